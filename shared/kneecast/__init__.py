@@ -1,0 +1,1 @@
+"""Knee and end-of-life forecasts for battery cells: arrays in, arrays out, with no network and no database."""

@@ -1,0 +1,28 @@
+"""Errors, named for what the caller should do next. Their messages are written for the user."""
+
+from pydantic import ValidationError
+
+
+class KneecastError(Exception):
+    """The base of every error that Kneecast raises on purpose."""
+
+
+class BadInput(KneecastError, ValueError):
+    """A file, message, option or setting cannot be used. Mend it and try again."""
+
+
+class NotEnoughData(KneecastError):
+    """The data cannot support what was asked. The message says what is missing."""
+
+
+class Unavailable(KneecastError):
+    """A server cannot be reached. Nothing was lost; try again later."""
+
+
+def explain(error: ValidationError) -> str:
+    """A validation error on one line. It leaves out the values, which may be huge or secret."""
+    problems = error.errors(include_url=False, include_input=False)[:5]
+    return "; ".join(
+        ": ".join(filter(None, [".".join(str(part)[:64] for part in problem["loc"]), problem["msg"]]))
+        for problem in problems
+    ).replace("Value error, ", "")

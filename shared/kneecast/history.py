@@ -1,0 +1,108 @@
+"""Everything known of one cell: what models are trained on and forecasts are made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kneecast.arrays import Floats, Records
+from kneecast.messages import Cell
+from kneecast.settings import CohortSettings
+from kneecast.windows import WINDOW_S, Window
+from kneecast.windows.discharges import find_discharges, full_discharges
+
+SOURCES = ("checkup", "bms", "derived")
+"""Where a capacity reading came from, most trusted first."""
+READING = np.dtype([("time_s", "<f8"), ("capacity_ah", "<f8"), ("source", "u1")])
+
+
+def make_readings(time_s: ArrayLike = (), capacity_ah: ArrayLike = (), source: ArrayLike = 0) -> Records:
+    """READING records in order of time. `source` is a position in SOURCES."""
+    readings = np.empty(np.shape(time_s), READING)
+    readings["time_s"], readings["capacity_ah"], readings["source"] = time_s, capacity_ah, source
+    return readings.take(np.lexsort((readings["source"], readings["time_s"])))
+
+
+class CapacityCurve(NamedTuple):
+    """Raw readings at strictly rising times on the cell's clock."""
+
+    time_s: Floats
+    capacity_ah: Floats
+
+
+@dataclass(frozen=True)
+class RolledUp:
+    """What a history needs of windows that were not loaded."""
+
+    first_s: float
+    last_s: float
+    discharges: Records
+
+
+@dataclass(frozen=True, eq=False)
+class CellHistory:
+    """One cell's record, reported capacity readings and windows, both in order of time."""
+
+    cell: Cell
+    readings: Records = field(default_factory=make_readings)
+    windows: Sequence[Window] = ()
+    rolled_up: RolledUp | None = None
+    """Stands in for `windows` in the forecaster, whose cost must not grow with a cell's age."""
+
+    @cached_property
+    def _span_s(self) -> tuple[float, float] | None:
+        times = self.readings["time_s"][[0, -1]].tolist() if len(self.readings) else []
+        if self.rolled_up:
+            times += [self.rolled_up.first_s, self.rolled_up.last_s]
+        elif self.windows:
+            times += [self.windows[0].first_s, self.windows[-1].last_s]
+        return (min(times), max(times)) if times else None
+
+    @property
+    def start_s(self) -> float:
+        """When the cell's age was zero: `started_at_s` if given, else its first datum."""
+        if self.cell.started_at_s is not None:
+            return self.cell.started_at_s
+        return self._span_s[0] if self._span_s else 0.0
+
+    @property
+    def last_s(self) -> float | None:
+        """The time of the latest datum, if there is any."""
+        return self._span_s[1] if self._span_s else None
+
+    @cached_property
+    def _discharges(self) -> Records:
+        return self.rolled_up.discharges if self.rolled_up else find_discharges(self.windows)
+
+    def until(self, time_s: float) -> "CellHistory":
+        """The history as it was known at `time_s`: its readings until then, and the windows complete by then."""
+        windows = [window for window in self.windows if (window.index + 1) * WINDOW_S <= time_s]
+        return replace(self, readings=self.readings[self.readings["time_s"] <= time_s], windows=windows, rolled_up=None)
+
+    def best_readings(self, settings: CohortSettings) -> Records:
+        """Reported and derived READING records, less those within 12 hours of one from a more trusted source."""
+        full = full_discharges(
+            self._discharges,
+            empty_voltage_v=settings.empty_voltage_v,
+            full_voltage_v=settings.full_voltage_v,
+            nominal_capacity_ah=self.cell.nominal_capacity_ah,
+        )
+        if not len(full) and not self.readings["source"].any():
+            return self.readings
+        derived = make_readings(full["time_s"], full["capacity_ah"], SOURCES.index("derived"))
+        best = self.readings[self.readings["source"] == 0]
+        for lesser in (self.readings[self.readings["source"] == 1], derived):
+            before = np.searchsorted(best["time_s"], lesser["time_s"] - WINDOW_S)
+            alone = before == np.searchsorted(best["time_s"], lesser["time_s"] + WINDOW_S, side="right")
+            best = np.concatenate([best, lesser[alone]])
+            best = best.take(np.argsort(best["time_s"], kind="stable"))
+        return best
+
+    def capacity(self, settings: CohortSettings) -> CapacityCurve:
+        """The capacity curve that `best_readings` gives, spikes and all."""
+        best = self.best_readings(settings)
+        time_s, first = np.unique(best["time_s"], return_index=True)
+        return CapacityCurve(time_s, best["capacity_ah"][first])

@@ -1,0 +1,78 @@
+"""What Kneecast publishes. Times are on the cell's own clock."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+EventState = Literal["ahead", "passed", "none", "beyond_horizon", "undetermined"]
+Status = Literal["ok", "no_model", "too_little_history", "stale", "unfamiliar_use", "uncalibrated"]
+AlertState = Literal["healthy", "knee_imminent", "knee_passed", "end_of_life"]
+
+
+class _Output(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Event(_Output):
+    """When something happens in a cell's life. Only `ahead` and `passed` come with times."""
+
+    state: EventState = "undetermined"
+    time_s: float | None = None
+    lower_s: float | None = None
+    upper_s: float | None = None
+    observed: bool = Field(default=False, description="Read from measured capacity rather than forecast")
+
+
+class Knee(Event):
+    """The point from which capacity falls fast."""
+
+    method: str = "bisector"
+    horizon_s: float | None = None
+    probability_within_horizon: float | None = Field(
+        default=None, description="That the knee comes no later than `as_of_s + horizon_s`"
+    )
+
+
+class Trajectory(_Output):
+    """Forecast state of health, with the band that holds it at the forecast's `interval_level`."""
+
+    time_s: list[float] = Field(default_factory=list)
+    soh: list[float] = Field(default_factory=list)
+    lower: list[float] = Field(default_factory=list)
+    upper: list[float] = Field(default_factory=list)
+
+
+class Forecast(_Output):
+    """A cell's outlook, made from its data up to `as_of_s` alone."""
+
+    schema_version: Literal[1] = 1
+    cell_id: str
+    cohort: str
+    model_version: str | None = None
+    as_of_s: float | None = Field(description="The cell's latest datum; null if it has none")
+    status: Status
+    reason: str | None = Field(default=None, description="Why the status is not `ok`, in plain words")
+    simulated: bool = Field(default=False, description="The cell's data is simulated")
+    soh: float | None = Field(default=None, description="Present capacity over the cohort's reference capacity")
+    interval_level: float = 0.9
+    knee: Knee = Knee()
+    eol: Event = Event()
+    trajectory: Trajectory = Trajectory()
+    fade_rank: float | None = Field(default=None, description="The share of peers that had faded less at this age")
+    similar_cells: list[str] = Field(default_factory=list, description="Training cells once in a similar state")
+    drivers: list[str] = Field(default_factory=list, description="What drives its fade, strongest first")
+
+
+class Alert(_Output):
+    """A change of a cell's alert state. It may be delivered twice; `alert_id` is the same each time."""
+
+    schema_version: Literal[1] = 1
+    alert_id: str = Field(description="The cell's id, a colon, and the number of this transition")
+    cell_id: str
+    cohort: str
+    pack_id: str | None = None
+    state: AlertState
+    previous_state: AlertState
+    pack_state: AlertState | None = Field(default=None, description="The state of the pack's worst cell")
+    retired: bool = Field(default=False, description="The alert is resolved because the cell was retired")
+    forecast: Forecast

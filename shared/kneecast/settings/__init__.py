@@ -1,0 +1,4 @@
+"""Settings."""
+from kneecast.settings.cohort import CohortSettings
+
+__all__ = ["CohortSettings"]

@@ -1,0 +1,222 @@
+"""The open windows of many cells, updated for a whole batch of samples at once."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+
+from kneecast.arrays import Ints, Records
+from kneecast.errors import BadInput
+from kneecast.windows import grid, intervals, legs
+from kneecast.windows.ragged import changes, gather, join, scatter, spread
+from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
+from kneecast.windows.sequencer import CLOCK, MOST_CELLS, SAMPLE, Holds, Sequencer
+from kneecast.windows.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
+
+LONGEST_GAP_S = 310.0
+"""Five-minute logging, with room for its jitter."""
+REORDER_ALLOWANCE_S = 60.0
+STATE_VERSION = 1
+
+WindowKey = tuple[str, int]
+"""A cell's id and a window's index."""
+Coverage = Callable[[Sequence[WindowKey]], Mapping[WindowKey, Ints]]
+"""Gives the `intervals_ms` of those windows that are already stored."""
+
+_INTERVAL = np.dtype([("start_ms", "<i8"), ("end_ms", "<i8")])
+_LOOSE_COUNT_BYTES = 6000
+"""Counts are appended as they come, and summed once they have grown by this much."""
+
+
+class _Part(msgspec.Struct, array_like=True, gc=False):
+    """What has been counted of one window and not yet handed over."""
+
+    counts: bytes = b""
+    legs: bytes = b""
+    summed_bytes: int = 0
+    stored: bytes = b""
+
+
+class _Cell(msgspec.Struct, array_like=True, gc=False):
+    version: int = STATE_VERSION
+    clock: bytes = bytes(CLOCK.itemsize)
+    pending: bytes = b""
+    parts: dict[int, _Part] = {}  # noqa: RUF012 (msgspec copies it)
+
+
+@dataclass
+class Accumulator:
+    """Turns samples into windows. Time is per cell: no cell can make another late.
+
+    Time that `coverage` reports as stored is never counted again, so replays and overlapping files add only what is
+    new. Store what `add` and `flush` return before calling either again.
+
+    >>> accumulator = Accumulator()
+    >>> accumulator.add_cell("a", Samples.of([0, 10, 20], [1, 1, 1], [3.5, 3.6, 3.6]))
+    []
+    >>> [(cell_id, window.covered_s) for cell_id, window in accumulator.flush()]
+    [('a', 20.0)]
+    """
+
+    longest_gap_s: float = LONGEST_GAP_S
+    reorder_allowance_s: float = REORDER_ALLOWANCE_S
+    coverage: Coverage = lambda keys: {}
+    ignored_samples: int = field(default=0, init=False)
+    """How many samples repeated a time or fell in time already settled."""
+    _cells: dict[str, _Cell] = field(default_factory=dict, init=False, repr=False)
+
+    def add(self, cell_ids: Sequence[str], owners: Ints, samples: Samples) -> list[tuple[str, Window]]:
+        """Count usable samples, of which the i-th is of `cell_ids[owners[i]]`; return the windows that they close.
+
+        `cell_ids` must not repeat.
+        """
+        return self._advance(cell_ids, owners, samples, final=False)
+
+    def add_cell(self, cell_id: str, samples: Samples) -> list[tuple[str, Window]]:
+        """`add` for the samples of one cell."""
+        return self.add([cell_id], np.zeros(len(samples), np.int64), samples)
+
+    def flush(self, cell_ids: Iterable[str] | None = None) -> list[tuple[str, Window]]:
+        """Return the open windows of these cells (or of all) as they stand. Later samples still join up."""
+        chosen = list(self._cells if cell_ids is None else cell_ids)
+        return self._advance(chosen, np.empty(0, np.int64), Samples.of([], [], []), final=True)
+
+    def forget(self, cell_id: str) -> None:
+        """Free a flushed cell's memory."""
+        self._cells.pop(cell_id, None)
+
+    def newest_s(self, cell_id: str) -> float:
+        """The time of the cell's newest sample."""
+        return int(np.frombuffer(self._cells[cell_id].clock, CLOCK)["newest_ms"][0]) / 1000
+
+    def dump(self, cell_ids: Sequence[str]) -> list[bytes]:
+        """Each cell's state, for `restore`."""
+        return [msgspec.msgpack.encode(self._cells[cell_id]) for cell_id in cell_ids]
+
+    def restore(self, states: Mapping[str, bytes]) -> None:
+        """Take up dumped states. Whatever was stored since the dump is not counted again."""
+        cells = {cell_id: msgspec.msgpack.decode(state, type=_Cell) for cell_id, state in states.items()}
+        if any(cell.version != STATE_VERSION for cell in cells.values()):
+            raise BadInput("a checkpoint was written by a newer Kneecast")
+        keys = [(cell_id, index) for cell_id, cell in cells.items() for index in cell.parts]
+        for (cell_id, index), stored in self.coverage(keys).items():
+            part = cells[cell_id].parts[index]
+            part.stored = stored.tobytes()
+            # A part only grows until it is handed over, so if that happened the store holds all of it.
+            if not len(intervals.subtract(legs.spans(np.frombuffer(part.legs, legs.LEG)), stored)[0]):
+                cells[cell_id].parts[index] = _Part(stored=part.stored)
+        self._cells.update(cells)
+
+    def _advance(
+        self, cell_ids: Sequence[str], owners: Ints, samples: Samples, *, final: bool
+    ) -> list[tuple[str, Window]]:
+        if len(cell_ids) >= MOST_CELLS:
+            raise BadInput(f"one batch can hold at most {MOST_CELLS - 1:,} cells")
+        cells = [self._cells.get(cell_id) or self._cells.setdefault(cell_id, _Cell()) for cell_id in cell_ids]
+        clocks, _ = gather([cell.clock for cell in cells], CLOCK)
+        pending, pending_owners = gather([cell.pending for cell in cells], SAMPLE)
+        sequencer = Sequencer(round(self.longest_gap_s * 1000), round(self.reorder_allowance_s * 1000))
+        result = sequencer.advance(pending, pending_owners, clocks, samples, owners, final=final)
+        self.ignored_samples += result.ignored
+        if len(result.holds.owners):
+            self._count(cell_ids, cells, result.holds)
+
+        closed: list[tuple[str, int, _Part]] = []
+        for cell_id, cell, clock, still_pending, open_index in zip(
+            cell_ids,
+            cells,
+            scatter(clocks, np.arange(len(cells)), len(cells)),
+            scatter(result.pending, result.pending_owners, len(cells)),
+            (result.settled_to_ms // WINDOW_MS).tolist(),
+            strict=True,
+        ):
+            cell.clock, cell.pending = clock, still_pending
+            for index, part in list(cell.parts.items()):
+                if final or index < open_index or len(part.legs) > MOST_INTERVALS * legs.LEG.itemsize:
+                    del cell.parts[index]
+                    if part.legs:
+                        closed.append((cell_id, index, part))
+        _sum([part for _, _, part in closed])
+        return [
+            (cell_id, Window(index, np.frombuffer(part.counts, COUNT), np.frombuffer(part.legs, legs.LEG)))
+            for cell_id, index, part in closed
+        ]
+
+    def _count(self, cell_ids: Sequence[str], cells: list[_Cell], holds: Holds) -> None:
+        """Cut the holds at window edges, drop time that is already covered, and add the rest to the parts."""
+        start_ms = holds.samples["time_ms"]
+        first = start_ms // WINDOW_MS
+        rows, indexes = spread(first, (holds.end_ms - 1) // WINDOW_MS - first + 1)
+        opens_part = changes(holds.owners[rows]) | changes(indexes)
+        parts = self._parts(cell_ids, cells, holds.owners[rows[opens_part]].tolist(), indexes[opens_part].tolist())
+
+        lanes, origin = (np.cumsum(opens_part) - 1) << legs.LANE_BITS, indexes * WINDOW_MS
+        pieces = np.column_stack(
+            [lanes + np.maximum(start_ms[rows] - origin, 0), lanes + np.minimum(holds.end_ms[rows] - origin, WINDOW_MS)]
+        )
+        old_legs, old_owners = gather([part.legs for part in parts], legs.LEG)
+        stored, stored_owners = gather([part.stored for part in parts], _INTERVAL)
+        taken = intervals.union(legs.spans(old_legs, old_owners), legs.spans(stored, stored_owners))
+        pieces, kept = intervals.subtract(pieces, taken)
+        rows, owners = rows[kept], pieces[:, 0] >> legs.LANE_BITS
+        samples = holds.samples.take(rows)
+
+        new_legs = _legs(samples, holds.end_voltage_v[rows], pieces & ((1 << legs.LANE_BITS) - 1))
+        all_legs = legs.tidy(join(old_legs, new_legs), np.concatenate([old_owners, owners]))
+        counts = _counts(samples, owners, pieces[:, 1] - pieces[:, 0])
+        for part, part_legs, more in zip(
+            parts, scatter(*all_legs, len(parts)), scatter(*counts, len(parts)), strict=True
+        ):
+            part.legs = part_legs
+            part.counts += more
+        _sum([part for part in parts if len(part.counts) > part.summed_bytes + _LOOSE_COUNT_BYTES])
+
+    def _parts(self, cell_ids: Sequence[str], cells: list[_Cell], owners: list[int], indexes: list[int]) -> list[_Part]:
+        keys = list(zip(owners, indexes, strict=True))
+        opened = [(cell_ids[owner], index) for owner, index in keys if index not in cells[owner].parts]
+        if opened:
+            stored = self.coverage(opened)
+            for key in opened:
+                self._cells[key[0]].parts[key[1]] = _Part(stored=stored.get(key, intervals.NONE).tobytes())
+        return [cells[owner].parts[index] for owner, index in keys]
+
+
+def _legs(samples: Records, end_voltage_v: Records, spans_ms: Ints) -> Records:
+    made = np.empty(len(samples), legs.LEG)
+    made["start_ms"], made["end_ms"] = spans_ms.T
+    charge_nc = np.rint(samples["current_a"] * 1e6 * (spans_ms[:, 1] - spans_ms[:, 0]))
+    made["charged_nc"], made["discharged_nc"] = np.maximum(charge_nc, 0), np.maximum(-charge_nc, 0)
+    made["lowest_v"] = np.minimum(samples["voltage_v"], end_voltage_v)
+    made["highest_v"] = np.maximum(samples["voltage_v"], end_voltage_v)
+    made["kind"] = np.sign(samples["current_a"])
+    return made
+
+
+def _counts(samples: Records, owners: Ints, ms: Ints) -> tuple[Records, Ints]:
+    current, voltage, temperature = samples["current_a"], samples["voltage_v"], samples["temperature_c"]
+    measured = (temperature >= TEMPERATURE_RANGE_C[0]) & (temperature <= TEMPERATURE_RANGE_C[1])
+    bins = [
+        grid.CURRENT.bins(current),
+        grid.POWER.bins(current * voltage),
+        grid.VOLTAGE.bins(voltage),
+        grid.TEMPERATURE.bins(temperature[measured]),
+    ]
+    return sum_counts(
+        np.concatenate([owners, owners, owners, owners[measured]]),
+        np.concatenate(bins),
+        np.concatenate([ms, ms, ms, ms[measured]]),
+    )
+
+
+def _sum(parts: list[_Part]) -> None:
+    counts, owners = gather([part.counts for part in parts], COUNT)
+    for part, summed in zip(parts, scatter(*sum_counts(owners, counts["bin"], counts["ms"]), len(parts)), strict=True):
+        part.counts, part.summed_bytes = summed, len(summed)
+
+
+def make_windows(samples: Samples, longest_gap_s: float = LONGEST_GAP_S) -> list[Window]:
+    """All the windows of one cell's samples, given in any order. Samples with `faults` are left out."""
+    samples = samples[samples.usable()]
+    windows = Accumulator(longest_gap_s)._advance([""], np.zeros(len(samples), np.int64), samples, final=True)
+    return [window for _, window in windows]

@@ -1,0 +1,122 @@
+"""Capacity from current: find the discharges among a cell's legs, and keep those that ran from full to empty."""
+
+import math
+from collections.abc import Iterable
+
+import msgspec
+import numpy as np
+
+from kneecast.arrays import Records
+from kneecast.windows import legs
+from kneecast.windows.window import WINDOW_MS, Window
+
+DISCHARGE = np.dtype(
+    [
+        ("time_s", "<f8"),  # when it ended
+        ("capacity_ah", "<f8"),
+        ("charged_to_v", "<f4"),  # the top of the charge before it; NaN if a gap hides that
+        ("highest_v", "<f4"),
+        ("lowest_v", "<f4"),
+    ]
+)
+LEAST_SWING = 0.1
+"""No chemistry goes from full to empty while losing less than this share of its voltage."""
+NEGLIGIBLE = 0.05
+"""Charge moved by pulses, or by a sensor's offset at rest, is ignored up to this share of a discharge."""
+FULL_WITHIN, EMPTY_WITHIN, RELAXED_WITHIN = 0.03, 0.05, 0.15
+"""Shares of the voltage range: how near the limits a charge, a discharge, and a cell at rest when full must be."""
+
+_Row = tuple[float, float, float, float, float]
+
+
+class DischargeFinder(msgspec.Struct):
+    """Follows one cell's windows in order. A discharge may pause for rests and pulses, but never spans a gap."""
+
+    covered_to_ms: int = -1
+    charged_to_v: float = math.nan
+    end_ms: int = 0
+    discharged_nc: int = 0
+    mixed_nc: int = 0
+    """The net discharge in rests and pulses since the last steady leg."""
+    highest_v: float = -math.inf
+    lowest_v: float = math.inf
+
+    def follow(self, windows: Iterable[Window]) -> Records:
+        """The DISCHARGE records that these windows bring to an end."""
+        found: list[_Row] = []
+        for window in windows:
+            origin = window.index * WINDOW_MS
+            for start, end, charged, discharged, lowest_v, highest_v, kind in window.legs.tolist():
+                if origin + start != self.covered_to_ms:
+                    self._finish(found, math.nan)
+                self.covered_to_ms = origin + end
+                if kind == legs.DISCHARGE:
+                    self._extend(found, discharged, lowest_v, highest_v)
+                    continue
+                self.mixed_nc += discharged - charged
+                if -self.mixed_nc > NEGLIGIBLE * self.discharged_nc and (self.discharged_nc or kind == legs.CHARGE):
+                    earlier_v = math.nan if self.discharged_nc else self.charged_to_v
+                    self._finish(found, float(np.fmax(highest_v, earlier_v)))
+        return np.array(found, DISCHARGE)
+
+    def unfinished(self) -> Records:
+        """The discharge that no charge has followed yet, if there is one."""
+        return np.array(self._rows(), DISCHARGE)
+
+    def _extend(self, found: list[_Row], discharged_nc: int, lowest_v: float, highest_v: float) -> None:
+        swing = self.highest_v - self.lowest_v
+        if swing > LEAST_SWING * self.highest_v > 0 and highest_v > self.highest_v - RELAXED_WITHIN * swing:
+            self._finish(found, math.nan)  # full again, by a charge that was not logged
+        if self.discharged_nc or self.mixed_nc > NEGLIGIBLE * discharged_nc:
+            self.discharged_nc += self.mixed_nc
+        self.discharged_nc += discharged_nc
+        self.mixed_nc, self.end_ms = 0, self.covered_to_ms
+        self.lowest_v, self.highest_v = min(self.lowest_v, lowest_v), max(self.highest_v, highest_v)
+
+    def _rows(self) -> list[_Row]:
+        if self.discharged_nc <= 0 or self.highest_v - self.lowest_v < LEAST_SWING * self.highest_v:
+            return []
+        capacity_ah = self.discharged_nc / legs.NANOCOULOMBS_PER_AH
+        return [(self.end_ms / 1000, capacity_ah, self.charged_to_v, self.highest_v, self.lowest_v)]
+
+    def _finish(self, found: list[_Row], charged_to_v: float) -> None:
+        found.extend(self._rows())
+        self.charged_to_v, self.discharged_nc, self.mixed_nc = charged_to_v, 0, 0
+        self.lowest_v, self.highest_v = math.inf, -math.inf
+
+
+def find_discharges(windows: Iterable[Window]) -> Records:
+    """Every DISCHARGE in one cell's windows, which must be in order."""
+    finder = DischargeFinder()
+    return np.concatenate([finder.follow(windows), finder.unfinished()])
+
+
+def full_discharges(
+    discharges: Records,
+    *,
+    empty_voltage_v: float | None = None,
+    full_voltage_v: float | None = None,
+    nominal_capacity_ah: float | None = None,
+) -> Records:
+    """The discharges that ran from full to empty. A limit that is not given is that of the deepest discharges."""
+    if not len(discharges):
+        return discharges
+    capacity = discharges["capacity_ah"]
+    # In a long record the very largest may be a glitch.
+    deep = discharges[capacity >= 0.9 * np.sort(capacity)[-1 - min(len(capacity) // 10, 2)]]
+    if empty_voltage_v is None:
+        if nominal_capacity_ah and deep["capacity_ah"].max() < nominal_capacity_ah / 2:
+            return discharges[:0]  # the cell has never been seen empty
+        empty_voltage_v = float(np.median(deep["lowest_v"]))
+    if full_voltage_v is None:
+        full_voltage_v = float(np.median(np.fmax(deep["charged_to_v"], deep["highest_v"])))
+    span = full_voltage_v - empty_voltage_v
+    # Where the charge went unseen, the discharge must start as high as a full one does.
+    usual_start_v = max(float(np.median(deep["highest_v"])), full_voltage_v - 2 * RELAXED_WITHIN * span)
+    was_full = np.where(
+        np.isnan(discharges["charged_to_v"]),
+        discharges["highest_v"] >= min(usual_start_v, full_voltage_v) - EMPTY_WITHIN * span,
+        np.fmax(discharges["charged_to_v"], discharges["highest_v"]) >= full_voltage_v - FULL_WITHIN * span,
+    )
+    full: Records = discharges[was_full & (discharges["lowest_v"] <= empty_voltage_v + EMPTY_WITHIN * span)]
+    return full

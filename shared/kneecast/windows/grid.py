@@ -1,0 +1,51 @@
+"""The fixed grid on which time is counted.
+
+Bounds change at every refit, so counters cannot depend on them: any time in range is a sum of these bins. Steps grow
+with magnitude, so that 50 µA cells and 800 V packs need no settings. Bins are centred on round decimal values, so a
+set point such as 3.6 V sits in the middle of a bin and its jitter stays there.
+
+The grid is part of the stored window format. Changing it needs a new format version.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kneecast.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The bins of one measured quantity. Bin i holds [edges[i], edges[i + 1]); the outer edges are infinite."""
+
+    centres: Floats
+    edges: Floats
+    offset: int
+    """Where this axis starts among the bins of all axes."""
+
+    @classmethod
+    def around(cls, centres: Floats, offset: int) -> "Axis":
+        return cls(centres, np.r_[-np.inf, (centres[:-1] + centres[1:]) / 2, np.inf], offset)
+
+    @property
+    def span(self) -> slice:
+        """This axis's part of a dense histogram."""
+        return slice(self.offset, self.offset + len(self.centres))
+
+    def bins(self, values: Floats) -> Ints:
+        """The bin of each finite value, counted over all axes."""
+        return np.searchsorted(self.edges, values, side="right") + (self.offset - 1)
+
+
+def _signed_decades(first: int, last: int, steps: tuple[int, int, int]) -> Floats:
+    """Zero, and ±10^first up to ±10^last in `steps` thousandths from 1, from 2 and from 5 of each decade."""
+    decade = np.r_[np.arange(1000, 2000, steps[0]), np.arange(2000, 5000, steps[1]), np.arange(5000, 10000, steps[2])]
+    positive = np.array([float(f"{digits}e{power - 3}") for power in range(first, last) for digits in decade])
+    return np.concatenate([-positive[::-1], [0.0], positive])
+
+
+CURRENT = Axis.around(_signed_decades(-7, 5, (50, 100, 250)), 0)
+POWER = Axis.around(_signed_decades(-7, 8, (50, 100, 250)), CURRENT.span.stop)
+TEMPERATURE = Axis.around(np.arange(-200, 401) / 2, POWER.span.stop)
+VOLTAGE = Axis.around(_signed_decades(-1, 4, (2, 5, 10)), TEMPERATURE.span.stop)
+BIN_COUNT = VOLTAGE.span.stop

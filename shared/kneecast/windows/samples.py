@@ -1,0 +1,62 @@
+"""Telemetry samples as columns, and which of them can be used."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kneecast.arrays import Bools, Floats, Ints
+from kneecast.errors import BadInput
+from kneecast.messages.inputs import LATEST_TIME_S
+
+LARGEST_CURRENT_A = 1e5
+LARGEST_VOLTAGE_V = 1e4
+TEMPERATURE_RANGE_C = (-100.0, 200.0)
+"""Outside this a sensor is broken: the temperature counts as missing, and the sample is kept."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Equal-length columns, in order of arrival. Charge is positive; a missing temperature is NaN."""
+
+    time_s: Floats
+    current_a: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+
+    @classmethod
+    def of(
+        cls, time_s: ArrayLike, current_a: ArrayLike, voltage_v: ArrayLike, temperature_c: ArrayLike | None = None
+    ) -> "Samples":
+        """Samples from lists, arrays or pandas columns."""
+        if temperature_c is None:
+            temperature_c = np.full(np.shape(time_s), np.nan)
+        columns = [np.asarray(column, np.float64) for column in (time_s, current_a, voltage_v, temperature_c)]
+        if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
+            raise BadInput("time, current, voltage and temperature must be columns of equal length")
+        return cls(*columns)
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: Bools | Ints | slice) -> "Samples":
+        return Samples(self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows])
+
+    def faults(self, latest_s: float = LATEST_TIME_S) -> dict[str, Bools]:
+        """The unusable samples, by reason; each is listed once, and only reasons that occur appear."""
+        checks = {
+            "not_finite": ~(np.isfinite(self.time_s) & np.isfinite(self.current_a) & np.isfinite(self.voltage_v)),
+            "future_time": self.time_s > min(latest_s, LATEST_TIME_S),
+            "negative_time": self.time_s < 0,
+            "out_of_range": (np.abs(self.current_a) > LARGEST_CURRENT_A) | (np.abs(self.voltage_v) > LARGEST_VOLTAGE_V),
+        }
+        found, listed = {}, np.zeros(len(self), bool)
+        for reason, failed in checks.items():
+            if (fresh := failed & ~listed).any():
+                found[reason] = fresh
+                listed |= fresh
+        return found
+
+    def usable(self, latest_s: float = LATEST_TIME_S) -> Bools:
+        """True for the samples without `faults`."""
+        return ~np.any([np.zeros(len(self), bool), *self.faults(latest_s).values()], axis=0)

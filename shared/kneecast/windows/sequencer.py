@@ -1,0 +1,157 @@
+"""From samples in any order to holds: the stretch of time for which each sample stands.
+
+A sample holds until the next, unless that is more than the longest gap away; then none of that time is covered. A
+hold is settled once the cell's clock has moved a reorder allowance past its end. Until then its sample stays pending,
+so within the allowance the holds do not depend on how samples were split, repeated or ordered.
+
+The samples on both sides of recent gaps stay pending too. When a gateway later sends what it buffered, its samples
+join up with them exactly, and the place that this backfill has reached gets an allowance of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats, Ints, Records
+from kneecast.windows.ragged import changes, join
+from kneecast.windows.samples import Samples
+
+SAMPLE = np.dtype(
+    [
+        ("time_ms", "<i8"),
+        ("current_a", "<f8"),
+        ("voltage_v", "<f8"),
+        ("temperature_c", "<f4"),
+        ("settled", "?"),  # the time from here to the next pending sample has been counted
+    ]
+)
+CLOCK = np.dtype(
+    [
+        ("newest_ms", "<i8"),
+        ("backfill_ms", "<i8"),  # the last sample to arrive later than the allowance
+        ("backfill_until_ms", "<i8"),  # the `newest_ms` at which that backfill is taken to be over
+    ]
+)
+BACKFILL_PATIENCE_MS = 600_000
+MOST_PENDING = 4096
+"""The allowance covers at most this many samples of a cell."""
+GAP_EDGES_KEPT = 32
+_TIME_BITS = 43
+MOST_CELLS = 1 << (63 - _TIME_BITS)
+
+
+@dataclass(frozen=True)
+class Holds:
+    """Disjoint stretches of time, sorted by owner and start."""
+
+    owners: Ints
+    samples: Records
+    end_ms: Ints
+    end_voltage_v: Floats
+    """The next sample's voltage if current still flows the same way: a discharge's cut-off may have no hold."""
+
+
+@dataclass(frozen=True)
+class Sequenced:
+    holds: Holds
+    pending: Records
+    pending_owners: Ints
+    settled_to_ms: Ints
+    """For each owner, the time before which only backfill can still add holds."""
+    ignored: int
+    """Samples that repeated a time, or fell in time already counted."""
+
+
+@dataclass(frozen=True)
+class Sequencer:
+    longest_gap_ms: int
+    allowance_ms: int
+
+    def advance(
+        self, pending: Records, pending_owners: Ints, clocks: Records, new: Samples, new_owners: Ints, *, final: bool
+    ) -> Sequenced:
+        """Add usable samples to the pending ones, and update `clocks` (one for each owner) in place.
+
+        With `final`, everything is settled that can be.
+        """
+        by_owner = np.argsort(new_owners, kind="stable")
+        arrived, new_owners = _records(new).take(by_owner), new_owners[by_owner]
+        self._move_clocks(clocks, arrived["time_ms"], new_owners)
+        samples, owners = _insert(pending, pending_owners, arrived, new_owners)
+        ignored = len(pending) + len(arrived) - len(samples)
+
+        start = samples["time_ms"].copy()
+        end = np.append(start[1:], 0)[: len(start)]
+        last = np.searchsorted(owners, np.arange(len(clocks)), side="right") - 1
+        from_last = last[owners] - np.arange(len(owners))
+        linked = (from_last > 0) & (end - start <= self.longest_gap_ms) & ~samples["settled"]
+        horizon = clocks["newest_ms"] - self.allowance_ms
+        live = ((end > horizon[owners]) | (from_last == 0)) & (from_last < MOST_PENDING) & (not final)
+        waiting = live | (self._near_backfill(clocks, owners, start, end) & (not final))
+
+        rows = np.flatnonzero(linked & ~waiting)
+        current, voltage = samples["current_a"], samples["voltage_v"]
+        same_way = np.sign(current[rows]) == np.sign(current[rows + 1])
+        holds = Holds(owners[rows], samples.take(rows), end[rows], voltage[rows + same_way])
+        samples["settled"][rows] = True
+        np.minimum.at(horizon, owners[linked & live], start[linked & live])
+
+        keep = _worth_keeping(samples["settled"], owners, waiting & ~samples["settled"])
+        return Sequenced(holds, samples.take(keep), owners[keep], horizon, ignored)
+
+    def _move_clocks(self, clocks: Records, time_ms: Ints, owners: Ints) -> None:
+        lanes = owners << _TIME_BITS
+        newest = np.maximum(np.maximum.accumulate(lanes + time_ms) - lanes, clocks["newest_ms"][owners])
+        last = _last_of_each(owners)
+        clocks["newest_ms"][owners[last]] = newest[last]
+        late = np.flatnonzero(time_ms < newest - self.allowance_ms)
+        late = late[_last_of_each(owners[late])]
+        clocks["backfill_ms"][owners[late]] = time_ms[late]
+        clocks["backfill_until_ms"][owners[late]] = newest[late] + BACKFILL_PATIENCE_MS
+
+    def _near_backfill(self, clocks: Records, owners: Ints, start: Ints, end: Ints) -> Bools:
+        active = clocks["newest_ms"] < clocks["backfill_until_ms"]
+        if not active.any():
+            return np.zeros(len(owners), bool)
+        reached = clocks["backfill_ms"][owners]
+        near: Bools = active[owners] & (end > reached - self.allowance_ms) & (start < reached + self.allowance_ms + 1)
+        return near
+
+
+def _records(samples: Samples) -> Records:
+    records = np.zeros(len(samples), SAMPLE)
+    records["time_ms"] = np.rint(samples.time_s * 1000)
+    records["current_a"] = samples.current_a
+    records["voltage_v"] = samples.voltage_v + 0.0  # -0.0 and 0.0 must give the same bytes
+    records["temperature_c"] = np.clip(samples.temperature_c, -1e9, 1e9)  # within float32
+    return records
+
+
+def _last_of_each(owners: Ints) -> Ints:
+    return np.flatnonzero(changes(owners[::-1])[::-1])
+
+
+def _insert(pending: Records, pending_owners: Ints, new: Records, new_owners: Ints) -> tuple[Records, Ints]:
+    """Merge by owner and time. Of equal times the first wins, and settled time takes no more samples."""
+    samples, owners = join(pending, new), np.concatenate([pending_owners, new_owners])
+    keys = (owners << _TIME_BITS) + samples["time_ms"]
+    order = np.argsort(keys, kind="stable")
+    order = order[changes(keys[order])]
+    was_pending = order < len(pending)
+    # An owner's last pending sample is never settled, so this look back cannot cross owners.
+    previous = np.maximum.accumulate(np.where(was_pending, order, -1))
+    order = order[was_pending | ~np.append(pending["settled"], False)[previous]]
+    return samples.take(order), owners[order]
+
+
+def _worth_keeping(settled: Bools, owners: Ints, waiting: Bools) -> Ints:
+    """The rows that may still matter: waiting samples and those after them, and the edges of the latest gaps."""
+    inside_settled = settled & np.append(False, settled)[:-1]
+    rows = np.flatnonzero(~inside_settled)
+    needed = (waiting | (np.append(False, waiting)[:-1] & ~changes(owners)))[rows]
+    edges_so_far = np.cumsum(~needed)
+    last = np.searchsorted(owners[rows], owners[rows], side="right") - 1
+    keep = needed | (edges_so_far[last] - edges_so_far < GAP_EDGES_KEPT)
+    # A settled sample vouches for the time up to the next one kept, so that one must stay.
+    keep[1:] |= keep[:-1] & settled[rows[:-1]]
+    return rows[keep]

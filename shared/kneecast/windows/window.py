@@ -1,0 +1,122 @@
+"""One cell's use over twelve hours, its stored form, and how two parts of it merge."""
+
+import struct
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kneecast.arrays import Floats, Ints, Records
+from kneecast.errors import BadInput
+from kneecast.windows import intervals, legs
+from kneecast.windows.grid import BIN_COUNT
+from kneecast.windows.ragged import changes, join
+
+WINDOW_S = 43_200
+WINDOW_MS = WINDOW_S * 1000
+FORMAT_VERSION = 1
+MOST_INTERVALS = 2048
+
+COUNT = np.dtype([("bin", "<u2"), ("ms", "<u4")])
+_HEADER = struct.Struct("<BqI")
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Time spent in each bin of the grid during [index × 12 h, (index + 1) × 12 h) of a cell's clock."""
+
+    index: int
+    counts: Records
+    """COUNT records of the bins with any time, in order."""
+    legs: Records
+    """Tidy LEG records; never empty."""
+
+    @cached_property
+    def intervals_ms(self) -> Ints:
+        """The covered intervals, from the window's start."""
+        return intervals.union(legs.spans(self.legs))
+
+    @property
+    def covered_s(self) -> float:
+        return int((self.legs["end_ms"] - self.legs["start_ms"]).sum()) / 1000
+
+    @property
+    def first_s(self) -> float:
+        """Where covered time starts, on the cell's clock."""
+        return (self.index * WINDOW_MS + int(self.legs["start_ms"][0])) / 1000
+
+    @property
+    def last_s(self) -> float:
+        """Where covered time ends, on the cell's clock."""
+        return (self.index * WINDOW_MS + int(self.legs["end_ms"][-1])) / 1000
+
+    @property
+    def charged_ah(self) -> float:
+        return int(self.legs["charged_nc"].sum()) / legs.NANOCOULOMBS_PER_AH
+
+    @property
+    def discharged_ah(self) -> float:
+        return int(self.legs["discharged_nc"].sum()) / legs.NANOCOULOMBS_PER_AH
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Window) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+    def _content(self) -> tuple[int, bytes, bytes]:
+        return self.index, self.counts.tobytes(), self.legs.tobytes()
+
+    def to_bytes(self) -> bytes:
+        body = zlib.compress(self.counts.tobytes() + self.legs.tobytes(), 1)
+        return _HEADER.pack(FORMAT_VERSION, self.index, len(self.counts)) + body
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Window":
+        version, index, bins = _HEADER.unpack_from(data)
+        if version != FORMAT_VERSION:
+            raise BadInput(f"a stored window has format {version}, which needs a newer Kneecast")
+        body = zlib.decompress(data[_HEADER.size :])
+        return cls(index, np.frombuffer(body, COUNT, bins), np.frombuffer(body, legs.LEG, offset=bins * COUNT.itemsize))
+
+
+def histogram(windows: Iterable[Window]) -> Floats:
+    """Seconds in every bin of the grid, summed over the windows. An axis's `span` picks out its part."""
+    counts = np.frombuffer(b"".join(window.counts.tobytes() for window in windows), COUNT)
+    return np.bincount(counts["bin"], counts["ms"], BIN_COUNT) / 1000
+
+
+def sum_counts(owners: Ints, bins: Records, ms: Records) -> tuple[Records, Ints]:
+    """One COUNT record for each owner and bin, in order, with its owner."""
+    # Sorting values that carry their weight in the low bits is several times faster than an argsort.
+    packed = np.sort((owners << 42) | (bins.astype(np.int64) << 26) | ms)
+    keys = packed >> 26
+    first = np.flatnonzero(changes(keys))
+    counts = np.empty(len(first), COUNT)
+    counts["bin"] = keys[first] & 0xFFFF
+    counts["ms"] = np.add.reduceat(packed & ((1 << 26) - 1), first)
+    return counts, keys[first] >> 16
+
+
+class Merged(NamedTuple):
+    window: Window
+    lost_ms: int
+    """Time that one of the two covered and the result does not."""
+
+
+def merge(stored: Window, new: Window) -> Merged:
+    """Combine two parts of one window, counting no time twice. Merging a part again changes nothing.
+
+    Disjoint parts add. Histograms cannot be cut by time, so of parts that overlap the one covering more is kept.
+    """
+    both = intervals.union(stored.intervals_ms, new.intervals_ms)
+    stored_ms, new_ms, both_ms = map(intervals.length, (stored.intervals_ms, new.intervals_ms, both))
+    if both_ms < stored_ms + new_ms or len(both) > MOST_INTERVALS:
+        return Merged(stored if stored_ms >= new_ms else new, both_ms - max(stored_ms, new_ms))
+    counts, all_legs = join(stored.counts, new.counts), join(stored.legs, new.legs)
+    counts, _ = sum_counts(np.zeros(len(counts), np.int64), counts["bin"], counts["ms"])
+    all_legs, _ = legs.tidy(all_legs, np.zeros(len(all_legs), np.int64))
+    return Merged(Window(stored.index, counts, all_legs), 0)
