@@ -1,0 +1,79 @@
+"""A fleet of simulated cells that differ in how they are charged, where they sit, and by chance."""
+
+import math
+
+import numpy as np
+
+from kneecast.errors import BadInput
+from kneecast.messages import Cell
+from kneecast.simulation.ageing import Ageing
+from kneecast.simulation.cell import DAY_S, NOMINAL_CAPACITY_AH, SimulatedCell
+
+CELLS_PER_PACK = 4
+FEWEST_SAMPLES_PER_CYCLE = 24
+
+
+def simulate_fleet(
+    cells: int = 40,
+    *,
+    seed: int = 0,
+    typical_life_days: float = 30.0,
+    sample_interval_s: float = 120.0,
+    checkup_interval_s: float = DAY_S / 2,
+    stagger_days: float = 0.0,
+    start_s: float = 0.0,
+    cohort: str = "simulated",
+) -> list[SimulatedCell]:
+    """Cells that enter service one by one, evenly from `start_s` until `stagger_days` later.
+
+    They cycle every 4 hours, or every 12 if the typical life is over 120 days. Nothing is computed until a cell is
+    asked for data. `history` accepts any sample interval, but the services count a gap after about five minutes.
+
+    >>> cell = simulate_fleet(cells=8, seed=1)[7]
+    >>> cell.cell.cell_id, cell.cell.simulated, len(cell.samples(0, 3600))
+    ('sim-007', True, 30)
+    """
+    cycle_s = 3600 * (4 if typical_life_days <= 120 else 12)
+    longest_interval_s = cycle_s / FEWEST_SAMPLES_PER_CYCLE
+    for name, value, least, most in (
+        ("cells", cells, 1, 1_000_000),
+        ("seed", seed, 0, math.inf),
+        ("typical_life_days", typical_life_days, 2, 36_500),
+        ("sample_interval_s", sample_interval_s, 1, longest_interval_s),
+        ("checkup_interval_s", checkup_interval_s, 60, 1e10),
+        ("stagger_days", stagger_days, 0, 36_500),
+        ("start_s", start_s, 0, 4e9),
+    ):
+        if not least <= value <= most:
+            raise BadInput(f"{name} must be from {least:,.0f} to {most:,.0f}, not {value:g}")
+
+    fleet = []
+    for number in range(cells):
+        pack = number // CELLS_PER_PACK
+        random = np.random.default_rng([seed, 0, number])
+        ambient_c = float(np.random.default_rng([seed, 1, pack]).uniform(21, 29) + random.normal(0, 0.5))
+        charge_rate = float(np.exp(random.uniform(-0.4, 0.4)))
+        started_at_s = start_s + round(stagger_days * DAY_S * number / cells)
+        record = Cell(
+            cell_id=f"sim-{number:03d}",
+            cohort=cohort,
+            pack_id=f"pack-{pack:02d}",
+            nominal_capacity_ah=NOMINAL_CAPACITY_AH,
+            started_at_s=started_at_s,
+            labels={"simulated": "true"},
+        )
+        fleet.append(
+            SimulatedCell(
+                cell=record,
+                start_s=started_at_s,
+                ageing=Ageing.draw(random, typical_life_days * DAY_S, charge_rate, ambient_c),
+                charge_rate=charge_rate,
+                ambient_c=ambient_c,
+                new_drop_v=float(0.11 * random.lognormal(0, 0.04)),
+                sample_interval_s=float(sample_interval_s),
+                samples_per_cycle=round(cycle_s / sample_interval_s),
+                checkup_interval_s=float(checkup_interval_s),
+                noise_seed=int(random.integers(2**62)),
+            )
+        )
+    return fleet
