@@ -1,0 +1,141 @@
+"""From raw capacity readings to a clean curve of state of health (SoH) against age."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import median_filter
+
+from kneecast.arrays import Bools, Floats
+from kneecast.history import CellHistory
+from kneecast.settings import CohortSettings
+
+MOST_READINGS = 2000
+NEARLY_THERE_SOH = 0.005
+"""Tests are often stopped just above the threshold. A record that ends this close, still falling, is extended."""
+_SMALLEST_SPIKE = 0.001
+_SMOOTH_ENOUGH = 0.0005
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A cell's readings less their spikes. Ages rise strictly; there may be none."""
+
+    age_s: Floats
+    soh: Floats
+    noise: float = 0.0
+    """The standard deviation of one reading."""
+
+    @classmethod
+    def of(cls, history: CellHistory, settings: CohortSettings) -> "Curve":
+        time_s, capacity_ah = history.capacity(settings)
+        usable = (time_s >= history.start_s) & (capacity_ah > 0) & np.isfinite(capacity_ah)
+        age_s, capacity_ah = time_s[usable] - history.start_s, capacity_ah[usable]
+        if not len(age_s):
+            return cls(age_s, capacity_ah)
+        if len(age_s) > MOST_READINGS:
+            kept = np.linspace(0, len(age_s) - 1, MOST_READINGS).round().astype(int)
+            age_s, capacity_ah = age_s[kept], capacity_ah[kept]
+        typical_ah = middle(capacity_ah)
+        noise = _noise(age_s, capacity_ah / typical_ah)
+        sound = ~_spikes(age_s, capacity_ah / typical_ah, noise)
+        age_s, capacity_ah = age_s[sound], capacity_ah[sound]
+        reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
+        reference_ah = reference_ah or float(capacity_ah[0])
+        return cls(age_s, capacity_ah / reference_ah, noise * typical_ah / reference_ah)
+
+    def __len__(self) -> int:
+        return len(self.age_s)
+
+    @cached_property
+    def smooth(self) -> Floats:
+        """Each reading replaced by a line through its neighbours: no more of them than the noise calls for."""
+        half = int(min((self.noise / _SMOOTH_ENOUGH) ** 2 / 2, 0.04 * len(self)))
+        if not half:
+            return self.soh
+        position = np.arange(len(self))
+        first, stop = np.maximum(position - half, 0), np.minimum(position + half + 1, len(self))
+        x = self.age_s / self.age_s[-1]
+        sums = running_sums(x, self.soh)
+        mean_x, mean_y, slope = fit_lines(sums[:, stop] - sums[:, first])
+        return mean_y + slope * (x - mean_x)
+
+    def at(self, age_s: Floats) -> Floats:
+        """The smooth curve at any ages, level beyond its ends. A monotone cubic joins rare check-ups."""
+        if not 3 <= len(self) <= 100:
+            return np.interp(age_s, self.age_s, self.smooth)
+        return np.asarray(self._cubic(np.clip(age_s, self.age_s[0], self.age_s[-1])))
+
+    @cached_property
+    def _cubic(self) -> PchipInterpolator:
+        return PchipInterpolator(self.age_s, self.smooth)
+
+    def starts_below(self, level: float) -> bool:
+        """Whether the cell has readings, and was never seen above `level`."""
+        return bool(len(self) and self.smooth.max() <= level)
+
+    def crossing_s(self, level: float) -> float | None:
+        """The age at which the curve first falls to `level`, if it has."""
+        if not len(self) or self.smooth.min() > level + NEARLY_THERE_SOH:
+            return None
+        if self.starts_below(level):
+            return float(self.age_s[0])
+        above = self.smooth > level
+        falls = np.flatnonzero(above[:-1] & ~above[1:])
+        if len(falls):
+            age_s = np.linspace(self.age_s[falls[0]], self.age_s[falls[0] + 1], 65)
+            return float(np.interp(-level, -self.at(age_s), age_s))
+        span_s = 0.05 * self.age_s[-1]
+        earlier, last = self.at(self.age_s[-1] - np.array([span_s, 0]))
+        # A curve that has all but levelled out may never arrive.
+        if last - level <= min(NEARLY_THERE_SOH, earlier - last):
+            return float(self.age_s[-1] + span_s * (last - level) / (earlier - last))
+        return None
+
+
+def middle(values: Floats) -> float:
+    """The upper median: one of the values, and several times faster than `np.median` on short arrays."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def running_sums(x: Floats, y: Floats) -> Floats:
+    """Column i holds the count and the sums of x, y, x² and xy over the first i points."""
+    sums = np.zeros((5, len(x) + 1))
+    np.cumsum([np.ones_like(x), x, y, x * x, x * y], axis=1, out=sums[:, 1:])
+    return sums
+
+
+def fit_lines(sums: Floats) -> tuple[Floats, Floats, Floats]:
+    """Mean x, mean y and least-squares slope from differences of `running_sums`. One point has slope zero."""
+    x, y, xx, xy = sums[1:] / np.maximum(sums[0], 1)
+    spread = xx - x * x
+    return x, y, np.where(spread > 1e-11, (xy - x * y) / np.maximum(spread, 1e-11), 0)
+
+
+def _noise(age_s: Floats, level: Floats) -> float:
+    """Scatter, from how far each reading lies off the line between its neighbours."""
+    if len(level) < 5:
+        return 0.0
+    share = (age_s[1:-1] - age_s[:-2]) / (age_s[2:] - age_s[:-2])
+    off_line = np.abs(level[1:-1] - level[:-2] - share * (level[2:] - level[:-2]))
+    # Spikes and true bends fill the upper half of a short record; 0.55 is this quantile for normal noise of 1.
+    rank = len(off_line) * 35 // 100
+    return float(np.partition(off_line, rank)[rank]) / 0.55
+
+
+def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
+    """Readings far from the running median. A curve that only falls is its own running median, however it bends."""
+    count = len(level)
+    if count < 5:
+        return np.abs(level - 1) > 0.3
+    half = min(max(count // 20, 2), 7)
+    median = median_filter(level, 2 * half + 1, mode="mirror")
+    tolerance = max(5 * noise, _SMALLEST_SPIKE) + 1.5 * middle(np.abs(median[1:] - median[:-1]))
+    low, high = median - tolerance, median + tolerance
+    # At the ends nothing confirms a true fall, so allow what the slope nearby and the time since could explain.
+    inner, lag = min(2 * half, count - 1), (half + 1) // 2
+    waited = (age_s[-1] - age_s[-1 - lag]) / age_s[-1]
+    low[-half:] -= min(0.3, 1.5 * waited + abs(median[-1] - median[-1 - inner]))
+    high[:half] += min(0.05, age_s[lag] / age_s[-1]) + abs(median[0] - median[inner])
+    return np.asarray((level < low) | (level > high))

@@ -1,0 +1,109 @@
+"""The knee and end of life that a cell's readings already show, with no model."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from kneecast.errors import BadInput
+from kneecast.history import CellHistory
+from kneecast.messages import Event, Forecast, Knee
+from kneecast.model.curve import Curve, middle
+from kneecast.model.knees import KNEE_METHODS, LIFE, bends
+from kneecast.settings import CohortSettings
+
+FEWEST_KNEE_READINGS = 4
+LEAST_FADE_SOH = 0.002
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What has been measured of a cell. Times are on its own clock.
+
+    A knee of state `none` is final only if it is `observed`; otherwise the curve has not bent so far.
+    """
+
+    knee: Knee
+    eol: Event
+    soh: float | None
+
+
+def observe(history: CellHistory, settings: CohortSettings | None = None, method: str = "bisector") -> Observation:
+    """Read a cell's knee, end of life and present state of health from its capacity readings.
+
+    `method` is `bisector`, `bacon-watts` or `bacon-watts-onset`. A knee is placed on the whole curve, so it is
+    `undetermined` until the cell has reached the cohort's `knee_soh`.
+
+    >>> from kneecast.history import make_readings
+    >>> from kneecast.messages import Cell
+    >>> days = np.arange(120)
+    >>> readings = make_readings(days * 86_400, np.minimum(1 - days / 2000, 1.6 - days / 125))
+    >>> seen = observe(CellHistory(Cell(cell_id="a", nominal_capacity_ah=1), readings))
+    >>> round(seen.knee.time_s / 86_400), round(seen.eol.time_s / 86_400)
+    (80, 100)
+    """
+    if method not in KNEE_METHODS:
+        raise BadInput(f"there is no knee method {method!r}; choose from {', '.join(KNEE_METHODS)}")
+    settings = settings or CohortSettings()
+    return observe_curve(Curve.of(history, settings), history.start_s, settings, method)
+
+
+def observe_curve(curve: Curve, start_s: float, settings: CohortSettings, method: str = "bisector") -> Observation:
+    if not len(curve):
+        return Observation(Knee(method=method), Event(), None)
+    life_s = curve.crossing_s(settings.eol_soh)
+    if life_s is not None:
+        eol = Event(state="passed", time_s=start_s + life_s, observed=True)
+    else:
+        eol = Event(state="beyond_horizon" if is_level(curve) else "undetermined")
+    return Observation(_knee(curve, start_s, settings, method), eol, round(float(curve.smooth[-1]), 5))
+
+
+def is_level(curve: Curve) -> bool:
+    """Whether enough readings show no fade at all."""
+    third = len(curve) // 3
+    if third < 2:
+        return False
+    fade = curve.soh[:third].mean() - curve.soh[-third:].mean()
+    from_peak = curve.smooth.max() - curve.smooth[-1]
+    return bool(fade < LEAST_FADE_SOH + 3 * curve.noise / third**0.5 and from_peak < LEAST_FADE_SOH + 5 * curve.noise)
+
+
+def _knee(curve: Curve, start_s: float, settings: CohortSettings, method: str) -> Knee:
+    level = settings.knee_soh or settings.eol_soh
+    end_s = curve.crossing_s(level)
+    first_s, last_s = curve.age_s[0], curve.age_s[-1] if end_s is None else end_s
+    gaps_s = np.diff(curve.age_s[: np.searchsorted(curve.age_s, last_s) + 1])
+    if len(gaps_s) + 1 < FEWEST_KNEE_READINGS:
+        return Knee(method=method)
+    age_s = first_s + LIFE * (last_s - first_s)
+    soh = curve.at(age_s)
+    if last_s > curve.age_s[-1]:
+        soh = np.where(age_s > curve.age_s[-1], np.interp(age_s, [curve.age_s[-1], last_s], [soh[-1], level]), soh)
+    # Capacity that comes back after rests wanders far more than it scatters from one reading to the next.
+    recovery = float(np.max(soh[20:] - np.minimum.accumulate(soh[20:])))
+    state: Literal["none", "undetermined"] = "none"
+    if bends(soh, max(1.5 * curve.noise, 4 * recovery)):
+        # A test that was paused for much of its length bends where it resumed, which says nothing of the cell.
+        paused = gaps_s.max() > max((last_s - first_s) / 3, 10 * middle(gaps_s))
+        if end_s is not None and not paused:
+            knee_s = first_s + float(KNEE_METHODS[method](soh)) * (last_s - first_s)
+            return Knee(state="passed", time_s=start_s + knee_s, observed=True, method=method)
+        state = "undetermined"
+    return Knee(state=state, observed=end_s is not None and state == "none", method=method)
+
+
+def forecast_without_model(history: CellHistory, settings: CohortSettings, reason: str) -> Forecast:
+    """A forecast of status `no_model` that holds only what has been observed."""
+    seen = observe(history, settings)
+    return Forecast(
+        cell_id=history.cell.cell_id,
+        cohort=history.cell.cohort,
+        as_of_s=history.last_s,
+        status="no_model",
+        reason=reason,
+        simulated=history.cell.simulated,
+        soh=seen.soh,
+        knee=seen.knee if seen.knee.observed else Knee(),
+        eol=seen.eol if seen.eol.observed else Event(),
+    )
