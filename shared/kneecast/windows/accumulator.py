@@ -42,7 +42,7 @@ class _Cell(msgspec.Struct, array_like=True, gc=False):
     version: int = STATE_VERSION
     clock: bytes = bytes(CLOCK.itemsize)
     pending: bytes = b""
-    parts: dict[int, _Part] = {}  # noqa: RUF012 (msgspec copies it)
+    parts: dict[int, _Part] = {}
 
 
 @dataclass

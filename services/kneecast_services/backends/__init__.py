@@ -1,0 +1,1 @@
+"""The bus, the checkpoints and the store, each embedded or deployed behind one interface."""

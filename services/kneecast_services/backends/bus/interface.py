@@ -1,0 +1,75 @@
+"""What the services need of a bus. Any call may raise Unavailable; the object must then be closed and made anew."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+Headers = Sequence[tuple[str, bytes]]
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+
+class Message(Protocol):
+    @property
+    def offset(self) -> int: ...
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+    @property
+    def headers(self) -> Headers: ...
+
+
+class Producer(Protocol):
+    def send(self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = ()) -> None:
+        """Queue a message. Blocks while many are unconfirmed, so memory stays bounded."""
+
+    def flush(self) -> None:
+        """Block until every queued message is confirmed."""
+
+    def close(self) -> None:
+        """Disconnect, without waiting for messages that were not flushed."""
+
+
+class Consumer(Protocol):
+    """A member of a consumer group. It keeps no position of its own across assignments."""
+
+    def poll(self, timeout_s: float) -> Mapping[Partition, Sequence[Message]]:
+        """The next messages. Gives none while a `new_assignment` waits to be taken."""
+
+    def new_assignment(self) -> set[Partition] | None:
+        """All assigned partitions, if the group has rebalanced since the last call. `seek` in each of them."""
+
+    def seek(self, partition: Partition, offset: int | Literal["earliest", "latest"]) -> None: ...
+
+    def earliest_offset(self, partition: Partition) -> int: ...
+
+    def end_offset(self, partition: Partition) -> int | None:
+        """As of the last fetch; does not block."""
+
+    def commit(self, offsets: Mapping[Partition, int]) -> None:
+        """Tell lag tools where we are. Neither blocks nor reports failure."""
+
+    def close(self) -> None: ...
+
+
+class Bus(Protocol):
+    def ensure_topics(self, topics: Sequence[str]) -> None:
+        """Create those that are missing."""
+
+    def producer(self) -> Producer: ...
+
+    def consumer(self, topics: Sequence[str], group: str) -> Consumer: ...
+
+    def end_offsets(self, topic: str) -> dict[Partition, int]:
+        """Raises BadInput if there is no such topic."""
+
+    def committed(self, group: str) -> dict[Partition, int]: ...
+
+    def commit(self, group: str, offsets: Mapping[Partition, int]) -> None:
+        """Set the offsets of a group that has no members."""
+
+    def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, Message]]:
+        """The messages from `start` (or the earliest kept) to the present end, outside any group."""

@@ -1,0 +1,195 @@
+"""All changes to cells, windows and readings. Each is idempotent, and raises the revision of the cells it changes."""
+
+import time
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlalchemy import Column, Connection, func, select
+
+from kneecast.arrays import Ints, Records
+from kneecast.history import SOURCES
+from kneecast.messages import Cell
+from kneecast.messages.inputs import DEFAULT_COHORT
+from kneecast.windows import Window
+from kneecast.windows.accumulator import WindowKey
+from kneecast.windows.window import merge
+from kneecast_services.backends.store.database import chunks, insert, upsert
+from kneecast_services.backends.store.schema import NEW_DATA, cells, readings, windows
+
+RECORD_COLUMNS = [cells.c[name] for name in Cell.model_fields]
+_INTERVAL_TYPE = np.dtype("<i4")
+
+
+class MergeResult(NamedTuple):
+    changed: int
+    """How many windows are new or grew."""
+    lost_s: float
+    """Time that a partial overlap with a stored window kept out."""
+
+
+class Writer:
+    """One transaction. A method locks the rows of its cells, in order of id, until the transaction ends.
+
+    Cells that it has not met are made: as registered ones, unless it works for the ingestor.
+    """
+
+    def __init__(self, connection: Connection, *, registers: bool = True) -> None:
+        self.connection, self._registers = connection, registers
+
+    def coverage(self, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
+        """The accumulator's hook, seeing this transaction's own writes."""
+        return read_coverage(self.connection, keys)
+
+    def get_cells(self, cell_ids: Collection[str]) -> dict[str, Cell]:
+        """The records of those cells that the store has."""
+        return read_cells(self.connection, cell_ids)
+
+    def put_cells(self, records: Iterable[Cell]) -> None:
+        """Replace each cell's whole record, and count it as registered."""
+        latest = {record.cell_id: record for record in records}
+        self._lock(latest)
+        stored = self.get_cells(latest)
+        changed = [record for record in latest.values() if record != stored[record.cell_id]]
+        for record in changed:
+            self.connection.execute(cells.update().where(cells.c.cell_id == record.cell_id), record.model_dump())
+        for some in chunks(list(latest)):
+            self.connection.execute(
+                cells.update().where(cells.c.cell_id.in_(some), ~cells.c.registered).values(registered=True)
+            )
+        self._revise([record.cell_id for record in changed])
+
+    def merge_windows(self, parts: Sequence[tuple[str, Window]]) -> MergeResult:
+        """Add what is disjoint from the stored windows, and ignore what they contain."""
+        revisions = self._lock({cell_id for cell_id, _ in parts})
+        keys = [(cell_id, part.index) for cell_id, part in parts]
+        known = {key: Window.from_bytes(data) for key, data in _look_up(self.connection, keys, windows.c.data)}
+        changed, lost_ms = {}, 0
+        for key, (_, part) in zip(keys, parts, strict=True):
+            window, lost = merge(known[key], part) if key in known else (part, 0)
+            lost_ms += lost
+            if window is not known.get(key):
+                changed[key] = known[key] = window
+        rows = [
+            {
+                "cell_id": cell_id,
+                "window_index": index,
+                "revision": revisions[cell_id] + 1,
+                "covered_s": window.covered_s,
+                "intervals": window.intervals_ms.astype(_INTERVAL_TYPE).tobytes(),
+                "data": window.to_bytes(),
+            }
+            for (cell_id, index), window in changed.items()
+        ]
+        upsert(self.connection, windows, rows)
+        self._revise({cell_id for cell_id, _ in changed}, silent=False)
+        return MergeResult(len(changed), lost_ms / 1000)
+
+    def add_readings(self, by_cell: Mapping[str, Records]) -> int:
+        """Store READING records; of those with one cell, time and source the first stays. Returns how many are new."""
+        revisions = self._lock(by_cell)
+        rows: dict[tuple[str, int, int], dict[str, Any]] = {}
+        for cell_id, records in by_cell.items():
+            for time_s, capacity_ah, source in records.tolist():
+                time_ms = round(time_s * 1000)
+                row = {"cell_id": cell_id, "time_ms": time_ms, "source": SOURCES[source], "capacity_ah": capacity_ah}
+                rows.setdefault((cell_id, time_ms, source), row | {"revision": revisions[cell_id] + 1})
+        if not rows:
+            return 0
+        statement = insert(self.connection, readings).on_conflict_do_nothing().returning(readings.c.cell_id)
+        added = self.connection.execute(statement, list(rows.values())).scalars().all()
+        self._revise(set(added))
+        return len(added)
+
+    def admit(self, cell_ids: Collection[str], most_unregistered: int) -> set[str]:
+        """Make rows for unknown cells while the limit allows. Returns the ids that found no room."""
+        known: set[str] = set()
+        for some in chunks(list(cell_ids)):
+            known.update(self.connection.scalars(select(cells.c.cell_id).where(cells.c.cell_id.in_(some))))
+        unknown = [cell_id for cell_id in cell_ids if cell_id not in known]
+        if not unknown:
+            return set()
+        unregistered = self.connection.execute(select(func.count()).where(~cells.c.registered)).scalar_one()
+        room = max(most_unregistered - unregistered, 0)
+        self._make(unknown[:room])
+        return set(unknown[room:])
+
+    def mark_heard(self, cell_ids: Collection[str]) -> None:
+        """Note that these cells are sending again."""
+        silent: list[str] = []
+        for some in chunks(list(cell_ids)):
+            silent += self.connection.scalars(select(cells.c.cell_id).where(cells.c.cell_id.in_(some), cells.c.silent))
+        self._lock(silent)
+        self._revise(silent, silent=False)
+
+    def mark_silent(self, last_windows: Mapping[str, int]) -> None:
+        """Note that these cells fell silent in the given window, unless a later one came by another partition."""
+        self._lock(last_windows)
+        silent = set(last_windows)
+        for some in chunks(list(last_windows)):
+            latest = select(func.max(windows.c.window_index)).where(windows.c.cell_id == cells.c.cell_id)
+            query = select(cells.c.cell_id, latest.scalar_subquery()).where(cells.c.cell_id.in_(some))
+            silent -= {
+                cell_id for cell_id, index in self.connection.execute(query) if (index or 0) > last_windows[cell_id]
+            }
+        self._revise(silent, silent=True)
+
+    def forecast_again(self, cell_ids: Collection[str]) -> None:
+        self._lock(cell_ids)
+        self._revise(cell_ids)
+
+    def _lock(self, cell_ids: Collection[str]) -> dict[str, int]:
+        """Lock the cells' rows, making any that are missing, and return their revisions."""
+        revisions: dict[str, int] = {}
+        for some in chunks(sorted(cell_ids)):
+            query = select(cells.c.cell_id, cells.c.revision).where(cells.c.cell_id.in_(some))
+            query = query.order_by(cells.c.cell_id).with_for_update()
+            found = {cell_id: revision for cell_id, revision in self.connection.execute(query)}
+            if len(found) < len(some):
+                self._make([cell_id for cell_id in some if cell_id not in found])
+                found = {cell_id: revision for cell_id, revision in self.connection.execute(query)}
+            revisions |= found
+        return revisions
+
+    def _make(self, cell_ids: Sequence[str]) -> None:
+        blank = {"cohort": DEFAULT_COHORT, "labels": {}, "registered": self._registers, "silent": False}
+        blank |= {"revision": 0, "changed_at": time.time(), "current_for": NEW_DATA, "urgency": 0.0}
+        if cell_ids:
+            statement = insert(self.connection, cells).on_conflict_do_nothing()
+            self.connection.execute(statement, [{"cell_id": cell_id, **blank} for cell_id in sorted(cell_ids)])
+
+    def _revise(self, cell_ids: Collection[str], **also: Any) -> None:
+        values = {"revision": cells.c.revision + 1, "current_for": NEW_DATA, "changed_at": time.time(), **also}
+        for some in chunks(list(cell_ids)):
+            self.connection.execute(cells.update().where(cells.c.cell_id.in_(some)).values(values))
+
+
+def read_cells(connection: Connection, cell_ids: Collection[str]) -> dict[str, Cell]:
+    return {
+        row.cell_id: Cell.model_construct(**row._asdict())
+        for some in chunks(list(cell_ids))
+        for row in connection.execute(select(*RECORD_COLUMNS).where(cells.c.cell_id.in_(some)))
+    }
+
+
+def read_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
+    return {
+        key: np.frombuffer(data, _INTERVAL_TYPE).astype(np.int64).reshape(-1, 2)
+        for key, data in _look_up(connection, keys, windows.c.intervals)
+    }
+
+
+def _look_up(
+    connection: Connection, keys: Sequence[WindowKey], column: Column[bytes]
+) -> Iterator[tuple[WindowKey, bytes]]:
+    """A stream asks for one window of many cells and a file for many of one cell: query by the side with fewer."""
+    sides = [windows.c.cell_id, windows.c.window_index]
+    fixed = 0 if len({key[0] for key in keys}) <= len({key[1] for key in keys}) else 1
+    groups: defaultdict[object, list[object]] = defaultdict(list)
+    for key in set(keys):
+        groups[key[fixed]].append(key[1 - fixed])
+    for value, others in groups.items():
+        for some in chunks(others):
+            query = select(*sides, column).where(sides[fixed] == value, sides[1 - fixed].in_(some))
+            yield from (((cell_id, index), data) for cell_id, index, data in connection.execute(query))

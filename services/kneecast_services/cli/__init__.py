@@ -1,0 +1,1 @@
+"""The `kneecast` program: one module for each command."""

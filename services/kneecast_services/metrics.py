@@ -1,0 +1,59 @@
+"""Every metric that the services offer. No label's values grow with the number of cells."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+DEFAULT_PORTS = {"ingestor": 9401, "trainer": 9402, "forecaster": 9403, "all": 9400}
+
+REGISTRY = CollectorRegistry()
+ProcessCollector(registry=REGISTRY)
+
+
+def _counter(name: str, meaning: str, *labels: str) -> Counter:
+    return Counter(f"kneecast_{name}", meaning, labels, registry=REGISTRY)
+
+
+def _gauge(name: str, meaning: str, *labels: str) -> Gauge:
+    return Gauge(f"kneecast_{name}", meaning, labels, registry=REGISTRY)
+
+
+# Every service
+READY = _gauge("ready", "1 while the service reaches all of its servers", "service")
+INTERRUPTIONS = _counter("interruptions_total", "Times a service had to drop its work and start again", "service")
+
+# Ingestor
+MESSAGES = _counter("messages_total", "Messages consumed", "topic")
+SAMPLES = _counter("samples_total", "Usable telemetry samples consumed")
+IGNORED_SAMPLES = _counter("ignored_samples_total", "Samples that repeated a time or fell in time already counted")
+REJECTED = _counter("rejected_total", "Messages, or samples within them, sent to the dead-letter topic", "reason")
+WINDOWS = _counter("windows_stored_total", "Windows, or parts of them, merged into the store")
+LOST_SECONDS = _counter("lost_seconds_total", "Seconds of telemetry that arrived but are in no window")
+EXPIRED_MESSAGES = _counter("expired_messages_total", "Messages that Kafka deleted before they were read")
+LAG = _gauge("consumer_lag_messages", "Messages not yet consumed in this worker's partitions", "topic")
+CHECKPOINT_AGE = _gauge("checkpoint_age_seconds", "Age of the oldest work that no checkpoint holds yet", "service")
+OPEN_CELLS = _gauge("open_cells", "Cells in this worker's memory", "service")
+
+# Trainer
+TRAININGS = _counter("trainings_total", "Refits, by outcome: activated, kept, not_enough_data or failed", "outcome")
+TRAINING_SECONDS = _gauge("training_seconds", "How long the last refit took", "cohort")
+
+# Forecaster
+FORECASTS = _counter("forecasts_total", "Forecasts made", "status")
+FORECAST_FAILURES = _counter("forecast_failures_total", "Cells for which the model raised an error")
+ALERTS = _counter("alerts_total", "Alert transitions, by the state entered", "state")
+FORECAST_DELAY = Histogram(
+    "kneecast_forecast_delay_seconds",
+    "From storing a cell's new data to storing its forecast",
+    buckets=(0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300, 1800),
+    registry=REGISTRY,
+)
+
+# The whole fleet, read from the store by every forecaster: aggregate these with max, not sum.
+BACKLOG = _gauge("forecast_backlog_cells", "Cells whose forecast is behind their data or model", "cohort")
+OUTBOX = _gauge("outbox_messages", "Forecasts and alerts not yet published", "kind")
+STALE_CELLS = _gauge("stale_cells", "Cells in service whose telemetry has fallen silent", "cohort")
+CELLS = _gauge("cells", "Cells in service, by alert state", "cohort", "state")
+MODEL_AGE = _gauge("model_age_seconds", "Time since the active model was fitted or imported", "cohort")
+MODEL_SCORE = _gauge("model_error_percent", "The active model's median out-of-fold error in end of life", "cohort")
+DAYS_TO_KNEE = _gauge(
+    "days_to_knee", "For a capped number of cells at risk", "cohort", "cell_id", "pack_id", "state", "simulated"
+)

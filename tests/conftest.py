@@ -1,0 +1,55 @@
+import os
+from pathlib import Path
+
+# Small matrices run faster on one thread, and tests run side by side.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import hypothesis
+import pytest
+
+from tests.support import servers
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real data, with `fleets/` and `exports/` in it."""
+    folder = Path(os.environ.get("REAL_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "fleets").is_dir():
+        pytest.skip("the real data is not in the repository; set REAL_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def kafka():
+    """A broker at `.address`. Tests share it, so each takes `servers.own_topics()`."""
+    with servers.Kafka() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def redis_url():
+    """Tests can share it: keys carry the id of their store."""
+    with servers.Redis() as server:
+        yield server.url
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with servers.Postgres() as server:
+        yield server
+
+
+@pytest.fixture
+def postgres_url(postgres):
+    """A new, empty database."""
+    return postgres.new_database()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def store_url(request, tmp_path):
+    """Runs the test on each kind of store."""
+    return str(tmp_path / "store.db") if request.param == "sqlite" else request.getfixturevalue("postgres_url")

@@ -1,0 +1,158 @@
+"""Real Kafka, Redis and PostgreSQL on loopback, each in a temporary folder of its own."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import uuid
+from pathlib import Path
+
+import psycopg
+import redis
+
+from kneecast.errors import Unavailable
+from kneecast_services.backends.bus.kafka import KafkaBus
+from kneecast_services.settings import Topics
+from tests.support.processes import ROOT, Process, free_port, missing, require_program, wait_until
+
+KAFKA_LIBS = Path(os.environ.get("KAFKA_LIBS", ROOT / "build" / "kafka"))
+
+
+class Server:
+    stop_signal = signal.SIGKILL
+
+    def __init__(self):
+        self.folder = Path(tempfile.mkdtemp(prefix="kneecast-"))
+        self.port = free_port()
+
+    def start(self):
+        self.process.start()
+        wait_until(self._is_up, type(self).__name__)
+
+    def _is_up(self):
+        assert self.process.running, self.process.output()[-3000:]
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0 and self.answers()
+
+    def stop(self):
+        self.process.stop(self.stop_signal)
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        shutil.rmtree(self.folder)
+
+
+class Redis(Server):
+    def __init__(self, *options):
+        program = require_program("redis-server")
+        super().__init__()
+        self.url = f"redis://127.0.0.1:{self.port}/0"
+        command = [program, "--bind", "127.0.0.1", "--port", self.port, "--dir", self.folder, "--save", "", *options]
+        self.process = Process(command, self.folder / "log")
+
+    def call(self, *command):
+        with redis.Redis.from_url(self.url) as client:
+            return client.execute_command(*command)
+
+    def answers(self):
+        try:
+            return self.call("PING")
+        except redis.AuthenticationError:
+            return True
+        except redis.RedisError:
+            return False
+
+
+class Postgres(Server):
+    stop_signal = signal.SIGQUIT  # an immediate shutdown, as in a crash
+
+    def __init__(self, *options):
+        initdb = require_program("initdb", *sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True))
+        super().__init__()
+        self.user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
+        if self.user:
+            shutil.chown(self.folder, self.user)
+        data, as_user = self.folder / "data", {"user": self.user, "cwd": self.folder}
+        initialise = [initdb, "-D", data, "-U", "kneecast", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
+        subprocess.run(initialise, check=True, capture_output=True, **as_user)
+        command = [Path(initdb).with_name("postgres"), "-D", data, "-h", "127.0.0.1", "-p", self.port, "-k", ""]
+        self.process = Process([*command, "-c", "fsync=off", *options], self.folder / "log", **as_user)
+
+    def url(self, database):
+        return f"postgresql://kneecast@127.0.0.1:{self.port}/{database}"
+
+    def new_database(self):
+        """The URL of a new, empty database."""
+        name = f"test_{uuid.uuid4().hex}"
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return self.url(name)
+
+    def answers(self):
+        try:
+            psycopg.connect(self.url("postgres")).close()
+        except psycopg.OperationalError:
+            return False
+        return True
+
+
+class Kafka(Server):
+    """One KRaft node. `secure_port` is free for a listener that `properties` define."""
+
+    def __init__(self, properties=lambda server: {}):
+        java = require_program("java")
+        if not list(KAFKA_LIBS.glob("kafka_*.jar")):
+            missing("the Kafka broker is not installed: run `make kafka`")
+        super().__init__()
+        self.address, self.secure_port = f"127.0.0.1:{self.port}", free_port()
+        self.controller = f"127.0.0.1:{free_port()}"
+        settings = {
+            "node.id": 1,
+            "process.roles": "broker,controller",
+            "controller.quorum.voters": f"1@{self.controller}",
+            "controller.listener.names": "CONTROLLER",
+            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{self.controller}",
+            "log.dirs": self.folder / "data",
+            "auto.create.topics.enable": "false",
+            "offsets.topic.replication.factor": 1,
+            "offsets.topic.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            "broker.session.timeout.ms": 4000,
+            "broker.heartbeat.interval.ms": 500,
+            "log.cleaner.dedupe.buffer.size": 4_000_000,
+        } | properties(self)
+        file = self.folder / "server.properties"
+        file.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+        jvm = [java, "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", f"{KAFKA_LIBS}/*"]
+        jvm += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+        format_storage = ["kafka.tools.StorageTool", "format", "--cluster-id", "a25lZWNhc3QtdGVzdHMtMQ", "-c", file]
+        subprocess.run([*jvm, *format_storage], check=True, capture_output=True)
+        self.process = Process([*jvm, "kafka.Kafka", file], self.folder / "log")
+
+    def answers(self):
+        try:
+            KafkaBus(self.address, {}, Topics(partitions=1)).ensure_topics(["ready"])
+        except Unavailable:
+            return False
+        return True
+
+
+def own_topics(**others):
+    """KNEECAST_ variables that give a test its own topics and group on a shared broker."""
+    prefix = uuid.uuid4().hex[:8]
+    names = [name for name, field in Topics.model_fields.items() if isinstance(field.default, str)]
+    topics = {f"KNEECAST_TOPICS__{name.upper()}": f"{prefix}.{name}" for name in names}
+    return topics | {"KNEECAST_TOPICS__PARTITIONS": "2", "KNEECAST_INGEST__GROUP": prefix} | others
