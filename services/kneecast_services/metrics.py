@@ -29,7 +29,7 @@ WINDOWS = _counter("windows_stored_total", "Windows, or parts of them, merged in
 LOST_SECONDS = _counter("lost_seconds_total", "Seconds of telemetry that arrived but are in no window")
 EXPIRED_MESSAGES = _counter("expired_messages_total", "Messages that Kafka deleted before they were read")
 LAG = _gauge("consumer_lag_messages", "Messages not yet consumed in this worker's partitions", "topic")
-CHECKPOINT_AGE = _gauge("checkpoint_age_seconds", "Age of the oldest work that no checkpoint holds yet", "service")
+CHECKPOINT_AGE = _gauge("checkpoint_age_seconds", "Time since this worker completed a checkpoint", "service")
 OPEN_CELLS = _gauge("open_cells", "Cells in this worker's memory", "service")
 
 # Trainer

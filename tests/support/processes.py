@@ -78,14 +78,14 @@ class Process:
     def running(self):
         return self.process is not None and self.process.poll() is None
 
-    def signal(self, number):
+    def send(self, number):
         self.process.send_signal(number)
 
     def stop(self, number=signal.SIGTERM, timeout_s=30):
         """Returns the exit code."""
         if self.running:
-            self.signal(number)
-            self.signal(signal.SIGCONT)
+            self.send(number)
+            self.send(signal.SIGCONT)
             try:
                 self.process.wait(timeout_s)
             except subprocess.TimeoutExpired:

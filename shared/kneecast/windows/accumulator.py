@@ -1,6 +1,6 @@
 """The open windows of many cells, updated for a whole batch of samples at once."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import msgspec
@@ -82,17 +82,32 @@ class Accumulator:
         chosen = list(self._cells if cell_ids is None else cell_ids)
         return self._advance(chosen, np.empty(0, np.int64), Samples.of([], [], []), final=True)
 
-    def forget(self, cell_id: str) -> None:
-        """Free a flushed cell's memory."""
-        self._cells.pop(cell_id, None)
+    def forget(self, cell_ids: Sequence[str]) -> list[float]:
+        """Free flushed cells' memory, and return the seconds lost by those that carried on elsewhere.
+
+        When a cell moves to another accumulator, nobody counts the hold of its last sample here.
+        """
+        last_ms = {cell_id: round(self.newest_s(cell_id) * 1000) for cell_id in cell_ids}
+        reach_ms = round(self.longest_gap_s * 1000)
+        keys = {(cell_id, (ms + ahead) // WINDOW_MS) for cell_id, ms in last_ms.items() for ahead in (0, reach_ms)}
+        lost_ms: dict[str, int] = {}
+        for (cell_id, index), stored in sorted(self.coverage(list(keys)).items(), key=lambda item: item[0]):
+            ahead = stored + (index * WINDOW_MS - last_ms[cell_id])
+            if len(starts := ahead[ahead[:, 1] > 0, 0]):
+                lost_ms.setdefault(cell_id, int(starts[0]))
+        for cell_id in cell_ids:
+            del self._cells[cell_id]
+        return [ms / 1000 for ms in lost_ms.values() if 0 < ms <= reach_ms]
 
     def newest_s(self, cell_id: str) -> float:
         """The time of the cell's newest sample."""
         return int(np.frombuffer(self._cells[cell_id].clock, CLOCK)["newest_ms"][0]) / 1000
 
-    def dump(self, cell_ids: Sequence[str]) -> list[bytes]:
-        """Each cell's state, for `restore`."""
-        return [msgspec.msgpack.encode(self._cells[cell_id]) for cell_id in cell_ids]
+    def dump(self, cell_ids: Collection[str] | None = None) -> dict[str, bytes]:
+        """The state of these cells (or of all), for `restore`. That of a forgotten cell is empty."""
+        cells, encode = self._cells, msgspec.msgpack.Encoder().encode
+        chosen = cells if cell_ids is None else cell_ids
+        return {cell_id: encode(cells[cell_id]) if cell_id in cells else b"" for cell_id in chosen}
 
     def restore(self, states: Mapping[str, bytes]) -> None:
         """Take up dumped states. Whatever was stored since the dump is not counted again."""

@@ -1,6 +1,7 @@
 """Telemetry samples as columns, and which of them can be used."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +36,11 @@ class Samples:
         if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
             raise BadInput("time, current, voltage and temperature must be columns of equal length")
         return cls(*columns)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Samples"]) -> "Samples":
+        """The samples of one or more parts, in turn."""
+        return cls(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls)))
 
     def __len__(self) -> int:
         return len(self.time_s)

@@ -145,10 +145,10 @@ class Writer:
         for some in chunks(sorted(cell_ids)):
             query = select(cells.c.cell_id, cells.c.revision).where(cells.c.cell_id.in_(some))
             query = query.order_by(cells.c.cell_id).with_for_update()
-            found = {cell_id: revision for cell_id, revision in self.connection.execute(query)}
+            found = {row.cell_id: row.revision for row in self.connection.execute(query)}
             if len(found) < len(some):
                 self._make([cell_id for cell_id in some if cell_id not in found])
-                found = {cell_id: revision for cell_id, revision in self.connection.execute(query)}
+                found = {row.cell_id: row.revision for row in self.connection.execute(query)}
             revisions |= found
         return revisions
 

@@ -1,0 +1,89 @@
+"""Messages that cannot be used go to a topic of their own, with the reason and where they came from."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from kneecast_services import metrics
+from kneecast_services.backends.bus import Message, Partition, Producer
+
+Reason = Literal[
+    "malformed",
+    "too_large",
+    "bad_field",
+    "bad_id",
+    "too_many_cells",
+    "not_finite",
+    "future_time",
+    "negative_time",
+    "out_of_range",
+]
+_LARGEST_VALUE_BYTES = 950_000
+"""With its key and headers a dead letter must fit Kafka's default limit, or it would stop the ingestor."""
+_LARGEST_KEY_BYTES = 1024
+_LONGEST_DETAIL = 500
+
+for _reason in get_args(Reason):
+    metrics.REJECTED.labels(_reason)  # so that a reason's first rejection shows as an increase
+
+
+class Unusable(Exception):
+    """Why a message, or `count` of the samples in it, cannot be used."""
+
+    def __init__(self, reason: str, detail: str, count: int = 1) -> None:
+        super().__init__(detail)
+        self.reason, self.detail, self.count = reason, detail[:_LONGEST_DETAIL], count
+
+
+class DeadLetters:
+    def __init__(self, producer: Producer, topic: str) -> None:
+        self._producer, self._topic = producer, topic
+
+    def send(self, origin: Partition, message: Message, *problems: Unusable) -> None:
+        """Queue the message once, under its first problem's reason. Unsafe until `confirm` returns."""
+        key, value = message.key, message.value
+        headers = {
+            "schema_version": 1,
+            "reason": problems[0].reason,
+            "detail": "; ".join(problem.detail for problem in problems),
+            "topic": origin.topic,
+            "partition": origin.number,
+            "offset": message.offset,
+            "truncated": str(len(value or b"") > _LARGEST_VALUE_BYTES).lower(),
+        }
+        self._producer.send(
+            self._topic,
+            key and key[:_LARGEST_KEY_BYTES],
+            (value or b"")[:_LARGEST_VALUE_BYTES],
+            [(name, str(text).encode(errors="replace")) for name, text in headers.items()],
+        )
+        for problem in problems:
+            metrics.REJECTED.labels(problem.reason).inc(problem.count)
+
+    def confirm(self) -> None:
+        self._producer.flush()
+
+
+@dataclass(frozen=True)
+class DeadLetter:
+    """A message of the dead-letter topic, read back."""
+
+    reason: str
+    detail: str
+    origin: Partition
+    offset: int
+    truncated: bool
+    key: bytes | None
+    value: bytes
+
+    @classmethod
+    def read(cls, message: Message) -> "DeadLetter | None":
+        """None for a message that no ingestor wrote."""
+        headers = {name: (text or b"").decode(errors="replace") for name, text in message.headers}
+        try:
+            origin, offset = Partition(headers["topic"], int(headers["partition"])), int(headers["offset"])
+            truncated = headers["truncated"] == "true"
+            return cls(
+                headers["reason"], headers["detail"], origin, offset, truncated, message.key, message.value or b""
+            )
+        except (KeyError, ValueError):
+            return None
