@@ -1,6 +1,23 @@
 """Every metric that the services offer. No label's values grow with the number of cells."""
 
+from typing import Any, Literal, get_args
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from kneecast.messages.outputs import AlertState, Status
+
+Reason = Literal[
+    "malformed",
+    "too_large",
+    "bad_field",
+    "bad_id",
+    "too_many_cells",
+    "not_finite",
+    "future_time",
+    "negative_time",
+    "out_of_range",
+]
+Outcome = Literal["activated", "kept", "not_enough_data", "failed"]
 
 DEFAULT_PORTS = {"ingestor": 9401, "trainer": 9402, "forecaster": 9403, "all": 9400}
 
@@ -8,8 +25,11 @@ REGISTRY = CollectorRegistry()
 ProcessCollector(registry=REGISTRY)
 
 
-def _counter(name: str, meaning: str, *labels: str) -> Counter:
-    return Counter(f"kneecast_{name}", meaning, labels, registry=REGISTRY)
+def _counter(name: str, meaning: str, label: str = "", values: Any = None) -> Counter:
+    counter = Counter(f"kneecast_{name}", meaning, [label] if label else [], registry=REGISTRY)
+    for value in get_args(values):
+        counter.labels(value)  # `increase()` misses the first event of a series that is born at 1
+    return counter
 
 
 def _gauge(name: str, meaning: str, *labels: str) -> Gauge:
@@ -24,7 +44,9 @@ INTERRUPTIONS = _counter("interruptions_total", "Times a service had to drop its
 MESSAGES = _counter("messages_total", "Messages consumed", "topic")
 SAMPLES = _counter("samples_total", "Usable telemetry samples consumed")
 IGNORED_SAMPLES = _counter("ignored_samples_total", "Samples that repeated a time or fell in time already counted")
-REJECTED = _counter("rejected_total", "Messages, or samples within them, sent to the dead-letter topic", "reason")
+REJECTED = _counter(
+    "rejected_total", "Messages, or samples within them, sent to the dead-letter topic", "reason", Reason
+)
 WINDOWS = _counter("windows_stored_total", "Windows, or parts of them, merged into the store")
 LOST_SECONDS = _counter("lost_seconds_total", "Seconds of telemetry that arrived but are in no window")
 EXPIRED_MESSAGES = _counter("expired_messages_total", "Messages that Kafka deleted before they were read")
@@ -33,13 +55,13 @@ CHECKPOINT_AGE = _gauge("checkpoint_age_seconds", "Time since this worker comple
 OPEN_CELLS = _gauge("open_cells", "Cells in this worker's memory", "service")
 
 # Trainer
-TRAININGS = _counter("trainings_total", "Refits, by outcome: activated, kept, not_enough_data or failed", "outcome")
+TRAININGS = _counter("trainings_total", "Refits", "outcome", Outcome)
 TRAINING_SECONDS = _gauge("training_seconds", "How long the last refit took", "cohort")
 
 # Forecaster
-FORECASTS = _counter("forecasts_total", "Forecasts made", "status")
+FORECASTS = _counter("forecasts_total", "Forecasts made", "status", Status)
 FORECAST_FAILURES = _counter("forecast_failures_total", "Cells for which the model raised an error")
-ALERTS = _counter("alerts_total", "Alert transitions, by the state entered", "state")
+ALERTS = _counter("alerts_total", "Alert transitions, by the state entered", "state", AlertState)
 FORECAST_DELAY = Histogram(
     "kneecast_forecast_delay_seconds",
     "From storing a cell's new data to storing its forecast",

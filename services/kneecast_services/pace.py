@@ -8,10 +8,10 @@ REST_PER_RUN = 10
 
 
 class Pace:
-    def __init__(self, interval_s: float, longest_s: float, clock: Callable[[], float]) -> None:
+    def __init__(self, interval_s: float, longest_s: float, clock: Callable[[], float], *, due: bool = False) -> None:
         """The work is due every `interval_s`; slow runs stretch that, up to `longest_s`."""
         self._interval_s, self._longest_s, self._clock = interval_s, longest_s, clock
-        self.restart()
+        self._due_at = clock() + (0 if due else interval_s)
 
     def due(self) -> bool:
         return self._clock() >= self._due_at

@@ -94,7 +94,8 @@ class Settings(BaseSettings):
     kafka_options: dict[str, Any] = Field(default_factory=dict, repr=False)
     redis: str | None = Field(default=None, repr=False)
     transaction_timeout_s: Seconds = 120
-    train_interval_s: Seconds = 86_400
+    train_interval_s: Seconds | None = None
+    """By default a day, or the model's step if that is longer: each new model rereads every cell's history."""
     forecast_batch: int = Field(default=200, ge=1, le=5000)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     topics: Topics = Topics()

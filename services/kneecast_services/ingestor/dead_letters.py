@@ -1,29 +1,14 @@
 """Messages that cannot be used go to a topic of their own, with the reason and where they came from."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
 
 from kneecast_services import metrics
 from kneecast_services.backends.bus import Message, Partition, Producer
 
-Reason = Literal[
-    "malformed",
-    "too_large",
-    "bad_field",
-    "bad_id",
-    "too_many_cells",
-    "not_finite",
-    "future_time",
-    "negative_time",
-    "out_of_range",
-]
 _LARGEST_VALUE_BYTES = 950_000
 """With its key and headers a dead letter must fit Kafka's default limit, or it would stop the ingestor."""
 _LARGEST_KEY_BYTES = 1024
 _LONGEST_DETAIL = 500
-
-for _reason in get_args(Reason):
-    metrics.REJECTED.labels(_reason)  # so that a reason's first rejection shows as an increase
 
 
 class Unusable(Exception):

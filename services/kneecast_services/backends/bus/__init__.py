@@ -2,15 +2,14 @@
 
 from kneecast.errors import BadInput
 from kneecast_services.backends.bus.interface import Bus, Consumer, Message, Partition, Producer
+from kneecast_services.backends.bus.kafka import KafkaBus
 from kneecast_services.settings import Settings
 
 __all__ = ["Bus", "Consumer", "Message", "Partition", "Producer", "open_bus"]
 
 
-def open_bus(settings: Settings) -> Bus:
+def open_bus(settings: Settings) -> KafkaBus:
     """The Kafka cluster in the settings. Nothing connects until it is used."""
     if not settings.kafka:
         raise BadInput("this needs Kafka: give its address with --kafka HOST:PORT or KNEECAST_KAFKA")
-    from kneecast_services.backends.bus.kafka import KafkaBus
-
     return KafkaBus(settings.kafka, settings.kafka_options, settings.topics)

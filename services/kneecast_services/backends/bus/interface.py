@@ -23,7 +23,9 @@ class Message(Protocol):
 
 
 class Producer(Protocol):
-    def send(self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = ()) -> None:
+    def send(
+        self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = (), partition: int | None = None
+    ) -> None:
         """Queue a message. Blocks while many are unconfirmed, so memory stays bounded."""
 
     def flush(self) -> None:

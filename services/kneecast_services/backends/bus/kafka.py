@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any, Literal
 
@@ -68,8 +68,26 @@ class KafkaBus:
             return {Partition(*key): offset for key, offset in _ends(reader, topic).items()}
 
     def committed(self, group: str) -> dict[Partition, int]:
-        with self._admin() as admin:
-            return {Partition(*key): value.offset for key, value in admin.list_group_offsets(group)[group].items()}
+        offsets = self._ask_coordinator(lambda admin: admin.list_group_offsets(group)[group])
+        return {Partition(*key): value.offset for key, value in offsets.items()}
+
+    def members(self, group: str) -> int:
+        """How many consumers the group has now."""
+        return len(self._ask_coordinator(lambda admin: admin.describe_groups([group])[group])["members"])
+
+    def oldest_unread_at(self, topic: str, offsets: Mapping[Partition, int]) -> float | None:
+        """When the oldest message at or after `offsets` was sent, in Unix seconds; None if there is none."""
+        sent_at: dict[Any, float] = {}
+        with self._reader() as reader:
+            ends = _start_at(reader, topic, offsets)
+            deadline = time.monotonic() + _TIMEOUT_S
+            while any(key not in sent_at and reader.position(key) < end for key, end in ends.items()):
+                for key, messages in reader.poll(200).items():
+                    sent_at.setdefault(key, messages[0].timestamp / 1000)
+                    reader.pause(key)
+                if time.monotonic() > deadline:
+                    raise errors.KafkaTimeoutError(f"{topic} cannot be read")
+        return min(sent_at.values(), default=None)
 
     def commit(self, group: str, offsets: Mapping[Partition, int]) -> None:
         with self.reaching(), closing(self._connect(KafkaConsumer, group_id=group)) as consumer:
@@ -77,10 +95,7 @@ class KafkaBus:
 
     def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, Message]]:
         with self._reader() as reader:
-            ends = _ends(reader, topic)
-            reader.assign(list(ends))
-            for key, earliest in reader.beginning_offsets(list(ends)).items():
-                reader.seek(key, max(earliest, start.get(Partition(*key), 0)))
+            ends = _start_at(reader, topic, start)
             deadline = time.monotonic() + _TIMEOUT_S
             while any(reader.position(key) < end for key, end in ends.items()):
                 for key, messages in reader.poll(200).items():
@@ -107,6 +122,17 @@ class KafkaBus:
         except (ValueError, TypeError) as error:
             raise BadInput(f"the Kafka address {self._servers} or one of its options is wrong: {error}") from None
 
+    def _ask_coordinator(self, question: Callable[[Any], Any]) -> Any:
+        deadline = time.monotonic() + _TIMEOUT_S
+        with self._admin() as admin:
+            while True:
+                try:
+                    return question(admin)
+                except errors.RetriableError:  # a new cluster makes its group coordinator when first asked
+                    if time.monotonic() > deadline:
+                        raise
+                    time.sleep(0.2)
+
     @contextmanager
     def _admin(self) -> Iterator[Any]:
         with self.reaching(), closing(self._connect(KafkaAdminClient)) as admin:
@@ -124,9 +150,11 @@ class _Producer:
         self._unconfirmed: list[Any] = []
         self._unconfirmed_bytes = 0
 
-    def send(self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = ()) -> None:
+    def send(
+        self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = (), partition: int | None = None
+    ) -> None:
         with self._bus.reaching():
-            self._unconfirmed.append(self._client.send(topic, value, key, list(headers)))
+            self._unconfirmed.append(self._client.send(topic, value, key, list(headers), partition))
         self._unconfirmed_bytes += len(value or b"") + _MESSAGE_OVERHEAD_BYTES
         if self._unconfirmed_bytes > _MOST_UNCONFIRMED_BYTES:  # kafka-python 3 does not bound its buffer
             self.flush()
@@ -221,6 +249,15 @@ def _ends(reader: Any, topic: str) -> dict[Any, int]:
     if not numbers:
         raise BadInput(f"Kafka has no topic {topic}{suggestion(topic, list(reader.topics()))}")
     return dict(reader.end_offsets([TopicPartition(topic, number) for number in sorted(numbers)]))
+
+
+def _start_at(reader: Any, topic: str, offsets: Mapping[Partition, int]) -> dict[Any, int]:
+    """Point the reader at the offsets, or at the earliest still kept, and return the present ends."""
+    ends = _ends(reader, topic)
+    reader.assign(list(ends))
+    for key, earliest in reader.beginning_offsets(list(ends)).items():
+        reader.seek(key, max(earliest, offsets.get(Partition(*key), 0)))
+    return ends
 
 
 def _for_commit(offsets: Mapping[Partition, int]) -> dict[Any, Any]:

@@ -31,7 +31,9 @@ class MemoryBus:
     def producer(self) -> "MemoryBus":
         return self
 
-    def send(self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = ()) -> None:
+    def send(
+        self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = (), partition: int | None = None
+    ) -> None:
         log = self._log(topic)
         log.append(_Message(len(log), key, value, list(headers)))
 

@@ -28,10 +28,11 @@ class Forecasts:
             body = connection.scalar(select(forecasts.c.body).where(forecasts.c.cell_id == cell_id))
         return Forecast.model_validate_json(body) if body else None
 
-    def by_risk(self, cohort: str | None = None) -> Iterator[Outlook]:
+    def by_risk(self, cohort: str | None = None, cell_id: str | None = None) -> Iterator[Outlook]:
         """Every cell's latest forecast, riskiest first, read a page at a time."""
         order = (forecasts.c.urgency, forecasts.c.cell_id)
-        query = select(forecasts).where(*([forecasts.c.cohort == cohort] if cohort else [])).order_by(*order)
+        wanted = {name: value for name, value in (("cohort", cohort), ("cell_id", cell_id)) if value is not None}
+        query = select(forecasts).filter_by(**wanted).order_by(*order)
         page = query
         while True:
             with self._database.reading() as connection:

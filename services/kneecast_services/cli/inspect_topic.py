@@ -1,0 +1,73 @@
+"""`kneecast inspect --topic`: how a topic's messages would be read as telemetry. It stores nothing."""
+
+import math
+import time
+from typing import Any
+
+from kneecast.errors import NotEnoughData
+from kneecast.messages.inputs import check_id
+from kneecast_services.backends.bus import Bus, Message, Partition, open_bus
+from kneecast_services.cli.output import err, out, print_json, wall_time
+from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.settings import Settings
+
+WAIT_S = 5
+_MOST_SAMPLES_SHOWN = 3
+_UNIX_TIMES_FROM_S = 1e9
+_MOST_VOLTS, _MOST_AMPERES = 1500, 1000
+
+
+def show(settings: Settings, topic: str, count: int, as_json: bool) -> None:
+    decoder = TelemetryDecoder(settings)
+    for partition, message in _next_or_latest(open_bus(settings), topic, count):
+        reading = {"partition": partition.number, "offset": message.offset} | _read(decoder, message)
+        if as_json:
+            print_json(reading)
+            continue
+        out.print(f"Partition {partition.number}, offset {message.offset}: {reading['sample_count']} usable sample(s)")
+        for sample in reading["samples"]:
+            date = f" ({wall_time(sample['time_s'])})" if sample["time_s"] > _UNIX_TIMES_FROM_S else ""
+            temperature = "no temperature" if sample["temperature_c"] is None else f"{sample['temperature_c']:g} °C"
+            out.print(
+                f"  cell {sample['cell_id']!r} at {sample['time_s']:.3f} s{date}: "
+                f"{sample['current_a']:g} A (charge positive), {sample['voltage_v']:g} V, {temperature}"
+            )
+        for problem in reading["rejected"]:
+            out.print(f"  rejected as {problem['reason']}: {problem['detail']!r}")
+        for warning in reading["warnings"]:
+            out.print(f"  warning: {warning}")
+
+
+def _next_or_latest(bus: Bus, topic: str, count: int) -> list[tuple[Partition, Message]]:
+    ends, deadline = bus.end_offsets(topic), time.monotonic() + WAIT_S
+    while time.monotonic() < deadline and sum(bus.end_offsets(topic).values()) < sum(ends.values()) + count:
+        time.sleep(0.3)
+    if bus.end_offsets(topic) == ends:
+        err.print(f"Nothing arrived within {WAIT_S} s, so these are the latest messages.")
+    start = {partition: max(end - count, 0) for partition, end in bus.end_offsets(topic).items()}
+    messages = sorted(bus.read(topic, start), key=lambda found: found[1].offset - ends.get(found[0], 0))[-count:]
+    if not messages:
+        raise NotEnoughData(f"the topic {topic} is empty")
+    return messages
+
+
+def _read(decoder: TelemetryDecoder, message: Message) -> dict[str, Any]:
+    decoded = decoder.decode([message], time.time())
+    rejected = [{"reason": problem.reason, "detail": problem.detail} for problem in decoded.problems[0]]
+    samples = decoded.samples
+    try:
+        for cell_id in decoded.cell_ids:
+            check_id(cell_id)
+    except ValueError as error:
+        rejected, samples = [{"reason": "bad_id", "detail": str(error)}], samples[:0]
+    warnings = []
+    if (abs(samples.voltage_v) > _MOST_VOLTS).any():
+        warnings.append('the voltage looks like millivolts: set mapping.voltage_unit to "mV"')
+    if (abs(samples.current_a) > _MOST_AMPERES).any():
+        warnings.append('the current looks like milliamperes: set mapping.current_unit to "mA"')
+    shown = [
+        {"cell_id": decoded.cell_ids[decoded.records[row]]}
+        | {name: float(column[row]) if math.isfinite(column[row]) else None for name, column in vars(samples).items()}
+        for row in range(min(len(samples), _MOST_SAMPLES_SHOWN))
+    ]
+    return {"sample_count": len(samples), "samples": shown, "rejected": rejected, "warnings": warnings}

@@ -1,0 +1,25 @@
+"""`kneecast schema`"""
+
+import json
+from typing import Annotated
+
+import typer
+from pydantic import BaseModel
+
+from kneecast.errors import BadInput
+from kneecast.messages import Alert, CapacityReading, Cell, Forecast, Telemetry
+
+MESSAGES: dict[str, type[BaseModel]] = {
+    "telemetry": Telemetry,
+    "capacity": CapacityReading,
+    "cells": Cell,
+    "forecasts": Forecast,
+    "alerts": Alert,
+}
+
+
+def command(topic: Annotated[str, typer.Argument(help=f"One of {', '.join(MESSAGES)}.")]) -> None:
+    """Print the JSON Schema of a topic's messages."""
+    if topic not in MESSAGES:
+        raise BadInput(f"there is no message {topic}; choose from {', '.join(MESSAGES)}")
+    print(json.dumps(MESSAGES[topic].model_json_schema(), indent=2))

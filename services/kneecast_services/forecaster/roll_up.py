@@ -1,0 +1,108 @@
+"""A bounded summary of a cell's history, so that a forecast reads only what is new since the last one.
+
+Extending a roll-up gives exactly what making it from the whole history gives, so a forecast does not depend on when
+the earlier ones were made.
+"""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from kneecast.arrays import Records
+from kneecast.history import READING, CellHistory, RolledUp
+from kneecast.messages import Cell
+from kneecast.model import Model, Usage
+from kneecast.windows import Window
+from kneecast.windows.discharges import DISCHARGE, DischargeFinder
+from kneecast.windows.ragged import changes, join
+
+FORMAT_VERSION = 1
+NEWEST_KEPT = OLDER_KEPT = 1000
+
+
+class _Series(msgspec.Struct):
+    """The newest records, and of the older ones the best in each stretch of `stretch_s`.
+
+    The stretch only ever doubles, so stretches nest and thinning twice equals thinning once.
+    """
+
+    data: bytes = b""
+    stretch_s: int = 1
+
+    def extend(self, new: Records, field: str, best_is_largest: bool) -> None:
+        records = join(np.frombuffer(self.data, new.dtype), new)
+        older, newest = records[:-NEWEST_KEPT], records[-NEWEST_KEPT:]
+        if len(older):
+            while changes(older["time_s"] // self.stretch_s).sum() > OLDER_KEPT:
+                self.stretch_s *= 2
+            stretches = older["time_s"] // self.stretch_s
+            order = np.lexsort((-older[field] if best_is_largest else older[field], stretches))
+            records = join(older.take(order[changes(stretches)]), newest)
+        self.data = records.tobytes()
+
+
+class RollUp(msgspec.Struct):
+    model_version: int
+    format_version: int = FORMAT_VERSION
+    revision: int = -1
+    """The cell's revision when this was last extended."""
+    start_s: float | None = None
+    last_window: int = -1
+    windows_span_s: tuple[float, float] | None = None
+    finder: DischargeFinder = msgspec.field(default_factory=DischargeFinder)
+    discharges: _Series = msgspec.field(default_factory=_Series)
+    readings: _Series = msgspec.field(default_factory=_Series)
+    first_reading_s: float | None = None
+    usage: bytes = b""
+
+    @classmethod
+    def load(cls, data: bytes, model_version: int) -> "RollUp | None":
+        """None if it was made for another model or by another release."""
+        try:
+            roll_up = msgspec.msgpack.decode(data, type=cls)
+        except msgspec.DecodeError:
+            return None
+        return roll_up if (roll_up.format_version, roll_up.model_version) == (FORMAT_VERSION, model_version) else None
+
+    def to_bytes(self) -> bytes:
+        return msgspec.msgpack.encode(self)
+
+    def can_take(self, cell: Cell, windows: Sequence[Window], readings: Records) -> bool:
+        """Whether the new data only adds to the end of the history."""
+        if windows and windows[0].index <= self.last_window:
+            return False
+        known = np.frombuffer(self.readings.data, READING)
+        if len(known) and len(readings) and readings["time_s"][0] <= known["time_s"][-1]:
+            return False
+        return self._start_s(cell, windows, readings) == self.start_s
+
+    def extend(
+        self, cell: Cell, revision: int, windows: Sequence[Window], readings: Records, model: Model | None
+    ) -> tuple[CellHistory, Usage | None]:
+        """Add what is new at `revision`, and return what the model needs."""
+        self.revision, self.start_s = revision, self._start_s(cell, windows, readings)
+        usage = Usage.from_bytes(self.usage) if self.usage else None
+        if len(readings):
+            self.readings.extend(readings, "source", best_is_largest=False)
+            if self.first_reading_s is None:
+                self.first_reading_s = float(readings["time_s"][0])
+        if windows:
+            first_s = self.windows_span_s[0] if self.windows_span_s else windows[0].first_s
+            self.last_window, self.windows_span_s = windows[-1].index, (first_s, windows[-1].last_s)
+            self.discharges.extend(self.finder.follow(windows), "capacity_ah", best_is_largest=True)
+            if model:
+                usage = model.usage(windows, self.start_s or 0.0, usage)
+                self.usage = usage.to_bytes()
+        discharges = join(np.frombuffer(self.discharges.data, DISCHARGE), self.finder.unfinished())
+        rolled_up = self.windows_span_s and RolledUp(*self.windows_span_s, discharges)
+        # Thinning may have dropped the first reading, from which age counts.
+        started = cell.model_copy(update={"started_at_s": self.start_s})
+        return CellHistory(started, np.frombuffer(self.readings.data, READING), rolled_up=rolled_up), usage
+
+    def _start_s(self, cell: Cell, windows: Sequence[Window], readings: Records) -> float | None:
+        if cell.started_at_s is not None:
+            return cell.started_at_s
+        firsts = [*readings["time_s"][:1].tolist(), *(window.first_s for window in windows[:1])]
+        firsts += [self.first_reading_s, self.windows_span_s and self.windows_span_s[0]]
+        return min((time_s for time_s in firsts if time_s is not None), default=None)

@@ -1,0 +1,120 @@
+"""The forecaster's loop: claim cells, forecast them, save, publish."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+
+from kneecast.errors import BadInput
+from kneecast.messages import Forecast
+from kneecast.model import Model, forecast_without_model
+from kneecast_services import metrics
+from kneecast_services.backends.bus import Bus
+from kneecast_services.backends.store import Store
+from kneecast_services.backends.store.schema import NO_MODEL
+from kneecast_services.forecaster import claims, fleet_metrics, outbox, saving
+from kneecast_services.forecaster.claims import Claimed
+from kneecast_services.pace import Pace
+from kneecast_services.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_LONGEST_REFRESH_S = 120
+
+
+class Forecaster:
+    """Without a bus it keeps the store current, and leaves the outbox to a forecaster that has one."""
+
+    def __init__(
+        self, settings: Settings, store: Store, bus: Bus | None = None, clock: Callable[[], float] = time.time
+    ) -> None:
+        self._settings, self._store, self._clock = settings, store, clock
+        self._models: dict[str, tuple[int, Model | None]] = {}
+        self._refreshes = Pace(settings.monitoring.refresh_s, _LONGEST_REFRESH_S, clock, due=True)
+        if bus:
+            bus.ensure_topics([settings.topics.forecasts, settings.topics.alerts])
+        self._producer = bus.producer() if bus else None
+
+    def step(self) -> bool:
+        """One batch of each cohort, and one of the outbox. Returns whether there was any. Raises Unavailable."""
+        done = self.forecast_due()
+        if self._producer:
+            done += outbox.publish(self._store, self._producer, self._settings.topics)
+        if self._refreshes.due():
+            with self._refreshes.running():
+                fleet_metrics.refresh(self._store, self._settings.monitoring.cells_at_risk, self._clock())
+        return done > 0
+
+    def forecast_due(self) -> int:
+        """Forecast one batch of each cohort's cells that are behind, and return how many that was."""
+        active = self._store.models.active()
+        return sum(self._forecast_batch(cohort, active.get(cohort, NO_MODEL)) for cohort in self._store.cohorts())
+
+    def finish(self) -> None:
+        """Every batch is saved as it is made."""
+
+    def close(self) -> None:
+        if self._producer:
+            self._producer.close()
+
+    def _forecast_batch(self, cohort: str, version: int) -> int:
+        with self._store.database.reading() as connection:
+            current_for = claims.behind(connection, cohort, version)
+        if current_for is None:
+            return 0
+        model = self._model(cohort, version)
+        with self._store.database.writing() as connection:
+            rows = claims.claim(connection, cohort, current_for, self._settings.forecast_batch)
+            if not rows:
+                return 0
+            claimed = claims.load(connection, rows, model, version)
+            made = list(map(_mark_stale, claimed, self._forecast(claimed, cohort, model, version)))
+            pairs = [(each.history, forecast) for each, forecast in zip(claimed, made, strict=True)]
+            alerts = saving.save(connection, pairs, version, self._clock())
+        for each, forecast in zip(claimed, made, strict=True):
+            metrics.FORECASTS.labels(forecast.status).inc()
+            if each.new_data_at:
+                metrics.FORECAST_DELAY.observe(max(time.time() - each.new_data_at, 0))
+        for alert in alerts:
+            metrics.ALERTS.labels(alert.state).inc()
+            log.info("alert", extra={"alert_id": alert.alert_id, "state": alert.state})
+        return len(claimed)
+
+    def _model(self, cohort: str, version: int) -> Model | None:
+        if version == NO_MODEL:
+            return None
+        if cohort not in self._models or self._models[cohort][0] != version:
+            try:
+                self._models[cohort] = version, self._store.models.load(version)
+                log.info("using model %d", version, extra={"cohort": cohort})
+            except BadInput as error:  # other cohorts must go on
+                self._models[cohort] = version, None
+                metrics.FORECAST_FAILURES.inc()
+                log.error("model %d cannot be read: %s", version, error, extra={"cohort": cohort})
+        return self._models[cohort][1]
+
+    def _forecast(self, claimed: Sequence[Claimed], cohort: str, model: Model | None, version: int) -> list[Forecast]:
+        try:
+            if model:
+                histories, usages = [each.history for each in claimed], [each.usage for each in claimed]
+                return model.forecast(histories, usages, version=str(version))
+            reason = f"model {version} cannot be read" if version else "no model has been trained for this cohort"
+            return [forecast_without_model(each.history, self._settings.for_cohort(cohort), reason) for each in claimed]
+        except Exception as error:  # one cell's odd data must not hold up the fleet
+            if len(claimed) > 1:
+                return [self._forecast([each], cohort, model, version)[0] for each in claimed]
+            cell, as_of_s = claimed[0].history.cell, claimed[0].history.last_s
+            metrics.FORECAST_FAILURES.inc()
+            log.error("cannot forecast cell %s: %r", cell.cell_id, error)
+            failure = {"status": "no_model", "reason": f"the model failed on this cell: {error!r}", "as_of_s": as_of_s}
+            return [
+                Forecast.model_validate(
+                    failure | {"cell_id": cell.cell_id, "cohort": cohort, "simulated": cell.simulated}
+                )
+            ]
+
+
+def _mark_stale(claimed: Claimed, forecast: Forecast) -> Forecast:
+    if not claimed.silent or claimed.history.cell.retired_at_s is not None:
+        return forecast
+    reason = "; ".join(filter(None, ["its telemetry has fallen silent", forecast.reason]))
+    return forecast.model_copy(update={"status": "stale", "reason": reason})

@@ -1,0 +1,39 @@
+"""The record of each cohort's latest refit, from which the trainer tells when the next is due."""
+
+import hashlib
+from typing import Any
+
+from sqlalchemy import Row, func, select
+
+from kneecast.settings import CohortSettings
+from kneecast_services.backends.store import Store
+from kneecast_services.backends.store.database import insert, upsert
+from kneecast_services.backends.store.schema import cells, trainings
+
+
+def fingerprint(store: Store, cohort: str, settings: CohortSettings) -> str:
+    """Changes whenever the cohort's data or settings do."""
+    with store.database.reading() as connection:
+        count, revisions = connection.execute(
+            select(func.count(), func.sum(cells.c.revision)).where(cells.c.cohort == cohort)
+        ).one()
+    return hashlib.sha256(f"{count} {revisions} {settings.model_dump_json()}".encode()).hexdigest()
+
+
+def latest(store: Store) -> dict[str, Row[Any]]:
+    with store.database.reading() as connection:
+        return {row.cohort: row for row in connection.execute(select(trainings))}
+
+
+def record(store: Store, cohort: str, seen: str, outcome: str, note: str, now: float) -> None:
+    row = {"cohort": cohort, "attempted_at": now, "fingerprint": seen, "outcome": outcome, "note": note}
+    with store.database.writing() as connection:
+        upsert(connection, trainings, [row | {"requested": False}])
+
+
+def request(store: Store, cohort: str) -> None:
+    """Ask the running trainer for a refit now."""
+    row = {"cohort": cohort, "attempted_at": 0, "fingerprint": "", "outcome": "", "note": "", "requested": True}
+    with store.database.writing() as connection:
+        statement = insert(connection, trainings).values(row)
+        connection.execute(statement.on_conflict_do_update(index_elements=["cohort"], set_={"requested": True}))

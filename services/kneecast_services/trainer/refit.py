@@ -1,0 +1,64 @@
+"""One refit of one cohort."""
+
+import hashlib
+import heapq
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from kneecast.errors import BadInput, NotEnoughData
+from kneecast.model import MOST_TRAINING_CELLS, Model, ModelCard, compare, train
+from kneecast.settings import CohortSettings
+from kneecast_services.backends.store import Store
+from kneecast_services.backends.store.histories import Histories
+from kneecast_services.metrics import Outcome
+from kneecast_services.trainer import attempts
+
+
+@dataclass(frozen=True)
+class Refit:
+    cohort: str
+    outcome: Outcome
+    note: str
+    version: int | None = None
+    card: ModelCard | None = None
+
+
+def refit(
+    store: Store, cohort: str, settings: CohortSettings, *, progress: Callable[[str], None], force: bool = False
+) -> Refit:
+    """Fit and store a model. It is activated if it is the first, is no worse than the active one, or is forced."""
+    seen = attempts.fingerprint(store, cohort, settings)
+    histories = Histories(store.database, sample(store.cell_ids(cohort)))
+    try:
+        model = train(histories, settings, progress=progress)
+    except NotEnoughData as error:
+        result = Refit(cohort, "not_enough_data", str(error))
+    else:
+        accepted, note = (True, "activated by --force") if force else _judge(store, cohort, model, histories)
+        version = store.models.add(cohort, model, note, activate=accepted)
+        result = Refit(cohort, "activated" if accepted else "kept", note, version, model.card)
+    attempts.record(store, cohort, seen, result.outcome, result.note, time.time())
+    return result
+
+
+def sample(cell_ids: list[str]) -> list[str]:
+    """A sample that favours neither old nor dead cells, and that changes little as the fleet grows."""
+    return sorted(
+        heapq.nsmallest(MOST_TRAINING_CELLS, cell_ids, key=lambda name: hashlib.sha256(name.encode()).digest())
+    )
+
+
+def _judge(store: Store, cohort: str, candidate: Model, histories: Histories) -> tuple[bool, str]:
+    version = store.models.active().get(cohort)
+    if version is None:
+        return True, "the cohort's first model"
+    try:
+        active = store.models.load(version)
+    except BadInput:
+        return True, f"replaces model {version}, which cannot be read"
+    targets = {"eol_soh", "reference", "knee_soh", "alert_horizon_s"}
+    if active.settings.model_dump(include=targets) != candidate.settings.model_dump(include=targets):
+        return True, f"the cohort's settings ask for other forecasts than model {version} gives"
+    verdict = compare(candidate, active, histories)
+    return verdict.accepted, f"against model {version}: {verdict.reason}"
