@@ -93,7 +93,7 @@ class CellHistory:
         if not len(full) and not self.readings["source"].any():
             return self.readings
         derived = make_readings(full["time_s"], full["capacity_ah"], SOURCES.index("derived"))
-        best = self.readings[self.readings["source"] == 0]
+        best: Records = self.readings[self.readings["source"] == 0]
         for lesser in (self.readings[self.readings["source"] == 1], derived):
             before = np.searchsorted(best["time_s"], lesser["time_s"] - WINDOW_S)
             alone = before == np.searchsorted(best["time_s"], lesser["time_s"] + WINDOW_S, side="right")

@@ -22,7 +22,7 @@ from kneecast_services.settings import Settings, Web
 from kneecast_services.trainer import Trainer
 
 HISTORY_CELLS, LIVE_CELLS = 30, 12
-LIVE_DAYS = 22
+LIVE_DAYS = 24
 _DAY_S = 86_400
 
 
@@ -76,8 +76,10 @@ def _stream(settings: Settings, store: Store, history: list[SimulatedCell], live
         for trainer in bar.track([Trainer(settings, store)], description="Training"):
             trainer.step()
         for from_s in bar.track(range(0, LIVE_DAYS * _DAY_S, WINDOW_S), description=f"Streaming {LIVE_DAYS} days"):
-            for cell in live:
-                send(cell, from_s, from_s + WINDOW_S)
+            for number, cell in enumerate(live):
+                age_s = from_s - number * _DAY_S  # one more goes into service each day
+                if age_s >= 0:
+                    send(cell, age_s, age_s + WINDOW_S)
             ingest()
             while forecaster.step():
                 pass

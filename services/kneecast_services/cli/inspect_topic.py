@@ -20,7 +20,7 @@ _MOST_VOLTS, _MOST_AMPERES = 1500, 1000
 def show(settings: Settings, topic: str, count: int, as_json: bool) -> None:
     decoder = TelemetryDecoder(settings)
     for partition, message in _next_or_latest(open_bus(settings), topic, count):
-        reading = {"partition": partition.number, "offset": message.offset} | _read(decoder, message)
+        reading: dict[str, Any] = {"partition": partition.number, "offset": message.offset} | _read(decoder, message)
         if as_json:
             print_json(reading)
             continue

@@ -58,7 +58,8 @@ def _judge(store: Store, cohort: str, candidate: Model, histories: Histories) ->
     except BadInput:
         return True, f"replaces model {version}, which cannot be read"
     targets = {"eol_soh", "reference", "knee_soh", "alert_horizon_s"}
-    if active.settings.model_dump(include=targets) != candidate.settings.model_dump(include=targets):
+    retargeted = active.settings.model_dump(include=targets) != candidate.settings.model_dump(include=targets)
+    if retargeted and (candidate.card.score is not None or active.card.score is None):
         return True, f"the cohort's settings ask for other forecasts than model {version} gives"
     verdict = compare(candidate, active, histories)
     return verdict.accepted, f"against model {version}: {verdict.reason}"

@@ -65,9 +65,9 @@ class Trainer:
         if now < max(attempt.attempted_at, self._unchanged_at.get(cohort, 0)) + shortest_s:
             return False
         self._unchanged_at[cohort] = now
-        return now >= attempt.attempted_at + self._wait_s(cohort, attempt.attempted_at) and (
-            attempts.fingerprint(self._store, cohort, self._settings.for_cohort(cohort)) != attempt.fingerprint
-        )
+        if now < attempt.attempted_at + self._wait_s(cohort, attempt.attempted_at):
+            return False
+        return bool(attempts.fingerprint(self._store, cohort, self._settings.for_cohort(cohort)) != attempt.fingerprint)
 
     def _wait_s(self, cohort: str, attempted_at: float) -> float:
         """A new cohort's history is still arriving, so the waits start short and double up to the interval."""

@@ -160,15 +160,15 @@ class Accumulator:
 
     def _count(self, cell_ids: Sequence[str], cells: list[_Cell], holds: Holds) -> None:
         """Cut the holds at window edges, drop time that is already covered, and add the rest to the parts."""
-        start_ms = holds.samples["time_ms"]
+        start_ms, end_ms = holds.samples["time_ms"], holds.next_samples["time_ms"]
         first = start_ms // WINDOW_MS
-        rows, indexes = spread(first, (holds.end_ms - 1) // WINDOW_MS - first + 1)
+        rows, indexes = spread(first, (end_ms - 1) // WINDOW_MS - first + 1)
         opens_part = changes(holds.owners[rows]) | changes(indexes)
         parts = self._parts(cell_ids, cells, holds.owners[rows[opens_part]].tolist(), indexes[opens_part].tolist())
 
         lanes, origin = (np.cumsum(opens_part) - 1) << legs.LANE_BITS, indexes * WINDOW_MS
         pieces = np.column_stack(
-            [lanes + np.maximum(start_ms[rows] - origin, 0), lanes + np.minimum(holds.end_ms[rows] - origin, WINDOW_MS)]
+            [lanes + np.maximum(start_ms[rows] - origin, 0), lanes + np.minimum(end_ms[rows] - origin, WINDOW_MS)]
         )
         old_legs, old_owners = gather([part.legs for part in parts], legs.LEG)
         stored, stored_owners = gather([part.stored for part in parts], _INTERVAL)
@@ -177,7 +177,7 @@ class Accumulator:
         rows, owners = rows[kept], pieces[:, 0] >> legs.LANE_BITS
         samples = holds.samples.take(rows)
 
-        new_legs = _legs(samples, holds.end_voltage_v[rows], pieces & ((1 << legs.LANE_BITS) - 1))
+        new_legs = legs.between(samples, holds.next_samples.take(rows), pieces & ((1 << legs.LANE_BITS) - 1))
         all_legs = legs.tidy(join(old_legs, new_legs), np.concatenate([old_owners, owners]))
         counts = _counts(samples, owners, pieces[:, 1] - pieces[:, 0])
         for part, part_legs, more in zip(
@@ -195,17 +195,6 @@ class Accumulator:
             for key in opened:
                 self._cells[key[0]].parts[key[1]] = _Part(stored=stored.get(key, intervals.NONE).tobytes())
         return [cells[owner].parts[index] for owner, index in keys]
-
-
-def _legs(samples: Records, end_voltage_v: Records, spans_ms: Ints) -> Records:
-    made = np.empty(len(samples), legs.LEG)
-    made["start_ms"], made["end_ms"] = spans_ms.T
-    charge_nc = np.rint(samples["current_a"] * 1e6 * (spans_ms[:, 1] - spans_ms[:, 0]))
-    made["charged_nc"], made["discharged_nc"] = np.maximum(charge_nc, 0), np.maximum(-charge_nc, 0)
-    made["lowest_v"] = np.minimum(samples["voltage_v"], end_voltage_v)
-    made["highest_v"] = np.maximum(samples["voltage_v"], end_voltage_v)
-    made["kind"] = np.sign(samples["current_a"])
-    return made
 
 
 def _counts(samples: Records, owners: Ints, ms: Ints) -> tuple[Records, Ints]:

@@ -112,7 +112,7 @@ def full_discharges(
         full_voltage_v = float(np.median(np.fmax(deep["charged_to_v"], deep["highest_v"])))
     span = full_voltage_v - empty_voltage_v
     # Where the charge went unseen, the discharge must start as high as a full one does.
-    usual_start_v = max(float(np.median(deep["highest_v"])), full_voltage_v - 2 * RELAXED_WITHIN * span)
+    usual_start_v = max(float(deep["highest_v"].min()), full_voltage_v - 2 * RELAXED_WITHIN * span)
     was_full = np.where(
         np.isnan(discharges["charged_to_v"]),
         discharges["highest_v"] >= min(usual_start_v, full_voltage_v) - EMPTY_WITHIN * span,

@@ -29,6 +29,27 @@ LANE_BITS = 26
 """A window is shorter than 2^26 ms, so `owner << LANE_BITS` lays many windows along one line without touching."""
 
 
+def between(samples: Records, next_samples: Records, spans_ms: Ints) -> Records:
+    """One leg for the time between each sample and the next, or for the part of it that `spans_ms` gives.
+
+    Each end's current counts for half of the time. Cyclers log a step's end but not its start, and gateways neither,
+    so holding the first current would be a per cent out on an hour's discharge sampled every 30 s.
+    """
+    made = np.empty(len(samples), LEG)
+    made["start_ms"], made["end_ms"] = spans_ms.T
+    first_a, second_a = samples["current_a"].copy(), next_samples["current_a"].copy()
+    charging_a = np.maximum(first_a, 0) + np.maximum(second_a, 0)
+    discharging_a = np.maximum(-first_a, 0) + np.maximum(-second_a, 0)
+    nc_per_a = (spans_ms[:, 1] - spans_ms[:, 0]) * 5e5
+    made["charged_nc"], made["discharged_nc"] = np.rint(charging_a * nc_per_a), np.rint(discharging_a * nc_per_a)
+    # A turn belongs to the discharge, whose charge is wanted whole, unless that is only a sensor's offset at rest.
+    made["kind"] = kind = np.where(discharging_a > charging_a / 20, DISCHARGE, np.sign(charging_a))
+    first_v = np.where(np.sign(first_a) == kind, samples["voltage_v"], next_samples["voltage_v"])
+    second_v = np.where(np.sign(second_a) == kind, next_samples["voltage_v"], first_v)
+    made["lowest_v"], made["highest_v"] = np.minimum(first_v, second_v), np.maximum(first_v, second_v)
+    return made
+
+
 def spans(legs: Records, owners: Ints | int = 0) -> Ints:
     """The legs as intervals, each owner's in its own lane."""
     lanes = np.asarray(owners, np.int64) << LANE_BITS

@@ -65,4 +65,7 @@ class Samples:
 
     def usable(self, latest_s: float = LATEST_TIME_S) -> Bools:
         """True for the samples without `faults`."""
-        return ~np.any([np.zeros(len(self), bool), *self.faults(latest_s).values()], axis=0)
+        usable = np.ones(len(self), bool)
+        for failed in self.faults(latest_s).values():
+            usable &= ~failed
+        return usable

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kneecast.arrays import Bools, Floats, Ints, Records
+from kneecast.arrays import Bools, Ints, Records
 from kneecast.windows.ragged import changes, join
 from kneecast.windows.samples import Samples
 
@@ -46,9 +46,8 @@ class Holds:
 
     owners: Ints
     samples: Records
-    end_ms: Ints
-    end_voltage_v: Floats
-    """The next sample's voltage if current still flows the same way: a discharge's cut-off may have no hold."""
+    next_samples: Records
+    """Where each hold ends."""
 
 
 @dataclass(frozen=True)
@@ -90,9 +89,7 @@ class Sequencer:
         waiting = live | (self._near_backfill(clocks, owners, start, end) & (not final))
 
         rows = np.flatnonzero(linked & ~waiting)
-        current, voltage = samples["current_a"], samples["voltage_v"]
-        same_way = np.sign(current[rows]) == np.sign(current[rows + 1])
-        holds = Holds(owners[rows], samples.take(rows), end[rows], voltage[rows + same_way])
+        holds = Holds(owners[rows], samples.take(rows), samples.take(rows + 1))
         samples["settled"][rows] = True
         np.minimum.at(horizon, owners[linked & live], start[linked & live])
 
@@ -154,4 +151,4 @@ def _worth_keeping(settled: Bools, owners: Ints, waiting: Bools) -> Ints:
     keep = needed | (edges_so_far[last] - edges_so_far < GAP_EDGES_KEPT)
     # A settled sample vouches for the time up to the next one kept, so that one must stay.
     keep[1:] |= keep[:-1] & settled[rows[:-1]]
-    return rows[keep]
+    return np.compress(keep, rows)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import chain
 from typing import cast
 
 import redis
@@ -55,11 +54,10 @@ class RedisCheckpoints:
         return Checkpoint(Mark(*map(int, mark.split())), states) if mark else None
 
     def save(self, partition: Partition, mark: Mark, states: Mapping[str, bytes], after: Mark | None) -> bool:
+        pairs: list[str | bytes] = [each for cell_id, state in states.items() for each in (cell_id.encode(), state)]
         marks = [" ".join(map(str, each or ())) for each in (mark, after)]
         with self._reaching():
-            answer = self._client.eval(
-                _SAVE, 1, self._key(partition), mark.epoch, *marks, *chain.from_iterable(states.items())
-            )
+            answer = self._client.eval(_SAVE, 1, self._key(partition), mark.epoch, *marks, *pairs)
         if answer == b"fenced":
             raise Fenced(f"Redis holds a later owner's checkpoint of {partition.topic} {partition.number}")
         return bool(answer == b"saved")

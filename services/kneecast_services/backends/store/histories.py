@@ -45,8 +45,10 @@ def _changed(table: Table, after_revision: Mapping[str, int]) -> list[ColumnElem
 
 def read_history(connection: Connection, cell_id: str) -> CellHistory | None:
     cell = read_cells(connection, [cell_id]).get(cell_id)
+    if cell is None:
+        return None
     everything = {cell_id: FROM_THE_START}
-    return cell and CellHistory(
+    return CellHistory(
         cell, read_readings(connection, everything)[cell_id], read_windows(connection, everything)[cell_id]
     )
 

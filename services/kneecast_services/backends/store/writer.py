@@ -192,4 +192,4 @@ def _look_up(
     for value, others in groups.items():
         for some in chunks(others):
             query = select(*sides, column).where(sides[fixed] == value, sides[1 - fixed].in_(some))
-            yield from (((cell_id, index), data) for cell_id, index, data in connection.execute(query))
+            yield from (((row[0], row[1]), row[2]) for row in connection.execute(query))
