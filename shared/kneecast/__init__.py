@@ -1,1 +1,45 @@
-"""Knee and end-of-life forecasts for battery cells: arrays in, arrays out, with no network and no database."""
+"""Knee and end-of-life forecasts for battery cells: arrays in, arrays out, with no network and no database.
+
+The names below load on first use, so that importing one small part of the package stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kneecast.frames import histories_from_frames
+    from kneecast.model import Model, observe, train
+    from kneecast.model.gp import GaussianProcess
+    from kneecast.model.tables import feature_frame, forecast_frame
+    from kneecast.settings import CohortSettings
+
+__all__ = [
+    "CohortSettings",
+    "GaussianProcess",
+    "Model",
+    "feature_frame",
+    "forecast_frame",
+    "histories_from_frames",
+    "observe",
+    "train",
+]
+_HOMES = {
+    "CohortSettings": "settings",
+    "GaussianProcess": "model.gp",
+    "Model": "model",
+    "feature_frame": "model.tables",
+    "forecast_frame": "model.tables",
+    "histories_from_frames": "frames",
+    "observe": "model",
+    "train": "model",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

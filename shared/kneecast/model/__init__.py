@@ -1,6 +1,23 @@
 """The method: observed knees, training, and live forecasts."""
 
+from kneecast.features import Usage
+from kneecast.model.card import ModelCard
+from kneecast.model.comparison import Verdict, compare
 from kneecast.model.knees import KNEE_METHODS
+from kneecast.model.model import Model
 from kneecast.model.observation import Observation, forecast_without_model, observe
+from kneecast.model.training import MOST_TRAINING_CELLS, train
 
-__all__ = ["KNEE_METHODS", "Observation", "forecast_without_model", "observe"]
+__all__ = [
+    "KNEE_METHODS",
+    "MOST_TRAINING_CELLS",
+    "Model",
+    "ModelCard",
+    "Observation",
+    "Usage",
+    "Verdict",
+    "compare",
+    "forecast_without_model",
+    "observe",
+    "train",
+]

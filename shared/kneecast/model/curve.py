@@ -75,6 +75,11 @@ class Curve:
         """Whether the cell has readings, and was never seen above `level`."""
         return bool(len(self) and self.smooth.max() <= level)
 
+    def has_reached(self, level: float) -> bool:
+        """Whether the curve has crossed `level` by its last reading."""
+        crossing_s = self.crossing_s(level)
+        return crossing_s is not None and crossing_s <= self.age_s[-1]
+
     def crossing_s(self, level: float) -> float | None:
         """The age at which the curve first falls to `level`, if it has."""
         if not len(self) or self.smooth.min() > level + NEARLY_THERE_SOH:

@@ -1,0 +1,128 @@
+"""Time in range, rolled up from 12-hour windows into a model's steps: the second half of Algorithm 1."""
+
+import struct
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kneecast.arrays import Floats, Ints
+from kneecast.errors import BadInput
+from kneecast.features.ranges import Range
+from kneecast.windows import WINDOW_S, Window
+from kneecast.windows.window import COUNT
+
+FORMAT_VERSION = 1
+_HEADER = struct.Struct("<BIIddd")
+_MOST_BYTES = 1 << 26
+_WHOLES = (Range("I", -np.inf, np.inf), Range("T", -np.inf, np.inf))
+"""Shares divide by these: all covered time, or the part of it with a temperature."""
+
+
+@dataclass(frozen=True, eq=False)
+class Usage:
+    """One cell's milliseconds in each of a `Meter`'s ranges, for every step that has any telemetry."""
+
+    steps: Ints
+    ms: Ints
+    """A row for each step; a column for each range, then the two wholes."""
+    origin_s: float
+    """The cell's age when step 0 began: zero or a little less, since steps begin with a window."""
+    step_s: float
+    age_s: float
+    """The cell's age when its telemetry ended."""
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Usage) and self.to_bytes() == other.to_bytes()
+
+    @cached_property
+    def starts_s(self) -> Floats:
+        return self.origin_s + self.steps * self.step_s
+
+    @cached_property
+    def ends_s(self) -> Floats:
+        return np.minimum(self.starts_s + self.step_s, self.age_s)
+
+    @cached_property
+    def _before_ms(self) -> Ints:
+        return np.cumsum(self.ms, axis=0) - self.ms
+
+    def until(self, age_s: Floats) -> Floats:
+        """Milliseconds in each column up to each age, taking use to be even within a step."""
+        row = np.maximum(np.searchsorted(self.starts_s, age_s) - 1, 0)
+        start_s = self.starts_s[row]
+        part = np.minimum(np.maximum(age_s - start_s, 0) / np.maximum(self.ends_s[row] - start_s, 1e-3), 1)
+        return self._before_ms[row] + part[..., None] * self.ms[row]
+
+    def keep(self, ranges: Sequence[int]) -> "Usage":
+        """The usage that a meter with only these ranges would have counted."""
+        return replace(self, ms=self.ms[:, [*ranges, -2, -1]])
+
+    def to_bytes(self) -> bytes:
+        table = np.column_stack([self.steps, self.ms]).astype("<i8")
+        header = _HEADER.pack(FORMAT_VERSION, *table.shape, self.origin_s, self.step_s, self.age_s)
+        # Bytes of equal weight are stored together: most are zero, and pack and unpack quickly.
+        return header + zlib.compress(np.frombuffer(table.tobytes(), np.uint8).reshape(-1, 8).T.tobytes(), 1)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Usage":
+        try:
+            version, rows, columns, *ages_s = _HEADER.unpack_from(data)
+            if version != FORMAT_VERSION:
+                raise ValueError(f"it has format {version}")
+            planes = np.frombuffer(zlib.decompressobj().decompress(data[_HEADER.size :], _MOST_BYTES), np.uint8)
+            table = np.frombuffer(planes.reshape(8, rows * columns).T.tobytes(), "<i8").reshape(rows, columns)
+            return cls(table[:, 0], table[:, 1:], *ages_s)
+        except (struct.error, zlib.error, ValueError, IndexError) as error:
+            raise BadInput(f"a stored usage cannot be read: {error}") from None
+
+
+@dataclass(frozen=True)
+class Meter:
+    """Counts time in a set of ranges, in steps of a whole number of windows."""
+
+    ranges: tuple[Range, ...]
+    windows_per_step: int = 1
+
+    @property
+    def step_s(self) -> float:
+        return float(self.windows_per_step * WINDOW_S)
+
+    @cached_property
+    def _zones(self) -> tuple[Ints, Floats]:
+        """Runs of bins that no bound divides: each bin's zone, and which columns each zone adds to."""
+        inside = np.array([one.bins for one in (*self.ranges, *_WHOLES)]).T
+        first = np.r_[True, (inside[1:] != inside[:-1]).any(axis=1)]
+        return np.cumsum(first) - 1, inside[first].astype(float)
+
+    @cached_property
+    def _whole_of(self) -> Ints:
+        return np.array([-1 if one.stream == "T" else -2 for one in self.ranges], np.int64)
+
+    def count(self, windows: Sequence[Window], start_s: float, earlier: Usage | None = None) -> Usage:
+        """Roll up `windows`, adding to the usage of `earlier` ones. However they are split, the result is the same."""
+        first_index = int(start_s // WINDOW_S)
+        windows = [window for window in windows if window.index >= first_index]
+        zone_of_bin, columns_of_zone = self._zones
+        step_of = np.array([(window.index - first_index) // self.windows_per_step for window in windows], np.int64)
+        steps = np.unique(np.concatenate([step_of, earlier.steps]) if earlier else step_of)
+        counts = np.frombuffer(b"".join(window.counts.tobytes() for window in windows), COUNT)
+        rows = np.repeat(np.searchsorted(steps, step_of), [len(window.counts) for window in windows])
+        zones = len(columns_of_zone)
+        in_zones = np.bincount(rows * zones + zone_of_bin[counts["bin"]], counts["ms"], len(steps) * zones)
+        ms = (in_zones.reshape(-1, zones) @ columns_of_zone).astype(np.int64)
+        age_s = max(windows, key=lambda window: window.index).last_s - start_s if windows else 0.0
+        if earlier:
+            ms[np.searchsorted(steps, earlier.steps)] += earlier.ms
+            age_s = max(age_s, earlier.age_s)
+        return Usage(steps, ms, first_index * WINDOW_S - start_s, self.step_s, max(age_s, 0.0))
+
+    def shares(self, ms: Floats) -> Floats:
+        """The share of covered time in each range, from differences of `Usage.until`; NaN where none was covered."""
+        whole = ms[..., self._whole_of]
+        return ms[..., :-2] / np.where(whole >= 1, whole, np.nan)

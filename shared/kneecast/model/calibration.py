@@ -1,0 +1,88 @@
+"""Intervals from out-of-fold errors.
+
+A Gaussian process's own band is far too narrow for a trajectory, because errors along one cell are correlated. Here
+the size of the error in log time is modelled from the stage of life, and the conformal quantile of the errors divided
+by that size makes the interval.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kneecast.arrays import Floats
+
+INTERVAL_LEVEL = 0.9
+FEWEST_CELLS = 9
+"""The fewest cells whose errors can vouch for a 90% interval."""
+STAGES = np.linspace(0, 1, 21)
+_BANDWIDTH = 0.07
+_QUANTILES = np.linspace(0, 1, 101)
+_SMALLEST_ERROR = 0.001
+
+
+def conformal_level(cells: int) -> float:
+    """The quantile of the errors of so many cells that holds a new cell's as often as promised."""
+    return min(INTERVAL_LEVEL * (cells + 1) / cells, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """How far the log of a true time lies from the log of its forecast."""
+
+    sizes: Floats
+    """The interval's half-width at each of `STAGES`."""
+    scores: Floats
+    """Quantiles of the absolute error, in half-widths."""
+
+    @classmethod
+    def assumed(cls) -> "Spread":
+        """For too few cells to measure it: a life may be half or double at first, less so as it is spent."""
+        return cls(np.interp(STAGES, [0, 1], [0.7, 0.15]), -np.log(1.001 - _QUANTILES).clip(max=0) / np.log(10))
+
+    @classmethod
+    def fit(cls, errors: Floats, stage: Floats, doubt: Floats, cells: int) -> "Spread":
+        if not len(errors):
+            return cls.assumed()
+        size = np.abs(errors) / doubt
+        weights = np.exp(-0.5 * ((STAGES[:, None] - stage) / _BANDWIDTH) ** 2) + 1e-9
+        sizes = np.maximum(weights @ size / weights.sum(axis=1), _SMALLEST_ERROR)
+        scores = size / np.interp(stage, STAGES, sizes)
+        edge = max(float(np.quantile(scores, conformal_level(cells))), 1)
+        if cells < FEWEST_CELLS:
+            return cls(np.maximum(sizes * edge, cls.assumed().sizes), cls.assumed().scores)
+        return cls(sizes * edge, np.quantile(scores, _QUANTILES) / edge)
+
+    def half_width(self, stage: Floats) -> Floats:
+        return np.interp(stage, STAGES, self.sizes)
+
+    def probability_below(self, half_widths: Floats) -> Floats:
+        """That the error is at most so many half-widths. Its distribution is taken to be symmetric."""
+        return np.asarray(0.5 + 0.5 * np.sign(half_widths) * np.interp(np.abs(half_widths), self.scores, _QUANTILES))
+
+
+LEADS = np.array([0, 0.1, 0.25, 0.5, 0.75, 1.0])
+"""The shares of remaining life at which the trajectory's band is calibrated."""
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    cells: int
+    life: Spread
+    knee: Spread
+    present_error_soh: float
+    band_factors: Floats
+    """What the band that the life's interval implies must be multiplied by, at each of `LEADS`."""
+    usual_distance: float
+    """How far from the nearest donor nine in ten held-out states lay."""
+    strange_distance: float
+    median_error: float | None
+    mean_error: float | None
+    """Of held-out lives, as a share of the true life."""
+
+    @classmethod
+    def assumed(cls) -> "Calibration":
+        return cls(0, Spread.assumed(), Spread.assumed(), 0.01, np.ones(len(LEADS)), np.inf, np.inf, None, None)
+
+    def doubt(self, distance: Floats) -> Floats:
+        """How much wider intervals are for a state far from any that a donor passed through."""
+        return np.clip(distance / self.usual_distance, 1, 3)

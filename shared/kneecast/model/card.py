@@ -1,0 +1,50 @@
+"""What a model says of itself."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from kneecast.features.table import DAY_S
+
+
+def in_words(duration_s: float) -> str:
+    """A duration in the unit that suits it.
+
+    >>> [in_words(seconds) for seconds in (43_200, 2e6, 2.5e8)]
+    ['12 hours', '23.1 days', '7.92 years']
+    """
+    days = duration_s / DAY_S
+    return f"{days * 24:.3g} hours" if days < 2 else f"{days:.3g} days" if days < 730 else f"{days / 365.25:.3g} years"
+
+
+class ModelCard(BaseModel):
+    """What a model was trained on, what it chose, and how well it did on cells that it held out."""
+
+    model_config = ConfigDict(frozen=True)
+
+    cell_ids: list[str]
+    dead_cells: int
+    step_s: float
+    typical_life_s: float | None
+    alert_horizon_s: float | None
+    features: list[str] = Field(description="The fade model's inputs in plain terms; none without telemetry")
+    score: float | None = Field(description="Median out-of-fold end-of-life error over all of life, in percent")
+    coverage: float | None = Field(description="The share of out-of-fold lives inside their 90% intervals")
+    notes: list[str] = Field(description="Warnings, and what is missing")
+    simulated: bool
+
+    def lines(self) -> list[str]:
+        """The card as text to print."""
+        kind = "simulated cells" if self.simulated else "cells"
+        lines = [f"Trained on {len(self.cell_ids)} {kind}, {self.dead_cells} of them past end of life."]
+        if self.typical_life_s and self.alert_horizon_s:
+            life, horizon = in_words(self.typical_life_s), in_words(self.alert_horizon_s)
+            lines.append(f"Typical life is {life}; a knee within {horizon} counts as imminent.")
+        if self.features:
+            lines += [
+                f"Fade over each {in_words(self.step_s)} is modelled from:",
+                *(f"  {one}" for one in self.features),
+            ]
+        if self.score is not None:
+            lines.append(f"On held-out cells, over all of life, the median end-of-life error is {self.score:.1f}%.")
+        if self.coverage is not None:
+            lines.append(f"The 90% intervals are set to hold {self.coverage:.0%} of those lives.")
+        return lines + [f"Note: {note}" for note in self.notes]

@@ -1,0 +1,58 @@
+"""Whether a refitted model should replace the active one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kneecast.history import CellHistory
+from kneecast.model.model import Model
+from kneecast.model.observation import observe
+
+_STAGES = (0.2, 0.35, 0.5, 0.65, 0.8)
+_MOST_CELLS = 150
+_MISS = 1.0
+_ALIKE, _CLEARLY_WORSE = 0.1, 0.5
+"""Shares of the active model's error: a rise below the first is no rise; one above the second is never luck."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    accepted: bool
+    reason: str
+
+
+def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -> Verdict:
+    """Let both models forecast the same dead cells from five moments of their lives, and compare cell by cell.
+
+    Neither is scored on what it learnt: for one of its own training cells, a model uses only its part that held that
+    cell out. The candidate is refused if it is worse by more than chance explains. Each history is fetched once.
+    """
+    pairs = []
+    for position in range(len(histories)):
+        history = histories[position]
+        errors = _error(candidate, history), _error(active, history)
+        if None not in errors:
+            pairs.append(errors)
+        if len(pairs) == _MOST_CELLS:
+            break
+    if not pairs:
+        if active.card.dead_cells > candidate.card.dead_cells:
+            return Verdict(False, "no cell here can test them, and the active model learnt from more whole lives")
+        return Verdict(True, "no cell here can test them, and the new model learnt from at least as many whole lives")
+    new, old = np.array(pairs, float).T
+    chance = 1.5 * (new - old).std() / np.sqrt(max(len(pairs) - 1, 1))
+    allowed = max(_ALIKE * old.mean(), min(chance, _CLEARLY_WORSE * old.mean()), 0.002)
+    accepted = bool(new.mean() - old.mean() <= allowed)
+    figures = f"mean held-out end-of-life error on {len(pairs)} cells is {new.mean():.1%}, against {old.mean():.1%}"
+    return Verdict(accepted, f"{'no worse' if accepted else 'worse'} than the active model: {figures}")
+
+
+def _error(model: Model, history: CellHistory) -> float | None:
+    """The mean error over one cell's life, by the model's own definition of its end; None if it has not ended."""
+    end_s, start_s = observe(history, model.settings).eol.time_s, history.start_s
+    if end_s is None or end_s <= start_s or history.until(start_s + (end_s - start_s) * _STAGES[-1]).last_s is None:
+        return None
+    forecasts = model.forecast_held_out([history.until(start_s + stage * (end_s - start_s)) for stage in _STAGES])
+    errors = [_MISS if one.eol.time_s is None else abs(one.eol.time_s - end_s) / (end_s - start_s) for one in forecasts]
+    return float(np.minimum(errors, _MISS).mean())

@@ -1,0 +1,149 @@
+"""Choosing the evidence for each cell, and running the predictors on whole batches."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.features import feature_values
+from kneecast.model.calibration import FEWEST_CELLS
+from kneecast.model.fade import FadeModel
+from kneecast.model.fitting import EARLIEST_STAGE
+from kneecast.model.parts import Parts
+from kneecast.model.predictor import Predictor
+from kneecast.model.state import Evidence, Moments
+from kneecast.model.track import Track
+
+_POINTS, _POINTS_PAST_END = 40, 10
+_STALE = 0.05
+"""Once this share of a cell's age has passed since its latest reading, telemetry alone may tell more."""
+_UNFAMILIAR_DOUBT = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A cell to forecast."""
+
+    track: Track
+    age_s: float
+    objection: str | None = None
+    """What is unfamiliar in its use."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One cell's forecast in ages. `life_s` and `knee_s` hold the value and the two ends of its interval."""
+
+    life_s: list[float]
+    knee_s: list[float]
+    has_knee: float
+    knee_within_horizon: float
+    trajectory: Floats
+    """Rows of age, SoH, and the band's lower and upper edge."""
+    similar_cells: list[str]
+    drivers: list[str]
+    strange: bool
+    calibrated: bool
+
+
+def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: int | None) -> list[Estimate | None]:
+    """Forecast each case's fall to `level`. Where two kinds of evidence apply, the narrower interval wins."""
+    predictors = {one.evidence: one for one in parts.predictors if one.level == level}
+    reader = replace(parts.reader, level=level)
+    fade = parts.fade and (parts.fade if without_fold is None else parts.fade.without(without_fold))
+    groups: dict[Evidence, dict[int, Moments]] = defaultdict(dict)
+    for index, case in enumerate(cases):
+        for evidence, age_s in _options(parts, predictors, case):
+            groups[evidence][index] = reader.moments(evidence, case.track, np.array([age_s]), fade)
+    best: list[Estimate | None] = [None] * len(cases)
+    for evidence, group in sorted(groups.items()):
+        moments, own = Moments.join(list(group.values())), [cases[index] for index in group]
+        for index, new in zip(group, _run(parts, predictors[evidence], moments, own, fade, without_fold), strict=True):
+            old = best[index]
+            if old is None or new.life_s[2] / new.life_s[1] < old.life_s[2] / old.life_s[1]:
+                best[index] = new
+    return best
+
+
+def _options(parts: Parts, predictors: dict[Evidence, Predictor], case: Case) -> list[tuple[Evidence, float]]:
+    """The kinds of evidence that a cell offers, each with the age at which its state is known."""
+    curve, usage = case.track.curve, case.track.usage
+    youngest_s = EARLIEST_STAGE * (parts.card.typical_life_s or 0)
+    read_s = float(curve.age_s[-1]) if len(curve) >= 2 else 0.0
+    options: list[tuple[Evidence, float]] = []
+    if read_s > youngest_s:
+        complete = usage and (usage.ms[-1, -1] or not parts.reader.has_temperature)
+        recent = usage and usage.ends_s[0] <= read_s < usage.age_s / 0.85
+        if "both" in predictors and complete and recent and not case.objection:
+            options.append(("both", read_s))
+        elif "capacity" in predictors:
+            options.append(("capacity", read_s))
+    if usage and "telemetry" in predictors and usage.age_s > youngest_s and len(usage) > 1:
+        if not options or (read_s < (1 - _STALE) * usage.age_s and not case.objection):
+            options.append(("telemetry", usage.age_s))
+    return options
+
+
+def _run(
+    parts: Parts,
+    predictor: Predictor,
+    moments: Moments,
+    cases: list[Case],
+    fade: FadeModel | None,
+    without_fold: int | None,
+) -> list[Estimate]:
+    outlook, calibration = predictor.predict(moments, fade, without_fold), predictor.calibration
+    now_s = np.array([case.age_s for case in cases])
+    doubt = np.maximum(
+        calibration.doubt(outlook.distance), [_UNFAMILIAR_DOUBT * bool(case.objection) for case in cases]
+    )
+    life_width, knee_width = (doubt * one.half_width(outlook.stage) for one in (calibration.life, calibration.knee))
+    sides = np.array([0, -1, 1])
+    life_s = outlook.life_s[:, None] * np.exp(life_width[:, None] * sides)
+    life_s = np.maximum(life_s, np.where(outlook.life_s > outlook.age_s, outlook.age_s, 0)[:, None])
+    knee_s = outlook.knee_s[:, None] * np.exp(knee_width[:, None] * sides)
+    to_horizon = np.log((now_s + (parts.card.alert_horizon_s or 0)) / outlook.knee_s) / knee_width
+    within = outlook.has_knee * calibration.knee.probability_below(to_horizon)
+
+    end_s = np.maximum(life_s[:, 0], 1.001 * now_s)
+    to_end = np.linspace(now_s, end_s, _POINTS, endpoint=False, axis=1)
+    age_s = np.hstack([to_end, np.linspace(end_s, np.maximum(life_s[:, 2], 1.001 * end_s), _POINTS_PAST_END, axis=1)])
+    lead = (age_s - outlook.age_s[:, None]) / outlook.remaining_s[:, None]
+    soh, below, above = outlook.band(lead, life_width, calibration)
+    trajectories = np.maximum(np.stack([age_s, soh, soh - below, np.minimum(soh + above, (soh + above)[:, :1])], 1), 0)
+
+    drivers = _drivers(moments, fade) if fade and predictor.evidence != "capacity" else [[] for _ in cases]
+    return [
+        Estimate(
+            life_s[row].tolist(),
+            knee_s[row].tolist(),
+            float(outlook.has_knee[row]),
+            float(within[row]),
+            trajectories[row],
+            [predictor.donors.cell_ids[donor] for donor in outlook.donors[row]],
+            drivers[row],
+            bool(outlook.distance[row] > calibration.strange_distance),
+            calibration.cells >= FEWEST_CELLS,
+        )
+        for row in range(len(cases))
+    ]
+
+
+def _drivers(moments: Moments, fade: FadeModel) -> list[list[str]]:
+    """The features that most change each cell's present fade, found by setting each to its training mean in turn."""
+    values = feature_values(fade.features, moments.age_s, moments.shares, np.zeros_like(moments.shares))
+    typical = fade.posterior.centre
+    change = fade.change_soh(np.where(np.eye(len(typical) + 1, len(typical), -1, bool), typical, values[:, None]))
+    faster = (change[:, 1:] - change[:, :1]).round(7)
+    faster[:, [feature.kind == "change" for feature in fade.features]] = 0
+
+    def phrase(row: int, column: int) -> str:
+        name, effect = fade.descriptions[column], "speeds" if faster[row, column] > 0 else "slows"
+        if fade.features[column].has_range:
+            name += f" ({values[row, column]:.1%}, typically {typical[column]:.1%})"
+        return f"{name} {effect} fade"
+
+    order = np.argsort(-np.abs(faster), axis=1, kind="stable")[:, :3].tolist()
+    return [[phrase(row, column) for column in columns if faster[row, column]] for row, columns in enumerate(order)]

@@ -1,0 +1,215 @@
+"""Fitting the predictors for one end-of-life level: sampling states, lives for survivors, folds and calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats, Ints
+from kneecast.model.calibration import FEWEST_CELLS, LEADS, Calibration, Spread, conformal_level
+from kneecast.model.curve import Curve
+from kneecast.model.fade import FOLDS, FadeModel
+from kneecast.model.observation import observe_curve
+from kneecast.model.pace import Lives, Pace, SmoothFit, balance
+from kneecast.model.predictor import REPLAY_WEIGHT, Outlook, Predictor, standardise
+from kneecast.model.replay import MOST_DONORS, Donors
+from kneecast.model.state import CAPACITY_INPUTS, TELEMETRY_INPUTS, Evidence, Moments, Reader
+from kneecast.model.track import Track
+from kneecast.settings import CohortSettings
+
+STATES_PER_CELL = 16
+EARLIEST_STAGE = 0.02
+_ROUNDS = 20
+_GOLDEN = 0.6180339887
+
+
+@dataclass(frozen=True, eq=False)
+class Fates:
+    """What became of each training cell. A survivor's life is its age, or later a guess; its knee is unknown (NaN)."""
+
+    dead: Bools
+    life_s: Floats
+    knee_s: Floats
+    has_knee: Floats
+
+    @classmethod
+    def of(cls, curves: Sequence[Curve], level: float) -> "Fates":
+        seen = [observe_curve(curve, 0.0, CohortSettings(eol_soh=level)) for curve in curves]
+        return cls(
+            np.array([one.eol.observed for one in seen], bool),
+            np.array([one.eol.time_s or curve.age_s[-1] for one, curve in zip(seen, curves, strict=True)]),
+            np.array([one.knee.time_s or np.nan for one in seen]),
+            np.array([one.knee.state == "passed" if one.knee.observed else np.nan for one in seen], float),
+        )
+
+    @property
+    def typical_life_s(self) -> float:
+        """The Kaplan-Meier median, or the greatest age if half the cells outlive it."""
+        order = np.argsort(self.life_s, kind="stable")
+        surviving = np.cumprod(1 - self.dead[order] / np.arange(len(order), 0, -1))
+        return float(self.life_s[order][min(np.searchsorted(-surviving, -0.5), len(order) - 1)])
+
+    def lives(self, cells: Ints) -> Lives:
+        share = _or_mean(self.knee_s / self.life_s, 0.8)
+        return Lives(self.life_s[cells], share[cells], _or_mean(self.has_knee, 0.0)[cells])
+
+
+def _or_mean(values: Floats, default: float) -> Floats:
+    known = np.isfinite(values)
+    return np.where(known, values, values[known].mean() if known.any() else default)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The sampled states of the training cells, in order of cell and age."""
+
+    evidence: Evidence
+    moments: Moments
+    cells: Ints
+    folds: Ints
+    centre: Floats
+    spread: Floats
+
+    @property
+    def x(self) -> Floats:
+        return standardise(self.moments.inputs, self.centre, self.spread)
+
+    @property
+    def own_inputs(self) -> int:
+        return TELEMETRY_INPUTS if self.evidence == "telemetry" else CAPACITY_INPUTS
+
+
+def fit_predictors(
+    tracks: Sequence[Track], fates: Fates, reader: Reader, fade: FadeModel | None, seed: int
+) -> tuple[list[Predictor], Fates]:
+    """A predictor for each kind of evidence that the dead cells offer, and the fates with survivors' guessed lives."""
+    kinds: list[Evidence] = ["capacity", "both", "telemetry"] if fade else ["capacity"]
+    tables = [rows for evidence in kinds if (rows := _sample(evidence, tracks, fates, reader, fade))]
+    dead_counts = [int(fates.dead[np.unique(rows.cells)].sum()) for rows in tables]
+    enough = max(min(FEWEST_CELLS, max(dead_counts, default=0)), 1)
+    tables = [rows for rows, dead in zip(tables, dead_counts, strict=True) if dead >= enough]
+    if not tables:
+        return [], fates
+    fates = _guess_survivors(tables[0], fates, np.random.default_rng(seed))
+    return [_fit(rows, tracks, fates, reader.level, fade, np.random.default_rng(seed)) for rows in tables], fates
+
+
+def _sample(
+    evidence: Evidence, tracks: Sequence[Track], fates: Fates, reader: Reader, fade: FadeModel | None
+) -> _Rows | None:
+    parts, cells, typical_s = [], [], fates.typical_life_s
+    shortest_s = fates.life_s[fates.dead].min(initial=np.inf)
+    for cell, track in enumerate(tracks):
+        life_s, dead, curve, usage = fates.life_s[cell], fates.dead[cell], track.curve, track.usage
+        # A very young survivor would only teach the model its own guess.
+        if (evidence != "capacity" and not usage) or life_s < shortest_s / 2:
+            continue
+        stages = (np.arange(STATES_PER_CELL) + cell * _GOLDEN % 1) / STATES_PER_CELL
+        age_s = (EARLIEST_STAGE + (1 - EARLIEST_STAGE) * stages) * (life_s if dead else max(life_s, typical_s))
+        age_s = age_s[age_s < life_s] if dead else np.append(age_s[age_s < life_s], life_s)
+        if evidence == "telemetry":
+            track = replace(track, curve=Curve(curve.age_s[:1], curve.soh[:1]))
+        else:
+            reading = np.unique(np.searchsorted(curve.age_s, age_s, side="right") - 1)
+            age_s = curve.age_s[reading[reading > 0]]
+        if usage and evidence != "capacity":
+            age_s = age_s[(age_s >= usage.ends_s[0]) & (age_s * 0.85 < usage.age_s)]
+        if len(age_s):
+            parts.append(reader.moments(evidence, track, age_s, fade and fade.without(track.fold)))
+            cells += [cell] * len(age_s)
+    if not parts:
+        return None
+    moments = Moments.join(parts)
+    inputs = np.ma.masked_invalid(moments.inputs)
+    spread = np.maximum(inputs.std(axis=0).filled(1), 1e-3)
+    folds = np.array([tracks[cell].fold for cell in cells])
+    return _Rows(evidence, moments, np.array(cells), folds, inputs.mean(axis=0).filled(0), spread)
+
+
+def _guess_survivors(rows: _Rows, fates: Fates, random: np.random.Generator) -> Fates:
+    """Give each survivor the life forecast from its latest state.
+
+    The first cells to die are the short-lived ones, so pace learnt from them alone runs short. A survivor's later
+    state tells more of its life than its early ones do, and each round passes that knowledge back to them.
+    """
+    x, age_s, dead = rows.x, rows.moments.age_s, fates.dead[rows.cells]
+    latest = np.flatnonzero(np.r_[np.diff(rows.cells) != 0, True] & ~dead)
+    if not len(latest):
+        return fates
+    life_s, survivors = fates.life_s.copy(), rows.cells[latest]
+    guessed = replace(fates, life_s=life_s)
+    first = SmoothFit(x[dead], age_s[dead], rows.own_inputs, random)
+    life_s[survivors] = first.life_s(fates.lives(rows.cells[dead]), x[latest], age_s[latest])
+    folds = [fold for fold in np.unique(rows.folds[latest]) if (dead & (rows.folds != fold)).any()]
+    fits = [SmoothFit(x[rows.folds != fold], age_s[rows.folds != fold], rows.own_inputs, random) for fold in folds]
+    for _ in range(_ROUNDS):
+        for fold, fit in zip(folds, fits, strict=True):
+            own = latest[rows.folds[latest] == fold]
+            life_s[rows.cells[own]] = fit.life_s(guessed.lives(rows.cells[rows.folds != fold]), x[own], age_s[own])
+    return guessed
+
+
+def _fit(
+    rows: _Rows,
+    tracks: Sequence[Track],
+    fates: Fates,
+    level: float,
+    fade: FadeModel | None,
+    random: np.random.Generator,
+) -> Predictor:
+    x, age_s, dead = rows.x, rows.moments.age_s, fates.dead[rows.cells]
+    cells = np.sort(random.permutation(np.unique(rows.cells[dead]))[:MOST_DONORS])
+    states = [x[rows.cells == cell] * balance(x.shape[1], rows.own_inputs) for cell in cells]
+    replayed = None if rows.evidence == "capacity" else fade
+    donors = Donors.of([tracks[cell] for cell in cells], fates.life_s[cells], states, replayed)
+    can_hold_out = len(np.unique(donors.folds)) > 1
+    subsets = [rows.folds != fold for fold in range(FOLDS)] if can_hold_out else [rows.folds >= 0]
+    paces = [Pace.fit(x[kept], age_s[kept], fates.lives(rows.cells[kept]), rows.own_inputs, random) for kept in subsets]
+    predictor = Predictor(
+        rows.evidence, level, rows.centre, rows.spread, tuple(paces), donors, REPLAY_WEIGHT, Calibration.assumed()
+    )
+    return (
+        replace(predictor, calibration=_calibrate(predictor, rows, tracks, fates, fade)) if can_hold_out else predictor
+    )
+
+
+def _calibrate(
+    predictor: Predictor, rows: _Rows, tracks: Sequence[Track], fates: Fates, fade: FadeModel | None
+) -> Calibration:
+    dead = fates.dead[rows.cells]
+    held_out = {fold: np.flatnonzero(dead & (rows.folds == fold)) for fold in np.unique(rows.folds[dead]).tolist()}
+    parts = [predictor.predict(rows.moments[own], fade and fade.without(fold), fold) for fold, own in held_out.items()]
+    parts = [replace(part, donors=part.donors[:, :1]) for part in parts]
+    outlook = Outlook(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Outlook)))
+    cells = rows.cells[np.concatenate(list(held_out.values()))]
+    life_s, knee_s, count = fates.life_s[cells], fates.knee_s[cells], len(np.unique(cells))
+
+    usual, far = np.quantile(outlook.distance, [0.9, 0.99]).clip(0.3)
+    errors = np.abs(outlook.life_s / life_s - 1)
+    calibration = replace(
+        Calibration.assumed(),
+        cells=count,
+        usual_distance=float(usual),
+        strange_distance=float(max(1.5 * usual, 1.2 * far)),
+        median_error=float(np.median(errors)),
+        mean_error=float(errors.mean()),
+    )
+    doubt, bent = calibration.doubt(outlook.distance), np.isfinite(knee_s)
+    life = Spread.fit(np.log(life_s / outlook.life_s), outlook.stage, doubt, count)
+    knee_errors = np.log(knee_s / outlook.knee_s)[bent]
+    knee = Spread.fit(knee_errors, outlook.stage[bent], doubt[bent], len(np.unique(cells[bent])))
+
+    lead = np.tile(LEADS, (len(cells), 1))
+    age_s = outlook.age_s[:, None] + lead * outlook.remaining_s[:, None]
+    truth = np.empty_like(age_s)
+    for cell in np.unique(cells):
+        truth[cells == cell] = tracks[cell].curve.at(age_s[cells == cell])
+    present = max(float(np.quantile(np.abs(truth[:, 0] - outlook.soh[:, 0]), 0.9)), 3e-4)
+    calibration = replace(calibration, life=life, knee=knee, present_error_soh=present)
+    soh, below, above = outlook.band(lead, doubt * life.half_width(outlook.stage), calibration)
+    scores, living = np.maximum((soh - truth) / below, (truth - soh) / above), age_s <= life_s[:, None]
+    factors = [
+        np.quantile(score[seen], conformal_level(count)) if seen.any() else 1
+        for score, seen in zip(scores.T, living.T, strict=True)
+    ]
+    return replace(calibration, band_factors=np.maximum(factors, 0.4 if count >= FEWEST_CELLS else 1))

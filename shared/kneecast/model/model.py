@@ -1,0 +1,70 @@
+"""A trained model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kneecast.features import Usage
+from kneecast.history import CellHistory
+from kneecast.messages import Forecast
+from kneecast.model import storage
+from kneecast.model.card import ModelCard
+from kneecast.model.forecasting import forecast_batch
+from kneecast.model.parts import Parts
+from kneecast.settings import CohortSettings
+from kneecast.windows import Window
+
+_BATCH_CELLS = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """What `train` returns. It never changes, and may be shared between threads."""
+
+    parts: Parts
+
+    @property
+    def settings(self) -> CohortSettings:
+        return self.parts.settings
+
+    @property
+    def card(self) -> ModelCard:
+        return self.parts.card
+
+    def __repr__(self) -> str:
+        return "\n".join(self.card.lines())
+
+    def usage(self, windows: Sequence[Window], start_s: float, earlier: Usage | None = None) -> Usage:
+        """All that this model needs of a cell's windows. `earlier` is the usage of windows before these."""
+        return self.parts.reader.meter.count(windows, start_s, earlier)
+
+    def forecast(
+        self,
+        histories: Sequence[CellHistory],
+        usages: Sequence[Usage | None] | None = None,
+        *,
+        version: str | None = None,
+    ) -> list[Forecast]:
+        """Each cell's forecast as of its latest datum. None depends on the other cells given.
+
+        A cell's entry in `usages`, if it has one, stands in for its windows.
+        """
+        usages = [None] * len(histories) if usages is None else usages
+        batches = [slice(start, start + _BATCH_CELLS) for start in range(0, len(histories), _BATCH_CELLS)]
+        return [
+            one for batch in batches for one in forecast_batch(self.parts, histories[batch], usages[batch], version)
+        ]
+
+    def forecast_held_out(self, histories: Sequence[CellHistory]) -> list[Forecast]:
+        """Forecasts for moments of one cell. If it was a training cell, only the part that never saw it is used."""
+        folds = dict(zip(self.card.cell_ids, self.parts.folds, strict=True))
+        return forecast_batch(
+            self.parts, histories, [None] * len(histories), None, folds.get(histories[0].cell.cell_id)
+        )
+
+    def to_bytes(self) -> bytes:
+        return storage.pack(self.parts)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Model":
+        """Raises BadInput if `data` is not a whole model of a known format."""
+        return cls(storage.unpack(data, Parts))

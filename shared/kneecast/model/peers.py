@@ -1,0 +1,111 @@
+"""How a cell compares with the training cells: its fade at the same age, and the way it is used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats
+from kneecast.features import Meter, Usage
+from kneecast.model.curve import Curve
+from kneecast.model.observation import LEAST_FADE_SOH
+
+FEWEST_PEERS = 3
+_AGES = 128
+_STRANGE_SHARE = 0.2
+"""Use is unfamiliar when this much of a cell's time would have to move for it to look like some training cell's."""
+
+
+def _fade(curve: Curve) -> Floats:
+    return np.maximum.accumulate(curve.smooth) - curve.smooth
+
+
+def _still_soh(curve: Curve) -> float:
+    return LEAST_FADE_SOH + curve.noise
+
+
+@dataclass(frozen=True, eq=False)
+class Peers:
+    oldest_s: float
+    fades: Floats
+    """Each training cell's fade since its peak at even ages: NaN once a survivor's record ends, 1 once a dead one's."""
+    longest_still_s: float
+    """The longest that cells which went on to die were seen not to fade."""
+
+    @classmethod
+    def of(cls, curves: Sequence[Curve], dead: Bools) -> "Peers":
+        oldest_s = max(float(curve.age_s[-1]) for curve in curves)
+        age_s = np.linspace(0, oldest_s, _AGES)
+        fades, still_s = [], []
+        for curve, died in zip(curves, dead, strict=True):
+            ended = age_s > curve.age_s[-1] + age_s[1]
+            fades.append(np.where(ended, 1 if died else np.nan, np.interp(age_s, curve.age_s, _fade(curve))))
+            if died:
+                lowest_yet = -np.minimum.accumulate(curve.smooth)
+                moved = np.searchsorted(lowest_yet, lowest_yet + _still_soh(curve)).clip(max=len(curve) - 1)
+                still_s.append((curve.age_s[moved] - curve.age_s).max())
+        return cls(oldest_s, np.array(fades), float(np.quantile(still_s, 0.9)) if still_s else np.inf)
+
+    def rank(self, curve: Curve) -> float | None:
+        """The share of peers that had faded less by the age of this cell's latest reading."""
+        if len(curve) < 2:
+            return None
+        enough = np.flatnonzero(np.isfinite(self.fades).sum(axis=0) >= FEWEST_PEERS)
+        if len(enough) < 2:
+            return None
+        # The oldest cells are compared at the last age that enough peers have reached.
+        position = min(curve.age_s[-1] / self.oldest_s * (_AGES - 1), enough[-1])
+        before = min(int(position), enough[-1] - 1)
+        fades = self.fades[:, before] + (position - before) * (self.fades[:, before + 1] - self.fades[:, before])
+        fades, own = (
+            fades[np.isfinite(fades)],
+            np.interp(position * self.oldest_s / (_AGES - 1), curve.age_s, _fade(curve)),
+        )
+        return round(float((fades < own - 1e-9).mean() + (np.abs(fades - own) <= 1e-9).mean() / 2), 3)
+
+    def is_resting(self, curve: Curve) -> bool:
+        """Whether a cell has gone without fading for much longer than dying cells do."""
+        if len(curve) < 3:
+            return False
+        since = np.searchsorted(curve.age_s, curve.age_s[-1] - 1.5 * self.longest_still_s, side="right") - 1
+        if since < 0:
+            return False
+        recent = curve.smooth[since:]
+        third = max(len(recent) // 3, 1)
+        return bool(recent[:third].mean() - recent[-third:].mean() < _still_soh(curve) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownUse:
+    """The least and the most time that training cells spent in each range, over any quarter of their records."""
+
+    least: Floats
+    most: Floats
+
+    @classmethod
+    def of(cls, usages: Sequence[Usage], meter: Meter, ranges: int) -> "KnownUse":
+        spans = [
+            np.diff(usage.until(np.array([0, 0.05, 0.25, 0.5, 0.75, 1]) * usage.age_s), axis=0) for usage in usages
+        ]
+        shares = np.ma.masked_invalid(meter.shares(np.concatenate([np.empty((0, len(meter.ranges) + 2)), *spans])))
+        if not len(shares):
+            return cls(np.zeros(ranges), np.ones(ranges))
+        return cls(shares.min(axis=0).filled(0)[:ranges], shares.max(axis=0).filled(1)[:ranges])
+
+    def objection(self, usage: Usage, meter: Meter) -> str | None:
+        """What is unfamiliar in the last quarter of a cell's telemetry, if anything is."""
+        if not len(self.most):
+            return None
+        ms = usage.until(np.array([min(0.75 * usage.age_s, usage.age_s - 2 * meter.step_s), usage.age_s]))
+        shares = meter.shares(ms[1] - ms[0])[: len(self.most)]
+        excess = np.fmax(shares - self.most, 0)
+        if excess.sum() < _STRANGE_SHARE:
+            return None
+        streams = np.array([one.stream for one in meter.ranges[: len(excess)]])
+        worst = int(np.argmax(excess))
+        if excess[streams == streams[worst]].sum() < _STRANGE_SHARE:
+            return None
+        return (
+            f"its {meter.ranges[worst].description} is {shares[worst]:.0%}, "
+            f"and no training cell's was over {self.most[worst]:.0%}"
+        )

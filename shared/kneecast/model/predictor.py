@@ -1,0 +1,117 @@
+"""From moments to lives, knees and trajectories with their intervals, for one kind of evidence."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kneecast.arrays import Floats, Ints
+from kneecast.model.calibration import LEADS, Calibration
+from kneecast.model.fade import FadeModel
+from kneecast.model.knees import LIFE, bisector
+from kneecast.model.pace import Pace, balance
+from kneecast.model.replay import AHEAD, Donors, share_of_remaining
+from kneecast.model.state import CAPACITY_INPUTS, TELEMETRY_INPUTS, Evidence, Moments
+from kneecast.model.track import first_crossing, sample
+
+REPLAY_WEIGHT = 0.25
+KNEE_WEIGHT = 0.5
+_FARTHEST_INPUT = 6.0
+"""In standard deviations. One wild input must not drown the rest."""
+_LEAST_REMAINING = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """A point forecast for each moment. Times are ages."""
+
+    age_s: Floats
+    life_s: Floats
+    knee_s: Floats
+    has_knee: Floats
+    soh: Floats
+    """At each share `AHEAD` of the remaining life."""
+    donors: Ints
+    distance: Floats
+
+    @cached_property
+    def stage(self) -> Floats:
+        return np.minimum(self.age_s / self.life_s, 1)
+
+    @cached_property
+    def remaining_s(self) -> Floats:
+        return np.maximum(self.life_s - self.age_s, _LEAST_REMAINING * self.age_s)
+
+    def band(self, lead: Floats, half_width: Floats, calibration: Calibration) -> tuple[Floats, Floats, Floats]:
+        """SoH at shares `lead` of the remaining life, and how far below and above it the truth may be.
+
+        The band is the trajectory run faster and slower, to end at the two ends of the life's interval.
+        """
+        soh = sample(self.soh, lead)
+        shape = 0.1 * (self.soh[:, :1] - soh)
+        factor = np.interp(lead, LEADS, calibration.band_factors)
+        below, above = (
+            factor
+            * np.sqrt((sample(self.soh, lead / stretch) - soh) ** 2 + shape**2 + calibration.present_error_soh**2)
+            for side in (-1, 1)
+            for remaining_s in [self.life_s * np.exp(side * half_width) - self.age_s]
+            for stretch in [np.maximum(remaining_s / self.remaining_s, 0.3)[:, None]]
+        )
+        return soh, below, above
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    evidence: Evidence
+    level: float
+    centre: Floats
+    spread: Floats
+    paces: tuple[Pace, ...]
+    """One for each fold, fitted without that fold's cells. A new cell gets their mean."""
+    donors: Donors
+    replay_weight: float
+    calibration: Calibration
+
+    @property
+    def own_inputs(self) -> int:
+        return TELEMETRY_INPUTS if self.evidence == "telemetry" else CAPACITY_INPUTS
+
+    def predict(self, moments: Moments, fade: FadeModel | None, without_fold: int | None = None) -> Outlook:
+        """Forecast every moment; with `without_fold`, as if that fold's cells had never been seen."""
+        if len(self.paces) == 1:
+            without_fold = None
+        x, age_s = standardise(moments.inputs, self.centre, self.spread), moments.age_s
+        paces = self.paces if without_fold is None else [self.paces[without_fold]]
+        log_life, knee_share, has_knee = (sum(pace.predict(x, age_s) for pace in paces) / len(paces)).mean(axis=1).T
+        life_s = np.maximum(np.exp(log_life), (1 + _LEAST_REMAINING) * age_s)
+
+        donors, distance = self.donors.nearest(x * balance(x.shape[1], self.own_inputs), without_fold)
+        soh = moments.past_soh[:, -1]
+        margin = np.maximum(soh - self.level, 1e-4)
+        shape = _to_one(self.donors.capacity_fade(donors, age_s / life_s))
+        if fade and self.evidence != "capacity":
+            lost = self.donors.feature_fade(donors, moments, life_s, fade)
+            life_s = life_s + self.replay_weight * (share_of_remaining(lost, margin) - 1) * (life_s - age_s)
+            shape = (shape + _to_one(lost.mean(axis=1)[:, : len(AHEAD)])) / 2
+        future = soh[:, None] - margin[:, None] * shape
+        if self.evidence == "telemetry":
+            # With no reading to show it, the end has come when the summed fade says so.
+            crossed = np.maximum(first_crossing(moments.past_soh, self.level), 0.01)
+            life_s = np.where((soh < self.level - 0.01) & np.isfinite(crossed), crossed * age_s, life_s)
+
+        share = life_s[:, None] * LIFE / age_s[:, None]
+        lead = (share - 1) / np.maximum(life_s / age_s - 1, _LEAST_REMAINING)[:, None]
+        whole = np.where(share <= 1, sample(moments.past_soh, share), sample(future, lead))
+        knee_share = KNEE_WEIGHT * bisector(whole) + (1 - KNEE_WEIGHT) * np.clip(knee_share, 0.05, 1)
+        return Outlook(age_s, life_s, knee_share * life_s, np.clip(has_knee, 0, 1), future, donors, distance)
+
+
+def standardise(inputs: Floats, centre: Floats, spread: Floats) -> Floats:
+    """An input that was not measured takes the training mean."""
+    return np.clip(np.nan_to_num((inputs - centre) / spread), -_FARTHEST_INPUT, _FARTHEST_INPUT)
+
+
+def _to_one(lost: Floats) -> Floats:
+    """Scale each row of lost SoH to rise from 0 to 1. One that loses nothing becomes a straight line."""
+    rising = np.maximum.accumulate(lost, axis=1) + 1e-5 * AHEAD
+    return np.asarray(rising / rising[:, -1:])

@@ -1,0 +1,92 @@
+"""The future of a cell, borrowed from training cells that were once like it.
+
+Holding today's features constant never makes a knee. So the later feature paths of similar cells are replayed at this
+cell's pace, from this cell's own features, through the fade model. Without telemetry their capacity is replayed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kneecast.arrays import Floats, Ints
+from kneecast.features import feature_values
+from kneecast.model.fade import FadeModel
+from kneecast.model.knees import LIFE
+from kneecast.model.state import Moments
+from kneecast.model.track import Track, first_crossing, sample
+
+NEIGHBOURS = 5
+MOST_DONORS = 100
+AHEAD = np.linspace(0, 1, 25)
+"""The shares of remaining life at which a future is sampled."""
+_OVERRUN = np.linspace(0, 1.5, 37)
+"""`AHEAD` continued, since a replay may reach the end later than pace said."""
+_SMOOTHING_LIFE = 0.025
+
+
+@dataclass(frozen=True, eq=False)
+class Donors:
+    """Training cells that reached the end: the states they passed through, and their paths over `LIFE`."""
+
+    cell_ids: tuple[str, ...]
+    folds: Ints
+    states: Floats
+    first_states: Ints
+    """Where each donor's rows of `states` start."""
+    soh: Floats
+    shares: Floats
+    """Time in the fade model's ranges: (donors, ranges, LIFE)."""
+
+    @classmethod
+    def of(cls, tracks: Sequence[Track], lives_s: Floats, states: Sequence[Floats], fade: FadeModel | None) -> "Donors":
+        soh = np.array([track.curve.at(LIFE * life_s) for track, life_s in zip(tracks, lives_s, strict=True)])
+        shares = np.array([_share_path(track, life_s, fade) for track, life_s in zip(tracks, lives_s, strict=True)])
+        first_states = np.cumsum([0, *map(len, states)])[:-1]
+        folds = np.array([track.fold for track in tracks])
+        return cls(tuple(track.cell_id for track in tracks), folds, np.concatenate(states), first_states, soh, shares)
+
+    def nearest(self, states: Floats, without_fold: int | None) -> tuple[Ints, Floats]:
+        """For each state, the donors that came nearest to it, and how near the first did."""
+        squared = (self.states**2).sum(axis=1) - 2 * (states[:, None] @ self.states.T)[:, 0]
+        squared = np.minimum.reduceat(squared, self.first_states, axis=1) + (states**2).sum(axis=1, keepdims=True)
+        allowed = np.flatnonzero(self.folds != without_fold)
+        order = allowed[np.argsort(squared[:, allowed], axis=1, kind="stable")[:, :NEIGHBOURS]]
+        return order, np.sqrt(np.maximum(squared[np.arange(len(states)), order[:, 0]], 0))
+
+    def capacity_fade(self, chosen: Ints, stage: Floats) -> Floats:
+        """How much SoH the chosen donors lost over `AHEAD`, on average, from the same share of their lives."""
+        soh = sample(self.soh[chosen].mean(axis=1), stage[:, None] + (1 - stage[:, None]) * AHEAD)
+        return np.asarray(soh[:, :1] - soh)
+
+    def feature_fade(self, chosen: Ints, moments: Moments, life_s: Floats, fade: FadeModel) -> Floats:
+        """The SoH that the fade model takes from each chosen donor's replayed features: (cells, donors, `_OVERRUN`)."""
+        stage, remaining_s = (moments.age_s / life_s)[:, None], (life_s - moments.age_s)[:, None]
+        paths = self.shares[chosen]
+        when = np.minimum(stage + (1 - stage) * _OVERRUN, 1).repeat(paths.shape[1] * paths.shape[2], axis=0)
+        shares = sample(paths.reshape(-1, len(LIFE)), when).reshape(*paths.shape[:3], len(_OVERRUN)).swapaxes(2, 3)
+        shares = np.clip(shares - shares[:, :, :1] + moments.shares[:, None, None], 0, 1)
+        steps = np.maximum(remaining_s * _OVERRUN[1] / fade.meter.step_s, 1e-9)[:, :, None]
+        age_s = moments.age_s[:, None] + remaining_s * (_OVERRUN[1:] + _OVERRUN[:-1]) / 2 + fade.meter.step_s / 2
+        between, changes = (shares[:, :, 1:] + shares[:, :, :-1]) / 2, np.diff(shares, axis=2) / steps[..., None]
+        values = feature_values(fade.features, age_s[:, None], between, changes)
+        change = fade.change_soh(values.reshape(len(values), -1, len(fade.features))).reshape(values.shape[:3])
+        return np.concatenate([np.zeros((*chosen.shape, 1)), -np.cumsum(change * steps, axis=2)], axis=2)
+
+
+def share_of_remaining(lost: Floats, margin_soh: Floats) -> Floats:
+    """When the replays of `feature_fade` use up each cell's margin, as a share of the remaining life that pace gave."""
+    left = (margin_soh[:, None, None] - lost).reshape(-1, lost.shape[2])
+    reached = np.nan_to_num(first_crossing(left, 0), nan=1).reshape(lost.shape[:2])
+    return np.asarray(_OVERRUN[-1] * reached.mean(axis=1))
+
+
+def _share_path(track: Track, life_s: float, fade: FadeModel | None) -> Floats:
+    if not (fade and track.usage):
+        return np.empty((0, len(LIFE)))
+    usage, half_s = fade.own(track.usage), max(_SMOOTHING_LIFE * life_s, fade.meter.step_s)
+    path = fade.meter.shares(usage.until(LIFE * life_s + half_s) - usage.until(LIFE * life_s - half_s)).T.copy()
+    for shares in path:
+        known = np.isfinite(shares)
+        shares[:] = np.interp(LIFE, LIFE[known], shares[known]) if known.any() else 0
+    return path
