@@ -6,6 +6,7 @@ import numpy as np
 
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
+from kneecast.messages.inputs import check_id
 from kneecast.simulation.ageing import Ageing
 from kneecast.simulation.cell import DAY_S, NOMINAL_CAPACITY_AH, SimulatedCell
 
@@ -23,6 +24,7 @@ def simulate_fleet(
     stagger_days: float = 0.0,
     start_s: float = 0.0,
     cohort: str = "simulated",
+    id_prefix: str = "sim",
 ) -> list[SimulatedCell]:
     """Cells that enter service one by one, evenly from `start_s` until `stagger_days` later.
 
@@ -46,6 +48,11 @@ def simulate_fleet(
     ):
         if not least <= value <= most:
             raise BadInput(f"{name} must be from {least:,.0f} to {most:,.0f}, not {value:g}")
+    for name, text in (("cohort", cohort), ("id_prefix", f"{id_prefix}-pack-{cells:02d}")):
+        try:
+            check_id(text)
+        except ValueError as error:
+            raise BadInput(f"{name}: {error}") from None
 
     fleet = []
     for number in range(cells):
@@ -55,9 +62,9 @@ def simulate_fleet(
         charge_rate = float(np.exp(random.uniform(-0.4, 0.4)))
         started_at_s = start_s + round(stagger_days * DAY_S * number / cells)
         record = Cell(
-            cell_id=f"sim-{number:03d}",
+            cell_id=f"{id_prefix}-{number:03d}",
             cohort=cohort,
-            pack_id=f"pack-{pack:02d}",
+            pack_id=f"{id_prefix}-pack-{pack:02d}",
             nominal_capacity_ah=NOMINAL_CAPACITY_AH,
             started_at_s=started_at_s,
             labels={"simulated": "true"},

@@ -1,0 +1,69 @@
+import json
+import math
+import time
+from collections import defaultdict
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kneecast.frames import histories_from_frames
+from kneecast.simulation import simulate_fleet
+from kneecast.simulation.pacing import pace
+from kneecast_services.backends.bus.kafka import KafkaBus
+from kneecast_services.settings import Topics
+from tests.support import run_kneecast
+from tests.support.servers import own_topics
+
+
+def test_pacing_runs_at_the_speed_and_never_passes_the_wall_clock():
+    now = [1000.0]
+    spans = []
+    for span in pace(0, 1020, 100, lambda: now[0], lambda seconds: now.__setitem__(0, now[0] + seconds)):
+        assert span[1] <= now[0]
+        spans.append(span)
+    assert spans[:3] == [(-math.inf, 0), (0, 100), (100, 200)]
+    assert spans[-1] == (1019, 1020)
+    assert all(before[1] == after[0] for before, after in pairwise(spans))
+
+
+def test_a_folder_holds_the_fleet_and_is_never_overwritten(tmp_path):
+    arguments = ["simulate", "--cells", 3, "--typical-life-days", 6, "--out", tmp_path]
+    run_kneecast(*arguments)
+    tables = [pd.read_parquet(tmp_path / f"{name}.parquet") for name in ("capacity", "telemetry")]
+    histories = histories_from_frames(*tables, pd.read_csv(tmp_path / "cells.csv", dtype={"simulated": str}))
+    for history, cell in zip(histories, simulate_fleet(3, typical_life_days=6), strict=True):
+        assert (history.cell, history.windows) == (cell.cell, cell.history().windows)
+    assert "already exists" in run_kneecast(*arguments, check=False).stderr
+
+
+def test_kafka_gets_each_sample_once_and_a_second_run_carries_on_the_same_fleet(kafka):
+    env = own_topics(KNEECAST_KAFKA=kafka.address)
+    arguments = ["simulate", "--cells", 6, "--typical-life-days", 4, "--speed", 100_000]
+
+    def sent(topic):
+        messages = KafkaBus(kafka.address, {}, Topics()).read(env[f"KNEECAST_TOPICS__{topic}"], {})
+        return [json.loads(message.value) for _, message in messages]
+
+    run_kneecast(*arguments, env=env)
+    times_s = defaultdict(list)
+    for message in sent("TELEMETRY"):
+        times_s[message["cell_id"]] += message["time_s"]
+    assert len(times_s) == 6
+    assert all(set(np.diff(own)) == {120} for own in times_s.values())
+    assert time.time() - 600 < max(times_s["sim-005"]) < time.time()
+    records = {record["cell_id"]: record for record in sent("CELLS")}
+    assert all(record["labels"]["simulated"] == "true" for record in records.values())
+    assert ["retired_at_s" in records[cell_id] for cell_id in ("sim-000", "sim-005")] == [True, False]
+
+    run_kneecast(*arguments, "--live-days", 0, env=env)
+    assert len({(record["cell_id"], record["started_at_s"]) for record in sent("CELLS")}) == 6
+    assert "--id-prefix" in run_kneecast(*arguments, "--seed", 1, env=env, check=False).stderr
+
+
+@pytest.mark.parametrize(("arguments", "cause"), [([], "--kafka"), (["--sample-interval-s", 600], "gaps")])
+def test_bad_options_are_explained(arguments, cause, tmp_path):
+    done = run_kneecast("simulate", *arguments, check=False, cwd=tmp_path)
+    assert done.returncode == 2
+    assert cause in done.stderr
