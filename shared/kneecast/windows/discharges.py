@@ -107,7 +107,7 @@ def full_discharges(
     if empty_voltage_v is None:
         if nominal_capacity_ah and deep["capacity_ah"].max() < nominal_capacity_ah / 2:
             return discharges[:0]  # the cell has never been seen empty
-        empty_voltage_v = float(np.median(deep["lowest_v"]))
+        empty_voltage_v = float(np.percentile(deep["lowest_v"], 80))  # coarse sampling overshoots the cut-off
     if full_voltage_v is None:
         full_voltage_v = float(np.median(np.fmax(deep["charged_to_v"], deep["highest_v"])))
     span = full_voltage_v - empty_voltage_v

@@ -1,20 +1,40 @@
-"""Brings a store's tables up to this release's format."""
+"""Brings a store's tables up to this release's format, in one transaction."""
 
-import uuid
+from pathlib import Path
 
-from sqlalchemy import inspect, text
+from sqlalchemy import Connection, inspect, text
 
+from kneecast.errors import BadInput
 from kneecast_services.backends.store import schema
 from kneecast_services.backends.store.database import Database
+
+FORMAT_VERSION = "0001"
+"""The newest file in migrations/versions."""
+_ADVISORY_LOCK = 0x6B6E6565
 
 
 def migrate(database: Database) -> None:
     with database.reading() as connection:
-        if inspect(connection).has_table("identity"):
+        if _version(connection) == FORMAT_VERSION:
             return
+    from alembic import command  # slow to import, and seldom needed
+    from alembic.config import Config
+
     with database.writing(may_idle=True) as connection:
-        if not database.is_sqlite:
-            connection.execute(text("SELECT pg_advisory_xact_lock(4711)"))
-        if not inspect(connection).has_table("identity"):
-            schema.metadata.create_all(connection)
-            connection.execute(schema.identity.insert().values(store_id=uuid.uuid4().hex))
+        if not database.is_sqlite:  # services that start together take turns
+            connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _ADVISORY_LOCK})
+        version = _version(connection)
+        if version is None and set(inspect(connection).get_table_names()) & set(schema.metadata.tables):
+            raise BadInput(f"{database.name} holds another program's tables; give Kneecast a database of its own")
+        if version is not None and version > FORMAT_VERSION:
+            raise BadInput(f"{database.name} has format {version}, which needs a newer Kneecast")
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+        command.upgrade(config, FORMAT_VERSION)
+
+
+def _version(connection: Connection) -> str | None:
+    if "alembic_version" not in inspect(connection).get_table_names():
+        return None
+    version: str | None = connection.scalar(text("SELECT version_num FROM alembic_version"))
+    return version

@@ -1,0 +1,96 @@
+"""One contract for Kafka and for the bus in memory."""
+
+import uuid
+from contextlib import closing
+
+import pytest
+
+from kneecast.errors import BadInput, Unavailable
+from kneecast_services.backends.bus import Partition
+from kneecast_services.backends.bus.kafka import KafkaBus
+from kneecast_services.backends.bus.memory import MemoryBus
+from kneecast_services.settings import Topics
+from tests.support import free_port, wait_until
+
+
+@pytest.fixture(params=["memory", "kafka"])
+def bus(request):
+    if request.param == "memory":
+        return MemoryBus()
+    return KafkaBus(request.getfixturevalue("kafka").address, {}, Topics(partitions=1))
+
+
+def fill(bus):
+    topic = uuid.uuid4().hex
+    bus.ensure_topics([topic])
+    bus.ensure_topics([topic])
+    with closing(bus.producer()) as producer:
+        for number in range(5):
+            producer.send(topic, b"key", b"%d" % number, [("why", b"test")])
+        producer.flush()
+    return Partition(topic, 0)
+
+
+def test_messages_are_read_back_in_order_with_key_and_headers(bus):
+    partition = fill(bus)
+    read = [
+        (at, each.offset, each.key, each.value, each.headers) for at, each in bus.read(partition.topic, {partition: 3})
+    ]
+    assert read == [(partition, number, b"key", b"%d" % number, [("why", b"test")]) for number in (3, 4)]
+    assert bus.end_offsets(partition.topic) == {partition: 5}
+
+
+def test_a_consumer_gives_nothing_until_it_is_told_where_to_start(bus):
+    partition = fill(bus)
+    group = partition.topic
+    with closing(bus.consumer([partition.topic], group)) as consumer:
+
+        def assigned():
+            assert not consumer.poll(0.1)
+            return consumer.new_assignment()
+
+        assert wait_until(assigned) == {partition}
+        assert consumer.new_assignment() is None
+        for start, first in [(2, 2), ("earliest", 0)]:
+            consumer.seek(partition, start)
+            assert [each.offset for each in wait_until(lambda: consumer.poll(0.1))[partition]] == list(range(first, 5))
+        assert (consumer.earliest_offset(partition), consumer.end_offset(partition)) == (0, 5)
+        consumer.commit({partition: 4})
+        assert wait_until(lambda: consumer.poll(0.1) or bus.committed(group)) == {partition: 4}
+
+
+def test_an_idle_group_keeps_offsets(bus):
+    partition = fill(bus)
+    assert bus.committed(partition.topic) == {}
+    bus.commit(partition.topic, {partition: 3})
+    assert bus.committed(partition.topic) == {partition: 3}
+
+
+def test_a_missing_topic_is_named(bus):
+    with pytest.raises(BadInput, match="no topic nowhere"):
+        bus.end_offsets("nowhere")
+
+
+@pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
+def test_compressed_messages_are_read(kafka, codec):
+    bus = KafkaBus(kafka.address, {"compression.type": codec}, Topics(partitions=1))
+    assert len(list(bus.read(fill(bus).topic, {}))) == 5
+
+
+def test_a_send_that_fails_makes_the_flush_fail(kafka):
+    bus = KafkaBus(kafka.address, {"max_request_size": "9000000"}, Topics(partitions=1))
+    with closing(bus.producer()) as producer:
+        producer.send(fill(bus).topic, b"key", bytes(2_000_000))
+        with pytest.raises(Unavailable, match="TooLarge"):
+            producer.flush()
+
+
+def test_an_unreachable_broker_is_named():
+    address = f"127.0.0.1:{free_port()}"
+    with pytest.raises(Unavailable, match=f"Kafka at {address}"):
+        KafkaBus(address, {"bootstrap_timeout_ms": 300}, Topics()).ensure_topics(["a"])
+
+
+def test_an_unknown_option_gets_the_nearest_name():
+    with pytest.raises(BadInput, match="did you mean sasl_mechanism"):
+        KafkaBus("127.0.0.1:1", {"sasl_mechanisms": "PLAIN"}, Topics())

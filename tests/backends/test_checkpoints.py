@@ -1,0 +1,86 @@
+"""One contract for checkpoints in Redis and in the store, and the lease that chooses between them."""
+
+from contextlib import closing
+
+import pytest
+
+from kneecast_services.backends.bus import Partition
+from kneecast_services.backends.checkpoints import Fenced, Mark
+from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
+from kneecast_services.backends.checkpoints.sql import StoreCheckpoints
+from kneecast_services.backends.store import open_store
+from kneecast_services.ingestor.lease import Lease
+
+HERE = Partition("telemetry", 0)
+
+
+@pytest.fixture
+def in_store(store_url):
+    with open_store(store_url, create=True) as store:
+        yield StoreCheckpoints(store.database)
+
+
+@pytest.fixture
+def in_redis(in_store, redis_url):
+    with closing(RedisCheckpoints(redis_url, in_store.store_id())) as checkpoints:
+        yield checkpoints
+
+
+@pytest.fixture(params=["in_store", "in_redis"])
+def checkpoints(request, in_store):
+    in_store.take(HERE)
+    return request.getfixturevalue(request.param)
+
+
+def test_changes_apply_only_to_the_checkpoint_that_they_follow(checkpoints):
+    first, second, odd_id = Mark(1, 1, 2**53 + 1), Mark(1, 2, 2**53 + 3), "é'; *"
+    assert checkpoints.load(HERE) is None
+    assert not checkpoints.save(HERE, second, {"a": b"x"}, first)
+    assert checkpoints.save(HERE, first, {"a": b"\0\xff", "b": b"2"}, None)
+    assert checkpoints.save(HERE, second, {"b": b"", odd_id: b"3"}, first)
+    assert not checkpoints.save(HERE, Mark(1, 3, 9), {"a": b"lost"}, first)
+    assert checkpoints.load(HERE) == (second, {"a": b"\0\xff", odd_id: b"3"})
+    assert checkpoints.save(HERE, Mark(1, 3, 9), {"only": b"4"}, None)
+    assert checkpoints.load(HERE).states == {"only": b"4"}
+
+
+def test_an_earlier_owner_cannot_save(checkpoints, in_store):
+    epoch, _ = in_store.take(HERE)
+    checkpoints.save(HERE, Mark(epoch, 1, 5), {"a": b"new"}, None)
+    with pytest.raises(Fenced):
+        checkpoints.save(HERE, Mark(epoch - 1, 9, 9), {"a": b"old"}, None)
+    assert checkpoints.load(HERE).states == {"a": b"new"}
+
+
+def test_an_earlier_owner_cannot_write_to_the_store(in_store):
+    old, _ = Lease(HERE, in_store), Lease(HERE, in_store)
+    with pytest.raises(Fenced), old.writer():
+        pass
+
+
+def dump(states):
+    return lambda cell_ids: {cell_id: states[cell_id] for cell_id in (states if cell_ids is None else cell_ids)}
+
+
+def test_the_newer_copy_is_resumed_and_a_redis_put_back_is_rewritten_whole(in_store, in_redis):
+    lease = Lease(HERE, in_store, in_redis)
+    lease.checkpoint(1, dump({"a": b"1", "b": b"1"}), back_up=False)
+    older = in_redis.load(HERE)
+    lease.note_changed(["a"])
+    lease.checkpoint(2, dump({"a": b"2", "b": b"1"}), back_up=True)
+    in_redis.save(HERE, *older, None)
+    lease.note_changed(["b"])
+    lease.checkpoint(3, dump({"a": b"2", "b": b"3"}), back_up=False)
+    assert Lease(HERE, in_store, in_redis).resume().states == {"a": b"2", "b": b"3"}
+
+    in_redis.save(HERE, *older, None)
+    resumed = Lease(HERE, in_store, in_redis).resume()
+    assert (resumed.mark.offset, resumed.states) == (2, {"a": b"2", "b": b"1"})
+
+
+def test_a_store_put_back_to_a_backup_does_not_resume_from_redis(in_store, in_redis):
+    in_redis.save(HERE, Mark(7, 1, 500), {"a": b"ahead"}, None)
+    lease = Lease(HERE, in_store, in_redis)
+    assert lease.resume() is None
+    lease.checkpoint(1, dump({"a": b"again"}), back_up=False)
+    assert in_redis.load(HERE).states == {"a": b"again"}

@@ -1,0 +1,41 @@
+"""Made-up telemetry, and what a store holds in a form that can be compared."""
+
+import numpy as np
+
+from kneecast.windows import WINDOW_S, Samples
+from kneecast.windows.window import merge
+
+UNIX_WINDOW_EDGE_S = 40_000 * WINDOW_S
+
+
+def random_samples(seed, count=400, start_s=UNIX_WINDOW_EDGE_S - 3000, gaps=True):
+    """Uneven samples across a window's edge, with rests, pulses, missing temperatures and perhaps gaps."""
+    random = np.random.default_rng(seed)
+    steps = random.choice([0.25, 5, 11, 40, 290, 900], count, p=[0.1, 0.3, 0.3, 0.25, 0.03, 0.02])
+    time_s = start_s + np.cumsum(steps if gaps else np.minimum(steps, 290))
+    current_a = random.choice([-4.4, -0.01, 0, 1.1, 5], count)[np.cumsum(random.random(count) < 0.15) - 1]
+    temperature_c = np.where(random.random(count) < 0.1, np.nan, random.uniform(20, 45, count))
+    return Samples.of(time_s, current_a, random.uniform(2, 3.6, count), temperature_c)
+
+
+class MemoryWindows(dict):
+    """Merges windows as the store does."""
+
+    lost_ms = 0
+
+    def put(self, windows):
+        for cell_id, window in windows:
+            if stored := self.get((cell_id, window.index)):
+                window, lost_ms = merge(stored, window)
+                self.lost_ms += lost_ms
+            self[cell_id, window.index] = window
+
+    def coverage(self, keys):
+        return {key: self[key].intervals_ms for key in keys if key in self}
+
+    def of(self, cell_id):
+        return [self[key] for key in sorted(self) if key[0] == cell_id]
+
+
+def stored_windows(store):
+    return {history.cell.cell_id: list(history.windows) for history in store.histories()}
