@@ -54,6 +54,8 @@ class Forecast(_Output):
     reason: str | None = Field(default=None, description="Why the status is not `ok`, in plain words")
     simulated: bool = Field(default=False, description="The cell's data is simulated")
     soh: float | None = Field(default=None, description="Present capacity over the cohort's reference capacity")
+    reference_capacity_ah: float | None = Field(default=None, description="The capacity at which `soh` is 1")
+    eol_soh: float | None = Field(default=None, description="The `soh` at which life ends")
     interval_level: float = 0.9
     knee: Knee = Knee()
     eol: Event = Event()

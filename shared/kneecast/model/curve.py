@@ -26,14 +26,17 @@ class Curve:
     soh: Floats
     noise: float = 0.0
     """The standard deviation of one reading."""
+    reference_ah: float | None = None
+    """The capacity at which SoH is 1."""
 
     @classmethod
     def of(cls, history: CellHistory, settings: CohortSettings) -> "Curve":
         time_s, capacity_ah = history.capacity(settings)
         usable = (time_s >= history.start_s) & (capacity_ah > 0) & np.isfinite(capacity_ah)
         age_s, capacity_ah = time_s[usable] - history.start_s, capacity_ah[usable]
+        reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
         if not len(age_s):
-            return cls(age_s, capacity_ah)
+            return cls(age_s, capacity_ah, 0.0, reference_ah)
         if len(age_s) > MOST_READINGS:
             kept = np.linspace(0, len(age_s) - 1, MOST_READINGS).round().astype(int)
             age_s, capacity_ah = age_s[kept], capacity_ah[kept]
@@ -41,9 +44,8 @@ class Curve:
         noise = _noise(age_s, capacity_ah / typical_ah)
         sound = ~_spikes(age_s, capacity_ah / typical_ah, noise)
         age_s, capacity_ah = age_s[sound], capacity_ah[sound]
-        reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
         reference_ah = reference_ah or float(capacity_ah[0])
-        return cls(age_s, capacity_ah / reference_ah, noise * typical_ah / reference_ah)
+        return cls(age_s, capacity_ah / reference_ah, noise * typical_ah / reference_ah, reference_ah)
 
     def __len__(self) -> int:
         return len(self.age_s)

@@ -10,7 +10,6 @@ from kneecast.arrays import Floats
 from kneecast.features import feature_values
 from kneecast.model.calibration import FEWEST_CELLS
 from kneecast.model.fade import FadeModel
-from kneecast.model.fitting import EARLIEST_STAGE
 from kneecast.model.parts import Parts
 from kneecast.model.predictor import Predictor
 from kneecast.model.state import Evidence, Moments
@@ -45,6 +44,8 @@ class Estimate:
     similar_cells: list[str]
     drivers: list[str]
     strange: bool
+    as_new: bool
+    """Made from a first reading alone."""
     calibrated: bool
 
 
@@ -55,13 +56,18 @@ def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: in
     fade = parts.fade and (parts.fade if without_fold is None else parts.fade.without(without_fold))
     groups: dict[Evidence, dict[int, Moments]] = defaultdict(dict)
     for index, case in enumerate(cases):
-        for evidence, age_s in _options(parts, predictors, case):
+        options, curve = _options(parts, predictors, case), case.track.curve
+        if not options and "capacity" in predictors and len(curve) and curve.age_s[-1] <= reader.youngest_s:
+            groups["capacity"][index] = reader.as_new(case.track)
+        for evidence, age_s in options:
             groups[evidence][index] = reader.moments(evidence, case.track, np.array([age_s]), fade)
     best: list[Estimate | None] = [None] * len(cases)
     for evidence, group in sorted(groups.items()):
         moments, own = Moments.join(list(group.values())), [cases[index] for index in group]
         for index, new in zip(group, _run(parts, predictors[evidence], moments, own, fade, without_fold), strict=True):
             old = best[index]
+            if new.as_new and new.strange:
+                continue
             if old is None or new.life_s[2] / new.life_s[1] < old.life_s[2] / old.life_s[1]:
                 best[index] = new
     return best
@@ -70,7 +76,7 @@ def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: in
 def _options(parts: Parts, predictors: dict[Evidence, Predictor], case: Case) -> list[tuple[Evidence, float]]:
     """The kinds of evidence that a cell offers, each with the age at which its state is known."""
     curve, usage = case.track.curve, case.track.usage
-    youngest_s = EARLIEST_STAGE * (parts.card.typical_life_s or 0)
+    youngest_s = parts.reader.youngest_s
     read_s = float(curve.age_s[-1]) if len(curve) >= 2 else 0.0
     options: list[tuple[Evidence, float]] = []
     if read_s > youngest_s:
@@ -125,6 +131,7 @@ def _run(
             [predictor.donors.cell_ids[donor] for donor in outlook.donors[row]],
             drivers[row],
             bool(outlook.distance[row] > calibration.strange_distance),
+            bool(outlook.age_s[row] <= parts.reader.youngest_s),
             calibration.cells >= FEWEST_CELLS,
         )
         for row in range(len(cases))

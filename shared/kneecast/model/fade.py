@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from kneecast.model.curve import middle
 from kneecast.model.posterior import Posterior, Projection
 from kneecast.model.track import Track
 from kneecast.settings import CohortSettings
+
+if TYPE_CHECKING:
+    from kneecast.model.gp import GaussianProcess
 
 FOLDS = 5
 FEWEST_ROWS = 20
@@ -71,6 +75,12 @@ class FadeTable:
         )
         return [0, *(column + 1 for column in chosen)]
 
+    def fit(self, columns: list[int], seed: int) -> "GaussianProcess":
+        from kneecast.model.gp import GaussianProcess  # forecasting must not wait for scikit-learn to load
+
+        process = GaussianProcess(search_rows=400, basis_rows=BASIS_ROWS, noise_floor=0.01, pull=0.3, random_state=seed)
+        return process.fit(self.values[:, columns], self.change_soh)
+
 
 @dataclass(frozen=True, eq=False)
 class FadeModel:
@@ -85,12 +95,10 @@ class FadeModel:
 
     @classmethod
     def fit(cls, table: FadeTable, meter: Meter, settings: CohortSettings, seed: int) -> "FadeModel":
-        from kneecast.model.gp import GaussianProcess  # forecasting must not wait for scikit-learn to load
-
         chosen = table.select(settings)
         x, y = table.values[:, chosen], table.change_soh
-        process = GaussianProcess(search_rows=400, basis_rows=BASIS_ROWS, noise_floor=0.01, pull=0.3, random_state=seed)
-        posterior = process.fit(x, y).posterior_
+        process = table.fit(chosen, seed)
+        posterior = process.posterior_
         scaled = (x - posterior.centre) / posterior.length_scales
         held_out = [
             Projection(scaled[rows], posterior.basis, process.noise_ratio_).weights(y[rows] - posterior.offset)

@@ -17,7 +17,7 @@ from kneecast.model.state import CAPACITY_INPUTS, TELEMETRY_INPUTS, Evidence, Mo
 from kneecast.model.track import Track
 from kneecast.settings import CohortSettings
 
-STATES_PER_CELL = 16
+STATES, FEWEST_STATES_PER_CELL, MOST_STATES_PER_CELL = 2500, 16, 32
 EARLIEST_STAGE = 0.02
 _ROUNDS = 20
 _GOLDEN = 0.6180339887
@@ -98,13 +98,14 @@ def _sample(
     evidence: Evidence, tracks: Sequence[Track], fates: Fates, reader: Reader, fade: FadeModel | None
 ) -> _Rows | None:
     parts, cells, typical_s = [], [], fates.typical_life_s
+    states = min(max(STATES // len(tracks), FEWEST_STATES_PER_CELL), MOST_STATES_PER_CELL)
     shortest_s = fates.life_s[fates.dead].min(initial=np.inf)
     for cell, track in enumerate(tracks):
         life_s, dead, curve, usage = fates.life_s[cell], fates.dead[cell], track.curve, track.usage
         # A very young survivor would only teach the model its own guess.
         if (evidence != "capacity" and not usage) or life_s < shortest_s / 2:
             continue
-        stages = (np.arange(STATES_PER_CELL) + cell * _GOLDEN % 1) / STATES_PER_CELL
+        stages = (np.arange(states) + cell * _GOLDEN % 1) / states
         age_s = (EARLIEST_STAGE + (1 - EARLIEST_STAGE) * stages) * (life_s if dead else max(life_s, typical_s))
         age_s = age_s[age_s < life_s] if dead else np.append(age_s[age_s < life_s], life_s)
         if evidence == "telemetry":
@@ -114,6 +115,9 @@ def _sample(
             age_s = curve.age_s[reading[reading > 0]]
         if usage and evidence != "capacity":
             age_s = age_s[(age_s >= usage.ends_s[0]) & (age_s * 0.85 < usage.age_s)]
+        if len(age_s) and evidence == "capacity" and curve.age_s[0] <= reader.youngest_s < life_s:
+            parts.append(reader.as_new(track))
+            cells.append(cell)
         if len(age_s):
             parts.append(reader.moments(evidence, track, age_s, fade and fade.without(track.fold)))
             cells += [cell] * len(age_s)

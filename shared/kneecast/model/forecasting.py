@@ -13,7 +13,6 @@ from kneecast.model.calibration import FEWEST_CELLS, INTERVAL_LEVEL
 from kneecast.model.card import in_words
 from kneecast.model.curve import Curve
 from kneecast.model.estimates import Case, Estimate, estimate
-from kneecast.model.fitting import EARLIEST_STAGE
 from kneecast.model.observation import observe_curve
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
@@ -98,6 +97,8 @@ def _publish(
         reason=reason,
         simulated=history.cell.simulated,
         soh=soh,
+        reference_capacity_ah=curve.reference_ah,
+        eol_soh=parts.settings.eol_soh,
         interval_level=INTERVAL_LEVEL,
         knee=knee,
         eol=eol,
@@ -139,10 +140,10 @@ def _status(parts: Parts, case: Case, life: Estimate | None, eol: Event) -> tupl
         return "ok", None
     if not parts.card.typical_life_s:
         return "no_model", "no training cell has been followed to end of life, so cells are only ranked by fade"
-    if not life:
+    if not life or life.as_new:
         needs = "two capacity readings" + (" or telemetry" if parts.fade else "")
-        youngest = in_words(EARLIEST_STAGE * parts.card.typical_life_s)
-        return "too_little_history", f"a forecast needs {needs}, up to an age of at least {youngest}"
+        reason = f"a forecast of its own needs {needs}, up to an age of at least {in_words(parts.reader.youngest_s)}"
+        return "too_little_history", reason + "; the dates are those of any new cell of this capacity" * bool(life)
     if case.objection:
         return "unfamiliar_use", case.objection
     if eol.state == "beyond_horizon":

@@ -95,7 +95,8 @@ def _knee(curve: Curve, start_s: float, settings: CohortSettings, method: str) -
 
 def forecast_without_model(history: CellHistory, settings: CohortSettings, reason: str) -> Forecast:
     """A forecast of status `no_model` that holds only what has been observed."""
-    seen = observe(history, settings)
+    curve = Curve.of(history, settings)
+    seen = observe_curve(curve, history.start_s, settings)
     return Forecast(
         cell_id=history.cell.cell_id,
         cohort=history.cell.cohort,
@@ -104,6 +105,8 @@ def forecast_without_model(history: CellHistory, settings: CohortSettings, reaso
         reason=reason,
         simulated=history.cell.simulated,
         soh=seen.soh,
+        reference_capacity_ah=curve.reference_ah,
+        eol_soh=settings.eol_soh,
         knee=seen.knee if seen.knee.observed else Knee(),
         eol=seen.eol if seen.eol.observed else Event(),
     )

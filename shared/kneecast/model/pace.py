@@ -17,8 +17,8 @@ from kneecast.model.posterior import Posterior, Projection, fit_theta
 TREES = 16
 _BASIS_ROWS = 200
 _SEARCH_ROWS = 200
-_USE_INPUTS = 8
-_SMOOTH_LENGTH, _SMOOTH_NOISE = 5.0, 0.003
+_USE_INPUTS = 12
+_SMOOTH_LENGTH, _SMOOTH_NOISE = 4.0, 0.01
 
 
 class Lives(NamedTuple):
@@ -39,7 +39,7 @@ def _life_s(age_s: Floats, target: Floats, spent: float, relative: bool) -> Floa
     return np.asarray(np.maximum(np.exp(np.minimum(target, 40)) * (age_s if relative else 1) + spent * age_s, age_s))
 
 
-_TREES, _SMOOTH, _SHARP = (0.98, False), (0.95, True), (0.8, False)
+_TREES, _SMOOTH, _SHARP = (0.98, False), (0.95, True), (0.95, True)
 
 
 class SmoothFit:
@@ -62,7 +62,7 @@ class SmoothFit:
 
 def balance(inputs: int, own_inputs: int) -> Floats:
     """Weights under which age, the other first inputs and the many that describe use count alike."""
-    weights = np.full(inputs, max(inputs - own_inputs, 1) ** -0.5)
+    weights = np.full(inputs, 0.7 * max(inputs - own_inputs, 1) ** -0.5)
     weights[:own_inputs] = max(own_inputs, 8) ** -0.5
     weights[0] = 1
     return weights
@@ -86,7 +86,7 @@ class Pace:
         rows, standard = random.permutation(len(x)), (y[:, 0] - offset[0]) / (y[:, 0].std() or 1)
         search = rows[:_SEARCH_ROWS]
         # Rows of one cell are not independent. Left to itself, the likelihood would learn to recognise cells.
-        theta = fit_theta(x[search][:, columns], standard[search], noise_floor=0.1, pull=1, iterations=12)
+        theta = fit_theta(x[search][:, columns], standard[search], noise_floor=0.02, pull=1, iterations=15)
         scaled = x[:, columns] / np.exp(theta[1:-1])
         basis = scaled[rows[:_BASIS_ROWS]]
         weights = Projection(scaled, basis, float(np.exp(theta[-1] - theta[0]))).weights(y - offset)

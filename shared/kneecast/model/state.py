@@ -27,7 +27,7 @@ _FEWEST = np.array([2, 2, 3, 4, 5])
 _SMALL_SOH = 0.004
 """Fade counts in proportion below this and by its logarithm above, so that early and late life both register."""
 _EDGES = np.array([0, 0.2, 0.25, 0.6, 0.85, 1])
-CAPACITY_INPUTS = 14
+CAPACITY_INPUTS = 19
 TELEMETRY_INPUTS = 2
 """How many inputs come before those that describe use."""
 
@@ -62,6 +62,8 @@ class Reader:
     """The meter's first ranges describe use to the pace model; the rest serve the fade model."""
     new_soh: float
     """The SoH of a typical new cell, assumed for one that was never measured."""
+    youngest_s: float
+    """Before this age a cell's fade says nothing yet."""
 
     @cached_property
     def has_temperature(self) -> bool:
@@ -85,6 +87,11 @@ class Reader:
             past_soh = np.interp(past_s, known.age_s, known.smooth) + since
         use, recent = self._use(track.usage, age_s)
         return Moments(age_s, np.concatenate([inputs, use], axis=1), past_soh, recent[:, fade.columns])
+
+    def as_new(self, track: Track) -> Moments:
+        """The state of a cell too young to have one: its first reading, and no fade."""
+        age_s = np.array([self.youngest_s])
+        return self.moments("capacity", Track(track.cell_id, Curve(age_s, track.curve.soh[:1])), age_s, None)
 
     def _use(self, usage: Usage, age_s: Floats) -> tuple[Floats, Floats]:
         """The fingerprint's level, drift since new and recent slopes; and every range's share of the last two steps."""
@@ -114,4 +121,7 @@ def _capacity_inputs(curve: Curve, age_s: Floats, level: float) -> Floats:
     inputs[:, 3:10] = np.arcsinh(inputs[:, 3:10] / _SMALL_SOH)
     inputs[:, 10:13] = inputs[:, 5:8] - inputs[:, 7:10]
     inputs[:, 13] = np.log(np.maximum(now - level, _SMALL_SOH) / np.maximum(fall[:, 1], _SMALL_SOH))
+    # Trees cannot subtract, so give them rates per second too, and the recent rate against the mean one.
+    inputs[:, 14:17] = inputs[:, [3, 6, 9]] - inputs[:, :1]
+    inputs[:, 17], inputs[:, 18] = inputs[:, 5] - inputs[:, 3], inputs[:, 13] + inputs[:, 0]
     return inputs

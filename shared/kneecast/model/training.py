@@ -15,7 +15,7 @@ from kneecast.model.calibration import FEWEST_CELLS, conformal_level
 from kneecast.model.card import ModelCard
 from kneecast.model.curve import Curve
 from kneecast.model.fade import FEWEST_ROWS, FOLDS, FadeModel, FadeTable
-from kneecast.model.fitting import Fates, fit_predictors
+from kneecast.model.fitting import EARLIEST_STAGE, Fates, fit_predictors
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
 from kneecast.model.peers import KnownUse, Peers
@@ -125,7 +125,9 @@ def _fit_parts(histories: Sequence[CellHistory], settings: CohortSettings, seed:
     meter = replace(meter, ranges=tuple(meter.ranges[column] for column in kept))
     tracks = [replace(track, usage=track.usage.keep(kept) if track.usage and fade else None) for track in tracks]
     new_soh = float(np.median([curve.soh[0] for curve in curves]))
-    reader = Reader(settings.eol_soh, meter, len(fingerprint) if fade else 0, new_soh)
+    reader = Reader(
+        settings.eol_soh, meter, len(fingerprint) if fade else 0, new_soh, EARLIEST_STAGE * survey.fates.typical_life_s
+    )
 
     say("fitting pace and calibrating intervals")
     predictors, guessed = fit_predictors(tracks, survey.fates, reader, fade, seed)

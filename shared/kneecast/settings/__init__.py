@@ -1,4 +1,5 @@
 """Settings."""
+
 from kneecast.settings.cohort import CohortSettings
 
 __all__ = ["CohortSettings"]

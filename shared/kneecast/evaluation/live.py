@@ -1,0 +1,168 @@
+"""The live protocol: how good is a forecast made today, for a cell that the model never saw?"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
+
+from kneecast.arrays import Floats, Ints
+from kneecast.errors import BadInput, NotEnoughData
+from kneecast.evaluation.backtest import alert_table, probability_table, replay_alerts
+from kneecast.evaluation.paper import feature_similarity
+from kneecast.evaluation.report import Example, Report
+from kneecast.evaluation.scoring import (
+    Truth,
+    describe,
+    event_summary,
+    score,
+    spread_of,
+    straight_line_error,
+    trajectory_rows,
+)
+from kneecast.history import CellHistory, RolledUp
+from kneecast.messages import Forecast
+from kneecast.model import Model, train
+from kneecast.settings import CohortSettings
+from kneecast.windows.discharges import find_discharges
+
+STAGES = (0.25, 0.5, 0.75)
+WALK = "every step"
+_EXAMPLES = 6
+_MOST_STEPS = 200
+
+
+def evaluate_live(
+    histories: Sequence[CellHistory],
+    settings: CohortSettings | None = None,
+    *,
+    folds: int = 5,
+    seeds: int = 3,
+    hold_out_label: str | None = None,
+    first_reading_only: bool = False,
+    alerts: bool = True,
+    progress: Callable[[str], None] | None = None,
+) -> Report:
+    """Cross-validate by cell, or by the value of a label such as `batch`.
+
+    Test cells are cut at 25, 50 and 75% of their own lives, and at those shares of the fleet's median life. With
+    `alerts`, each is also forecast at every step of its life and the alerts are replayed. With `first_reading_only`,
+    test cells keep their telemetry and lose every capacity reading but the first.
+    """
+    settings = settings or CohortSettings()
+    truths = [Truth.of(history, settings) for history in histories]
+    lives_s = np.array([truth.life_s for truth in truths])
+    if np.isfinite(lives_s).sum() < 2:
+        raise NotEnoughData("scoring forecasts needs at least two cells that have reached end of life")
+    fixed_s = np.array(STAGES) * np.nanmedian(lives_s)
+    records, alerted, examples = [], [], list[Example]()
+    for seed in range(seeds):
+        for fold, (training, testing) in enumerate(_splits(histories, folds, seed, hold_out_label)):
+            if progress:
+                progress(f"seed {seed + 1} of {seeds}, fold {fold + 1}")
+            model = train([histories[cell] for cell in training], settings, seed=seed)
+            trial = _Trial(model, lives_s[training], first_reading_only)
+            for truth in (truths[cell] for cell in testing):
+                if truth.dead:
+                    scored, example = trial.at_moments(truth, fixed_s)
+                    records += [{"seed": seed, **record} for record in scored]
+                    examples += [example] if seed == 0 else []
+                if alerts:
+                    scored, outcome = trial.through_life(truth)
+                    records += [{"seed": seed, **record} for record in scored]
+                    alerted.append({"cell_id": truth.history.cell.cell_id, **outcome})
+    frame = pd.DataFrame(records)
+    tables = _tables(frame[frame["moment"] != WALK])
+    if alerts:
+        tables["alerts"] = alert_table(pd.DataFrame(alerted))
+        tables["knee_probability"] = probability_table(frame[frame["moment"] == WALK])
+    split = f"each {hold_out_label} held out in turn" if hold_out_label else f"{min(folds, len(truths))} folds by cell"
+    label = f"Live forecasts on {describe(histories)}, {split}, {seeds} seed{'s' * (seeds > 1)}"
+    label += "; test cells have only their first capacity reading" * first_reading_only
+    examples.sort(key=lambda example: example.age_s[-1])
+    shown = np.unique(np.linspace(0, len(examples) - 1, _EXAMPLES).round().astype(int))
+    return Report("live", label, tables, frame, [examples[at] for at in shown], feature_similarity(histories, settings))
+
+
+def _splits(histories: Sequence[CellHistory], folds: int, seed: int, label: str | None) -> Iterator[tuple[Ints, Ints]]:
+    groups = [one.cell.labels.get(label, "") if label else one.cell.cell_id for one in histories]
+    if label and len(set(groups)) < 2:
+        known = ", ".join(sorted({name for history in histories for name in history.cell.labels})) or "none"
+        raise BadInput(f"the label {label!r} does not divide the cells into groups; their labels are: {known}")
+    splitter = LeaveOneGroupOut() if label else GroupKFold(min(folds, len(groups)), shuffle=True, random_state=seed)
+    yield from splitter.split(groups, groups=groups)
+
+
+class _Trial:
+    """One fold's model, tried on test cells."""
+
+    def __init__(self, model: Model, training_lives_s: Floats, first_reading_only: bool) -> None:
+        self._model, self._lives_s, self._first_reading_only = model, training_lives_s, first_reading_only
+
+    def _forecast(self, truth: Truth, ages_s: Sequence[float]) -> tuple[list[CellHistory], list[Forecast]]:
+        known = [truth.until(age_s) for age_s in ages_s]
+        if not self._first_reading_only:
+            return known, self._model.forecast(known)
+        usages = [self._model.usage(one.windows, one.start_s) for one in known]
+        known = [_with_first_reading_only(one, self._model.settings) for one in known]
+        return known, self._model.forecast(known, usages)
+
+    def at_moments(self, truth: Truth, fixed_s: Floats) -> tuple[list[dict[str, Any]], Example]:
+        moments = {f"{stage:.0%} of life": stage * truth.life_s for stage in STAGES}
+        moments |= {f"age {age_s / 86_400:.3g} days": age_s for age_s in fixed_s if age_s < truth.life_s}
+        known, forecasts = self._forecast(truth, list(moments.values()))
+        records = [
+            {
+                "moment": moment,
+                **score(truth, forecast, age_s, self._lives_s),
+                "straight_line_error": straight_line_error(truth, history, self._model.settings),
+            }
+            for (moment, age_s), history, forecast in zip(moments.items(), known, forecasts, strict=True)
+        ]
+        paths = [trajectory_rows(one, truth.history.start_s) for one in forecasts[: len(STAGES)]]
+        shown = truth.curve.age_s <= 1.15 * truth.life_s
+        return records, Example(truth.history.cell.cell_id, truth.curve.age_s[shown], truth.curve.soh[shown], paths)
+
+    def through_life(self, truth: Truth) -> tuple[list[dict[str, Any]], dict[str, float]]:
+        end_s = (
+            np.fmax(truth.life_s, truth.knee_s) if truth.dead else (truth.history.last_s or 0) - truth.history.start_s
+        )
+        step_s = max(self._model.card.step_s, end_s / _MOST_STEPS)
+        ages_s = np.arange(step_s, end_s, step_s).tolist()
+        fresh: dict[float | None, tuple[float, Forecast]] = {}
+        for age_s, forecast in zip(ages_s, self._forecast(truth, ages_s)[1], strict=True):
+            fresh.setdefault(forecast.as_of_s, (age_s, forecast))
+        records = [
+            {"moment": WALK, **score(truth, forecast, age_s, self._lives_s)} for age_s, forecast in fresh.values()
+        ]
+        return records, replay_alerts(truth, [forecast for _, forecast in fresh.values()])
+
+
+def _with_first_reading_only(history: CellHistory, settings: CohortSettings) -> CellHistory:
+    """Without its windows too, or capacity would be derived from their discharges."""
+    windows = history.windows
+    rolled_up = RolledUp(windows[0].first_s, windows[-1].last_s, find_discharges(())) if windows else None
+    return replace(history, readings=history.best_readings(settings)[:1], windows=(), rolled_up=rolled_up)
+
+
+def _tables(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    moments = list(records.groupby("moment", sort=False))
+    moments.insert(len(STAGES), ("all three", records[records["moment"].str.endswith("of life")]))
+    tables = {
+        event: pd.DataFrame([{"moment": moment, **event_summary(rows, event)} for moment, rows in moments])
+        for event in ("eol", "knee")
+    }
+    tables["beside"] = pd.DataFrame(
+        {
+            "moment": moment,
+            "fleet_median_error": spread_of(rows, "fleet_median_error")["median"],
+            "straight_line_error": spread_of(rows, "straight_line_error")["median"],
+            "trajectory_coverage": 100 * rows["trajectory_covered"].mean(),
+            "knee_agreement": 100 * rows["knee_agreed"].mean(),
+            "unfamiliar": 100 * (rows["status"] == "unfamiliar_use").mean(),
+        }
+        for moment, rows in moments
+    )
+    return tables

@@ -1,0 +1,55 @@
+"""The result of a protocol."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from kneecast.arrays import Floats
+
+FORMAT_VERSION = 1
+
+
+class Example(NamedTuple):
+    """One cell's measured curve, and forecasts of it as rows of age, SoH, lower and upper edge."""
+
+    cell_id: str
+    age_s: Floats
+    soh: Floats
+    trajectories: list[Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    protocol: str
+    label: str
+    """What the figures may and may not be taken for. It goes wherever they go."""
+    tables: dict[str, pd.DataFrame]
+    records: pd.DataFrame
+    """A row for each scored forecast. Times are ages."""
+    examples: list[Example] = field(default_factory=list)
+    similarity: pd.DataFrame | None = None
+    """The absolute correlations among the features and fade, if the cells have telemetry."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables as plain values, ready for JSON."""
+        tables = {name: json.loads(table.round(4).to_json(orient="records")) for name, table in self.tables.items()}
+        return {"schema_version": FORMAT_VERSION, "protocol": self.protocol, "label": self.label, "tables": tables}
+
+    def write(self, directory: Path) -> list[Path]:
+        """Write report.json, a CSV file for each table and for the records, and the plots."""
+        from kneecast.evaluation.plots import draw  # matplotlib is slow to load
+
+        directory.mkdir(parents=True, exist_ok=True)
+        paths = [directory / "report.json"]
+        paths[0].write_text(json.dumps(self.to_dict(), indent=2) + "\n", encoding="utf-8")
+        for name, table in {**self.tables, "records": self.records}.items():
+            paths.append(directory / f"{name}.csv")
+            # A spreadsheet would run text that starts like a formula.
+            table.replace(r"^([=+\-@])", r"'\1", regex=True).round(4).to_csv(paths[-1], index=False)
+        for name, figure in draw(self).items():
+            paths.append(directory / f"{name}.png")
+            figure.savefig(paths[-1], dpi=110)
+        return paths
