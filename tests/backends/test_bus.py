@@ -1,5 +1,6 @@
 """One contract for Kafka and for the bus in memory."""
 
+import threading
 import uuid
 from contextlib import closing
 
@@ -85,10 +86,11 @@ def test_a_send_that_fails_makes_the_flush_fail(kafka):
             producer.flush()
 
 
-def test_an_unreachable_broker_is_named():
-    address = f"127.0.0.1:{free_port()}"
+def test_an_unreachable_broker_is_named_and_leaves_no_thread_behind():
+    address, threads = f"127.0.0.1:{free_port()}", set(threading.enumerate())
     with pytest.raises(Unavailable, match=f"Kafka at {address}"):
         KafkaBus(address, {"bootstrap_timeout_ms": 300}, Topics()).ensure_topics(["a"])
+    assert set(threading.enumerate()) <= threads
 
 
 def test_an_unknown_option_gets_the_nearest_name():

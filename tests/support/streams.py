@@ -39,3 +39,11 @@ class MemoryWindows(dict):
 
 def stored_windows(store):
     return {history.cell.cell_id: list(history.windows) for history in store.histories()}
+
+
+def put_histories(store, histories):
+    with store.writer() as writer:
+        for history in histories:
+            writer.put_cells([history.cell])
+            writer.add_readings({history.cell.cell_id: history.readings})
+            writer.merge_windows([(history.cell.cell_id, window) for window in history.windows])

@@ -25,23 +25,22 @@ def capacities(*steps, **limits):
     return full_discharges(find_discharges(cycle(*steps)), **limits)["capacity_ah"].tolist()
 
 
-@pytest.mark.parametrize(
-    ("steps", "expected"),
-    [
-        ([CHARGE, REST_FULL, DISCHARGE, REST_EMPTY] * 2, [1, 1]),
-        ([DISCHARGE, CHARGE, DISCHARGE], [1, 1]),
-        ([DISCHARGE, REST_FULL, DISCHARGE], [1, 1]),
-        ([CHARGE, *[REST_FULL, (10, -3, 4.0, 3.9)] * 3, REST_FULL, DISCHARGE], [1]),
-        ([CHARGE, DISCHARGE, *[REST_EMPTY, (10, -3, 3.0, 2.9)] * 3, REST_EMPTY], [1]),
-        ([CHARGE, (1800, -1, 4.1, 3.6), (600, 0, 3.7, 3.7), (1800, -1, 3.6, 3.0)], [1]),
-        ([CHARGE, DISCHARGE, CHARGE, (1800, -1, 4.1, 3.5), CHARGE], [1]),
-        ([CHARGE, DISCHARGE, (1800, 1, 3.2, 3.8), (1800, -1, 3.7, 3.0)], [1]),
-        ([CHARGE, DISCHARGE, CHARGE, (1800, -1, 4.1, 3.6), GAP, (1700, -1, 3.55, 3.0)], [1]),
-        ([CHARGE, (3600, -5e-5, 2.6, 0.05)], [5e-5]),
-        ([CHARGE, REST_FULL], []),
-    ],
-    ids=["two", "no rests", "unlogged charge", "pulses before", "pulses after", "pause", "not empty", "not full", "gap", "half cell", "none"],
-)
+CASES = {
+    "two cycles": ([CHARGE, REST_FULL, DISCHARGE, REST_EMPTY] * 2, [1, 1]),
+    "no rests": ([DISCHARGE, CHARGE, DISCHARGE], [1, 1]),
+    "unlogged charge": ([DISCHARGE, REST_FULL, DISCHARGE], [1, 1]),
+    "pulses before": ([CHARGE, *[REST_FULL, (10, -3, 4.0, 3.9)] * 3, REST_FULL, DISCHARGE], [1]),
+    "pulses after": ([CHARGE, DISCHARGE, *[REST_EMPTY, (10, -3, 3.0, 2.9)] * 3, REST_EMPTY], [1]),
+    "pause": ([CHARGE, (1800, -1, 4.1, 3.6), (600, 0, 3.7, 3.7), (1800, -1, 3.6, 3.0)], [1]),
+    "not empty": ([CHARGE, DISCHARGE, CHARGE, (1800, -1, 4.1, 3.5), CHARGE], [1]),
+    "not full": ([CHARGE, DISCHARGE, (1800, 1, 3.2, 3.8), (1800, -1, 3.7, 3.0)], [1]),
+    "gap": ([CHARGE, DISCHARGE, CHARGE, (1800, -1, 4.1, 3.6), GAP, (1700, -1, 3.55, 3.0)], [1]),
+    "half cell": ([CHARGE, (3600, -5e-5, 2.6, 0.05)], [5e-5]),
+    "none": ([CHARGE, REST_FULL], []),
+}
+
+
+@pytest.mark.parametrize(("steps", "expected"), CASES.values(), ids=CASES)
 def test_only_full_discharges_give_readings(steps, expected):
     assert capacities(*steps) == pytest.approx(expected, rel=0.002)
 

@@ -28,7 +28,7 @@ SAMPLE = np.dtype(
 CLOCK = np.dtype(
     [
         ("newest_ms", "<i8"),
-        ("backfill_ms", "<i8"),  # the last sample to arrive later than the allowance
+        ("backfill_ms", "<i8", 2),  # of the last batch with samples later than the allowance: their oldest and last
         ("backfill_until_ms", "<i8"),  # the `newest_ms` at which that backfill is taken to be over
     ]
 )
@@ -102,16 +102,19 @@ class Sequencer:
         last = _last_of_each(owners)
         clocks["newest_ms"][owners[last]] = newest[last]
         late = np.flatnonzero(time_ms < newest - self.allowance_ms)
+        oldest = np.minimum.reduceat(time_ms[late], np.flatnonzero(changes(owners[late])))
         late = late[_last_of_each(owners[late])]
-        clocks["backfill_ms"][owners[late]] = time_ms[late]
+        clocks["backfill_ms"][owners[late]] = np.column_stack([oldest, time_ms[late]])  # it may run either way
         clocks["backfill_until_ms"][owners[late]] = newest[late] + BACKFILL_PATIENCE_MS
 
     def _near_backfill(self, clocks: Records, owners: Ints, start: Ints, end: Ints) -> Bools:
         active = clocks["newest_ms"] < clocks["backfill_until_ms"]
         if not active.any():
             return np.zeros(len(owners), bool)
-        reached = clocks["backfill_ms"][owners]
-        near: Bools = active[owners] & (end > reached - self.allowance_ms) & (start < reached + self.allowance_ms + 1)
+        near = np.zeros(len(owners), bool)
+        for reached in clocks["backfill_ms"][owners].T:
+            near |= (end > reached - self.allowance_ms) & (start <= reached + self.allowance_ms)
+        near &= active[owners]
         return near
 
 

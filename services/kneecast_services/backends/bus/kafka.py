@@ -4,7 +4,7 @@ import json
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, Literal
 
 from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
@@ -116,11 +116,18 @@ class KafkaBus:
 
     def _connect(self, client: Any, **own: Any) -> Any:
         options = {name: value for name, value in self._options.items() if name in client.DEFAULT_CONFIG}
-        try:
-            with self.reaching():
-                return client(**options | own | {"bootstrap_servers": self._servers.replace(" ", "").split(",")})
-        except (ValueError, TypeError) as error:
-            raise BadInput(f"the Kafka address {self._servers} or one of its options is wrong: {error}") from None
+        options |= own | {"bootstrap_servers": self._servers.replace(" ", "").split(",")}
+        with self.reaching(), ExitStack() as unless_connected:
+            # A constructor that fails leaves its network thread and sockets behind, at every retry of an outage.
+            def network(**config: Any) -> Any:
+                return unless_connected.enter_context(closing(client.DEFAULT_CONFIG["kafka_client"](**config)))
+
+            try:
+                connected = client(**options, kafka_client=network)
+            except (ValueError, TypeError) as error:
+                raise BadInput(f"the Kafka address {self._servers} or one of its options is wrong: {error}") from None
+            unless_connected.pop_all()
+            return connected
 
     def _ask_coordinator(self, question: Callable[[Any], Any]) -> Any:
         deadline = time.monotonic() + _TIMEOUT_S

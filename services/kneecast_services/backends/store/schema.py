@@ -149,9 +149,10 @@ forecasts = Table(
     Column("alert_state", Text, nullable=False),
     Column("alert_memory", Text, nullable=False),
     Column("body", Text, nullable=False),  # the Forecast message
-    Index("forecasts_by_risk", "urgency", "cell_id"),
-    Index("forecasts_by_state", "cohort", "alert_state", "retired"),
-    Index("forecasts_by_pack", "pack_id", "urgency"),
+    # These cover the lists and counts, which would otherwise read every row's body.
+    Index("forecasts_by_risk", "urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh"),
+    Index("forecasts_by_state", "cohort", "alert_state", "retired", "simulated", "status"),
+    Index("forecasts_by_pack", "pack_id", "urgency", "alert_state", "retired", "cohort", "cell_id"),
 )
 
 forecast_history = Table(

@@ -101,9 +101,15 @@ def upgrade() -> None:
         sa.Column("body", sa.Text(), nullable=False),
         sa.PrimaryKeyConstraint("cell_id"),
     )
-    op.create_index("forecasts_by_pack", "forecasts", ["pack_id", "urgency"])
-    op.create_index("forecasts_by_risk", "forecasts", ["urgency", "cell_id"])
-    op.create_index("forecasts_by_state", "forecasts", ["cohort", "alert_state", "retired"])
+    op.create_index(
+        "forecasts_by_pack", "forecasts", ["pack_id", "urgency", "alert_state", "retired", "cohort", "cell_id"]
+    )
+    op.create_index(
+        "forecasts_by_risk",
+        "forecasts",
+        ["urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh"],
+    )
+    op.create_index("forecasts_by_state", "forecasts", ["cohort", "alert_state", "retired", "simulated", "status"])
     op.create_table("identity", sa.Column("store_id", sa.Text(), nullable=False), sa.PrimaryKeyConstraint("store_id"))
     op.create_table(
         "imports",

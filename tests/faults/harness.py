@@ -1,0 +1,171 @@
+"""A seeded stream of simulated cells, two ingestors and two forecasters, and what they leave behind."""
+
+import re
+import signal
+import sys
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from types import SimpleNamespace
+
+from sqlalchemy import select
+
+from kneecast.model import train
+from kneecast.simulation import simulate_fleet
+from kneecast.windows import Samples
+from kneecast_services.backends.store import schema
+from kneecast_services.feed import Feed
+from kneecast_services.ingestor.dead_letters import DeadLetter
+from tests.support import wait_until
+from tests.support.deployment import Deployment
+
+HOUR_S = 3600
+HOURS = 26 * 24
+PARTITIONS = 4
+WRONG_RECORD_HOUR, RIGHT_RECORD_HOUR = 20, 30
+OUTAGE_HOURS = range(100, 106)
+
+
+@cache
+def fleet():
+    """The live cells, which start hours apart, and a model trained on others."""
+    history = [cell.history() for cell in simulate_fleet(16, seed=1)]
+    return simulate_fleet(8, seed=2, stagger_days=0.5, start_s=1.7e9), train(history)
+
+
+def past_cells():
+    """Dead cells of the same kind that are neither live nor known to the model."""
+    return [cell.history() for cell in simulate_fleet(40, seed=3)[20:]]
+
+
+@dataclass
+class Outcome:
+    windows: dict
+    readings: dict
+    forecasts: dict
+    alert_states: dict
+    dead_letters: set
+
+    def differences(self, other):
+        differing = [name for name, value in vars(self).items() if value != getattr(other, name)]
+        for name in differing:  # pytest shows this if the test fails
+            print(name, str(getattr(self, name))[:1500], "undisturbed:", str(getattr(other, name))[:1500], sep="\n")
+        return differing
+
+
+class Run(Deployment):
+    def __init__(self, folder, servers, *, late_gateway=False, **variables):
+        variables = {"KNEECAST_TOPICS__PARTITIONS": str(PARTITIONS), "KNEECAST_TRANSACTION_TIMEOUT_S": "8"} | variables
+        super().__init__(folder, servers.kafka.address, servers.postgres.new_database(), servers.redis.url, **variables)
+        self.cells, model = fleet()
+        self.hour, self.late_gateway, self.partitions, self.kills = 0, late_gateway, PARTITIONS, 0
+        self.store.models.add(self.cells[0].cell.cohort, model, "trained beforehand", activate=True)
+        with self.store.writer() as writer:
+            writer.put_cells(cell.cell for cell in self.cells)
+        self.ingestors = [self.start("ingestor") for _ in range(2)]
+        self.forecasters = [self.start("forecaster") for _ in range(2)]
+
+    def start(self, service, **variables):
+        trap = self.folder / f"trap-{len(self.workers)}"
+        return super().start(
+            service, [sys.executable, Path(__file__).with_name("worker.py")], TRAP_FILE=str(trap), **variables
+        )
+
+    def wait_balanced(self):
+        """Until every worker is up, and each ingestor has its share."""
+        for worker in self.workers:
+            if worker.running:
+                worker.wait_ready()
+        running = [worker for worker in self.ingestors if worker.running]
+
+        def owned(worker):
+            return re.findall(r"owns (\d+) partitions", worker.output().rpartition('"started"')[2])[-1:]
+
+        wait_until(lambda: all(owned(each) == [str(3 * PARTITIONS // len(running))] for each in running), "a rebalance")
+
+    def send(self, hours=HOURS):
+        """Send the next hours of the stream."""
+        with closing(self.bus.producer()) as producer:
+            for hour in range(self.hour, min(self.hour + hours, HOURS)):
+                for number, cell in enumerate(self.cells):
+                    pinned = SimpleNamespace(send=partial(producer.send, partition=number % self.partitions))
+                    self._send_hour(Feed(pinned, self.settings), number, cell, hour)
+                producer.send(
+                    self.topics.telemetry, b"poison", b"not JSON, hour %d" % hour, partition=hour % PARTITIONS
+                )
+                self.hour = hour + 1
+            producer.flush()
+
+    def _send_hour(self, feed, number, cell, hour):
+        def span(first, last):
+            return cell.start_s + first * HOUR_S, cell.start_s + (last + 1) * HOUR_S
+
+        cell_id, per_message = cell.cell.cell_id, 1 if number == 0 else 13
+        if hour in (WRONG_RECORD_HOUR, RIGHT_RECORD_HOUR):
+            nominal = cell.cell.nominal_capacity_ah * (1.01 if hour == WRONG_RECORD_HOUR else 1)
+            feed.cell(cell.cell.model_copy(update={"nominal_capacity_ah": nominal}))
+        feed.readings(cell_id, cell.readings(*span(hour, hour)))
+        if not (self.late_gateway and hour in OUTAGE_HOURS):
+            feed.samples(cell_id, cell.samples(*span(hour, hour)), per_message)
+        if self.late_gateway and hour == OUTAGE_HOURS.stop:
+            feed.samples(cell_id, cell.samples(*span(OUTAGE_HOURS[0], OUTAGE_HOURS[-1])), per_message)
+        if hour == HOURS - 1:  # a lone sample covers no time, and closes the last window
+            feed.samples(cell_id, Samples.of([span(hour, hour + 24)[1]], [0], [3.5]))
+
+    def spring(self, worker, step, number=signal.SIGKILL):
+        """Stream on until the worker reaches the step and signals itself."""
+        trap = Path(worker.env["TRAP_FILE"])
+        trap.write_text(f"{step} {number.name}")
+
+        def sprung():
+            if trap.exists():
+                self.send(2)
+                time.sleep(0.25)
+            return not trap.exists()
+
+        wait_until(sprung, f"the step: {step}")
+        if number == signal.SIGKILL:
+            assert worker.process.wait(10) == -signal.SIGKILL
+            self.restart(worker)
+
+    def restart(self, worker):
+        assert worker.stop(signal.SIGKILL) == -signal.SIGKILL, f"it had stopped by itself: {worker.output()[-3000:]}"
+        self.kills += 1
+        worker.start()
+
+    def outcome(self):
+        """Send the rest, wait for it, check the alerts, and gather the results."""
+        self.send()
+        self.wait_ingested()
+        self.wait_published()
+        for worker in self.ingestors + self.forecasters:
+            assert worker.running or worker.process.returncode == 0, worker.output()[-3000:]
+            assert "Traceback" not in worker.output(), worker.output()[-3000:]
+        histories = {cell.cell.cell_id: self.store.history(cell.cell.cell_id) for cell in self.cells}
+        last_forecasts = {each["cell_id"]: each for each in self.messages(self.topics.forecasts)}
+        letters = (DeadLetter.read(message) for _, message in self.bus.read(self.topics.dead_letters, {}))
+        return Outcome(
+            {cell_id: history.windows for cell_id, history in histories.items()},
+            {cell_id: history.readings.tolist() for cell_id, history in histories.items()},
+            {cell_id: last_forecasts[cell_id] for cell_id in histories},
+            self._check_alerts(),
+            {letter.value for letter in letters if letter.key == b"poison"},
+        )
+
+    def _check_alerts(self):
+        """Every stored transition is on the topic, always with one content, and no two ids tell of the same one."""
+        published = {}
+        for alert in self.messages(self.topics.alerts):
+            assert published.setdefault(alert["alert_id"], alert) == alert
+        with self.store.database.reading() as connection:
+            rows = connection.execute(select(schema.alerts).order_by(schema.alerts.c.transition)).all()
+        assert set(published) == {f"{row.cell_id}:{row.transition}" for row in rows}
+        states, counts = {}, {}
+        for row in rows:
+            alert = published[f"{row.cell_id}:{row.transition}"]
+            assert alert["previous_state"] == states.get(row.cell_id, "healthy") != alert["state"]
+            assert row.transition == counts.get(row.cell_id, 0) + 1
+            states[row.cell_id], counts[row.cell_id] = alert["state"], row.transition
+        return {cell.cell.cell_id: states.get(cell.cell.cell_id, "healthy") for cell in self.cells}

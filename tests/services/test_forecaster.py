@@ -1,0 +1,193 @@
+"""The forecaster and the trainer, on simulated cells."""
+
+import json
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from kneecast.history import READING, make_readings
+from kneecast.messages import Cell
+from kneecast.model import Model, train
+from kneecast.simulation import simulate_fleet
+from kneecast.windows import WINDOW_S
+from kneecast_services import metrics
+from kneecast_services.backends.bus.memory import MemoryBus
+from kneecast_services.backends.store import open_store
+from kneecast_services.backends.store.summary import summarise
+from kneecast_services.forecaster import Forecaster, fleet_metrics, roll_up
+from kneecast_services.settings import Settings
+from kneecast_services.trainer import Trainer, attempts
+from tests.support.streams import put_histories
+
+SETTINGS = Settings()
+COHORT = "simulated"
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    return [cell.history() for cell in simulate_fleet(18, seed=5)]
+
+
+@pytest.fixture(scope="module")
+def model(fleet):
+    return train(fleet[3:])
+
+
+@pytest.fixture
+def store(store_url, model):
+    with open_store(store_url, create=True) as opened:
+        opened.models.add(COHORT, model, "for the test", activate=True)
+        yield opened
+
+
+def work(forecaster):
+    while forecaster.step():
+        pass
+
+
+def topic(bus, name):
+    return [json.loads(message.value) for _, message in bus.read(f"kneecast.{name}", {})]
+
+
+def in_service(history, windows, **record):
+    return replace(
+        history.until(windows * WINDOW_S), cell=history.cell.model_copy(update={"retired_at_s": None} | record)
+    )
+
+
+def test_a_cell_is_followed_from_healthy_to_retired(store, fleet, model):
+    bus = MemoryBus()
+    forecaster, lives = Forecaster(SETTINGS, store, bus), fleet[0]
+    for windows in range(2, len(lives.windows) + 2):
+        history = in_service(lives, windows)
+        put_histories(store, [history])
+        work(forecaster)
+        assert store.forecasts.get(lives.cell.cell_id) == model.forecast([history], version="1")[0]
+    put_histories(store, [in_service(lives, 999, retired_at_s=1.0)])
+    work(forecaster)
+
+    alerts = topic(bus, "alerts")
+    assert [alert["state"] for alert in alerts] == ["knee_imminent", "knee_passed", "end_of_life", "healthy"]
+    assert [alert["alert_id"] for alert in alerts] == [f"{lives.cell.cell_id}:{number}" for number in (1, 2, 3, 4)]
+    assert [alert["retired"] for alert in alerts] == [False, False, False, True]
+    assert len(topic(bus, "forecasts")) >= len(lives.windows)
+    scores = store.track_record(COHORT)
+    assert [(score.event, score.cells) for score in scores] == [("knee", 1)] * 3 + [("eol", 1)] * 3
+    assert scores[-1].median_error_percent < 10
+
+
+def test_late_data_and_a_changed_start_are_forecast_like_a_history_read_afresh(store, fleet, model):
+    whole = in_service(fleet[0], 30, started_at_s=None)
+    forecaster = Forecaster(SETTINGS, store)
+    for history in (
+        replace(whole, windows=whole.windows[5:], readings=whole.readings[7:]),
+        whole,
+        in_service(whole, 30, started_at_s=9.0),
+    ):
+        put_histories(store, [history])
+        work(forecaster)
+        assert store.forecasts.get(whole.cell.cell_id) == model.forecast([history], version="1")[0]
+
+
+def test_a_new_model_is_picked_up_without_a_restart_and_can_be_rolled_back(store, fleet, model):
+    put_histories(store, [in_service(history, 40) for history in fleet[:3]])
+    bus = MemoryBus()
+    forecaster = Forecaster(SETTINGS, store, bus)
+    work(forecaster)
+    alerts = topic(bus, "alerts")
+    store.models.add(COHORT, model, "again", activate=True)
+    assert summarise(store).cohorts[COHORT].behind == 3
+    work(forecaster)
+    store.models.roll_back(COHORT)
+    work(forecaster)
+    assert [forecast["model_version"] for forecast in topic(bus, "forecasts")] == list("111222111")
+    assert topic(bus, "alerts") == alerts
+
+
+def test_an_alert_tells_the_state_of_its_packs_worst_cell(store, fleet):
+    bus = MemoryBus()
+    for history in (
+        in_service(fleet[0], 999, pack_id="p"),
+        in_service(fleet[1], len(fleet[1].windows) * 3 // 4, pack_id="p"),
+    ):
+        put_histories(store, [history])
+        work(Forecaster(SETTINGS, store, bus))
+    last = topic(bus, "alerts")[-1]
+    assert (last["cell_id"], last["pack_state"]) == (fleet[1].cell.cell_id, "end_of_life")
+    assert last["state"] in ("knee_imminent", "knee_passed")
+
+
+def test_a_cell_that_breaks_the_model_holds_up_no_other(store, fleet, monkeypatch):
+    put_histories(store, [in_service(history, 30) for history in fleet[:3]])
+    forecast = Model.forecast
+
+    def breaks(self, histories, *arguments, **options):
+        if any(history.cell.cell_id == fleet[1].cell.cell_id for history in histories):
+            raise FloatingPointError
+        return forecast(self, histories, *arguments, **options)
+
+    monkeypatch.setattr(Model, "forecast", breaks)
+    work(Forecaster(SETTINGS, store))
+    dated = [store.forecasts.get(history.cell.cell_id).eol.time_s is not None for history in fleet[:3]]
+    assert dated == [True, False, True]
+    assert "FloatingPointError" in store.forecasts.get(fleet[1].cell.cell_id).reason
+
+
+def test_series_and_the_outbox_do_not_grow_with_the_fleet_or_with_time(store, fleet):
+    at_risk = in_service(fleet[0], len(fleet[0].windows) * 3 // 4)
+    series = []
+    for count in (4, 20):
+        put_histories(
+            store, [in_service(at_risk, 999, cell_id=f"copy-{n}", labels={"n": str(count)}) for n in range(count)]
+        )
+        work(Forecaster(SETTINGS, store))
+        fleet_metrics.refresh(store, 3, now=0)
+        series.append(sum(len(family.samples) for family in metrics.REGISTRY.collect()))
+    assert series[0] == series[1]
+    assert len(metrics.DAYS_TO_KNEE.collect()[0].samples) == 3
+    assert summarise(store).unpublished == {"forecast": 20, "alert": 20}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_series_thins_alike_however_it_arrives(seed):
+    random = np.random.default_rng(seed)
+    readings = make_readings(np.cumsum(random.uniform(1, 9e4, 9000)), random.random(9000), random.random(9000) < 0.97)
+    at_once, piecemeal, cell = roll_up.RollUp(0), roll_up.RollUp(0), Cell(cell_id="a")
+    history, _ = at_once.extend(cell, 1, [], readings, None)
+    for piece in np.split(readings, np.sort(random.integers(1, 9000, 30))):
+        piecemeal.extend(cell, 1, [], piece, None)
+    assert piecemeal == at_once
+    assert len(at_once.readings.data) <= (roll_up.NEWEST_KEPT + roll_up.OLDER_KEPT) * READING.itemsize
+    assert (history.start_s, history.last_s) == (readings["time_s"][0], readings["time_s"][-1])
+
+
+def test_the_trainer_refits_on_schedule_when_data_changed_and_on_demand(store_url, fleet, monkeypatch):
+    now = [1e9]
+    monkeypatch.setattr("time.time", lambda: now[0])
+    with open_store(store_url, create=True) as store:
+        trainer = Trainer(Settings(train_interval_s=1000), store, clock=lambda: now[0])
+
+        def refits_after(seconds):
+            now[0] += seconds
+            return trainer.step()
+
+        put_histories(store, [replace(history, windows=()) for history in fleet[:6]])
+        assert [refits_after(0), refits_after(5000)] == [True, False]
+        put_histories(store, [replace(fleet[6], windows=())])
+        assert refits_after(40)
+        put_histories(store, [replace(fleet[7], windows=())])
+        assert [refits_after(900), refits_after(200), refits_after(2)] == [False, True, False]
+        attempts.request(store, COHORT)
+        assert refits_after(2)
+        assert len(store.models.versions()) == 4
+
+
+def test_a_trainer_told_to_stop_leaves_its_refit(tmp_path, fleet):
+    stop = threading.Event()
+    stop.set()
+    with open_store(tmp_path / "store.db", create=True) as store:
+        put_histories(store, fleet[:4])
+        Trainer(SETTINGS, store, stop).step()
+        assert store.models.versions() == []

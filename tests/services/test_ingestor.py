@@ -1,0 +1,217 @@
+"""The ingestor on the embedded backends, with a clock that the test turns."""
+
+import json
+from contextlib import ExitStack, closing
+
+import msgspec
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kneecast.messages import Cell, Telemetry
+from kneecast.windows import WINDOW_S, Samples, make_windows
+from kneecast_services.backends.bus.memory import MemoryBus
+from kneecast_services.backends.store import open_store
+from kneecast_services.feed import Feed
+from kneecast_services.forecaster import Forecaster
+from kneecast_services.ingestor import Ingestor
+from kneecast_services.ingestor.dead_letters import DeadLetter
+from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.ingestor.mapping import Record
+from kneecast_services.settings import Settings
+from tests.support.streams import UNIX_WINDOW_EDGE_S, random_samples, stored_windows
+
+NOW = UNIX_WINDOW_EDGE_S + 10 * WINDOW_S
+GOOD = {"cell_id": "a", "time_s": 10, "current_a": 1.5, "voltage_v": 3.6}
+
+
+class Pipeline(ExitStack):
+    def __init__(self, folder, **ingest):
+        super().__init__()
+        self.settings, self.bus, self.now = Settings(ingest=ingest), MemoryBus(), NOW
+        self.store = self.enter_context(open_store(folder / "store.db", create=True))
+        self.feed = Feed(self.bus, self.settings)
+        self.crash()
+
+    def crash(self):
+        self.ingestor = self.enter_context(closing(Ingestor(self.settings, self.store, self.bus, lambda: self.now)))
+
+    def send(self, value, topic="telemetry"):
+        value = value if isinstance(value, bytes | None) else json.dumps(value).encode()
+        self.bus.send(getattr(self.settings.topics, topic), b"key", value)
+
+    def run(self, after_s=0):
+        while self.ingestor.step():
+            pass
+        self.ingestor.commit()
+        self.now += after_s
+        self.ingestor.commit()
+
+    def dead_letters(self):
+        return [DeadLetter.read(message) for _, message in self.bus.read(self.settings.topics.dead_letters, {})]
+
+    def status(self, cell_id):
+        Forecaster(self.settings, self.store).forecast_due()
+        return self.store.forecasts.get(cell_id).status
+
+
+@pytest.fixture
+def pipeline(tmp_path):
+    with Pipeline(tmp_path) as made:
+        yield made
+
+
+def test_a_cell_that_falls_silent_is_stale_and_keeps_its_open_window(pipeline):
+    time_s = UNIX_WINDOW_EDGE_S + np.arange(0, WINDOW_S, 60.0)
+    samples = Samples.of(time_s, np.ones(720), np.full(720, 3.6))
+    pipeline.feed.samples("a", samples[:-1])
+    pipeline.run(after_s=86_000)
+    assert stored_windows(pipeline.store) == {"a": []}
+    pipeline.run(after_s=500)
+    assert (stored_windows(pipeline.store), pipeline.status("a")) == ({"a": make_windows(samples[:-1])}, "stale")
+
+    pipeline.feed.samples("a", samples[-1:])
+    pipeline.run()
+    assert pipeline.status("a") == "no_model"
+    pipeline.run(after_s=90_000)
+    assert stored_windows(pipeline.store) == {"a": make_windows(samples)}
+
+
+def test_a_live_cell_and_one_replaying_last_month_each_equal_their_result_alone(pipeline):
+    cells = {"live": random_samples(1), "replay": random_samples(2, start_s=UNIX_WINDOW_EDGE_S - 30 * 86_400 - 2000)}
+    for start in range(0, 400, 20):
+        for per_message, (cell_id, samples) in zip((1, 7), cells.items(), strict=True):
+            pipeline.feed.samples(cell_id, samples[start : start + 20], per_message)
+        pipeline.run()
+        if start % 100 == 0:
+            pipeline.ingestor.checkpoint()
+        elif start % 60 == 0:
+            pipeline.crash()
+    pipeline.run(after_s=90_000)
+    assert stored_windows(pipeline.store) == {cell_id: make_windows(samples) for cell_id, samples in cells.items()}
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "reason"),
+    [
+        ("time_s", 4.08e9, "future_time"),
+        ("time_s", (NOW + 10) * 1000, "future_time"),
+        ("time_s", -5, "negative_time"),
+        ("current_a", float("nan"), "not_finite"),
+        ("current_a", None, "not_finite"),
+        ("voltage_v", "n/a", "not_finite"),
+        ("voltage_v", 1e300, "out_of_range"),
+    ],
+)
+def test_one_bad_sample_is_rejected_and_those_beside_it_are_kept(pipeline, field, value, reason):
+    message = {"cell_id": "a", "time_s": [NOW, NOW + 10, NOW + 20], "current_a": [1, 2, 3], "voltage_v": [3, 3, 3]}
+    message[field][1] = value
+    pipeline.send(message)
+    pipeline.run(after_s=90_000)
+    assert stored_windows(pipeline.store) == {"a": make_windows(Samples.of([NOW, NOW + 20], [1, 3], [3, 3]))}
+    [letter] = pipeline.dead_letters()
+    assert (letter.reason, letter.value, letter.offset) == (reason, json.dumps(message).encode(), 0)
+
+
+@pytest.mark.parametrize(
+    ("topic", "value", "reason"),
+    [
+        ("telemetry", b"\xff\x00", "malformed"),
+        ("telemetry", None, "malformed"),
+        ("telemetry", json.dumps(GOOD).encode() * 2, "malformed"),
+        ("telemetry", b"[" * 100_000, "malformed"),
+        ("telemetry", b" " * 2_000_000, "too_large"),
+        ("telemetry", {"cell_id": "a"}, "bad_field"),
+        ("telemetry", GOOD | {"time_s": [1, 2]}, "bad_field"),
+        ("telemetry", GOOD | {"time_s": "2024-05-06T10:00:00Z"}, "bad_field"),
+        *(("telemetry", GOOD | {"cell_id": name}, "bad_id") for name in ["", "a\0", "a\nb", "\ud800", "é" * 65, None]),
+        ("capacity", {"cell_id": "a", "time_s": 1, "capacity_ah": -1}, "bad_field"),
+        ("capacity", {"cell_id": "a", "time_s": 1, "capacity_ah": float("nan")}, "bad_field"),
+        ("capacity", {"cell_id": "a", "time_s": 4.08e9, "capacity_ah": 1}, "future_time"),
+        ("cells", {"cell_id": " "}, "bad_id"),
+        ("cells", {"cell_id": "a", "labels": {"note": "\0"}}, "bad_field"),
+        ("cells", {"cell_id": "a", "labels": {"note": "\ud800"}}, "bad_field"),
+    ],
+    ids=lambda value: repr(value)[:40],
+)
+def test_an_unusable_message_is_dead_lettered_and_stops_nothing(pipeline, topic, value, reason):
+    pipeline.send(value, topic)
+    pipeline.send(GOOD | {"cell_id": "next", "unknown_field": 1})
+    pipeline.run()
+    [letter] = pipeline.dead_letters()
+    assert (letter.reason, letter.origin.topic) == (reason, f"kneecast.{topic}")
+    assert letter.truncated == (reason == "too_large")
+    assert pipeline.store.cell_ids() == ["next"]
+
+
+def test_past_the_limit_only_registered_cells_get_in(tmp_path):
+    with Pipeline(tmp_path, most_unregistered_cells=1) as pipeline:
+        pipeline.feed.cell(Cell(cell_id="registered"))
+        pipeline.run()
+        for cell_id in ("first", "second", "registered"):
+            pipeline.send(GOOD | {"cell_id": cell_id})
+        pipeline.send({"cell_id": "third", "time_s": 1, "capacity_ah": 1}, "capacity")
+        pipeline.run()
+        assert pipeline.store.cell_ids() == ["first", "registered"]
+        assert [letter.reason for letter in pipeline.dead_letters()] == ["too_many_cells"] * 2
+
+
+def decode(value, key=b"from-key", **mapping):
+    bus = MemoryBus()
+    bus.ensure_topics(["t"])
+    bus.send("t", key, value if isinstance(value, bytes) else json.dumps(value).encode())
+    return TelemetryDecoder(Settings(mapping=mapping)).decode([message for _, message in bus.read("t", {})], NOW)
+
+
+def from_text(value, key):
+    return dict(zip(["cell_id", "time_s", "current_a", "voltage_v"], value.decode().split(";"), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("message", "mapping"),
+    [
+        (b"\xef\xbb\xbf" + b'{"cell_id": 7, "time_s": "1700000000.5", "current_a": -1.5, "voltage_v": 3.6}', {}),
+        (
+            {"meta": {"serial": 7}, "ts": 1700000000500, "m": {"i": 1500, "u": 3600}},
+            {"cell_id": "meta.serial", "time": "ts", "time_unit": "ms", "current": "m.i", "current_unit": "mA"}
+            | {"discharge_positive": True, "voltage": "m.u", "voltage_unit": "mV"},
+        ),
+        (
+            {"rows": [{"at": "2023-11-14T22:13:20.5Z", "i": -1.5, "u": 3.6}]},
+            {"id_from_key": True, "time": "rows.at", "time_unit": "iso", "current": "rows.i", "voltage": "rows.u"},
+        ),
+        (
+            [{"cell_id": "7", "time_s": "2023-11-14 23:13:20.5", "current_a": -1.5, "voltage_v": 3.6}],
+            {"time_unit": "iso", "time_zone": "Europe/Oslo"},
+        ),
+        (b"7;1700000000.5;-1.5;3.6", {"decoder": f"{__name__}:from_text"}),
+    ],
+)
+def test_a_mapping_reads_other_shapes_as_the_same_sample(message, mapping):
+    decoded = decode(message, b"7", **mapping)
+    samples = decoded.samples
+    assert (decoded.cell_ids, decoded.problems) == (["7"], {})
+    assert [*samples.time_s, *samples.current_a, *samples.voltage_v] == [1700000000.5, -1.5, 3.6]
+
+
+def test_a_time_without_a_zone_and_a_decoder_that_raises_are_explained():
+    assert "time_zone" in decode(GOOD | {"time_s": "2023-11-14 23:13"}, time_unit="iso").problems[0][0].detail
+    assert "ValueError" in decode(b"7;1", decoder=f"{__name__}:from_text").problems[0][0].detail
+
+
+json_values = st.recursive(st.none() | st.booleans() | st.floats() | st.integers() | st.text(), st.lists, max_leaves=4)
+
+
+@given(
+    st.binary() | st.dictionaries(st.sampled_from(list(Telemetry.model_fields)), json_values).map(lambda d: GOOD | d)
+)
+def test_whatever_a_message_holds_gives_usable_samples_or_a_reason(value):
+    decoded = decode(value)
+    assert decoded.samples.usable(NOW + 3600).all()
+    assert decoded.cell_ids or decoded.problems or value == b"[]"
+
+
+def test_the_fast_decoder_reads_the_published_message():
+    fast = {field.name: (field.type, field.required) for field in msgspec.structs.fields(Record)}
+    assert fast == {name: (field.annotation, field.is_required()) for name, field in Telemetry.model_fields.items()}
