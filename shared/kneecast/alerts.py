@@ -1,4 +1,7 @@
-"""The alert state of a cell, moved on by each of its forecasts."""
+"""The alert state of a cell, moved on by each of its forecasts.
+
+A state rises at once and falls only after several calm forecasts in a row, so that it does not flap.
+"""
 
 from pydantic import BaseModel, ConfigDict
 
@@ -19,30 +22,40 @@ class AlertMemory(BaseModel):
     transitions: int = 0
     calm_forecasts: int = 0
     as_of_s: float | None = None
+    model_version: str | None = None
+    """With `as_of_s`, names the last forecast that counted."""
 
 
 def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -> AlertMemory:
-    """Return the memory after `forecast`. Its `transitions` rises exactly when the state changes."""
+    """Return the memory after `forecast`. Its `transitions` rises exactly when the state changes.
+
+    Giving it the same forecast twice changes nothing. Nor does a new model's opinion of data that an earlier model has
+    judged: each cell moves to the new model when its next data comes. A retired cell is `healthy`.
+    """
     if retired:
-        return _enter(memory, "healthy")
-    if forecast.as_of_s == memory.as_of_s:
-        return memory  # a new model alone moves nothing
-    probability = forecast.knee.probability_within_horizon
-    calm = memory.calm_forecasts + 1 if probability is not None and probability < CLEAR_BELOW else 0
-    memory = memory.model_copy(update={"calm_forecasts": calm, "as_of_s": forecast.as_of_s})
+        return _enter(AlertMemory(state=memory.state, transitions=memory.transitions), "healthy")
+    probability = None if forecast.status == "too_little_history" else forecast.knee.probability_within_horizon
+    if probability is None and forecast.eol.state != "passed":
+        return memory
+    fresh = forecast.as_of_s != memory.as_of_s
+    if not fresh and forecast.model_version != memory.model_version and not forecast.eol.observed:
+        return memory
+
     called_for: AlertState = "healthy"
     if forecast.eol.state == "passed":
         called_for = "end_of_life"
-    elif forecast.knee.state == "passed":
-        called_for = "knee_passed"
     elif probability is not None and probability >= RAISE_AT:
-        called_for = "knee_imminent"
-    if SEVERITY.index(called_for) > SEVERITY.index(memory.state) or calm >= CALM_FORECASTS:
-        return _enter(memory, called_for)
-    return memory
+        called_for = "knee_passed" if forecast.knee.state == "passed" else "knee_imminent"
+    rise = SEVERITY.index(called_for) - SEVERITY.index(memory.state)
+    calm = rise < 0 and (memory.state == "end_of_life" or (probability or 0) < CLEAR_BELOW)
+    calm_forecasts = memory.calm_forecasts + fresh if calm else 0
+    memory = memory.model_copy(
+        update={"calm_forecasts": calm_forecasts, "as_of_s": forecast.as_of_s, "model_version": forecast.model_version}
+    )
+    return _enter(memory, called_for) if rise > 0 or calm_forecasts >= CALM_FORECASTS else memory
 
 
 def _enter(memory: AlertMemory, state: AlertState) -> AlertMemory:
     if state == memory.state:
         return memory
-    return memory.model_copy(update={"state": state, "transitions": memory.transitions + 1})
+    return memory.model_copy(update={"state": state, "transitions": memory.transitions + 1, "calm_forecasts": 0})

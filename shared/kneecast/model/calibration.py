@@ -84,5 +84,6 @@ class Calibration:
         return cls(0, Spread.assumed(), Spread.assumed(), 0.01, np.ones(len(LEADS)), np.inf, np.inf, None, None)
 
     def doubt(self, distance: Floats) -> Floats:
-        """How much wider intervals are for a state far from any that a donor passed through."""
-        return np.clip(distance / self.usual_distance, 1, 3)
+        """How the error grows with the distance from any state that a donor passed through."""
+        nearest = 0.4 if self.cells >= FEWEST_CELLS else 1
+        return np.asarray(np.clip(distance / self.usual_distance, nearest, 6) ** 0.6)

@@ -87,8 +87,8 @@ def _options(parts: Parts, predictors: dict[Evidence, Predictor], case: Case) ->
         elif "capacity" in predictors:
             options.append(("capacity", read_s))
     if usage and "telemetry" in predictors and usage.age_s > youngest_s and len(usage) > 1:
-        if not options or (read_s < (1 - _STALE) * usage.age_s and not case.objection):
-            options.append(("telemetry", usage.age_s))
+        stale = read_s < (1 - _STALE) * usage.age_s and not case.objection
+        options += [("telemetry", usage.age_s)] * (stale or not options)
     return options
 
 

@@ -11,7 +11,7 @@ from kneecast.model.curve import Curve
 from kneecast.model.fade import FOLDS, FadeModel
 from kneecast.model.observation import observe_curve
 from kneecast.model.pace import Lives, Pace, SmoothFit, balance
-from kneecast.model.predictor import REPLAY_WEIGHT, Outlook, Predictor, standardise
+from kneecast.model.predictor import Outlook, Predictor, standardise
 from kneecast.model.replay import MOST_DONORS, Donors
 from kneecast.model.state import CAPACITY_INPUTS, TELEMETRY_INPUTS, Evidence, Moments, Reader
 from kneecast.model.track import Track
@@ -169,9 +169,7 @@ def _fit(
     can_hold_out = len(np.unique(donors.folds)) > 1
     subsets = [rows.folds != fold for fold in range(FOLDS)] if can_hold_out else [rows.folds >= 0]
     paces = [Pace.fit(x[kept], age_s[kept], fates.lives(rows.cells[kept]), rows.own_inputs, random) for kept in subsets]
-    predictor = Predictor(
-        rows.evidence, level, rows.centre, rows.spread, tuple(paces), donors, REPLAY_WEIGHT, Calibration.assumed()
-    )
+    predictor = Predictor(rows.evidence, level, rows.centre, rows.spread, tuple(paces), donors, Calibration.assumed())
     return (
         replace(predictor, calibration=_calibrate(predictor, rows, tracks, fates, fade)) if can_hold_out else predictor
     )
@@ -188,13 +186,13 @@ def _calibrate(
     cells = rows.cells[np.concatenate(list(held_out.values()))]
     life_s, knee_s, count = fates.life_s[cells], fates.knee_s[cells], len(np.unique(cells))
 
-    usual, far = np.quantile(outlook.distance, [0.9, 0.99]).clip(0.3)
+    usual, far = np.quantile(outlook.distance, [0.9, 0.98]).clip(0.3)
     errors = np.abs(outlook.life_s / life_s - 1)
     calibration = replace(
         Calibration.assumed(),
         cells=count,
         usual_distance=float(usual),
-        strange_distance=float(max(1.5 * usual, 1.2 * far)),
+        strange_distance=float(max(1.4 * usual, far)),
         median_error=float(np.median(errors)),
         mean_error=float(errors.mean()),
     )

@@ -14,7 +14,8 @@ from kneecast.model.replay import AHEAD, Donors, share_of_remaining
 from kneecast.model.state import CAPACITY_INPUTS, TELEMETRY_INPUTS, Evidence, Moments
 from kneecast.model.track import first_crossing, sample
 
-REPLAY_WEIGHT = 0.25
+REPLAY_WEIGHT = 0.15
+"""The replays' say in the life, beside pace's."""
 KNEE_WEIGHT = 0.5
 _FARTHEST_INPUT = 6.0
 """In standard deviations. One wild input must not drown the rest."""
@@ -69,7 +70,6 @@ class Predictor:
     paces: tuple[Pace, ...]
     """One for each fold, fitted without that fold's cells. A new cell gets their mean."""
     donors: Donors
-    replay_weight: float
     calibration: Calibration
 
     @property
@@ -82,7 +82,9 @@ class Predictor:
             without_fold = None
         x, age_s = standardise(moments.inputs, self.centre, self.spread), moments.age_s
         paces = self.paces if without_fold is None else [self.paces[without_fold]]
-        log_life, knee_share, has_knee = (sum(pace.predict(x, age_s) for pace in paces) / len(paces)).mean(axis=1).T
+        learners = np.mean([pace.predict(x, age_s) for pace in paces], axis=0)
+        # Halfway to the median, so that one learner that has gone astray counts for little.
+        log_life, knee_share, has_knee = (learners.mean(axis=1) + np.sort(learners, axis=1)[:, 1]).T / 2
         life_s = np.maximum(np.exp(log_life), (1 + _LEAST_REMAINING) * age_s)
 
         donors, distance = self.donors.nearest(x * balance(x.shape[1], self.own_inputs), without_fold)
@@ -91,7 +93,7 @@ class Predictor:
         shape = _to_one(self.donors.capacity_fade(donors, age_s / life_s))
         if fade and self.evidence != "capacity":
             lost = self.donors.feature_fade(donors, moments, life_s, fade)
-            life_s = life_s + self.replay_weight * (share_of_remaining(lost, margin) - 1) * (life_s - age_s)
+            life_s = life_s + REPLAY_WEIGHT * (share_of_remaining(lost, margin) - 1) * (life_s - age_s)
             shape = (shape + _to_one(lost.mean(axis=1)[:, : len(AHEAD)])) / 2
         future = soh[:, None] - margin[:, None] * shape
         if self.evidence == "telemetry":
