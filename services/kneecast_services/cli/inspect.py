@@ -1,0 +1,79 @@
+"""`kneecast inspect`."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from kneecast.errors import BadInput
+from kneecast.messages.inputs import DEFAULT_COHORT
+from kneecast.readers import summarise
+from kneecast.readers.notes import listed
+from kneecast_services.cli import options, output, reading
+from kneecast_services.settings import load_settings
+
+_CAPACITIES_SHOWN = 8
+
+
+def command(
+    context: typer.Context,
+    file: Annotated[Path | None, typer.Argument(help="A file, or a partitioned Parquet folder.")] = None,
+    topic: Annotated[str | None, typer.Option(help="Look at this Kafka topic's messages instead.")] = None,
+    count: Annotated[int, typer.Option(min=1, help="How many messages, with --topic.")] = 5,
+    kafka: options.Kafka = None,
+    cell_id: reading.CellId = None,
+    cohort: reading.Cohort = None,
+    nominal_capacity: reading.Nominal = None,
+    column: reading.Column = None,
+    unit: reading.Unit = None,
+    sign: reading.Sign = None,
+    time_zone: reading.TimeZone = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.Decimal = None,
+    encoding: reading.Encoding = None,
+    sheet: reading.Sheet = None,
+    hours_per_cycle: reading.HoursPerCycle = None,
+    skip_bad_rows: reading.SkipBadRows = False,
+    longest_gap: reading.LongestGap = None,
+    as_json: options.Json = False,
+    config: options.Config = None,
+) -> None:
+    """Show how a file, or the messages on a topic, would be read. Nothing is stored."""
+    settings = load_settings(config, kafka=kafka, ingest={"longest_gap_s": longest_gap})
+    if (file is None) == (topic is None):
+        raise BadInput("give either a file or --topic")
+    if file is None:
+        import_module("kneecast_services.cli.inspect_topic").show(settings, topic, count, as_json)
+        return
+    read_options, facts = reading.read_options(context), reading.cell_facts(cohort, nominal_capacity)
+    with reading.opened(file, read_options) as recording:
+        cohort_settings = settings.for_cohort(cohort or DEFAULT_COHORT)
+        summary = summarise(recording, cohort_settings, facts, settings.ingest.longest_gap_s)
+    if as_json:
+        output.print_json(summary)
+        return
+    for label, text in _lines(summary):
+        output.out.print(reading.printable(f"{label:<13}{text}"))
+
+
+def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = [
+        ("Format", f"{summary['format']} ({summary['kind']})"),
+        ("Rows", f"{summary['rows']:,}"),
+        ("Cells", f"{summary['cells']:,}: {listed(summary['cell_ids'], 6)}"),
+    ]
+    if summary["duration_s"] is not None:
+        start = output.wall_time(summary["start_s"]) if summary["clock"] == "unix" else f"{summary['start_s']:,g} s"
+        lines.append(("Time", f"{summary['duration_s'] / 3600:,.2f} h from {start}"))
+    for quantity, unit in (("current", "A"), ("voltage", "V"), ("cell_voltage", "V"), ("temperature", "C")):
+        low, high = (summary.get(f"{quantity}_{end}_{unit.lower()}") for end in ("min", "max"))
+        if low is not None:
+            lines.append((quantity.replace("_", " ").capitalize(), f"{low:.6g} to {high:.6g} {unit}"))
+    if summary["kind"] != "cells":
+        capacities = [f"{value:.5g}" for value in summary["capacities_ah"]]
+        if len(capacities) > _CAPACITIES_SHOWN:
+            capacities[_CAPACITIES_SHOWN - 2 : -2] = [f"({len(capacities) - _CAPACITIES_SHOWN:,} more)"]
+        lines.append(("Capacities", f"{', '.join(capacities)} Ah" if capacities else "no full discharge"))
+    lines += [("Column", f"{role} = {name[:100]}") for role, name in summary["columns"].items()]
+    return lines + [("Note", warning) for warning in summary["warnings"]]

@@ -1,0 +1,146 @@
+"""The options of the commands that read files, and how they report on each file."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import typer
+
+from kneecast.errors import BadInput
+from kneecast.readers import ReadOptions, Recording, read_file
+from kneecast.readers.options import DateOrder as DateOrderValue
+from kneecast.readers.options import Sign as SignValue
+from kneecast.readers.summary import make_cell
+from kneecast_services.cli import output
+from kneecast_services.importer.jobs import Job
+from kneecast_services.importer.loading import Destination, Outcome, load
+
+
+def _reading(name: str, help_: str, metavar: str | None = None) -> Any:
+    return typer.Option(name, help=help_, metavar=metavar, rich_help_panel="Overriding a guess", show_default=False)
+
+
+def _cells(name: str, help_: str, metavar: str | None = None) -> Any:
+    return typer.Option(
+        name, help=help_, metavar=metavar, rich_help_panel="Saying whose data it is", show_default=False
+    )
+
+
+Paths = Annotated[list[Path] | None, typer.Argument(help="Files and folders.", metavar="PATH...", show_default=False)]
+Column = Annotated[
+    list[str] | None,
+    _reading("--column", "A column's role, as in current=I_meas, time=#1 or temperature=none.", "ROLE=NAME"),
+]
+Unit = Annotated[list[str] | None, _reading("--unit", "A column's unit, as in current=mA or time=h.", "ROLE=UNIT")]
+Sign = Annotated[str | None, _reading("--sign", "charge-positive or discharge-positive.")]
+TimeZone = Annotated[str | None, _reading("--time-zone", "Of dates that name none, as in Europe/Berlin; else UTC.")]
+DateOrder = Annotated[str | None, _reading("--date-order", "day-first or month-first.")]
+Decimal = Annotated[str | None, _reading("--decimal", "The decimal mark: . or ,")]
+Encoding = Annotated[str | None, _reading("--encoding", "The text's encoding, as in cp1252.")]
+Sheet = Annotated[str | None, _reading("--sheet", "The sheet of a workbook.")]
+HoursPerCycle = Annotated[float | None, _reading("--hours-per-cycle", "For a capacity table that only counts cycles.")]
+SkipBadRows = Annotated[bool, _reading("--skip-bad-rows", "Leave out rows that cannot be read, rather than the file.")]
+LongestGap = Annotated[float | None, _reading("--longest-gap", "The longest that a sample holds.", "SECONDS")]
+CellId = Annotated[str | None, _cells("--cell-id", "The cell or pack; may hold {folder} and {name}.")]
+IdPattern = Annotated[str | None, _cells("--cell-id-pattern", "Finds the cell in a file's name.", "REGEX")]
+Manifest = Annotated[Path | None, _cells("--manifest", "A table with file and cell_id columns.")]
+Cohort = Annotated[str | None, _cells("--cohort", "The cells' cohort.")]
+Nominal = Annotated[float | None, _cells("--nominal-capacity", "The cells' nominal capacity.", "AH")]
+Start = Annotated[str | None, _cells("--start", "When an undated test began: a date, or an age like 30d.", "TIME")]
+
+
+def read_options(context: typer.Context) -> ReadOptions:
+    """The reader's options among a command's parameters, which are named alike in every command."""
+    given = context.params
+    return ReadOptions(
+        cell_id=given.get("cell_id"),
+        columns=_pairs("--column", given["column"]),
+        units=_pairs("--unit", given["unit"]),
+        sign=cast(SignValue | None, given["sign"]),
+        time_zone=given["time_zone"],
+        date_order=cast(DateOrderValue | None, given["date_order"]),
+        decimal=given["decimal"],
+        encoding=given["encoding"],
+        sheet=given["sheet"],
+        hours_per_cycle=given["hours_per_cycle"],
+        skip_bad_rows=given["skip_bad_rows"],
+    )
+
+
+def _pairs(option: str, values: Sequence[str] | None) -> dict[str, str]:
+    pairs = {}
+    for text in values or ():
+        role, equals, value = text.partition("=")
+        if not equals:
+            raise BadInput(f"{option} takes ROLE=VALUE, such as current={'mA' if option == '--unit' else 'Amps'}")
+        role = role.strip().lower().replace("-", "_")
+        # The fields of the messages, such as `current_a`, name their roles too.
+        stem, _, suffix = role.rpartition("_")
+        pairs[stem if suffix in ("s", "a", "v", "c", "ah") else role] = value.strip() or "none"
+    return pairs
+
+
+def cell_facts(cohort: str | None, nominal_capacity_ah: float | None) -> dict[str, Any]:
+    given = {"cohort": cohort, "nominal_capacity_ah": nominal_capacity_ah}
+    facts = {name: value for name, value in given.items() if value is not None}
+    try:
+        make_cell("-", facts)
+    except BadInput as error:
+        raise BadInput(f"--cohort or --nominal-capacity is wrong: {str(error).partition(': ')[2]}") from None
+    return facts
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+@contextmanager
+def opened(path: Path, read_options: ReadOptions) -> Iterator[Recording]:
+    """One file, read with a progress bar. Its name goes before any complaint."""
+    try:
+        with output.progress() as progress:
+            task = progress.add_task(printable(path.name), total=1, visible=output.err.is_terminal)
+            with read_file(path, read_options, lambda share: progress.update(task, completed=share)) as recording:
+                yield recording
+    except BadInput as error:
+        raise BadInput(printable(f"{path}: {error}")) from None
+
+
+def load_with_progress(jobs: Sequence[Job], destination: Destination) -> list[Outcome]:
+    """Load the files, and tell on standard error what became of each."""
+    outcomes: list[Outcome] = []
+    with output.progress() as progress:
+        task = progress.add_task("Reading", total=len(jobs), visible=output.err.is_terminal)
+
+        def advance(job: Job, share: float) -> None:
+            progress.update(task, completed=len(outcomes) + share, description=printable(job.path.name))
+
+        for outcome in load(jobs, destination, advance):
+            outcomes.append(outcome)
+            output.err.print(printable(f"{outcome.path}: {_result(outcome)}"))
+            for warning in outcome.warnings:
+                output.err.print(printable(f"  note: {warning}"))
+    return outcomes
+
+
+def _result(outcome: Outcome) -> str:
+    if outcome.status == "imported":
+        cells = f"{outcome.cells:,} cell{'s' * (outcome.cells != 1)}"
+        return f"{outcome.rows:,} rows of {outcome.kind} for {cells} (format: {outcome.format})"
+    return {"unchanged": "imported before", "skipped": f"skipped: {outcome.reason}"}.get(
+        outcome.status, f"FAILED: {outcome.reason}"
+    )
+
+
+def raise_for_failures(outcomes: Sequence[Outcome], consequence: str) -> None:
+    counts = Counter(outcome.status for outcome in outcomes)
+    failed = [outcome for outcome in outcomes if outcome.status == "failed"]
+    if len(outcomes) == len(failed) == 1:
+        raise BadInput(printable(f"{failed[0].path}: {failed[0].reason}"))
+    if failed:
+        first = printable(f"{failed[0].path}: {failed[0].reason}")
+        raise BadInput(f"{len(failed):,} of {len(outcomes):,} files failed, {consequence}. The first: {first}")
+    if not counts["imported"] + counts["unchanged"]:
+        raise BadInput("none of the files holds telemetry, capacities or cells")

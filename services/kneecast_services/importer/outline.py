@@ -1,0 +1,104 @@
+"""The little that is remembered of a file, so that later files of the same cells can be joined to it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kneecast.arrays import Floats, Records
+from kneecast.readers import Recording
+from kneecast.readers.recording import SAMPLE
+
+LEDGER_VERSION = 1
+_PROBES = 100
+_EDGE_PROBES = 5
+_SAME_TIME_S = 0.011
+_SAME_VALUE = 2e-4
+
+Sample = list[float | None]
+"""Time, current, voltage and temperature."""
+
+
+@dataclass
+class Entry:
+    """What one file gave one cell. Times are on the cell's clock."""
+
+    cell_id: str
+    name: str
+    kind: str
+    clock: str
+    offset_s: float = 0.0
+    """Where the zero of the file's own test time lies."""
+    first_s: float | None = None
+    last_s: float | None = None
+    head: Sample | None = None
+    tail: Sample | None = None
+    """Its first and last samples, which bridge the step to a neighbouring file."""
+    probes: list[list[float]] = field(default_factory=list)
+    """Some test times with their voltages or capacities, by which another export of the test is recognised."""
+    continuation: bool = False
+
+
+class Outline:
+    """Each cell's first and last datum in a recording, on the recording's clock."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        count = len(recording.cells)
+        self.heads, self.tails = np.zeros(count, SAMPLE), np.zeros(count, SAMPLE)
+        self.heads["time_s"] = self.tails["time_s"] = np.nan
+        for records in recording.samples:
+            owners, first = np.unique(records["owner"], return_index=True)
+            unseen = np.isnan(self.heads["time_s"][owners])
+            self.heads[owners[unseen]] = records[first[unseen]]
+            # Of samples at one time the first counts, so that is the one to remember.
+            np.fmax.at(self.tails["time_s"], records["owner"], records["time_s"])
+            latest = records[records["time_s"] == self.tails["time_s"][records["owner"]]]
+            owners, first = np.unique(latest["owner"], return_index=True)
+            self.tails[owners] = latest[first]
+        self.first_s, self.last_s = self.heads["time_s"].copy(), self.tails["time_s"].copy()
+        for owner, cell_id in enumerate(recording.cells):
+            if len(times := recording.readings_of(cell_id)["time_s"]):
+                self.first_s[owner] = np.fmin(self.first_s[owner], times[0])
+                self.last_s[owner] = np.fmax(self.last_s[owner], times[-1])
+
+    def _first_cell(self) -> Iterator[tuple[Floats, Floats]]:
+        recording = self._recording
+        if recording.kind == "capacity":
+            readings = recording.readings_of(next(iter(recording.cells)))
+            yield readings["time_s"], readings["capacity_ah"]
+        for records in recording.samples:
+            own = records[records["owner"] == 0]
+            yield own["time_s"] - (recording.origin_s or 0), own["voltage_v"]
+
+    def probes(self) -> list[list[float]]:
+        stride = max(self._recording.rows // _PROBES, 1)
+        probes: list[list[float]] = []
+        for chunk in self._first_cell():
+            rows = np.column_stack(chunk).round(6)
+            probes += [*rows[: _EDGE_PROBES * (not probes)].tolist(), *rows[::stride].tolist(), *rows[-1:].tolist()]
+        return probes
+
+    def agreement(self, entries: Sequence[Entry]) -> list[bool | None]:
+        """For each entry, whether this is another export of its test; None if they share no time."""
+        probes = [np.array(entry.probes).reshape(-1, 2) for entry in entries]
+        shared, agreed = np.zeros(len(entries)), np.zeros(len(entries))
+        for time_s, values in self._first_cell() if entries else ():
+            for index, (probe_s, expected) in enumerate(probe.T for probe in probes if len(time_s)):
+                inside = (probe_s >= time_s[0] - _SAME_TIME_S) & (probe_s <= time_s[-1] + _SAME_TIME_S)
+                lows, highs = (np.searchsorted(time_s, probe_s[inside] + way * _SAME_TIME_S) for way in (-1, 1))
+                shared[index] += inside.sum()
+                agreed[index] += sum(
+                    np.isclose(values[low:high], value, rtol=_SAME_VALUE).any()
+                    for low, high, value in zip(lows, highs, expected[inside], strict=True)
+                )
+        return [bool(same > 0.9 * count) if count else None for same, count in zip(agreed, shared, strict=True)]
+
+
+def as_sample(record: Records, offset_s: float) -> Sample | None:
+    time_s, current, voltage, temperature, _ = record.tolist()
+    return (
+        None
+        if np.isnan(time_s)
+        else [time_s + offset_s, current, voltage, None if np.isnan(temperature) else temperature]
+    )

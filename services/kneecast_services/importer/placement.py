@@ -1,0 +1,195 @@
+"""Where a file's times lie on its cells' clocks, so that many files make one life.
+
+Dated files lie where their dates say. A file with only test time is another export of a test already seen, a later
+part of one, or a test that started again from zero.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.errors import BadInput
+from kneecast.messages import Cell
+from kneecast.readers import Recording
+from kneecast.readers.dates import EARLIEST_UNIX_S
+from kneecast.readers.formats import NATIVE
+from kneecast.readers.notes import shown
+from kneecast_services.importer.jobs import Job, natural
+from kneecast_services.importer.outline import Entry, Outline, as_sample
+
+_CLOCK_DRIFT_S = 300
+_FROM_ZERO_S = 900
+
+
+@dataclass(frozen=True)
+class Known:
+    """What a cell has so far."""
+
+    entries: Sequence[Entry] = ()
+    first_s: float | None = None
+    """Its earliest datum, from a file or from the stream."""
+    started_at_s: float | None = None
+
+    @classmethod
+    def of(cls, cell: Cell, entries: Sequence[Entry], stored_from_s: float | None = None) -> "Known":
+        times_s = [time_s for time_s in (stored_from_s, *(entry.first_s for entry in entries)) if time_s is not None]
+        return cls(entries, min(times_s, default=None), cell.started_at_s)
+
+    @property
+    def dated(self) -> bool:
+        return max(self.first_s or 0, self.started_at_s or 0) >= EARLIEST_UNIX_S
+
+
+@dataclass(frozen=True)
+class Placement:
+    offsets_s: Floats
+    """What to add to each cell's times; NaN for a cell that is left out."""
+    entries: list[Entry]
+
+
+def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float) -> Placement:
+    """Raises BadInput if the file cannot be put in order with what its cells already have."""
+    outline, cell_ids = Outline(recording), list(recording.cells)
+    # Several cells in one table, or ids and times in Kneecast's own form, are on the cells' own clocks already.
+    in_own_form = recording.format == NATIVE and "cell_id" in recording.columns
+    one_test = not in_own_form and (len(cell_ids) == 1 or "cell_voltage" in recording.columns)
+    placer = _Placer(job, recording, outline, longest_gap_s, one_test)
+    if recording.kind == "cells":
+        offsets_s = np.zeros(len(cell_ids))
+    elif one_test:
+        offsets_s = np.full(len(cell_ids), placer.offset_s(0, cell_ids[0], known[cell_ids[0]]))
+    else:
+        offsets_s = np.array([placer.offset_s(owner, name, known[name]) for owner, name in enumerate(cell_ids)])
+    probes = outline.probes() if one_test else []
+    entries = []
+    for owner, (cell_id, offset_s) in enumerate(zip(cell_ids, offsets_s.tolist(), strict=True)):
+        if np.isnan(offset_s):
+            continue
+        entry = Entry(cell_id, placer.name, recording.kind, recording.clock, offset_s + (recording.origin_s or 0))
+        if not np.isnan(outline.first_s[owner]):
+            entry.first_s, entry.last_s = (float(ends[owner]) + offset_s for ends in (outline.first_s, outline.last_s))
+        entry.head, entry.tail = as_sample(outline.heads[owner], offset_s), as_sample(outline.tails[owner], offset_s)
+        entry.probes, entry.continuation = probes if owner == 0 else [], cell_id in recording.continues
+        entries.append(entry)
+    return Placement(offsets_s, entries)
+
+
+class _Placer:
+    def __init__(self, job: Job, recording: Recording, outline: Outline, longest_gap_s: float, one_test: bool) -> None:
+        self._job, self._recording, self._outline, self._notes = job, recording, outline, recording.notes
+        self._longest_gap_s, self._one_test = longest_gap_s, one_test
+        self.name = str(job.path.absolute()).encode(errors="surrogateescape").decode(errors="replace")
+
+    def offset_s(self, owner: int, cell_id: str, known: Known) -> float:
+        recording, origin_s = self._recording, self._recording.origin_s
+        peers = [entry for entry in known.entries if entry.kind == recording.kind and entry.first_s is not None]
+        first_s = float(self._outline.first_s[owner])
+        if cell_id in recording.continues:
+            return self._continuation_s(cell_id, peers)
+        if self._job.start_s is not None:
+            zero_s = (first_s if origin_s is None else origin_s) if recording.clock == "unix" else 0
+            return self._job.start_s - zero_s
+        if np.isnan(first_s) or (known.first_s is None and (recording.clock == "unix" or not known.dated)):
+            return 0.0
+        self._check_cycles(cell_id, known)
+        if recording.clock == "unix" and known.dated:
+            return self._drift_s(peers)
+        if recording.clock == "unix" and origin_s is None:
+            raise BadInput(
+                f"its times are dates, but cell {shown(cell_id)} has data that counts from the start of its life. Give "
+                "this file's place on that clock with --start, or import all of the cell's files with --replace"
+            )
+        if origin_s is not None:
+            self._notes.add(f"the earlier data of cell {shown(cell_id)} has no dates, so test time is used here too")
+        zero_s = self._zero_s(cell_id, known, peers, first_s - (origin_s or 0))
+        return zero_s - (origin_s or 0)
+
+    def _continuation_s(self, cell_id: str, peers: list[Entry]) -> float:
+        if ends_s := [entry.last_s or 0 for entry in peers if not entry.continuation]:
+            return max(ends_s) + 0.001
+        self._notes.add(f"left out the cells that continue {self._recording.continues[cell_id]}: import both together")
+        return np.nan
+
+    def _check_cycles(self, cell_id: str, known: Known) -> None:
+        """An hour for each cycle is only a convention, which must not be mixed with true time."""
+        by_cycle = {entry.clock == "cycles" for entry in known.entries if entry.first_s is not None}
+        if self._recording.clock == "cycles" and not self._job.options.hours_per_cycle and True not in by_cycle:
+            raise BadInput(
+                f"the table counts cycles, but cell {shown(cell_id)} has data in true time; give --hours-per-cycle, "
+                "or leave the table out, since capacity is also derived from full discharges"
+            )
+        if self._recording.clock != "cycles" and True in by_cycle:
+            self._notes.add(
+                "some cells also have capacities by cycle, whose times are only as right as --hours-per-cycle"
+            )
+
+    def _drift_s(self, peers: list[Entry]) -> float:
+        """Exports of one test share its zero, though the computer's clock drifts and changes for daylight saving."""
+        origin_s = self._recording.origin_s
+        for entry in peers if origin_s is not None else ():
+            apart_s = entry.offset_s - (origin_s or 0)
+            overlaps_or_follows = self._outline.first_s[0] - (origin_s or 0) > _FROM_ZERO_S
+            overlaps_or_follows |= (entry.first_s or 0) - entry.offset_s > _FROM_ZERO_S
+            near = abs(apart_s) <= 2 or min(abs(apart_s), abs(abs(apart_s) - 3600)) <= _CLOCK_DRIFT_S
+            if near and (abs(apart_s) <= 2 or overlaps_or_follows or self._outline.agreement([entry])[0]):
+                return apart_s
+        return 0.0
+
+    def _zero_s(self, cell_id: str, known: Known, peers: list[Entry], first_s: float) -> float:
+        """Where the zero of an undated file lies."""
+        recording = self._recording
+        agreement = self._outline.agreement(peers) if self._one_test else []
+        if True in agreement:
+            return peers[agreement.index(True)].offset_s
+        if known.dated:
+            return self._dated_zero_s(cell_id, known, peers, first_s)
+        if not self._one_test or not peers or (recording.kind == "capacity" and recording.clock != "cycles"):
+            return 0.0
+        from_zero_s = 2 * recording.cycle_s if recording.cycle_s else _FROM_ZERO_S
+        began = [entry for entry in peers if (entry.first_s or 0) - entry.offset_s <= from_zero_s]
+        clashing = [entry for entry, agrees in zip(peers, agreement, strict=True) if agrees is False and entry in began]
+        if first_s > from_zero_s or not clashing:
+            return _nearest_before(peers, first_s).offset_s
+        return self._restart_s(cell_id, peers)
+
+    def _dated_zero_s(self, cell_id: str, known: Known, peers: list[Entry], first_s: float) -> float:
+        if known.started_at_s is not None and (not self._one_test or not peers or self._recording.kind == "capacity"):
+            self._notes.add("its times are counted from each cell's started_at_s")
+            return known.started_at_s
+        if self._recording.kind == "capacity" and known.first_s is not None:
+            self._notes.add("its times are counted from the start of each cell's dated telemetry")
+            return min(
+                [known.first_s, *(entry.offset_s for entry in known.entries if entry.offset_s > EARLIEST_UNIX_S)]
+            )
+        questions = "".join(f" ({note})" for note in self._recording.warnings if "--date-order" in note)
+        raise BadInput(
+            f"cell {shown(cell_id)} has dated data, but this file has no usable dates{questions}; "
+            "say when its test began with --start, or in a manifest's `start` column"
+        )
+
+    def _restart_s(self, cell_id: str, peers: list[Entry]) -> float:
+        latest = max(peers, key=lambda entry: entry.last_s or 0)
+        if any(entry.name == self.name for entry in peers):
+            raise BadInput(
+                f"it was imported before with other values. To redo cell {shown(cell_id)}, import all of its files "
+                "with --replace; if this is a new test, say when it began with --start"
+            )
+        if natural(self.name) < natural(latest.name):
+            raise BadInput(
+                f"it starts from zero and has no dates, and its name sorts before {Path(latest.name).name}, which is "
+                f"stored already. Import all the files of cell {shown(cell_id)} together with --replace, "
+                "or say when its test began with --start"
+            )
+        self._notes.add(
+            f"it starts from zero and has no dates, so it was placed after {Path(latest.name).name}, by order of name; "
+            "--start gives its true place"
+        )
+        return (latest.last_s or 0) + (0 if self._recording.cycle_s else np.ceil(self._longest_gap_s) + 1)
+
+
+def _nearest_before(peers: list[Entry], first_s: float) -> Entry:
+    """The file that a later part of a test most likely follows."""
+    return min(peers, key=lambda entry: abs((entry.last_s or 0) - entry.offset_s - first_s))

@@ -1,0 +1,144 @@
+"""A file into the store, in one transaction."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from kneecast.arrays import Ints, Records
+from kneecast.history import make_readings
+from kneecast.messages import Cell
+from kneecast.readers import Recording
+from kneecast.readers.cells import overlay
+from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
+from kneecast.windows import Accumulator, Samples, Window
+from kneecast_services.backends.store import Store, Writer
+from kneecast_services.importer import ledger
+from kneecast_services.importer.jobs import Job
+from kneecast_services.importer.loading import Outcome, Progress
+from kneecast_services.importer.placement import Known, Placement, place
+
+
+def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, Any]]) -> dict[str, Cell]:
+    """Each cell's record: what was known `before`, then what the file says, then what the user did."""
+    cells = {
+        cell_id: make_cell(cell_id, overlay(dict(before.get(cell_id, {})), stated, job.facts))
+        for cell_id, stated in recording.cells.items()
+    }
+    if recording.relative and (unrated := [cell for cell in cells.values() if cell.nominal_capacity_ah is None]):
+        recording.notes.add("its values are states of health, so cells without a nominal capacity are given 1 Ah")
+        cells |= {cell.cell_id: cell.model_copy(update={"nominal_capacity_ah": 1.0}) for cell in unrated}
+    for cell in cells.values():
+        check_scale(recording, cell)
+    return cells
+
+
+def placed_readings(recording: Recording, cells: Mapping[str, Cell], placement: Placement) -> dict[str, Records]:
+    placed = {}
+    for cell, offset_s in zip(cells.values(), placement.offsets_s, strict=True):
+        if cell.cell_id in recording.readings and not np.isnan(offset_s):
+            placed[cell.cell_id] = absolute_readings(recording, cell)
+            placed[cell.cell_id]["time_s"] += offset_s
+    return placed
+
+
+def placed_samples(recording: Recording, placement: Placement, longest_gap_s: float) -> Iterator[tuple[Ints, Samples]]:
+    spacing = Spacing(recording, longest_gap_s)
+    for owners, samples in recording.chunks():
+        spacing.watch(owners, samples)
+        moved = Samples(
+            samples.time_s + placement.offsets_s[owners], samples.current_a, samples.voltage_v, samples.temperature_c
+        )
+        usable = moved.usable()
+        yield (owners, moved) if usable.all() else (owners[usable], moved[usable])
+    spacing.report()
+
+
+class StoreDestination:
+    """With `replace`, a cell's stored measurements are deleted along with the arrival of its first file."""
+
+    def __init__(self, store: Store, longest_gap_s: float, *, replace: bool = False) -> None:
+        self._store, self._longest_gap_s, self._replace = store, longest_gap_s, replace
+        self._replaced: set[str] = set()
+
+    def has(self, digest: str) -> bool:
+        with self._store.database.reading() as connection:
+            return not self._replace and ledger.is_whole(connection, self._key(digest))
+
+    def _key(self, digest: str) -> str:
+        # A longer gap covers more of the same file.
+        return f"{digest}-{self._longest_gap_s:g}"
+
+    def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
+        stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
+        with self._store.writer() as writer:
+            writer.add_readings(dict.fromkeys(recording.cells, make_readings()))  # locks all the cells, in order
+            ledger.forget(writer.connection, stale)
+            writer.forecast_again(stale)
+            before = {cell_id: cell.model_dump() for cell_id, cell in writer.get_cells(recording.cells).items()}
+            cells = describe(job, recording, before)
+            known = self._known(writer, cells)
+            placement = place(job, recording, known, self._longest_gap_s)
+            writer.put_cells(cells.values())
+            readings = placed_readings(recording, cells, placement)
+            outcome.new_readings = writer.add_readings(readings)
+            outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)
+            ledger.record(writer.connection, self._key(digest), placement.entries, len(cells))
+        self._replaced |= stale
+        if repeated := sum(map(len, readings.values())) - outcome.new_readings:
+            recording.notes.add(
+                f"{repeated:,} capacities were stored already, and stay as they were; --replace redoes them"
+            )
+        if (
+            len(recording.samples)
+            and not outcome.new_seconds
+            and any(cell.first_s is not None for cell in known.values())
+        ):
+            recording.notes.add("all of its time was stored already, and stays as it was; --replace redoes it")
+
+    def _known(self, writer: Writer, cells: Mapping[str, Cell]) -> dict[str, Known]:
+        entries, stored_s = ledger.entries_of(writer.connection, cells), ledger.first_times_s(writer.connection, cells)
+        return {
+            cell_id: Known.of(cell, entries.get(cell_id, []), stored_s.get(cell_id)) for cell_id, cell in cells.items()
+        }
+
+    def _store_samples(
+        self, writer: Writer, recording: Recording, placement: Placement, known: Mapping[str, Known], progress: Progress
+    ) -> float:
+        accumulator, cell_ids = Accumulator(self._longest_gap_s, coverage=writer.coverage), list(recording.cells)
+        covered_s, done = 0.0, 0
+
+        def store(windows: list[tuple[str, Window]]) -> None:
+            nonlocal covered_s
+            covered_s += sum(window.covered_s for _, window in windows) - writer.merge_windows(windows).lost_s
+
+        def add(owners: Ints, samples: Samples) -> None:
+            present, positions = np.unique(owners, return_inverse=True)
+            store(accumulator.add([cell_ids[owner] for owner in present.tolist()], positions, samples))
+
+        add(*self._neighbours(cell_ids, placement, known, before=True))
+        for owners, samples in placed_samples(recording, placement, self._longest_gap_s):
+            add(owners, samples)
+            progress((done := done + len(samples)) / len(recording.samples))
+        add(*self._neighbours(cell_ids, placement, known, before=False))
+        store(accumulator.flush())
+        return round(covered_s, 3)
+
+    def _neighbours(
+        self, cell_ids: list[str], placement: Placement, known: Mapping[str, Known], *, before: bool
+    ) -> tuple[Ints, Samples]:
+        """The samples of other files that lie just before or after this one: the step between two files counts too."""
+        numbers = {cell_id: owner for owner, cell_id in enumerate(cell_ids)}
+        owners, rows = [], []
+        for entry in placement.entries:
+            own = entry.head if before else entry.tail
+            for other in known[entry.cell_id].entries:
+                theirs = other.tail if before else other.head
+                if (
+                    own
+                    and theirs
+                    and 0 < ((own[0] or 0) - (theirs[0] or 0)) * (1 if before else -1) <= self._longest_gap_s
+                ):
+                    owners.append(numbers[entry.cell_id])
+                    rows.append(theirs)
+        return np.array(owners, np.int64), Samples.of(*np.array(rows, np.float64).reshape(-1, 4).T)

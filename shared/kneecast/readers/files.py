@@ -1,0 +1,74 @@
+"""From a path to a Recording."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from kneecast.errors import BadInput
+from kneecast.readers import formats, matlab
+from kneecast.readers.capacity import is_cycle_summary, read_capacity
+from kneecast.readers.cells import read_cells
+from kneecast.readers.columns import Columns, Kind
+from kneecast.readers.notes import NotData, Notes
+from kneecast.readers.options import ReadOptions
+from kneecast.readers.recording import Recording
+from kneecast.readers.scan import Scan
+from kneecast.readers.tables import Source, Table, open_table
+from kneecast.readers.tables.parquet import is_dataset
+from kneecast.readers.telemetry import read_telemetry
+
+DESCRIBES_CELLS = re.compile(r"(cells|manifest|metadata)(\.\w+){1,2}", re.IGNORECASE)
+"""The names of files that are read as tables of cells even if all they add is labels."""
+
+
+def read_file(
+    path: Path | str, options: ReadOptions | None = None, on_progress: Callable[[float], None] = lambda share: None
+) -> Recording:
+    """Read a file, or a partitioned Parquet folder, to its end. Use the result as a context manager.
+
+    Raises BadInput, naming the cause and the option that settles it, if the file is damaged or ambiguous.
+    """
+    path, options, notes = Path(path), options or ReadOptions(), Notes()
+    if not path.exists():
+        raise BadInput("there is no such file")
+    if not path.is_file() and not (path.is_dir() and is_dataset(path)):
+        raise BadInput("this is a folder, not a file" if path.is_dir() else "this is not a regular file")
+    source = Source(path, on_progress)
+    recording = Recording("table", "telemetry", notes)
+    try:
+        if matlab.is_matlab(source):
+            matlab.read_batch(source, recording)
+        else:
+            _read_table(open_table(source, options, notes), path, options, recording)
+    except BaseException:
+        recording.samples.close()
+        raise
+    return recording
+
+
+def _read_table(table: Table, path: Path, options: ReadOptions, recording: Recording) -> None:
+    columns = Columns(table.names, options)
+    recording.format, recording.kind = formats.recognise(table.names, table.preamble), _kind(table, columns, path)
+    scan = Scan(table, columns, recording.format, options, recording.notes)
+    if recording.kind == "telemetry" and is_cycle_summary(scan):
+        recording.kind = "capacity"
+    if recording.kind == "telemetry":
+        read_telemetry(scan, path, recording)
+    elif recording.kind == "capacity":
+        read_capacity(scan, path, recording)
+    else:
+        read_cells(scan, recording)
+    scan.describe(recording)
+
+
+def _kind(table: Table, columns: Columns, path: Path) -> Kind:
+    if DESCRIBES_CELLS.fullmatch(path.name) and columns.has("cell_id") and columns.kind != "telemetry":
+        return "cells" if columns.kind != "capacity" or columns.has("nominal_capacity", "file") else "capacity"
+    if columns.kind:
+        return columns.kind
+    is_a_table = sum(map(bool, table.names)) > 1 and (
+        table.row_word != "line" or any(len(row) > 1 for row in table.head)
+    )
+    if is_a_table and not columns.absent and not columns.has("current", "voltage", "capacity", "soh"):
+        raise NotData(columns.complaint())
+    raise BadInput(columns.complaint())

@@ -1,0 +1,132 @@
+"""Which cell each row belongs to, and what the rows say about their cells."""
+
+import re
+import unicodedata
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from kneecast.arrays import Bools, Ints
+from kneecast.errors import BadInput
+from kneecast.messages.inputs import check_id
+from kneecast.readers.notes import listed, shown
+from kneecast.readers.numbers import as_text
+from kneecast.readers.scan import Scan
+from kneecast.readers.tables import Rows
+
+MOST_CELLS = 1_000_000
+
+_ENDINGS = re.compile(
+    r"(_timeseries(_data)?|_cycle_data|_wb_\d+)?(\.bdf)?(\.(csv|tsv|txt|dat|mpt|xls[xmb]?|jsonl?|ndjson|parquet|pq|log))?"
+    r"(\.(gz|bz2|xz|zip))?$",
+    re.IGNORECASE,
+)
+
+
+def name_of(path: Path) -> str:
+    """The cell that a file's name suggests.
+
+    >>> name_of(Path("a7.bdf.csv.gz")), name_of(Path("SNL_1C_a_timeseries.csv")), name_of(Path("cell_4.034"))
+    ('a7', 'SNL_1C_a', 'cell_4.034')
+    """
+    name = path.absolute().name.encode(errors="surrogateescape").decode(errors="replace")
+    return unicodedata.normalize("NFC", _ENDINGS.sub("", name, count=1) or name)
+
+
+def clean_id(text: str) -> str:
+    """An id without what spreadsheets and editors add to it. Raises BadInput if it cannot name a cell."""
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ").strip()
+    text = re.sub(r"^'(?=[=+@-])|(?<=^\d)\.0$", "", re.sub(r"^(\d+)\.0$", r"\1", text))
+    try:
+        return check_id(text)
+    except ValueError as error:
+        raise BadInput(f"{shown(text)} cannot be an id: {error}") from None
+
+
+class Owners:
+    """Numbers the cells in the order in which they appear."""
+
+    def __init__(self, scan: Scan, path: Path, *, packs: bool = False) -> None:
+        self._scan = scan
+        self.cells: dict[str, dict[str, Any]] = {}
+        self._numbers: dict[str, int] = {}
+        self.column = (scan.choose("pack_id") if packs else None) or scan.choose("cell_id")
+        if self.column and not scan.has_values(self.column) and (self.column.rank or scan.options.cell_id):
+            scan.drop(self.column)
+            self.column = None
+        self.named_by_file = self.column is None and scan.options.cell_id is None
+        self._only = scan.options.cell_id or name_of(path)
+        roles = ("nominal_capacity", "cohort") if packs else ("nominal_capacity", "cohort", "pack_id")
+        self._facts = [column for role in roles if (column := scan.choose(role))]
+
+    def assign(self, rows: Rows) -> tuple[Ints, Bools]:
+        """Each row's owner, and whether it has one."""
+        if self.column is None:
+            names, codes = [self._only], np.zeros(len(rows), np.int64)
+        else:
+            encoded = as_text(rows.columns[self.column.index]).dictionary_encode()
+            names, codes = encoded.dictionary.to_pylist(), np.asarray(encoded.indices, np.int64)
+        if not len(rows):
+            return codes, codes > 0
+        first_rows = np.unique(codes, return_index=True)[1].tolist()
+        owners = np.array([self._number(name, rows, row) for name, row in zip(names, first_rows, strict=True)])[codes]
+        if self._facts:
+            self._note_facts(rows, owners)
+        return owners, owners >= 0
+
+    def _number(self, name: str, rows: Rows, row: int) -> int:
+        if name not in self._numbers:
+            try:
+                cell_id = clean_id(name)
+            except BadInput as error:
+                if self.column is None:
+                    raise BadInput(f"{error}; give another with --cell-id") from None
+                place = self._scan.table.place(rows, row)
+                if self._scan.options.skip_bad_rows:
+                    self._scan.notes.add(f"left out rows whose id is {shown(name)}")
+                    return -1
+                raise BadInput(f"{place}: {error}; mend it, or give --skip-bad-rows") from None
+            if cell_id not in self.cells:
+                self._numbers[cell_id], self.cells[cell_id] = len(self.cells), {}
+            self._numbers[name] = self._numbers[cell_id]
+            if len(self.cells) > MOST_CELLS:
+                raise BadInput(f"the file names over {MOST_CELLS:,} cells, which is the limit")
+        return self._numbers[name]
+
+    def _note_facts(self, rows: Rows, owners: Ints) -> None:
+        records = list(self.cells.values())
+        for column in self._facts:
+            if column.role == "nominal_capacity":
+                values = pa.array(self._scan.numbers(column, rows) * (column.stated_factor() or 1))
+                stated = np.flatnonzero((np.asarray(values) > 0) & (owners >= 0))
+            else:
+                values = as_text(rows.columns[column.index])
+                stated = np.flatnonzero(np.asarray(pa.compute.not_equal(values, "")) & (owners >= 0))
+            first = stated[np.unique(owners[stated], return_index=True)[1]]
+            for owner, value in zip(owners[first].tolist(), values.take(first).to_pylist(), strict=True):
+                if column.role == "nominal_capacity":
+                    records[owner].setdefault("nominal_capacity_ah", value)
+                else:
+                    records[owner].setdefault(column.role, clean_id(value))
+
+    def finish(self) -> dict[str, dict[str, Any]]:
+        """The cells, under the id that the user gave if there is one."""
+        given = self._scan.options.cell_id
+        if given and self.column:
+            if len(self.cells) > 1:
+                raise BadInput(
+                    f"--cell-id names one cell, but column {shown(self.column.name)} holds {listed(list(self.cells), 4)}; "
+                    "leave it out, or add --column cell_id=none if the rows are all one cell's"
+                )
+            return {clean_id(given): facts for facts in self.cells.values()}
+        spellings = Counter(map(_loosely, self.cells))
+        if alike := [cell_id for cell_id in self.cells if spellings[_loosely(cell_id)] > 1]:
+            self._scan.notes.add(f"these ids look alike but are read as different cells: {listed(alike)}")
+        return self.cells
+
+
+def _loosely(cell_id: str) -> str:
+    return unicodedata.normalize("NFKC", cell_id).casefold().rstrip(".")

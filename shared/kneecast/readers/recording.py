@@ -1,0 +1,100 @@
+"""What a file holds, once it has been read to its end."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from kneecast.arrays import Ints, Records
+from kneecast.history import READING
+from kneecast.readers.columns import Kind
+from kneecast.readers.notes import Notes
+from kneecast.readers.spool import Spool
+from kneecast.windows import Samples
+from kneecast.windows.ragged import changes
+
+Clock = Literal["unix", "elapsed", "cycles"]
+SAMPLE = np.dtype(
+    [("time_s", "<f8"), ("current_a", "<f8"), ("voltage_v", "<f8"), ("temperature_c", "<f8"), ("owner", "<i8")]
+)
+
+
+def as_samples(records: Records, offset_s: Any = 0.0) -> Samples:
+    columns = (np.ascontiguousarray(records[name]) for name in ("current_a", "voltage_v", "temperature_c"))
+    return Samples(records["time_s"] + offset_s, *columns)
+
+
+def by_owner(records: Records, owners: Ints) -> Iterator[tuple[int, Records]]:
+    """Each owner's records, in their order."""
+    order = np.argsort(owners, kind="stable")
+    starts = np.flatnonzero(changes(owners[order]))
+    return zip(owners[order][starts].tolist(), np.split(records.take(order), starts[1:]), strict=False)
+
+
+@dataclass
+class Extent:
+    """The least and greatest of some values."""
+
+    low: float | None = None
+    high: float | None = None
+
+    def add(self, values: Records) -> None:
+        if len(values := values[~np.isnan(values)]):
+            self.low = min(float(values.min()), np.inf if self.low is None else self.low)
+            self.high = max(float(values.max()), -np.inf if self.high is None else self.high)
+
+
+@dataclass
+class Recording:
+    """A file's samples, capacity readings and cell records, in Kneecast's units. Close it to free its samples."""
+
+    format: str
+    kind: Kind
+    notes: Notes
+    cells: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Each cell's id, with whichever fields of `Cell` the file states. A sample's `owner` is a position in here."""
+    named_by_file: bool = False
+    """The cells' ids come from the file's name, for want of anything better."""
+    readings: dict[str, Records] = field(default_factory=dict)
+    relative: bool = False
+    """The readings are shares of the cell's reference capacity, not ampere-hours."""
+    samples: Spool = field(default_factory=lambda: Spool(SAMPLE, by_time=True))
+    rows: int = 0
+    clock: Clock = "elapsed"
+    origin_s: float | None = None
+    """The Unix time at which the cycler's own test time was zero."""
+    paused_s: float = 0.0
+    cycle_s: float | None = None
+    """On the `cycles` clock, the seconds that a cycle stands for."""
+    date_order: str | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    ignored_columns: list[str] = field(default_factory=list)
+    extents: dict[str, Extent] = field(default_factory=dict)
+    """Of `time_s`, `current_a`, `voltage_v` and `temperature_c`; for a pack log also of `cell_voltage_v`."""
+    files: list[dict[str, Any]] = field(default_factory=list)
+    """The rows of a manifest."""
+    continues: dict[str, str] = field(default_factory=dict)
+    """Cells whose test goes on from another file, with that file's name."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.samples.close()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every guess and correction."""
+        return self.notes.lines()
+
+    def extent(self, name: str) -> Extent:
+        return self.extents.setdefault(name, Extent())
+
+    def chunks(self) -> Iterator[tuple[Ints, Samples]]:
+        """The samples in order of time, each with its cell's position in `cells`."""
+        for records in self.samples:
+            yield records["owner"].copy(), as_samples(records)
+
+    def readings_of(self, cell_id: str) -> Records:
+        return self.readings.get(cell_id, np.empty(0, READING))

@@ -1,0 +1,134 @@
+"""The units of current and voltage, and which thermometers work."""
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats, Ints
+from kneecast.readers.columns import Column
+from kneecast.readers.formats import CYCLERS
+from kneecast.readers.notes import listed, shown
+from kneecast.readers.scan import Scan
+from kneecast.readers.tables import Rows
+from kneecast.readers.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, unit_key
+from kneecast.windows.samples import TEMPERATURE_RANGE_C
+
+MOST_THERMOMETERS = 32
+_HIGHEST_PACK_V = 1600
+
+
+def voltage_factor(scan: Scan, column: Column, typical: float) -> float:
+    """What turns the column into volts. Maccor calls millivolts `Volts`, so the values can overrule the name."""
+    stated = column.stated_factor()
+    if column.unit_given and stated:
+        return stated
+    current = scan.columns.best("current")
+    small_channel = scan.format in CYCLERS and current is not None and (current.factor or 1) < 1
+    highest_v = 30 if column.role == "cell_voltage" or small_channel else _HIGHEST_PACK_V if stated else 1000
+    if (stated or 1) == 1 and typical > highest_v:
+        scan.notes.add(
+            f"column {shown(column.name)} holds values near {typical:,.0f} and is read in millivolts; "
+            f"if that is wrong, give --unit {column.role}=UNIT"
+        )
+        return 1e-3
+    if stated is None and scan.format not in CYCLERS and typical > 30:
+        scan.notes.add(f"column {shown(column.name)} states no unit and is read in volts")
+    return stated or 1.0
+
+
+def current_factor(scan: Scan, column: Column, time_s: Floats | None) -> float:
+    """What turns the column into amperes. Without a unit, a charge counter over `time_s` may tell."""
+    if stated := column.stated_factor():
+        return stated
+    counter = scan.columns.best("capacity")
+    if counter and counter.factor and time_s is not None:
+        counted_c = np.abs(np.diff(scan.numbers(counter, scan.sample))) * counter.factor * 3600
+        moved = np.abs(scan.numbers(column, scan.sample))[1:] * np.diff(time_s)
+        usable = (counted_c > 0) & (moved > 0)
+        ratio = np.median(counted_c[usable] / moved[usable]) if usable.sum() >= 5 else np.nan
+        for unit, factor in (("amperes", 1.0), ("milliamperes", 1e-3)):
+            if 0.75 < ratio / factor < 1.33:
+                scan.notes.add(
+                    f"column {shown(column.name)} is read in {unit}, which agrees with {shown(counter.name)}"
+                )
+                return factor
+    if scan.format != "arbin":
+        scan.notes.add(
+            f"column {shown(column.name)} states no unit and is read in amperes; if that is wrong, give --unit current=mA"
+        )
+    return 1.0
+
+
+class Thermometers:
+    """The columns that may hold the cell's temperature. One that reads only zeros or nonsense is dead."""
+
+    def __init__(self, scan: Scan, pack_cells: int) -> None:
+        self._scan, self._pack_cells = scan, pack_cells
+        found = [(column, self._unit(column)) for column in scan.columns.all("temperature")]
+        self._units = {column: unit for column, unit in found[: max(MOST_THERMOMETERS, pack_cells)] if unit}
+        self.columns = [scan.use(column) for column in self._units]
+        self._live = np.zeros((0, len(self.columns)), np.int64)
+        self._rows = 0
+        self._chosen: list[int] = []
+
+    def _unit(self, column: Column) -> str | None:
+        scan, unit = self._scan, column.unit
+        if column.rank == AUXILIARY_RANK and not unit:  # Maccor puts each channel's unit in the next column
+            following = column.index + 1
+            beside = [unit_key(fields[following]) for fields in scan.table.head[:1] if following < len(fields)]
+            if not beside or squash(scan.table.names[following]) != "units" or beside[0] not in ("c", "f", "k"):
+                return None
+            unit = beside[0]
+        if not unit:
+            values = scan.numbers(column, scan.sample)
+            if len(values := values[values > 0]) and 230 < np.median(values) < 370:
+                scan.notes.add(
+                    f"column {shown(column.name)} is read in kelvin; if that is wrong, give --unit temperature=C"
+                )
+                return "k"
+        return {"kelvin": "k", "degf": "f", "fahrenheit": "f"}.get(unit or "", unit or "c")
+
+    def parse(self, rows: Rows, owners: Ints) -> Floats:
+        """Degrees Celsius, one column a thermometer."""
+        celsius = np.empty((len(rows), len(self.columns)))
+        self._rows += len(rows)
+        missing_owners = max(int(owners.max(initial=-1)) + 1 - len(self._live), 0)
+        self._live = np.pad(self._live, ((0, missing_owners), (0, 0)))
+        for position, (column, unit) in enumerate(self._units.items()):
+            raw = self._scan.numbers(column, rows)
+            values = raw - 273.15 if unit == "k" else (raw - 32) / 1.8 if unit == "f" else raw
+            plausible: Bools = (values >= TEMPERATURE_RANGE_C[0]) & (values <= TEMPERATURE_RANGE_C[1])
+            celsius[:, position] = np.where(plausible, values, np.nan)
+            self._live[:, position] += np.bincount(owners[plausible & (raw != 0)], minlength=len(self._live))
+        return celsius
+
+    def choose(self) -> None:
+        """Settle on the best thermometer that works; a pack keeps all that do."""
+        scan, live = self._scan, self._live.sum(axis=0)
+        working = [position for position, count in enumerate(live) if count and count >= live.max() / 2]
+        working = [position for position in working if self.columns[position].rank == self.columns[working[0]].rank]
+        self._chosen = working if self._pack_cells else working[:1]
+        dead = [column.name for column, count in zip(self.columns, live, strict=True) if not count]
+        if dead and not working:
+            scan.notes.add(f"temperature counts as missing: no usable reading in {listed(dead, 4)}")
+        if working and self.columns[working[0]].rank == AMBIENT_RANK:
+            scan.notes.add(f"{shown(self.columns[working[0]].name)} stands in for the cell's temperature")
+        if len(self._chosen) > 1 and not self._one_for_each_cell:
+            scan.notes.add(f"each cell's temperature is the mean of the pack's {len(self._chosen)} sensors")
+        for position, column in enumerate(self.columns):
+            if position not in self._chosen:
+                scan.drop(column)
+
+    @property
+    def _one_for_each_cell(self) -> bool:
+        return len(self.columns) == self._pack_cells
+
+    def combine(self, celsius: Floats, owners: Ints) -> Floats:
+        """One column for all of a row's cells, or one for each."""
+        if not self._chosen:
+            return np.full((len(owners), 1), np.nan)
+        celsius = np.where(self._live[owners] > 0, celsius, np.nan)
+        if self._one_for_each_cell:
+            return celsius
+        chosen = celsius[:, self._chosen]
+        counts = (~np.isnan(chosen)).sum(axis=1, keepdims=True)
+        self._scan.notes.count("temperature counts as missing where it is blank or absurd", int((counts == 0).sum()))
+        return np.where(counts > 0, np.nansum(chosen, axis=1, keepdims=True) / np.maximum(counts, 1), np.nan)

@@ -1,0 +1,148 @@
+"""What a recording amounts to: its cells' histories, and the figures that `kneecast inspect` shows."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from kneecast.arrays import Ints, Records
+from kneecast.errors import BadInput, explain
+from kneecast.history import CellHistory, RolledUp
+from kneecast.messages import Cell
+from kneecast.readers.notes import shown
+from kneecast.readers.recording import Recording
+from kneecast.settings import CohortSettings
+from kneecast.windows import Accumulator, Samples, Window
+from kneecast.windows.accumulator import LONGEST_GAP_S
+from kneecast.windows.discharges import DischargeFinder
+
+_MOST_CELLS_LISTED = 1000
+
+
+class Spacing:
+    """Watches for samples so far apart that the time between them does not count."""
+
+    def __init__(self, recording: Recording, longest_gap_s: float) -> None:
+        self._recording, self._longest_gap_s = recording, longest_gap_s
+        self._latest_s = np.full(len(recording.cells), np.nan)
+        self._steps = self._too_long = 0
+        self._covered_s = self._missed_s = 0.0
+        self._typical_s: list[float] = []
+
+    def watch(self, owners: Ints, samples: Samples) -> None:
+        order = np.argsort(owners, kind="stable")
+        owners, time_s = owners[order], samples.time_s[order]
+        earlier_s = np.where(np.append(False, owners[1:] == owners[:-1]), np.roll(time_s, 1), self._latest_s[owners])
+        self._latest_s[owners] = time_s
+        steps_s = (time_s - earlier_s)[time_s > earlier_s]
+        long = steps_s > self._longest_gap_s
+        # One long step is a gap; several in a row are the logger's pace.
+        paced = long & (np.roll(long, 1) | np.roll(long, -1))
+        self._steps, self._too_long = self._steps + len(steps_s), self._too_long + int(paced.sum())
+        self._covered_s += float(steps_s[~long].sum())
+        self._missed_s += float(steps_s[paced].sum())
+        self._typical_s += [float(np.median(steps_s[paced]))] if paced.any() else []
+
+    def report(self) -> None:
+        if self._too_long > self._steps * 0.02 and self._missed_s > self._covered_s * 0.1:
+            typical_s = float(np.median(self._typical_s))
+            share = self._missed_s / (self._missed_s + self._covered_s)
+            self._recording.notes.add(
+                f"{share:.0%} of the time is logged about {typical_s:,.0f} s apart and does not count, since a sample "
+                f"holds for at most {self._longest_gap_s:,.0f} s; raise the setting ingest.longest_gap_s "
+                "(or give --longest-gap)"
+            )
+
+
+def make_cell(cell_id: str, facts: dict[str, Any]) -> Cell:
+    try:
+        return Cell.model_validate({**facts, "cell_id": cell_id})
+    except ValidationError as error:
+        raise BadInput(f"cell {shown(cell_id)}: {explain(error)}") from None
+
+
+def check_scale(recording: Recording, cell: Cell) -> None:
+    """Refuse capacities that are out by a factor like that between Ah and mAh."""
+    capacities = recording.readings_of(cell.cell_id)["capacity_ah"]
+    if cell.nominal_capacity_ah and len(capacities) and not recording.relative:
+        typical = float(np.quantile(capacities, 0.75))
+        if not 0.003 < typical / cell.nominal_capacity_ah < 30:
+            raise BadInput(
+                f"cell {shown(cell.cell_id)} has capacities near {typical:,.4g} Ah but a nominal capacity of "
+                f"{cell.nominal_capacity_ah:,.4g} Ah; give the nominal in Ah, and the column's unit with --unit capacity=UNIT"
+            )
+
+
+def absolute_readings(recording: Recording, cell: Cell) -> Records:
+    """A cell's readings in ampere-hours. States of health need its nominal capacity, for which 1 Ah may stand."""
+    readings = recording.readings_of(cell.cell_id).copy()
+    if recording.relative:
+        readings["capacity_ah"] *= cell.nominal_capacity_ah or 1.0
+    return readings
+
+
+def histories(
+    recording: Recording, facts: dict[str, Any] | None = None, longest_gap_s: float = LONGEST_GAP_S
+) -> Iterator[CellHistory]:
+    """Each cell's capacities, with `facts` overriding what the file says of it. Windows are not kept."""
+    cell_ids, accumulator = list(recording.cells), Accumulator(longest_gap_s)
+    finders: defaultdict[str, DischargeFinder] = defaultdict(DischargeFinder)
+    found: defaultdict[str, list[Records]] = defaultdict(list)
+    spans_s: dict[str, tuple[float, float]] = {}
+
+    def follow(windows: list[tuple[str, Window]]) -> None:
+        for cell_id, window in sorted(windows, key=lambda pair: pair[1].index):
+            found[cell_id].append(finders[cell_id].follow([window]))
+            spans_s[cell_id] = spans_s.get(cell_id, (window.first_s,))[0], window.last_s
+
+    spacing = Spacing(recording, longest_gap_s)
+    for owners, samples in recording.chunks():
+        spacing.watch(owners, samples)
+        follow(accumulator.add(cell_ids, owners, samples))
+    follow(accumulator.flush())
+    spacing.report()
+    for cell_id, stated in recording.cells.items():
+        cell = make_cell(cell_id, {"nominal_capacity_ah": 1.0 if recording.relative else None} | stated | (facts or {}))
+        check_scale(recording, cell)
+        rolled_up = None
+        if cell_id in spans_s:
+            rolled_up = RolledUp(*spans_s[cell_id], np.concatenate([*found[cell_id], finders[cell_id].unfinished()]))
+        yield CellHistory(cell, absolute_readings(recording, cell), rolled_up=rolled_up)
+
+
+def summarise(
+    recording: Recording,
+    settings: CohortSettings | None = None,
+    facts: dict[str, Any] | None = None,
+    longest_gap_s: float = LONGEST_GAP_S,
+) -> dict[str, Any]:
+    """The figures by which a user can tell whether a file was read right."""
+    capacities = {
+        history.cell.cell_id: history.capacity(settings or CohortSettings()).capacity_ah.tolist()
+        for history in histories(recording, facts, longest_gap_s)
+    }
+    first_s, last_s = recording.extent("time_s").low, recording.extent("time_s").high
+    summary: dict[str, Any] = {
+        "format": recording.format,
+        "kind": recording.kind,
+        "rows": recording.rows,
+        "cells": len(recording.cells),
+        "cell_ids": list(recording.cells)[:_MOST_CELLS_LISTED],
+        "clock": recording.clock,
+        "start_s": first_s,
+        "duration_s": None if first_s is None or last_s is None else round(last_s - first_s - recording.paused_s, 5),
+    }
+    for name in ("current_a", "voltage_v", "temperature_c", "cell_voltage_v"):
+        if name != "cell_voltage_v" or name in recording.extents:
+            quantity, _, unit = name.rpartition("_")
+            summary[f"{quantity}_min_{unit}"] = recording.extent(name).low
+            summary[f"{quantity}_max_{unit}"] = recording.extent(name).high
+    return summary | {
+        "has_temperature": recording.extent("temperature_c").low is not None,
+        "capacities_ah": [float(f"{value:.7g}") for values in capacities.values() for value in values],
+        "columns": recording.columns,
+        "ignored_columns": recording.ignored_columns,
+        "warnings": recording.warnings,
+    }

@@ -1,0 +1,181 @@
+"""A file's bytes, unpacked, and its text, decoded, in blocks of bounded size."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kneecast.errors import BadInput
+from kneecast.readers.notes import Notes
+
+BLOCK_BYTES = 1 << 21
+LONGEST_LINE = 1_000_000
+MOST_EXPANSION = 200
+FREELY_UNPACKED_BYTES = 32_000_000
+"""Past this size, a compressed file may unpack to at most MOST_EXPANSION times what has been read of it."""
+
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LEGACY_ENCODINGS = ["cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5"]
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# A file whose start is ASCII may hold a Windows degree sign or accent much further down.
+codecs.register_error("kneecast-windows", _as_windows_text)
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    on_progress: Callable[[float], None] = lambda share: None
+    """Told what share of the file has been read."""
+
+    def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
+        """The content, unpacked if it is compressed."""
+        total = max(self.path.stat().st_size, 1)
+        try:
+            with ExitStack() as stack:
+                packed = stack.enter_context(self.path.open("rb"))
+                stream, unpacked = self._unpacked(packed, stack), 0
+                while block := stream.read(size):
+                    unpacked += len(block)
+                    if unpacked > max(FREELY_UNPACKED_BYTES, MOST_EXPANSION * packed.tell()):
+                        raise BadInput(
+                            f"it unpacks to over {MOST_EXPANSION} times its size, which is the limit; "
+                            "if it is sound, unpack it first"
+                        )
+                    self.on_progress(packed.tell() / total)
+                    yield block
+        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError) as error:
+            raise BadInput(f"the compressed file is damaged or cut short ({error})") from None
+
+    def _unpacked(self, packed: io.BufferedReader, stack: ExitStack) -> Any:
+        magic = packed.peek(8)
+        for start, unpack in _UNPACKERS.items():
+            if magic.startswith(start):
+                return stack.enter_context(unpack(packed))
+        if not magic.startswith(b"PK\x03\x04"):
+            return packed
+        archive = stack.enter_context(zipfile.ZipFile(packed))
+        members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        return stack.enter_context(archive.open(members[0])) if len(members) == 1 else _rewound(packed)
+
+    def start(self, size: int = 4096) -> bytes:
+        with closing(self.blocks(size)) as blocks:  # type: ignore[type-var]
+            return next(blocks, b"")
+
+    def whole(self, most_bytes: int) -> Path | io.BytesIO:
+        """Something to seek in: the file itself or, if it is compressed, its content."""
+        with self.path.open("rb") as file:
+            if file.read(8) == self.start(8):
+                return self.path
+        content = io.BytesIO()
+        for block in self.blocks():
+            if content.tell() + content.write(block) > most_bytes:
+                raise BadInput(f"it unpacks to over {most_bytes // 10**6} MB, the limit for its kind; unpack it first")
+        content.seek(0)
+        return content
+
+    def decoded(self, encoding: str | None, notes: Notes) -> "Text":
+        start = self.start(BLOCK_BYTES)
+        if not start.strip():
+            raise BadInput("the file is empty")
+        if start.startswith(b"PK\x03\x04"):
+            raise BadInput("this is an archive of several files; unpack it and import the folder")
+        encoding = encoding or _guess_encoding(start, notes)
+        try:
+            head = _tidy(codecs.getincrementaldecoder(encoding)("kneecast-windows").decode(start))
+        except UnicodeError as error:
+            raise BadInput(f"the text is not {encoding} ({error})") from None
+        sample = head[:20_000]
+        if not sample or len(re.findall(r"[\x01-\x08\x0e-\x19\x1c-\x1f]", sample)) > len(sample) / 50:
+            raise BadInput("this is neither text, a workbook, Parquet nor a MATLAB v7.3 batch file")
+        return Text(self, encoding, head, complete=len(start) < BLOCK_BYTES)
+
+
+def _rewound(file: io.BufferedReader) -> io.BufferedReader:
+    file.seek(0)
+    return file
+
+
+@dataclass(frozen=True)
+class Text:
+    source: Source
+    encoding: str
+    head: str
+    complete: bool
+    """Whether `head` is the whole text."""
+
+    def blocks(self) -> Iterator[str]:
+        """Whole lines, each ending in a line feed unless it is the last and the file gave it no end."""
+        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)("kneecast-windows"), False)
+        rest = ""
+        for block in self.source.blocks():
+            whole, end, rest = (rest + _tidy(decoder.decode(block))).rpartition("\n")
+            check_line_length(len(rest))
+            if end:
+                yield whole + end
+        if rest := rest + _tidy(decoder.decode(b"", final=True)):
+            yield rest
+
+
+def check_line_length(length: int) -> None:
+    if length > LONGEST_LINE:
+        raise BadInput(f"a line is longer than {LONGEST_LINE:,} characters, which is the limit")
+
+
+def _tidy(text: str) -> str:
+    # Loggers that lose power leave NULs, joined files keep their byte-order marks, and DOS ended files with ^Z.
+    for old, new in (("\r\n", "\n"), ("\r", "\n"), ("\0", ""), ("\ufeff", ""), ("\x1a", "")):
+        if old[0] in text:
+            text = text.replace(old, new)
+    return text
+
+
+def _guess_encoding(start: bytes, notes: Notes) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[:2000:2], start[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) * 0.6 and others.count(0) < len(others) * 0.1:
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        encoding = _legacy_encoding(start[:200_000])
+        notes.add(f"the text is not UTF-8 and is read as {encoding}; if names look wrong, give --encoding")
+        return encoding
+    return "utf-8"
+
+
+def _legacy_encoding(start: bytes) -> str:
+    if re.search("电[压流]|容量|[(\\[]℃", start[:20_000].decode("gb18030", "replace")):
+        return "gb18030"
+    words = re.findall(rb"[\x80-\xff]{3,}", start)
+    if not words:
+        return "cp1252"  # accents and degree signs stand alone; other scripts fill whole words
+    import charset_normalizer
+
+    lines = dict.fromkeys(line for line in start.splitlines() if not line.isascii())
+    best = charset_normalizer.from_bytes(b"\n".join(list(lines)[:200]), cp_isolation=_LEGACY_ENCODINGS).best()
+    return best.encoding if best else "cp1252"

@@ -1,0 +1,156 @@
+"""What every container offers, and how to find the header among a grid's first rows."""
+
+import datetime
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from kneecast.arrays import Bools, Ints
+from kneecast.errors import BadInput
+from kneecast.readers.columns import KINDS, Columns
+from kneecast.readers.options import ReadOptions
+from kneecast.readers.vocabulary import UNITS, unit_key
+
+MOST_COLUMNS = 4096
+MOST_PREAMBLE_ROWS = 1000
+CHUNK_VALUES = 500_000
+"""How many values are read at once from containers that let us choose."""
+
+_ANY_UNIT = {unit for units in UNITS.values() for unit in units}
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_SPREADSHEET_ZERO = datetime.datetime(1899, 12, 31)
+
+
+@dataclass
+class Rows:
+    """Some rows of the columns that were asked for. Text comes without the spaces around it."""
+
+    columns: dict[int, pa.Array]
+    lines: Ints
+    overfull: Bools | None = None
+    """Rows with more fields than the header, whose values may have slipped."""
+    part: str = ""
+    """The sheet or file that `lines` count in, where there are several."""
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def filter(self, keep: Bools) -> "Rows":
+        if keep.all():
+            return self
+        columns = {index: values.filter(keep) for index, values in self.columns.items()}
+        return Rows(columns, self.lines[keep], None if self.overfull is None else self.overfull[keep], self.part)
+
+
+@dataclass
+class Table:
+    names: list[str]
+    read: Callable[[Sequence[int]], Iterator[Rows]]
+    """Reads the columns at these positions from the top; it may be called again."""
+    row_word: str = "row"
+    preamble: list[str] = field(default_factory=list)
+    head: list[list[str]] = field(default_factory=list)
+    """The first rows of a text file or sheet, all columns."""
+
+    def place(self, rows: Rows, row: int) -> str:
+        return f"{self.row_word} {rows.lines[row]}" + (f" of {rows.part}" if rows.part else "")
+
+
+@dataclass(frozen=True)
+class Header:
+    row: int
+    first_data_row: int
+    names: list[str]
+    merit: tuple[int, ...]
+    outer_columns: list[int]
+    """In a layered export, the columns that only the rows of cycles and steps fill."""
+
+
+def find_header(grid: Sequence[Sequence[str]], options: ReadOptions) -> Header | None:
+    """The row that best names a table's columns. If none makes a readable table, the nearest miss."""
+    best = None
+    by_position = any(name.startswith("#") for name in options.columns.values())
+    for row, fields in enumerate(grid[:MOST_PREAMBLE_ROWS]):
+        filled = [text for text in fields if text]
+        numbers = sum(bool(_NUMBER.fullmatch(text)) for text in filled[:50])
+        if by_position and numbers >= 2 and best is None:
+            return Header(row - 1, row, [f"#{index + 1}" for index in range(len(fields))], (9,), [])
+        if not filled or (len(filled) < 2 and best) or numbers > len(filled[:50]) * 0.9:
+            continue
+        below = grid[row + 1] if row + 1 < len(grid) else []
+        names, with_units = _with_units(fields, below)
+        columns = Columns(names, options)
+        kind = columns.kind
+        merit = (len(KINDS) - KINDS.index(kind), 0, 0) if kind else (0, columns.measurements, len(filled))
+        if not kind and columns.has("cell_id"):
+            merit = (0, columns.measurements, MOST_COLUMNS + len(filled))
+        if best is None or merit > best.merit:
+            best = Header(row, row + 1 + with_units, names, merit, _outer_columns(grid, row))
+        if kind == "telemetry" and _heads_numbers(grid, row, columns):
+            return Header(row, row + 1 + with_units, names, (*merit, 1), _outer_columns(grid, row))
+    return best
+
+
+def _heads_numbers(grid: Sequence[Sequence[str]], row: int, columns: Columns) -> bool:
+    """Whether numbers follow, as they do not below a summary of a test's limits."""
+    index = columns.all("current")[0].index
+    following = [fields for fields in grid[row + 1 : row + 12] if any(fields)]
+    found = sum(index < len(fields) and bool(re.search(r"\d", fields[index])) for fields in following)
+    return found > len(following) / 2
+
+
+def _with_units(fields: Sequence[str], below: Sequence[str]) -> tuple[list[str], bool]:
+    """The names, joined with the row below if that holds their units."""
+    names = list(fields)
+    known = [unit_key(text) in _ANY_UNIT for text in below]
+    if not any(known) or any(re.match(r"[-+]?\d", text) and text != "1" for text in below):
+        return names, False
+    if sum(known) < sum(bool(unit_key(text)) for text in below) / 3:
+        return names, False
+    for index, (name, unit) in enumerate(zip(fields, below, strict=False)):
+        if known[index] and not re.search(rf"[(\[/]|[_ ]{re.escape(unit)}$", name, re.IGNORECASE):
+            names[index] = f"{name} ({unit.strip('()[]')})"
+    return names, True
+
+
+def _outer_columns(grid: Sequence[Sequence[str]], row: int) -> list[int]:
+    above = grid[max(row - 2, 0) : row]
+    return sorted(
+        {
+            index
+            for fields in above
+            for index, text in enumerate(fields)
+            if re.match(r"(?i)(cycle|step)[ _]?(index|id)?$|循环|工步", text)
+            and not (index < len(grid[row]) and grid[row][index])
+        }
+    )
+
+
+def check_width(count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise BadInput(f"the table has {count:,} columns; the limit is {MOST_COLUMNS:,}")
+
+
+def to_array(values: Sequence[Any]) -> pa.Array:
+    """Python values from a sheet or JSON as numbers if they all are, and otherwise as text."""
+    if {type(value) for value in values if value != ""} <= {float, type(None)}:
+        return pa.array([None if value == "" else value for value in values], pa.float64())
+    return pa.array(list(map(to_text, values)), pa.string())
+
+
+def to_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip().encode(errors="replace").decode()
+    if isinstance(value, datetime.date) and value.year <= 1900:
+        # A duration of over a day, in a cell formatted as a date.
+        value = datetime.datetime.fromisoformat(value.isoformat()) - _SPREADSHEET_ZERO
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, float):
+        # The fourth decimal keeps a true number from looking like 1.234 with a thousands point.
+        return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value).removesuffix(".0"))
+    return "" if value is None else str(value)

@@ -1,0 +1,171 @@
+"""Spreadsheets: the sheets that hold the table, wherever they are in the workbook."""
+
+import io
+import itertools
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from python_calamine import CalamineError, CalamineWorkbook
+
+from kneecast.errors import BadInput
+from kneecast.readers.columns import Columns
+from kneecast.readers.notes import Notes, listed, shown
+from kneecast.readers.options import ReadOptions
+from kneecast.readers.tables.bytes import FREELY_UNPACKED_BYTES, MOST_EXPANSION, Source
+from kneecast.readers.tables.table import (
+    MOST_PREAMBLE_ROWS,
+    Header,
+    Rows,
+    Table,
+    check_width,
+    find_header,
+    to_array,
+    to_text,
+)
+
+MOST_UNPACKED_BYTES = 1_000_000_000
+MOST_SHEET_CELLS = 30_000_000
+"""A sheet is held whole, empty cells included, at about 32 bytes a cell."""
+
+_CHUNK_ROWS = 20_000
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_CONTINUED = re.compile(r"(?i)(channel_\d+(?:-\d+)?|detail_\d+_\d+_\d+|record|data|sheet|tabelle)[\d_ ()-]*")
+
+
+def is_workbook(source: Source) -> bool:
+    start = source.start()
+    if not start.startswith(b"PK\x03\x04"):
+        return start.startswith(_OLD_EXCEL)
+    try:
+        with zipfile.ZipFile(source.whole(MOST_UNPACKED_BYTES)) as archive:
+            return any(name.startswith("xl/") for name in archive.namelist())
+    except zipfile.BadZipFile as error:
+        raise BadInput(f"the workbook or archive is damaged or cut short ({error})") from None
+
+
+@dataclass
+class _Sheet:
+    name: str
+    header: Header
+    grid: list[list[str]]
+
+
+class _Workbook:
+    """Keeps one sheet in memory at a time."""
+
+    def __init__(self, content: Path | io.BytesIO) -> None:
+        self._content = content.read_bytes() if isinstance(content, Path) else content.getvalue()
+        self._loaded: tuple[str, Any] | None = None
+        if not self._content.startswith(_OLD_EXCEL):
+            _check_size(self._content)
+        self._book = self._guarded(lambda: CalamineWorkbook.from_filelike(io.BytesIO(self._content)))
+        self.names: list[str] = self._book.sheet_names
+
+    def rows(self, name: str) -> Iterator[list[Any]]:
+        if self._loaded is None or self._loaded[0] != name:
+            self._loaded = None
+            self._loaded = name, self._guarded(lambda: self._book.get_sheet_by_name(name))
+        sheet = self._loaded[1]
+        check_width(sheet.width)
+        return iter(sheet.iter_rows() if sheet.height else ())
+
+    @staticmethod
+    def _guarded(action: Any) -> Any:
+        try:
+            return action()
+        except CalamineError as error:
+            raise BadInput(f"the workbook cannot be read ({error})") from None
+
+
+def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
+    book = _Workbook(source.whole(MOST_UNPACKED_BYTES))
+    if options.sheet is not None and options.sheet not in book.names:
+        raise BadInput(f"--sheet: there is no sheet {shown(options.sheet)} among {listed(book.names)}")
+    found = []
+    for name in book.names if options.sheet is None else [options.sheet]:
+        grid = [list(map(to_text, row)) for row in itertools.islice(book.rows(name), MOST_PREAMBLE_ROWS)]
+        if header := find_header(grid, options):
+            found.append(_Sheet(name, header, grid[: header.first_data_row + 200]))
+    if not found:
+        raise BadInput("no sheet of the workbook has a row of column names")
+    first = max(found, key=lambda sheet: sheet.header.merit)
+    names = first.header.names
+    sheets = [sheet for sheet in found if list(filter(None, sheet.header.names)) == list(filter(None, names))]
+    if others := [name for name in book.names if name not in {sheet.name for sheet in sheets}]:
+        notes.add(f"read sheet {listed([sheet.name for sheet in sheets])}, not {listed(others)}; --sheet picks another")
+
+    # Cyclers continue a long test on further sheets; people keep one sheet for each cell.
+    owners = {sheet.name: _owner(sheet.name) for sheet in sheets}
+    several = len(set(owners.values())) > 1 and not options.cell_id and not Columns(names, options).has("cell_id")
+    if several:
+        notes.add("each sheet is read as a cell of its own; to join them as one cell, give --cell-id")
+    elif len(sheets) > 1:
+        notes.add(f"the sheets {listed(list(owners))} are read as one table")
+
+    def read(indexes: Sequence[int]) -> Iterator[Rows]:
+        for number, sheet in enumerate(sheets):
+            source.on_progress(number / len(sheets))
+            owner = owners[sheet.name]
+            owner = f"{source.path.stem}-{owner}" if _CONTINUED.fullmatch(owner) else owner
+            filled = [index for index, name in enumerate(sheet.header.names) if name]
+            moved = dict(zip([index for index, name in enumerate(names) if name], filled, strict=True))
+            rows = itertools.islice(enumerate(book.rows(sheet.name), 1), sheet.header.first_data_row, None)
+            records = (row for row in rows if all(row[1][index] == "" for index in sheet.header.outer_columns))
+            while chunk := list(itertools.islice(records, _CHUNK_ROWS)):
+                columns = {
+                    index: to_array([row[moved[index]] if index in moved else "" for _, row in chunk])
+                    for index in indexes
+                }
+                if len(names) in columns:
+                    columns[len(names)] = pa.repeat(owner, len(chunk))
+                part = f"sheet {shown(sheet.name)}" if len(book.names) > 1 else ""
+                yield Rows(columns, np.array([line for line, _ in chunk]), part=part)
+
+    preamble = ["\t".join(row) for row in first.grid[: max(first.header.row, 0)]]
+    return Table(names + ["cell_id"] * several, read, "row", preamble, first.grid[first.header.first_data_row :])
+
+
+def _owner(sheet_name: str) -> str:
+    continued = _CONTINUED.fullmatch(sheet_name)
+    return continued[1] if continued else sheet_name
+
+
+def _check_size(content: bytes) -> None:
+    """Refuse what would exhaust memory, before the workbook library allocates it."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            limit = min(MOST_UNPACKED_BYTES, max(FREELY_UNPACKED_BYTES, MOST_EXPANSION * len(content)))
+            if unpacked > limit:
+                raise BadInput(
+                    f"the workbook unpacks to {unpacked // 10**6:,} MB; the limit is {limit // 10**6:,} MB. "
+                    "Export it as CSV, which has no limit"
+                )
+            for name in archive.namelist():
+                if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                    with archive.open(name) as sheet:
+                        _check_extent(iter(lambda sheet=sheet: sheet.read(1 << 22), b""))  # type: ignore[misc]
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise BadInput(f"the workbook is damaged ({error})") from None
+
+
+def _check_extent(blocks: Iterator[bytes]) -> None:
+    width = height = 0
+    tail = b""
+    for block in blocks:
+        # Only cells that hold something count: formatting often runs to the sheet's far edge.
+        cells = re.findall(rb' r="([A-Z]{1,3})(\d{1,9})"[^<>/]*><(?:\w+:)?(?:v|is|f)\b', tail + block)
+        tail = block[-200:]
+        for letters in {letters for letters, _ in cells}:
+            width = max(width, sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters))))
+        height = max([height, *map(int, {row for _, row in cells})])
+        check_width(width)
+        if width * height > MOST_SHEET_CELLS:
+            raise BadInput(f"a sheet spans over {MOST_SHEET_CELLS:,} cells, which is the limit; export it as CSV")

@@ -1,0 +1,135 @@
+"""The names and units that cyclers, BMSs and people give their columns.
+
+A name is compared in lower case, without its unit, spaces or punctuation. Each role lists its patterns best first.
+"""
+
+import re
+import unicodedata
+
+_OF_CELL = "(?:cell|batt?|battery|terminal|measured)"
+_TEMPERATURE = "(?:temp|temperature|temperatur)"
+
+NAMES: dict[str, tuple[str, ...]] = {
+    "cell_id": (
+        "cellid",
+        "cell(?:name|no|number|key|label|serial)?|zelle",
+        "(?:battery|batt|bat)(?:id|name|no|number)?",
+        "serial(?:no|number)?|barcode|(?:device|asset|unit|sample)(?:id|name)|vin",
+    ),
+    "pack_id": ("packid", "pack(?:name|no|number|serial)?|(?:module|rack|string)id"),
+    "time": (
+        "(?:total|test|cumulative|run|elapsed|prog|program)time|test|totaltesttime|timeelapsed|总时间|测试时间",
+        "time|zeit|temps|testzeit|elapsed|age|时间",
+        "t|seconds?|secs?|minutes?|hours?|days?|weeks?|(?:elapsed|age)(?:seconds|hours|days)|duration",
+    ),
+    "date": (
+        "date(?:and)?time|timestamp|dpttime|(?:absolute|abs|real|system|unix|epoch|utc|local|wall|event|record|log)time"
+        "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unixtimestamp|zeitstempel|绝对时间",
+        "date|datum|ts|epoch|dpt|日期|(?:measured|recorded|created|logged)(?:at|on)|(?:test|checkup|measurement)date",
+        "endtime|enddate",
+        "starttime",
+    ),
+    "step_time": ("steptime|tstep|relativetime|step(?=\\0)|工步时间|相对时间",),
+    "current": (
+        "current|strom|courant|电流",
+        f"(?:{_OF_CELL}|pack|total|actual)current|current(?:measured|actual)",
+        f"i|cur|curr|[mu]?amps?|amperes?|amperage|i(?:{_OF_CELL}|pack)|(?:{_OF_CELL}|pack)i",
+    ),
+    "voltage": (
+        "voltage|spannung|tension|ecell|电压",
+        f"(?:{_OF_CELL}|pack|total|sum|actual)voltage|voltage(?:measured|actual)|potential|eweece",
+        f"[uv]|vol|m?volts?|[uv](?:{_OF_CELL}|pack)|(?:{_OF_CELL}|pack)v",
+        "ewe",
+    ),
+    "cell_voltage": (
+        r"(?:cell(?:voltages?|volts?|v)?|vcell|ucell)(\d{1,4})(?:voltage|volts?|v)?",
+        r"(?:v|u|voltage|volt)(\d{1,4})",
+    ),
+    "temperature": (
+        f"(?:{_OF_CELL}|surface|pack)?{_TEMPERATURE}(?:measured|cell)?|t(?:cell|batt?|surface)|温度",
+        rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)"
+        rf"|cell\d{{1,4}}{_TEMPERATURE}|(?:avg|average|mean)(?:cell)?(?:{_TEMPERATURE}|t)",
+        r"aux\d{1,3}",
+        f"(?:ambient|environment|environmental|env|ev|chamber){_TEMPERATURE}|tamb",
+    ),
+    "state": (
+        "state|md|mode|status|step(?:type|name|mode)|command|direction|type|phase|operation|工步类型|状态"
+        "|(?:charge|charging|battery|chargedischarge)(?:state|status|mode|flag)|charging\\d.*discharging\\d.*",
+    ),
+    "step": ("step(?:index|id|no|number|count)?|ns|工步号",),
+    "cycle": (
+        "cycles?(?:index|id|no|num|number|count|c|p)?|cyc(?:count|no)?|totalcycles?|zyklus|循环号?",
+        "efc|fec|(?:equivalentfull|fullequivalent)cycles?",
+    ),
+    "capacity": (
+        "(?:discharge|discharging|discharged|dchg|dischg|dis)(?:capacity|cap)?|(?:capacity|cap|capacitance)"
+        "(?:discharge|dchg)|q(?:d|dis|discharge)|放电容量",
+        "(?:measured|cell|actual|full|checkup)?(?:capacity|cap|kapazität|kapazitaet|capacité)|容量",
+        "q|m?ah|m?amphr",
+    ),
+    "soh": ("soh|stateofhealth|(?:capacity)?retention|(?:relative|normali[sz]ed)capacity",),
+    "source": ("source",),
+    "nominal_capacity": ("(?:nominal|rated|design|nameplate)(?:capacity|cap)?|capacity(?:nominal|rated)",),
+    "cohort": ("cohort",),
+    "started_at": ("startedat|commissioned(?:at|on)?",),
+    "retired_at": ("retired(?:at|on)?",),
+    "file": ("file(?:name|path)?|path",),
+}
+"""In a pattern, `(?=\\0)` demands that the column states a unit."""
+
+AMBIENT_RANK = 3
+AUXILIARY_RANK = 2
+
+
+def _spellings(table: dict[str, float]) -> dict[str, float]:
+    return {spelling: factor for spellings, factor in table.items() for spelling in spellings.split()}
+
+
+_SECONDS = _spellings(
+    {
+        "s sec secs second seconds": 1,
+        "ms millisecond milliseconds millis": 1e-3,
+        "us": 1e-6,
+        "ns": 1e-9,
+        "min mins minute minutes": 60,
+        "h hr hrs hour hours": 3600,
+        "d day days": 86_400,
+        "week weeks": 604_800,
+        "month months": 2_629_800,
+        "year years": 31_557_600,
+    }
+)
+_VOLTS = _spellings({"v volt volts": 1, "mv millivolt millivolts mvolts": 1e-3, "uv": 1e-6, "kv": 1e3})
+_AMPERE_HOURS = _spellings({"ah ahr amphr amperehour amperehours": 1, "mah mahr mamphr": 1e-3, "uah": 1e-6})
+
+UNITS: dict[str, dict[str, float]] = {
+    "time": _SECONDS,
+    "step_time": _SECONDS,
+    "date": _SECONDS,
+    "started_at": _SECONDS,
+    "retired_at": _SECONDS,
+    "current": _spellings(
+        {"a amp amps ampere amperes": 1, "ma mamp mamps milliamps milliampere": 1e-3, "ua uamps": 1e-6, "ka": 1e3}
+    ),
+    "voltage": _VOLTS,
+    "cell_voltage": _VOLTS,
+    "temperature": _spellings({"c degc oc celsius degreecelsius k kelvin f degf fahrenheit": 1}),
+    "capacity": _AMPERE_HOURS,
+    "nominal_capacity": _AMPERE_HOURS,
+    "soh": _spellings({"% pct percent": 0.01, "fraction": 1}),
+}
+"""What one of each unit is in seconds, amperes, volts or ampere-hours. Temperatures have `to_celsius`."""
+
+
+def squash(text: str) -> str:
+    """Only the letters and digits, in lower case."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def unit_key(text: str) -> str:
+    """A unit as UNITS spells it.
+
+    >>> unit_key("mA.h"), unit_key("µA"), unit_key("°C"), unit_key("%")
+    ('mah', 'ua', 'c', '%')
+    """
+    return "%" if text.strip() == "%" else squash(text).replace("μ", "u")
