@@ -169,7 +169,7 @@ def _listed_paths(folder: Path, entry: str) -> list[Path]:
 
 def _listed_job(manifest: Path, path: Path, row: dict[str, Any], request: Request) -> Job:
     facts = {name: value for name, value in row.items() if name in Cell.model_fields and name != "cell_id"}
-    own = {name: row[name].lower() for name in ("sign", "date_order") if name in row}
+    own: dict[str, Any] = {name: row[name].lower() for name in ("sign", "date_order") if name in row}
     own |= {name: row[name] for name in ("time_zone", "sheet") if name in row}
     try:
         options = replace(request.options, cell_id=row.get("cell_id") or row["pack_id"], **own)

@@ -84,8 +84,9 @@ def _load_one(
         with read_file(job.path, options, lambda share: progress(share * _READING_SHARE)) as recording:
             if job.namesake and recording.named_by_file:
                 raise BadInput(
-                    f"it and {job.namesake} would both be cell {job.cell_name!r}. If they are, give --cell-id '{{name}}'; "
-                    "if each folder is a cell, --cell-id '{folder}'; if each file is, --cell-id '{folder}-{name}'"
+                    f"it and {job.namesake} would both be cell {job.cell_name!r}. "
+                    "If they are one cell, give --cell-id '{name}'; if each folder is a cell, --cell-id '{folder}'; "
+                    "if each file is, --cell-id '{folder}-{name}'"
                 )
             if must_wait(job, recording):
                 return None

@@ -88,7 +88,8 @@ class Replay:
         times_s = [time_s for entries in self._entries.values() for e in entries for time_s in (e.first_s, e.last_s)]
         if not len(self._events) and (stated := [time_s for time_s in times_s if time_s is not None]):
             raise BadInput(
-                f"no data lies between --from and --until; the files run from {min(stated):,.0f} s to {max(stated):,.0f} s"
+                f"no data lies between --from and --until; "
+                f"the files run from {min(stated):,.0f} s to {max(stated):,.0f} s"
             )
 
     def send(self, feed: Feed, per_message: int, speed: float | None, progress: Progress) -> Sent:

@@ -129,7 +129,8 @@ def _in_ampere_hours(scan: Scan, column: Column, values: Floats, recording: Reco
     if scan.format not in CYCLERS:
         unit = "mAh" if typical > 600 else "Ah"
         scan.notes.add(
-            f"column {shown(column.name)} states no unit and is read in {unit}; if that is wrong, give --unit capacity=UNIT"
+            f"column {shown(column.name)} states no unit and is read in {unit}; "
+            "if that is wrong, give --unit capacity=UNIT"
         )
         return values / 1000 if unit == "mAh" else values
     return values
@@ -141,8 +142,9 @@ def _cleaned(scan: Scan, readings: Records, by_cycle: bool) -> Records:
     if len(np.unique(time_s)) < len(time_s) / 3:
         what = "cycle" if by_cycle else "time"
         raise BadInput(
-            f"many rows share each {what}, so this is not a table of one capacity at a time. If it holds several cells, "
-            "name their column with --column cell_id=NAME; if it is telemetry, give --column current=NAME"
+            f"many rows share each {what}, so this is not a table of one capacity at a time. "
+            "If it holds several cells, name their column with --column cell_id=NAME; "
+            "if it is telemetry, give --column current=NAME"
         )
     steps = np.diff(capacity)
     if len(steps) >= 3 and (steps >= 0).all() and capacity[-1] > 3 * max(capacity[0], np.median(steps)) > 0:
@@ -158,4 +160,4 @@ def _cleaned(scan: Scan, readings: Records, by_cycle: bool) -> Records:
     made = make_readings(time_s[keep], capacity[keep], readings["source"][keep])
     fresh = np.append(True, (np.diff(made["time_s"]) > 0) | (made["source"][1:] != made["source"][:-1]))[: len(made)]
     scan.notes.count("left out capacities that repeat a cell's time", int((~fresh).sum()))
-    return made[fresh]
+    return made.compress(fresh)

@@ -118,7 +118,8 @@ class Owners:
         if given and self.column:
             if len(self.cells) > 1:
                 raise BadInput(
-                    f"--cell-id names one cell, but column {shown(self.column.name)} holds {listed(list(self.cells), 4)}; "
+                    f"--cell-id names one cell, but column {shown(self.column.name)} holds "
+                    f"{listed(list(self.cells), 4)}; "
                     "leave it out, or add --column cell_id=none if the rows are all one cell's"
                 )
             return {clean_id(given): facts for facts in self.cells.values()}

@@ -73,7 +73,8 @@ class Runs:
     ) -> tuple[Ints, Bools]:
         """Each row's run, and whether it gives a new current for the time of the row before."""
         order = np.argsort(owners, kind="stable")
-        owners, time_s, wall_s, current, stage = (column[order] for column in (owners, time_s, wall_s, current, stage))
+        owners = owners[order]
+        time_s, wall_s, current, stage = (column[order] for column in (time_s, wall_s, current, stage))
         self._open = np.append(self._open, np.full(max(int(owners[-1]) + 1 - len(self._open), 0), -1))
         heads = np.flatnonzero(changes(owners))
         carried = heads[self._open[owners[heads]] >= 0]

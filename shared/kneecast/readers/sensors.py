@@ -52,7 +52,8 @@ def current_factor(scan: Scan, column: Column, time_s: Floats | None) -> float:
                 return factor
     if scan.format != "arbin":
         scan.notes.add(
-            f"column {shown(column.name)} states no unit and is read in amperes; if that is wrong, give --unit current=mA"
+            f"column {shown(column.name)} states no unit and is read in amperes; "
+            "if that is wrong, give --unit current=mA"
         )
     return 1.0
 

@@ -40,7 +40,7 @@ class States:
     def _directions(self, values: pa.Array) -> Floats:
         encoded = as_text(values).dictionary_encode()
         known = np.array([self._direction(word) for word in encoded.dictionary.to_pylist()], np.float64)
-        return known[np.asarray(encoded.indices)]
+        return known.take(np.asarray(encoded.indices, np.int64))
 
     def _direction(self, word: str) -> float:
         if (code := word.removesuffix(".0")) in self._codes:

@@ -71,7 +71,8 @@ def check_scale(recording: Recording, cell: Cell) -> None:
         if not 0.003 < typical / cell.nominal_capacity_ah < 30:
             raise BadInput(
                 f"cell {shown(cell.cell_id)} has capacities near {typical:,.4g} Ah but a nominal capacity of "
-                f"{cell.nominal_capacity_ah:,.4g} Ah; give the nominal in Ah, and the column's unit with --unit capacity=UNIT"
+                f"{cell.nominal_capacity_ah:,.4g} Ah; give the nominal in Ah, "
+                "and the column's unit with --unit capacity=UNIT"
             )
 
 

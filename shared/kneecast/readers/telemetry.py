@@ -200,7 +200,7 @@ class _Telemetry:
             for cell in (cell for cell, there in zip(self._pack, heard, strict=True) if there):
                 cells[clean_id(f"{pack_id}-{cell.number:0{width}}")] = facts | {"pack_id": pack_id}
         if silent := [
-            cell.name for cell, there in zip(self._pack, self._cells_heard.any(axis=0), strict=True) if not there
+            cell.name for cell, there in zip(self._pack, list(self._cells_heard.T), strict=True) if not there.any()
         ]:
             self._scan.notes.add(f"no cell was made of columns that are always zero or blank: {listed(silent, 4)}")
         self._scan.notes.add(
@@ -223,9 +223,9 @@ class _Telemetry:
 
         keep = (raw["time_s"] >= joined.from_s[run]) & (raw["time_s"] <= joined.until_s[run])
         notes.count("left out rows whose time leaps out of line", int((~keep).sum()))
-        for reason, rows in as_samples(samples).faults(time.time() + DAY_S).items():
-            notes.count(_FAULTS[reason], int((rows & keep).sum()))
-            keep &= ~rows
+        for reason, faulty in as_samples(samples).faults(time.time() + DAY_S).items():
+            notes.count(_FAULTS[reason], int((faulty & keep).sum()))
+            keep &= ~faulty
         for name in ("time_s", "current_a"):
             recording.extent(name).add(samples[name][keep])
         recording.extent("voltage_v").add(_scaled(raw["voltage"][keep], factors["voltage"]))

@@ -215,9 +215,10 @@ class Timing:
     @property
     def column(self) -> Column:
         """The column without which a row has no time."""
-        column = self.elapsed or (self.wall and self.wall.column)
-        assert column is not None
-        return column
+        if self.elapsed:
+            return self.elapsed
+        assert self.wall is not None
+        return self.wall.column
 
     def parse(self, rows: Rows) -> Floats:
         """Each row's elapsed time or, failing that, its date; local dates are not yet moved into their zone."""
