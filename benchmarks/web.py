@@ -1,0 +1,88 @@
+"""How long the pages and the API take with 100,000 cells: `python -m benchmarks.web`."""
+
+import asyncio
+import json
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import httpx
+from sqlalchemy import select
+
+from kneecast_services.backends.store import Store, open_store
+from kneecast_services.backends.store.schema import alerts, cells, forecasts
+from kneecast_services.settings import Settings
+from kneecast_services.web.app import create_app
+from tests.support.servers import Postgres
+from tests.web.fleet import fill
+
+FLEET, SMALL_FLEET, CELLS_PER_PACK, REPEATS = 100_000, 1000, 16, 5
+REQUESTS = {
+    "fleet_page": "/",
+    "search": "/?q=-0042",
+    "last_page": "/?offset={last}",
+    "by_health": "/?sort=soh",
+    "packs_page": "/packs",
+    "alerts_page": "/alerts",
+    "cell_page": "/cell?id=sim-025",
+    "model_page": "/models",
+    "api_page": "/api/v1/forecasts",
+    "csv": "/api/v1/forecasts.csv",
+}
+
+
+def grow(store: Store, first: int, last: int) -> None:
+    """Add cells whose rows, trajectories and all, are copies of those of real forecasts."""
+    with store.database.writing(may_idle=True) as connection:
+        for table in (cells, forecasts, alerts):
+            living = select(forecasts.c.cell_id).where(forecasts.c.cell_id.like("sim-%"), ~forecasts.c.retired)
+            models = [row._asdict() for row in connection.execute(select(table).where(table.c.cell_id.in_(living)))]
+            rows = []
+            for number in range(first, last):
+                row = models[number % len(models)]
+                own = {"cell_id": f"cell-{number:06d}", "pack_id": f"pack-{number // CELLS_PER_PACK:05d}"}
+                own["urgency"] = row.get("urgency", 0) + number * 7919 % 86_400
+                own["raised_at"] = row.get("raised_at", 0) - number
+                rows.append({name: own.get(name, value) for name, value in row.items()})
+            connection.execute(table.insert(), rows)
+
+
+async def time_requests(store: Store, size: int, clock: Callable[[], float]) -> dict[str, float]:
+    transport = httpx.ASGITransport(create_app(store, Settings.model_construct()))
+    found = {}
+    async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as client:
+        for name, path in REQUESTS.items():
+            taken_ms = []
+            for _ in range(REPEATS):
+                began = clock()
+                (await client.get(path.format(last=size - 100))).raise_for_status()
+                taken_ms.append(1000 * (clock() - began))
+            found[name] = round(statistics.median(taken_ms), 1)
+    return found
+
+
+def measure() -> dict[str, float]:
+    """Median milliseconds a request: CPU time on SQLite, and elapsed time on PostgreSQL, which works elsewhere."""
+    figures = {}
+    with tempfile.TemporaryDirectory() as folder, Postgres() as postgres:
+        for kind, location, clock in (
+            ("sqlite", str(Path(folder, "store.db")), time.process_time),
+            ("postgresql", postgres.new_database(), time.perf_counter),
+        ):
+            fill(location, live_days=4)
+            with open_store(location) as store:
+                for first, size in ((0, SMALL_FLEET), (SMALL_FLEET, FLEET)):
+                    grow(store, first, size)
+                    if kind == "postgresql":  # as autovacuum soon would
+                        with store.database.reading() as connection:
+                            connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
+                    timed = asyncio.run(time_requests(store, size, clock))
+                    figures |= {f"web_{name}_{kind}_{size}_ms": value for name, value in timed.items()}
+        pages = [figures[f"web_fleet_page_sqlite_{size}_ms"] for size in (SMALL_FLEET, FLEET)]
+    return figures | {"web_fleet_page_100000_vs_1000": round(pages[1] / pages[0], 2)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(), indent=1))

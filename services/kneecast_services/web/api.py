@@ -1,0 +1,94 @@
+"""Forecasts, packs, alerts and models, read-only. Times ending in `_s` are seconds on the cell's own clock."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, HTTPException, Path, Query, Security
+from fastapi.responses import StreamingResponse
+from fastapi.security import HTTPBearer
+
+from kneecast_services.backends.store.models import ModelVersion
+from kneecast_services.backends.store.track_record import Score
+from kneecast_services.web import queries, spreadsheet
+from kneecast_services.web.records import (
+    NO_CONTROLS,
+    CellDetail,
+    CellForecast,
+    Pack,
+    Page,
+    PagedSearch,
+    PagedSelection,
+    Paging,
+    Selection,
+    Summary,
+    Text,
+    TheSettings,
+    TheStore,
+    Transition,
+)
+
+# This only describes the token in OpenAPI; `access.Guard` checks it.
+_TOKEN = HTTPBearer(auto_error=False, description="Needed if the server was given a token")
+router = APIRouter(prefix="/api/v1", dependencies=[Security(_TOKEN)])
+CellId = Annotated[str, Path(pattern=NO_CONTROLS, description="Percent-encoded")]
+
+
+@router.get("/forecasts")
+def list_forecasts(store: TheStore, asked: Annotated[PagedSelection, Query()]) -> Page[CellForecast]:
+    """Each cell's latest forecast, riskiest first. To walk a whole live fleet, sort by `cell_id`: risk keeps moving."""
+    return queries.forecast_page(store, asked)
+
+
+@router.get("/forecasts.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
+def download_forecasts(store: TheStore, selection: Annotated[Selection, Query()]) -> StreamingResponse:
+    """All matching forecasts in one table, without their trajectories."""
+    text = spreadsheet.csv_text(queries.forecast_rows(store, selection, spreadsheet.COLUMNS))
+    headers = {"Content-Disposition": 'attachment; filename="kneecast-forecasts.csv"'}
+    return StreamingResponse(text, media_type="text/csv", headers=headers)
+
+
+@router.get("/forecasts/{cell_id:path}")
+def get_forecast(store: TheStore, cell_id: CellId) -> CellForecast:
+    """One cell's latest forecast."""
+    if forecast := queries.forecast_of(store, cell_id):
+        return forecast
+    raise HTTPException(404, f"There is no forecast for a cell named {cell_id}.")
+
+
+@router.get("/cells/{cell_id:path}")
+def get_cell(store: TheStore, settings: TheSettings, cell_id: CellId) -> CellDetail:
+    """One cell's record, readings, latest and past forecasts, and alerts."""
+    if detail := queries.cell_detail(store, settings, cell_id):
+        return detail
+    raise HTTPException(404, f"There is no cell named {cell_id}.")
+
+
+@router.get("/packs")
+def list_packs(store: TheStore, asked: Annotated[PagedSearch, Query()]) -> Page[Pack]:
+    """Packs with their worst cell, most severe first."""
+    return queries.pack_page(store, asked)
+
+
+@router.get("/alerts")
+def list_alerts(store: TheStore, asked: Annotated[PagedSearch, Query()]) -> Page[Transition]:
+    """Changes of alert state, newest first."""
+    return queries.alert_page(store, asked)
+
+
+@router.get("/summary")
+def get_summary(store: TheStore, cohort: Text = "") -> Summary:
+    """How many cells are in each state."""
+    return queries.summary(store, cohort)
+
+
+@router.get("/models")
+def list_models(store: TheStore, asked: Annotated[Paging, Query()]) -> Page[ModelVersion]:
+    """Model versions with their cards, newest first."""
+    versions = store.models.versions()
+    items = versions[asked.offset : asked.offset + asked.limit]
+    return Page[ModelVersion](items=items, total=len(versions), limit=asked.limit, offset=asked.offset)
+
+
+@router.get("/track-record")
+def get_track_record(store: TheStore, cohort: Text) -> list[Score]:
+    """How a cohort's past forecasts fared on cells that have since reached their knee or end of life."""
+    return store.track_record(cohort)

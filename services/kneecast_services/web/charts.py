@@ -1,0 +1,123 @@
+"""The charts: a cell's health with its forecast, and how that forecast has moved."""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+
+from kneecast.arrays import Floats
+from kneecast.messages import Event, Forecast
+from kneecast_services.web import wording
+from kneecast_services.web.records import PastForecast
+from kneecast_services.web.svg import Axis, Plot, percent_axis, time_axis
+
+MOST_DOTS = 500
+
+
+class Measured(NamedTuple):
+    """Capacity readings as state of health."""
+
+    time_s: Floats
+    soh: Floats
+
+
+def health_chart(measured: Measured, forecast: Forecast, eol_soh: float) -> Markup | None:
+    """Readings, forecast, band, knee and end of life; None if there is nothing to draw."""
+    path = forecast.trajectory
+    if not len(measured.time_s) and not path.time_s:
+        return None
+    shown = np.unique(np.linspace(0, len(measured.time_s) - 1, min(len(measured.time_s), MOST_DOTS)).round()).astype(
+        int
+    )
+    time_s, soh = measured.time_s[shown].tolist(), measured.soh[shown].tolist()
+    events = {"knee": forecast.knee, "eol": forecast.eol}
+    event_times_s = [at_s for event in events.values() for at_s in (event.time_s, event.lower_s, event.upper_s)]
+    x = time_axis([*time_s, *path.time_s, *(at_s for at_s in event_times_s if at_s is not None)])
+    levels = [*_without_spikes(soh), *path.soh, *path.upper, eol_soh]
+    y = percent_axis(min(levels) - 0.03, max(levels) + 0.02)
+
+    plot = Plot("State of health: readings, forecast, knee and end of life", x, y, height=400)
+    for style, event in events.items():
+        if event.lower_s is not None and event.upper_s is not None:
+            plot.band(f"span {style}", [event.lower_s, event.upper_s], [y.low] * 2, [y.high] * 2)
+    plot.line("guide eol", [x.low, x.high], [eol_soh] * 2)
+    plot.label("eol", f"End of life at {eol_soh * 100:g}%", x.low, eol_soh, "start", (6, -7))
+    if path.lower and path.upper:
+        plot.band("forecast", path.time_s, path.lower, path.upper)
+    _mark_moments(plot, forecast)
+    plot.line("forecast", path.time_s, path.soh)
+    for at_s, value in zip(time_s, soh, strict=True):
+        tip = f"{wording.moment(at_s)}: {wording.percent(value)}"
+        plot.dot("reading" if y.low <= value <= y.high else "outlier", at_s, value, tip, 2.8 if len(soh) < 200 else 2)
+    return plot.markup()
+
+
+def _without_spikes(values: list[float]) -> list[float]:
+    """A running median: one false reading must not squash the rest of the chart."""
+    if len(values) < 10:
+        return values
+    padded = [values[0]] * 2 + values + [values[-1]] * 2
+    return [sorted(padded[start : start + 5])[2] for start in range(len(values))]
+
+
+def _mark_moments(plot: Plot, forecast: Forecast) -> None:
+    # Each has a height of its own for its name, because they often fall close together.
+    for style, text, time_s, shift in (
+        ("now", "Latest data", forecast.as_of_s, -10),
+        ("knee", "Knee", forecast.knee.time_s, 17),
+        ("eol", "End of life", forecast.eol.time_s, 35),
+    ):
+        if time_s is not None:
+            plot.line(f"guide {style}", [time_s] * 2, [plot.y.low, plot.y.high])
+            anchor, sideways = ("end", -6) if plot.x.share(time_s) > 0.9 else ("start", 6)
+            plot.label(style, text, time_s, plot.y.high, anchor, (sideways, shift))
+
+
+def drift_chart(past: Sequence[PastForecast]) -> Markup | None:
+    """The forecast dates against the day on which each was made; None unless two forecasts gave dates."""
+    dated = [entry for entry in past if entry.knee.time_s is not None or entry.eol.time_s is not None]
+    if len(dated) < 2:
+        return None
+    events = [event for entry in dated for event in (entry.knee, entry.eol)]
+    times_s = [at_s for event in events for at_s in (event.time_s, event.lower_s, event.upper_s) if at_s is not None]
+    x, y = time_axis([entry.as_of_s for entry in dated]), time_axis(times_s, most_ticks=6)
+    plot = Plot("Forecast knee and end of life, against when each forecast was made", x, y, height=280)
+    _draw_present(plot, x, y)
+    _draw_event(plot, "eol", "End of life", [(entry.as_of_s, entry.eol) for entry in past])
+    _draw_event(plot, "knee", "Knee", [(entry.as_of_s, entry.knee) for entry in past])
+    return plot.markup()
+
+
+def _draw_present(plot: Plot, x: Axis, y: Axis) -> None:
+    """The diagonal on which a forecast date has arrived."""
+    ends = [max(x.low, y.low), min(x.high, y.high)]
+    if ends[0] < ends[1]:
+        plot.line("guide now", ends, ends)
+
+
+def _draw_event(plot: Plot, style: str, text: str, series: list[tuple[float, Event]]) -> None:
+    # Forecasts that gave no date break the line.
+    for _, run in groupby(series, key=lambda entry: entry[1].time_s is None):
+        rows = [(as_of_s, event.time_s, event) for as_of_s, event in run if event.time_s is not None]
+        if not rows:
+            continue
+        made_s = [as_of_s for as_of_s, _, _ in rows]
+        lower = [time_s if event.lower_s is None else event.lower_s for _, time_s, event in rows]
+        upper = [time_s if event.upper_s is None else event.upper_s for _, time_s, event in rows]
+        plot.band(style, made_s, lower, upper)
+        plot.line(style, made_s, [time_s for _, time_s, _ in rows])
+        for as_of_s, time_s, _ in rows:
+            plot.dot(style, as_of_s, time_s, f"{text} on {wording.day(time_s)}, as of {wording.moment(as_of_s)}")
+
+
+def outlook_scale(forecasts: Iterable[Forecast]) -> float:
+    """The time ahead that the small bars of one table share, so that rows can be compared."""
+    ahead_s = [
+        (event.upper_s or event.time_s) - forecast.as_of_s
+        for forecast in forecasts
+        for event in (forecast.knee, forecast.eol)
+        if event.time_s is not None and forecast.as_of_s is not None
+    ]
+    return max([wording.DAY_S, *ahead_s])

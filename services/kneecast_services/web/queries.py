@@ -1,0 +1,222 @@
+"""Reading the store. Lists choose their rows from narrow indexes, and only then read the forecasts of one page."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, select
+
+from kneecast.alerts import SEVERITY
+from kneecast.history import SOURCES
+from kneecast.messages import Event
+from kneecast_services.backends.store import Store
+from kneecast_services.backends.store.database import chunks
+from kneecast_services.backends.store.schema import (
+    NEW_DATA,
+    NO_MODEL,
+    alerts,
+    cells,
+    forecast_history,
+    forecasts,
+    trainings,
+)
+from kneecast_services.settings import Settings
+from kneecast_services.web.records import (
+    CellDetail,
+    CellForecast,
+    Pack,
+    Page,
+    PagedSearch,
+    PagedSelection,
+    PastForecast,
+    Reading,
+    Search,
+    Selection,
+    Summary,
+    Transition,
+)
+
+MOST_PAST_FORECASTS = 200
+latest = forecasts.c
+_SEVERITY = case({state: rank for rank, state in enumerate(SEVERITY)}, value=latest.alert_state)
+_ORDERS: dict[str, list[ColumnElement[Any]]] = {
+    "risk": [latest.urgency],
+    "soh": [latest.retired, latest.soh.nulls_last()],
+    "cell_id": [],
+}
+
+
+def _matching(search: Search) -> list[ColumnElement[bool]]:
+    conditions = [latest.cohort == search.cohort] if search.cohort else []
+    if text := search.q.strip():
+        conditions.append(
+            latest.cell_id.icontains(text, autoescape=True) | latest.pack_id.icontains(text, autoescape=True)
+        )
+    return conditions
+
+
+def _selected(selection: Selection) -> Select[Any]:
+    conditions = _matching(selection)
+    if selection.pack_id:
+        conditions.append(latest.pack_id == selection.pack_id)
+    if selection.state == "retired":
+        conditions.append(latest.retired)
+    elif selection.state:
+        conditions += [latest.alert_state == selection.state, ~latest.retired]
+    if selection.status:
+        conditions.append(
+            latest.status != "ok" if selection.status == "doubtful" else latest.status == selection.status
+        )
+    return select(latest.cell_id).where(*conditions).order_by(*_ORDERS[selection.sort], latest.cell_id)
+
+
+def _count(connection: Connection, query: Select[Any]) -> int:
+    return connection.execute(select(func.count()).select_from(query.order_by(None).subquery())).scalar_one()
+
+
+def _read_forecasts(connection: Connection, cell_ids: Sequence[str]) -> list[CellForecast]:
+    query = select(latest.cell_id, latest.body, latest.pack_id, latest.alert_state, latest.retired)
+    rows = {row.cell_id: row._asdict() for row in connection.execute(query.where(latest.cell_id.in_(cell_ids)))}
+    found = [rows[cell_id] for cell_id in cell_ids if cell_id in rows]
+    return [CellForecast.model_validate(json.loads(row.pop("body")) | row) for row in found]
+
+
+def forecast_of(store: Store, cell_id: str) -> CellForecast | None:
+    with store.database.reading() as connection:
+        return next(iter(_read_forecasts(connection, [cell_id])), None)
+
+
+def forecast_page(store: Store, asked: PagedSelection) -> Page[CellForecast]:
+    query = _selected(asked)
+    with store.database.reading() as connection:
+        items = _read_forecasts(connection, connection.scalars(query.limit(asked.limit).offset(asked.offset)).all())
+        is_whole = not asked.offset and len(items) < asked.limit
+        total = len(items) if is_whole else _count(connection, query)
+    return Page[CellForecast](items=items, total=total, limit=asked.limit, offset=asked.offset)
+
+
+def forecast_rows(store: Store, selection: Selection, columns: Sequence[str]) -> Iterator[list[Row[Any]]]:
+    """The selected rows in batches. The cells and their order are fixed first, so a live fleet repeats none."""
+    with store.database.reading() as connection:
+        cell_ids = connection.scalars(_selected(selection)).all()
+    query = select(*(latest[name] for name in columns))
+
+    def batch(some: Sequence[str]) -> list[Row[Any]]:
+        with store.database.reading() as connection:
+            rows = {row.cell_id: row for row in connection.execute(query.where(latest.cell_id.in_(some)))}
+        return [rows[cell_id] for cell_id in some if cell_id in rows]
+
+    return map(batch, chunks(cell_ids, 2000))
+
+
+def summary(store: Store, cohort: str = "") -> Summary:
+    cohorts = store.cohorts()
+    kinds = (latest.cohort, latest.alert_state, latest.retired, latest.simulated)
+    query = select(*kinds, func.count().label("cells")).where(*_matching(Search(cohort=cohort))).group_by(*kinds)
+    waiting = select(func.count()).where(
+        cells.c.current_for == NEW_DATA, cells.c.cohort.in_([cohort] if cohort else cohorts)
+    )
+    states, simulated = dict.fromkeys([*SEVERITY, "retired"], 0), 0
+    with store.database.reading() as connection:
+        for row in connection.execute(query):
+            states["retired" if row.retired else row.alert_state] += row.cells
+            simulated += row.cells * row.simulated
+        behind = connection.execute(waiting).scalar_one()
+    return Summary(cells=sum(states.values()), states=states, simulated=simulated, waiting=behind, cohorts=cohorts)
+
+
+def pack_page(store: Store, asked: PagedSearch) -> Page[Pack]:
+    """Packs by their most severe state, then by risk. A pack is listed whole if any of its cells matches."""
+    query = select(latest.pack_id).where(latest.pack_id.is_not(None), ~latest.retired).group_by(latest.pack_id)
+    if conditions := _matching(asked):
+        query = query.where(latest.pack_id.in_(select(latest.pack_id).where(*conditions).correlate(None)))
+    worst_first = query.order_by(func.max(_SEVERITY).desc(), func.min(latest.urgency), latest.pack_id)
+    with store.database.reading() as connection:
+        packs = _read_packs(connection, connection.scalars(worst_first.limit(asked.limit).offset(asked.offset)).all())
+        return Page[Pack](items=packs, total=_count(connection, query), limit=asked.limit, offset=asked.offset)
+
+
+def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
+    members = (
+        select(
+            latest.pack_id,
+            latest.cell_id,
+            func.row_number()
+            .over(partition_by=latest.pack_id, order_by=[_SEVERITY.desc(), latest.urgency, latest.cell_id])
+            .label("place"),
+            func.count().over(partition_by=latest.pack_id).label("cells"),
+            func.count().filter(latest.alert_state != "healthy").over(partition_by=latest.pack_id).label("at_risk"),
+        )
+        .where(latest.pack_id.in_(pack_ids), ~latest.retired)
+        .subquery()
+    )
+    rows = {row.pack_id: row for row in connection.execute(select(members).where(members.c.place == 1))}
+    ordered = [rows[pack_id] for pack_id in pack_ids if pack_id in rows]
+    return [
+        Pack(
+            pack_id=row.pack_id, cells=row.cells, cells_at_risk=row.at_risk, alert_state=worst.alert_state, worst=worst
+        )
+        for row, worst in zip(ordered, _read_forecasts(connection, [row.cell_id for row in ordered]), strict=True)
+    ]
+
+
+_ALERTS = (
+    select(alerts, latest.simulated, latest.retired)
+    .join_from(alerts, forecasts, alerts.c.cell_id == latest.cell_id)
+    .order_by(alerts.c.raised_at.desc(), alerts.c.cell_id, alerts.c.transition.desc())
+)
+
+
+def _read_alerts(connection: Connection, query: Select[Any]) -> list[Transition]:
+    return [
+        Transition(alert_id=f"{row.cell_id}:{row.transition}", **row._asdict()) for row in connection.execute(query)
+    ]
+
+
+def alert_page(store: Store, asked: PagedSearch) -> Page[Transition]:
+    conditions = _matching(asked)
+    query = _ALERTS.where(*conditions)
+    with store.database.reading() as connection:
+        items = _read_alerts(connection, query.limit(asked.limit).offset(asked.offset))
+        total = _count(connection, query if conditions else select(alerts.c.cell_id))
+    return Page[Transition](items=items, total=total, limit=asked.limit, offset=asked.offset)
+
+
+def cell_detail(store: Store, settings: Settings, cell_id: str) -> CellDetail | None:
+    history = store.history(cell_id)
+    if history is None:
+        return None
+    readings = [
+        Reading(time_s=time_s, capacity_ah=capacity_ah, source=SOURCES[source])
+        for time_s, capacity_ah, source in history.best_readings(settings.for_cohort(history.cell.cohort)).tolist()
+    ]
+    forecast = forecast_of(store, cell_id)
+    with store.database.reading() as connection:
+        past = _read_past(connection, cell_id)
+        own_alerts = _read_alerts(connection, _ALERTS.where(alerts.c.cell_id == cell_id).limit(100))
+    return CellDetail(cell=history.cell, forecast=forecast, readings=readings, past_forecasts=past, alerts=own_alerts)
+
+
+def _read_past(connection: Connection, cell_id: str) -> list[PastForecast]:
+    past = forecast_history.c
+    query = select(forecast_history).where(past.cell_id == cell_id).order_by(past.as_of_s, past.made_at)
+    rows = list({row.as_of_s: row for row in connection.execute(query)}.values())  # the last word on each moment
+    return [
+        PastForecast(
+            as_of_s=row.as_of_s,
+            model_version=None if row.model_version == NO_MODEL else str(row.model_version),
+            soh=row.soh,
+            knee=_event(row, "knee"),
+            eol=_event(row, "eol"),
+        )
+        for row in reversed(rows[:: -max(round(len(rows) / MOST_PAST_FORECASTS), 1)])
+    ]
+
+
+def _event(row: Row[Any], name: str) -> Event:
+    return Event(**{part: getattr(row, f"{name}_{part}") for part in ("state", "time_s", "lower_s", "upper_s")})
+
+
+def last_training(store: Store, cohort: str) -> Row[Any] | None:
+    with store.database.reading() as connection:
+        return connection.execute(select(trainings).where(trainings.c.cohort == cohort)).first()

@@ -1,0 +1,137 @@
+"""What a request may ask for, and what the pages and the API get back."""
+
+from typing import Annotated, Generic, Literal, TypeVar
+
+from fastapi import Depends, Request
+from pydantic import BaseModel, ConfigDict, Field
+
+from kneecast.messages import AlertState, Cell, Event, Forecast
+from kneecast.messages.outputs import Status
+from kneecast_services.backends.store import Store
+from kneecast_services.settings import Settings
+
+T = TypeVar("T")
+NO_CONTROLS = r"^[^\x00-\x1f]*$"
+"""No id holds a control character, and PostgreSQL refuses a NUL."""
+Text = Annotated[str, Field(max_length=256, pattern=NO_CONTROLS)]
+
+
+async def _store(request: Request) -> Store:
+    store: Store = request.app.state.store
+    return store
+
+
+async def _settings(request: Request) -> Settings:
+    settings: Settings = request.app.state.settings
+    return settings
+
+
+TheStore = Annotated[Store, Depends(_store)]
+TheSettings = Annotated[Settings, Depends(_settings)]
+
+
+class Search(BaseModel):
+    """Empty text, as a blank form field sends, matches everything."""
+
+    model_config = ConfigDict(extra="forbid")  # a misspelt filter must not return the whole fleet
+
+    q: Text = Field(default="", description="Part of a cell's or a pack's id")
+    cohort: Text = Field(default="", description="Only this cohort")
+
+
+class Selection(Search):
+    pack_id: Text = Field(default="", description="Only this pack")
+    state: Literal["", AlertState, "retired"] = Field(
+        default="", description="Cells in service in this alert state, or retired ones"
+    )
+    status: Literal["", Status, "doubtful"] = Field(
+        default="", description="This forecast status; `doubtful` is all but `ok`"
+    )
+    sort: Literal["risk", "soh", "cell_id"] = Field(
+        default="risk", description="Highest risk or lowest health first, or by id"
+    )
+
+
+class Paging(BaseModel):
+    limit: int = Field(default=100, ge=1, le=1000, description="Items in a page, up to 1,000")
+    offset: int = Field(default=0, ge=0, le=10**9, description="Items to skip")
+
+
+class PagedSearch(Paging, Search):
+    pass
+
+
+class PagedSelection(Paging, Selection):
+    pass
+
+
+class Page(BaseModel, Generic[T]):
+    items: list[T]
+    total: int = Field(description="How many match, in all pages")
+    limit: int
+    offset: int
+
+
+class CellForecast(Forecast):
+    """The forecast message, and where its cell stands."""
+
+    pack_id: str | None = None
+    alert_state: AlertState = "healthy"
+    retired: bool = False
+
+
+class Pack(BaseModel):
+    """A pack's cells in service, rolled up to the worst."""
+
+    pack_id: str
+    cells: int
+    cells_at_risk: int = Field(description="Those in any alert state but `healthy`")
+    alert_state: AlertState = Field(description="The most severe among its cells")
+    worst: CellForecast
+
+
+class Transition(BaseModel):
+    """A change of a cell's alert state."""
+
+    alert_id: str
+    cell_id: str
+    state: AlertState
+    previous_state: AlertState
+    as_of_s: float | None
+    raised_at: float = Field(description="Unix seconds")
+    simulated: bool
+    retired: bool = Field(description="The cell has since been retired")
+
+
+class Summary(BaseModel):
+    """How many cells there are of each kind."""
+
+    cells: int = Field(description="All that have a forecast")
+    states: dict[str, int] = Field(description="Cells in service by alert state, and `retired` ones")
+    simulated: int
+    waiting: int = Field(description="Cells whose latest data has not been forecast yet")
+    cohorts: list[str]
+
+
+class Reading(BaseModel):
+    time_s: float
+    capacity_ah: float
+    source: str
+
+
+class PastForecast(BaseModel):
+    as_of_s: float
+    model_version: str | None
+    soh: float | None
+    knee: Event
+    eol: Event
+
+
+class CellDetail(BaseModel):
+    """All that the cell page shows."""
+
+    cell: Cell
+    forecast: CellForecast | None
+    readings: list[Reading] = Field(description="Reported, and derived from full discharges")
+    past_forecasts: list[PastForecast] = Field(description="Oldest first, thinned evenly to about 200")
+    alerts: list[Transition] = Field(description="The latest 100, newest first")

@@ -1,0 +1,55 @@
+"""Listening, and stopping cleanly."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from contextlib import suppress
+
+import uvicorn
+
+from kneecast.errors import BadInput
+from kneecast_services.backends.store import open_store
+from kneecast_services.settings import Settings
+from kneecast_services.web.access import check_exposure
+from kneecast_services.web.app import create_app
+
+log = logging.getLogger(__name__)
+
+
+def serve(settings: Settings) -> None:
+    """Serve the store until SIGINT or SIGTERM.
+
+    Raises BadInput if the address is taken, or is beyond loopback and there is no token.
+    """
+    host = settings.web.host
+    check_exposure(host, settings.web.token)
+    with open_store(settings) as store, _listen(host, settings.web.port) as listener:
+        address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
+        if sys.stderr.isatty() or not log.isEnabledFor(logging.INFO):
+            print(f"Serving {address} (Ctrl+C stops)", file=sys.stderr, flush=True)
+        else:
+            log.info("serving %s", address)
+        config = uvicorn.Config(
+            create_app(store, settings),
+            log_config=None,
+            log_level="warning",
+            server_header=False,
+            timeout_graceful_shutdown=10,
+        )
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.default_int_handler)  # uvicorn raises it again once it has stopped
+        with suppress(KeyboardInterrupt):
+            uvicorn.Server(config).run([listener])
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
+        raise BadInput(f"cannot listen on {host} port {port} ({cause}); choose another --host or --port") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or small answers wait 40 ms for an ACK
+    return listener

@@ -1,0 +1,99 @@
+"""A plot with two axes, as SVG. Marks carry only class names; the style sheet colours them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+from markupsafe import Markup
+
+from kneecast_services.web import wording
+from kneecast_services.web.wording import DAY_S
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+    ticks: Sequence[tuple[float, str]]
+
+    def share(self, value: float) -> float:
+        """How far along the axis a value lies; one beyond an end is drawn at that end."""
+        return min(max((value - self.low) / (self.high - self.low), 0), 1)
+
+
+def _round_values(low: float, high: float, most: int) -> list[float]:
+    decade = 10.0 ** math.floor(math.log10((high - low) / most))
+    step = next(decade * factor for factor in (1, 2, 5, 10, 20) if (high - low) / (decade * factor) <= most)
+    return [number * step for number in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+def percent_axis(low: float, high: float) -> Axis:
+    return Axis(low, high, [(value, f"{value * 100:g}%") for value in _round_values(low, high, 7)])
+
+
+def time_axis(times_s: Sequence[float], most_ticks: int = 9) -> Axis:
+    """An axis a little wider than the times, labelled with dates or with the days of a lab test."""
+    first_s, last_s = min(times_s), max(times_s)
+    margin_s = max(0.02 * (last_s - first_s), DAY_S - (last_s - first_s) / 2)
+    low, high = first_s - margin_s, last_s + margin_s
+    if last_s < wording.CALENDAR_FROM_S or first_s < DAY_S * 365:
+        days = _round_values(low / DAY_S, high / DAY_S, most_ticks)
+        return Axis(low, high, [(day * DAY_S, f"day {day:,g}") for day in days if day >= 0])
+    if high - low < 150 * DAY_S:
+        days = [day for day in _round_values(low / DAY_S, high / DAY_S, most_ticks) if day == int(day)]
+        return Axis(low, high, [(day * DAY_S, wording.day(day * DAY_S)[:-5]) for day in days])
+    first, last = (date.year * 12 + date.month for date in map(wording.to_datetime, (low, high)))
+    needed = (last - first) / most_ticks
+    step = next((months for months in (1, 2, 3, 6) if months >= needed), 12 * math.ceil(needed / 12))
+    dates = [datetime(month // 12, month % 12 + 1, 1, tzinfo=UTC) for month in range(first, last) if month % step == 0]
+    return Axis(low, high, [(date.timestamp(), f"{date:%Y}" if step >= 12 else f"{date:%b %Y}") for date in dates])
+
+
+class Plot:
+    """Later marks are drawn over earlier ones. All positions are in the axes' units."""
+
+    WIDTH, LEFT, RIGHT, TOP, BOTTOM = 1120, 68, 24, 30, 30
+
+    def __init__(self, description: str, x: Axis, y: Axis, height: int) -> None:
+        self.x, self.y, self._height = x, y, height
+        box = f"0 0 {self.WIDTH} {height}"
+        self._root = Element("svg", {"class": "plot", "viewBox": box, "role": "img", "aria-label": description})
+        for value, text in y.ticks:
+            self.line("grid", [x.low, x.high], [value, value])
+            self.label("tick", text, x.low, value, "end", (-10, 4))
+        for value, text in x.ticks:
+            self.label("tick", text, value, y.low, "middle", (0, 21))
+        self.line("axis", [x.low, x.high], [y.low, y.low])
+
+    def line(self, style: str, xs: Iterable[float], ys: Iterable[float]) -> None:
+        self._add("polyline", style, points=self._points(xs, ys))
+
+    def band(self, style: str, xs: Sequence[float], lower: Sequence[float], upper: Sequence[float]) -> None:
+        self._add("polygon", style, points=self._points([*xs, *reversed(xs)], [*lower, *reversed(upper)]))
+
+    def dot(self, style: str, x: float, y: float, tip: str, radius: float = 2.6) -> None:
+        left, top = self._place(x, y)
+        SubElement(self._add("circle", style, cx=f"{left:.1f}", cy=f"{top:.1f}", r=str(radius)), "title").text = tip
+
+    def label(self, style: str, text: str, x: float, y: float, anchor: str, shift: tuple[int, int]) -> None:
+        left, top = self._place(x, y)
+        element = self._add("text", style, x=f"{left + shift[0]:.1f}", y=f"{top + shift[1]:.1f}")
+        element.set("text-anchor", anchor)
+        element.text = text
+
+    def markup(self) -> Markup:
+        return Markup(tostring(self._root, "unicode"))
+
+    def _add(self, tag: str, style: str, **attributes: str) -> Element:
+        return SubElement(self._root, tag, {"class": style, **attributes})
+
+    def _place(self, x: float, y: float) -> tuple[float, float]:
+        return (
+            self.LEFT + self.x.share(x) * (self.WIDTH - self.LEFT - self.RIGHT),
+            self.TOP + (1 - self.y.share(y)) * (self._height - self.TOP - self.BOTTOM),
+        )
+
+    def _points(self, xs: Iterable[float], ys: Iterable[float]) -> str:
+        return " ".join("{:.1f},{:.1f}".format(*self._place(x, y)) for x, y in zip(xs, ys, strict=True))

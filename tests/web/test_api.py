@@ -1,0 +1,159 @@
+import csv
+import io
+from collections import Counter
+from urllib.parse import quote
+
+import pytest
+
+from kneecast.alerts import SEVERITY
+from kneecast.messages import Forecast
+from kneecast_services.backends.store import open_store
+from tests.web.fleet import AWKWARD_IDS, MARKUP, serving
+
+
+def get(site, path, **choices):
+    return site.get(f"/api/v1/{path}", params=choices).raise_for_status().json()
+
+
+def ids(site, **choices):
+    return [item["cell_id"] for item in get(site, "forecasts", **choices)["items"]]
+
+
+def test_items_are_the_stored_forecasts_in_order_of_risk(sqlite_site, sqlite_fleet):
+    with open_store(sqlite_fleet) as store:
+        stored = list(store.forecasts.by_risk())
+    items = get(sqlite_site, "forecasts")["items"]
+    assert [(Forecast(**item), item["alert_state"], item["pack_id"], item["retired"]) for item in items] == stored
+
+
+@pytest.mark.parametrize("sort", ["risk", "soh", "cell_id"])
+def test_pages_join_up(site, sort):
+    pages = [get(site, "forecasts", sort=sort, limit=7, offset=offset) for offset in range(0, 50, 7)]
+    assert [item["cell_id"] for page in pages for item in page["items"]] == ids(site, sort=sort)
+    assert {page["total"] for page in pages} == {32 + len(AWKWARD_IDS)}
+
+
+def test_orders(site):
+    assert ids(site, sort="cell_id") == sorted(ids(site))
+    health = [item["soh"] or 9 for item in get(site, "forecasts", sort="soh")["items"] if not item["retired"]]
+    assert health == sorted(health)
+
+
+def test_filters_and_the_summary_agree_with_the_items(site):
+    items, summary = get(site, "forecasts")["items"], get(site, "summary")
+    states = Counter("retired" if item["retired"] else item["alert_state"] for item in items)
+    assert states["knee_imminent"] > 0
+    for state, count in summary["states"].items():
+        assert count == states[state] == len(ids(site, state=state))
+    assert (summary["simulated"], summary["waiting"]) == (32, 1)
+    assert ids(site, status="doubtful") == [item["cell_id"] for item in items if item["status"] != "ok"]
+    assert set(ids(site, cohort=MARKUP)) == set(ids(site, pack_id="@" + MARKUP)) == set(AWKWARD_IDS)
+
+
+@pytest.mark.parametrize(
+    ("text", "found"),
+    [
+        ("%", ["100%_"]),
+        ("_", ["100%_"]),
+        (" o'neil ", ['O\'Neil "7"']),
+        ("電", ["電池 7"]),
+        ("' OR 1=1 --", []),
+        ("\\", []),
+    ],
+)
+def test_a_search_is_plain_text(site, text, found):
+    assert ids(site, q=text) == found
+
+
+def test_any_id_can_be_looked_up(site):
+    for cell_id in AWKWARD_IDS:
+        encoded = quote(cell_id, safe="").replace(".", "%2E")
+        assert (
+            get(site, f"forecasts/{encoded}")["cell_id"] == get(site, f"cells/{encoded}")["cell"]["cell_id"] == cell_id
+        )
+
+
+def test_a_pack_is_as_bad_as_its_worst_cell_in_service(site):
+    items, packs = get(site, "forecasts")["items"], get(site, "packs")
+    assert packs["total"] == len({item["pack_id"] for item in items if not item["retired"]}) == len(packs["items"])
+    for pack in packs["items"]:
+        own = [item for item in items if item["pack_id"] == pack["pack_id"] and not item["retired"]]
+        assert pack["worst"] == max(own, key=lambda item: SEVERITY.index(item["alert_state"]))
+        assert (pack["cells"], pack["cells_at_risk"]) == (len(own), sum(one["alert_state"] != "healthy" for one in own))
+    ranks = [SEVERITY.index(pack["alert_state"]) for pack in packs["items"]]
+    assert ranks == sorted(ranks, reverse=True)
+    assert [pack["cells"] for pack in get(site, "packs", q="sim-031")["items"]] == [4]
+
+
+def test_a_cell_comes_with_its_past(site):
+    cell_id = ids(site, state="knee_imminent")[0]
+    detail = get(site, f"cells/{cell_id}")
+    moments_s = [past["as_of_s"] for past in detail["past_forecasts"]]
+    assert len(moments_s) > 5
+    assert moments_s == sorted(set(moments_s))
+    assert detail["past_forecasts"][-1]["knee"]["time_s"] == detail["forecast"]["knee"]["time_s"]
+    assert detail["alerts"][0]["state"] == "knee_imminent"
+    assert detail["alerts"] == get(site, "alerts", q=cell_id)["items"]
+
+
+def test_models_and_their_track_record(site):
+    (model,) = get(site, "models")["items"]
+    assert (model["active"], model["card"]["simulated"]) == (True, True)
+    assert {score["event"] for score in get(site, "track-record", cohort="simulated")} == {"knee", "eol"}
+
+
+def test_csv_holds_every_matching_row_and_no_formula(site):
+    def table(**choices):
+        return list(
+            csv.DictReader(io.StringIO(site.get("/api/v1/forecasts.csv", params=choices).content.decode("utf-8-sig")))
+        )
+
+    rows, items = table(), get(site, "forecasts")["items"]
+    assert [row["cell_id"] for row in rows] == [item["cell_id"].replace("=1", "'=1") for item in items]
+    assert float(rows[0]["days_to_knee"]) == round((items[0]["knee"]["time_s"] - items[0]["as_of_s"]) / 86_400, 2)
+    assert float(rows[0]["eol_upper_s"]) == items[0]["eol"]["upper_s"]
+    assert (rows[0]["simulated"], rows[0]["model_version"]) == ("True", "1")
+    assert {(row["pack_id"], row["model_version"]) for row in table(cohort=MARKUP)} == {("'@" + MARKUP, "")}
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "cause"),
+    [
+        ("/api/v1/forecasts?limit=1001", 422, "limit"),
+        (f"/api/v1/forecasts?offset={10**30}", 422, "offset"),
+        ("/api/v1/forecasts?chort=a", 422, "chort"),
+        ("/api/v1/forecasts?q=%00", 422, "q"),
+        ("/api/v1/cells/a%00", 422, "cell_id"),
+        ("/api/v1/forecasts/nobody", 404, "nobody"),
+        ("/cell?id=nobody", 404, "nobody"),
+        ("/cell", 422, "id"),
+        (f"/models?version={10**30}", 404, "no model version"),
+        ("/models?cohort=nobody", 404, "nobody"),
+    ],
+)
+def test_bad_requests_are_explained(site, path, status, cause):
+    answer = site.get(path)
+    assert answer.status_code == status
+    assert cause in answer.text
+
+
+def test_every_page_renders(site):
+    for path in ("/", "/packs", "/alerts", "/models", "/docs"):
+        assert site.get(path).status_code == 200
+    for cell_id in [*ids(site), "newcomer"]:
+        assert site.get("/cell", params={"id": cell_id}).status_code == 200
+
+
+def test_the_api_only_reads_and_describes_itself(sqlite_site):
+    paths = sqlite_site.get("/openapi.json").json()["paths"]
+    assert "/api/v1/forecasts" in paths
+    assert {method for methods in paths.values() for method in methods} == {"get"}
+    assert sqlite_site.delete("/api/v1/forecasts/sim-000").status_code == 405
+
+
+def test_an_empty_store_says_what_to_do(tmp_path):
+    open_store(tmp_path / "empty.db", create=True).close()
+    with serving(tmp_path / "empty.db", tmp_path) as site:
+        assert get(site, "forecasts")["items"] == []
+        for path, advice in [("/", "kneecast import"), ("/models", "kneecast train"), ("/packs", "pack_id")]:
+            assert advice in site.get(path).text

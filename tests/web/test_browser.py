@@ -1,0 +1,87 @@
+"""The pages in headless Chromium."""
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support import require_program
+from tests.web.fleet import AWKWARD_IDS, MARKUP
+
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = require_program("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+
+
+@pytest.fixture
+def page(browser, sqlite_site):
+    """The fleet page. Nothing may be fetched from elsewhere, and the browser may complain of nothing."""
+    origin, complaints, requests = str(sqlite_site.base_url), [], []
+    with browser.new_context(base_url=origin, viewport={"width": 1280, "height": 900}) as context:
+        page = context.new_page()
+        page.on("console", lambda message: complaints.append(message.text))
+        page.on("request", lambda request: requests.append(request.url))
+        assert "default-src 'none'" in page.goto("/").headers["content-security-policy"]
+        yield page
+    assert complaints == []
+    assert all(url.startswith(origin) for url in requests)
+
+
+def test_from_the_fleet_to_a_cell_at_risk_and_its_model(page):
+    expect(page.locator(".notice")).to_contain_text("Simulated data")
+    page.locator("a.tile.knee_imminent").click()
+    assert set(page.locator("tbody .badge").all_inner_texts()) == {"Knee imminent"}
+    page.locator("tbody a").first.click()
+    expect(page.locator(".notice").first).to_contain_text("Simulated data")
+    assert page.locator("#health circle.reading").count() > 20
+    for mark in ("polyline.forecast", "polygon.forecast", "polygon.knee", "polygon.eol"):
+        expect(page.locator(f"#health {mark}")).to_be_visible()
+    knee, eol = (page.locator(f"#health polygon.{name}").bounding_box() for name in ("knee", "eol"))
+    assert knee["x"] < eol["x"]
+    expect(page.locator("#drift polyline.knee")).to_be_visible()
+    expect(page.locator("#why li").first).to_be_visible()
+    page.get_by_role("link", name="version 1").click()
+    expect(page.locator("#features")).to_contain_text("time between")
+    expect(page.locator("#track-record")).to_contain_text("last third")
+
+
+def test_search_page_and_download(page):
+    page.get_by_role("searchbox").fill("SIM-01")
+    page.get_by_label("Order").select_option("cell_id")
+    page.get_by_role("button", name="Search").click()
+    expect(page.locator("tbody tr")).to_have_count(10)
+    page.goto(page.url + "&limit=4")
+    page.get_by_role("link", name="Next").click()
+    expect(page.locator(".pager")).to_contain_text("5–8 of 10")
+    expect(page.locator("tbody a").first).to_have_text("sim-014")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download CSV").click()
+    assert len(download.value.path().read_text().splitlines()) == 1 + 10
+
+
+def test_a_pack_leads_to_its_cells(page):
+    page.get_by_role("link", name="Packs").click()
+    page.get_by_role("link", name="sim-pack-07").click()
+    expect(page.locator("tbody tr")).to_have_count(4)
+
+
+def test_ids_and_labels_stay_text(page):
+    for cell_id in AWKWARD_IDS:
+        page.goto("/")
+        page.get_by_role("link", name=cell_id, exact=True).click()
+        expect(page.locator("h1")).to_have_text(cell_id)
+        expect(page.locator("dd").last).to_have_text(MARKUP)
+        expect(page.locator("script, main img")).to_have_count(0)
+    for path in ("/", "/packs", "/models", f'/?q=">{MARKUP}'):
+        page.goto(path)
+        expect(page.locator("script, main img")).to_have_count(0)
+
+
+def test_no_page_is_wider_than_a_phone(page):
+    page.set_viewport_size({"width": 390, "height": 800})
+    for path in ("/", "/packs", "/alerts", "/models", "/docs", "/cell?id=sim-025", f"/cell?id={MARKUP}"):
+        page.goto(path)
+        assert page.evaluate("document.documentElement.scrollWidth") == 390, path
