@@ -1,0 +1,18 @@
+apiVersion: 1
+datasources:
+  - name: Kneecast metrics
+    uid: kneecast-metrics
+    type: prometheus
+    access: proxy
+    url: http://prometheus:9090
+    isDefault: true
+    jsonData: {timeInterval: 10s}
+  - name: Kneecast store
+    uid: kneecast-store
+    type: grafana-postgresql-datasource
+    access: proxy
+    url: postgres:5432
+    user: grafana
+    jsonData: {database: kneecast, sslmode: disable, postgresVersion: 1500}
+    secureJsonData:
+      password: $GRAFANA_DATABASE_PASSWORD

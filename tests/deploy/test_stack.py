@@ -1,0 +1,146 @@
+"""The whole deployment, fed by its own simulator profile, with real servers in place of containers."""
+
+import json
+import math
+import re
+import threading
+import time
+from contextlib import closing
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import quote
+
+import httpx
+import psycopg
+import pytest
+
+from kneecast.simulation import simulate_fleet
+from kneecast_services.backends.bus import open_bus
+from kneecast_services.feed import Feed
+from kneecast_services.settings import Settings
+from tests.deploy.stack import DEPLOY, OUR_SERVICES, Stack
+from tests.support import wait_until
+
+pytestmark = pytest.mark.xdist_group("stack")
+
+AWKWARD_ID = """O'Neil "7" \\ 100%41 $__timeFrom() {{x}} <b>電池"""
+PANELS = {
+    f"{path.stem}: {panel['title']}": panel
+    for path in sorted((DEPLOY / "grafana/dashboards").iterdir())
+    for panel in json.loads(path.read_text())["panels"]
+}
+
+
+@pytest.fixture(scope="module")
+def webhook():
+    """A server whose `received` lists the path and the alert of all that Alertmanager has sent it."""
+
+    class Receiver(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            server.received.extend((self.path, alert) for alert in body["alerts"])
+            self.send_response(200)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
+        server.received = []
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory, webhook):
+    with Stack(tmp_path_factory.mktemp("stack"), f"http://127.0.0.1:{webhook.server_port}") as stack:
+        stack.start()
+        bring_a_cell_to_its_knee(stack)
+        yield stack
+
+
+def bring_a_cell_to_its_knee(stack):
+    """Beside the simulator's cells, send one with an awkward id, and one bad message."""
+    settings, life_s, now_s = Settings(kafka=stack.kafka.address), simulate_fleet(1, seed=9)[0].eol_s, time.time()
+    (cell,) = simulate_fleet(1, seed=9, start_s=round(now_s - 0.69 * life_s))
+    with closing(open_bus(settings).producer()) as producer:
+        feed = Feed(producer, settings)
+        producer.send(settings.topics.telemetry, b"sim-000", b"not JSON")
+        feed.cell(cell.cell.model_copy(update={"cell_id": AWKWARD_ID, "pack_id": "spare"}))
+        young_s = now_s - 0.3 * life_s
+        for span, reached in [
+            ((0, young_s), "knee_state = 'ahead'"),
+            ((young_s, now_s), "alert_state = 'knee_imminent'"),
+        ]:
+            feed.readings(AWKWARD_ID, cell.readings(*span))
+            feed.samples(AWKWARD_ID, cell.samples(*span))
+            producer.flush()
+            query = f"SELECT cell_id FROM forecasts WHERE {reached}"
+            wait_until(lambda query=query: {"cell_id": AWKWARD_ID} in stack.grafana_sql(query), reached, 180, every_s=1)
+
+
+def ask(stack, target, text=""):
+    """A panel's answer, with the variables filled in as Grafana fills them. Empty if it has no usable value."""
+    if "rawSql" in target:
+        return stack.grafana_sql(re.sub(r"\$\{\w+:percentencode\}", quote(text, safe=""), target["rawSql"]))
+    series = stack.prometheus(target["expr"].replace("$__rate_interval", "5m"))
+    return [one for one in series if math.isfinite(float(one["value"][1]))]
+
+
+def test_prometheus_scrapes_every_service(stack):
+    def ready():
+        return {one["metric"]["job"] for one in stack.prometheus("kneecast_ready == 1")}
+
+    wait_until(lambda: len(ready()) == len(OUR_SERVICES), "the first scrapes")
+    assert ready() == {f"kneecast-{name}" for name in OUR_SERVICES}
+
+
+def test_the_web_service_shows_the_fleet_to_those_with_its_token(stack):
+    url, token = stack.url("web", 8000), stack.variables("web")["KNEECAST_WEB__TOKEN"]
+    assert httpx.get(f"{url}/api/v1/forecasts").status_code == 401
+    items = httpx.get(f"{url}/api/v1/forecasts", auth=("", token)).json()["items"]
+    assert AWKWARD_ID in [item["cell_id"] for item in items]
+
+
+def test_a_knee_reaches_the_ticket_webhook_and_nobody_is_paged(stack, webhook):
+    def ours():
+        return [(path, alert) for path, alert in webhook.received if alert["labels"].get("cell_id") == AWKWARD_ID]
+
+    path, alert = wait_until(ours, "the ticket", 180)[0]
+    assert (path, alert["status"], alert["labels"]["alertname"]) == ("/tickets", "firing", "KneeImminent")
+    assert alert["labels"]["simulated"] == "true"
+    assert AWKWARD_ID in alert["annotations"]["summary"]
+    assert {path for path, _ in webhook.received} == {"/tickets"}
+
+
+@pytest.mark.parametrize("name", PANELS)
+def test_every_panel_has_data(stack, name):
+    for target in PANELS[name]["targets"]:
+        text = AWKWARD_ID if name.startswith("cell") else ""
+        rows = wait_until(lambda target=target, text=text: ask(stack, target, text), name, 100, every_s=1)
+        if "rawSql" in target:
+            assert [column for column in rows[0] if all(row[column] is None for row in rows)] == []
+        if across := PANELS[name]["options"].get("xField"):
+            values = [row[across] for row in rows]
+            assert PANELS[name]["type"] != "trend" or values == sorted(set(values))  # or Grafana draws nothing
+
+
+def test_ids_stay_text_in_grafana(stack):
+    (outlook,) = PANELS["cell: Outlook"]["targets"]
+    (riskiest,) = PANELS["fleet: The 200 cells most at risk"]["targets"]
+    assert [row["Cell"] for row in ask(stack, outlook, AWKWARD_ID)] == [AWKWARD_ID]
+    assert [row["Cell"] for row in ask(stack, riskiest, "o'neil \"7")] == [AWKWARD_ID]
+    assert ask(stack, outlook, "' OR ''='") == []
+    assert len(ask(stack, outlook)) == 1
+
+
+def test_grafana_cannot_change_the_store(stack):
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        stack.grafana_sql("DELETE FROM alerts RETURNING cell_id")
+
+
+def test_services_log_json_without_secrets_and_stop_cleanly(stack):
+    for name in ("simulator", *OUR_SERVICES):
+        assert stack.processes[name].stop() == 0, stack.processes[name].output()
+    for name in OUR_SERVICES:
+        log = stack.processes[name].output()
+        assert {json.loads(line)["level"] for line in log.splitlines()} <= {"info", "warning"}, log
+        assert stack.variables("web")["KNEECAST_WEB__TOKEN"] not in log
+        assert stack.variables("postgres")["POSTGRES_PASSWORD"] not in log
