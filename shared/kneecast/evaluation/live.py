@@ -154,6 +154,9 @@ def _tables(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
         event: pd.DataFrame([{"moment": moment, **event_summary(rows, event)} for moment, rows in moments])
         for event in ("eol", "knee")
     }
+    tables["knee"]["median_if_sharp"] = [
+        spread_of(rows[rows["sharp_knee"]], "knee_error")["median"] for _, rows in moments
+    ]
     tables["beside"] = pd.DataFrame(
         {
             "moment": moment,

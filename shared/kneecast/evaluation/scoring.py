@@ -11,6 +11,7 @@ from kneecast.arrays import Floats
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast
 from kneecast.model.curve import Curve
+from kneecast.model.knees import LIFE, steepens
 from kneecast.model.observation import observe_curve
 from kneecast.settings import CohortSettings
 
@@ -28,13 +29,16 @@ class Truth:
     life_s: float
     knee_s: float
     knee_known: bool
+    sharp: bool
+    """It ends at least twice as steeply as it began. On gentler bends the observed knee is itself unsteady."""
 
     @classmethod
     def of(cls, history: CellHistory, settings: CohortSettings) -> "Truth":
         curve = Curve.of(history, settings)
         seen = observe_curve(curve, 0.0, settings)
         life_s = np.nan if curve.starts_below(settings.eol_soh) else seen.eol.time_s or np.nan
-        return cls(history, curve, life_s, seen.knee.time_s or np.nan, seen.knee.observed)
+        sharp = bool(np.isfinite(life_s) and steepens(curve.at(LIFE * life_s), 2))
+        return cls(history, curve, life_s, seen.knee.time_s or np.nan, seen.knee.observed, sharp)
 
     @property
     def dead(self) -> bool:
@@ -56,6 +60,7 @@ def score(truth: Truth, forecast: Forecast, age_s: float, training_lives_s: Floa
         **_event("eol", forecast.eol, truth.life_s, start_s),
         **_event("knee", knee, truth.knee_s, start_s),
         "knee_agreed": float((knee.time_s is not None) == np.isfinite(truth.knee_s)) if truth.knee_known else np.nan,
+        "sharp_knee": truth.sharp,
         "trajectory_covered": _band_coverage(truth, forecast, seen_s),
         "fleet_median_error": 100 * ((np.median(outlived) if len(outlived) else age_s) / truth.life_s - 1),
     }
@@ -116,7 +121,7 @@ def spread_of(records: pd.DataFrame, column: str) -> dict[str, float]:
     sizes = records.assign(size=records[column].abs()).dropna(subset="size")
     if sizes.empty:
         return dict.fromkeys(["median", "median_low", "median_high", "mean", "p95"], np.nan)
-    by_cell = sizes.pivot_table("size", index="cell_id", columns="seed").to_numpy()
+    by_cell = sizes.assign(turn=sizes.groupby("cell_id").cumcount()).pivot_table("size", "cell_id", "turn").to_numpy()
     resampled = by_cell[np.random.default_rng(0).integers(len(by_cell), size=(_RESAMPLES, len(by_cell)))]
     low, high = np.quantile(np.nanmedian(resampled.reshape(_RESAMPLES, -1), axis=1), [0.05, 0.95])
     return {

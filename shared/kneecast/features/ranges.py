@@ -95,9 +95,9 @@ def paper_ranges(seconds: Floats) -> list[Range]:
 
 
 def fine_ranges(seconds: Floats) -> list[Range]:
-    """Current, voltage and temperature cut at every tenth percentile, tails included: a fingerprint of use."""
+    """The four signed streams cut at every tenth percentile, tails included: a fingerprint of use."""
     ranges = []
-    for name in ("I", "V", "T"):
+    for name in ("I", "V", "T", "P"):
         bounds = np.unique(percentile_bounds(seconds, name, FINE_PERCENTILES)).tolist()
         ranges += [Range(name, low, high) for low, high in pairwise([-np.inf, *bounds, np.inf]) if bounds]
     return ranges

@@ -76,8 +76,9 @@ class Calibration:
     """How far from the nearest donor nine in ten held-out states lay."""
     strange_distance: float
     median_error: float | None
-    mean_error: float | None
     """Of held-out lives, as a share of the true life."""
+    coverage: float | None
+    """The share of each fold's lives that intervals calibrated on the other folds held."""
 
     @classmethod
     def assumed(cls) -> "Calibration":

@@ -46,5 +46,5 @@ class ModelCard(BaseModel):
         if self.score is not None:
             lines.append(f"On held-out cells, over all of life, the median end-of-life error is {self.score:.1f}%.")
         if self.coverage is not None:
-            lines.append(f"The 90% intervals are set to hold {self.coverage:.0%} of those lives.")
+            lines.append(f"The 90% intervals held {self.coverage:.0%} of those lives.")
         return lines + [f"Note: {note}" for note in self.notes]

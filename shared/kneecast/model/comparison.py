@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kneecast.arrays import Floats
 from kneecast.history import CellHistory
 from kneecast.model.model import Model
 from kneecast.model.observation import observe
@@ -31,28 +32,32 @@ def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -
     pairs = []
     for position in range(len(histories)):
         history = histories[position]
-        errors = _error(candidate, history), _error(active, history)
-        if None not in errors:
-            pairs.append(errors)
+        new, old = _errors(candidate, history), _errors(active, history)
+        # Moments that neither model can date would only pad both errors.
+        if new is not None and old is not None and (dated := np.minimum(new, old) < _MISS).any():
+            pairs.append((new[dated].mean(), old[dated].mean()))
         if len(pairs) == _MOST_CELLS:
             break
     if not pairs:
         if active.card.dead_cells > candidate.card.dead_cells:
             return Verdict(False, "no cell here can test them, and the active model learnt from more whole lives")
         return Verdict(True, "no cell here can test them, and the new model learnt from at least as many whole lives")
-    new, old = np.array(pairs, float).T
-    chance = 1.5 * (new - old).std() / np.sqrt(max(len(pairs) - 1, 1))
+    return _verdict(*np.array(pairs).T)
+
+
+def _verdict(new: Floats, old: Floats) -> Verdict:
+    chance = 1.5 * (new - old).std() / np.sqrt(max(len(new) - 1, 1))
     allowed = max(_ALIKE * old.mean(), min(chance, _CLEARLY_WORSE * old.mean()), 0.002)
     accepted = bool(new.mean() - old.mean() <= allowed)
-    figures = f"mean held-out end-of-life error on {len(pairs)} cells is {new.mean():.1%}, against {old.mean():.1%}"
+    figures = f"mean held-out end-of-life error on {len(new)} cells is {new.mean():.1%}, against {old.mean():.1%}"
     return Verdict(accepted, f"{'no worse' if accepted else 'worse'} than the active model: {figures}")
 
 
-def _error(model: Model, history: CellHistory) -> float | None:
-    """The mean error over one cell's life, by the model's own definition of its end; None if it has not ended."""
+def _errors(model: Model, history: CellHistory) -> Floats | None:
+    """The errors over one cell's life, by the model's own definition of its end; None if it has not ended."""
     end_s, start_s = observe(history, model.settings).eol.time_s, history.start_s
-    if end_s is None or end_s <= start_s or history.until(start_s + (end_s - start_s) * _STAGES[-1]).last_s is None:
+    if end_s is None or end_s <= start_s:
         return None
     forecasts = model.forecast_held_out([history.until(start_s + stage * (end_s - start_s)) for stage in _STAGES])
     errors = [_MISS if one.eol.time_s is None else abs(one.eol.time_s - end_s) / (end_s - start_s) for one in forecasts]
-    return float(np.minimum(errors, _MISS).mean())
+    return np.minimum(errors, _MISS)

@@ -51,6 +51,8 @@ class Fates:
 
     def lives(self, cells: Ints) -> Lives:
         share = _or_mean(self.knee_s / self.life_s, 0.8)
+        # On a gentle bend the bisector can land almost anywhere, and a few such knees would drag the mean.
+        share = np.clip(share, *np.quantile(share, [0.1, 0.9]))
         return Lives(self.life_s[cells], share[cells], _or_mean(self.has_knee, 0.0)[cells])
 
 
@@ -194,10 +196,13 @@ def _calibrate(
         usual_distance=float(usual),
         strange_distance=float(max(1.4 * usual, far)),
         median_error=float(np.median(errors)),
-        mean_error=float(errors.mean()),
     )
     doubt, bent = calibration.doubt(outlook.distance), np.isfinite(knee_s)
-    life = Spread.fit(np.log(life_s / outlook.life_s), outlook.stage, doubt, count)
+    life_errors, folds = np.log(life_s / outlook.life_s), np.array([tracks[cell].fold for cell in cells])
+    life, held = Spread.fit(life_errors, outlook.stage, doubt, count), np.empty(len(cells), bool)
+    for own in (folds == fold for fold in held_out):
+        others = Spread.fit(life_errors[~own], outlook.stage[~own], doubt[~own], count)
+        held[own] = np.abs(life_errors[own]) <= doubt[own] * others.half_width(outlook.stage[own])
     knee_errors = np.log(knee_s / outlook.knee_s)[bent]
     knee = Spread.fit(knee_errors, outlook.stage[bent], doubt[bent], len(np.unique(cells[bent])))
 
@@ -207,7 +212,9 @@ def _calibrate(
     for cell in np.unique(cells):
         truth[cells == cell] = tracks[cell].curve.at(age_s[cells == cell])
     present = max(float(np.quantile(np.abs(truth[:, 0] - outlook.soh[:, 0]), 0.9)), 3e-4)
-    calibration = replace(calibration, life=life, knee=knee, present_error_soh=present)
+    calibration = replace(
+        calibration, life=life, knee=knee, coverage=round(float(held.mean()), 3), present_error_soh=present
+    )
     soh, below, above = outlook.band(lead, doubt * life.half_width(outlook.stage), calibration)
     scores, living = np.maximum((soh - truth) / below, (truth - soh) / above), age_s <= life_s[:, None]
     factors = [

@@ -19,6 +19,8 @@ from kneecast.model.track import Track
 
 E = TypeVar("E", bound=Event)
 
+_VAGUEST = 4
+"""An interval whose end is over this many times its start does not earn the status `ok`."""
 _FARTHEST_LIVES = 3
 """A life over this many times the greatest age in training is not given as a date."""
 
@@ -150,6 +152,8 @@ def _status(parts: Parts, case: Case, life: Estimate | None, eol: Event) -> tupl
         return "unfamiliar_use", "it fades far more slowly than the training cells did"
     if life.strange:
         return "unfamiliar_use", "no training cell passed through a state like this one, so the intervals are widened"
+    if life.life_s[2] > _VAGUEST * life.life_s[1]:
+        return "uncalibrated", "the training cells' lives were too scattered for a date to mean much"
     if not life.calibrated:
         return (
             "uncalibrated",

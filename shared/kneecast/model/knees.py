@@ -47,6 +47,11 @@ def bends(soh: Floats, doubt_soh: float = 0.0) -> Bools:
     return np.asarray((late_slope < STEEPER * np.minimum(slope, 0)) & (shortfall > max(SMALLEST_BEND_SOH, doubt_soh)))
 
 
+def steepens(soh: Floats, factor: float) -> Bools:
+    """Whether each curve's last tenth falls so many times faster than its first half."""
+    return np.asarray(_line(soh, LATE)[0] < factor * _line(soh, EARLY)[0])
+
+
 def bisector(soh: Floats) -> Floats:
     """Where each curve meets the bisector of the lines through its first half and its last tenth.
 

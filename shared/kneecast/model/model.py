@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from kneecast.errors import BadInput
 from kneecast.features import Usage
 from kneecast.history import CellHistory
 from kneecast.messages import Forecast
@@ -67,4 +68,9 @@ class Model:
     @classmethod
     def from_bytes(cls, data: bytes) -> "Model":
         """Raises BadInput if `data` is not a whole model of a known format."""
-        return cls(storage.unpack(data, Parts))
+        parts = storage.unpack(data, Parts)
+        try:
+            parts.check()
+        except (ValueError, IndexError, ZeroDivisionError, FloatingPointError) as error:
+            raise BadInput(f"the model is damaged: {str(error)[:200]}") from None
+        return cls(parts)

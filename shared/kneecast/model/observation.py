@@ -51,7 +51,9 @@ def observe(history: CellHistory, settings: CohortSettings | None = None, method
 def observe_curve(curve: Curve, start_s: float, settings: CohortSettings, method: str = "bisector") -> Observation:
     if not len(curve):
         return Observation(Knee(method=method), Event(), None)
-    life_s = curve.crossing_s(settings.eol_soh)
+    # One or two low readings with nothing before them may be spikes.
+    unconfirmed = len(curve) < 3 and curve.starts_below(settings.eol_soh)
+    life_s = None if unconfirmed else curve.crossing_s(settings.eol_soh)
     if life_s is not None:
         eol = Event(state="passed", time_s=start_s + life_s, observed=True)
     else:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
 from kneecast.model.peers import KnownUse, Peers
 from kneecast.model.predictor import Predictor
-from kneecast.model.state import Reader
+from kneecast.model.state import PAST, Moments, Reader
 from kneecast.settings import CohortSettings
 
 
@@ -24,3 +26,14 @@ class Parts:
     known_use: KnownUse
     predictors: tuple[Predictor, ...]
     """For the end-of-life level, and for the knee's if that differs. None at all while no cell has died."""
+
+    def check(self) -> None:
+        """Run every predictor once, so that a file whose arrays do not fit together fails when it is loaded."""
+        if len(self.folds) != len(self.card.cell_ids) or self.reader.meter.windows_per_step < 1:
+            raise ValueError("its parts do not fit together")
+        shares = np.zeros((1, len(self.fade.columns) if self.fade else 0))
+        for predictor in self.predictors:
+            moments = Moments(np.array([self.reader.youngest_s]), predictor.centre[None], 1 - 0.01 * PAST[None], shares)
+            with np.errstate(invalid="raise", divide="raise", over="raise"):
+                if not np.isfinite(predictor.predict(moments, self.fade).life_s).all():
+                    raise ValueError("it gives no finite forecast")

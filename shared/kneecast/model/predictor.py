@@ -16,7 +16,6 @@ from kneecast.model.track import first_crossing, sample
 
 REPLAY_WEIGHT = 0.15
 """The replays' say in the life, beside pace's."""
-KNEE_WEIGHT = 0.5
 _FARTHEST_INPUT = 6.0
 """In standard deviations. One wild input must not drown the rest."""
 _LEAST_REMAINING = 0.002
@@ -104,7 +103,9 @@ class Predictor:
         share = life_s[:, None] * LIFE / age_s[:, None]
         lead = (share - 1) / np.maximum(life_s / age_s - 1, _LEAST_REMAINING)[:, None]
         whole = np.where(share <= 1, sample(moments.past_soh, share), sample(future, lead))
-        knee_share = KNEE_WEIGHT * bisector(whole) + (1 - KNEE_WEIGHT) * np.clip(knee_share, 0.05, 1)
+        # The more of the curve has been measured, the more its own bisector counts against the regressed share.
+        trust = np.clip(age_s / life_s, 0.5, 1)
+        knee_share = trust * bisector(whole) + (1 - trust) * np.clip(knee_share, 0.05, 1)
         return Outlook(age_s, life_s, knee_share * life_s, np.clip(has_knee, 0, 1), future, donors, distance)
 
 

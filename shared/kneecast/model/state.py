@@ -6,6 +6,7 @@ Nothing here depends on how much time telemetry covers, on throughput, or on how
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -21,13 +22,14 @@ Evidence = Literal["capacity", "both", "telemetry"]
 
 PAST = np.linspace(0, 1, 41)
 """The shares of its age at which a cell's past is sampled."""
+_AROUND = 0.04
 _SPANS = np.array([0.06, 0.15, 0.3, 0.55, 0.85])
 """Slopes are fitted over these last shares of the age, and over at least the following numbers of readings."""
 _FEWEST = np.array([2, 2, 3, 4, 5])
 _SMALL_SOH = 0.004
 """Fade counts in proportion below this and by its logarithm above, so that early and late life both register."""
 _EDGES = np.array([0, 0.2, 0.25, 0.6, 0.85, 1])
-CAPACITY_INPUTS = 19
+CAPACITY_INPUTS = 30
 TELEMETRY_INPUTS = 2
 """How many inputs come before those that describe use."""
 
@@ -73,9 +75,7 @@ class Reader:
         """The track's state at each age, from its data until then. With capacity, these must be ages of readings."""
         curve, past_s = track.curve, age_s[:, None] * PAST
         if evidence != "telemetry":
-            inputs = _capacity_inputs(curve, age_s, self.level)
-            past_soh = np.interp(past_s, curve.age_s, curve.smooth)
-            past_soh[:, -1] = inputs[:, 1]
+            inputs, past_soh = _capacity_state(curve, age_s, self.level)
             if evidence == "capacity":
                 return Moments(age_s, inputs, past_soh, np.empty((len(age_s), 0)))
         assert track.usage
@@ -104,24 +104,41 @@ class Reader:
         return np.concatenate([whole, now, now - new, now - lately, later - earlier], axis=1), spans[:, 6]
 
 
-def _capacity_inputs(curve: Curve, age_s: Floats, level: float) -> Floats:
-    """Age, SoH, fade since the peak, and slopes over several spans. Slopes are per age, so they have no unit."""
+def _capacity_state(curve: Curve, age_s: Floats, level: float) -> tuple[Floats, Floats]:
+    """The inputs and the past SoH. Slopes are per age, so they have no unit and suit lives of any length."""
     x = curve.age_s / curve.age_s[-1]
+    known = np.searchsorted(curve.age_s, age_s, side="right")[:, None]
+    last = x[known - 1]
+    # One line is fitted around each point of the past, and one over each span that ends now; none reads ahead.
+    points = np.maximum(last * PAST, x[0])
+    after = np.minimum(np.maximum(np.searchsorted(x, points), 1), known - 1)
+    around = np.minimum(np.searchsorted(x, points - last * _AROUND), after - 1)
+    beyond = np.minimum(np.maximum(np.searchsorted(x, points + last * _AROUND), after + 1), known)
+    since = np.minimum(np.searchsorted(x, last * (1 - _SPANS)), known - _FEWEST)
+    first, stop = np.maximum(np.hstack([around, since]), 0), np.hstack([beyond, known.repeat(len(_SPANS), axis=1)])
     sums = running_sums(x, curve.soh)
-    stop = np.searchsorted(curve.age_s, age_s, side="right")[:, None]
-    last = x[stop - 1]
-    first = np.maximum(np.minimum(np.searchsorted(x, last * (1 - _SPANS)), stop - _FEWEST), 0)
     mean_x, mean_soh, slope = fit_lines(sums[:, stop] - sums[:, first])
-    now = mean_soh[:, 0] + slope[:, 0] * (last[:, 0] - mean_x[:, 0])
-    peak = np.maximum.accumulate(curve.smooth)[stop[:, 0] - 1]
-    fall = -slope * last
-    inputs = np.empty((len(age_s), CAPACITY_INPUTS))
-    inputs[:, 0], inputs[:, 1], inputs[:, 2] = np.log(age_s), now, peak
-    inputs[:, 3], inputs[:, 4], inputs[:, 5:10] = peak - now, peak - curve.soh[0], fall
-    inputs[:, 3:10] = np.arcsinh(inputs[:, 3:10] / _SMALL_SOH)
-    inputs[:, 10:13] = inputs[:, 5:8] - inputs[:, 7:10]
-    inputs[:, 13] = np.log(np.maximum(now - level, _SMALL_SOH) / np.maximum(fall[:, 1], _SMALL_SOH))
-    # Trees cannot subtract, so give them rates per second too, and the recent rate against the mean one.
-    inputs[:, 14:17] = inputs[:, [3, 6, 9]] - inputs[:, :1]
-    inputs[:, 17], inputs[:, 18] = inputs[:, 5] - inputs[:, 3], inputs[:, 13] + inputs[:, 0]
-    return inputs
+    past = mean_soh[:, : len(PAST)] + slope[:, : len(PAST)] * (points - mean_x[:, : len(PAST)])
+
+    now, peak, fall = past[:, -1:], past.max(axis=1, keepdims=True), -slope[:, len(PAST) :] * last
+    shape = (past[:, None] @ _SHAPE_FILTERS)[:, 0]
+    sizes = np.arcsinh(np.hstack([peak - now, peak - past[:, :1], fall, shape[:, :6]]) / _SMALL_SOH)
+    faded, falls, earlier = sizes[:, :1], sizes[:, 2:7], sizes[:, 7:11]
+    log_age = np.log(age_s)[:, None]
+    straight_line = np.log(np.maximum(now - level, _SMALL_SOH) / np.maximum(fall[:, 1:2], _SMALL_SOH))
+    bending = np.arcsinh(shape[:, 6:] / np.maximum(np.abs(shape[:, 4:6]), 0.01))
+    # Trees cannot subtract, so they are also given the changes of slope, and rates per second.
+    speeding = falls[:, :3] - falls[:, 2:], earlier[:, 1:] - earlier[:, :-1], falls[:, :1] - faded
+    rates = faded - log_age, falls[:, 1::3] - log_age, straight_line + log_age
+    return np.hstack([log_age, now, peak, sizes, straight_line, bending, *speeding, *rates]), past
+
+
+def _shape_filters() -> Floats:
+    """Weights on the past that give four earlier rates of fade, then two parabolas' present rates and half their bends."""
+    lines = [(start - 0.01 < PAST) & (end + 0.01 > PAST) for start, end in pairwise([0.1, 0.3, 0.5, 0.7, 0.85])]
+    rates = [np.linalg.pinv(np.vander(PAST, 2) * part[:, None])[0] for part in lines]
+    parabolas = [np.linalg.pinv(np.vander(PAST - 1, 3) * (start - 0.01 < PAST)[:, None]) for start in (0.8, 0.5)]
+    return -np.array([*rates, *(one[1] for one in parabolas), *(one[0] for one in parabolas)]).T
+
+
+_SHAPE_FILTERS = _shape_filters()

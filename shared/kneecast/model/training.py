@@ -11,7 +11,7 @@ from kneecast.errors import NotEnoughData
 from kneecast.features import Meter, paper_ranges
 from kneecast.features.ranges import fine_ranges
 from kneecast.history import CellHistory
-from kneecast.model.calibration import FEWEST_CELLS, conformal_level
+from kneecast.model.calibration import FEWEST_CELLS
 from kneecast.model.card import ModelCard
 from kneecast.model.curve import Curve
 from kneecast.model.fade import FEWEST_ROWS, FOLDS, FadeModel, FadeTable
@@ -194,7 +194,7 @@ def _card(
         alert_horizon_s=settings.alert_horizon_s or (typical_s and round(HORIZON_OF_LIFE * typical_s)),
         features=fade.descriptions if fade else [],
         score=None if score is None else round(100 * score, 2),
-        coverage=conformal_level(calibration.cells) if calibration and calibration.cells >= FEWEST_CELLS else None,
+        coverage=calibration.coverage if calibration and calibration.cells >= FEWEST_CELLS else None,
         notes=notes,
         simulated=survey.simulated,
     )
