@@ -1,5 +1,6 @@
 """Keeps services running: through outages and takeovers, until a signal says stop."""
 
+import gc
 import logging
 import signal
 import threading
@@ -16,6 +17,8 @@ from kneecast_services.settings import Settings
 
 log = logging.getLogger(__name__)
 
+GC_THRESHOLD = 50_000
+"""A poll makes thousands of objects at once, none in a cycle; Python's default would scan them over and over."""
 _IDLE_S = 0.2
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.25, 5.0
 
@@ -36,6 +39,7 @@ Start = Callable[[Store, threading.Event], Service]
 
 def run_services(settings: Settings, services: Mapping[str, Start], port: int) -> bool:
     """Block until SIGTERM or SIGINT, or until a service fails for good. Returns whether all went well."""
+    gc.set_threshold(GC_THRESHOLD)
     stop, failed = threading.Event(), threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())

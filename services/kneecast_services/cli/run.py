@@ -1,6 +1,5 @@
 """`kneecast run`"""
 
-import gc
 import logging
 from enum import StrEnum
 from typing import Annotated
@@ -38,7 +37,6 @@ def command(
         logging.getLogger(__name__).warning("no Kafka is set: working from the store alone, and publishing nothing")
         names = [name for name in names if name is not Name.INGESTOR]
     starts = {name.value: _starter(name, settings) for name in names}
-    gc.set_threshold(50_000)  # a poll makes thousands of objects at once, and none of them in a cycle
     port = settings.monitoring.port
     # The forecaster's matrices are small: threads only spin. Run more forecasters instead.
     with threadpool_limits(1 if service is Name.FORECASTER else None):

@@ -1,9 +1,12 @@
 """From a poll's telemetry messages to columns of usable samples, and the reasons for the rest."""
 
 import math
+import struct
+from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import msgspec
 import numpy as np
@@ -45,34 +48,25 @@ class TelemetryDecoder:
     def decode(self, messages: Sequence[Message], now: float) -> Decoded:
         """Never raises for what a message holds. Messages are parsed one by one: joined, a bad one may parse as two."""
         problems: defaultdict[int, list[Unusable]] = defaultdict(list)
-        records: list[Record] = []
-        positions: list[int] = []
-        decode, largest = self._decode, self._limits.largest_message_bytes
+        columns, decode, largest = _Columns(), self._decode, self._limits.largest_message_bytes
         for position, message in enumerate(messages):
             value = message.value or b""
-            if decode and len(value) <= largest:
-                try:
-                    record = decode(value)
-                except (ValueError, RecursionError):
-                    pass  # the mapped reader rescues what it can, and words the reason
-                else:
-                    if _is_regular(record):
-                        records.append(record)
-                        positions.append(position)
-                        continue
+            try:
+                if decode and len(value) <= largest and columns.add(decode(value), position):
+                    continue
+            except (ValueError, RecursionError):
+                pass  # the mapped reader rescues what it can, and words the reason
             try:
                 check_size(value, largest)
-                read = self._mapped.read(value, message.key)
+                for record in self._mapped.read(value, message.key):
+                    columns.add(record, position)
             except Unusable as problem:
                 problems[position].append(problem.with_traceback(None))
-            else:
-                records += read
-                positions += [position] * len(read)
 
-        samples, sample_records = _columns(records)
+        samples, sample_records = columns.samples()
         latest_s = now + self._limits.future_allowance_s
         if faults := samples.faults(latest_s):
-            sample_positions = np.array(positions)[sample_records]
+            sample_positions = np.array(columns.positions)[sample_records]
             for reason, failed in faults.items():
                 for position, count in np.column_stack(
                     np.unique(sample_positions[failed], return_counts=True)
@@ -80,7 +74,7 @@ class TelemetryDecoder:
                     problems[position].append(Unusable(reason, f"{count} sample(s) with {_FAULTS[reason]}", count))
             usable = samples.usable(latest_s)
             samples, sample_records = samples[usable], sample_records[usable]
-        return Decoded([record.cell_id for record in records], positions, samples, sample_records, problems)
+        return Decoded(columns.cell_ids, columns.positions, samples, sample_records, problems)
 
 
 def check_size(value: bytes, largest: int) -> None:
@@ -88,35 +82,53 @@ def check_size(value: bytes, largest: int) -> None:
         raise Unusable("too_large", f"{len(value):,} bytes, and ingest.largest_message_bytes is {largest:,}")
 
 
-def _is_regular(record: Record) -> bool:
-    """Whether the values are all numbers, or all arrays of one length."""
-    time, current, voltage, temperature = record.time_s, record.current_a, record.voltage_v, record.temperature_c
-    if type(time) is list and type(current) is list and type(voltage) is list:
-        fits = temperature is None or (type(temperature) is list and len(temperature) == len(time))
-        return fits and len(time) == len(current) == len(voltage)
-    return type(time) is type(current) is type(voltage) and type(temperature) is not list
+class _Columns:
+    """Values are unboxed as each message is read, while they are still in the processor's cache."""
 
+    def __init__(self) -> None:
+        self.cell_ids: list[str] = []
+        self.positions: list[int] = []
+        self._ends: list[int] = []
+        self._columns = [array("d") for _ in range(4)]
 
-def _columns(records: list[Record]) -> tuple[Samples, Ints]:
-    times: list[float] = []
-    currents: list[float] = []
-    voltages: list[float] = []
-    temperatures: list[float | None] = []
-    counts = []
-    for record in records:
-        time, temperature = record.time_s, record.temperature_c
-        if type(time) is list:
-            times += time
-            currents += record.current_a  # type: ignore[arg-type]  # every record is regular
-            voltages += record.voltage_v  # type: ignore[arg-type]
-            temperatures += temperature or [math.nan] * len(time)  # type: ignore[arg-type]
-            counts.append(len(time))
+    def add(self, record: Record, position: int) -> bool:
+        """Returns False, and adds nothing, unless the values are all numbers or all arrays of one length."""
+        time, current, voltage, temperature = record.time_s, record.current_a, record.voltage_v, record.temperature_c
+        times, currents, voltages, temperatures = self._columns
+        if type(time) is float and type(current) is float and type(voltage) is float:
+            if isinstance(temperature, list):
+                return False
+            times.append(time)
+            currents.append(current)
+            voltages.append(voltage)
+            temperatures.append(math.nan if temperature is None else temperature)
+        elif type(time) is list and type(current) is list and type(voltage) is list:
+            if not isinstance(temperature, list):
+                temperature = [math.nan if temperature is None else temperature] * len(time)
+            if not len(time) == len(current) == len(voltage) == len(temperature):
+                return False
+            pack = _packer(len(time))
+            times.frombytes(pack(*time))
+            currents.frombytes(pack(*current))
+            voltages.frombytes(pack(*voltage))
+            try:
+                temperatures.frombytes(pack(*temperature))
+            except struct.error:
+                temperatures.extend(math.nan if each is None else each for each in temperature)
         else:
-            times.append(time)  # type: ignore[arg-type]
-            currents.append(record.current_a)  # type: ignore[arg-type]
-            voltages.append(record.voltage_v)  # type: ignore[arg-type]
-            temperatures.append(temperature)  # type: ignore[arg-type]
-            counts.append(1)
-    # numpy reads None as NaN.
-    columns = (np.fromiter(column, np.float64, len(column)) for column in (times, currents, voltages, temperatures))
-    return Samples(*columns), np.repeat(np.arange(len(counts)), np.array(counts, np.int64))
+            return False
+        self.cell_ids.append(record.cell_id)
+        self.positions.append(position)
+        self._ends.append(len(times))
+        return True
+
+    def samples(self) -> tuple[Samples, Ints]:
+        """With each sample's record."""
+        counts = np.diff(np.array([0, *self._ends], np.int64))
+        return Samples(*(np.frombuffer(column) for column in self._columns)), np.repeat(np.arange(len(counts)), counts)
+
+
+@lru_cache(maxsize=1024)
+def _packer(count: int) -> Callable[..., bytes]:
+    """The quickest way from a list of floats to their bytes."""
+    return struct.Struct(f"{count}d").pack

@@ -71,7 +71,8 @@ class Ingestor:
     def commit(self) -> None:
         """Store all closed windows, readings and records."""
         with self._batches.running():
-            for work in self._owned.values():
+            # Records first, or a cell's data could be forecast in the wrong cohort, or alerted though retired.
+            for work in sorted(self._owned.values(), key=lambda work: not isinstance(work, CellWork)):
                 work.commit(self._clock())
         self._report()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import msgspec
 import numpy as np
@@ -11,7 +12,7 @@ from kneecast.errors import BadInput
 from kneecast.windows import grid, intervals, legs
 from kneecast.windows.ragged import changes, gather, join, scatter, spread
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
-from kneecast.windows.sequencer import CLOCK, MOST_CELLS, SAMPLE, Holds, Sequencer
+from kneecast.windows.sequencer import CLOCK, SAMPLE, Holds, Sequencer
 from kneecast.windows.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
 
 LONGEST_GAP_S = 310.0
@@ -25,6 +26,7 @@ Coverage = Callable[[Sequence[WindowKey]], Mapping[WindowKey, Ints]]
 """Gives the `intervals_ms` of those windows that are already stored."""
 
 _INTERVAL = np.dtype([("start_ms", "<i8"), ("end_ms", "<i8")])
+_CHUNK_SAMPLES, _CHUNK_CELLS = 16_384, 2048
 _LOOSE_COUNT_BYTES = 6000
 """Counts are appended as they come, and summed once they have grown by this much."""
 
@@ -71,7 +73,15 @@ class Accumulator:
 
         `cell_ids` must not repeat.
         """
-        return self._advance(cell_ids, owners, samples, final=False)
+        order = np.argsort(owners, kind="stable")
+        owners = owners[order]
+        # Chunks of whole cells that fit the processor's cache take half the time of one large batch.
+        cuts = {*owners[_CHUNK_SAMPLES::_CHUNK_SAMPLES].tolist(), *range(0, len(cell_ids), _CHUNK_CELLS), len(cell_ids)}
+        closed = []
+        for first, last in pairwise(sorted(cuts)):
+            rows = slice(*np.searchsorted(owners, [first, last]))
+            closed += self._advance(cell_ids[first:last], owners[rows] - first, samples[order[rows]], final=False)
+        return closed
 
     def add_cell(self, cell_id: str, samples: Samples) -> list[tuple[str, Window]]:
         """`add` for the samples of one cell."""
@@ -80,7 +90,9 @@ class Accumulator:
     def flush(self, cell_ids: Iterable[str] | None = None) -> list[tuple[str, Window]]:
         """Return the open windows of these cells (or of all) as they stand. Later samples still join up."""
         chosen = list(self._cells if cell_ids is None else cell_ids)
-        return self._advance(chosen, np.empty(0, np.int64), Samples.of([], [], []), final=True)
+        nothing = np.empty(0, np.int64), Samples.of([], [], [])
+        chunks = (chosen[first : first + _CHUNK_CELLS] for first in range(0, len(chosen), _CHUNK_CELLS))
+        return [closed for chunk in chunks for closed in self._advance(chunk, *nothing, final=True)]
 
     def forget(self, cell_ids: Sequence[str]) -> list[float]:
         """Free flushed cells' memory, and return the seconds lost by those that carried on elsewhere.
@@ -126,8 +138,6 @@ class Accumulator:
     def _advance(
         self, cell_ids: Sequence[str], owners: Ints, samples: Samples, *, final: bool
     ) -> list[tuple[str, Window]]:
-        if len(cell_ids) >= MOST_CELLS:
-            raise BadInput(f"one batch can hold at most {MOST_CELLS - 1:,} cells")
         cells = [self._cells.get(cell_id) or self._cells.setdefault(cell_id, _Cell()) for cell_id in cell_ids]
         clocks, _ = gather([cell.clock for cell in cells], CLOCK)
         pending, pending_owners = gather([cell.pending for cell in cells], SAMPLE)
@@ -160,26 +170,26 @@ class Accumulator:
 
     def _count(self, cell_ids: Sequence[str], cells: list[_Cell], holds: Holds) -> None:
         """Cut the holds at window edges, drop time that is already covered, and add the rest to the parts."""
-        start_ms, end_ms = holds.samples["time_ms"], holds.next_samples["time_ms"]
-        first = start_ms // WINDOW_MS
-        rows, indexes = spread(first, (end_ms - 1) // WINDOW_MS - first + 1)
-        opens_part = changes(holds.owners[rows]) | changes(indexes)
-        parts = self._parts(cell_ids, cells, holds.owners[rows[opens_part]].tolist(), indexes[opens_part].tolist())
+        rows, owners, indexes = np.arange(len(holds.owners)), holds.owners, holds.start_ms // WINDOW_MS
+        start_ms, end_ms = holds.start_ms, holds.end_ms
+        if (end_ms > (indexes + 1) * WINDOW_MS).any():
+            rows, indexes = spread(indexes, (end_ms - 1) // WINDOW_MS - indexes + 1)
+            owners, start_ms, end_ms = owners[rows], start_ms[rows], end_ms[rows]
+        opens_part = changes(owners) | changes(indexes)
+        parts = self._parts(cell_ids, cells, owners[opens_part].tolist(), indexes[opens_part].tolist())
 
         lanes, origin = (np.cumsum(opens_part) - 1) << legs.LANE_BITS, indexes * WINDOW_MS
-        pieces = np.column_stack(
-            [lanes + np.maximum(start_ms[rows] - origin, 0), lanes + np.minimum(end_ms[rows] - origin, WINDOW_MS)]
-        )
+        start_ms, end_ms = lanes + np.maximum(start_ms - origin, 0), lanes + np.minimum(end_ms - origin, WINDOW_MS)
         old_legs, old_owners = gather([part.legs for part in parts], legs.LEG)
         stored, stored_owners = gather([part.stored for part in parts], _INTERVAL)
         taken = intervals.union(legs.spans(old_legs, old_owners), legs.spans(stored, stored_owners))
-        pieces, kept = intervals.subtract(pieces, taken)
-        rows, owners = rows[kept], pieces[:, 0] >> legs.LANE_BITS
-        samples = holds.samples.take(rows)
+        if intervals.meet(start_ms, end_ms, taken):
+            pieces, kept = intervals.subtract(np.column_stack([start_ms, end_ms]), taken)
+            rows, start_ms, end_ms = rows[kept], pieces[:, 0], pieces[:, 1]
 
-        new_legs = legs.between(samples, holds.next_samples.take(rows), pieces & ((1 << legs.LANE_BITS) - 1))
-        all_legs = legs.tidy(join(old_legs, new_legs), np.concatenate([old_owners, owners]))
-        counts = _counts(samples, owners, pieces[:, 1] - pieces[:, 0])
+        new_legs, new_owners = legs.between(holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms)
+        all_legs = legs.tidy(join(old_legs, new_legs), np.concatenate([old_owners, new_owners]))
+        counts = _counts(holds.samples, holds.first[rows], start_ms >> legs.LANE_BITS, end_ms - start_ms)
         for part, part_legs, more in zip(
             parts, scatter(*all_legs, len(parts)), scatter(*counts, len(parts)), strict=True
         ):
@@ -197,25 +207,19 @@ class Accumulator:
         return [cells[owner].parts[index] for owner, index in keys]
 
 
-def _counts(samples: Records, owners: Ints, ms: Ints) -> tuple[Records, Ints]:
-    current, voltage, temperature = samples["current_a"], samples["voltage_v"], samples["temperature_c"]
+def _counts(samples: Samples, rows: Ints, owners: Ints, ms: Ints) -> tuple[Records, Ints]:
+    current, voltage, temperature = samples.current_a[rows], samples.voltage_v[rows], samples.temperature_c[rows]
     measured = (temperature >= TEMPERATURE_RANGE_C[0]) & (temperature <= TEMPERATURE_RANGE_C[1])
-    bins = [
-        grid.CURRENT.bins(current),
-        grid.POWER.bins(current * voltage),
-        grid.VOLTAGE.bins(voltage),
-        grid.TEMPERATURE.bins(temperature[measured]),
-    ]
-    return sum_counts(
-        np.concatenate([owners, owners, owners, owners[measured]]),
-        np.concatenate(bins),
-        np.concatenate([ms, ms, ms, ms[measured]]),
-    )
+    streams = (grid.CURRENT, current), (grid.POWER, current * voltage), (grid.VOLTAGE, voltage)
+    temperatures = owners[measured], grid.TEMPERATURE.bins(temperature[measured]), ms[measured]
+    return sum_counts(*((owners, axis.bins(values), ms) for axis, values in streams), temperatures)
 
 
 def _sum(parts: list[_Part]) -> None:
     counts, owners = gather([part.counts for part in parts], COUNT)
-    for part, summed in zip(parts, scatter(*sum_counts(owners, counts["bin"], counts["ms"]), len(parts)), strict=True):
+    for part, summed in zip(
+        parts, scatter(*sum_counts((owners, counts["bin"], counts["ms"])), len(parts)), strict=True
+    ):
         part.counts, part.summed_bytes = summed, len(summed)
 
 

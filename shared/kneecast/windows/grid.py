@@ -8,10 +8,14 @@ The grid is part of the stored window format. Changing it needs a new format ver
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kneecast.arrays import Floats, Ints
+
+_DROPPED_BITS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,20 @@ class Axis:
 
     def bins(self, values: Floats) -> Ints:
         """The bin of each finite value, counted over all axes."""
-        return np.searchsorted(self.edges, values, side="right") + (self.offset - 1)
+        # A value's leading bits name a range so narrow that it holds at most one edge: a look-up and one comparison
+        # then do the work of a binary search, four times as fast.
+        rough = np.clip(values, self.centres[0], self.centres[-1]).astype(np.float32)
+        lowest = self._lowest_bins.take(rough.view(np.uint32) >> _DROPPED_BITS).astype(np.int64)
+        return lowest + (values >= self.edges[1:].take(lowest)) + self.offset
+
+    @cached_property
+    def _lowest_bins(self) -> NDArray[np.uint16]:
+        """For each pattern of leading bits, the lowest bin of any value that rounds to a float32 beginning so."""
+        patterns = np.arange(1 << (32 - _DROPPED_BITS), dtype=np.uint32) << _DROPPED_BITS
+        with np.errstate(invalid="ignore", over="ignore"):  # the patterns of infinity and NaN are never looked up
+            ends = np.minimum(patterns.view(np.float32), (patterns | ((1 << _DROPPED_BITS) - 1)).view(np.float32))
+            lowest = np.nextafter(ends, -np.inf).astype(np.float64)
+        return np.searchsorted(self.edges[1:-1], lowest, side="right").astype(np.uint16)
 
 
 def _signed_decades(first: int, last: int, steps: tuple[int, int, int]) -> Floats:

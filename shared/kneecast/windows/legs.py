@@ -8,6 +8,7 @@ import numpy as np
 
 from kneecast.arrays import Bools, Ints, Records
 from kneecast.windows.ragged import changes
+from kneecast.windows.samples import Samples
 
 DISCHARGE, MIXED, CHARGE = -1, 0, 1
 SHORTEST_LEG_MS = 60_000
@@ -27,27 +28,36 @@ LEG = np.dtype(
 )
 LANE_BITS = 26
 """A window is shorter than 2^26 ms, so `owner << LANE_BITS` lays many windows along one line without touching."""
+_IN_LANE = (1 << LANE_BITS) - 1
 
 
-def between(samples: Records, next_samples: Records, spans_ms: Ints) -> Records:
-    """One leg for the time between each sample and the next, or for the part of it that `spans_ms` gives.
+def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms: Ints) -> tuple[Records, Ints]:
+    """The legs, with their owners, of sorted stretches of time in lanes, each between two rows of `samples`.
 
     Each end's current counts for half of the time. Cyclers log a step's end but not its start, and gateways neither,
     so holding the first current would be a per cent out on an hour's discharge sampled every 30 s.
     """
-    made = np.empty(len(samples), LEG)
-    made["start_ms"], made["end_ms"] = spans_ms.T
-    first_a, second_a = samples["current_a"].copy(), next_samples["current_a"].copy()
+    first_a, second_a = samples.current_a[first], samples.current_a[second]
     charging_a = np.maximum(first_a, 0) + np.maximum(second_a, 0)
-    discharging_a = np.maximum(-first_a, 0) + np.maximum(-second_a, 0)
-    nc_per_a = (spans_ms[:, 1] - spans_ms[:, 0]) * 5e5
-    made["charged_nc"], made["discharged_nc"] = np.rint(charging_a * nc_per_a), np.rint(discharging_a * nc_per_a)
+    discharging_a = -(np.minimum(first_a, 0) + np.minimum(second_a, 0))
     # A turn belongs to the discharge, whose charge is wanted whole, unless that is only a sensor's offset at rest.
-    made["kind"] = kind = np.where(discharging_a > charging_a / 20, DISCHARGE, np.sign(charging_a))
-    first_v = np.where(np.sign(first_a) == kind, samples["voltage_v"], next_samples["voltage_v"])
-    second_v = np.where(np.sign(second_a) == kind, next_samples["voltage_v"], first_v)
-    made["lowest_v"], made["highest_v"] = np.minimum(first_v, second_v), np.maximum(first_v, second_v)
-    return made
+    kind = np.where(discharging_a > charging_a / 20, DISCHARGE, np.sign(charging_a))
+    first_v, second_v = samples.voltage_v[first], samples.voltage_v[second]
+    first_v = np.where(np.sign(first_a) == kind, first_v, second_v)
+    second_v = np.where(np.sign(second_a) == kind, second_v, first_v)
+
+    opens = changes(kind)
+    opens[1:] |= start_ms[1:] != end_ms[:-1]
+    rows, nc_per_a = np.flatnonzero(opens), (end_ms - start_ms) * 5e5
+    made = np.empty(len(rows), LEG)
+    made["kind"] = kind[rows]
+    made["start_ms"], made["end_ms"] = start_ms[rows] & _IN_LANE, np.maximum.reduceat(end_ms, rows) & _IN_LANE
+    for field, current_a in (("charged_nc", charging_a), ("discharged_nc", discharging_a)):
+        made[field] = np.add.reduceat(np.rint(current_a * nc_per_a).astype(np.int64), rows)
+    # Adding zero turns -0.0 into 0.0, which would otherwise depend on the order of the pieces.
+    made["lowest_v"] = np.minimum.reduceat(np.minimum(first_v, second_v), rows) + 0.0
+    made["highest_v"] = np.maximum.reduceat(np.maximum(first_v, second_v), rows) + 0.0
+    return made, start_ms[rows] >> LANE_BITS
 
 
 def spans(legs: Records, owners: Ints | int = 0) -> Ints:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Bools, Ints, Records
-from kneecast.windows.ragged import changes, join
+from kneecast.windows.ragged import changes
 from kneecast.windows.samples import Samples
 
 SAMPLE = np.dtype(
@@ -21,10 +21,11 @@ SAMPLE = np.dtype(
         ("time_ms", "<i8"),
         ("current_a", "<f8"),
         ("voltage_v", "<f8"),
-        ("temperature_c", "<f4"),
+        ("temperature_c", "<f8"),
         ("settled", "?"),  # the time from here to the next pending sample has been counted
     ]
 )
+_VALUES = ("current_a", "voltage_v", "temperature_c")
 CLOCK = np.dtype(
     [
         ("newest_ms", "<i8"),
@@ -37,7 +38,7 @@ MOST_PENDING = 4096
 """The allowance covers at most this many samples of a cell."""
 GAP_EDGES_KEPT = 32
 _TIME_BITS = 43
-MOST_CELLS = 1 << (63 - _TIME_BITS)
+"""The bits of a sort key that hold the time; the owner takes the other 20."""
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,12 @@ class Holds:
     """Disjoint stretches of time, sorted by owner and start."""
 
     owners: Ints
-    samples: Records
-    next_samples: Records
-    """Where each hold ends."""
+    start_ms: Ints
+    end_ms: Ints
+    samples: Samples
+    first: Ints
+    second: Ints
+    """The rows of `samples` at which each hold starts and ends."""
 
 
 @dataclass(frozen=True)
@@ -69,32 +73,38 @@ class Sequencer:
     def advance(
         self, pending: Records, pending_owners: Ints, clocks: Records, new: Samples, new_owners: Ints, *, final: bool
     ) -> Sequenced:
-        """Add usable samples to the pending ones, and update `clocks` (one for each owner) in place.
+        """Add usable samples, sorted by owner, to the pending ones, and update `clocks` (one for each owner) in place.
 
         With `final`, everything is settled that can be.
         """
-        by_owner = np.argsort(new_owners, kind="stable")
-        arrived, new_owners = _records(new).take(by_owner), new_owners[by_owner]
-        self._move_clocks(clocks, arrived["time_ms"], new_owners)
-        samples, owners = _insert(pending, pending_owners, arrived, new_owners)
-        ignored = len(pending) + len(arrived) - len(samples)
+        new_ms = np.rint(new.time_s * 1000).astype(np.int64)
+        self._move_clocks(clocks, new_ms, new_owners)
+        samples = Samples.joined([Samples(pending["time_ms"] / 1000, *(pending[name] for name in _VALUES)), new])
+        time_ms, owners = np.concatenate([pending["time_ms"], new_ms]), np.concatenate([pending_owners, new_owners])
+        order = _in_time_order((owners << _TIME_BITS) + time_ms, pending["settled"])
+        start, owners = time_ms[order], owners[order]
+        settled = np.concatenate([pending["settled"], np.zeros(len(new), bool)])[order]
 
-        start = samples["time_ms"].copy()
         end = np.append(start[1:], 0)[: len(start)]
         last = np.searchsorted(owners, np.arange(len(clocks)), side="right") - 1
         from_last = last[owners] - np.arange(len(owners))
-        linked = (from_last > 0) & (end - start <= self.longest_gap_ms) & ~samples["settled"]
+        linked = (from_last > 0) & (end - start <= self.longest_gap_ms) & ~settled
         horizon = clocks["newest_ms"] - self.allowance_ms
-        live = ((end > horizon[owners]) | (from_last == 0)) & (from_last < MOST_PENDING) & (not final)
-        waiting = live | (self._near_backfill(clocks, owners, start, end) & (not final))
+        live = ((end > horizon[owners]) | (from_last == 0)) & (from_last < MOST_PENDING)
+        waiting = np.zeros_like(live) if final else live | self._near_backfill(clocks, owners, start, end)
 
         rows = np.flatnonzero(linked & ~waiting)
-        holds = Holds(owners[rows], samples.take(rows), samples.take(rows + 1))
-        samples["settled"][rows] = True
-        np.minimum.at(horizon, owners[linked & live], start[linked & live])
+        holds = Holds(owners[rows], start[rows], end[rows], samples, order[rows], order[rows + 1])
+        settled[rows] = True
+        unsettled = np.flatnonzero(linked & live)
+        np.minimum.at(horizon, owners[unsettled], start[unsettled])
 
-        keep = _worth_keeping(samples["settled"], owners, waiting & ~samples["settled"])
-        return Sequenced(holds, samples.take(keep), owners[keep], horizon, ignored)
+        keep = _worth_keeping(settled, owners, waiting & ~settled)
+        pending = np.empty(len(keep), SAMPLE)
+        pending["time_ms"], pending["settled"] = start[keep], settled[keep]
+        for name in _VALUES:
+            pending[name] = getattr(samples, name)[order[keep]]
+        return Sequenced(holds, pending, owners[keep], horizon, len(samples) - len(order))
 
     def _move_clocks(self, clocks: Records, time_ms: Ints, owners: Ints) -> None:
         lanes = owners << _TIME_BITS
@@ -118,30 +128,18 @@ class Sequencer:
         return near
 
 
-def _records(samples: Samples) -> Records:
-    records = np.zeros(len(samples), SAMPLE)
-    records["time_ms"] = np.rint(samples.time_s * 1000)
-    records["current_a"] = samples.current_a
-    records["voltage_v"] = samples.voltage_v + 0.0  # -0.0 and 0.0 must give the same bytes
-    records["temperature_c"] = np.clip(samples.temperature_c, -1e9, 1e9)  # within float32
-    return records
-
-
 def _last_of_each(owners: Ints) -> Ints:
     return np.flatnonzero(changes(owners[::-1])[::-1])
 
 
-def _insert(pending: Records, pending_owners: Ints, new: Records, new_owners: Ints) -> tuple[Records, Ints]:
-    """Merge by owner and time. Of equal times the first wins, and settled time takes no more samples."""
-    samples, owners = join(pending, new), np.concatenate([pending_owners, new_owners])
-    keys = (owners << _TIME_BITS) + samples["time_ms"]
+def _in_time_order(keys: Ints, settled: Bools) -> Ints:
+    """Sort the pending samples, which come first, and the new. Of equal keys the first wins; settled time is closed."""
     order = np.argsort(keys, kind="stable")
     order = order[changes(keys[order])]
-    was_pending = order < len(pending)
+    was_pending = order < len(settled)
     # An owner's last pending sample is never settled, so this look back cannot cross owners.
     previous = np.maximum.accumulate(np.where(was_pending, order, -1))
-    order = order[was_pending | ~np.append(pending["settled"], False)[previous]]
-    return samples.take(order), owners[order]
+    return np.compress(was_pending | ~np.append(settled, False)[previous], order)
 
 
 def _worth_keeping(settled: Bools, owners: Ints, waiting: Bools) -> Ints:

@@ -89,16 +89,17 @@ def histogram(windows: Iterable[Window]) -> Floats:
     return np.bincount(counts["bin"], counts["ms"], BIN_COUNT) / 1000
 
 
-def sum_counts(owners: Ints, bins: Records, ms: Records) -> tuple[Records, Ints]:
-    """One COUNT record for each owner and bin, in order, with its owner."""
+def sum_counts(*groups: tuple[Ints | int, Records, Records]) -> tuple[Records, Ints]:
+    """One COUNT record for each owner and bin in the groups of (owners, bins, ms), in order, with its owner."""
     # Sorting values that carry their weight in the low bits is several times faster than an argsort.
-    packed = np.sort((owners << 42) | (bins.astype(np.int64) << 26) | ms)
+    packed = np.concatenate([(owners << 42) | (bins.astype(np.int64) << 26) | ms for owners, bins, ms in groups])
+    packed.sort()
     keys = packed >> 26
     first = np.flatnonzero(changes(keys))
     counts = np.empty(len(first), COUNT)
-    counts["bin"] = keys[first] & 0xFFFF
-    counts["ms"] = np.add.reduceat(packed & ((1 << 26) - 1), first)
-    return counts, keys[first] >> 16
+    keys, counts["ms"] = keys[first], np.add.reduceat(packed & ((1 << 26) - 1), first)
+    counts["bin"] = keys & 0xFFFF
+    return counts, keys >> 16
 
 
 class Merged(NamedTuple):
@@ -116,7 +117,7 @@ def merge(stored: Window, new: Window) -> Merged:
     stored_ms, new_ms, both_ms = map(intervals.length, (stored.intervals_ms, new.intervals_ms, both))
     if both_ms < stored_ms + new_ms or len(both) > MOST_INTERVALS:
         return Merged(stored if stored_ms >= new_ms else new, both_ms - max(stored_ms, new_ms))
-    counts, all_legs = join(stored.counts, new.counts), join(stored.legs, new.legs)
-    counts, _ = sum_counts(np.zeros(len(counts), np.int64), counts["bin"], counts["ms"])
+    counts, _ = sum_counts(*((0, part.counts["bin"], part.counts["ms"]) for part in (stored, new)))
+    all_legs = join(stored.legs, new.legs)
     all_legs, _ = legs.tidy(all_legs, np.zeros(len(all_legs), np.int64))
     return Merged(Window(stored.index, counts, all_legs), 0)

@@ -36,6 +36,7 @@ _TIMEOUT_S = 15
 _MOST_UNCONFIRMED_BYTES = 16_000_000
 _MESSAGE_OVERHEAD_BYTES = 500
 _SILENCE_BEFORE_PING_S = 10
+_LONGEST_JOIN_WAIT_S = 3
 
 
 class KafkaBus:
@@ -182,12 +183,15 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
     """Runs on kafka-python's network thread, where it may neither block nor raise: it only takes note."""
 
     assignments = 0
+    rebalancing = False
 
     def on_partitions_revoked(self, revoked: Any) -> None:
-        """Epochs in the store fence off a worker that goes on with a partition."""
+        """Nothing need be saved: the next owner replays from the last checkpoint, and its epoch fences us off."""
+        self.rebalancing = True
 
     def on_partitions_assigned(self, assigned: Any) -> None:
         self.assignments += 1
+        self.rebalancing = False
 
 
 class _Consumer:
@@ -200,6 +204,7 @@ class _Consumer:
     def poll(self, timeout_s: float) -> Mapping[Partition, Sequence[Message]]:
         with self._bus.reaching():
             polled = self._client.poll(timeout_s * 1000)
+            self._finish_rebalance()
             if polled:
                 self._heard_at = time.monotonic()
             elif time.monotonic() > self._heard_at + _SILENCE_BEFORE_PING_S:
@@ -207,6 +212,14 @@ class _Consumer:
         if self._listener.assignments != self._assignments_taken:
             return {}  # fetched from wherever the group had committed
         return {Partition(*key): messages for key, messages in polled.items()}
+
+    def _finish_rebalance(self) -> None:
+        """kafka-python 3.0 drops the result of a join that ends between two polls. If new metadata had prompted the
+        join, it also forgets to try again, and stays outside the group for good. So keep asking, without pause."""
+        deadline = time.monotonic() + _LONGEST_JOIN_WAIT_S
+        while self._listener.rebalancing and time.monotonic() < deadline:
+            self._client._coordinator.request_rejoin()
+            self._client.poll(250)
 
     def _ping(self) -> None:
         """A poll looks the same whether the topics are quiet or the brokers are gone."""

@@ -1,0 +1,1 @@
+"""Benchmarks: `make bench` runs them all. Each module also runs alone, with `python -m benchmarks.NAME`."""
