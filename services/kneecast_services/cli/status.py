@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 import typer
 from sqlalchemy import func, select
 
-from kneecast.errors import KneecastError
+from kneecast.errors import BadInput, KneecastError
 from kneecast_services.backends.bus import open_bus
 from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
 from kneecast_services.backends.store import open_store
@@ -98,7 +98,9 @@ def _kafka(settings: Settings) -> Iterator[Check]:
         late = waited_s > LATE_AFTER_S + settings.ingest.checkpoint_interval_s
         waited = f", the oldest from {waited_s:.0f} s ago" if lag else ""
         yield Check(topic, not late, f"{len(ends)} partitions; {lag:,} messages since the last checkpoint{waited}")
-    ever = sum(bus.end_offsets(settings.topics.dead_letters).values())
+    ever = 0
+    with suppress(BadInput):  # the first ingestor makes the topic
+        ever = sum(bus.end_offsets(settings.topics.dead_letters).values())
     yield Check("dead letters", True, f"{ever:,} so far" + (": see `kneecast dead-letters list`" if ever else ""))
 
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -37,6 +38,23 @@ _MOST_UNCONFIRMED_BYTES = 16_000_000
 _MESSAGE_OVERHEAD_BYTES = 500
 _SILENCE_BEFORE_PING_S = 10
 _LONGEST_JOIN_WAIT_S = 3
+
+
+class _BootstrapFailures(logging.Filter):
+    """kafka-python raises a bare timeout for a wrong password or certificate; only its log has the cause."""
+
+    latest = ""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        found = re.fullmatch(r"Bootstrap connection to \S+ failed: (.*) \(backoff .*", record.getMessage())
+        if found and not (self.latest and "timed out" in found[1]):  # the last try is always cut short
+            self.latest = found[1]
+        return logging.getLogger("kafka").isEnabledFor(record.levelno)
+
+
+_bootstrap_failures = _BootstrapFailures()
+logging.getLogger("kafka.net.manager").addFilter(_bootstrap_failures)
+logging.getLogger("kafka.net.manager").setLevel(logging.WARNING)
 
 
 class KafkaBus:
@@ -123,8 +141,13 @@ class KafkaBus:
             def network(**config: Any) -> Any:
                 return unless_connected.enter_context(closing(client.DEFAULT_CONFIG["kafka_client"](**config)))
 
+            _bootstrap_failures.latest = ""
             try:
                 connected = client(**options, kafka_client=network)
+            except errors.KafkaTimeoutError as error:
+                raise Unavailable(
+                    f"cannot use Kafka at {self._servers}: {_bootstrap_failures.latest or error}"
+                ) from None
             except (ValueError, TypeError) as error:
                 raise BadInput(f"the Kafka address {self._servers} or one of its options is wrong: {error}") from None
             unless_connected.pop_all()

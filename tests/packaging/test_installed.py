@@ -1,0 +1,66 @@
+"""Kneecast as a user installs it, run far from the checkout."""
+
+import os
+import re
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+
+from kneecast_services import metrics
+from kneecast_services.cli.app import COMMANDS
+from kneecast_services.settings import Settings
+from tests.support.processes import ROOT, environment
+
+
+def test_the_demo_runs_from_a_built_wheel(tmp_path):
+    """The dependencies are borrowed from this environment, so that nothing is downloaded."""
+    build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    [wheel] = tmp_path.glob("*.whl")
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", tmp_path / "site", wheel]
+    subprocess.run(install, check=True, capture_output=True)
+    # -S keeps Python from reading the .pth file through which the checkout is installed.
+    path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
+    demo = [sys.executable, "-S", tmp_path / "site" / "bin" / "kneecast", "demo"]
+    done = subprocess.run(demo, cwd=tmp_path, env=environment(PYTHONPATH=path), capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Simulated data." in done.stdout
+    assert "knee_imminent" in done.stdout
+
+
+def test_the_library_does_not_import_the_services():
+    files = list((ROOT / "shared").rglob("*.py"))
+    assert files
+    assert [
+        file
+        for file in files
+        if re.search(r"(import|from) (kneecast_services|sqlalchemy|kafka|redis)\b", file.read_text())
+    ] == []
+
+
+def setting_names(section=Settings):
+    for name, field in section.model_fields.items():
+        yield from setting_names(field.annotation) if hasattr(field.annotation, "model_fields") else [name]
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("configuration.md", list(setting_names())),
+        ("reference.md", list(COMMANDS)),
+        ("reference.md", [each.name for each in metrics.REGISTRY.collect() if each.name.startswith("kneecast_")]),
+    ],
+    ids=["settings", "commands", "metrics"],
+)
+def test_the_docs_list_the_public_surface(page, names):
+    text = (ROOT / "docs" / page).read_text()
+    assert [name for name in names if not re.search(rf"[`.]{name}(_total)?[` ]", text)] == []
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
