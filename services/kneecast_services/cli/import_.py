@@ -35,6 +35,7 @@ def command(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     hours_per_cycle: reading.HoursPerCycle = None,
+    wide: reading.Wide = False,
     skip_bad_rows: reading.SkipBadRows = False,
     longest_gap: reading.LongestGap = None,
     as_json: options.Json = False,

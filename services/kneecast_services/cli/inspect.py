@@ -1,6 +1,5 @@
 """`kneecast inspect`."""
 
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,6 +33,7 @@ def command(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     hours_per_cycle: reading.HoursPerCycle = None,
+    wide: reading.Wide = False,
     skip_bad_rows: reading.SkipBadRows = False,
     longest_gap: reading.LongestGap = None,
     as_json: options.Json = False,
@@ -44,7 +44,9 @@ def command(
     if (file is None) == (topic is None):
         raise BadInput("give either a file or --topic")
     if file is None:
-        import_module("kneecast_services.cli.inspect_topic").show(settings, topic, count, as_json)
+        from kneecast_services.cli import inspect_topic  # brings in Kafka's client, which a file does not need
+
+        inspect_topic.show(settings, topic or "", count, as_json)
         return
     read_options, facts = reading.read_options(context), reading.cell_facts(cohort, nominal_capacity)
     with reading.opened(file, read_options) as recording:

@@ -41,6 +41,7 @@ Decimal = Annotated[str | None, _reading("--decimal", "The decimal mark: . or ,"
 Encoding = Annotated[str | None, _reading("--encoding", "The text's encoding, as in cp1252.")]
 Sheet = Annotated[str | None, _reading("--sheet", "The sheet of a workbook.")]
 HoursPerCycle = Annotated[float | None, _reading("--hours-per-cycle", "For a capacity table that only counts cycles.")]
+Wide = Annotated[bool, _reading("--wide", "Each column beside the time is one cell's capacity.")]
 SkipBadRows = Annotated[bool, _reading("--skip-bad-rows", "Leave out rows that cannot be read, rather than the file.")]
 LongestGap = Annotated[float | None, _reading("--longest-gap", "The longest that a sample holds.", "SECONDS")]
 CellId = Annotated[str | None, _cells("--cell-id", "The cell or pack; may hold {folder} and {name}.")]
@@ -65,6 +66,7 @@ def read_options(context: typer.Context) -> ReadOptions:
         encoding=given["encoding"],
         sheet=given["sheet"],
         hours_per_cycle=given["hours_per_cycle"],
+        wide=given["wide"],
         skip_bad_rows=given["skip_bad_rows"],
     )
 

@@ -13,10 +13,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kneecast.errors import NotEnoughData
-from kneecast.features import Meter, all_features, feature_values, paper_ranges
+from kneecast.features import STREAMS, Meter, all_features, feature_values, paper_ranges
 from kneecast.history import SOURCES, CellHistory
 from kneecast.windows import WINDOW_S, Window
-from kneecast.windows.grid import CURRENT, TEMPERATURE, VOLTAGE
 from kneecast.windows.window import histogram
 from kneecast_services.backends.store.forecasts import Outlook
 from kneecast_services.settings import Settings
@@ -24,7 +23,7 @@ from kneecast_services.tables import spreadsheet_safe
 
 FORMAT_VERSION = "1"
 _BATCH_ROWS = 20_000
-_AXES = {"current_{}_a": CURRENT, "voltage_{}_v": VOLTAGE, "temperature_{}_c": TEMPERATURE}
+_STREAMS = {"current_{}_a": STREAMS["I"], "voltage_{}_v": STREAMS["V"], "temperature_{}_c": STREAMS["T"]}
 _STATISTICS = ("min", "mean", "max")
 _TEXT, _NUMBER, _FLAG = pa.string(), pa.float64(), pa.bool_()
 _CELL = [("cell_id", _TEXT), ("cohort", _TEXT), ("simulated", _FLAG)]
@@ -55,7 +54,7 @@ def _numbers(*names: str) -> list[tuple[str, pa.DataType]]:
 
 def windows(histories: Iterable[CellHistory]) -> Export:
     """A row for each cell and 12 hours. Means are weighted by time; all statistics are as fine as the stored bins."""
-    statistics = [name.format(statistic) for name in _AXES for statistic in _STATISTICS]
+    statistics = [name.format(statistic) for name in _STREAMS for statistic in _STATISTICS]
     columns = _numbers("start_s", "end_s", "covered_s", "charged_ah", "discharged_ah", *statistics)
     rows = ((*_cell(history), *_window_row(window)) for history in histories for window in history.windows)
     return Export([*_CELL, *columns], rows)
@@ -65,9 +64,9 @@ def _window_row(window: Window) -> list[float | None]:
     start_s = float(window.index * WINDOW_S)
     row: list[float | None] = [start_s, start_s + WINDOW_S, window.covered_s, window.charged_ah, window.discharged_ah]
     seconds = histogram([window])
-    for axis in _AXES.values():
-        weights = seconds[axis.span]
-        values, weights = axis.values[weights > 0], weights[weights > 0]
+    for stream in _STREAMS.values():
+        weights = seconds[stream.axis.span]
+        values, weights = stream.values[weights > 0], weights[weights > 0]
         summary = (values[0], np.average(values, weights=weights), values[-1]) if len(values) else (None,) * 3
         row += [None if value is None else float(f"{value:.5g}") for value in summary]
     return row

@@ -185,7 +185,7 @@ def _named(job: Job, request: Request) -> Job:
         return replace(job, skip="it is not data")
     if _describes_cells(job.path):
         given = request.options
-        return replace(job, options=replace(given, cell_id=None, columns={}, units={}, sheet=None))
+        return replace(job, options=replace(given, cell_id=None, columns={}, units={}, sheet=None, wide=False))
     cell_id = job.options.cell_id
     if cell_id and job.options is request.options:
         cell_id = cell_id.replace("{folder}", job.path.absolute().parent.name).replace("{name}", name_of(job.path))

@@ -36,6 +36,7 @@ class Entry:
     """Its first and last samples, which bridge the step to a neighbouring file."""
     probes: list[list[float]] = field(default_factory=list)
     """Some test times with their voltages or capacities, by which another export of the test is recognised."""
+    pauses: list[list[float]] = field(default_factory=list)
     continuation: bool = False
 
 

@@ -73,6 +73,7 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
             entry.first_s, entry.last_s = (float(ends[owner]) + offset_s for ends in (outline.first_s, outline.last_s))
         entry.head, entry.tail = as_sample(outline.heads[owner], offset_s), as_sample(outline.tails[owner], offset_s)
         entry.probes, entry.continuation = probes if owner == 0 else [], cell_id in recording.continues
+        entry.pauses = recording.pauses
         entries.append(entry)
     return Placement(offsets_s, entries)
 
@@ -145,7 +146,7 @@ class _Placer:
         if True in agreement:
             return peers[agreement.index(True)].offset_s
         if known.dated:
-            return self._dated_zero_s(cell_id, known, peers, first_s)
+            return self._dated_zero_s(cell_id, known, peers)
         if not self._one_test or not peers or (recording.kind == "capacity" and recording.clock != "cycles"):
             return 0.0
         from_zero_s = 2 * recording.cycle_s if recording.cycle_s else _FROM_ZERO_S
@@ -155,12 +156,16 @@ class _Placer:
             return _nearest_before(peers, first_s).offset_s
         return self._restart_s(cell_id, peers)
 
-    def _dated_zero_s(self, cell_id: str, known: Known, peers: list[Entry], first_s: float) -> float:
+    def _dated_zero_s(self, cell_id: str, known: Known, peers: list[Entry]) -> float:
         if known.started_at_s is not None and (not self._one_test or not peers or self._recording.kind == "capacity"):
             self._notes.add("its times are counted from each cell's started_at_s")
             return known.started_at_s
         if self._recording.kind == "capacity" and known.first_s is not None:
             self._notes.add("its times are counted from the start of each cell's dated telemetry")
+            # The table is in test time, which stood still during the telemetry's pauses.
+            time_s = self._recording.readings_of(cell_id)["time_s"]
+            pauses = {at_s: length_s for entry in known.entries for at_s, length_s in entry.pauses}
+            time_s += sum((time_s >= at_s) * length_s for at_s, length_s in pauses.items())
             return min(
                 [known.first_s, *(entry.offset_s for entry in known.entries if entry.offset_s > EARLIEST_UNIX_S)]
             )

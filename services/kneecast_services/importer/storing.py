@@ -10,6 +10,7 @@ from kneecast.history import make_readings
 from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.cells import overlay
+from kneecast.readers.notes import listed
 from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
 from kneecast.windows import Accumulator, Samples, Window
 from kneecast_services.backends.store import Store, Writer
@@ -60,6 +61,7 @@ class StoreDestination:
     def __init__(self, store: Store, longest_gap_s: float, *, replace: bool = False) -> None:
         self._store, self._longest_gap_s, self._replace = store, longest_gap_s, replace
         self._replaced: set[str] = set()
+        self._described: set[str] = set()
 
     def has(self, digest: str) -> bool:
         with self._store.database.reading() as connection:
@@ -85,6 +87,10 @@ class StoreDestination:
             outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)
             ledger.record(writer.connection, self._key(digest), placement.entries, len(cells))
         self._replaced |= stale
+        if recording.kind == "cells":
+            self._described.update(cells)
+        elif self._described and (unlisted := sorted(cells.keys() - self._described)):
+            recording.notes.add(f"the table of cells does not list {listed(unlisted)}")
         if repeated := sum(map(len, readings.values())) - outcome.new_readings:
             recording.notes.add(
                 f"{repeated:,} capacities were stored already, and stay as they were; --replace redoes them"

@@ -12,7 +12,7 @@ from kneecast.messages import Cell
 from kneecast.readers.columns import Column
 from kneecast.readers.notes import shown
 from kneecast.readers.numbers import as_text, is_missing
-from kneecast.readers.owners import clean_id
+from kneecast.readers.owners import clean_id, note_alike
 from kneecast.readers.recording import Recording
 from kneecast.readers.scan import Scan
 from kneecast.readers.tables import Rows
@@ -62,10 +62,12 @@ def read_cells(scan: Scan, recording: Recording) -> None:
                 scan.notes.count("left out rows that cannot be read", 1, scan.table.place(rows, row))
     if not recording.rows:
         raise BadInput("the table has column names but no rows")
+    note_alike(scan.notes, recording.cells)
+    note_alike(scan.notes, {facts["cohort"] for facts in recording.cells.values() if "cohort" in facts})
 
 
 def _is_aside(scan: Scan, fields: list[str]) -> bool:
-    filled = [text for text in fields if text]
+    filled = [text for text in fields if text.strip("-")]
     return (
         not filled or (len(filled) == 1 and filled[0].startswith(("# ", "```"))) or set(filled) <= {*scan.table.names}
     )

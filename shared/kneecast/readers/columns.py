@@ -30,7 +30,7 @@ class Column:
     """As `unit_key` spells it. It may be one that is not known."""
     rank: int = 0
     number: int = 0
-    """Which cell of a pack it belongs to."""
+    """Which cell of a pack, or which sensor, it belongs to."""
     unit_given: bool = False
     """The user gave the unit, so no evidence may overrule it."""
 
@@ -68,7 +68,7 @@ class Columns:
         for role, columns in self._by_role.items():
             if unit := options.units.get(role):
                 columns[:] = [replace(column, unit=unit_key(unit), unit_given=True) for column in columns]
-            columns.sort(key=lambda column: (_odd_unit(column), column.rank))
+            columns.sort(key=lambda column: (_odd_unit(column), column.rank, column.number))
 
     def all(self, role: str) -> list[Column]:
         return self._by_role.get(role, [])
@@ -117,7 +117,13 @@ class Columns:
             needs = {"time": ("time", "date", "cycle"), "capacity": ("capacity", "soh")}
         lacking = [role for role, roles in needs.items() if not self.has(*roles)]
         if not self.has("current", "voltage", "capacity", "soh"):
-            lacking = ["current", "voltage", "capacity"]
+            if self.has("file"):
+                return f"found no cell_id column among {present}"
+            return (
+                f"found neither current and voltage nor a capacity among {present}; "
+                "name the columns with --column current=NAME --column voltage=NAME, or --column capacity=NAME"
+                + (". If each column is one cell's capacity, give --wide" if self.has("time", "date", "cycle") else "")
+            )
         return f"found no {' or '.join(lacking)} column among {present}; name it with --column {lacking[0]}=NAME"
 
 
@@ -154,7 +160,7 @@ def _readings(name: str) -> Iterator[tuple[str, str | None]]:
 
 @lru_cache(maxsize=16_384)
 def _recognise(name: str) -> Column | None:
-    if len(name) > _LONGEST_NAME:
+    if len(name) > _LONGEST_NAME or name.startswith("|"):  # |I| is a magnitude
         return None
     explicit = bool(re.search(r"[(\[{/]", unicodedata.normalize("NFKC", name)))
     readings = list(_readings(name))
@@ -168,7 +174,8 @@ def _recognise(name: str) -> Column | None:
                     continue
                 for rank, pattern in enumerate(patterns):
                     if match := pattern.fullmatch(base + "\0" * (unit is not None and unit != base)):
-                        number = int(match[1]) if role == "cell_voltage" else 0
+                        digits = re.search(r"\d+", base) if role == "temperature" else None
+                        number = int(match[1] if role == "cell_voltage" else digits[0] if digits else 0)
                         return Column(0, name, role, None if unit in ("?", "1") else unit, rank, number)
     if re.search(r"charging\W*\d.*discharging\W*\d", name, re.IGNORECASE):
         return Column(0, name, "state")
@@ -183,7 +190,7 @@ def _may_stand(role: str, base: str, unit: str, explicit: bool) -> bool:
     if not explicit:
         return False
     if role == "temperature":
-        return unit == "?" or (unit.endswith("c") and len(unit) <= 3)  # a mangled degree sign
+        return len(unit) <= 3 and not any(unit in units for units in UNITS.values())  # a mangled degree sign
     if role == "step_time" and base == "step":
         return False
     return len(base) > 1 or unit == "?"

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -182,6 +181,8 @@ class Zone:
         self._latest: dict[int, float] = {}
 
     def to_unix(self, local_s: Floats, owners: Ints) -> Floats:
+        import pandas as pd  # slow to import, and most files do without
+
         known = np.abs(local_s) < 8e9
         whole = np.where(known, np.floor(local_s), 0)
         stamps = pd.DatetimeIndex(whole.astype(np.int64).astype("M8[s]"))

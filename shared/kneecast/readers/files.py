@@ -15,6 +15,7 @@ from kneecast.readers.recording import Recording
 from kneecast.readers.scan import Scan
 from kneecast.readers.tables import Source, Table, open_table
 from kneecast.readers.tables.parquet import is_dataset
+from kneecast.readers.tables.wide import lengthened
 from kneecast.readers.telemetry import read_telemetry
 
 DESCRIBES_CELLS = re.compile(r"(cells|manifest|metadata)(\.\w+){1,2}", re.IGNORECASE)
@@ -47,6 +48,8 @@ def read_file(
 
 
 def _read_table(table: Table, path: Path, options: ReadOptions, recording: Recording) -> None:
+    if options.wide:
+        table = lengthened(table, options)
     columns = Columns(table.names, options)
     recording.format, recording.kind = formats.recognise(table.names, table.preamble), _kind(table, columns, path)
     scan = Scan(table, columns, recording.format, options, recording.notes)

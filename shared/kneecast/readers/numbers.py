@@ -19,7 +19,7 @@ _GROUPED = {mark: rf"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?$" for m
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _MISSING = r"(?i)^(|-+|\?|[+-]?nan|nat|n/?a|n\.a\.|null|none|[+-]?inf(inity)?|#[a-z/0]+[!?]?|\\n)$"
 _DURATION = (
-    r"^(?:(?P<days>\d{1,6})(?: ?[dD][a-zA-Z]*,? *|[.\- ]))?(?P<first>\d{1,9}):(?P<second>\d{1,2})"
+    r"^:?(?:(?P<days>\d{1,6})(?: ?[dD][a-zA-Z]*,? *|[.\- ]))?(?P<first>\d{1,9}):(?P<second>\d{1,2})"
     r"(?::(?P<third>\d{1,2}))?(?::(?P<fourth>\d{1,3}))?(?:[.,](?P<fraction>\d+))?(?: ?(?P<half>[aApP])[mM])?$"
 )
 
@@ -74,8 +74,8 @@ def looks_like_durations(values: pa.Array) -> bool:
     return is_text(values) and matches(values, _DURATION).sum() > (~is_missing(values)).sum() / 2
 
 
-def parse_durations(values: pa.Array) -> Floats:
-    """Seconds from clock notation.
+def parse_durations(values: pa.Array, unit: str | None = None) -> Floats:
+    """Seconds from clock notation. Four parts are d:h:m:s, unless the unit or the digits show Neware's h:m:s:ms.
 
     >>> parse_durations(pa.array(["3d 18:47:23.4", "44:47:56", "0:00:01:500", "47:56.5", "1:30 PM"])).tolist()
     [326843.4, 161276.0, 1.5, 2876.5, 48600.0]
@@ -86,10 +86,11 @@ def parse_durations(values: pa.Array) -> Floats:
     first, second = on_24_hours(captured(groups, "first"), groups), captured(groups, "second")
     third, fourth = captured(groups, "third", np.nan), captured(groups, "fourth", np.nan)
     fraction = captured_fraction(groups)
+    in_ms = (unit or "").endswith("sms") or matches(pc.struct_field(groups, "fourth"), r"^([6-9]\d|\d{3})$").any()
     seconds = np.select(
         [
-            matches(pc.struct_field(groups, "fourth"), r"^\d\d$"),  # d:h:m:s
-            ~np.isnan(third),  # h:m:s, or Neware's h:m:s:ms
+            ~np.isnan(fourth) & (not in_ms),
+            ~np.isnan(third),
             matches(pc.struct_field(groups, "fraction"), "."),  # m:s.f, as spreadsheets save it
         ],
         [
@@ -133,8 +134,9 @@ class NumberParser:
         self._mark = self._mark or decimal_mark([text[:2000]]) or self._undecided_mark(text)
         if self._mark == ",":
             self._notes.add("numbers are written with a decimal comma")
-            if pc.any(pc.match_substring(text, ".")).as_py():
-                text = pc.if_else(matches(text, _GROUPED["."]), pc.replace_substring(text, ".", ""), text)
+            if pc.any(pc.match_substring(text, ".")).as_py() and (grouped := matches(text, _GROUPED["."])).any():
+                self._notes.add(f"points in column {shown(self._column.name)} are read as thousands marks")
+                text = pc.if_else(grouped, pc.replace_substring(text, ".", ""), text)
             text = pc.replace_substring(text, ",", ".")
         try:
             return to_floats(text)
@@ -154,18 +156,21 @@ class NumberParser:
         used = "," if "," in either[0].as_py() else "."
         if (clear := decimal_mark([text])) or used == self._file_mark:
             return clear or used
-        # Thousands marks appear only from 1,000 up, so they keep company with bare numbers; decimals rarely do.
-        among_whole_numbers = matches(text, r"^[+-]?[1-9]\d{1,2}$").any()
-        if self._file_mark and (among_whole_numbers or self._column.role in ("time", "cycle", "step_time")):
-            return self._file_mark
-        if self._file_mark and (self._column.factor or 1) < 1:
-            return self._file_mark  # 3,518 mV
-        if used == "." and not self._file_mark:
-            return "."
-        if used == "," and not self._file_mark and not among_whole_numbers and self._column.factor in (1, None):
-            return ","
+        other, name = ".,".replace(used, ""), shown(self._column.name)
+        # Thousands marks appear only from 1,000 up, so they keep company with bare hundreds; decimals rarely do.
+        among_hundreds = matches(text, r"^[+-]?[1-9]\d\d$").any()
+        in_small_units = (self._column.factor or 1) < 1
+        if self._column.role == "cycle" and (among_hundreds or self._file_mark):
+            return other
+        if self._file_mark and (among_hundreds or in_small_units or self._column.role in ("time", "step_time")):
+            return other
+        if not self._file_mark and not among_hundreds and (used == "." or not in_small_units):
+            if in_small_units:
+                example = shown(either[0].as_py())
+                self._notes.add(f"{example} in column {name} is read with a decimal point; if not, give --decimal ,")
+            return used
         raise BadInput(
-            f"{shown(either[0].as_py())} in column {shown(self._column.name)} could have a decimal or a thousands "
+            f"{shown(either[0].as_py())} in column {name} could have a decimal or a thousands "
             "mark; say which mark is the decimal one with --decimal . or --decimal ,"
         )
 

@@ -35,6 +35,8 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     hours_per_cycle: float | None = None
+    wide: bool = False
+    """Each column beside the time is one cell's capacity."""
     skip_bad_rows: bool = False
 
     def __post_init__(self) -> None:

@@ -3,16 +3,18 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import check_id
-from kneecast.readers.notes import listed, shown
+from kneecast.readers.notes import Notes, listed, shown
 from kneecast.readers.numbers import as_text
 from kneecast.readers.scan import Scan
 from kneecast.readers.tables import Rows
@@ -39,7 +41,7 @@ def name_of(path: Path) -> str:
 def clean_id(text: str) -> str:
     """An id without what spreadsheets and editors add to it. Raises BadInput if it cannot name a cell."""
     text = unicodedata.normalize("NFC", text).replace("\xa0", " ").strip()
-    text = re.sub(r"^'(?=[=+@-])|(?<=^\d)\.0$", "", re.sub(r"^(\d+)\.0$", r"\1", text))
+    text = re.sub(r"^'(?=[=+@-])", "", re.sub(r"^(\d+)\.0$", r"\1", text))
     try:
         return check_id(text)
     except ValueError as error:
@@ -104,7 +106,7 @@ class Owners:
                 stated = np.flatnonzero((np.asarray(values) > 0) & (owners >= 0))
             else:
                 values = as_text(rows.columns[column.index])
-                stated = np.flatnonzero(np.asarray(pa.compute.not_equal(values, "")) & (owners >= 0))
+                stated = np.flatnonzero(np.asarray(pc.not_equal(values, "")) & (owners >= 0))
             first = stated[np.unique(owners[stated], return_index=True)[1]]
             for owner, value in zip(owners[first].tolist(), values.take(first).to_pylist(), strict=True):
                 if column.role == "nominal_capacity":
@@ -123,11 +125,13 @@ class Owners:
                     "leave it out, or add --column cell_id=none if the rows are all one cell's"
                 )
             return {clean_id(given): facts for facts in self.cells.values()}
-        spellings = Counter(map(_loosely, self.cells))
-        if alike := [cell_id for cell_id in self.cells if spellings[_loosely(cell_id)] > 1]:
-            self._scan.notes.add(f"these ids look alike but are read as different cells: {listed(alike)}")
+        note_alike(self._scan.notes, self.cells)
         return self.cells
 
 
-def _loosely(cell_id: str) -> str:
-    return unicodedata.normalize("NFKC", cell_id).casefold().rstrip(".")
+def note_alike(notes: Notes, ids: Collection[str]) -> None:
+    """Point out ids that differ only as typing or a spreadsheet might make them: `A7`, `a7`; `007`, `7`."""
+    loose = {text: unicodedata.normalize("NFKC", text).casefold().rstrip(".").lstrip("0") for text in ids}
+    counts = Counter(loose.values())
+    if alike := sorted(text for text in ids if counts[loose[text]] > 1):
+        notes.add(f"these names look alike but are kept apart: {listed(alike)}")

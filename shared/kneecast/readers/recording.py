@@ -64,7 +64,8 @@ class Recording:
     clock: Clock = "elapsed"
     origin_s: float | None = None
     """The Unix time at which the cycler's own test time was zero."""
-    paused_s: float = 0.0
+    pauses: list[list[float]] = field(default_factory=list)
+    """The test time and the length of each stretch in which the dates went on without it."""
     cycle_s: float | None = None
     """On the `cycles` clock, the seconds that a cycle stands for."""
     date_order: str | None = None

@@ -4,7 +4,8 @@ Time steps back when a step or a test starts again, when a cycler writes a false
 when rows are repeated or unsorted. Each needs another cure, so runs are gathered first and judged with all in view.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -86,9 +87,11 @@ class Runs:
 
         earlier_s = before(time_s, "last_s")
         step_s = time_s - earlier_s
-        self._steps, self._steps_back = self._steps + len(owners), self._steps_back + int((step_s < 0).sum())
+        wall_step_s = wall_s - before(wall_s, "last_wall_s")
+        self._steps += len(owners)
+        self._steps_back += int(((step_s < 0) & ~(wall_step_s >= 0)).sum())
         self.spring_forwards += int(_springs_forward(earlier_s, time_s).sum())
-        slip_s = np.abs(wall_s - before(wall_s, "last_wall_s") - step_s)
+        slip_s = np.abs(wall_step_s - step_s)
         opens = (step_s < 0) | (slip_s > (self._traits.resolution_s if self._traits.per_step else 90))
         if self._traits.per_step:
             opens |= np.abs(stage - before(stage, "last_stage")) > 0
@@ -142,7 +145,8 @@ class Joined:
     offset_s: Floats
     from_s: Floats
     until_s: Floats
-    paused_s: float = 0.0
+    pauses: list[list[float]] = field(default_factory=list)
+    """The test time and the length of each pause."""
 
 
 def _springs_forward(earlier_s: Floats, later_s: Floats) -> Bools:
@@ -159,6 +163,8 @@ class _Joiner:
         self._traits, self._local, self._notes, self._joined, self._runs = traits, local, notes, joined, runs
         self._began = runs[0]
         """The run with which the clock last started."""
+        # Some cyclers call the total time "relative".
+        self._per_step = traits.per_step and any(run.first_s < previous.last_s for previous, run in pairwise(runs))
         self._offset_s = self._steady_offset_s = 0.0
         slips = np.diff([run.first_wall_s - run.first_s for run in runs if run.rows > _FEW_ROWS])
         self._wall_is_steady = not (slips < -HOUR_S - 120).any()
@@ -197,7 +203,7 @@ class _Joiner:
             self._traits.cycler or new_stage or self._began.first_s <= slack_s
         )
         trusted = self._traits.cycler or (back_s > SMALL_DISORDER_S and run.first_s <= self._began.first_s)
-        if self._traits.per_step:
+        if self._per_step:
             self._offset_s += previous.last_s
             self._notes.add("there is no total time, so the times of the steps were added up")
         elif back_s <= 0:
@@ -216,7 +222,7 @@ class _Joiner:
 
     def _by_wall(self, previous: Run, run: Run) -> None:
         gap_s, rounding_s = run.first_wall_s - previous.last_wall_s, self._traits.resolution_s
-        starts_again = self._traits.per_step or run.first_s < previous.last_s
+        starts_again = self._per_step or run.first_s < previous.last_s
         own_s = run.first_s if starts_again else run.first_s - previous.last_s
         slip_s = gap_s - own_s
         if previous.rows > _FEW_ROWS:
@@ -236,7 +242,7 @@ class _Joiner:
             self._joined.from_s[run.number] = np.inf
         elif slip_s > SHORTEST_PAUSE_S and self._wall_is_steady and run.rows > 1 and previous.rows > 1:
             self._offset_s += slip_s
-            self._joined.paused_s += slip_s
+            self._joined.pauses.append([run.first_s, slip_s])
             self._notes.add("test time stands still while the dates go on; those pauses count as gaps")
 
     def _repeats(self, run: Run) -> bool:

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from kneecast.arrays import Bools, Floats
+from kneecast.arrays import Bools, Floats, Ints
 from kneecast.errors import BadInput
 from kneecast.readers.columns import Column, Columns
 from kneecast.readers.notes import Notes, listed, shown
@@ -103,9 +104,10 @@ class Scan:
         unreadable = failed[:, bad] & ~np.array([is_missing(text) for text in texts])
         nothing_read = failed[:, bad].all(axis=0)
         wordy = unreadable.any(axis=0) | overfull[bad] | (nothing_read & matches(labels, r"^[^\d]*\pL"))
-        if any(column.index == self._first for column in self.columns.all("cell_id")):
-            wordy = unreadable.any(axis=0) | overfull[bad]
-        lacking = bad[~wordy & ~nothing_read]
+        if wordy.any() and is_text(rows.columns[self._first]):  # a cell's id beside blanks is no stray text
+            in_records = np.asarray(pc.is_in(labels, rows.columns[self._first].filter(good).unique()), bool)
+            wordy &= ~in_records | unreadable.any(axis=0) | overfull[bad]
+        lacking = bad[~wordy & (~nothing_read | matches(labels, "."))]
         for column, missing in zip(required, failed, strict=True):
             if len(these := lacking[missing[lacking]]):
                 self._count(f"left out rows without a value in {shown(column.name)}", rows, these)
@@ -125,7 +127,7 @@ class Scan:
         self._after_records(int(good.sum()) - seen)
         return good
 
-    def _count(self, text: str, rows: Rows, which: np.ndarray) -> None:
+    def _count(self, text: str, rows: Rows, which: Ints) -> None:
         if len(which):
             self.notes.count(text, len(which), self.table.place(rows, int(which[0])))
 

@@ -20,6 +20,11 @@ def voltage_factor(scan: Scan, column: Column, typical: float) -> float:
     stated = column.stated_factor()
     if column.unit_given and stated:
         return stated
+    if stated == 1e-3 and 0.5 < typical < 10:
+        raise BadInput(
+            f"column {shown(column.name)} says millivolts but holds values near {typical:.4g}; if points separate "
+            f"thousands, give --decimal , and if they are volts, give --unit {column.role}=V"
+        )
     current = scan.columns.best("current")
     small_channel = scan.format in CYCLERS and current is not None and (current.factor or 1) < 1
     highest_v = 30 if column.role == "cell_voltage" or small_channel else _HIGHEST_PACK_V if stated else 1000

@@ -142,6 +142,8 @@ def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Recor
         if discharge_is_positive or charge_is_negative:
             scan.notes.add(f"the direction of the current is taken from column {shown(states.column.name)}")
             return Direction(by_state=True)
+        if discharge[1] + charge[0] > 0.2 * (discharge.sum() + charge.sum()):
+            scan.notes.add(f"column {shown(states.column.name)} often contradicts the current's sign, which was kept")
         return Direction()
     if evidence.unsigned:
         problem = f"column {shown(name)} has one sign while the voltage both climbs and falls: it may be a magnitude"

@@ -125,6 +125,7 @@ def summarise(
         for history in histories(recording, facts, longest_gap_s)
     }
     first_s, last_s = recording.extent("time_s").low, recording.extent("time_s").high
+    paused_s = sum(length_s for _, length_s in recording.pauses)
     summary: dict[str, Any] = {
         "format": recording.format,
         "kind": recording.kind,
@@ -133,7 +134,7 @@ def summarise(
         "cell_ids": list(recording.cells)[:_MOST_CELLS_LISTED],
         "clock": recording.clock,
         "start_s": first_s,
-        "duration_s": None if first_s is None or last_s is None else round(last_s - first_s - recording.paused_s, 5),
+        "duration_s": None if first_s is None or last_s is None else round(last_s - first_s - paused_s, 5),
     }
     for name in ("current_a", "voltage_v", "temperature_c", "cell_voltage_v"):
         if name != "cell_voltage_v" or name in recording.extents:

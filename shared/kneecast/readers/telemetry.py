@@ -164,7 +164,7 @@ class _Telemetry:
         if self._pack:
             factors["cell_voltages"] = voltage_factor(scan, self._pack[0], _median(self._typical_cell_voltages))
 
-        recording.rows, recording.paused_s = len(raw), joined.paused_s if len(self._owners.cells) == 1 else 0.0
+        recording.rows, recording.pauses = len(raw), joined.pauses if len(self._owners.cells) == 1 else []
         recording.date_order = timing.wall.order if timing.wall else None
         recording.named_by_file, recording.cells = self._owners.named_by_file, self._owners.finish()
         cell_numbers = self._expand_packs() if self._pack else None

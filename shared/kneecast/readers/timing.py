@@ -101,6 +101,7 @@ class Timing:
         counters.sort(key=lambda column: not self._readable(column))
         self.wall = next(filter(None, walls.values()), None)
         self.undated_because = ""
+        self._unsettled: Wall | None = None
         self.wall_has_seconds = True
         if self.wall:
             counters = self._settle_wall(self.wall, counters, continuous)
@@ -132,6 +133,7 @@ class Timing:
                     break
         if not settled:
             self.undated_because, self.wall = wall.question, None
+            wall.order, self._unsettled = "day-first", wall  # in either order, the times within a day can check a unit
         elif days_only and continuous and len(seconds) > 2 * len(np.unique(seconds)):
             self.undated_because, self.wall = f"column {shown(wall.column.name)} gives no time of day", None
         return counters
@@ -176,13 +178,7 @@ class Timing:
         return 1.0
 
     def _unit_by_wall(self) -> tuple[str, str] | None:
-        wall = self.wall
-        if wall is None and self.undated_because:  # whichever the order, times within a day compare
-            column = next(
-                filter(None, (Wall.of(self._scan, column) for column in self._scan.columns.all("date"))), None
-            )
-            if wall := column:
-                wall.order = "day-first"
+        wall = self.wall or self._unsettled
         if wall is None:
             return None
         seconds, counted = wall.parse(self._scan.sample), self._counted(self._scan.sample)
@@ -209,7 +205,7 @@ class Timing:
     def _counted(self, rows: Rows) -> Floats:
         assert self.elapsed is not None
         if self.in_clock_notation:
-            return parse_durations(rows.columns[self.elapsed.index])
+            return parse_durations(rows.columns[self.elapsed.index], self.elapsed.unit)
         return self._scan.numbers(self.elapsed, rows)
 
     @property

@@ -47,7 +47,7 @@ NAMES: dict[str, tuple[str, ...]] = {
     ),
     "temperature": (
         f"(?:{_OF_CELL}|surface|pack)?{_TEMPERATURE}(?:measured|cell)?|t(?:cell|batt?|surface)|温度",
-        rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)"
+        rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)|auxchtu\d+t"
         rf"|cell\d{{1,4}}{_TEMPERATURE}|(?:avg|average|mean)(?:cell)?(?:{_TEMPERATURE}|t)",
         r"aux\d{1,3}",
         f"(?:ambient|environment|environmental|env|ev|chamber){_TEMPERATURE}|tamb",
@@ -56,7 +56,7 @@ NAMES: dict[str, tuple[str, ...]] = {
         "state|md|mode|status|step(?:type|name|mode)|command|direction|type|phase|operation|工步类型|状态"
         "|(?:charge|charging|battery|chargedischarge)(?:state|status|mode|flag)|charging\\d.*discharging\\d.*",
     ),
-    "step": ("step(?:index|id|no|number|count)?|ns|工步号",),
+    "step": ("steps?(?:index|id|no|number|count)?|ns|工步号",),
     "cycle": (
         "cycles?(?:index|id|no|num|number|count|c|p)?|cyc(?:count|no)?|totalcycles?|zyklus|循环号?",
         "efc|fec|(?:equivalentfull|fullequivalent)cycles?",

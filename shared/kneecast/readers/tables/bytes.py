@@ -4,13 +4,14 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,13 @@ from kneecast.errors import BadInput
 from kneecast.readers.notes import Notes
 
 BLOCK_BYTES = 1 << 21
+HEAD_BYTES = 1 << 21
 LONGEST_LINE = 1_000_000
 MOST_EXPANSION = 200
 FREELY_UNPACKED_BYTES = 32_000_000
 """Past this size, a compressed file may unpack to at most MOST_EXPANSION times what has been read of it."""
 
-_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -49,14 +51,14 @@ class Source:
     on_progress: Callable[[float], None] = lambda share: None
     """Told what share of the file has been read."""
 
-    def blocks(self, size: int = BLOCK_BYTES) -> Iterator[bytes]:
+    def blocks(self, size: int | None = None) -> Generator[bytes, None, None]:
         """The content, unpacked if it is compressed."""
         total = max(self.path.stat().st_size, 1)
         try:
             with ExitStack() as stack:
                 packed = stack.enter_context(self.path.open("rb"))
                 stream, unpacked = self._unpacked(packed, stack), 0
-                while block := stream.read(size):
+                while block := stream.read(size or BLOCK_BYTES):
                     unpacked += len(block)
                     if unpacked > max(FREELY_UNPACKED_BYTES, MOST_EXPANSION * packed.tell()):
                         raise BadInput(
@@ -65,8 +67,9 @@ class Source:
                         )
                     self.on_progress(packed.tell() / total)
                     yield block
-        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError) as error:
-            raise BadInput(f"the compressed file is damaged or cut short ({error})") from None
+        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError) as error:
+            cause = getattr(error, "strerror", None)
+            raise BadInput(cause or f"the compressed file is damaged or cut short ({error})") from None
 
     def _unpacked(self, packed: io.BufferedReader, stack: ExitStack) -> Any:
         magic = packed.peek(8)
@@ -80,7 +83,7 @@ class Source:
         return stack.enter_context(archive.open(members[0])) if len(members) == 1 else _rewound(packed)
 
     def start(self, size: int = 4096) -> bytes:
-        with closing(self.blocks(size)) as blocks:  # type: ignore[type-var]
+        with closing(self.blocks(size)) as blocks:
             return next(blocks, b"")
 
     def whole(self, most_bytes: int) -> Path | io.BytesIO:
@@ -96,7 +99,7 @@ class Source:
         return content
 
     def decoded(self, encoding: str | None, notes: Notes) -> "Text":
-        start = self.start(BLOCK_BYTES)
+        start = self.start(HEAD_BYTES)
         if not start.strip():
             raise BadInput("the file is empty")
         if start.startswith(b"PK\x03\x04"):
@@ -109,7 +112,7 @@ class Source:
         sample = head[:20_000]
         if not sample or len(re.findall(r"[\x01-\x08\x0e-\x19\x1c-\x1f]", sample)) > len(sample) / 50:
             raise BadInput("this is neither text, a workbook, Parquet nor a MATLAB v7.3 batch file")
-        return Text(self, encoding, head, complete=len(start) < BLOCK_BYTES)
+        return Text(self, encoding, head, complete=len(start) < HEAD_BYTES)
 
 
 def _rewound(file: io.BufferedReader) -> io.BufferedReader:
@@ -124,18 +127,26 @@ class Text:
     head: str
     complete: bool
     """Whether `head` is the whole text."""
+    edit: Callable[[str], str] = str
+
+    def edited(self, edit: Callable[[str], str]) -> "Text":
+        """The text with a change made to all of its lines."""
+        return replace(self, head=edit(self.head), edit=lambda block: edit(self.edit(block)))
 
     def blocks(self) -> Iterator[str]:
         """Whole lines, each ending in a line feed unless it is the last and the file gave it no end."""
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)("kneecast-windows"), False)
         rest = ""
-        for block in self.source.blocks():
-            whole, end, rest = (rest + _tidy(decoder.decode(block))).rpartition("\n")
+        for block in itertools.chain(self.source.blocks(), [b""]):
+            try:
+                whole, end, rest = (rest + _tidy(decoder.decode(block, final=not block))).rpartition("\n")
+            except UnicodeError as error:
+                raise BadInput(f"the text is not {self.encoding} ({error})") from None
             check_line_length(len(rest))
             if end:
-                yield whole + end
-        if rest := rest + _tidy(decoder.decode(b"", final=True)):
-            yield rest
+                yield self.edit(whole + end)
+        if rest:
+            yield self.edit(rest)
 
 
 def check_line_length(length: int) -> None:

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -19,6 +19,7 @@ MOST_PREAMBLE_ROWS = 1000
 CHUNK_VALUES = 500_000
 """How many values are read at once from containers that let us choose."""
 
+_MOST_NAMES_TRIED = 12_000
 _ANY_UNIT = {unit for units in UNITS.values() for unit in units}
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 _SPREADSHEET_ZERO = datetime.datetime(1899, 12, 31)
@@ -59,38 +60,52 @@ class Table:
         return f"{self.row_word} {rows.lines[row]}" + (f" of {rows.part}" if rows.part else "")
 
 
+class Merit(NamedTuple):
+    """How likely a row is to be the header, in order of importance."""
+
+    kind: int
+    heads_numbers: bool
+    certain: bool
+    measurements: int = 0
+    names_cells: bool = False
+    width: int = 0
+
+
 @dataclass(frozen=True)
 class Header:
     row: int
     first_data_row: int
     names: list[str]
-    merit: tuple[int, ...]
+    merit: Merit
     outer_columns: list[int]
     """In a layered export, the columns that only the rows of cycles and steps fill."""
 
 
 def find_header(grid: Sequence[Sequence[str]], options: ReadOptions) -> Header | None:
     """The row that best names a table's columns. If none makes a readable table, the nearest miss."""
-    best = None
+    best, budget = None, _MOST_NAMES_TRIED
     by_position = any(name.startswith("#") for name in options.columns.values())
     for row, fields in enumerate(grid[:MOST_PREAMBLE_ROWS]):
         filled = [text for text in fields if text]
         numbers = sum(bool(_NUMBER.fullmatch(text)) for text in filled[:50])
         if by_position and numbers >= 2 and best is None:
-            return Header(row - 1, row, [f"#{index + 1}" for index in range(len(fields))], (9,), [])
-        if not filled or (len(filled) < 2 and best) or numbers > len(filled[:50]) * 0.9:
+            return Header(row - 1, row, [f"#{index + 1}" for index in range(len(fields))], Merit(3, True, True), [])
+        if not filled or (len(filled) < 2 and best) or (best and numbers > len(filled[:50]) / 2):
             continue
-        below = grid[row + 1] if row + 1 < len(grid) else []
-        names, with_units = _with_units(fields, below)
+        if numbers == len(filled[:50]) or (budget := budget - len(filled)) < 0:
+            continue
+        names, with_units = _with_units(fields, grid[row + 1] if row + 1 < len(grid) else [])
         columns = Columns(names, options)
-        kind = columns.kind
-        merit = (len(KINDS) - KINDS.index(kind), 0, 0) if kind else (0, columns.measurements, len(filled))
-        if not kind and columns.has("cell_id"):
-            merit = (0, columns.measurements, MOST_COLUMNS + len(filled))
+        if kind := columns.kind:
+            # A test's plan, with its step times and limits, may stand above its records.
+            heads_numbers = kind == "telemetry" and _heads_numbers(grid, row, columns)
+            merit = Merit(len(KINDS) - KINDS.index(kind), heads_numbers, heads_numbers and columns.has("time", "date"))
+        else:
+            merit = Merit(0, False, False, columns.measurements, columns.has("cell_id"), len(filled))
         if best is None or merit > best.merit:
             best = Header(row, row + 1 + with_units, names, merit, _outer_columns(grid, row))
-        if kind == "telemetry" and _heads_numbers(grid, row, columns):
-            return Header(row, row + 1 + with_units, names, (*merit, 1), _outer_columns(grid, row))
+        if merit.certain:
+            break
     return best
 
 
@@ -117,21 +132,20 @@ def _with_units(fields: Sequence[str], below: Sequence[str]) -> tuple[list[str],
 
 
 def _outer_columns(grid: Sequence[Sequence[str]], row: int) -> list[int]:
-    above = grid[max(row - 2, 0) : row]
+    above = grid[max(row - 6, 0) : row]
     return sorted(
         {
             index
             for fields in above
             for index, text in enumerate(fields)
-            if re.match(r"(?i)(cycle|step)[ _]?(index|id)?$|循环|工步", text)
-            and not (index < len(grid[row]) and grid[row][index])
+            if re.match(r"(?i)(cycle|step)[ _]?(index|id)?$|循环|工步", text) and not any(grid[row][: index + 1])
         }
     )
 
 
 def check_width(count: int) -> None:
     if count > MOST_COLUMNS:
-        raise BadInput(f"the table has {count:,} columns; the limit is {MOST_COLUMNS:,}")
+        raise BadInput(f"the table has more than {MOST_COLUMNS:,} columns, which is the limit")
 
 
 def to_array(values: Sequence[Any]) -> pa.Array:

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -28,39 +29,53 @@ from kneecast.readers.tables.table import (
 _SEPARATORS = (",", "\t", ";", "|", " ")
 _HEAD_ROWS = 200
 _END_OF_BLOCK = "\0"
+_WRAPPED = re.compile(r'^"((?=[^\n,;\t]*+[,;\t])(?:[^"\n]|"")*+)"[,;]*$', re.MULTILINE)
+_SPACE_IN_DATE = re.compile(r"(?<=[./-]\d\d) (?=\d\d?:\d\d)|(?<=[./]\d{4}) (?=\d\d?:\d\d)")
 
 
 def open_text(text: Text, options: ReadOptions, notes: Notes) -> Table:
-    lines = text.head.split("\n", MOST_PREAMBLE_ROWS + _HEAD_ROWS)
-    check_line_length(max(map(len, lines[: MOST_PREAMBLE_ROWS + _HEAD_ROWS])))
-    if not text.complete or len(lines) > MOST_PREAMBLE_ROWS + _HEAD_ROWS:
-        lines.pop()
+    lines = _head_lines(text)
+    check_line_length(max(map(len, lines)))
+    if _WRAPPED.fullmatch(next((line for line in reversed(lines) if line), "")):
+        notes.add("each line is one quoted field, as a spreadsheet saves text that it did not split; it was unwrapped")
+        text = text.edited(lambda block: _WRAPPED.sub(lambda match: match[1].replace('""', '"'), block))
+        lines = _head_lines(text)
     best: tuple[Header, str, list[list[str]]] | None = None
     for separator in sorted(_SEPARATORS, key=lambda mark: (mark == " ", -text.head.count(mark, 0, 100_000))):
-        if best and (separator not in text.head or (separator == " " and best[0].merit[:2] > (0, 1))):
+        if best and (separator not in text.head or best[0].merit.certain or (separator == " " and best[0].merit.kind)):
             continue
         grid = [_split(line, separator) for line in lines]
         header = find_header(grid, options)
-        if header and (best is None or header.merit > best[0].merit) and (separator != " " or header.merit[0]):
+        if header and (best is None or header.merit > best[0].merit) and (separator != " " or header.merit.kind):
             best = header, separator, grid
-            if len(header.merit) > 3:
-                break
+    if best is None or not best[0].merit.kind:
+        check_width(max(line.count(mark) + 1 for line in lines for mark in ",\t;"))
     if best is None:
-        check_width(max(line.count(mark) for line in lines[:5] or [""] for mark in _SEPARATORS[:4]))
         raise BadInput(
             f"found no row of column names in the first {MOST_PREAMBLE_ROWS:,} lines; "
             "if there is none, give positions, as in --column time=#1 --column current=#2 --column voltage=#3"
         )
     header, separator, grid = best
-    check_width(max(len(header.names), lines[max(header.row, 0)].count(separator) * (separator != " ")))
+    check_width(len(header.names))
     head = [
         fields
         for fields in grid[header.first_data_row :][:_HEAD_ROWS]
         if any(fields) and not any(fields[index] for index in header.outer_columns if index < len(fields))
     ]
     usual_width = Counter(map(len, head)).most_common(1)[0][0] if head else 0
+    if separator == " " and usual_width == len(header.names) + 1:
+        text = text.edited(lambda block: _SPACE_IN_DATE.sub("_", block))
     body = _Body(text, separator, header, min(usual_width, len(header.names)), notes)
     return Table(header.names, body.read, "line", lines[: max(header.row, 0)], head)
+
+
+def _head_lines(text: Text) -> list[str]:
+    lines = text.head.split("\n", MOST_PREAMBLE_ROWS + _HEAD_ROWS)
+    if len(lines) > MOST_PREAMBLE_ROWS + _HEAD_ROWS:
+        return lines[:-1]
+    if not text.complete:
+        check_line_length(len(lines[-1]))
+    return lines if text.complete else lines[:-1] or [""]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -103,7 +118,7 @@ class _Body:
 
     def read(self, indexes: Sequence[int]) -> Iterator[Rows]:
         line, unfinished = 1, ""
-        for block in self.text.blocks():
+        for block, following in pairwise(chain(self.text.blocks(), [""])):
             if (skip := self.header.first_data_row + 1 - line) > 0:
                 parts = block.split("\n", skip)
                 line, block = line + len(parts) - 1, parts[-1] if len(parts) > skip else ""
@@ -117,13 +132,19 @@ class _Body:
             keep = np.ones(len(fields.lines), bool)
             for index in self.header.outer_columns:
                 keep &= np.asarray(pc.equal(fields.column(index), ""))
-            if not block.endswith("\n") and len(keep) and fields.widths[-1] < self.usual_width and block.strip():
+            if not following and self._ends_cut_short(block, fields):
                 self.notes.add(f"the last line ({fields.lines[-1]}) is cut short and was left out")
                 keep[-1] = False
             columns = {index: fields.column(index) for index in indexes}
             yield Rows(columns, fields.lines, fields.filled_from(len(self.header.names))).filter(keep)
         if unfinished:
             raise BadInput(f"line {line} opens a quotation mark that is never closed")
+
+    def _ends_cut_short(self, block: str, fields: _Fields) -> bool:
+        """A record that is still being written may stop in the middle of a number."""
+        last_line = block.removesuffix("\n").rpartition("\n")[2]
+        short = len(fields.widths) > 0 and fields.widths[-1] < self.usual_width
+        return bool(short and self.header.merit.kind > 1 and re.search(r"\d", last_line))
 
     def _fields(self, block: str, first_line: int) -> tuple[_Fields, str]:
         """The block's rows, and the lines at its end that a quoted line break leaves unfinished."""

@@ -55,6 +55,7 @@ class _Sheet:
     name: str
     header: Header
     grid: list[list[str]]
+    height: int
 
 
 class _Workbook:
@@ -68,12 +69,16 @@ class _Workbook:
         self._book = self._guarded(lambda: CalamineWorkbook.from_filelike(io.BytesIO(self._content)))
         self.names: list[str] = self._book.sheet_names
 
+        self.height = 0
+        """Of the sheet that was asked for last."""
+
     def rows(self, name: str) -> Iterator[list[Any]]:
         if self._loaded is None or self._loaded[0] != name:
             self._loaded = None
             self._loaded = name, self._guarded(lambda: self._book.get_sheet_by_name(name))
         sheet = self._loaded[1]
         check_width(sheet.width)
+        self.height = sheet.height
         return iter(sheet.iter_rows() if sheet.height else ())
 
     @staticmethod
@@ -92,10 +97,10 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
     for name in book.names if options.sheet is None else [options.sheet]:
         grid = [list(map(to_text, row)) for row in itertools.islice(book.rows(name), MOST_PREAMBLE_ROWS)]
         if header := find_header(grid, options):
-            found.append(_Sheet(name, header, grid[: header.first_data_row + 200]))
+            found.append(_Sheet(name, header, grid[: header.first_data_row + 200], book.height))
     if not found:
         raise BadInput("no sheet of the workbook has a row of column names")
-    first = max(found, key=lambda sheet: sheet.header.merit)
+    first = max(found, key=lambda sheet: (sheet.header.merit, sheet.height))
     names = first.header.names
     sheets = [sheet for sheet in found if list(filter(None, sheet.header.names)) == list(filter(None, names))]
     if others := [name for name in book.names if name not in {sheet.name for sheet in sheets}]:
