@@ -12,6 +12,8 @@ from kneecast.simulation.cell import DAY_S, NOMINAL_CAPACITY_AH, SimulatedCell
 
 CELLS_PER_PACK = 4
 FEWEST_SAMPLES_PER_CYCLE = 24
+MOST_SAMPLES_PER_LIFE = 5_000_000
+"""A whole life is computed at once, so this bounds the memory."""
 
 
 def simulate_fleet(
@@ -41,7 +43,12 @@ def simulate_fleet(
         ("cells", cells, 1, 1_000_000),
         ("seed", seed, 0, math.inf),
         ("typical_life_days", typical_life_days, 2, 36_500),
-        ("sample_interval_s", sample_interval_s, 1, longest_interval_s),
+        (
+            "sample_interval_s",
+            sample_interval_s,
+            max(1, typical_life_days * DAY_S / MOST_SAMPLES_PER_LIFE),
+            longest_interval_s,
+        ),
         ("checkup_interval_s", checkup_interval_s, 60, 1e10),
         ("stagger_days", stagger_days, 0, 36_500),
         ("start_s", start_s, 0, 4e9),
