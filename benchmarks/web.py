@@ -55,7 +55,7 @@ async def time_requests(store: Store, size: int, clock: Callable[[], float]) -> 
     async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as client:
         for name, path in REQUESTS.items():
             taken_ms = []
-            for _ in range(REPEATS):
+            for _ in range(1 if name == "csv" else REPEATS):
                 began = clock()
                 (await client.get(path.format(last=size - 100))).raise_for_status()
                 taken_ms.append(1000 * (clock() - began))

@@ -46,6 +46,7 @@ def test_filters_and_the_summary_agree_with_the_items(site):
     for state, count in summary["states"].items():
         assert count == states[state] == len(ids(site, state=state))
     assert (summary["simulated"], summary["waiting"]) == (32, 1)
+    assert summary["healthy_in_doubt"] == len(ids(site, state="healthy", status="doubtful")) >= len(AWKWARD_IDS)
     assert ids(site, status="doubtful") == [item["cell_id"] for item in items if item["status"] != "ok"]
     assert set(ids(site, cohort=MARKUP)) == set(ids(site, pack_id="@" + MARKUP)) == set(AWKWARD_IDS)
 

@@ -68,6 +68,12 @@ def test_a_pack_leads_to_its_cells(page):
     expect(page.locator("tbody tr")).to_have_count(4)
 
 
+def test_a_cell_that_cannot_be_judged_is_not_called_healthy(page):
+    page.goto("/?status=no_model")
+    assert set(page.locator("tbody .badge").all_inner_texts()) == {"No alert"}
+    expect(page.locator(".tile.healthy")).to_contain_text("in doubt")
+
+
 def test_ids_and_labels_stay_text(page):
     for cell_id in AWKWARD_IDS:
         page.goto("/")

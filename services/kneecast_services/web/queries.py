@@ -111,18 +111,26 @@ def forecast_rows(store: Store, selection: Selection, columns: Sequence[str]) ->
 
 def summary(store: Store, cohort: str = "") -> Summary:
     cohorts = store.cohorts()
-    kinds = (latest.cohort, latest.alert_state, latest.retired, latest.simulated)
+    kinds = (latest.cohort, latest.alert_state, latest.retired, latest.simulated, latest.status)
     query = select(*kinds, func.count().label("cells")).where(*_matching(Search(cohort=cohort))).group_by(*kinds)
     waiting = select(func.count()).where(
         cells.c.current_for == NEW_DATA, cells.c.cohort.in_([cohort] if cohort else cohorts)
     )
-    states, simulated = dict.fromkeys([*SEVERITY, "retired"], 0), 0
     with store.database.reading() as connection:
-        for row in connection.execute(query):
-            states["retired" if row.retired else row.alert_state] += row.cells
-            simulated += row.cells * row.simulated
-        behind = connection.execute(waiting).scalar_one()
-    return Summary(cells=sum(states.values()), states=states, simulated=simulated, waiting=behind, cohorts=cohorts)
+        rows, behind = connection.execute(query).all(), connection.execute(waiting).scalar_one()
+    states, in_doubt = dict.fromkeys([*SEVERITY, "retired"], 0), 0
+    for row in rows:
+        state = "retired" if row.retired else row.alert_state
+        states[state] += row.cells
+        in_doubt += row.cells * (state == "healthy" and row.status != "ok")
+    return Summary(
+        cells=sum(states.values()),
+        states=states,
+        healthy_in_doubt=in_doubt,
+        simulated=sum(row.cells for row in rows if row.simulated),
+        waiting=behind,
+        cohorts=cohorts,
+    )
 
 
 def pack_page(store: Store, asked: PagedSearch) -> Page[Pack]:

@@ -108,6 +108,7 @@ class Summary(BaseModel):
 
     cells: int = Field(description="All that have a forecast")
     states: dict[str, int] = Field(description="Cells in service by alert state, and `retired` ones")
+    healthy_in_doubt: int = Field(description="Cells counted as `healthy` whose forecast status is not `ok`")
     simulated: int
     waiting: int = Field(description="Cells whose latest data has not been forecast yet")
     cohorts: list[str]
