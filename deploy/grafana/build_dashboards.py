@@ -80,7 +80,8 @@ def dashboard(name: str, title: str, panels: list[Json], text_box: tuple[str, st
         placed["gridPos"] |= {"x": left, "y": top}
         left = (left + placed["gridPos"]["w"]) % 24
         top += 0 if left else placed["gridPos"]["h"]
-    variables = [{"type": "textbox", "name": text_box[0], "label": text_box[1], "query": ""}] if text_box else []
+    empty_box = {"type": "textbox", "query": "", "current": {"text": "", "value": ""}}
+    variables = [empty_box | {"name": text_box[0], "label": text_box[1]}] if text_box else []
     return {
         "uid": f"kneecast-{name}",
         "title": title,

@@ -20,8 +20,6 @@ from kneecast_services.settings import Settings
 from tests.deploy.stack import DEPLOY, OUR_SERVICES, Stack
 from tests.support import wait_until
 
-pytestmark = pytest.mark.xdist_group("stack")
-
 AWKWARD_ID = """O'Neil "7" \\ 100%41 $__timeFrom() {{x}} <b>電池"""
 PANELS = {
     f"{path.stem}: {panel['title']}": panel
