@@ -1,4 +1,4 @@
-"""The forecaster as a service, on simulated cells: its cost against a cell's age and the fleet's size, and its delay."""
+"""The forecaster as a service, on simulated cells: its cost against a cell's age, its footprint and its delay."""
 
 import json
 import statistics

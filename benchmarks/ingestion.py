@@ -134,6 +134,8 @@ def against_peers(bench: Bench, name: str, per_message: int) -> dict[str, float]
         seconds = {cell_id: histogram(deployment.store.history(cell_id).windows) for cell_id in CHECKED_CELLS}
         bounds = {stream: percentile_bounds(sum(seconds.values()), stream).tolist() for stream in STREAMS}
         ranges = [Range(stream, *pair) for stream in STREAMS for pair in pairwise([-np.inf, *bounds[stream], np.inf])]
+        # Folding moves a negative value that is exactly on a bound to its other side, so only these must agree.
+        unfolded = [not STREAMS[each.stream].folded for each in ranges]
         for style, key in (("window", "quix"), ("state", "quix_by_hand")):
             arguments = [
                 deployment.topics.telemetry,
@@ -142,13 +144,13 @@ def against_peers(bench: Bench, name: str, per_message: int) -> dict[str, float]
                 json.dumps(list(bounds.values())),
             ]
             peer = json.loads(
-                subprocess.check_output([bench.quix, HERE / "quix_peer.py", bench.kafka.address, *arguments])
+                subprocess.check_output(
+                    [bench.quix, "-Wignore", HERE / "quix_peer.py", bench.kafka.address, *arguments]
+                )
             )
             for cell_id, own in seconds.items():
-                # A value exactly on a bound below zero falls on the other side of it once folded.
-                np.testing.assert_allclose(
-                    peer["seconds"][cell_id], [own[each.bins].sum() for each in ranges], atol=0.02 * own.sum() / 4
-                )
+                difference = np.array([own[each.bins].sum() for each in ranges]) - peer["seconds"][cell_id]
+                np.testing.assert_allclose(difference[unfolded], 0, atol=1e-6)
             figures[f"{key}_{name}_samples_per_cpu_s"] = samples / peer["cpu_s"]
             figures[f"ingest_{name}_vs_{key}"] = ours * peer["cpu_s"] / samples
     return figures

@@ -104,7 +104,8 @@ def test_the_services_work_over_tls_and_log_no_secret(tmp_path, secure_kafka, se
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"), [({"sasl_plain_password": "wrong"}, "Authentication"), ({"ssl_cafile": None}, "certificate")]
+    ("change", "cause"),
+    [({"sasl_plain_password": "wrong"}, "[Aa]uthentication"), ({"ssl_cafile": None}, "certificate")],
 )
 def test_a_wrong_password_or_an_unknown_certificate_is_named(secure_kafka, options, change, cause):
     with pytest.raises(Unavailable, match=cause):
