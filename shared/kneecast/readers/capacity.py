@@ -88,11 +88,13 @@ def _time_axis(scan: Scan, recording: Recording) -> tuple[Timing | None, Column 
     timing, cycle = Timing(scan, continuous=False), scan.columns.best("cycle")
     if timing.per_step:
         timing.elapsed = None
+    if cycle and timing.wall and not _rises_with(scan, timing.wall.parse(scan.sample), cycle):
+        timing.wall = None
     if timing.wall and timing.elapsed and np.isnan(timing.wall.parse(scan.sample)).mean() < 0.1:
         timing.elapsed = None
     elif timing.elapsed:
         timing.wall = None
-    if cycle and timing.elapsed and scan.format != NATIVE and not _rises_with(scan, timing, cycle):
+    if cycle and timing.elapsed and scan.format != NATIVE and not _rises_with(scan, timing.parse(scan.sample), cycle):
         timing.elapsed = None
     by_cycle = cycle is not None and (scan.options.hours_per_cycle or "cycle" in scan.options.columns)
     if cycle is None or (not by_cycle and (timing.elapsed or timing.wall or timing.undated_because)):
@@ -110,10 +112,10 @@ def _time_axis(scan: Scan, recording: Recording) -> tuple[Timing | None, Column 
     return None, scan.use(cycle)
 
 
-def _rises_with(scan: Scan, timing: Timing, cycle: Column) -> bool:
-    """False for a `time` that is how long each cycle took."""
+def _rises_with(scan: Scan, time_s: Floats, cycle: Column) -> bool:
+    """False for a `time` that is how long each cycle took, and for dates that several cycles share."""
     onward = np.diff(scan.numbers(cycle, scan.sample)) > 0
-    return not onward.any() or bool((np.diff(timing.parse(scan.sample))[onward] > 0).mean() > 0.9)
+    return not onward.any() or bool((np.diff(time_s)[onward] > 0).mean() > 0.9)
 
 
 def _in_ampere_hours(scan: Scan, column: Column, values: Floats, recording: Recording) -> Floats:
@@ -139,7 +141,8 @@ def _in_ampere_hours(scan: Scan, column: Column, values: Floats, recording: Reco
 def _cleaned(scan: Scan, readings: Records, by_cycle: bool) -> Records:
     """One cell's readings in order of time, less those that cannot be."""
     capacity, time_s = readings["capacity_ah"], readings["time_s"]
-    if len(np.unique(time_s)) < len(time_s) / 3:
+    distinct = len(np.unique(readings[["time_s", "source"]]))
+    if len(np.unique(readings)) - distinct > max(distinct / 4, 2):
         what = "cycle" if by_cycle else "time"
         raise BadInput(
             f"many rows share each {what}, so this is not a table of one capacity at a time. "

@@ -16,7 +16,7 @@ Kind = Literal["telemetry", "capacity", "cells"]
 KINDS: tuple[Kind, ...] = ("telemetry", "capacity", "cells")
 
 _PATTERNS = {role: [re.compile(f"(?:{text})\0?") for text in patterns] for role, patterns in NAMES.items()}
-_BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}]\W*(\d*)")
+_BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}][\W_]*(\d*)")
 _LAST_WORD = re.compile(r"(.+?)(?:[\s_,]+in)?[\s_,.-]+((?:deg(?:ree)?|ampere)[\s_]\w+|[^\s_,.-]+)")
 _LONGEST_NAME = 120
 
@@ -58,7 +58,7 @@ class Columns:
         chosen = {role: _find(names, name) for role, name in options.columns.items()}
         self._by_role: dict[str, list[Column]] = {}
         for index, name in enumerate(names):
-            found = _recognise(name) if name and index not in chosen.values() else None
+            found = recognise(name) if name and index not in chosen.values() else None
             if found and found.role not in chosen:
                 self._by_role.setdefault(found.role, []).append(replace(found, index=index))
         for role, position in chosen.items():
@@ -159,7 +159,7 @@ def _readings(name: str) -> Iterator[tuple[str, str | None]]:
 
 
 @lru_cache(maxsize=16_384)
-def _recognise(name: str) -> Column | None:
+def recognise(name: str) -> Column | None:
     if len(name) > _LONGEST_NAME or name.startswith("|"):  # |I| is a magnitude
         return None
     explicit = bool(re.search(r"[(\[{/]", unicodedata.normalize("NFKC", name)))
@@ -181,7 +181,7 @@ def _recognise(name: str) -> Column | None:
         return Column(0, name, "state")
     # Flattened records: `data.voltage` is a voltage.
     nested = re.fullmatch(r"\w+\.(\w{2,}(?:\.\w+)*)", name)
-    inner = _recognise(nested[1]) if nested else None
+    inner = recognise(nested[1]) if nested else None
     return inner and replace(inner, name=name)
 
 
@@ -193,4 +193,4 @@ def _may_stand(role: str, base: str, unit: str, explicit: bool) -> bool:
         return len(unit) <= 3 and not any(unit in units for units in UNITS.values())  # a mangled degree sign
     if role == "step_time" and base == "step":
         return False
-    return len(base) > 1 or unit == "?"
+    return len(base) > 1 or unit == "?" or (base == "i" and unit.startswith(("a", "ma")))

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from kneecast.errors import BadInput
 from kneecast.readers import formats, matlab
 from kneecast.readers.capacity import is_cycle_summary, read_capacity
@@ -37,10 +39,12 @@ def read_file(
     source = Source(path, on_progress)
     recording = Recording("table", "telemetry", notes)
     try:
-        if matlab.is_matlab(source):
-            matlab.read_batch(source, recording)
-        else:
-            _read_table(open_table(source, options, notes), path, options, recording)
+        # Absurd values overflow harmlessly: what is not finite in the end is left out, and reported.
+        with np.errstate(over="ignore", invalid="ignore"):
+            if matlab.is_matlab(source):
+                matlab.read_batch(source, recording)
+            else:
+                _read_table(open_table(source, options, notes), path, options, recording)
     except BaseException:
         recording.samples.close()
         raise

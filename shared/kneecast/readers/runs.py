@@ -80,9 +80,9 @@ class Runs:
         heads = np.flatnonzero(changes(owners))
         carried = heads[self._open[owners[heads]] >= 0]
 
-        def before(values: Floats, field: str) -> Floats:
+        def before(values: Floats, name: str) -> Floats:
             earlier = np.roll(values, 1)
-            earlier[heads], earlier[carried] = np.nan, self._runs[field][self._open[owners[carried]]]
+            earlier[heads], earlier[carried] = np.nan, self._runs[name][self._open[owners[carried]]]
             return earlier
 
         earlier_s = before(time_s, "last_s")
@@ -113,14 +113,14 @@ class Runs:
         later_s = np.minimum.reduceat(np.where(time_s > runs["first_s"][row_runs], time_s, np.inf), starts)
         runs["second_s"][numbers] = np.minimum(runs["second_s"][numbers], later_s)
         runs["rows"][numbers] += ends - starts + 1
-        for field, values in (
+        for name, values in (
             ("before_last_s", earlier_s),
             ("last_s", time_s),
             ("last_wall_s", wall_s),
             ("last_current", current),
             ("last_stage", stage),
         ):
-            runs[field][numbers] = values[ends]
+            runs[name][numbers] = values[ends]
         np.maximum.at(self._open, owners[starts], numbers)
         back = np.argsort(order)
         return row_runs[back], repeats[back]
@@ -222,7 +222,8 @@ class _Joiner:
 
     def _by_wall(self, previous: Run, run: Run) -> None:
         gap_s, rounding_s = run.first_wall_s - previous.last_wall_s, self._traits.resolution_s
-        starts_again = self._per_step or run.first_s < previous.last_s
+        new_step = run.first_stage != previous.last_stage or abs(gap_s - run.first_s) <= rounding_s
+        starts_again = run.first_s < previous.last_s or (self._per_step and new_step)
         own_s = run.first_s if starts_again else run.first_s - previous.last_s
         slip_s = gap_s - own_s
         if previous.rows > _FEW_ROWS:
@@ -256,7 +257,7 @@ class _Joiner:
     def _drop_spike(self, previous: Run, run: Run) -> bool:
         """One time far ahead, after which the clock carries on from where it was."""
         spike = previous.rows > 1 and 0 <= (run.first_s - previous.before_last_s) < SHORTEST_PAUSE_S * 2
-        if spike := spike and previous.last_s - run.last_s > DAY_S:
+        if spike := spike and previous.last_s - run.first_s > DAY_S:
             self._joined.until_s[previous.number] = previous.before_last_s
         return spike
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
+from kneecast.errors import BadInput
 from kneecast.readers.columns import Column
 from kneecast.readers.formats import CYCLERS
 from kneecast.readers.notes import listed, shown

@@ -219,8 +219,7 @@ class Timing:
     def parse(self, rows: Rows) -> Floats:
         """Each row's elapsed time or, failing that, its date; local dates are not yet moved into their zone."""
         if self.elapsed:
-            with np.errstate(over="ignore"):
-                return np.clip(self._counted(rows) * self.factor, -100 * LATEST_TIME_S, 100 * LATEST_TIME_S)
+            return np.clip(self._counted(rows) * self.factor, -100 * LATEST_TIME_S, 100 * LATEST_TIME_S)
         assert self.wall is not None
         return np.clip(self.wall.parse(rows), -100 * LATEST_TIME_S, 100 * LATEST_TIME_S)
 

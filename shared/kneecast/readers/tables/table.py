@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
-from kneecast.readers.columns import KINDS, Columns
+from kneecast.readers.columns import KINDS, Columns, recognise
 from kneecast.readers.options import ReadOptions
 from kneecast.readers.vocabulary import UNITS, unit_key
 
@@ -20,7 +20,6 @@ CHUNK_VALUES = 500_000
 """How many values are read at once from containers that let us choose."""
 
 _MOST_NAMES_TRIED = 12_000
-_ANY_UNIT = {unit for units in UNITS.values() for unit in units}
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 _SPREADSHEET_ZERO = datetime.datetime(1899, 12, 31)
 
@@ -119,16 +118,16 @@ def _heads_numbers(grid: Sequence[Sequence[str]], row: int, columns: Columns) ->
 
 def _with_units(fields: Sequence[str], below: Sequence[str]) -> tuple[list[str], bool]:
     """The names, joined with the row below if that holds their units."""
-    names = list(fields)
-    known = [unit_key(text) in _ANY_UNIT for text in below]
-    if not any(known) or any(re.match(r"[-+]?\d", text) and text != "1" for text in below):
-        return names, False
-    if sum(known) < sum(bool(unit_key(text)) for text in below) / 3:
+    names, fitting = list(fields), False
+    if any(re.match(r"[-+]?\d", text) and text != "1" for text in below):
         return names, False
     for index, (name, unit) in enumerate(zip(fields, below, strict=False)):
-        if known[index] and not re.search(rf"[(\[/]|[_ ]{re.escape(unit)}$", name, re.IGNORECASE):
-            names[index] = f"{name} ({unit.strip('()[]')})"
-    return names, True
+        joined, alone = f"{name} ({unit.strip('()[]')})", recognise(name)
+        if alone and alone.factor is not None:
+            fitting |= unit_key(unit) in UNITS[alone.role]
+        elif unit_key(unit) and (column := recognise(joined)) and column.role in UNITS:
+            names[index], fitting = joined, fitting or column.factor is not None
+    return (names, True) if fitting else (list(fields), False)
 
 
 def _outer_columns(grid: Sequence[Sequence[str]], row: int) -> list[int]:

@@ -122,14 +122,19 @@ class _Body:
             if (skip := self.header.first_data_row + 1 - line) > 0:
                 parts = block.split("\n", skip)
                 line, block = line + len(parts) - 1, parts[-1] if len(parts) > skip else ""
-            if not block:
+            if not unfinished and not block.strip():
+                line += block.count("\n")
                 continue
             block = unfinished + block
             fields, unfinished = self._fields(block, line)
             line += block.count("\n") - unfinished.count("\n")
             if len(unfinished) > LONGEST_LINE:
                 break
-            keep = np.ones(len(fields.lines), bool)
+            if not len(fields.lines):
+                continue
+            keep = fields.widths > 1
+            if not keep.all():
+                keep |= np.asarray(pc.not_equal(fields.column(0), ""))
             for index in self.header.outer_columns:
                 keep &= np.asarray(pc.equal(fields.column(index), ""))
             if not following and self._ends_cut_short(block, fields):
