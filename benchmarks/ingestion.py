@@ -18,6 +18,7 @@ from typing import Any
 import msgspec
 import numpy as np
 import redis
+from kafka import KafkaConsumer
 
 from benchmarks.peers import peer_python
 from kneecast.features.ranges import STREAMS, Range, percentile_bounds
@@ -103,19 +104,18 @@ def _ingest(settings: Settings, stages: list[int], flush: bool) -> dict[str, flo
 
 
 def _bare(settings: Settings, messages: int) -> tuple[float, float]:
-    """The CPU seconds to consume the messages and do nothing, and to decode them and do nothing."""
+    """The CPU seconds for kafka-python to consume the messages, and for msgspec to decode them."""
     gc.set_threshold(GC_THRESHOLD)
     decode, decoding_s, started_at = msgspec.json.Decoder(Record).decode, 0.0, time.process_time()
-    with closing(open_bus(settings).consumer([settings.topics.telemetry], "bare" + settings.ingest.group)) as consumer:
+    options = {"auto_offset_reset": "earliest", "max_poll_records": 5000, "metrics_enabled": False}
+    with KafkaConsumer(settings.topics.telemetry, bootstrap_servers=settings.kafka, **options) as consumer:
         while messages:
-            for polled in consumer.poll(0.1).values():
+            for polled in consumer.poll(100).values():
                 messages -= len(polled)
                 decoding_s -= time.thread_time()
                 for message in polled:
                     decode(message.value)
                 decoding_s += time.thread_time()
-            for partition in consumer.new_assignment() or ():
-                consumer.seek(partition, "earliest")
     return time.process_time() - started_at - decoding_s, decoding_s
 
 

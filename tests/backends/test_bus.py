@@ -1,10 +1,13 @@
 """One contract for Kafka and for the bus in memory."""
 
+import random
 import threading
+import time
 import uuid
 from contextlib import closing
 
 import pytest
+from kafka import KafkaProducer
 
 from kneecast.errors import BadInput, Unavailable
 from kneecast_services.backends.bus import Partition
@@ -72,10 +75,45 @@ def test_a_missing_topic_is_named(bus):
         bus.end_offsets("nowhere")
 
 
-@pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
-def test_compressed_messages_are_read(kafka, codec):
-    bus = KafkaBus(kafka.address, {"compression.type": codec}, Topics(partitions=1))
-    assert len(list(bus.read(fill(bus).topic, {}))) == 5
+@pytest.mark.parametrize("codec", [None, "gzip", "snappy", "lz4", "zstd", "transactions"])
+def test_the_quick_consumer_reads_what_kafka_python_reads(kafka, codec):
+    chance, topic, transactional = random.Random(0), uuid.uuid4().hex, codec == "transactions"
+    bus = KafkaBus(kafka.address, {"max_poll_records": 70, "max_partition_fetch_bytes": 50_000}, Topics(partitions=1))
+    bus.ensure_topics([topic])
+    options = {"transactional_id": topic} if transactional else {"compression_type": codec}
+    with closing(KafkaProducer(bootstrap_servers=kafka.address, linger_ms=50, **options)) as producer:
+        if transactional:
+            producer.init_transactions()
+        for batch in range(5):
+            if transactional:
+                producer.begin_transaction()
+            for _ in range(150):
+                key, value = (chance.choice([None, b"", b"\xff" * chance.choice([1, 63, 64, 9000])]) for _ in range(2))
+                headers = chance.choice([[], [("trace", b"\x80" * 200)]])
+                producer.send(
+                    topic,
+                    value,
+                    b"k" if key is value is None else key,
+                    headers,
+                    timestamp_ms=int(time.time() * 1000) - chance.randrange(10**7),
+                )
+            producer.flush()
+            if transactional:
+                producer.abort_transaction() if batch % 2 else producer.commit_transaction()
+
+    expected = [(each.offset, each.key, each.value) for _, each in bus.read(topic, {})]
+    assert len(expected) == (450 if transactional else 750)
+    with closing(bus.consumer([topic], topic)) as consumer:
+        [partition] = wait_until(lambda: consumer.poll(0.1) or consumer.new_assignment())
+        consumer.seek(partition, 3)
+        read = []
+
+        def read_all():
+            read.extend((each.offset, each.key, each.value) for each in consumer.poll(0.1).get(partition, []))
+            return len(read) >= len(expected) - 3
+
+        wait_until(read_all, every_s=0)
+    assert read == expected[3:]
 
 
 def test_a_send_that_fails_makes_the_flush_fail(kafka):

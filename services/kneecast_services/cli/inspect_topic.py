@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from typing import Any
 
 from kneecast.errors import NotEnoughData
@@ -38,7 +39,7 @@ def show(settings: Settings, topic: str, count: int, as_json: bool) -> None:
             out.print(f"  warning: {warning}")
 
 
-def _next_or_latest(bus: Bus, topic: str, count: int) -> list[tuple[Partition, Message]]:
+def _next_or_latest(bus: Bus, topic: str, count: int) -> Sequence[tuple[Partition, Message]]:
     ends, deadline = bus.end_offsets(topic), time.monotonic() + WAIT_S
     while time.monotonic() < deadline and sum(bus.end_offsets(topic).values()) < sum(ends.values()) + count:
         time.sleep(0.3)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from kneecast_services import metrics
-from kneecast_services.backends.bus import Message, Partition, Producer
+from kneecast_services.backends.bus import Message, Partition, Producer, WholeMessage
 
 _LARGEST_VALUE_BYTES = 950_000
 """With its key and headers a dead letter must fit Kafka's default limit, or it would stop the ingestor."""
@@ -61,7 +61,7 @@ class DeadLetter:
     value: bytes
 
     @classmethod
-    def read(cls, message: Message) -> "DeadLetter | None":
+    def read(cls, message: WholeMessage) -> "DeadLetter | None":
         """None for a message that no ingestor wrote."""
         headers = {name: (text or b"").decode(errors="replace") for name, text in message.headers}
         try:

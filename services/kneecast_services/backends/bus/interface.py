@@ -18,6 +18,9 @@ class Message(Protocol):
     def key(self) -> bytes | None: ...
     @property
     def value(self) -> bytes | None: ...
+
+
+class WholeMessage(Message, Protocol):
     @property
     def headers(self) -> Headers: ...
 
@@ -73,5 +76,5 @@ class Bus(Protocol):
     def commit(self, group: str, offsets: Mapping[Partition, int]) -> None:
         """Set the offsets of a group that has no members."""
 
-    def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, Message]]:
+    def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, WholeMessage]]:
         """The messages from `start` (or the earliest kept) to the present end, outside any group."""

@@ -12,7 +12,8 @@ from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer, Ka
 from kafka.structs import OffsetAndMetadata
 
 from kneecast.errors import BadInput, Unavailable
-from kneecast_services.backends.bus.interface import Headers, Message, Partition
+from kneecast_services.backends.bus.interface import Headers, Message, Partition, WholeMessage
+from kneecast_services.backends.bus.kafka_records import speed_up
 from kneecast_services.settings import Topics, suggestion
 
 log = logging.getLogger(__name__)
@@ -113,7 +114,7 @@ class KafkaBus:
         with self.reaching(), closing(self._connect(KafkaConsumer, group_id=group)) as consumer:
             consumer.commit(_for_commit(offsets), timeout_ms=_TIMEOUT_S * 1000)
 
-    def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, Message]]:
+    def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, WholeMessage]]:
         with self._reader() as reader:
             ends = _start_at(reader, topic, start)
             deadline = time.monotonic() + _TIMEOUT_S
@@ -223,6 +224,7 @@ class _Consumer:
         self._bus, self._client = bus, client
         self._listener, self._assignments_taken = _Listener(), 0
         self._heard_at = time.monotonic()
+        speed_up(client)
         client.subscribe(list(topics), listener=self._listener)
 
     def poll(self, timeout_s: float) -> Mapping[Partition, Sequence[Message]]:

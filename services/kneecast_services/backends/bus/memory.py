@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.bus.interface import Headers, Message, Partition
+from kneecast_services.backends.bus.interface import Headers, Message, Partition, WholeMessage
 
 _MOST_PER_POLL = 5000
 
@@ -55,7 +55,7 @@ class MemoryBus:
     def commit(self, group: str, offsets: Mapping[Partition, int]) -> None:
         self._committed[group].update(offsets)
 
-    def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, Message]]:
+    def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, WholeMessage]]:
         partition = Partition(topic, 0)
         return ((partition, message) for message in self._log(topic)[start.get(partition, 0) :])
 

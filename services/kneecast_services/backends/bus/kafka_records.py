@@ -1,0 +1,64 @@
+"""A quicker way through kafka-python's fetched batches, for the ingestor.
+
+With one sample a message, two thirds of the ingestor's time went into kafka-python building two objects of some ten
+fields for each record. This reads just the offset, key and value, from the record format in Kafka's protocol guide.
+Fetching, checksums, decompression and everything about transactions stay kafka-python's. It leans on that library's
+internals, which is why its version is pinned; a test compares the two readers on a real broker.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import msgspec
+from kafka.consumer.fetcher import Fetcher
+from kafka.errors import CorruptRecordError
+from kafka.record.util import decode_varint
+
+
+class _Message(msgspec.Struct, gc=False):
+    offset: int
+    key: bytes | None
+    value: bytes | None
+
+
+class _QuickRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
+    def _unpack_records(self, partition: Any, records: Any, *deserializers: Any) -> Iterator[Any]:
+        batches = list(iter(records.next_batch, None))
+        if any(batch.magic != 2 or batch.is_transactional or batch.is_control_batch for batch in batches):
+            again = SimpleNamespace(next_batch=partial(next, iter(batches), None))
+            yield from super()._unpack_records(partition, again, *deserializers)
+            return
+        for batch in batches:
+            if self.check_crcs and not batch.validate_crc():
+                raise CorruptRecordError(f"the batch at offset {batch.base_offset} of {partition} fails its checksum")
+            self.leader_epoch = batch.leader_epoch
+            self.bytes_read += batch.size_in_bytes
+            for message in _messages(batch):
+                self.next_fetch_offset = message.offset + 1
+                yield message
+            self.next_fetch_offset = batch.next_offset  # compaction may have removed its last records
+        self.drain()
+
+
+def _messages(batch: Any) -> list[_Message]:
+    iter(batch)  # decompresses
+    data, end, base_offset, messages = bytes(batch._buffer), batch._pos, batch.base_offset, []
+    for _ in range(batch.records_count):
+        length, at = decode_varint(data, end)
+        end = at + length
+        at += 1  # the attributes
+        while data[at] > 127:  # the timestamp
+            at += 1
+        offset_delta, at = decode_varint(data, at + 1)
+        size, at = decode_varint(data, at)
+        key = None if size < 0 else data[at : (at := at + size)]
+        size, at = decode_varint(data, at)
+        messages.append(_Message(base_offset + offset_delta, key, None if size < 0 else data[at : at + size]))
+    return messages
+
+
+def speed_up(consumer: Any) -> None:
+    """Make one KafkaConsumer give messages that have only an offset, a key and a value."""
+    consumer._fetcher.PartitionRecords = _QuickRecords
