@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.evaluation import Report, evaluate_calendar, evaluate_live, evaluate_paper
+from kneecast.evaluation.scoring import Truth
 from kneecast.features.table import DAY_S
 from kneecast.history import CellHistory
 from kneecast.settings import CohortSettings
@@ -53,6 +54,10 @@ def command(
     seeds: Annotated[
         int | None, typer.Option(min=1, help="Repeats: by default 3 for live, 20 splits for paper, 1 for calendar.")
     ] = None,
+    life_days: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="MIN MAX", help="Only cells whose observed life is in this range."),
+    ] = None,
     folds: Annotated[int, typer.Option(min=2, help="live: folds by cell.")] = 5,
     hold_out: Annotated[str | None, typer.Option(help="live: fold by this label, such as batch.")] = None,
     first_reading_only: Annotated[
@@ -77,6 +82,10 @@ def command(
         err.print(f"  {stage}")
 
     def run(histories: Sequence[CellHistory], settings: CohortSettings) -> Report:
+        if life_days:
+            histories = [
+                one for one in histories if life_days[0] <= Truth.of(one, settings).life_s / DAY_S <= life_days[1]
+            ]
         if protocol == Protocol.paper:
             return evaluate_paper(histories, settings, splits=seeds or 20, studies=studies, progress=say)
         if protocol == Protocol.calendar:

@@ -63,7 +63,7 @@ def evaluate_live(
             if progress:
                 progress(f"seed {seed + 1} of {seeds}, fold {fold + 1}")
             model = train([histories[cell] for cell in training], settings, seed=seed)
-            trial = _Trial(model, lives_s[training], first_reading_only)
+            trial = Trial(model, lives_s[training], first_reading_only)
             for truth in (truths[cell] for cell in testing):
                 if truth.dead:
                     scored, example = trial.at_moments(truth, fixed_s)
@@ -95,13 +95,13 @@ def _splits(histories: Sequence[CellHistory], folds: int, seed: int, label: str 
     yield from splitter.split(groups, groups=groups)
 
 
-class _Trial:
+class Trial:
     """One fold's model, tried on test cells."""
 
     def __init__(self, model: Model, training_lives_s: Floats, first_reading_only: bool) -> None:
         self._model, self._lives_s, self._first_reading_only = model, training_lives_s, first_reading_only
 
-    def _forecast(self, truth: Truth, ages_s: Sequence[float]) -> tuple[list[CellHistory], list[Forecast]]:
+    def forecast(self, truth: Truth, ages_s: Sequence[float]) -> tuple[list[CellHistory], list[Forecast]]:
         known = [truth.until(age_s) for age_s in ages_s]
         if not self._first_reading_only:
             return known, self._model.forecast(known)
@@ -112,7 +112,7 @@ class _Trial:
     def at_moments(self, truth: Truth, fixed_s: Floats) -> tuple[list[dict[str, Any]], Example]:
         moments = {f"{stage:.0%} of life": stage * truth.life_s for stage in STAGES}
         moments |= {f"age {age_s / 86_400:.3g} days": age_s for age_s in fixed_s if age_s < truth.life_s}
-        known, forecasts = self._forecast(truth, list(moments.values()))
+        known, forecasts = self.forecast(truth, list(moments.values()))
         records = [
             {
                 "moment": moment,
@@ -132,7 +132,7 @@ class _Trial:
         step_s = max(self._model.card.step_s, end_s / _MOST_STEPS)
         ages_s = np.arange(step_s, end_s, step_s).tolist()
         fresh: dict[float | None, tuple[float, Forecast]] = {}
-        for age_s, forecast in zip(ages_s, self._forecast(truth, ages_s)[1], strict=True):
+        for age_s, forecast in zip(ages_s, self.forecast(truth, ages_s)[1], strict=True):
             fresh.setdefault(forecast.as_of_s, (age_s, forecast))
         records = [
             {"moment": WALK, **score(truth, forecast, age_s, self._lives_s)} for age_s, forecast in fresh.values()

@@ -92,7 +92,9 @@ def _by_stage(records: pd.DataFrame) -> "pd.api.typing.DataFrameGroupBy[Any, Any
 
 def _error_against_age(records: pd.DataFrame) -> Figure:
     figure, panels = _panels(1, 2)
-    sizes = _by_stage(records.assign(**{name: records[name].abs() for name in records if str(name).endswith("_error")}))
+    sizes = _by_stage(
+        records.assign(**{str(name): records[name].abs() for name in records if str(name).endswith("_error")})
+    )
     for panel, (event, title) in zip(panels, _EVENTS.items(), strict=True):
         errors = sizes[f"{event}_error"]
         middle = errors.median()

@@ -81,7 +81,7 @@ def percentile_bounds(seconds: Floats, name: StreamName, percentiles: Sequence[f
         weights = np.r_[weights[zero], weights[zero + 1 :] + weights[zero - 1 :: -1]]
         edges = np.r_[0, edges[zero + 1 :]]
     elapsed = np.cumsum(weights)
-    return edges[np.searchsorted(elapsed, np.array(percentiles) / 100 * elapsed[-1])]
+    return np.asarray(edges[np.searchsorted(elapsed, np.array(percentiles) / 100 * elapsed[-1])])
 
 
 def paper_ranges(seconds: Floats) -> list[Range]:

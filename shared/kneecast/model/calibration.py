@@ -5,7 +5,7 @@ the size of the error in log time is modelled from the stage of life, and the co
 by that size makes the interval.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -66,23 +66,23 @@ LEADS = np.array([0, 0.1, 0.25, 0.5, 0.75, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    cells: int
-    life: Spread
-    knee: Spread
-    present_error_soh: float
-    band_factors: Floats
-    """What the band that the life's interval implies must be multiplied by, at each of `LEADS`."""
-    usual_distance: float
-    """How far from the nearest donor nine in ten held-out states lay."""
-    strange_distance: float
-    median_error: float | None
-    """Of held-out lives, as a share of the true life."""
-    coverage: float | None
-    """The share of each fold's lives that intervals calibrated on the other folds held."""
+    """What held-out cells showed of one predictor. The defaults serve where none could be held out."""
 
-    @classmethod
-    def assumed(cls) -> "Calibration":
-        return cls(0, Spread.assumed(), Spread.assumed(), 0.01, np.ones(len(LEADS)), np.inf, np.inf, None, None)
+    cells: int = 0
+    life: Spread = field(default_factory=Spread.assumed)
+    knee: Spread = field(default_factory=Spread.assumed)
+    present_error_soh: float = 0.01
+    band_factors: Floats = field(default_factory=lambda: np.ones(len(LEADS)))
+    """What the band that the life's interval implies must be multiplied by, at each of `LEADS`."""
+    summed_weight: float = 0.5
+    """Since the last reading: how much the fade model's sum counts, against the fade of similar cells."""
+    usual_distance: float = np.inf
+    """How far from the nearest donor nine in ten held-out states lay."""
+    strange_distance: float = np.inf
+    median_error: float | None = None
+    """Of held-out lives, as a share of the true life."""
+    coverage: float | None = None
+    """The share of each fold's lives that intervals calibrated on the other folds held."""
 
     def doubt(self, distance: Floats) -> Floats:
         """How the error grows with the distance from any state that a donor passed through."""

@@ -33,7 +33,8 @@ class Curve:
     def of(cls, history: CellHistory, settings: CohortSettings) -> "Curve":
         time_s, capacity_ah = history.capacity(settings)
         usable = (time_s >= history.start_s) & (capacity_ah > 0) & np.isfinite(capacity_ah)
-        age_s, capacity_ah = time_s[usable] - history.start_s, capacity_ah[usable]
+        age_s, first = np.unique((time_s[usable] - history.start_s).round(3), return_index=True)
+        capacity_ah = capacity_ah[usable][first]
         reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
         if not len(age_s):
             return cls(age_s, capacity_ah, 0.0, reference_ah)
@@ -61,7 +62,7 @@ class Curve:
         x = self.age_s / self.age_s[-1]
         sums = running_sums(x, self.soh)
         mean_x, mean_y, slope = fit_lines(sums[:, stop] - sums[:, first])
-        return mean_y + slope * (x - mean_x)
+        return np.asarray(mean_y + slope * (x - mean_x))
 
     def at(self, age_s: Floats) -> Floats:
         """The smooth curve at any ages, level beyond its ends. A monotone cubic joins rare check-ups."""

@@ -102,14 +102,14 @@ def _run(
 ) -> list[Estimate]:
     outlook, calibration = predictor.predict(moments, fade, without_fold), predictor.calibration
     now_s = np.array([case.age_s for case in cases])
-    doubt = np.maximum(
-        calibration.doubt(outlook.distance), [_UNFAMILIAR_DOUBT * bool(case.objection) for case in cases]
-    )
+    as_new = outlook.age_s <= parts.reader.youngest_s
+    least_doubt = np.maximum(as_new, [_UNFAMILIAR_DOUBT * bool(case.objection) for case in cases])
+    doubt = np.maximum(calibration.doubt(outlook.distance), least_doubt)
     life_width, knee_width = (doubt * one.half_width(outlook.stage) for one in (calibration.life, calibration.knee))
     sides = np.array([0, -1, 1])
     life_s = outlook.life_s[:, None] * np.exp(life_width[:, None] * sides)
     life_s = np.maximum(life_s, np.where(outlook.life_s > outlook.age_s, outlook.age_s, 0)[:, None])
-    knee_s = outlook.knee_s[:, None] * np.exp(knee_width[:, None] * sides)
+    knee_s = np.minimum(outlook.knee_s[:, None] * np.exp(knee_width[:, None] * sides), life_s)
     to_horizon = np.log((now_s + (parts.card.alert_horizon_s or 0)) / outlook.knee_s) / knee_width
     within = outlook.has_knee * calibration.knee.probability_below(to_horizon)
 
@@ -131,7 +131,7 @@ def _run(
             [predictor.donors.cell_ids[donor] for donor in outlook.donors[row]],
             drivers[row],
             bool(outlook.distance[row] > calibration.strange_distance),
-            bool(outlook.age_s[row] <= parts.reader.youngest_s),
+            bool(as_new[row]),
             calibration.cells >= FEWEST_CELLS,
         )
         for row in range(len(cases))

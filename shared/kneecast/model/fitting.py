@@ -1,64 +1,26 @@
 """Fitting the predictors for one end-of-life level: sampling states, lives for survivors, folds and calibration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kneecast.arrays import Bools, Floats, Ints
-from kneecast.model.calibration import FEWEST_CELLS, LEADS, Calibration, Spread, conformal_level
+from kneecast.arrays import Floats, Ints
+from kneecast.model.calibration import FEWEST_CELLS, Calibration
 from kneecast.model.curve import Curve
 from kneecast.model.fade import FOLDS, FadeModel
-from kneecast.model.observation import observe_curve
-from kneecast.model.pace import Lives, Pace, SmoothFit, balance
-from kneecast.model.predictor import Outlook, Predictor, standardise
+from kneecast.model.fates import Fates
+from kneecast.model.holdout import calibrate
+from kneecast.model.pace import Pace, SmoothFit, balance
+from kneecast.model.predictor import Predictor, standardise
 from kneecast.model.replay import MOST_DONORS, Donors
-from kneecast.model.state import CAPACITY_INPUTS, TELEMETRY_INPUTS, Evidence, Moments, Reader
+from kneecast.model.state import OWN_INPUTS, Evidence, Moments, Reader
 from kneecast.model.track import Track
-from kneecast.settings import CohortSettings
 
 STATES, FEWEST_STATES_PER_CELL, MOST_STATES_PER_CELL = 2500, 16, 32
 EARLIEST_STAGE = 0.02
 _ROUNDS = 20
 _GOLDEN = 0.6180339887
-
-
-@dataclass(frozen=True, eq=False)
-class Fates:
-    """What became of each training cell. A survivor's life is its age, or later a guess; its knee is unknown (NaN)."""
-
-    dead: Bools
-    life_s: Floats
-    knee_s: Floats
-    has_knee: Floats
-
-    @classmethod
-    def of(cls, curves: Sequence[Curve], level: float) -> "Fates":
-        seen = [observe_curve(curve, 0.0, CohortSettings(eol_soh=level)) for curve in curves]
-        return cls(
-            np.array([one.eol.observed for one in seen], bool),
-            np.array([one.eol.time_s or curve.age_s[-1] for one, curve in zip(seen, curves, strict=True)]),
-            np.array([one.knee.time_s or np.nan for one in seen]),
-            np.array([one.knee.state == "passed" if one.knee.observed else np.nan for one in seen], float),
-        )
-
-    @property
-    def typical_life_s(self) -> float:
-        """The Kaplan-Meier median, or the greatest age if half the cells outlive it."""
-        order = np.argsort(self.life_s, kind="stable")
-        surviving = np.cumprod(1 - self.dead[order] / np.arange(len(order), 0, -1))
-        return float(self.life_s[order][min(np.searchsorted(-surviving, -0.5), len(order) - 1)])
-
-    def lives(self, cells: Ints) -> Lives:
-        share = _or_mean(self.knee_s / self.life_s, 0.8)
-        # On a gentle bend the bisector can land almost anywhere, and a few such knees would drag the mean.
-        share = np.clip(share, *np.quantile(share, [0.1, 0.9]))
-        return Lives(self.life_s[cells], share[cells], _or_mean(self.has_knee, 0.0)[cells])
-
-
-def _or_mean(values: Floats, default: float) -> Floats:
-    known = np.isfinite(values)
-    return np.where(known, values, values[known].mean() if known.any() else default)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +40,7 @@ class _Rows:
 
     @property
     def own_inputs(self) -> int:
-        return TELEMETRY_INPUTS if self.evidence == "telemetry" else CAPACITY_INPUTS
+        return OWN_INPUTS[self.evidence]
 
 
 def fit_predictors(
@@ -171,54 +133,9 @@ def _fit(
     can_hold_out = len(np.unique(donors.folds)) > 1
     subsets = [rows.folds != fold for fold in range(FOLDS)] if can_hold_out else [rows.folds >= 0]
     paces = [Pace.fit(x[kept], age_s[kept], fates.lives(rows.cells[kept]), rows.own_inputs, random) for kept in subsets]
-    predictor = Predictor(rows.evidence, level, rows.centre, rows.spread, tuple(paces), donors, Calibration.assumed())
-    return (
-        replace(predictor, calibration=_calibrate(predictor, rows, tracks, fates, fade)) if can_hold_out else predictor
+    predictor = Predictor(rows.evidence, level, rows.centre, rows.spread, tuple(paces), donors, Calibration())
+    if not can_hold_out:
+        return predictor
+    return replace(
+        predictor, calibration=calibrate(predictor, rows.moments[dead], rows.cells[dead], tracks, fates, fade)
     )
-
-
-def _calibrate(
-    predictor: Predictor, rows: _Rows, tracks: Sequence[Track], fates: Fates, fade: FadeModel | None
-) -> Calibration:
-    dead = fates.dead[rows.cells]
-    held_out = {fold: np.flatnonzero(dead & (rows.folds == fold)) for fold in np.unique(rows.folds[dead]).tolist()}
-    parts = [predictor.predict(rows.moments[own], fade and fade.without(fold), fold) for fold, own in held_out.items()]
-    parts = [replace(part, donors=part.donors[:, :1]) for part in parts]
-    outlook = Outlook(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Outlook)))
-    cells = rows.cells[np.concatenate(list(held_out.values()))]
-    life_s, knee_s, count = fates.life_s[cells], fates.knee_s[cells], len(np.unique(cells))
-
-    usual, far = np.quantile(outlook.distance, [0.9, 0.98]).clip(0.3)
-    errors = np.abs(outlook.life_s / life_s - 1)
-    calibration = replace(
-        Calibration.assumed(),
-        cells=count,
-        usual_distance=float(usual),
-        strange_distance=float(max(1.4 * usual, far)),
-        median_error=float(np.median(errors)),
-    )
-    doubt, bent = calibration.doubt(outlook.distance), np.isfinite(knee_s)
-    life_errors, folds = np.log(life_s / outlook.life_s), np.array([tracks[cell].fold for cell in cells])
-    life, held = Spread.fit(life_errors, outlook.stage, doubt, count), np.empty(len(cells), bool)
-    for own in (folds == fold for fold in held_out):
-        others = Spread.fit(life_errors[~own], outlook.stage[~own], doubt[~own], count)
-        held[own] = np.abs(life_errors[own]) <= doubt[own] * others.half_width(outlook.stage[own])
-    knee_errors = np.log(knee_s / outlook.knee_s)[bent]
-    knee = Spread.fit(knee_errors, outlook.stage[bent], doubt[bent], len(np.unique(cells[bent])))
-
-    lead = np.tile(LEADS, (len(cells), 1))
-    age_s = outlook.age_s[:, None] + lead * outlook.remaining_s[:, None]
-    truth = np.empty_like(age_s)
-    for cell in np.unique(cells):
-        truth[cells == cell] = tracks[cell].curve.at(age_s[cells == cell])
-    present = max(float(np.quantile(np.abs(truth[:, 0] - outlook.soh[:, 0]), 0.9)), 3e-4)
-    calibration = replace(
-        calibration, life=life, knee=knee, coverage=round(float(held.mean()), 3), present_error_soh=present
-    )
-    soh, below, above = outlook.band(lead, doubt * life.half_width(outlook.stage), calibration)
-    scores, living = np.maximum((soh - truth) / below, (truth - soh) / above), age_s <= life_s[:, None]
-    factors = [
-        np.quantile(score[seen], conformal_level(count)) if seen.any() else 1
-        for score, seen in zip(scores.T, living.T, strict=True)
-    ]
-    return replace(calibration, band_factors=np.maximum(factors, 0.4 if count >= FEWEST_CELLS else 1))

@@ -48,7 +48,8 @@ def _case(parts: Parts, history: CellHistory, usage: Usage | None) -> Case:
         usage = meter.count(history.windows, history.start_s)
     track = Track(history.cell.cell_id, Curve.of(history, parts.settings), usage)
     age_s = (history.last_s or 0.0) - history.start_s
-    return Case(track, age_s, parts.known_use.objection(usage, meter) if usage else None)
+    objection = parts.known_use.objection(usage, meter) if usage else None
+    return Case(track, age_s, objection or parts.peers.objection(track.curve))
 
 
 def _estimate_living(parts: Parts, cases: list[Case], level: float, without_fold: int | None) -> list[Estimate | None]:

@@ -31,9 +31,10 @@ class Parts:
         """Run every predictor once, so that a file whose arrays do not fit together fails when it is loaded."""
         if len(self.folds) != len(self.card.cell_ids) or self.reader.meter.windows_per_step < 1:
             raise ValueError("its parts do not fit together")
+        age_s = np.array([self.reader.youngest_s])
         shares = np.zeros((1, len(self.fade.columns) if self.fade else 0))
         for predictor in self.predictors:
-            moments = Moments(np.array([self.reader.youngest_s]), predictor.centre[None], 1 - 0.01 * PAST[None], shares)
+            moments = Moments(age_s, predictor.centre[None], 1 - 0.01 * PAST[None], age_s, shares)
             with np.errstate(invalid="raise", divide="raise", over="raise"):
                 if not np.isfinite(predictor.predict(moments, self.fade).life_s).all():
                     raise ValueError("it gives no finite forecast")

@@ -7,11 +7,13 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats
 from kneecast.features import Meter, Usage
+from kneecast.model.card import in_words
 from kneecast.model.curve import Curve
 from kneecast.model.observation import LEAST_FADE_SOH
 
 FEWEST_PEERS = 3
 _AGES = 128
+_LATE = 0.1
 _STRANGE_SHARE = 0.2
 """Use is unfamiliar when this much of a cell's time would have to move for it to look like some training cell's."""
 
@@ -31,6 +33,8 @@ class Peers:
     """Each training cell's fade since its peak at even ages: NaN once a survivor's record ends, 1 once a dead one's."""
     longest_still_s: float
     """The longest that cells which went on to die were seen not to fade."""
+    latest_first_s: float
+    """A cell first measured after this age lacks an early life that the training cells have."""
 
     @classmethod
     def of(cls, curves: Sequence[Curve], dead: Bools) -> "Peers":
@@ -44,7 +48,16 @@ class Peers:
                 lowest_yet = -np.minimum.accumulate(curve.smooth)
                 moved = np.searchsorted(lowest_yet, lowest_yet + _still_soh(curve)).clip(max=len(curve) - 1)
                 still_s.append((curve.age_s[moved] - curve.age_s).max())
-        return cls(oldest_s, np.array(fades), float(np.quantile(still_s, 0.9)) if still_s else np.inf)
+        longest_still_s = float(np.quantile(still_s, 0.9)) if still_s else np.inf
+        first_s, last_s = np.array([curve.age_s[[0, -1]] for curve in curves]).T
+        latest_first_s = float(np.quantile(first_s, 0.95) + _LATE * np.median(last_s))
+        return cls(oldest_s, np.array(fades), longest_still_s, latest_first_s)
+
+    def objection(self, curve: Curve) -> str | None:
+        """Why a cell's readings cannot be set beside the training cells', if they cannot."""
+        if len(curve) and curve.age_s[0] > self.latest_first_s:
+            return f"it was first measured at an age of {in_words(curve.age_s[0])}, later than the training cells"
+        return None
 
     def rank(self, curve: Curve) -> float | None:
         """The share of peers that had faded less by the age of this cell's latest reading."""

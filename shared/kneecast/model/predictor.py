@@ -11,7 +11,7 @@ from kneecast.model.fade import FadeModel
 from kneecast.model.knees import LIFE, bisector
 from kneecast.model.pace import Pace, balance
 from kneecast.model.replay import AHEAD, Donors, share_of_remaining
-from kneecast.model.state import CAPACITY_INPUTS, TELEMETRY_INPUTS, Evidence, Moments
+from kneecast.model.state import OWN_INPUTS, PAST, Evidence, Moments
 from kneecast.model.track import first_crossing, sample
 
 REPLAY_WEIGHT = 0.15
@@ -71,10 +71,6 @@ class Predictor:
     donors: Donors
     calibration: Calibration
 
-    @property
-    def own_inputs(self) -> int:
-        return TELEMETRY_INPUTS if self.evidence == "telemetry" else CAPACITY_INPUTS
-
     def predict(self, moments: Moments, fade: FadeModel | None, without_fold: int | None = None) -> Outlook:
         """Forecast every moment; with `without_fold`, as if that fold's cells had never been seen."""
         if len(self.paces) == 1:
@@ -86,8 +82,15 @@ class Predictor:
         log_life, knee_share, has_knee = (learners.mean(axis=1) + np.sort(learners, axis=1)[:, 1]).T / 2
         life_s = np.maximum(np.exp(log_life), (1 + _LEAST_REMAINING) * age_s)
 
-        donors, distance = self.donors.nearest(x * balance(x.shape[1], self.own_inputs), without_fold)
-        soh = moments.past_soh[:, -1]
+        donors, distance = self.donors.nearest(x * balance(x.shape[1], OWN_INPUTS[self.evidence]), without_fold)
+        past = moments.past_soh
+        if self.evidence == "telemetry":
+            # A sum drifts where the features say little of health. What similar cells lost meanwhile steadies it.
+            since_s = np.maximum(age_s[:, None] * PAST, moments.read_s[:, None])
+            borrowed = self.donors.mean_soh(donors, since_s / life_s[:, None])
+            apart = borrowed - sample(past, since_s / age_s[:, None])
+            past = past + (1 - self.calibration.summed_weight) * (apart - apart[:, :1])
+        soh = past[:, -1]
         margin = np.maximum(soh - self.level, 1e-4)
         shape = _to_one(self.donors.capacity_fade(donors, age_s / life_s))
         if fade and self.evidence != "capacity":
@@ -97,12 +100,12 @@ class Predictor:
         future = soh[:, None] - margin[:, None] * shape
         if self.evidence == "telemetry":
             # With no reading to show it, the end has come when the summed fade says so.
-            crossed = np.maximum(first_crossing(moments.past_soh, self.level), 0.01)
+            crossed = np.maximum(first_crossing(past, self.level), 0.01)
             life_s = np.where((soh < self.level - 0.01) & np.isfinite(crossed), crossed * age_s, life_s)
 
         share = life_s[:, None] * LIFE / age_s[:, None]
         lead = (share - 1) / np.maximum(life_s / age_s - 1, _LEAST_REMAINING)[:, None]
-        whole = np.where(share <= 1, sample(moments.past_soh, share), sample(future, lead))
+        whole = np.where(share <= 1, sample(past, share), sample(future, lead))
         # The more of the curve has been measured, the more its own bisector counts against the regressed share.
         trust = np.clip(age_s / life_s, 0.5, 1)
         knee_share = trust * bisector(whole) + (1 - trust) * np.clip(knee_share, 0.05, 1)

@@ -54,9 +54,13 @@ class Donors:
         order = allowed[np.argsort(squared[:, allowed], axis=1, kind="stable")[:, :NEIGHBOURS]]
         return order, np.sqrt(np.maximum(squared[np.arange(len(states)), order[:, 0]], 0))
 
+    def mean_soh(self, chosen: Ints, stages: Floats) -> Floats:
+        """The mean SoH of each row of donors at a row of shares of life."""
+        return sample(self.soh[chosen].mean(axis=1), stages)
+
     def capacity_fade(self, chosen: Ints, stage: Floats) -> Floats:
         """How much SoH the chosen donors lost over `AHEAD`, on average, from the same share of their lives."""
-        soh = sample(self.soh[chosen].mean(axis=1), stage[:, None] + (1 - stage[:, None]) * AHEAD)
+        soh = self.mean_soh(chosen, stage[:, None] + (1 - stage[:, None]) * AHEAD)
         return np.asarray(soh[:, :1] - soh)
 
     def feature_fade(self, chosen: Ints, moments: Moments, life_s: Floats, fade: FadeModel) -> Floats:

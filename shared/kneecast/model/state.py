@@ -29,8 +29,7 @@ _FEWEST = np.array([2, 2, 3, 4, 5])
 _SMALL_SOH = 0.004
 """Fade counts in proportion below this and by its logarithm above, so that early and late life both register."""
 _EDGES = np.array([0, 0.2, 0.25, 0.6, 0.85, 1])
-CAPACITY_INPUTS = 30
-TELEMETRY_INPUTS = 2
+OWN_INPUTS: dict[Evidence, int] = {"capacity": 30, "both": 30, "telemetry": 2}
 """How many inputs come before those that describe use."""
 
 
@@ -42,6 +41,8 @@ class Moments:
     inputs: Floats
     past_soh: Floats
     """SoH at each share of `PAST`; the last is the present."""
+    read_s: Floats
+    """The age of the latest reading. SoH since then is the fade model's sum."""
     shares: Floats
     """Recent time in the fade model's ranges."""
 
@@ -50,7 +51,7 @@ class Moments:
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     def __getitem__(self, rows: Bools | Ints) -> "Moments":
-        return Moments(self.age_s[rows], self.inputs[rows], self.past_soh[rows], self.shares[rows])
+        return Moments(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,20 +74,21 @@ class Reader:
 
     def moments(self, evidence: Evidence, track: Track, age_s: Floats, fade: FadeModel | None) -> Moments:
         """The track's state at each age, from its data until then. With capacity, these must be ages of readings."""
-        curve, past_s = track.curve, age_s[:, None] * PAST
+        curve, past_s, read_s = track.curve, age_s[:, None] * PAST, age_s
         if evidence != "telemetry":
             inputs, past_soh = _capacity_state(curve, age_s, self.level)
             if evidence == "capacity":
-                return Moments(age_s, inputs, past_soh, np.empty((len(age_s), 0)))
+                return Moments(age_s, inputs, past_soh, read_s, np.empty((len(age_s), 0)))
         assert track.usage
         assert fade
         if evidence == "telemetry":
             known = curve if len(curve) else Curve(np.zeros(1), np.array([self.new_soh]))
             inputs = np.column_stack([np.log(age_s), np.full(len(age_s), known.soh[0])])
+            read_s = np.minimum(known.age_s[-1], age_s)
             since = np.interp(past_s, *fade.summed(track.usage, known.age_s[-1]))
             past_soh = np.interp(past_s, known.age_s, known.smooth) + since
         use, recent = self._use(track.usage, age_s)
-        return Moments(age_s, np.concatenate([inputs, use], axis=1), past_soh, recent[:, fade.columns])
+        return Moments(age_s, np.concatenate([inputs, use], axis=1), past_soh, read_s, recent[:, fade.columns])
 
     def as_new(self, track: Track) -> Moments:
         """The state of a cell too young to have one: its first reading, and no fade."""
@@ -134,7 +136,7 @@ def _capacity_state(curve: Curve, age_s: Floats, level: float) -> tuple[Floats, 
 
 
 def _shape_filters() -> Floats:
-    """Weights on the past that give four earlier rates of fade, then two parabolas' present rates and half their bends."""
+    """Weights on the past that give four earlier rates of fade, then two parabolas' rates and half-bends."""
     lines = [(start - 0.01 < PAST) & (end + 0.01 > PAST) for start, end in pairwise([0.1, 0.3, 0.5, 0.7, 0.85])]
     rates = [np.linalg.pinv(np.vander(PAST, 2) * part[:, None])[0] for part in lines]
     parabolas = [np.linalg.pinv(np.vander(PAST - 1, 3) * (start - 0.01 < PAST)[:, None]) for start in (0.8, 0.5)]

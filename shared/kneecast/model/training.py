@@ -1,5 +1,6 @@
 """Training: bounds, selection, the fade model, pace and calibration, all from the training cells alone."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -15,7 +16,8 @@ from kneecast.model.calibration import FEWEST_CELLS
 from kneecast.model.card import ModelCard
 from kneecast.model.curve import Curve
 from kneecast.model.fade import FEWEST_ROWS, FOLDS, FadeModel, FadeTable
-from kneecast.model.fitting import EARLIEST_STAGE, Fates, fit_predictors
+from kneecast.model.fates import Fates
+from kneecast.model.fitting import EARLIEST_STAGE, fit_predictors
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
 from kneecast.model.peers import KnownUse, Peers
@@ -56,7 +58,7 @@ class Survey:
             if history.windows:
                 self._with_telemetry[len(self.tracks)] = position
                 self.seconds += (own := histogram(history.windows))
-                with_temperature += own[TEMPERATURE.span].any()
+                with_temperature += bool(own[TEMPERATURE.span].any())
             self.tracks.append(Track(history.cell.cell_id, curve))
             self.simulated |= history.cell.simulated
         if not self.tracks:
@@ -171,7 +173,7 @@ def _card(
         )
     if calibration and len(age_s) > dead and np.quantile(age_s, 0.25) > 0.8 * age_s.max():
         notes.append(
-            "the survivors are all of about one age and only the shortest lives are known: forecasts may run short"
+            "the survivors are all of about one age and only the shortest lives are known: forecasts may be biased"
         )
     if score is not None and score > 0.2:
         notes.append(
@@ -191,7 +193,7 @@ def _card(
         dead_cells=dead,
         step_s=meter.step_s,
         typical_life_s=typical_s,
-        alert_horizon_s=settings.alert_horizon_s or (typical_s and round(HORIZON_OF_LIFE * typical_s)),
+        alert_horizon_s=settings.alert_horizon_s or (typical_s and math.ceil(HORIZON_OF_LIFE * typical_s)),
         features=fade.descriptions if fade else [],
         score=None if score is None else round(100 * score, 2),
         coverage=calibration.coverage if calibration and calibration.cells >= FEWEST_CELLS else None,
