@@ -54,7 +54,7 @@ def test_a_fleet_folder(kneecast, tmp_path, store_url, monkeypatch):
     pd.concat(pd.DataFrame(vars(samples)).assign(cell_id=name) for name, samples in fleet.items()).to_parquet(
         folder / "telemetry.parquet"
     )
-    arguments = "import", folder, "--store", store_url, "--json", "--sign", "charge-positive"
+    arguments = "import", folder, "--store", store_url, "--json"
     report = kneecast(*arguments).lines[0]
     assert (report["imported"], report["skipped"], report["failed"]) == (3, 2, 0)
     cells = stored(store_url)

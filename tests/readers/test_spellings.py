@@ -201,3 +201,12 @@ def test_a_guessed_unit_is_reported_and_an_unknown_one_refused(tmp_path):
 def test_wrong_options_are_refused(options):
     with pytest.raises(BadInput, match=r"^--"):
         ReadOptions(**options)
+
+
+@pytest.mark.parametrize("other", [{"hour": CELL["date"].dt.hour}, {"day": 21}, {"time": CELL.index * 7}])
+def test_a_column_that_is_not_the_clock_does_not_displace_the_dates(tmp_path, other):
+    assert_reads_as(write(tmp_path, MEASURED.assign(timestamp=CELL["date"], **other)), CELL)
+
+
+def test_single_letters(tmp_path):
+    assert_reads_as(write(tmp_path, clean(CELL).set_axis(list("tIVT"), axis=1).iloc[:, ::-1]), CELL)

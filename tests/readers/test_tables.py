@@ -58,10 +58,10 @@ def test_a_column_for_each_cell(tmp_path):
 
 
 def test_cells_that_no_known_column_tells_apart_are_refused(tmp_path):
-    table = pd.concat([pd.DataFrame({"slot": slot, "cycle": CYCLES, "capacity_ah": CAPACITY}) for slot in "ab"])
+    table = pd.concat([pd.DataFrame({"x": slot, "cycle": CYCLES, "capacity_ah": CAPACITY}) for slot in "ab"])
     with pytest.raises(BadInput, match="--column cell_id=NAME"):
         readings(write(tmp_path, table.assign(capacity_ah=np.linspace(1, 0.8, 80))))
-    assert list(readings(write(tmp_path, table), columns={"cell_id": "slot"})) == ["a", "b"]
+    assert list(readings(write(tmp_path, table), columns={"cell_id": "x"})) == ["a", "b"]
 
 
 def test_ids_stay_text(tmp_path):

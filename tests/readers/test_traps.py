@@ -7,6 +7,7 @@ import pytest
 from kneecast.errors import BadInput
 from kneecast.readers.tables import bytes as file_bytes
 from tests.readers.made import assert_reads_as, clean, clock, cycling, inspect, samples_of, state, warned, write
+from tests.support.streams import random_samples
 
 CELL = cycling()
 MEASURED = {"Current (A)": CELL["current_a"], "Voltage (V)": CELL["voltage_v"], "T (°C)": CELL["temperature_c"]}
@@ -168,3 +169,24 @@ def test_a_thermocouple_that_fails_or_is_dead_beside_one_that_works(tmp_path):
 def test_sparse_logging_names_the_setting(tmp_path):
     assert warned(inspect(write(tmp_path, clean(CELL)[::10])), "ingest.longest_gap_s")
     assert inspect(write(tmp_path, clean(CELL).drop(range(50, 70))))["warnings"] == []
+
+
+def test_noise_never_reverses_the_sign(tmp_path):
+    for seed in range(12):
+        table = pd.DataFrame(vars(random_samples(seed, 20 * (seed + 1))))
+        np.testing.assert_array_equal(samples_of(write(tmp_path, table))["current_a"], table["current_a"])
+
+
+def test_cells_that_share_a_table_are_never_merged_silently(tmp_path):
+    both = pd.concat([clean(CELL).assign(x=1), clean(CELL).assign(x=2, voltage_v=CELL["voltage_v"] - 0.1)])
+    both = both.sort_values("time_s", kind="stable")
+    with pytest.raises(BadInput, match="--column cell_id=NAME"):
+        inspect(write(tmp_path, both))
+    assert inspect(write(tmp_path, both.rename(columns={"x": "Channel"})))["cell_ids"] == ["cell-1", "cell-2"]
+    assert inspect(write(tmp_path, clean(CELL).assign(id=CELL.index)))["cell_ids"] == ["cell"]
+
+
+def test_a_counter_is_not_taken_for_capacities_when_the_voltage_is_missing(tmp_path):
+    columns = {"time_s": CELL["time_s"], "current_a": 1, "E_meas": 3, "capacity_ah": CELL["step_s"] / 3600}
+    with pytest.raises(BadInput, match="--column voltage=NAME"):
+        inspect(write(tmp_path, columns))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, cast
 
 import typer
+from rich.progress import Progress
 
 from kneecast.errors import BadInput
 from kneecast.readers import ReadOptions, Recording, read_file
@@ -98,12 +99,19 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
+def _progress() -> Progress:
+    """Off a terminal, the line for each file is progress enough."""
+    progress = output.progress()
+    progress.disable = not output.err.is_terminal
+    return progress
+
+
 @contextmanager
 def opened(path: Path, read_options: ReadOptions) -> Iterator[Recording]:
     """One file, read with a progress bar. Its name goes before any complaint."""
     try:
-        with output.progress() as progress:
-            task = progress.add_task(printable(path.name), total=1, visible=output.err.is_terminal)
+        with _progress() as progress:
+            task = progress.add_task(printable(path.name), total=1)
             with read_file(path, read_options, lambda share: progress.update(task, completed=share)) as recording:
                 yield recording
     except BadInput as error:
@@ -113,15 +121,16 @@ def opened(path: Path, read_options: ReadOptions) -> Iterator[Recording]:
 def load_with_progress(jobs: Sequence[Job], destination: Destination) -> list[Outcome]:
     """Load the files, and tell on standard error what became of each."""
     outcomes: list[Outcome] = []
-    with output.progress() as progress:
-        task = progress.add_task("Reading", total=len(jobs), visible=output.err.is_terminal)
+    with _progress() as progress:
+        task = progress.add_task("Reading", total=len(jobs))
 
         def advance(job: Job, share: float) -> None:
             progress.update(task, completed=len(outcomes) + share, description=printable(job.path.name))
 
         for outcome in load(jobs, destination, advance):
             outcomes.append(outcome)
-            output.err.print(printable(f"{outcome.path}: {_result(outcome)}"))
+            if outcome.status != "failed" or len(jobs) > 1:  # a lone failure is the command's own error
+                output.err.print(printable(f"{outcome.path}: {_result(outcome)}"))
             for warning in outcome.warnings:
                 output.err.print(printable(f"  note: {warning}"))
     return outcomes

@@ -88,17 +88,18 @@ class _Placer:
         recording, origin_s = self._recording, self._recording.origin_s
         peers = [entry for entry in known.entries if entry.kind == recording.kind and entry.first_s is not None]
         first_s = float(self._outline.first_s[owner])
+        dated = first_s >= EARLIEST_UNIX_S or origin_s is not None
         if cell_id in recording.continues:
             return self._continuation_s(cell_id, peers)
         if self._job.start_s is not None:
-            zero_s = (first_s if origin_s is None else origin_s) if recording.clock == "unix" else 0
+            zero_s = (first_s if origin_s is None else origin_s) if dated else 0
             return self._job.start_s - zero_s
-        if np.isnan(first_s) or (known.first_s is None and (recording.clock == "unix" or not known.dated)):
+        if np.isnan(first_s) or (known.first_s is None and (dated or not known.dated)):
             return 0.0
         self._check_cycles(cell_id, known)
-        if recording.clock == "unix" and known.dated:
+        if dated and known.dated:
             return self._drift_s(peers)
-        if recording.clock == "unix" and origin_s is None:
+        if dated and origin_s is None:
             raise BadInput(
                 f"its times are dates, but cell {shown(cell_id)} has data that counts from the start of its life. Give "
                 "this file's place on that clock with --start, or import all of the cell's files with --replace"

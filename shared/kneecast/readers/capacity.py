@@ -21,6 +21,7 @@ from kneecast.readers.timing import Timing
 MOST_READINGS = 20_000_000
 """Readings are held in memory, at 25 bytes each."""
 LARGEST_CAPACITY_AH = 1e6
+_SHORTEST_CYCLE_S = 600
 
 
 def is_cycle_summary(scan: Scan) -> bool:
@@ -59,8 +60,11 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
     if not recording.rows:
         raise BadInput("; ".join(["no row has a time and a capacity", *scan.notes.lines()[-1:]]))
     readings, numbers = (np.concatenate(columns) for columns in zip(*parts, strict=True))
+    steps_s = np.abs(np.diff(readings["time_s"]))[np.diff(numbers) == 0]
+    if scan.columns.has("current", "voltage") and len(steps_s) and np.median(steps_s) < _SHORTEST_CYCLE_S:
+        raise BadInput(scan.columns.complaint())  # telemetry with a column missing, whose capacity is a counter
     readings["capacity_ah"] = _in_ampere_hours(scan, column, readings["capacity_ah"], recording)
-    recording.named_by_file, recording.cells = owners.named_by_file, owners.finish()
+    recording.cells, recording.named_by_file = owners.finish(), owners.named_by_file
     cell_ids = list(recording.cells)
     for owner, own in by_owner(readings, numbers):
         if len(own := _cleaned(scan, own, cycle is not None and timing is None)):

@@ -17,7 +17,7 @@ KINDS: tuple[Kind, ...] = ("telemetry", "capacity", "cells")
 
 _PATTERNS = {role: [re.compile(f"(?:{text})\0?") for text in patterns] for role, patterns in NAMES.items()}
 _BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}][\W_]*(\d*)")
-_LAST_WORD = re.compile(r"(.+?)(?:[\s_,]+in)?[\s_,.-]+((?:deg(?:ree)?|ampere)[\s_]\w+|[^\s_,.-]+)")
+_LAST_WORD = re.compile(r"(.+?)(?:[\s_,]+in)?[\s_,.#-]+((?:deg(?:ree)?|ampere)[\s_]\w+|[^\s_,.-]+)")
 _LONGEST_NAME = 120
 
 
@@ -61,6 +61,14 @@ class Columns:
             found = recognise(name) if name and index not in chosen.values() else None
             if found and found.role not in chosen:
                 self._by_role.setdefault(found.role, []).append(replace(found, index=index))
+        # A bare `T` is the time only if nothing else is.
+        clocks = sorted(
+            [*self.all("time"), *self.all("date")], key=lambda column: (squash(column.name) == "t", column.name == "T")
+        )
+        for column in clocks[1:]:
+            if squash(column.name) == "t" and "temperature" not in chosen:
+                self._by_role["time"].remove(column)
+                self._by_role.setdefault("temperature", []).append(replace(column, role="temperature", rank=1))
         for role, position in chosen.items():
             if position is not None:
                 units = [unit for _, unit in _readings(names[position]) if unit in UNITS.get(role, {})]
@@ -78,7 +86,7 @@ class Columns:
 
     def has(self, *roles: str) -> bool:
         """Whether there is a column for any of the roles."""
-        return any(role in self._by_role for role in roles)
+        return any(map(self.all, roles))
 
     @property
     def pack_cells(self) -> list[Column]:
@@ -116,7 +124,7 @@ class Columns:
         else:
             needs = {"time": ("time", "date", "cycle"), "capacity": ("capacity", "soh")}
         lacking = [role for role, roles in needs.items() if not self.has(*roles)]
-        if not self.has("current", "voltage", "capacity", "soh"):
+        if not lacking or not self.has("current", "voltage", "capacity", "soh"):
             if self.has("file"):
                 return f"found no cell_id column among {present}"
             return (

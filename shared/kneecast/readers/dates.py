@@ -33,7 +33,7 @@ _SPREADSHEET_DAYS_TO_1970 = 25_569
 _MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
 _STAMP = (
     r"^(?:(?i:mon|tue|wed|thu|fri|sat|sun)[a-zA-Z]*,? )?"
-    r"(?P<a>\d{1,4}|\pL{3,9})(?P<mark>[-/. 年]) ?(?P<b>\d{1,2}|\pL{3,9})[-/.,月 ]{1,2}(?P<c>\d{1,4})日?"
+    r"(?P<a>\d{1,4}|[A-Za-zä]{3,9})(?P<mark>[-/. 年]) ?(?P<b>\d{1,2}|[A-Za-zä]{3,9})[-/.,月 ]{1,2}(?P<c>\d{1,4})日?"
     r"(?:[T_, ]+(?P<hour>\d{1,2})[:.](?P<minute>\d\d?)(?:[:.](?P<second>\d\d?)(?:[.,:](?P<fraction>\d+))?)?"
     r"(?:[ \x{202f}]?(?P<half>[aApP])\.?[mM]\.?)?"
     r" ?(?P<zone>Z|z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
@@ -99,7 +99,7 @@ def _calendar_days(year: Floats, month: Floats, day: Floats) -> Floats:
 def _part(groups: pa.Array, name: str) -> tuple[Floats, Bools]:
     """A part of a date as a number, and whether it was a month's name."""
     text = pc.struct_field(groups, name)
-    named = matches(text, r"^\pL")
+    named = matches(text, "^[A-Za-z]")
     numbers = to_floats(pc.if_else(named, None, text))
     if named.any():
         for month, spellings in enumerate(_MONTHS.split(), 1):

@@ -14,10 +14,12 @@ import pyarrow.compute as pc
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import check_id
+from kneecast.readers.columns import Column
 from kneecast.readers.notes import Notes, listed, shown
 from kneecast.readers.numbers import as_text
 from kneecast.readers.scan import Scan
 from kneecast.readers.tables import Rows
+from kneecast.readers.vocabulary import DOUBTFUL_ID_RANK
 
 MOST_CELLS = 1_000_000
 
@@ -56,13 +58,21 @@ class Owners:
         self.cells: dict[str, dict[str, Any]] = {}
         self._numbers: dict[str, int] = {}
         self.column = (scan.choose("pack_id") if packs else None) or scan.choose("cell_id")
-        if self.column and not scan.has_values(self.column) and (self.column.rank or scan.options.cell_id):
+        self._doubtful = self.column is not None and self.column.rank == DOUBTFUL_ID_RANK
+        if self.column and not self._names_cells(self.column):
             scan.drop(self.column)
             self.column = None
         self.named_by_file = self.column is None and scan.options.cell_id is None
         self._only = scan.options.cell_id or name_of(path)
         roles = ("nominal_capacity", "cohort") if packs else ("nominal_capacity", "cohort", "pack_id")
         self._facts = [column for role in roles if (column := scan.choose(role))]
+
+    def _names_cells(self, column: Column) -> bool:
+        scan = self._scan
+        if self._doubtful:  # an `id` may just number the rows
+            distinct = len(as_text(scan.sample.columns[column.index]).unique())
+            return scan.has_values(column) and not scan.options.cell_id and distinct <= len(scan.sample) / 2
+        return scan.has_values(column) or not (column.rank or scan.options.cell_id)
 
     def assign(self, rows: Rows) -> tuple[Ints, Bools]:
         """Each row's owner, and whether it has one."""
@@ -125,8 +135,20 @@ class Owners:
                     "leave it out, or add --column cell_id=none if the rows are all one cell's"
                 )
             return {clean_id(given): facts for facts in self.cells.values()}
+        if self.column and self._doubtful:
+            return self._qualified(self.column)
         note_alike(self._scan.notes, self.cells)
         return self.cells
+
+    def _qualified(self, column: Column) -> dict[str, dict[str, Any]]:
+        """Another file's channel 1 may hold another cell, so bare numbers are joined to the file's name."""
+        self.named_by_file = all(cell_id.isdigit() for cell_id in self.cells)
+        if len(self.cells) > 1 or not self.named_by_file:
+            self._scan.notes.add(f"column {shown(column.name)} names the cells; if not, give --column cell_id=none")
+        if not self.named_by_file:
+            return self.cells
+        several = len(self.cells) > 1
+        return {clean_id(self._only + f"-{number}" * several): facts for number, facts in self.cells.items()}
 
 
 def note_alike(notes: Notes, ids: Collection[str]) -> None:

@@ -37,6 +37,7 @@ class Run(NamedTuple):
     first_voltage: float
     first_current: float
     last_current: float
+    last_voltage: float
     first_stage: float
     last_stage: float
     """A number that changes with the cycle or the step."""
@@ -64,6 +65,8 @@ class Runs:
         self._open: Ints = np.empty(0, np.int64)
         self._steps = self._steps_back = 0
         self.spring_forwards = 0
+        self.shared_times = self.leaps_at_shared_times = 0
+        """Rows with the time of the row before and another voltage; and those where it differs by over 0.1%."""
 
     @property
     def unsorted(self) -> bool:
@@ -75,7 +78,9 @@ class Runs:
         """Each row's run, and whether it gives a new current for the time of the row before."""
         order = np.argsort(owners, kind="stable")
         owners = owners[order]
-        time_s, wall_s, current, stage = (column[order] for column in (time_s, wall_s, current, stage))
+        time_s, wall_s, current, voltage, stage = (
+            column[order] for column in (time_s, wall_s, current, voltage, stage)
+        )
         self._open = np.append(self._open, np.full(max(int(owners[-1]) + 1 - len(self._open), 0), -1))
         heads = np.flatnonzero(changes(owners))
         carried = heads[self._open[owners[heads]] >= 0]
@@ -99,6 +104,9 @@ class Runs:
             opens[:] = False  # it will simply be sorted, and a run for every other row would fill memory
         opens |= np.isnan(earlier_s)
         repeats = ~opens & (step_s == 0) & (current != before(current, "last_current"))
+        leaps_v = np.abs(voltage - before(voltage, "last_voltage"))[step_s == 0]
+        self.shared_times += int((leaps_v > 0).sum())
+        self.leaps_at_shared_times += int((leaps_v > 0.001 * np.abs(voltage[step_s == 0])).sum())
 
         starts = np.flatnonzero(opens | changes(owners))
         ends = np.append(starts[1:], len(owners)) - 1
@@ -107,7 +115,7 @@ class Runs:
         made, first = np.zeros(int(fresh.sum()), _RUN), starts[fresh]
         made["number"], made["owner"], made["second_s"] = numbers[fresh], owners[first], np.inf
         made["first_s"], made["first_wall_s"], made["first_stage"] = time_s[first], wall_s[first], stage[first]
-        made["first_voltage"], made["first_current"] = voltage[order[first]], current[first]
+        made["first_voltage"], made["first_current"] = voltage[first], current[first]
         runs = self._runs = np.concatenate([self._runs, made])
         row_runs = np.repeat(numbers, ends - starts + 1)
         later_s = np.minimum.reduceat(np.where(time_s > runs["first_s"][row_runs], time_s, np.inf), starts)
@@ -118,6 +126,7 @@ class Runs:
             ("last_s", time_s),
             ("last_wall_s", wall_s),
             ("last_current", current),
+            ("last_voltage", voltage),
             ("last_stage", stage),
         ):
             runs[name][numbers] = values[ends]

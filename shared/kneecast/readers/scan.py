@@ -103,7 +103,7 @@ class Scan:
         labels = as_text(rows.columns[self._first].take(bad)) if is_text(rows.columns[self._first]) else texts[0]
         unreadable = failed[:, bad] & ~np.array([is_missing(text) for text in texts])
         nothing_read = failed[:, bad].all(axis=0)
-        wordy = unreadable.any(axis=0) | overfull[bad] | (nothing_read & matches(labels, r"^[^\d]*\pL"))
+        wordy = unreadable.any(axis=0) | overfull[bad] | (nothing_read & matches(labels, r"^[^\d]*[^\d\s[:punct:]]"))
         if wordy.any() and is_text(rows.columns[self._first]):  # a cell's id beside blanks is no stray text
             in_records = np.asarray(pc.is_in(labels, rows.columns[self._first].filter(good).unique()), bool)
             wordy &= ~in_records | unreadable.any(axis=0) | overfull[bad]

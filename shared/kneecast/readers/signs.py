@@ -21,6 +21,8 @@ _DISCHARGE = re.compile(r"^d$|^dis$|dchg|disch|dsch|dsg|^dch|ccd$|entlad|d[ée]c
 _CHARGE = re.compile(r"^c$|chg|^cha$|charg|chrg|ccc$|laden|充电")
 _REST = re.compile(r"^r$|rest|paus|idle|ocv|standby|notcharg|搁置|静置")
 _STRETCH_ROWS = 64
+_MANY_JUMPS = 12
+"""So many that noise will not send them all one way."""
 
 
 class States:
@@ -79,6 +81,8 @@ class _Evidence:
         """The sum of |current| for discharge, rest and charge, where it is negative and where positive."""
         self.climbs, self.falls = np.zeros(2), np.zeros(2)
         """How far the voltage moved, as shares of itself, under steady negative and positive current."""
+        self.noise = 0.0
+        """The moves that were hardly larger than those from one sample to the next."""
         self.jumps_with = self.jumps_against = 0
 
     def add(self, records: Records) -> None:
@@ -102,7 +106,12 @@ class _Evidence:
         steady = joined & ~stepped & (np.abs(current[1:]) > 0.05 * usual)
         starts = np.flatnonzero(changes(steady) | (np.arange(len(steady)) % _STRETCH_ROWS == 0))
         if len(starts):
-            move = np.add.reduceat(jump, starts) / np.maximum(np.abs(voltage[starts]), 1e-3)
+            level = np.maximum(np.abs(voltage[starts]), 1e-3)
+            move = np.add.reduceat(jump, starts) / level
+            typical_jump = np.sqrt(np.add.reduceat(jump**2, starts) / np.diff(starts, append=len(jump))) / level
+            is_noise = np.abs(move) < 1.9 * typical_jump
+            self.noise += float(np.abs(move[is_noise & steady[starts]]).sum())
+            move[is_noise] = 0
             positive = (current[starts + 1] > 0).astype(int)[steady[starts]]
             self.climbs += np.bincount(positive, np.maximum(move[steady[starts]], 0), 2)
             self.falls += np.bincount(positive, np.maximum(-move[steady[starts]], 0), 2)
@@ -110,20 +119,23 @@ class _Evidence:
     @property
     def drift(self) -> float:
         """From −1, if the voltage always moves against the current, to 1; 0 if it hardly moves."""
-        total = self.climbs.sum() + self.falls.sum()
-        agreeing = self.climbs[1] + self.falls[0]
-        return float(2 * agreeing / total - 1) if abs(2 * agreeing - total) > 0.01 else 0.0
+        agreeing, contrary = self.climbs[1] + self.falls[0], self.climbs[0] + self.falls[1]
+        return (
+            float((agreeing - contrary) / (agreeing + contrary + self.noise))
+            if abs(agreeing - contrary) > 0.01
+            else 0.0
+        )
 
     @property
     def jumps(self) -> float:
         """The same for steps of current, drawn towards 0 when there are few."""
-        return (self.jumps_with - self.jumps_against) / (self.jumps_with + self.jumps_against + 1)
+        return (self.jumps_with - self.jumps_against) / (self.jumps_with + self.jumps_against + 2)
 
     @property
     def unsigned(self) -> bool:
         one_sided = self.by_state.sum(axis=0).min() <= 0.001 * self.by_state.sum()
         lesser, greater = sorted([self.climbs.sum(), self.falls.sum()])
-        return bool(one_sided and lesser > 0.1 and lesser > 0.4 * greater)
+        return bool(one_sided and lesser > max(0.1, self.noise) and lesser > 0.4 * greater)
 
 
 def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Records]) -> Direction:
@@ -155,7 +167,7 @@ def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Recor
         scan.notes.add(f"{problem}; it is read as it is, with charge positive")
         return Direction()
     drift, jumps = evidence.drift, evidence.jumps
-    if (drift < -0.5 and jumps < 0.3) or (jumps < -0.7 and drift < 0.2):
+    if (drift < -0.5 and jumps < 0.3) or (jumps < -0.7 and drift < 0.2 and evidence.jumps_against >= _MANY_JUMPS):
         scan.notes.add(
             "discharge is positive, judging by how the voltage moves; the sign was reversed. "
             "To keep it, give --sign charge-positive"

@@ -151,6 +151,7 @@ class _Telemetry:
         direction = find_direction(scan, self._states, self._current.name, raw)
         self._thermometers.choose()
         self._settle_origins()
+        self._check_shared_times(len(raw))
         if local and timing.elapsed is None and self._runs.spring_forwards:
             scan.notes.add("the clock skips an hour, as when daylight saving begins; give --time-zone to close the gap")
         if local:
@@ -166,12 +167,22 @@ class _Telemetry:
 
         recording.rows, recording.pauses = len(raw), joined.pauses if len(self._owners.cells) == 1 else []
         recording.date_order = timing.wall.order if timing.wall else None
-        recording.named_by_file, recording.cells = self._owners.named_by_file, self._owners.finish()
+        recording.cells, recording.named_by_file = self._owners.finish(), self._owners.named_by_file
         cell_numbers = self._expand_packs() if self._pack else None
         for records in raw:
             recording.samples.append(self._corrected(records, joined, direction, factors, cell_numbers))
         if not len(recording.samples):
             raise BadInput("; ".join(["no row can be used", *scan.notes.lines()[-1:]]))
+
+    def _check_shared_times(self, rows: int) -> None:
+        """Many rows at one time are either several cells, or a clock too coarse for the logging."""
+        if self._runs.shared_times <= max(rows * 0.3, 2):
+            return
+        problem = f"{self._runs.shared_times:,} of {rows:,} rows have the time of the row before, with other values"
+        advice = "if they are of several cells, name the column that tells them apart with --column cell_id=NAME"
+        if self._owners.named_by_file and self._runs.leaps_at_shared_times > self._runs.shared_times / 2:
+            raise BadInput(f"{problem}; {advice}. If they are of one, give --cell-id")
+        self._scan.notes.add(f"{problem}, and only the first at each time counts; {advice}")
 
     def _settle_origins(self) -> None:
         timing, recording, cells = self._timing, self._recording, len(self._owners.cells)

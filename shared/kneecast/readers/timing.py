@@ -56,10 +56,21 @@ class Wall:
         if self.order or not dates.needs_order(self._scan.sample.columns[index][:2000]):
             return True
         chunks = (rows.columns[index] for rows in self._scan.read([index]))
-        self.order = dates.find_order(chunks, continuous=continuous) or _order_in_preamble(self._scan)
+        self.order = (
+            dates.find_order(chunks, continuous=continuous) or self._order_by_start() or _order_in_preamble(self._scan)
+        )
         if self.order:
             self._scan.notes.add(f"dates are read {self.order}, the only order that fits")
         return self.order is not None
+
+    def _order_by_start(self) -> DateOrder | None:
+        """The order in which the first row falls on the day that the preamble spells out as the test's start."""
+        start_s = dates.parse_dates(pa.array([stated_start(self._scan.table.preamble) or ""]), None)[0]
+        first = self._scan.sample.columns[self.column.index][:5]
+        fitting = [
+            order for order in dates.ORDERS if (abs(dates.parse_dates(first, order)[0] - start_s) < dates.DAY_S).any()
+        ]
+        return fitting[0] if len(fitting) == 1 else None
 
     @property
     def question(self) -> str:
@@ -106,11 +117,17 @@ class Timing:
         if self.wall:
             counters = self._settle_wall(self.wall, counters, continuous)
         self.elapsed = next(iter(counters), None)
-        if self.elapsed and self.wall and not self._readable(self.elapsed):
-            self.elapsed = None
-        self.per_step = self.elapsed is not None and self.elapsed.role == "step_time"
         self.in_clock_notation = self.elapsed is not None and self._is_clock(self.elapsed)
+        if self.elapsed and self.wall and "time" not in scan.options.columns and self._coarser_than(self.wall):
+            self.elapsed, self.in_clock_notation = None, False
+        self.per_step = self.elapsed is not None and self.elapsed.role == "step_time"
         self.factor = 1.0
+
+    def _coarser_than(self, wall: Wall) -> bool:
+        """True of an `hour` or a `day` that only repeats a part of the date, and of a column that cannot be read."""
+        counted, seconds = self._counted(self._scan.sample), wall.parse(self._scan.sample)
+        ticks, wall_ticks = (int((np.abs(np.diff(values)) > 0).sum()) for values in (counted, seconds))
+        return bool(np.isnan(counted).all()) or ticks < wall_ticks / 2
 
     def _is_clock(self, column: Column) -> bool:
         return looks_like_durations(self._scan.sample.columns[column.index][:2000])
@@ -167,12 +184,22 @@ class Timing:
                 if factor != stated:
                     notes.add(f"column {name} is read in {unit}, which agrees with {evidence}")
                 return factor
+        if not measured and self._dates_are_surer():
+            return self._prefer_wall(column)
         if stated is None and self._scan.format != "arbin":
             notes.add(f"column {name} states no unit and is read in seconds; if that is wrong, give --unit time=UNIT")
         return stated or 1.0
 
+    def _dates_are_surer(self) -> bool:
+        """Whether dates that run long enough to check a `time` column outrank one that fails the check."""
+        scan = self._scan
+        if self.wall is None or self.per_step or scan.format in CYCLERS or "time" in scan.options.columns:
+            return False
+        seconds = self.wall.parse(scan.sample)
+        return not np.isnan(seconds).any() and bool(np.ptp(seconds) > 3600)
+
     def _prefer_wall(self, column: Column) -> float:
-        self._scan.notes.add(f"column {shown(column.name)} disagrees with the dates, which are used instead")
+        self._scan.notes.add(f"column {shown(column.name)} does not keep pace with the dates, which are used instead")
         self._scan.drop(column)
         self.elapsed, self.per_step, self.in_clock_notation = None, False, False
         return 1.0

@@ -15,6 +15,7 @@ NAMES: dict[str, tuple[str, ...]] = {
         "cell(?:name|no|number|key|label|serial)?|zelle",
         "(?:battery|batt|bat)(?:id|name|no|number)?",
         "serial(?:no|number)?|barcode|(?:device|asset|unit|sample)(?:id|name)|vin",
+        "id|(?:channel|chan|slot|position|test)(?:id|name|no|number)|channel|slot|device|asset",
     ),
     "pack_id": ("packid", "pack(?:name|no|number|serial)?|(?:module|rack|string)id"),
     "time": (
@@ -23,21 +24,21 @@ NAMES: dict[str, tuple[str, ...]] = {
         "t|seconds?|secs?|minutes?|hours?|days?|weeks?|(?:elapsed|age)(?:seconds|hours|days)|duration",
     ),
     "date": (
-        "date(?:and)?time|timestamp|dpttime|(?:absolute|abs|real|system|unix|epoch|utc|local|wall|event|record|log)time"
-        "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unixtimestamp|zeitstempel|绝对时间",
+        "date(?:and)?time|timestamp|dpttime|(?:absolute|abs|real|system|unix|epoch|utc|local|wall|event|record|log|sample)time"
+        "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unix(?:timestamp|ts)|zeitstempel|绝对时间",
         "date|datum|ts|epoch|dpt|日期|(?:measured|recorded|created|logged)(?:at|on)|(?:test|checkup|measurement)date",
         "endtime|enddate",
         "starttime",
     ),
-    "step_time": ("steptime|tstep|relativetime|step(?=\\0)|工步时间|相对时间",),
+    "step_time": ("steptime|tstep|rel(?:ative)?time|step(?=\\0)|工步时间|相对时间",),
     "current": (
         "current|strom|courant|电流",
-        f"(?:{_OF_CELL}|pack|total|actual)current|current(?:measured|actual)",
+        f"(?:{_OF_CELL}|pack|total|actual)current|current(?:measured|actual|value)",
         f"i|cur|curr|[mu]?amps?|amperes?|amperage|i(?:{_OF_CELL}|pack)|(?:{_OF_CELL}|pack)i",
     ),
     "voltage": (
         "voltage|spannung|tension|ecell|电压",
-        f"(?:{_OF_CELL}|pack|total|sum|actual)voltage|voltage(?:measured|actual)|potential|eweece",
+        f"(?:{_OF_CELL}|pack|total|sum|actual)voltage|voltage(?:measured|actual|value)|potential|eweece",
         f"[uv]|vol|m?volts?|[uv](?:{_OF_CELL}|pack)|(?:{_OF_CELL}|pack)v",
         "ewe",
     ),
@@ -46,7 +47,7 @@ NAMES: dict[str, tuple[str, ...]] = {
         r"(?:v|u|voltage|volt)(\d{1,4})",
     ),
     "temperature": (
-        f"(?:{_OF_CELL}|surface|pack)?{_TEMPERATURE}(?:measured|cell)?|t(?:cell|batt?|surface)|温度",
+        f"(?:{_OF_CELL}|surface|pack)?{_TEMPERATURE}(?:measured|cell|surface)?|t(?:cell|batt?|surface)|温度",
         rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)|auxchtu\d+t"
         rf"|cell\d{{1,4}}{_TEMPERATURE}|(?:avg|average|mean)(?:cell)?(?:{_TEMPERATURE}|t)",
         r"aux\d{1,3}",
@@ -77,6 +78,7 @@ NAMES: dict[str, tuple[str, ...]] = {
 }
 """In a pattern, `(?=\\0)` demands that the column states a unit."""
 
+DOUBTFUL_ID_RANK = 4
 AMBIENT_RANK = 3
 AUXILIARY_RANK = 2
 

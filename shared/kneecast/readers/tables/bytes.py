@@ -88,9 +88,8 @@ class Source:
 
     def whole(self, most_bytes: int) -> Path | io.BytesIO:
         """Something to seek in: the file itself or, if it is compressed, its content."""
-        with self.path.open("rb") as file:
-            if file.read(8) == self.start(8):
-                return self.path
+        if not self._is_packed():
+            return self.path
         content = io.BytesIO()
         for block in self.blocks():
             if content.tell() + content.write(block) > most_bytes:
@@ -98,12 +97,23 @@ class Source:
         content.seek(0)
         return content
 
+    def _refuse_bomb(self) -> None:
+        """Unpacking alone finds one much sooner than parsing would."""
+        if self.path.stat().st_size < FREELY_UNPACKED_BYTES and self._is_packed():
+            with closing(replace(self, on_progress=lambda share: None).blocks()) as blocks:
+                any(total > FREELY_UNPACKED_BYTES for total in itertools.accumulate(map(len, blocks)))
+
+    def _is_packed(self) -> bool:
+        with self.path.open("rb") as file:
+            return file.read(8) != self.start(8)
+
     def decoded(self, encoding: str | None, notes: Notes) -> "Text":
         start = self.start(HEAD_BYTES)
         if not start.strip():
             raise BadInput("the file is empty")
         if start.startswith(b"PK\x03\x04"):
             raise BadInput("this is an archive of several files; unpack it and import the folder")
+        self._refuse_bomb()
         encoding = encoding or _guess_encoding(start, notes)
         try:
             head = _tidy(codecs.getincrementaldecoder(encoding)("kneecast-windows").decode(start))
