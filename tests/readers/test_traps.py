@@ -190,3 +190,13 @@ def test_a_counter_is_not_taken_for_capacities_when_the_voltage_is_missing(tmp_p
     columns = {"time_s": CELL["time_s"], "current_a": 1, "E_meas": 3, "capacity_ah": CELL["step_s"] / 3600}
     with pytest.raises(BadInput, match="--column voltage=NAME"):
         inspect(write(tmp_path, columns))
+
+
+@pytest.mark.parametrize("unsigned", [False, True])
+def test_a_slow_noisy_test_still_shows_its_sign(tmp_path, unsigned):
+    time_s = np.arange(0, 80_000, 10)
+    voltage_v = (4.2 - np.abs(time_s - 40_000) / 40_000 + np.random.default_rng(0).normal(0, 0.002, 8000)).round(3)
+    current_a = np.where((time_s > 40_000) | unsigned, 0.1, -0.1)
+    path = tmp_path / "slow.parquet"
+    pd.DataFrame({"time_s": time_s, "current_a": current_a, "voltage_v": voltage_v}).to_parquet(path)
+    assert warned(inspect(path), "may be a magnitude" if unsigned else "the sign was reversed")

@@ -66,7 +66,7 @@ class Runs:
         self._steps = self._steps_back = 0
         self.spring_forwards = 0
         self.shared_times = self.leaps_at_shared_times = 0
-        """Rows with the time of the row before and another voltage; and those where it differs by over 0.1%."""
+        """Rows with the time of the row before; and those of them whose voltage differs by over 0.1%."""
 
     @property
     def unsorted(self) -> bool:
@@ -105,7 +105,7 @@ class Runs:
         opens |= np.isnan(earlier_s)
         repeats = ~opens & (step_s == 0) & (current != before(current, "last_current"))
         leaps_v = np.abs(voltage - before(voltage, "last_voltage"))[step_s == 0]
-        self.shared_times += int((leaps_v > 0).sum())
+        self.shared_times += len(leaps_v)
         self.leaps_at_shared_times += int((leaps_v > 0.001 * np.abs(voltage[step_s == 0])).sum())
 
         starts = np.flatnonzero(opens | changes(owners))

@@ -20,7 +20,8 @@ from kneecast.windows.ragged import changes
 _DISCHARGE = re.compile(r"^d$|^dis$|dchg|disch|dsch|dsg|^dch|ccd$|entlad|d[ée]charge|放电")
 _CHARGE = re.compile(r"^c$|chg|^cha$|charg|chrg|ccc$|laden|充电")
 _REST = re.compile(r"^r$|rest|paus|idle|ocv|standby|notcharg|搁置|静置")
-_STRETCH_ROWS = 64
+_STRETCH_S = 1200
+"""Long enough for a slow charge to lift the voltage out of its noise, and shorter than a fast charge and discharge."""
 _MANY_JUMPS = 12
 """So many that noise will not send them all one way."""
 
@@ -82,7 +83,7 @@ class _Evidence:
         self.climbs, self.falls = np.zeros(2), np.zeros(2)
         """How far the voltage moved, as shares of itself, under steady negative and positive current."""
         self.noise = 0.0
-        """The moves that were hardly larger than those from one sample to the next."""
+        """How much of those moves the jitter from one sample to the next could explain."""
         self.jumps_with = self.jumps_against = 0
 
     def add(self, records: Records) -> None:
@@ -104,13 +105,14 @@ class _Evidence:
         self.jumps_against += int((answered & (step * jump < 0)).sum())
 
         steady = joined & ~stepped & (np.abs(current[1:]) > 0.05 * usual)
-        starts = np.flatnonzero(changes(steady) | (np.arange(len(steady)) % _STRETCH_ROWS == 0))
+        stretch_rows = max(int(_STRETCH_S / max(float(np.median(apart_s)), 0.01)), 16)
+        starts = np.flatnonzero(changes(steady) | (np.arange(len(steady)) % stretch_rows == 0))
         if len(starts):
             level = np.maximum(np.abs(voltage[starts]), 1e-3)
             move = np.add.reduceat(jump, starts) / level
             typical_jump = np.sqrt(np.add.reduceat(jump**2, starts) / np.diff(starts, append=len(jump))) / level
             is_noise = np.abs(move) < 1.9 * typical_jump
-            self.noise += float(np.abs(move[is_noise & steady[starts]]).sum())
+            self.noise += float(2 * typical_jump[steady[starts]].sum())
             move[is_noise] = 0
             positive = (current[starts + 1] > 0).astype(int)[steady[starts]]
             self.climbs += np.bincount(positive, np.maximum(move[steady[starts]], 0), 2)
@@ -119,10 +121,11 @@ class _Evidence:
     @property
     def drift(self) -> float:
         """From −1, if the voltage always moves against the current, to 1; 0 if it hardly moves."""
+        least = 0.002 if self.jumps_against > self.jumps_with else 0.01
         agreeing, contrary = self.climbs[1] + self.falls[0], self.climbs[0] + self.falls[1]
         return (
             float((agreeing - contrary) / (agreeing + contrary + self.noise))
-            if abs(agreeing - contrary) > 0.01
+            if abs(agreeing - contrary) > least
             else 0.0
         )
 
@@ -135,7 +138,7 @@ class _Evidence:
     def unsigned(self) -> bool:
         one_sided = self.by_state.sum(axis=0).min() <= 0.001 * self.by_state.sum()
         lesser, greater = sorted([self.climbs.sum(), self.falls.sum()])
-        return bool(one_sided and lesser > max(0.1, self.noise) and lesser > 0.4 * greater)
+        return bool(one_sided and lesser > max(0.1, self.noise) and lesser > 0.15 * greater)
 
 
 def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Records]) -> Direction:

@@ -178,7 +178,7 @@ class _Telemetry:
         """Many rows at one time are either several cells, or a clock too coarse for the logging."""
         if self._runs.shared_times <= max(rows * 0.3, 2):
             return
-        problem = f"{self._runs.shared_times:,} of {rows:,} rows have the time of the row before, with other values"
+        problem = f"{self._runs.shared_times:,} of {rows:,} rows have the time of the row before"
         advice = "if they are of several cells, name the column that tells them apart with --column cell_id=NAME"
         if self._owners.named_by_file and self._runs.leaps_at_shared_times > self._runs.shared_times / 2:
             raise BadInput(f"{problem}; {advice}. If they are of one, give --cell-id")
