@@ -124,7 +124,7 @@ class _Columns:
 
     def samples(self) -> tuple[Samples, Ints]:
         """With each sample's record."""
-        counts = np.diff(np.array([0, *self._ends], np.int64))
+        counts: Ints = np.diff(np.array([0, *self._ends], np.int64))
         return Samples(*(np.frombuffer(column) for column in self._columns)), np.repeat(np.arange(len(counts)), counts)
 
 
