@@ -124,7 +124,8 @@ class _Columns:
 
     def samples(self) -> tuple[Samples, Ints]:
         """With each sample's record."""
-        counts: Ints = np.diff(np.array([0, *self._ends], np.int64))
+        edges: Ints = np.array([0, *self._ends], np.int64)
+        counts = edges[1:] - edges[:-1]
         return Samples(*(np.frombuffer(column) for column in self._columns)), np.repeat(np.arange(len(counts)), counts)
 
 
