@@ -57,7 +57,7 @@ def command(
         seed=seed,
         typical_life_days=typical_life_days,
         sample_interval_s=sample_interval_s,
-        checkup_interval_s=typical_life_days * DAY_S / 60,
+        checkup_interval_s=min(typical_life_days / 60, 30) * DAY_S,
         cohort=cohort,
         id_prefix=id_prefix,
     )

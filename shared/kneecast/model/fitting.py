@@ -106,10 +106,11 @@ def _guess_survivors(rows: _Rows, fates: Fates, random: np.random.Generator) -> 
         return fates
     life_s, survivors = fates.life_s.copy(), rows.cells[latest]
     guessed = replace(fates, life_s=life_s)
-    first = SmoothFit(x[dead], age_s[dead], rows.own_inputs, random)
+    weights = balance(x.shape[1], rows.own_inputs)
+    first = SmoothFit(x[dead], age_s[dead], weights, random)
     life_s[survivors] = first.life_s(fates.lives(rows.cells[dead]), x[latest], age_s[latest])
     folds = [fold for fold in np.unique(rows.folds[latest]) if (dead & (rows.folds != fold)).any()]
-    fits = [SmoothFit(x[rows.folds != fold], age_s[rows.folds != fold], rows.own_inputs, random) for fold in folds]
+    fits = [SmoothFit(x[rows.folds != fold], age_s[rows.folds != fold], weights, random) for fold in folds]
     for _ in range(_ROUNDS):
         for fold, fit in zip(folds, fits, strict=True):
             own = latest[rows.folds[latest] == fold]

@@ -15,10 +15,13 @@ from kneecast.model.forest import Forest
 from kneecast.model.posterior import Posterior, Projection, fit_theta
 
 TREES = 16
-_BASIS_ROWS = 200
+_BASIS_ROWS = 250
 _SEARCH_ROWS = 200
 _USE_INPUTS = 12
 _SMOOTH_LENGTH, _SMOOTH_NOISE = 4.0, 0.01
+_SMOOTH_AGE_WEIGHT = 3.5
+_OWN_TILT, _USE_TILT = 1.0, 2.5
+"""Few of the many inputs that describe use matter, so their weights follow their merit more steeply."""
 
 
 class Lives(NamedTuple):
@@ -43,10 +46,10 @@ _TREES, _SMOOTH, _SHARP = (0.98, False), (0.95, True), (0.95, True)
 
 
 class SmoothFit:
-    """The smooth learner. Its kernel is fixed, so refitting to new lives is nearly free."""
+    """The smooth learner. Its kernel is fixed by the inputs' `weights`, so refitting to new lives is nearly free."""
 
-    def __init__(self, x: Floats, age_s: Floats, own_inputs: int, random: np.random.Generator) -> None:
-        self._age_s, self._length_scales = age_s, _SMOOTH_LENGTH / balance(x.shape[1], own_inputs)
+    def __init__(self, x: Floats, age_s: Floats, weights: Floats, random: np.random.Generator) -> None:
+        self._age_s, self._length_scales = age_s, _SMOOTH_LENGTH / weights
         scaled = x / self._length_scales
         self._basis = scaled[random.permutation(len(x))[:_BASIS_ROWS]]
         self._projection = Projection(scaled, self._basis, _SMOOTH_NOISE)
@@ -68,6 +71,20 @@ def balance(inputs: int, own_inputs: int) -> Floats:
     return weights
 
 
+def _relevance(x: Floats, age_s: Floats, lives: Lives, own_inputs: int) -> Floats:
+    """`balance`, tilted towards the inputs that tell long lives from short ones among cells of the same age."""
+    table, trend = np.column_stack([x, _targets(age_s, lives, *_SMOOTH)[:, 0]]), np.vander(x[:, 0], 4)
+    table -= trend @ (np.linalg.pinv(trend) @ table)
+    spread = table.std(axis=0) + 1e-6
+    merit = np.abs(table[:, :-1].T @ table[:, -1]) / (len(x) * spread[:-1] * spread[-1]) + 0.05
+    weights = balance(x.shape[1], own_inputs) / np.sqrt(np.maximum(spread[:-1], 0.2))
+    for group, power in ((slice(1, own_inputs), _OWN_TILT), (slice(own_inputs, None), _USE_TILT)):
+        if len(tilt := merit[group] ** power):
+            weights[group] *= tilt / np.sqrt(np.mean(tilt**2))
+    weights[0] = _SMOOTH_AGE_WEIGHT
+    return weights
+
+
 @dataclass(frozen=True, eq=False)
 class Pace:
     """The three learners, fitted to one set of cells. Inputs are standardised."""
@@ -80,7 +97,7 @@ class Pace:
     @classmethod
     def fit(cls, x: Floats, age_s: Floats, lives: Lives, own_inputs: int, random: np.random.Generator) -> "Pace":
         forest = Forest.grow(x, _targets(age_s, lives, *_TREES), TREES, int(random.integers(2**31)))
-        smooth = SmoothFit(x, age_s, own_inputs, random).posterior(lives)
+        smooth = SmoothFit(x, age_s, _relevance(x, age_s, lives, own_inputs), random).posterior(lives)
         y = _targets(age_s, lives, *_SHARP)
         offset, columns = y.mean(axis=0), _forward_selection(x, y[:, 0], own_inputs)
         rows, standard = random.permutation(len(x)), (y[:, 0] - offset[0]) / (y[:, 0].std() or 1)
