@@ -56,7 +56,8 @@ def set_trap(step, target, file):
             armed, _, signal_name = file.read_text().rpartition(" ")
             if armed == step and not (type(result) is int and result == 0):  # 0: the step found nothing to do
                 file.unlink()
-                os.kill(os.getpid(), signal.Signals[signal_name])
+                # Sent to the process, a stop may land on another thread while this one runs on and commits.
+                signal.raise_signal(signal.Signals[signal_name])
         return result
 
     setattr(holder, name, trapped)
