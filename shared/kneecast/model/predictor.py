@@ -14,8 +14,10 @@ from kneecast.model.replay import AHEAD, Donors, share_of_remaining
 from kneecast.model.state import OWN_INPUTS, PAST, Evidence, Moments
 from kneecast.model.track import first_crossing, sample
 
-REPLAY_WEIGHT = 0.15
+REPLAY_WEIGHT = 0.05
 """The replays' say in the life, beside pace's."""
+_ASTRAY = 0.2
+"""A learner further than this from the middle one counts as if it were this far."""
 _FARTHEST_INPUT = 6.0
 """In standard deviations. One wild input must not drown the rest."""
 _LEAST_REMAINING = 0.002
@@ -78,8 +80,9 @@ class Predictor:
         x, age_s = standardise(moments.inputs, self.centre, self.spread), moments.age_s
         paces = self.paces if without_fold is None else [self.paces[without_fold]]
         learners = np.mean([pace.predict(x, age_s) for pace in paces], axis=0)
-        # Halfway to the median, so that one learner that has gone astray counts for little.
-        log_life, knee_share, has_knee = (learners.mean(axis=1) + np.sort(learners, axis=1)[:, 1]).T / 2
+        median = np.sort(learners, axis=1)[:, 1:2]
+        trees, smooth, sharp = np.clip(learners, median - _ASTRAY, median + _ASTRAY).swapaxes(0, 1)
+        log_life, knee_share, has_knee = (trees + 2 * smooth + sharp).T / 4
         life_s = np.maximum(np.exp(log_life), (1 + _LEAST_REMAINING) * age_s)
 
         donors, distance = self.donors.nearest(x * balance(x.shape[1], OWN_INPUTS[self.evidence]), without_fold)
