@@ -1,6 +1,5 @@
 """Ingestion from a real broker: against Quix Streams, against the bare consumer and decoder, and as the fleet grows."""
 
-import gc
 import json
 import multiprocessing
 import resource
@@ -29,7 +28,7 @@ from kneecast_services.backends.bus import open_bus
 from kneecast_services.backends.store import open_store
 from kneecast_services.ingestor import Ingestor
 from kneecast_services.ingestor.mapping import Record
-from kneecast_services.runner import GC_THRESHOLD
+from kneecast_services.runner import tune_memory
 from kneecast_services.settings import Settings
 from tests.support.deployment import Deployment
 from tests.support.servers import Kafka, Postgres, Redis
@@ -74,7 +73,7 @@ def _in_own_process(work: Callable[[], Any]) -> Any:
 
 def _ingest(settings: Settings, stages: list[int], flush: bool) -> dict[str, float]:
     """Consume up to each number of samples in turn, and checkpoint. The last stage is timed, Redis's share too."""
-    gc.set_threshold(GC_THRESHOLD)
+    tune_memory()
     skew_s = [0.0]
     with (
         open_store(settings) as store,
@@ -98,14 +97,17 @@ def _ingest(settings: Settings, stages: list[int], flush: bool) -> dict[str, flo
         result["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
         result["redis_mb"] = server.info("memory")["used_memory"] / 1e6
         if flush:
-            skew_s[0] = 1.5 * settings.ingest.silence_s
+            skew_s[0], started_at = 1.5 * settings.ingest.silence_s, cpu_s()
+            before = metrics.REGISTRY.get_sample_value("kneecast_windows_stored_total")
             ingestor.commit()
+            stored = metrics.REGISTRY.get_sample_value("kneecast_windows_stored_total") - before
+            result["windows_per_cpu_s"] = stored / (cpu_s() - started_at)
     return result
 
 
 def _bare(settings: Settings, messages: int) -> tuple[float, float]:
     """The CPU seconds for kafka-python to consume the messages, and for msgspec to decode them."""
-    gc.set_threshold(GC_THRESHOLD)
+    tune_memory()
     decode, decoding_s, started_at = msgspec.json.Decoder(Record).decode, 0.0, time.process_time()
     options = {"auto_offset_reset": "earliest", "max_poll_records": 5000, "metrics_enabled": False}
     with KafkaConsumer(settings.topics.telemetry, bootstrap_servers=settings.kafka, **options) as consumer:
@@ -123,10 +125,12 @@ def against_peers(bench: Bench, name: str, per_message: int) -> dict[str, float]
     samples = CELLS * SAMPLES_PER_CELL[name]
     with bench.deployment() as deployment:
         bench.produce(deployment, CELLS, START_S, 10, SAMPLES_PER_CELL[name], per_message)
-        ours = bench.ingest(deployment.settings, [samples], flush=True)["samples_per_cpu_s"]
+        result = bench.ingest(deployment.settings, [samples], flush=True)
+        ours = result["samples_per_cpu_s"]
         consuming_s, decoding_s = _in_own_process(partial(_bare, deployment.settings, samples // per_message))
         figures = {
             f"ingest_{name}_samples_per_cpu_s": ours,
+            f"ingest_{name}_windows_stored_per_cpu_s": result["windows_per_cpu_s"],
             f"ingest_{name}_vs_bare_consumer": ours * consuming_s / samples,
             f"ingest_{name}_vs_bare_decoding": ours * decoding_s / samples,
         }
