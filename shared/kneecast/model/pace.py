@@ -77,7 +77,7 @@ def _relevance(x: Floats, age_s: Floats, lives: Lives, own_inputs: int) -> Float
     table -= trend @ (np.linalg.pinv(trend) @ table)
     spread = table.std(axis=0) + 1e-6
     merit = np.abs(table[:, :-1].T @ table[:, -1]) / (len(x) * spread[:-1] * spread[-1]) + 0.05
-    weights = balance(x.shape[1], own_inputs) / np.sqrt(np.maximum(spread[:-1], 0.2))
+    weights: Floats = balance(x.shape[1], own_inputs) / np.sqrt(np.maximum(spread[:-1], 0.2))
     for group, power in ((slice(1, own_inputs), _OWN_TILT), (slice(own_inputs, None), _USE_TILT)):
         if len(tilt := merit[group] ** power):
             weights[group] *= tilt / np.sqrt(np.mean(tilt**2))
