@@ -215,3 +215,47 @@ def test_whatever_a_message_holds_gives_usable_samples_or_a_reason(value):
 def test_the_fast_decoder_reads_the_published_message():
     fast = {field.name: (field.type, field.required) for field in msgspec.structs.fields(Record)}
     assert fast == {name: (field.annotation, field.is_required()) for name, field in Telemetry.model_fields.items()}
+
+
+def test_a_bad_object_in_a_list_costs_only_itself_and_a_dead_letter_stays_small(pipeline):
+    good = [GOOD | {"time_s": time_s} for time_s in (10, 20)]
+    pipeline.send([good[0], GOOD | {"voltage_v": None}, 7, good[1]])
+    pipeline.send([GOOD | {"cell_id": f"\n{number}"} for number in range(9000)])
+    pipeline.run(after_s=90_000)
+    assert stored_windows(pipeline.store) == {"a": make_windows(Samples.of([10, 20], [1.5] * 2, [3.6] * 2))}
+    mixed, huge = pipeline.dead_letters()
+    assert "voltage_v is missing or null" in mixed.detail
+    assert (huge.reason, len(huge.detail) <= 2000) == ("bad_id", True)
+
+
+def test_starting_from_the_latest_message_skips_only_once(tmp_path):
+    with Pipeline(tmp_path, start_from="latest") as pipeline:
+        pipeline.send(GOOD | {"cell_id": "before"})
+        pipeline.run()
+        pipeline.send(GOOD | {"cell_id": "meanwhile"})
+        pipeline.crash()
+        pipeline.run()
+        assert pipeline.store.cell_ids() == ["meanwhile"]
+
+
+def test_neither_restarts_nor_imported_history_hide_a_silent_cell(pipeline):
+    pipeline.feed.samples("a", random_samples(1))
+    statuses = []
+    for _ in range(2):
+        pipeline.run(after_s=50_000)
+        pipeline.ingestor.checkpoint()
+        pipeline.crash()
+        statuses.append(pipeline.status("a"))
+    with pipeline.store.writer() as writer:
+        assert writer.merge_windows([("a", make_windows(Samples.of([0, 10], [1, 1], [3, 3]))[0])]).changed
+    assert [*statuses, pipeline.status("a")] == ["no_model", "stale", "stale"]
+
+
+def test_a_long_outage_of_the_ingestor_does_not_make_cells_stale(pipeline):
+    pipeline.send(GOOD)
+    pipeline.run()
+    pipeline.ingestor.checkpoint()
+    pipeline.now += 200_000
+    pipeline.crash()
+    pipeline.run(after_s=60)
+    assert pipeline.status("a") == "no_model"

@@ -29,7 +29,7 @@ class DeadLetters:
         headers = {
             "schema_version": 1,
             "reason": problems[0].reason,
-            "detail": "; ".join(problem.detail for problem in problems),
+            "detail": "; ".join(dict.fromkeys(problem.detail for problem in problems))[: 4 * _LONGEST_DETAIL],
             "topic": origin.topic,
             "partition": origin.number,
             "offset": message.offset,

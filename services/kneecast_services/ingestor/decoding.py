@@ -58,8 +58,11 @@ class TelemetryDecoder:
                 pass  # the mapped reader rescues what it can, and words the reason
             try:
                 check_size(value, largest)
-                for record in self._mapped.read(value, message.key):
+                records, unusable = self._mapped.read(value, message.key)
+                for record in records:
                     columns.add(record, position)
+                if unusable:
+                    problems[position] += unusable
             except Unusable as problem:
                 problems[position].append(problem.with_traceback(None))
 

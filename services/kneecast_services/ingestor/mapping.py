@@ -56,8 +56,11 @@ class MappedReader:
         except (ImportError, AttributeError, ValueError) as error:
             raise BadInput(f"mapping.decoder: cannot load {mapping.decoder}: {error}") from None
 
-    def read(self, value: bytes, key: bytes | None) -> list[Record]:
-        """A message holds one object or a list of them. A value that is no number becomes NaN. Raises Unusable."""
+    def read(self, value: bytes, key: bytes | None) -> tuple[list[Record], list[Unusable]]:
+        """The usable objects of a message, which holds one or a list, and what is wrong with the others.
+
+        A value that is no number becomes NaN. Raises Unusable if the message cannot be parsed.
+        """
         if self._decoder is None:
             parsed = parse_json(value)
         else:
@@ -65,7 +68,14 @@ class MappedReader:
                 parsed = self._decoder(value, key)
             except Exception as error:  # the user's code may raise anything, and bad data must stop nothing
                 raise Unusable("malformed", f"the decoder raised {error!r}") from None
-        return [self._record(each, key) for each in (parsed if isinstance(parsed, list) else [parsed])]
+        records: list[Record] = []
+        problems: dict[str, Unusable] = {}
+        for fields in parsed if isinstance(parsed, list) else [parsed]:
+            try:
+                records.append(self._record(fields, key))
+            except Unusable as problem:
+                problems.setdefault(problem.reason, Unusable(problem.reason, problem.detail, 0)).count += 1
+        return records, list(problems.values())
 
     def _record(self, fields: Any, key: bytes | None) -> Record:
         mapping = self._mapping
@@ -125,7 +135,9 @@ def _find(fields: Any, path: str) -> Any:
 def _column(fields: dict[str, Any], path: str) -> list[Any]:
     found = _find(fields, path)
     if found is None:
-        raise Unusable("bad_field", f"the field {path} is missing; the message has {', '.join(map(str, fields))}")
+        raise Unusable(
+            "bad_field", f"the field {path} is missing or null; the message has {', '.join(map(str, fields))}"
+        )
     return found if isinstance(found, list) else [found]
 
 

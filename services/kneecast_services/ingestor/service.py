@@ -34,7 +34,7 @@ _LONGEST_CHECKPOINT_S = 120
 class Ingestor:
     def __init__(self, settings: Settings, store: Store, bus: Bus, clock: Callable[[], float] = time.time) -> None:
         """Blocks to create the topics and connect. Raises Unavailable."""
-        self._settings, self._store, self._clock = settings, store, clock
+        self._settings, self._store, self._bus, self._clock = settings, store, bus, clock
         self._decoder = TelemetryDecoder(settings)
         self._owned: dict[Partition, TelemetryWork | CapacityWork | CellWork] = {}
         self._batches = Pace(settings.ingest.batch_interval_s, _LONGEST_BATCH_S, clock)
@@ -102,20 +102,24 @@ class Ingestor:
         """Partitions that stay keep their memory. If another worker had one meanwhile, its next write is fenced."""
         self._owned = {partition: work for partition, work in self._owned.items() if partition in assignment}
         topics, ingest = self._settings.topics, self._settings.ingest
+        ends: dict[Partition, int] = {}
         for partition in sorted(assignment):
             if partition in self._owned:
                 pass
             elif partition.topic == topics.telemetry:
                 lease = Lease(partition, self._in_store, self._redis)
-                self._owned[partition] = TelemetryWork(
-                    lease, self._store, self._decoder, self._dead, ingest, self._clock()
-                )
+                work = TelemetryWork(lease, self._store, self._decoder, self._dead, ingest, self._clock())
+                self._owned[partition] = work
+                if work.offset is None and ingest.start_from == "latest":
+                    # Saved at once, or each restart would skip to the end again.
+                    ends = ends or self._bus.end_offsets(partition.topic)
+                    work.offset = ends.get(partition, 0)
+                    work.checkpoint(back_up=True)
             else:
                 kind = CellWork if partition.topic == topics.cells else CapacityWork
                 self._owned[partition] = kind(Lease(partition, self._in_store), self._dead, ingest)
             offset = self._owned[partition].offset
-            start = ingest.start_from if partition.topic == topics.telemetry else "earliest"
-            self._consumer.seek(partition, start if offset is None else offset)
+            self._consumer.seek(partition, "earliest" if offset is None else offset)
         log.info("owns %d partitions", len(assignment), extra={"partitions": [f"{t}:{n}" for t, n in self._owned]})
 
     def _consume(self, polled: Mapping[Partition, Sequence[Message]]) -> None:

@@ -1,6 +1,7 @@
 """The work on one partition of the telemetry topic."""
 
 import logging
+import struct
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -21,6 +22,11 @@ from kneecast_services.settings import Ingest
 
 log = logging.getLogger(__name__)
 
+_HEARD_AT = struct.Struct("<d")
+"""Goes before each cell's state in a checkpoint, so that restarts do not put off noticing its silence."""
+_CATCH_UP_S = 600
+"""After an outage, cells get this long to turn up in the backlog before they count as silent."""
+
 
 class TelemetryWork:
     """Messages are queued by `consume`, become windows at `commit`, and need no replay after `checkpoint`."""
@@ -32,8 +38,9 @@ class TelemetryWork:
         self.offset, self.queued = lease.saved_offset, 0
         self._accumulator = Accumulator(settings.longest_gap_s, settings.reorder_allowance_s, self._coverage)
         states = checkpoint.states if (checkpoint := lease.resume()) else {}
-        self._accumulator.restore(states)
-        self._heard_at = dict.fromkeys(states, now)
+        self._accumulator.restore({cell_id: state[_HEARD_AT.size :] for cell_id, state in states.items()})
+        earliest = now - max(settings.silence_s - _CATCH_UP_S, 0)
+        self._heard_at = {cell_id: max(_HEARD_AT.unpack_from(state)[0], earliest) for cell_id, state in states.items()}
         self._silent: set[str] = set()
         self._greeted: set[str] = set()
         """Cells that the store knows, and knows to be sending."""
@@ -84,7 +91,11 @@ class TelemetryWork:
 
     def checkpoint(self, *, back_up: bool) -> None:
         if self.offset is not None:
-            self.lease.checkpoint(self.offset, self._accumulator.dump, back_up=back_up)
+            self.lease.checkpoint(self.offset, self._dump, back_up=back_up)
+
+    def _dump(self, cell_ids: Collection[str] | None) -> dict[str, bytes]:
+        states = self._accumulator.dump(cell_ids)
+        return {cell_id: state and _HEARD_AT.pack(self._heard_at[cell_id]) + state for cell_id, state in states.items()}
 
     def _greet(self, decoded: Decoded, records: list[int]) -> list[int]:
         """Tell the store of cells that are new or back. Returns the records of those that it must not have."""

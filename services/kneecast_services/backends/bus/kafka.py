@@ -261,12 +261,11 @@ class _Consumer:
         self._assignments_taken = self._listener.assignments
         return {Partition(*key) for key in self._client.assignment()}
 
-    def seek(self, partition: Partition, offset: int | Literal["earliest", "latest"]) -> None:
+    def seek(self, partition: Partition, offset: int | Literal["earliest"]) -> None:
         key = TopicPartition(*partition)
         with self._bus.reaching():
             if isinstance(offset, str):
-                look_up = self._client.beginning_offsets if offset == "earliest" else self._client.end_offsets
-                offset = look_up([key])[key]
+                offset = self._client.beginning_offsets([key])[key]
             with suppress(ValueError, KeyError):  # assigned elsewhere meanwhile; the listener has noted that
                 self._client.seek(key, offset)
 

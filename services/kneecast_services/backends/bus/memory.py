@@ -83,9 +83,8 @@ class _MemoryConsumer:
         assignment, self._assignment = self._assignment, None
         return assignment
 
-    def seek(self, partition: Partition, offset: int | Literal["earliest", "latest"]) -> None:
-        named = {"earliest": 0, "latest": self.end_offset(partition)}
-        self._positions[partition] = offset if isinstance(offset, int) else named[offset]
+    def seek(self, partition: Partition, offset: int | Literal["earliest"]) -> None:
+        self._positions[partition] = offset if isinstance(offset, int) else 0
 
     def earliest_offset(self, partition: Partition) -> int:
         return 0

@@ -83,7 +83,8 @@ class Writer:
             for (cell_id, index), window in changed.items()
         ]
         upsert(self.connection, windows, rows)
-        self._revise({cell_id for cell_id, _ in changed}, silent=False)
+        # Imported history does not show that a cell is sending again.
+        self._revise({cell_id for cell_id, _ in changed}, **({} if self._registers else {"silent": False}))
         return MergeResult(len(changed), lost_ms / 1000)
 
     def add_readings(self, by_cell: Mapping[str, Records]) -> int:

@@ -1,0 +1,3 @@
+"""Durations in seconds."""
+
+DAY_S = 86_400
