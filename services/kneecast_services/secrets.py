@@ -3,7 +3,7 @@
 import re
 from urllib.parse import unquote
 
-_IN_URL = re.compile(r"(://[^/:@\s]*:)(\S+)(@)|([?&]\w*password=)([^&\s]+)")
+_IN_URL = re.compile(r"(://[^/:\s]*:)(\S+)(@)|(password=)([^&\s]+)")
 _SHORTEST = 4
 """Blanking a shorter secret wherever it occurs would garble the text, and so give it away."""
 _known: set[str] = set()

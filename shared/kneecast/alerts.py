@@ -11,6 +11,7 @@ SEVERITY: tuple[AlertState, ...] = ("healthy", "knee_imminent", "knee_passed", "
 RAISE_AT = 0.5
 CLEAR_BELOW = 0.2
 CALM_FORECASTS = 3
+_MARGIN_SOH = 0.02
 
 
 class AlertMemory(BaseModel):
@@ -35,10 +36,14 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
     if retired:
         return _enter(AlertMemory(state=memory.state, transitions=memory.transitions), "healthy")
     probability = None if forecast.status == "too_little_history" else forecast.knee.probability_within_horizon
-    if probability is None and forecast.eol.state != "passed":
+    alive = forecast.eol.state != "passed" and (forecast.soh is not None or probability is not None)
+    revived = alive and memory.state == "end_of_life"
+    if probability is None and forecast.eol.state != "passed" and not revived:
         return memory
     fresh = forecast.as_of_s != memory.as_of_s
-    if not fresh and forecast.model_version != memory.model_version and not forecast.eol.observed:
+    # The same data now reads as clearly alive, so a nominal capacity or a threshold has been put right.
+    corrected = revived and not fresh and not memory.calm_forecasts and _well_above_end(forecast)
+    if not fresh and forecast.model_version != memory.model_version and not (forecast.eol.observed or corrected):
         return memory
 
     called_for: AlertState = "healthy"
@@ -52,7 +57,11 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
     memory = memory.model_copy(
         update={"calm_forecasts": calm_forecasts, "as_of_s": forecast.as_of_s, "model_version": forecast.model_version}
     )
-    return _enter(memory, called_for) if rise > 0 or calm_forecasts >= CALM_FORECASTS else memory
+    return _enter(memory, called_for) if rise > 0 or corrected or calm_forecasts >= CALM_FORECASTS else memory
+
+
+def _well_above_end(forecast: Forecast) -> bool:
+    return forecast.soh is not None and forecast.soh > (forecast.eol_soh or 1) + _MARGIN_SOH
 
 
 def _enter(memory: AlertMemory, state: AlertState) -> AlertMemory:

@@ -1,6 +1,8 @@
 import pytest
 
 from kneecast.errors import BadInput
+from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
+from kneecast_services.backends.store import open_store
 from kneecast_services.secrets import redact
 from kneecast_services.settings import load_settings
 
@@ -50,3 +52,15 @@ def test_secrets_are_blanked_wherever_they_turn_up():
         web={"token": "pass-four"},
     )
     assert "ss-" not in redact(f"{settings.store} p@ss-one pass-two pass-three pass-four") + repr(settings)
+
+
+def test_a_password_in_an_awkward_or_wrong_url_is_not_shown():
+    assert redact("postgresql://me@example.org:Hunter2@127.0.0.1/d") == "postgresql://me@example.org:***@127.0.0.1/d"
+    for attempt in (
+        lambda: RedisCheckpoints("redis://:Hunter3/x@127.0.0.1", ""),
+        lambda: open_store("host=127.0.0.1 password=Hunter4"),
+        lambda: open_store("postgresql://me:a@Hunter5@127.0.0.1/d"),
+    ):
+        with pytest.raises(BadInput) as refused:
+            attempt()
+        assert "Hunter" not in str(refused.value)

@@ -250,3 +250,13 @@ def test_a_real_fleets_derived_capacities(kneecast, shared_data):
         errors += list(derived.capacity_ah / np.interp(derived.time_s, recorded["time_s"], recorded["capacity_ah"]) - 1)
     assert len(errors) > 5000
     assert np.median(np.abs(errors)) < 0.01
+
+
+def test_going_back_to_an_earlier_option_brings_its_facts_back(kneecast, tmp_path, store_url, monkeypatch):
+    monkeypatch.setenv("KNEECAST_STORE", store_url)
+    path = write(tmp_path, clean(LIFE))
+    for nominal_ah, imported in ((1, 1), (2, 1), (1, 1), (1, 0)):
+        assert kneecast("import", path, "--nominal-capacity", nominal_ah, "--json").lines[0]["imported"] == imported
+        with open_store(store_url) as store:
+            history = store.history("cell")
+        assert (history.cell.nominal_capacity_ah, list(history.windows)) == (nominal_ah, windows_of(LIFE))

@@ -80,3 +80,16 @@ def test_transitions_count_the_changes_and_a_repeat_changes_nothing(steps):
         assert after.transitions - memory.transitions == (after.state != memory.state)
         assert advance(after, one, retired=retired) == after
         memory = after
+
+
+def test_a_false_end_of_life_clears_without_a_model_and_at_once_when_the_record_is_corrected():
+    def measured(as_of_s, soh, version=None):
+        one = forecast(
+            as_of_s, None, eol="passed" if soh < 0.8 else "undetermined", version=version, observed=soh < 0.8
+        )
+        return one.model_copy(update={"soh": soh, "eol_soh": 0.8})
+
+    recovering = measured(1, 0.75), measured(2, 1), measured(2, 1), measured(3, 1), measured(4, 1)
+    assert states(*recovering) == ["end_of_life"] * 4 + ["healthy"]
+    assert states(measured(1, 0.49), measured(1, 0.98, version="2")) == ["end_of_life", "healthy"]
+    assert states(measured(1, 0.79), measured(1, 0.81, version="2")) == ["end_of_life"] * 2

@@ -96,6 +96,17 @@ def test_with_the_future_known_real_cells_do_as_well_as_in_the_paper(shared_data
     assert (errors["median"] < [0.13, 0.83, 1.3, 2.6]).all()
 
 
+@pytest.mark.parametrize("first_reading_only", [False, True])
+def test_a_trial_forecast_is_blind_to_later_data_though_it_holds_the_whole_life(model, simulated, first_reading_only):
+    history, other = simulated[-2:]
+    readings, cut = history.readings.copy(), 21
+    readings["capacity_ah"][readings["time_s"] > cut * DAY_S / 2] *= 0.9
+    changed = replace(history, readings=readings, windows=[*history.windows[:cut], *other.windows[cut:]])
+    trial, ages_s = live.Trial(model, np.empty(0), first_reading_only), [cut * DAY_S / 2, cut * DAY_S]
+    ours, theirs = (trial.forecast(Truth.of(one, model.settings), ages_s)[1] for one in (history, changed))
+    assert (ours[0] == theirs[0], ours[1] == theirs[1]) == (True, False)
+
+
 def test_with_only_a_first_reading_later_ones_have_no_effect(model, simulated):
     readings = simulated[-1].readings.copy()
     readings["capacity_ah"][1:] *= 0.98
@@ -132,3 +143,12 @@ def test_live_forecasts_on_real_cells_stay_accurate_and_covered(shared_data):
     assert (tables["eol"]["median"][:3] < [15.5, 6.3, 2.5]).all()
     for coverage in (tables["eol"]["coverage"], tables["knee"]["coverage"], tables["beside"]["trajectory_coverage"]):
         assert 86 < coverage[3] < 96
+
+
+def test_real_cells_with_telemetry_are_forecast_well_and_alerted_in_time(shared_data):
+    settings = CohortSettings(alert_horizon_s=3 * DAY_S)
+    tables = evaluate_live(real_fleet(shared_data, "attia-charge"), settings, seeds=1).tables
+    assert (tables["eol"]["median"][:3] < [6, 4, 2]).all()
+    alerts = tables["alerts"].iloc[0]
+    assert alerts["in_time"] >= 95
+    assert max(alerts["premature"], alerts["flapping"]) <= 5

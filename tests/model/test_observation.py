@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,3 +100,19 @@ def test_knees_agree_with_the_published_ones(shared_data, method, column, most):
         for one in real_fleet(shared_data, "severson-capacity")
     }
     assert (pd.Series(found)[published.index] / 3600 / published - 1).abs().fillna(1).median() < most
+
+
+@pytest.mark.parametrize("count", range(5, 13))
+def test_two_spikes_anywhere_in_a_short_record_are_no_end_of_life(count):
+    for where in permutations(range(count), 2):
+        soh = np.ones(count)
+        soh[list(where)] = 1.08, 0.40
+        seen = observe(cell(np.arange(count) * DAY_S, soh))
+        assert (seen.eol.time_s, seen.knee.time_s) == (None, None), where
+
+
+def test_without_a_model_a_cell_just_above_the_threshold_is_still_alive():
+    stage = np.linspace(0, 0.997, 100)
+    history = cell(stage * 100 * DAY_S, kneeing(stage))
+    assert observe(history).eol.time_s > history.last_s
+    assert forecast_without_model(history, CohortSettings(), "").eol.state == "undetermined"

@@ -153,3 +153,8 @@ def test_importing_the_package_loads_nothing_heavy_and_forecasting_needs_no_scik
         "import sys, kneecast; assert 'numpy' not in sys.modules; kneecast.Model; assert 'sklearn' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_model_of_one_life_is_not_scored_on_that_life():
+    fleet = capacity_fleet(2)
+    assert compare(train(fleet), train(fleet[:1]), fleet).accepted

@@ -19,6 +19,9 @@ from kneecast_services.backends.store.summary import summarise
 from kneecast_services.forecaster import Forecaster, fleet_metrics, roll_up
 from kneecast_services.settings import Settings
 from kneecast_services.trainer import Trainer, attempts
+from kneecast_services.trainer.refit import refit
+from kneecast_services.trainer.sampling import training_cells
+from tests.model.cells import capacity_fleet, cell
 from tests.support.streams import put_histories
 
 SETTINGS = Settings()
@@ -191,3 +194,34 @@ def test_a_trainer_told_to_stop_leaves_its_refit(tmp_path, fleet):
         put_histories(store, fleet[:4])
         Trainer(SETTINGS, store, stop).step()
         assert store.models.versions() == []
+
+
+def test_a_request_made_during_a_refit_is_kept(tmp_path):
+    with open_store(tmp_path / "store.db", create=True) as store:
+        put_histories(store, capacity_fleet(3))
+        for during, left in ((lambda _: attempts.request(store, "default"), True), (lambda _: None, False)):
+            refit(store, "default", SETTINGS.cohort, progress=during)
+            assert attempts.latest(store)["default"].requested == left
+
+
+def test_a_few_whole_lives_are_not_lost_among_many_young_or_empty_cells(store_url, monkeypatch):
+    monkeypatch.setattr("kneecast_services.trainer.sampling.MOST_TRAINING_CELLS", 20)
+    dead = capacity_fleet(10, readings=20, prefix="dead")
+    young = [cell([0, 9], [1, 0.99], f"young{number}") for number in range(100)]
+    with open_store(store_url, create=True) as store:
+        put_histories(store, [*dead, *young, *(cell([], [], f"empty{number}") for number in range(100))])
+        for _ in ("before any forecast", "after"):
+            chosen = training_cells(store, "default", SETTINGS.cohort).cell_ids
+            assert [name[0] for name in chosen] == ["d"] * 10 + ["y"] * 10
+            work(Forecaster(SETTINGS, store))
+
+
+def test_a_date_of_retirement_resolves_the_alert_when_it_comes(store, fleet):
+    now, bus = [1e9], MemoryBus()
+    put_histories(store, [in_service(fleet[0], 999, retired_at_s=1e9 + 500)])
+    forecaster = Forecaster(SETTINGS, store, bus, lambda: now[0])
+    for states in (["end_of_life"], ["end_of_life", "healthy"]):
+        forecaster.step()
+        work(forecaster)
+        assert [alert["state"] for alert in topic(bus, "alerts")] == states
+        now[0] += 1000

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from kneecast.errors import BadInput
 from kneecast.simulation import SimulatedCell, simulate_fleet
+from kneecast.units import DAY_S
 from kneecast.windows import WINDOW_S
 from kneecast_services.backends.bus.memory import MemoryBus
 from kneecast_services.backends.store import Store, open_store
@@ -23,7 +24,6 @@ from kneecast_services.trainer import Trainer
 
 HISTORY_CELLS, LIVE_CELLS = 30, 12
 LIVE_DAYS = 24
-_DAY_S = 86_400
 
 
 def command(
@@ -75,9 +75,9 @@ def _stream(settings: Settings, store: Store, history: list[SimulatedCell], live
             ingest()
         for trainer in bar.track([Trainer(settings, store)], description="Training"):
             trainer.step()
-        for from_s in bar.track(range(0, LIVE_DAYS * _DAY_S, WINDOW_S), description=f"Streaming {LIVE_DAYS} days"):
+        for from_s in bar.track(range(0, LIVE_DAYS * DAY_S, WINDOW_S), description=f"Streaming {LIVE_DAYS} days"):
             for number, cell in enumerate(live):
-                age_s = from_s - number * _DAY_S  # one more goes into service each day
+                age_s = from_s - number * DAY_S  # one more goes into service each day
                 if age_s >= 0:
                     send(cell, age_s, age_s + WINDOW_S)
             ingest()

@@ -12,15 +12,14 @@ from threadpoolctl import threadpool_limits
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.evaluation import Report, evaluate_calendar, evaluate_live, evaluate_paper
 from kneecast.evaluation.scoring import Truth
-from kneecast.features.table import DAY_S
 from kneecast.history import CellHistory
 from kneecast.settings import CohortSettings
+from kneecast.units import DAY_S
 from kneecast_services.backends.store import open_store
-from kneecast_services.backends.store.histories import Histories
 from kneecast_services.cli import options
 from kneecast_services.cli.output import err, out, print_json, print_table
 from kneecast_services.settings import load_settings
-from kneecast_services.trainer.refit import sample
+from kneecast_services.trainer.sampling import training_cells
 
 
 class Protocol(StrEnum):
@@ -123,7 +122,8 @@ def command(
         for number, name in enumerate(names, 1):
             err.print(f"Evaluating cohort {name}")
             try:
-                report = run(list(Histories(opened.database, sample(opened.cell_ids(name)))), settings.for_cohort(name))
+                own = settings.for_cohort(name)
+                report = run(list(training_cells(opened, name, own)), own)
             except NotEnoughData as error:
                 refusals.append(f"cohort {name}: {error}")
                 continue

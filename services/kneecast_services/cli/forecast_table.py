@@ -5,11 +5,11 @@ import sys
 from collections.abc import Iterable, Sequence
 
 from kneecast.messages import Event
+from kneecast.units import DAY_S
 from kneecast_services.backends.store.forecasts import Outlook
 from kneecast_services.cli.output import out, print_table
 from kneecast_services.tables import spreadsheet_safe
 
-_DAY_S = 86_400
 _MOST_NAMED = 4
 
 
@@ -44,9 +44,9 @@ def show(outlooks: Sequence[Outlook]) -> None:
 def _when(event: Event, as_of_s: float | None) -> str:
     if event.time_s is None or as_of_s is None:
         return event.state.replace("_", " ")
-    digits = 1 if abs(event.time_s - as_of_s) < 100 * _DAY_S else 0
+    digits = 1 if abs(event.time_s - as_of_s) < 100 * DAY_S else 0
     middle, lower, upper = (
-        "?" if time_s is None else f"{(time_s - as_of_s) / _DAY_S:.{digits}f}"
+        "?" if time_s is None else f"{(time_s - as_of_s) / DAY_S:.{digits}f}"
         for time_s in (event.time_s, event.lower_s, event.upper_s)
     )
     if event.observed:

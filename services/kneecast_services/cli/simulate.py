@@ -15,9 +15,9 @@ from pydantic import ValidationError
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.simulation import SimulatedCell, simulate_fleet
-from kneecast.simulation.cell import DAY_S
 from kneecast.simulation.folder import write_folder
 from kneecast.simulation.pacing import pace
+from kneecast.units import DAY_S
 from kneecast_services.backends.bus import Bus, open_bus
 from kneecast_services.cli import options, output
 from kneecast_services.feed import Feed

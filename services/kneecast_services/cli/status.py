@@ -12,7 +12,7 @@ from kneecast.errors import BadInput, KneecastError
 from kneecast_services.backends.bus import open_bus
 from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
 from kneecast_services.backends.store import open_store
-from kneecast_services.backends.store.schema import NEW_DATA, cells
+from kneecast_services.backends.store.schema import NEW_DATA, cells, forecasts, outbox
 from kneecast_services.backends.store.summary import summarise
 from kneecast_services.cli import options
 from kneecast_services.cli.output import print_json, print_table, wall_time
@@ -64,6 +64,9 @@ def _store(settings: Settings) -> Iterator[Check]:
             waiting_since = connection.scalar(
                 select(func.min(cells.c.changed_at)).where(cells.c.current_for == NEW_DATA)
             )
+            unsent_since = connection.scalar(
+                select(func.min(forecasts.c.made_at)).where(forecasts.c.cell_id.in_(select(outbox.c.cell_id)))
+            )
         yield Check("store", True, f"{store.database.name}: {sum(c.cells for c in summary.cohorts.values()):,} cells")
     for name, cohort in summary.cohorts.items():
         refit = refits.get(name)
@@ -82,7 +85,8 @@ def _store(settings: Settings) -> Iterator[Check]:
     yield Check("forecasts", not late, f"{behind:,} cells behind{advice}")
     if settings.kafka:
         unsent = sum(summary.unpublished.values())
-        yield Check("outbox", not (late and unsent), f"{unsent:,} messages to publish")
+        stuck = late or time.time() - (unsent_since or time.time()) > LATE_AFTER_S
+        yield Check("outbox", not (stuck and unsent), f"{unsent:,} messages to publish")
 
 
 def _kafka(settings: Settings) -> Iterator[Check]:

@@ -12,7 +12,7 @@ from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast_services.backends.store.database import upsert
 from kneecast_services.backends.store.histories import read_readings, read_windows
-from kneecast_services.backends.store.schema import NEW_DATA, cells, roll_ups
+from kneecast_services.backends.store.schema import NEW_DATA, cells, forecasts, roll_ups
 from kneecast_services.forecaster.roll_up import RollUp
 
 LONGEST_LOAD_S = 2.0
@@ -35,6 +35,13 @@ def behind(connection: Connection, cohort: str, version: int) -> int | None:
         if found is not None:
             return int(found)
     return None
+
+
+def newly_retired(connection: Connection, now: float) -> Sequence[str]:
+    """The cells whose date of retirement has passed since their forecast was made."""
+    query = select(cells.c.cell_id).join(forecasts, forecasts.c.cell_id == cells.c.cell_id)
+    query = query.where(cells.c.retired_at_s <= now, cells.c.current_for != NEW_DATA, ~forecasts.c.retired)
+    return connection.scalars(query).all()
 
 
 def claim(connection: Connection, cohort: str, current_for: int, limit: int) -> Sequence[Row[Any]]:

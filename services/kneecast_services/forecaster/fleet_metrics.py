@@ -6,12 +6,11 @@ from prometheus_client import Gauge
 from sqlalchemy import select
 
 from kneecast.alerts import SEVERITY
+from kneecast.units import DAY_S
 from kneecast_services import metrics
 from kneecast_services.backends.store import Store
 from kneecast_services.backends.store.schema import forecasts
 from kneecast_services.backends.store.summary import summarise
-
-_DAY_S = 86_400
 
 
 def refresh(store: Store, most_at_risk: int, now: float) -> None:
@@ -35,7 +34,7 @@ def refresh(store: Store, most_at_risk: int, now: float) -> None:
             for cohort, cell_id, pack_id, _, simulated, seconds in connection.execute(
                 riskiest.limit(most_at_risk - len(days))
             ):
-                days[cohort, cell_id, pack_id or "", state, str(simulated).lower()] = seconds / _DAY_S
+                days[cohort, cell_id, pack_id or "", state, str(simulated).lower()] = seconds / DAY_S
     _set_all(metrics.DAYS_TO_KNEE, days)
 
 

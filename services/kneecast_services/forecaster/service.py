@@ -41,6 +41,7 @@ class Forecaster:
             done += outbox.publish(self._store, self._producer, self._settings.topics)
         if self._refreshes.due():
             with self._refreshes.running():
+                self._retire_due()
                 fleet_metrics.refresh(self._store, self._settings.monitoring.cells_at_risk, self._clock())
         return done > 0
 
@@ -56,6 +57,14 @@ class Forecaster:
         if self._producer:
             self._producer.close()
 
+    def _retire_due(self) -> None:
+        """A cell may have been given a date of retirement before it came."""
+        with self._store.database.reading() as connection:
+            due = claims.newly_retired(connection, self._clock())
+        if due:
+            with self._store.writer() as writer:
+                writer.forecast_again(due)
+
     def _forecast_batch(self, cohort: str, version: int) -> int:
         with self._store.database.reading() as connection:
             current_for = claims.behind(connection, cohort, version)
@@ -67,7 +76,7 @@ class Forecaster:
             if not rows:
                 return 0
             claimed = claims.load(connection, rows, model, version)
-            made = list(map(_mark_stale, claimed, self._forecast(claimed, cohort, model, version)))
+            made = list(map(self._mark_stale, claimed, self._forecast(claimed, cohort, model, version)))
             pairs = [(each.history, forecast) for each, forecast in zip(claimed, made, strict=True)]
             alerts = saving.save(connection, pairs, version, self._clock())
         for each, forecast in zip(claimed, made, strict=True):
@@ -112,9 +121,9 @@ class Forecaster:
                 )
             ]
 
-
-def _mark_stale(claimed: Claimed, forecast: Forecast) -> Forecast:
-    if not claimed.silent or claimed.history.cell.retired_at_s is not None:
-        return forecast
-    reason = "; ".join(filter(None, ["its telemetry has fallen silent", forecast.reason]))
-    return forecast.model_copy(update={"status": "stale", "reason": reason})
+    def _mark_stale(self, claimed: Claimed, forecast: Forecast) -> Forecast:
+        retired_at_s = claimed.history.cell.retired_at_s
+        if not claimed.silent or (retired_at_s is not None and retired_at_s <= self._clock()):
+            return forecast
+        reason = "; ".join(filter(None, ["its telemetry has fallen silent", forecast.reason]))
+        return forecast.model_copy(update={"status": "stale", "reason": reason})

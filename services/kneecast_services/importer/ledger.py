@@ -17,10 +17,17 @@ _COLUMNS = ("cell_id", "name", "offset_s", "first_s", "last_s")
 
 
 def is_whole(connection: Connection, digest: str) -> bool:
-    """Whether every cell of this file has it. `forget` may have taken it from some."""
-    detail = connection.scalar(select(imports.c.detail).where(imports.c.digest == digest).limit(1))
-    count = connection.scalar(select(func.count()).where(imports.c.digest == digest))
-    return detail is not None and count == detail["cells"]
+    """Whether every cell of this file has it. `forget` or `outdate` may have taken it from some."""
+    query = select(func.count(), func.min(imports.c.detail["cells"].as_integer())).where(imports.c.digest == digest)
+    count, expected = connection.execute(query).one()
+    return bool(count == expected)
+
+
+def outdate(connection: Connection, cell_ids: Collection[str]) -> None:
+    """Have the cells' files read again when they are next imported. Where they lie is still remembered."""
+    for some in chunks(list(cell_ids)):
+        rows = connection.execute(select(imports).where(imports.c.cell_id.in_(some))).mappings().all()
+        upsert(connection, imports, [{**row, "detail": row["detail"] | {"cells": 0}} for row in rows])
 
 
 def record(connection: Connection, digest: str, entries: Sequence[Entry], cells: int) -> None:

@@ -55,6 +55,12 @@ def placed_samples(recording: Recording, placement: Placement, longest_gap_s: fl
     spacing.report()
 
 
+def _overrules(cell: Cell, before: Mapping[str, Any]) -> bool:
+    """Whether the record changes a fact, rather than only adding some."""
+    changed = any(value not in (None, getattr(cell, name)) for name, value in before.items() if name != "labels")
+    return changed or not before["labels"].items() <= cell.labels.items()
+
+
 class StoreDestination:
     """With `replace`, a cell's stored measurements are deleted along with the arrival of its first file."""
 
@@ -82,6 +88,8 @@ class StoreDestination:
             known = self._known(writer, cells)
             placement = place(job, recording, known, self._longest_gap_s)
             writer.put_cells(cells.values())
+            # Going back to an earlier file or option must bring its facts back.
+            ledger.outdate(writer.connection, [name for name, cell in cells.items() if _overrules(cell, before[name])])
             readings = placed_readings(recording, cells, placement)
             outcome.new_readings = writer.add_readings(readings)
             outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)

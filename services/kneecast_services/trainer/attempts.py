@@ -7,7 +7,7 @@ from sqlalchemy import Row, func, select
 
 from kneecast.settings import CohortSettings
 from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.database import insert, upsert
+from kneecast_services.backends.store.database import insert
 from kneecast_services.backends.store.schema import cells, trainings
 
 
@@ -28,7 +28,15 @@ def latest(store: Store) -> dict[str, Row[Any]]:
 def record(store: Store, cohort: str, seen: str, outcome: str, note: str, now: float) -> None:
     row = {"cohort": cohort, "attempted_at": now, "fingerprint": seen, "outcome": outcome, "note": note}
     with store.database.writing() as connection:
-        upsert(connection, trainings, [row | {"requested": False}])
+        statement = insert(connection, trainings).values(row | {"requested": False})
+        connection.execute(statement.on_conflict_do_update(index_elements=["cohort"], set_=row))
+
+
+def take_request(store: Store, cohort: str) -> None:
+    """A request made after this asks for another refit. If this one is never recorded, the cohort is still overdue."""
+    with store.database.writing() as connection:
+        requested = trainings.update().where(trainings.c.cohort == cohort, trainings.c.requested)
+        connection.execute(requested.values(requested=False, attempted_at=0, fingerprint=""))
 
 
 def request(store: Store, cohort: str) -> None:

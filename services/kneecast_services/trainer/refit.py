@@ -1,18 +1,17 @@
 """One refit of one cohort."""
 
-import hashlib
-import heapq
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from kneecast.errors import BadInput, NotEnoughData
-from kneecast.model import MOST_TRAINING_CELLS, Model, ModelCard, compare, train
+from kneecast.model import Model, ModelCard, compare, train
 from kneecast.settings import CohortSettings
 from kneecast_services.backends.store import Store
 from kneecast_services.backends.store.histories import Histories
 from kneecast_services.metrics import Outcome
 from kneecast_services.trainer import attempts
+from kneecast_services.trainer.sampling import training_cells
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,9 @@ def refit(
     store: Store, cohort: str, settings: CohortSettings, *, progress: Callable[[str], None], force: bool = False
 ) -> Refit:
     """Fit and store a model. It is activated if it is the first, is no worse than the active one, or is forced."""
+    attempts.take_request(store, cohort)
     seen = attempts.fingerprint(store, cohort, settings)
-    histories = Histories(store.database, sample(store.cell_ids(cohort)))
+    histories = training_cells(store, cohort, settings)
     try:
         model = train(histories, settings, progress=progress)
     except NotEnoughData as error:
@@ -40,13 +40,6 @@ def refit(
         result = Refit(cohort, "activated" if accepted else "kept", note, version, model.card)
     attempts.record(store, cohort, seen, result.outcome, result.note, time.time())
     return result
-
-
-def sample(cell_ids: list[str]) -> list[str]:
-    """A sample that favours neither old nor dead cells, and that changes little as the fleet grows."""
-    return sorted(
-        heapq.nsmallest(MOST_TRAINING_CELLS, cell_ids, key=lambda name: hashlib.sha256(name.encode()).digest())
-    )
 
 
 def _judge(store: Store, cohort: str, candidate: Model, histories: Histories) -> tuple[bool, str]:

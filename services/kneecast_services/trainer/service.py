@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import Row
 
 from kneecast.errors import Unavailable
+from kneecast.units import DAY_S
 from kneecast_services import metrics
 from kneecast_services.backends.store import Store
 from kneecast_services.settings import Settings
@@ -19,7 +20,6 @@ log = logging.getLogger(__name__)
 
 _LOOK_EVERY_S = 1.0
 _SHORTEST_WAIT_S = 30.0
-_DAY_S = 86_400.0
 
 
 class _Stopping(BaseException):
@@ -61,7 +61,7 @@ class Trainer:
     def _is_due(self, cohort: str, attempt: Row[Any] | None) -> bool:
         if attempt is None or attempt.requested:
             return True
-        now, shortest_s = self._clock(), min(_SHORTEST_WAIT_S, self._settings.train_interval_s or _DAY_S)
+        now, shortest_s = self._clock(), min(_SHORTEST_WAIT_S, self._settings.train_interval_s or DAY_S)
         if now < max(attempt.attempted_at, self._unchanged_at.get(cohort, 0)) + shortest_s:
             return False
         self._unchanged_at[cohort] = now
@@ -74,7 +74,7 @@ class Trainer:
         versions = self._store.models.versions(cohort)
         if not versions:
             return 0
-        interval_s = self._settings.train_interval_s or max(_DAY_S, versions[0].card.get("step_s") or 0)
+        interval_s = self._settings.train_interval_s or max(DAY_S, versions[0].card.get("step_s") or 0)
         return min(interval_s, attempted_at - versions[-1].created_at)
 
     def _refit(self, cohort: str) -> None:

@@ -9,6 +9,7 @@ from markupsafe import Markup
 
 from kneecast.arrays import Floats
 from kneecast.messages import Event, Forecast
+from kneecast.units import DAY_S
 from kneecast_services.web import wording
 from kneecast_services.web.records import PastForecast
 from kneecast_services.web.svg import Axis, Plot, percent_axis, time_axis
@@ -120,4 +121,4 @@ def outlook_scale(forecasts: Iterable[Forecast]) -> float:
         for event in (forecast.knee, forecast.eol)
         if event.time_s is not None and forecast.as_of_s is not None
     ]
-    return max([wording.DAY_S, *ahead_s])
+    return max([DAY_S, *ahead_s])

@@ -7,9 +7,9 @@ from typing import Any
 
 from sqlalchemy import Row
 
+from kneecast.units import DAY_S
 from kneecast_services.backends.store.schema import NO_MODEL
 from kneecast_services.tables import spreadsheet_safe
-from kneecast_services.web.wording import DAY_S
 
 _TEXTS = ("cell_id", "pack_id", "cohort")
 _PLAIN = (

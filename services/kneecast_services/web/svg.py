@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from markupsafe import Markup
 
+from kneecast.units import DAY_S
 from kneecast_services.web import wording
-from kneecast_services.web.wording import DAY_S
 
 
 @dataclass(frozen=True)

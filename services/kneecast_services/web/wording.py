@@ -6,8 +6,8 @@ from typing import get_args
 
 from kneecast.messages import Event
 from kneecast.messages.outputs import Status
+from kneecast.units import DAY_S
 
-DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
 CALENDAR_FROM_S = 20 * YEAR_S
 """Later times are Unix times. Earlier ones count from the start of a lab test."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from kneecast.features.table import DAY_S
+from kneecast.units import DAY_S
 
 if TYPE_CHECKING:
     from kneecast.evaluation.report import Example, Report

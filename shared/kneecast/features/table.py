@@ -8,8 +8,7 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.features.ranges import Range
-
-DAY_S = 86_400
+from kneecast.units import DAY_S
 
 
 @dataclass(frozen=True)

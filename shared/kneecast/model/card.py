@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from kneecast.features.table import DAY_S
+from kneecast.units import DAY_S
 
 
 def in_words(duration_s: float) -> str:

@@ -26,8 +26,9 @@ class Verdict:
 def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -> Verdict:
     """Let both models forecast the same dead cells from five moments of their lives, and compare cell by cell.
 
-    Neither is scored on what it learnt: for one of its own training cells, a model uses only its part that held that
-    cell out. The candidate is refused if it is worse by more than chance explains. Each history is fetched once.
+    For one of its own training cells, a model uses only the fits that held that cell out; its bounds and features
+    still come from all. The candidate is refused if it is worse by more than chance explains. Each history is fetched
+    once.
     """
     pairs = []
     for position in range(len(histories)):
@@ -54,7 +55,9 @@ def _verdict(new: Floats, old: Floats) -> Verdict:
 
 
 def _errors(model: Model, history: CellHistory) -> Floats | None:
-    """The errors over one cell's life, by the model's own definition of its end; None if it has not ended."""
+    """The errors over one cell's life, by the model's own definition of its end; None if it cannot test the model."""
+    if history.cell.cell_id in model.card.cell_ids and any(len(one.paces) == 1 for one in model.parts.predictors):
+        return None  # with so few dead cells, no part of the model held one out
     end_s, start_s = observe(history, model.settings).eol.time_s, history.start_s
     if end_s is None or end_s <= start_s:
         return None

@@ -15,6 +15,7 @@ MOST_READINGS = 2000
 NEARLY_THERE_SOH = 0.005
 """Tests are often stopped just above the threshold. A record that ends this close, still falling, is extended."""
 _SMALLEST_SPIKE = 0.001
+_NOISIEST_CHECK_UP = 0.005
 _SMOOTH_ENOUGH = 0.0005
 
 
@@ -129,7 +130,9 @@ def _noise(age_s: Floats, level: Floats) -> float:
     off_line = np.abs(level[1:-1] - level[:-2] - share * (level[2:] - level[:-2]))
     # Spikes and true bends fill the upper half of a short record; 0.55 is this quantile for normal noise of 1.
     rank = len(off_line) * 35 // 100
-    return float(np.partition(off_line, rank)[rank]) / 0.55
+    noise = float(np.partition(off_line, rank)[rank]) / 0.55
+    # Two spikes put six readings off their lines, which in a very short record is nearly all of them.
+    return noise if len(level) >= 12 else min(noise, _NOISIEST_CHECK_UP)
 
 
 def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:

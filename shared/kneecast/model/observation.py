@@ -99,6 +99,7 @@ def forecast_without_model(history: CellHistory, settings: CohortSettings, reaso
     """A forecast of status `no_model` that holds only what has been observed."""
     curve = Curve.of(history, settings)
     seen = observe_curve(curve, history.start_s, settings)
+    ended, bent = (curve.has_reached(level) for level in (settings.eol_soh, settings.knee_soh or settings.eol_soh))
     return Forecast(
         cell_id=history.cell.cell_id,
         cohort=history.cell.cohort,
@@ -109,6 +110,6 @@ def forecast_without_model(history: CellHistory, settings: CohortSettings, reaso
         soh=seen.soh,
         reference_capacity_ah=curve.reference_ah,
         eol_soh=settings.eol_soh,
-        knee=seen.knee if seen.knee.observed else Knee(),
-        eol=seen.eol if seen.eol.observed else Event(),
+        knee=seen.knee if seen.knee.observed and bent else Knee(),
+        eol=seen.eol if seen.eol.observed and ended else Event(),
     )

@@ -17,7 +17,7 @@ class Track:
     curve: Curve
     usage: Usage | None = None
     fold: int = 0
-    """In training, the part of the model that never sees this cell."""
+    """In training, which of the fits holds this cell out."""
 
 
 def sample(curves: Floats, shares: Floats) -> Floats:

@@ -9,7 +9,6 @@ from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
 from kneecast.history import READING, SOURCES, make_readings
 from kneecast.readers.columns import Column
-from kneecast.readers.dates import DAY_S
 from kneecast.readers.formats import CYCLERS, NATIVE
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.numbers import as_text, matches
@@ -17,6 +16,7 @@ from kneecast.readers.owners import Owners
 from kneecast.readers.recording import Recording, by_owner
 from kneecast.readers.scan import Scan
 from kneecast.readers.timing import Timing
+from kneecast.units import DAY_S
 
 MOST_READINGS = 20_000_000
 """Readings are held in memory, at 25 bytes each."""

@@ -21,8 +21,8 @@ from kneecast.readers.numbers import (
 )
 from kneecast.readers.options import DateOrder
 from kneecast.readers.vocabulary import UNITS
+from kneecast.units import DAY_S
 
-DAY_S = 86_400
 EARLIEST_UNIX_S = 6e8
 """1989. Smaller times count from a cell's start: no cell is 19 years old with its log intact."""
 ORDERS: tuple[DateOrder, ...] = ("day-first", "month-first")

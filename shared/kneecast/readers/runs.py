@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
-from kneecast.readers.dates import DAY_S
 from kneecast.readers.notes import Notes
 from kneecast.readers.recording import by_owner
+from kneecast.units import DAY_S
 from kneecast.windows.ragged import changes
 
 HOUR_S = 3600

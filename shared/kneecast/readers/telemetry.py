@@ -14,7 +14,6 @@ import numpy as np
 from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
 from kneecast.readers.columns import Column
-from kneecast.readers.dates import DAY_S
 from kneecast.readers.formats import CYCLERS
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.owners import Owners, clean_id, name_of
@@ -26,6 +25,7 @@ from kneecast.readers.signs import Direction, States, find_direction
 from kneecast.readers.spool import Spool
 from kneecast.readers.tables import Rows
 from kneecast.readers.timing import Timing
+from kneecast.units import DAY_S
 
 _FAULTS = {
     "not_finite": "left out rows whose values overflow",

@@ -14,6 +14,7 @@ from kneecast.readers.numbers import as_text, is_missing, looks_like_durations, 
 from kneecast.readers.options import DateOrder
 from kneecast.readers.scan import Scan
 from kneecast.readers.tables import Rows
+from kneecast.units import DAY_S
 
 _UNITS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0}
 
@@ -68,7 +69,7 @@ class Wall:
         start_s = dates.parse_dates(pa.array([stated_start(self._scan.table.preamble) or ""]), None)[0]
         first = self._scan.sample.columns[self.column.index][:5]
         fitting = [
-            order for order in dates.ORDERS if (abs(dates.parse_dates(first, order)[0] - start_s) < dates.DAY_S).any()
+            order for order in dates.ORDERS if (abs(dates.parse_dates(first, order)[0] - start_s) < DAY_S).any()
         ]
         return fitting[0] if len(fitting) == 1 else None
 
@@ -140,11 +141,11 @@ class Timing:
         order, wall.order = wall.order, wall.order or "day-first"
         seconds = wall.parse(sample)
         wall.order, seconds = order, seconds[~np.isnan(seconds)]
-        days_only = not (seconds % dates.DAY_S).any()
+        days_only = not (seconds % DAY_S).any()
         self.wall_has_seconds = bool((seconds % 60).any())
         if days_only:
             for column in counters:
-                if self._is_clock(column) and not (parse_durations(sample.columns[column.index]) > dates.DAY_S).any():
+                if self._is_clock(column) and not (parse_durations(sample.columns[column.index]) > DAY_S).any():
                     wall.time_of_day, days_only, self.wall_has_seconds = column, False, True
                     counters = [other for other in counters if other != column]
                     break

@@ -8,7 +8,8 @@ from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.messages.inputs import check_id
 from kneecast.simulation.ageing import Ageing
-from kneecast.simulation.cell import DAY_S, NOMINAL_CAPACITY_AH, SimulatedCell
+from kneecast.simulation.cell import NOMINAL_CAPACITY_AH, SimulatedCell
+from kneecast.units import DAY_S
 
 CELLS_PER_PACK = 4
 FEWEST_SAMPLES_PER_CYCLE = 24

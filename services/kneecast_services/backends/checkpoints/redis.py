@@ -39,8 +39,11 @@ class RedisCheckpoints:
         try:
             no_retries = Retry(NoBackoff(), 0)
             self._client = redis.Redis.from_url(url, socket_connect_timeout=5, socket_timeout=30, retry=no_retries)
-        except ValueError as error:
-            raise BadInput(f"the Redis URL {self._name} is wrong: {redact(str(error))}") from None
+        except ValueError:  # its text may quote part of the password
+            raise BadInput(
+                f"the Redis URL {self._name} is not like redis://user:password@host:6379/0; "
+                "in a password, write / as %2F, # as %23 and ? as %3F"
+            ) from None
 
     def ping(self) -> None:
         with self._reaching():

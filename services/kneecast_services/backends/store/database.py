@@ -68,11 +68,15 @@ class Database:
 
 def _url(location: str) -> URL:
     if "://" not in location:
+        if "password=" in location or "dbname=" in location:
+            raise BadInput("give the store as a URL, such as postgresql://user:password@host/database")
         return URL.create("sqlite", database=str(Path(location).expanduser()))
     try:
         url = make_url(location)
     except (exc.ArgumentError, ValueError):
         raise BadInput(f"the store {redact(location)} is not a valid URL") from None
+    if "@" in (url.host or ""):
+        raise BadInput(f"the store {redact(location)} has an @ in its password; write it as %40")
     if url.get_backend_name() in ("postgres", "postgresql"):
         patience = {"connect_timeout": "5", "keepalives_idle": "30", "tcp_user_timeout": "60000"}
         return url.set(drivername="postgresql+psycopg", query={**patience, **url.query})
