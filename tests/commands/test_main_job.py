@@ -107,6 +107,9 @@ def test_models_are_listed_activated_rolled_back_and_carried_to_a_young_fleet(kn
         json.loads(line)["eol"]["time_s"] is None
         for line in kneecast("forecast", "--store", young, "--json").splitlines()
     )
+    assert "cannot be dated: 5" in kneecast("forecast", "--store", young, "--within-days", 7)
+    table = kneecast("forecast", "--store", young)
+    assert ("Fade rank" in table, "healthy" in table) == (True, False)
     kneecast("models", "export", 2, file, "--store", store)
     kneecast("models", "import", file, "--store", young)
     kneecast("train", "--store", young)
@@ -125,6 +128,7 @@ def test_models_are_listed_activated_rolled_back_and_carried_to_a_young_fleet(kn
         (["forecast", "--cell", "nobody"], "no cell nobody"),
         (["forecast", "--json", "--csv"], "not both"),
         (["train", "--config", "missing.toml"], "missing.toml"),
+        (["evaluate", "--life-days", 9, 1], "shortest life first"),
         (["demo"], "exists already"),
     ],
 )

@@ -260,3 +260,39 @@ def test_going_back_to_an_earlier_option_brings_its_facts_back(kneecast, tmp_pat
         with open_store(store_url) as store:
             history = store.history("cell")
         assert (history.cell.nominal_capacity_ah, list(history.windows)) == (nominal_ah, windows_of(LIFE))
+
+
+def test_replace_deletes_nothing_while_a_file_cannot_be_read(kneecast, tmp_path):
+    path = write(tmp_path, clean(LIFE))
+    kneecast("import", path)
+    half = write(tmp_path, clean(LIFE[:50]), "half.csv")
+    broken = write(tmp_path, "", "broken.csv")
+    assert "nothing was replaced" in kneecast("import", half, broken, "--cell-id", "cell", "--replace", code=2).err
+    assert list(stored()["cell"].windows) == windows_of(LIFE)
+
+
+def test_two_cells_under_one_id_draw_a_note_and_the_same_cell_twice_does_not(kneecast, tmp_path):
+    def dated(name, hours, volts):
+        rows = (f"2024-03-25 {n // 60:02}:{n % 60:02}:00,1,{volts + n / 1e4:.4f}\n" for n in range(60 * hours))
+        return write(tmp_path, "date,current (A),voltage (V)\n" + "".join(rows), name)
+
+    kneecast("import", dated("a.csv", 2, 3.5), "--cell-id", "x")
+    assert "other values" not in kneecast("import", dated("b.csv", 3, 3.5), "--cell-id", "x").err
+    assert "overlaps a.csv" in kneecast("import", dated("c.csv", 4, 3.6), "--cell-id", "x").err
+    assert "not {dir}" in kneecast("import", "a.csv", "--cell-id", "{dir}", code=2).err
+
+
+def test_a_doubtful_nominal_capacity_is_noted(kneecast, tmp_path):
+    table = write(tmp_path, "days,capacity_ah\n0,5\n9,4.9\n", "table.csv")
+    assert "probably wrong" in kneecast("import", table, "--nominal-capacity", 1.1).err
+    assert "probably wrong" in kneecast("train").out
+    assert "C/100" in kneecast("import", write(tmp_path, clean(LIFE)), "--nominal-capacity", 1100).err
+
+
+def test_simulated_capacities_stay_labelled_through_an_export(kneecast, tmp_path):
+    path = write(tmp_path, "cell_id,simulated,time_s,capacity_ah\na,True,0,1\na,True,9000,0.9\nb,False,0,1\n")
+    kneecast("import", path)
+    kneecast("export", "capacities", "-o", "out.parquet")
+    kneecast("import", "out.parquet", "--store", "other.db")
+    forecasts = kneecast("forecast", "--json", "--store", "other.db").lines
+    assert {one["cell_id"]: one["simulated"] for one in forecasts} == {"a": True, "b": False}

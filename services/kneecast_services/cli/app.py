@@ -74,4 +74,5 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(1)
     except (KneecastError, OSError) as error:
         print(f"Error: {redact(str(error))}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, BadInput) else 1)
+        wrong_path = FileNotFoundError | FileExistsError | IsADirectoryError | NotADirectoryError
+        sys.exit(2 if isinstance(error, BadInput | wrong_path) else 1)

@@ -32,7 +32,7 @@ _TITLES = {
     "eol": "End of life: absolute error (with the median's 90% range), bias, and the 90% interval, in %",
     "knee": "Knee, in %",
     "beside": "Baselines' median end-of-life error, the trajectory's band, whether there is a knee, in %",
-    "alerts": "Alerts, in % of cells",
+    "alerts": "Alerts, in % of cells (false: of those that reached the end without a knee)",
     "knee_probability": "Probability of a knee within the horizon, in %",
     "errors": "Absolute errors (with the median's 90% range), in %",
     "calibration": "Capacities within the Gaussian process's own ±2σ, in %",
@@ -114,6 +114,8 @@ def command(
         raise BadInput("--hold-out, --first-reading-only and --horizon-days belong to --protocol live")
     if protocol != Protocol.calendar and (dead_share is not None or stagger_lives):
         raise BadInput("--dead-share and --stagger-lives belong to --protocol calendar")
+    if life_days and life_days[0] > life_days[1]:
+        raise BadInput("--life-days takes the shortest life first")
     if output:
         output.mkdir(parents=True, exist_ok=True)  # fail now, not after minutes of work
     settings, refusals = load_settings(config, store=store), []

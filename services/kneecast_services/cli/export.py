@@ -15,6 +15,7 @@ from kneecast.history import CellHistory
 from kneecast.readers.notes import listed
 from kneecast_services.backends.store import Store, open_store
 from kneecast_services.backends.store.histories import Histories
+from kneecast_services.backends.store.summary import summarise
 from kneecast_services.cli import options, output
 from kneecast_services.importer import exporting
 from kneecast_services.settings import Settings, load_settings
@@ -79,6 +80,8 @@ def _table(
         return exporting.features(tracked(everyone, "Finding bounds"), tracked(chosen, "Writing"))
     if next(store.forecasts.by_risk(cohort), None) is None:
         raise NotEnoughData("there are no forecasts yet; run `kneecast forecast` first")
+    if behind := sum(one.behind for name, one in summarise(store).cohorts.items() if name in cohorts):
+        output.err.print(f"note: the forecasts of {behind:,} cells are missing or behind; run `kneecast forecast`")
     wanted = set(chosen.cell_ids)
     return exporting.forecasts(one for one in store.forecasts.by_risk(cohort) if one.forecast.cell_id in wanted)
 

@@ -1,5 +1,7 @@
 """`kneecast forecast`"""
 
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Annotated
 
@@ -7,11 +9,12 @@ import typer
 from threadpoolctl import threadpool_limits
 
 from kneecast.errors import BadInput
+from kneecast.units import DAY_S
 from kneecast_services.backends.store import Store, open_store
 from kneecast_services.backends.store.forecasts import Outlook
 from kneecast_services.backends.store.summary import summarise
 from kneecast_services.cli import forecast_table, options
-from kneecast_services.cli.output import out, progress
+from kneecast_services.cli.output import err, out, progress
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings, load_settings
 
@@ -23,7 +26,9 @@ def command(
     cohort: options.Cohort = None,
     cell: Annotated[str | None, typer.Option(help="Only this cell, with the reasons for its forecast.")] = None,
     within_days: Annotated[float | None, typer.Option(min=0, help="Only cells whose knee is this near.")] = None,
-    limit: Annotated[int | None, typer.Option(min=1, help=f"At most this many; a table shows {TABLE_ROWS}.")] = None,
+    limit: Annotated[
+        int | None, typer.Option(min=1, max=10**9, help=f"At most this many; a table shows {TABLE_ROWS}.")
+    ] = None,
     as_json: options.Json = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     config: options.Config = None,
@@ -37,11 +42,10 @@ def command(
         if cell is not None and opened.history(cell) is None:
             raise BadInput(f"the store has no cell {cell}")
         _catch_up(settings, opened)
-        wanted = (
-            outlook
-            for outlook in opened.forecasts.by_risk(cohort, cell)
-            if within_days is None or _knees_within(outlook, within_days * 86_400)
-        )
+        wanted = opened.forecasts.by_risk(cohort, cell)
+        unlisted = Counter[str]()
+        if within_days is not None:
+            wanted = iter(list(_knees_within(wanted, within_days * DAY_S, unlisted)))
         if as_json:
             for outlook in islice(wanted, limit):
                 print(outlook.forecast.model_dump_json())
@@ -49,12 +53,19 @@ def command(
             forecast_table.write_csv(islice(wanted, limit))
         else:
             shown = list(islice(wanted, limit or TABLE_ROWS))
-            forecast_table.show(shown)
+            if shown:
+                forecast_table.show(shown)
+            else:
+                out.print("No cell has such a forecast.")
             if next(wanted, None):
                 out.print("More cells follow: raise --limit, or use --csv or --json.")
             if cell is not None and shown:
                 out.print(f"Resembles: {', '.join(shown[0].forecast.similar_cells) or 'no training cell'}")
                 out.print(f"Fade driven by: {'; '.join(shown[0].forecast.drivers) or 'no feature that the model has'}")
+        for why, count in unlisted.items():
+            (err if as_json or as_csv else out).print(
+                f"Living cells not listed, {why}: {count:,}. See them without --within-days."
+            )
 
 
 def _catch_up(settings: Settings, store: Store) -> None:
@@ -70,6 +81,15 @@ def _catch_up(settings: Settings, store: Store) -> None:
             bar.advance(task, done)
 
 
-def _knees_within(outlook: Outlook, seconds: float) -> bool:
-    knee, as_of_s = outlook.forecast.knee, outlook.forecast.as_of_s
-    return not outlook.retired and knee.state == "ahead" and (knee.time_s or 0) - (as_of_s or 0) <= seconds
+def _knees_within(outlooks: Iterable[Outlook], seconds: float, unlisted: Counter[str]) -> Iterator[Outlook]:
+    """Living cells whose knee is this near, and may still be ahead. Counts those that must not pass for safe."""
+    for outlook in outlooks:
+        knee, now_s = outlook.forecast.knee, outlook.forecast.as_of_s or 0
+        if outlook.retired or outlook.forecast.eol.state == "passed":
+            continue
+        if knee.state == "undetermined":
+            unlisted["since their knee cannot be dated"] += 1
+        elif knee.state == "passed" and (knee.upper_s or now_s) <= now_s:
+            unlisted["since they are already past their knee"] += 1
+        elif knee.time_s is not None and knee.time_s - now_s <= seconds:
+            yield outlook

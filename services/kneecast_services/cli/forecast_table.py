@@ -16,26 +16,33 @@ _MOST_NAMED = 4
 def show(outlooks: Sequence[Outlook]) -> None:
     rows = []
     reasons: dict[str, list[str]] = {}
+    ranked = any(one.forecast.fade_rank is not None and one.forecast.eol.state == "undetermined" for one in outlooks)
     for forecast, alert_state, _, retired in outlooks:
+        doubtful = alert_state == "healthy" and forecast.status != "ok"
         probability = forecast.knee.probability_within_horizon
         rows.append(
             [
                 forecast.cell_id,
-                "retired" if retired else alert_state,
+                "retired" if retired else "no alert" if doubtful else alert_state,
                 "" if forecast.soh is None else f"{forecast.soh:.1%}",
                 _when(forecast.knee, forecast.as_of_s),
                 "" if probability is None or forecast.eol.state == "passed" else f"{probability:.0%}",
                 _when(forecast.eol, forecast.as_of_s),
                 forecast.status,
+                *["" if forecast.fade_rank is None else f"{forecast.fade_rank:.0%}"] * ranked,
             ]
         )
         if forecast.reason:
             reasons.setdefault(f"{forecast.status}: {forecast.reason}", []).append(forecast.cell_id)
     if any(outlook.forecast.simulated for outlook in outlooks):
         out.print("Simulated data.")
-    print_table(["Cell", "Alert", "Health", "Knee in", "Soon", "End of life in", "Status"], rows)
+    print_table(
+        ["Cell", "Alert", "Health", "Knee in", "Soon", "End of life in", "Status", *["Fade rank"] * ranked], rows
+    )
     out.print("\nDays from each cell's latest data, with 90% intervals; negative days have passed.")
     out.print("Soon is the chance of a knee within the alert horizon.")
+    if ranked:
+        out.print("Fade rank is the share of cells that had faded less at the same age.")
     for reason, cell_ids in reasons.items():
         more = f" and {len(cell_ids) - _MOST_NAMED} more" if len(cell_ids) > _MOST_NAMED else ""
         out.print(f"{', '.join(cell_ids[:_MOST_NAMED])}{more} - {reason}")

@@ -9,6 +9,7 @@ import typer
 from kneecast_services.backends.store import open_store
 from kneecast_services.cli import options, output, reading
 from kneecast_services.importer.jobs import Request, find_jobs
+from kneecast_services.importer.loading import Rehearsal, load
 from kneecast_services.importer.storing import StoreDestination
 from kneecast_services.settings import load_settings
 
@@ -48,6 +49,9 @@ def command(
     settings = load_settings(config, store=store, ingest={"longest_gap_s": longest_gap})
     facts = reading.cell_facts(cohort, nominal_capacity)
     jobs = find_jobs(Request(paths or [], reading.read_options(context), facts, manifest, id_pattern, start))
+    if replace:
+        output.err.print("Checking that every file can be read, before anything is deleted")
+        reading.raise_for_failures(list(load(jobs, Rehearsal())), "so nothing was replaced")
     with open_store(settings, create=True) as opened:
         destination = StoreDestination(opened, settings.ingest.longest_gap_s, replace=replace)
         outcomes = reading.load_with_progress(jobs, destination)

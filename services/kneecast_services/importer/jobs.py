@@ -96,6 +96,8 @@ def parse_time(text: str, option: str, time_zone: str | None = None) -> float:
 
 def find_jobs(request: Request) -> list[Job]:
     """Tables of cells come first, then the rest in order of name, whatever the order of the paths."""
+    if unknown := re.search(r"\{(?!folder\}|name\})\w+\}", request.options.cell_id or ""):
+        raise BadInput(f"--cell-id may hold {{folder}} and {{name}}, but not {unknown[0]}")
     found: dict[Path, tuple[Path, bool]] = {}
     for given in request.paths:
         inside = given.is_dir() and not is_dataset(given)

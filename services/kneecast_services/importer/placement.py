@@ -98,7 +98,9 @@ class _Placer:
             return 0.0
         self._check_cycles(cell_id, known)
         if dated and known.dated:
-            return self._drift_s(peers)
+            drift_s = self._drift_s(peers)
+            self._note_conflicts(cell_id, peers, drift_s)
+            return drift_s
         if dated and origin_s is None:
             raise BadInput(
                 f"its times are dates, but cell {shown(cell_id)} has data that counts from the start of its life. Give "
@@ -139,6 +141,20 @@ class _Placer:
             if near and (abs(apart_s) <= 2 or overlaps_or_follows or self._outline.agreement([entry])[0]):
                 return apart_s
         return 0.0
+
+    def _note_conflicts(self, cell_id: str, peers: list[Entry], drift_s: float) -> None:
+        """Two cells under one id, or one file under two time zones, would otherwise be spliced without a word."""
+        first_s, last_s = self._outline.first_s[0] + drift_s, self._outline.last_s[0] + drift_s
+        shared = [
+            one for one in peers if min(one.last_s or 0, last_s) - max(one.first_s or 0, first_s) > _CLOCK_DRIFT_S
+        ]
+        for entry, agrees in zip(shared, self._outline.agreement(shared) if self._one_test else [], strict=False):
+            if not agrees:
+                self._notes.add(
+                    f"it overlaps {Path(entry.name).name} in time but has other values, and the stored ones stay. If "
+                    f"both are not of cell {shown(cell_id)}, or an option was wrong, import them again with --replace"
+                )
+                break
 
     def _zero_s(self, cell_id: str, known: Known, peers: list[Entry], first_s: float) -> float:
         """Where the zero of an undated file lies."""

@@ -22,7 +22,7 @@ def replay_alerts(truth: Truth, forecasts: Sequence[Forecast]) -> dict[str, floa
     return {
         "in_time": float(lead_s > 0) if bent else np.nan,
         "premature": float(lead_s > 2 * horizon_s) if bent else np.nan,
-        "false": np.nan if bent else float(np.isfinite(raised_s)),
+        "false": float(np.isfinite(raised_s)) if truth.knee_known and not bent else np.nan,
         "alerted": float(np.isfinite(raised_s)),
         "flapping": float(flapped),
         "lead_s": lead_s,
@@ -30,7 +30,7 @@ def replay_alerts(truth: Truth, forecasts: Sequence[Forecast]) -> dict[str, floa
 
 
 def alert_table(alerts: pd.DataFrame) -> pd.DataFrame:
-    """Percentages of cells. `false` is among those in whose record no knee was seen."""
+    """Percentages of cells. `false` is among those that reached the end without a knee."""
     row = {
         "cells": alerts["cell_id"].nunique(),
         "with_knee": alerts.dropna(subset="in_time")["cell_id"].nunique(),

@@ -183,6 +183,8 @@ def _card(
         notes.append("no training cell had a knee before end of life; to look for a later one, lower knee_soh")
     if not fade:
         notes.append("there is too little telemetry between capacity readings, so capacity alone is used")
+    if (new_soh := np.median([track.curve.soh[0] for track in survey.tracks])) > 1.3:
+        notes.append(f"new cells hold {new_soh:.0%} of their nominal capacity, which is probably wrong")
     if survey.left_out:
         notes.append(f"{survey.left_out} cells were left out: under two capacity readings, or never above end of life")
     typical_s = (

@@ -39,6 +39,8 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
     assert axis is not None
     owners, source = Owners(scan, path), scan.choose("source")
     parts: list[tuple[Records, Ints]] = []
+    names, simulated = scan.table.names, set[int]()
+    flag = scan.use(Column(names.index("simulated"), "simulated", "labels")) if "simulated" in names else None
     for rows in scan.rows():
         time_s = (
             timing.parse(rows) if timing else np.clip(scan.numbers(axis, rows), -1e9, 1e9) * (recording.cycle_s or 1)
@@ -53,6 +55,8 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
             readings["time_s"] = timing.wall.parse(rows, numbers)
         if source:
             readings["source"] = matches(as_text(rows.columns[source.index]), "(?i)^bms$") * SOURCES.index("bms")
+        if flag:
+            simulated.update(np.unique(numbers[matches(as_text(rows.columns[flag.index]), "(?i)^true$")]).tolist())
         parts.append((readings, numbers))
         recording.rows += len(rows)
         if recording.rows > MOST_READINGS:
@@ -66,6 +70,8 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
     readings["capacity_ah"] = _in_ampere_hours(scan, column, readings["capacity_ah"], recording)
     recording.cells, recording.named_by_file = owners.finish(), owners.named_by_file
     cell_ids = list(recording.cells)
+    for owner in simulated:
+        recording.cells[cell_ids[owner]] = recording.cells[cell_ids[owner]] | {"labels": {"simulated": "true"}}
     for owner, own in by_owner(readings, numbers):
         if len(own := _cleaned(scan, own, cycle is not None and timing is None)):
             recording.readings[cell_ids[owner]] = own

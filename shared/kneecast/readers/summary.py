@@ -64,8 +64,11 @@ def make_cell(cell_id: str, facts: dict[str, Any]) -> Cell:
 
 
 def check_scale(recording: Recording, cell: Cell) -> None:
-    """Refuse capacities that are out by a factor like that between Ah and mAh."""
-    capacities = recording.readings_of(cell.cell_id)["capacity_ah"]
+    """Refuse capacities that are out by a factor like that between Ah and mAh, and note a doubtful nominal."""
+    capacities, currents = recording.readings_of(cell.cell_id)["capacity_ah"], recording.extent("current_a")
+    peak_a = max(abs(currents.low or 0), abs(currents.high or 0))
+    if cell.nominal_capacity_ah and 0 < peak_a < cell.nominal_capacity_ah / 100:
+        recording.notes.add("the current never reaches C/100: is the nominal capacity in Ah, and the current in A?")
     if cell.nominal_capacity_ah and len(capacities) and not recording.relative:
         typical = float(np.quantile(capacities, 0.75))
         if not 0.003 < typical / cell.nominal_capacity_ah < 30:
@@ -74,6 +77,8 @@ def check_scale(recording: Recording, cell: Cell) -> None:
                 f"{cell.nominal_capacity_ah:,.4g} Ah; give the nominal in Ah, "
                 "and the column's unit with --unit capacity=UNIT"
             )
+        if typical > 1.5 * cell.nominal_capacity_ah:
+            recording.notes.add("some capacities are over 1.5 times the nominal capacity, which is probably wrong")
 
 
 def absolute_readings(recording: Recording, cell: Cell) -> Records:

@@ -68,9 +68,7 @@ class Wall:
         """The order in which the first row falls on the day that the preamble spells out as the test's start."""
         start_s = dates.parse_dates(pa.array([stated_start(self._scan.table.preamble) or ""]), None)[0]
         first = self._scan.sample.columns[self.column.index][:5]
-        fitting = [
-            order for order in dates.ORDERS if (abs(dates.parse_dates(first, order)[0] - start_s) < DAY_S).any()
-        ]
+        fitting = [order for order in dates.ORDERS if (abs(dates.parse_dates(first, order)[0] - start_s) < DAY_S).any()]
         return fitting[0] if len(fitting) == 1 else None
 
     @property
