@@ -12,6 +12,8 @@ from types import SimpleNamespace
 
 from sqlalchemy import select
 
+from kneecast.alerts import SEVERITY, AlertMemory, advance
+from kneecast.messages import Forecast
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
 from kneecast.windows import Samples
@@ -46,6 +48,7 @@ class Outcome:
     readings: dict
     forecasts: dict
     alert_states: dict
+    """What each last forecast calls for. Hysteresis may hold a cell higher, by which forecasts were made on the way."""
     dead_letters: set
 
     def differences(self, other):
@@ -150,11 +153,11 @@ class Run(Deployment):
             {cell_id: history.windows for cell_id, history in histories.items()},
             {cell_id: history.readings.tolist() for cell_id, history in histories.items()},
             {cell_id: last_forecasts[cell_id] for cell_id in histories},
-            self._check_alerts(),
+            self._check_alerts(last_forecasts),
             {letter.value for letter in letters if letter.key == b"poison"},
         )
 
-    def _check_alerts(self):
+    def _check_alerts(self, last_forecasts):
         """Every stored transition is on the topic, always with one content, and no two ids tell of the same one."""
         published = {}
         for alert in self.messages(self.topics.alerts):
@@ -168,4 +171,8 @@ class Run(Deployment):
             assert alert["previous_state"] == states.get(row.cell_id, "healthy") != alert["state"]
             assert row.transition == counts.get(row.cell_id, 0) + 1
             states[row.cell_id], counts[row.cell_id] = alert["state"], row.transition
-        return {cell.cell.cell_id: states.get(cell.cell.cell_id, "healthy") for cell in self.cells}
+        due = {}
+        for cell_id in (cell.cell.cell_id for cell in self.cells):
+            due[cell_id] = advance(AlertMemory(), Forecast.model_validate(last_forecasts[cell_id])).state
+            assert SEVERITY.index(states.get(cell_id, "healthy")) >= SEVERITY.index(due[cell_id]), "an alert was lost"
+        return due
