@@ -123,7 +123,7 @@ def delay(postgres: Postgres, model: Model) -> dict[str, float]:
                     for messages in reader.poll(0.02).values():
                         as_of_s = json.loads(messages[-1].value)["as_of_s"] or 0
                     for partition in reader.new_assignment() or ():
-                        reader.seek(partition, "earliest")
+                        reader.seek(partition, reader.earliest_offset(partition))
                 delays.append(time.monotonic() - sent_at)
     return {
         "window_to_forecast_median_s": statistics.median(delays[1:]),

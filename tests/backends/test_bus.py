@@ -55,7 +55,7 @@ def test_a_consumer_gives_nothing_until_it_is_told_where_to_start(bus):
 
         assert wait_until(assigned) == {partition}
         assert consumer.new_assignment() is None
-        for start, first in [(2, 2), ("earliest", 0)]:
+        for start, first in [(2, 2), (consumer.earliest_offset(partition), 0)]:
             consumer.seek(partition, start)
             assert [each.offset for each in wait_until(lambda: consumer.poll(0.1))[partition]] == list(range(first, 5))
         assert (consumer.earliest_offset(partition), consumer.end_offset(partition)) == (0, 5)

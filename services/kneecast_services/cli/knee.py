@@ -10,6 +10,7 @@ from kneecast.history import CellHistory
 from kneecast.model import observe
 from kneecast.readers import Recording
 from kneecast.readers.summary import histories
+from kneecast.units import DAY_S
 from kneecast_services.cli import options, output, reading
 from kneecast_services.settings import Settings, load_settings
 
@@ -96,4 +97,4 @@ def _when(event: dict[str, Any], recording: Recording) -> str:
         return str(event["state"]).replace("_", " ")
     if recording.cycle_s:
         return f"cycle {event['time_s'] / recording.cycle_s:,.0f}"
-    return output.wall_time(event["time_s"]) if recording.clock == "unix" else f"day {event['time_s'] / 86_400:,.1f}"
+    return output.wall_time(event["time_s"]) if recording.clock == "unix" else f"day {event['time_s'] / DAY_S:,.1f}"

@@ -7,12 +7,16 @@ from sqlalchemy import Connection, bindparam, select
 
 from kneecast.alerts import SEVERITY, AlertMemory, advance
 from kneecast.history import CellHistory
-from kneecast.messages import Alert, AlertState, Forecast
+from kneecast.messages import Alert, AlertState, Cell, Forecast
 from kneecast_services.backends.store import schema
 from kneecast_services.backends.store.database import upsert
 
 UNDATED, ENDED, RETIRED = 1e12, 2e12, 3e12
 """Tiers of urgency, each beyond any number of seconds that a forecast can give."""
+
+
+def is_retired(cell: Cell, now: float) -> bool:
+    return cell.retired_at_s is not None and cell.retired_at_s <= now
 
 
 def urgency(forecast: Forecast, retired: bool) -> float:
@@ -38,7 +42,7 @@ def save(connection: Connection, made: Sequence[tuple[CellHistory, Forecast]], v
     latest, past, alerts, transitions = [], [], [], []
     for history, forecast in made:
         cell, before = history.cell, memories.get(forecast.cell_id, AlertMemory())
-        retired = cell.retired_at_s is not None and cell.retired_at_s <= now
+        retired = is_retired(cell, now)
         after = advance(before, forecast, retired=retired)
         figures = _figures(forecast) | {"model_version": version, "made_at": now}
         if forecast.as_of_s is not None:

@@ -122,8 +122,7 @@ class Forecaster:
             ]
 
     def _mark_stale(self, claimed: Claimed, forecast: Forecast) -> Forecast:
-        retired_at_s = claimed.history.cell.retired_at_s
-        if not claimed.silent or (retired_at_s is not None and retired_at_s <= self._clock()):
+        if not claimed.silent or saving.is_retired(claimed.history.cell, self._clock()):
             return forecast
         reason = "; ".join(filter(None, ["its telemetry has fallen silent", forecast.reason]))
         return forecast.model_copy(update={"status": "stale", "reason": reason})

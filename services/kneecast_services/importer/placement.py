@@ -99,7 +99,8 @@ class _Placer:
         self._check_cycles(cell_id, known)
         if dated and known.dated:
             drift_s = self._drift_s(peers)
-            self._note_conflicts(cell_id, peers, drift_s)
+            if self._one_test:
+                self._note_conflicts(cell_id, peers, drift_s)
             return drift_s
         if dated and origin_s is None:
             raise BadInput(
@@ -148,7 +149,7 @@ class _Placer:
         shared = [
             one for one in peers if min(one.last_s or 0, last_s) - max(one.first_s or 0, first_s) > _CLOCK_DRIFT_S
         ]
-        for entry, agrees in zip(shared, self._outline.agreement(shared) if self._one_test else [], strict=False):
+        for entry, agrees in zip(shared, self._outline.agreement(shared), strict=True):
             if not agrees:
                 self._notes.add(
                     f"it overlaps {Path(entry.name).name} in time but has other values, and the stored ones stay. If "

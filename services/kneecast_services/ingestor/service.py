@@ -119,7 +119,7 @@ class Ingestor:
                 kind = CellWork if partition.topic == topics.cells else CapacityWork
                 self._owned[partition] = kind(Lease(partition, self._in_store), self._dead, ingest)
             offset = self._owned[partition].offset
-            self._consumer.seek(partition, "earliest" if offset is None else offset)
+            self._consumer.seek(partition, self._consumer.earliest_offset(partition) if offset is None else offset)
         log.info("owns %d partitions", len(assignment), extra={"partitions": [f"{t}:{n}" for t, n in self._owned]})
 
     def _consume(self, polled: Mapping[Partition, Sequence[Message]]) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from kneecast.alerts import SEVERITY, AlertMemory, advance
 from kneecast.evaluation.scoring import Truth
 from kneecast.messages import Forecast
+from kneecast.units import DAY_S
 
 
 def replay_alerts(truth: Truth, forecasts: Sequence[Forecast]) -> dict[str, float]:
@@ -35,7 +36,7 @@ def alert_table(alerts: pd.DataFrame) -> pd.DataFrame:
         "cells": alerts["cell_id"].nunique(),
         "with_knee": alerts.dropna(subset="in_time")["cell_id"].nunique(),
         **{name: 100 * alerts[name].mean() for name in ("alerted", "in_time", "premature", "flapping", "false")},
-        "median_lead_days": alerts["lead_s"].dropna().median() / 86_400,
+        "median_lead_days": alerts["lead_s"].dropna().median() / DAY_S,
     }
     return pd.DataFrame([row])
 

@@ -14,6 +14,7 @@ from kneecast.evaluation.scoring import Truth, describe, event_summary, score, s
 from kneecast.history import CellHistory
 from kneecast.model import forecast_without_model, train
 from kneecast.settings import CohortSettings
+from kneecast.units import DAY_S
 from kneecast.windows import WINDOW_S
 
 
@@ -50,7 +51,7 @@ def evaluate_calendar(
                 progress(f"seed {seed + 1} of {seeds}, date {number}")
             started = [truth for truth in truths if truth.history.start_s < date_s]
             records += [{"seed": seed, "date": number, **one} for one in _at_date(started, date_s, settings, seed)]
-            day = (date_s - starts_s.min()) / 86_400
+            day = (date_s - starts_s.min()) / DAY_S
             fleets.append({"date": number, "day": day, "started": len(started), "dead": int((ends_s <= date_s).sum())})
     if not records:
         raise NotEnoughData("at those dates no cell was alive whose end of life is known")

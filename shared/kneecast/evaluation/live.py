@@ -26,6 +26,7 @@ from kneecast.history import CellHistory, RolledUp
 from kneecast.messages import Forecast
 from kneecast.model import Model, train
 from kneecast.settings import CohortSettings
+from kneecast.units import DAY_S
 from kneecast.windows.discharges import find_discharges
 
 STAGES = (0.25, 0.5, 0.75)
@@ -111,7 +112,7 @@ class Trial:
 
     def at_moments(self, truth: Truth, fixed_s: Floats) -> tuple[list[dict[str, Any]], Example]:
         moments = {f"{stage:.0%} of life": stage * truth.life_s for stage in STAGES}
-        moments |= {f"age {age_s / 86_400:.3g} days": age_s for age_s in fixed_s if age_s < truth.life_s}
+        moments |= {f"age {age_s / DAY_S:.3g} days": age_s for age_s in fixed_s if age_s < truth.life_s}
         known, forecasts = self.forecast(truth, list(moments.values()))
         records = [
             {

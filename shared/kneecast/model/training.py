@@ -68,6 +68,7 @@ class Survey:
             )
         if with_temperature < _MOSTLY * len(self._with_telemetry):
             self.seconds[TEMPERATURE.span] = 0
+        self.new_soh = float(np.median([track.curve.soh[0] for track in self.tracks]))
         self.fates = Fates.of([track.curve for track in self.tracks], settings.eol_soh)
 
     @property
@@ -126,10 +127,8 @@ def _fit_parts(histories: Sequence[CellHistory], settings: CohortSettings, seed:
     fade = fade and replace(fade, columns=np.arange(len(fingerprint), len(kept)))
     meter = replace(meter, ranges=tuple(meter.ranges[column] for column in kept))
     tracks = [replace(track, usage=track.usage.keep(kept) if track.usage and fade else None) for track in tracks]
-    new_soh = float(np.median([curve.soh[0] for curve in curves]))
-    reader = Reader(
-        settings.eol_soh, meter, len(fingerprint) if fade else 0, new_soh, EARLIEST_STAGE * survey.fates.typical_life_s
-    )
+    youngest_s = EARLIEST_STAGE * survey.fates.typical_life_s
+    reader = Reader(settings.eol_soh, meter, len(fingerprint) if fade else 0, survey.new_soh, youngest_s)
 
     say("fitting pace and calibrating intervals")
     predictors, guessed = fit_predictors(tracks, survey.fates, reader, fade, seed)
@@ -183,8 +182,8 @@ def _card(
         notes.append("no training cell had a knee before end of life; to look for a later one, lower knee_soh")
     if not fade:
         notes.append("there is too little telemetry between capacity readings, so capacity alone is used")
-    if (new_soh := np.median([track.curve.soh[0] for track in survey.tracks])) > 1.3:
-        notes.append(f"new cells hold {new_soh:.0%} of their nominal capacity, which is probably wrong")
+    if survey.new_soh > 1.3:
+        notes.append(f"new cells hold {survey.new_soh:.0%} of their nominal capacity, which is probably wrong")
     if survey.left_out:
         notes.append(f"{survey.left_out} cells were left out: under two capacity readings, or never above end of life")
     typical_s = (

@@ -1,7 +1,7 @@
 """What the services need of a bus. Any call may raise Unavailable; the object must then be closed and made anew."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 Headers = Sequence[tuple[str, bytes]]
 
@@ -47,7 +47,7 @@ class Consumer(Protocol):
     def new_assignment(self) -> set[Partition] | None:
         """All assigned partitions, if the group has rebalanced since the last call. `seek` in each of them."""
 
-    def seek(self, partition: Partition, offset: int | Literal["earliest"]) -> None: ...
+    def seek(self, partition: Partition, offset: int) -> None: ...
 
     def earliest_offset(self, partition: Partition) -> int: ...
 

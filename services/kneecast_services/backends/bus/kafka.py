@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import Any, Literal
+from typing import Any
 
 from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.structs import OffsetAndMetadata
@@ -261,13 +261,10 @@ class _Consumer:
         self._assignments_taken = self._listener.assignments
         return {Partition(*key) for key in self._client.assignment()}
 
-    def seek(self, partition: Partition, offset: int | Literal["earliest"]) -> None:
-        key = TopicPartition(*partition)
-        with self._bus.reaching():
-            if isinstance(offset, str):
-                offset = self._client.beginning_offsets([key])[key]
-            with suppress(ValueError, KeyError):  # assigned elsewhere meanwhile; the listener has noted that
-                self._client.seek(key, offset)
+    def seek(self, partition: Partition, offset: int) -> None:
+        # These errors mean that it was assigned elsewhere meanwhile, which the listener has noted.
+        with self._bus.reaching(), suppress(ValueError, KeyError):
+            self._client.seek(TopicPartition(*partition), offset)
 
     def earliest_offset(self, partition: Partition) -> int:
         key = TopicPartition(*partition)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from kneecast.errors import BadInput
 from kneecast_services.backends.bus.interface import Headers, Message, Partition, WholeMessage
@@ -83,8 +83,8 @@ class _MemoryConsumer:
         assignment, self._assignment = self._assignment, None
         return assignment
 
-    def seek(self, partition: Partition, offset: int | Literal["earliest"]) -> None:
-        self._positions[partition] = offset if isinstance(offset, int) else 0
+    def seek(self, partition: Partition, offset: int) -> None:
+        self._positions[partition] = offset
 
     def earliest_offset(self, partition: Partition) -> int:
         return 0
