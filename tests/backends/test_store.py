@@ -1,6 +1,7 @@
 """One contract for SQLite and PostgreSQL."""
 
 import sqlite3
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -88,7 +89,8 @@ def test_unregistered_cells_are_limited_and_registered_ones_are_not(store):
 
 def test_the_migrations_build_the_schema(store):
     with store.database.reading() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+        context = MigrationContext.configure(connection, opts={"version_table": "kneecast_version"})
+        assert compare_metadata(context, schema.metadata) == []
 
 
 def test_services_that_start_together_make_one_store(store_url):
@@ -98,9 +100,26 @@ def test_services_that_start_together_make_one_store(store_url):
         assert len(connection.execute(select(schema.identity)).all()) == 1
 
 
+@pytest.mark.parametrize("has_tables", [False, True])
+def test_a_new_file_that_another_service_is_writing_is_waited_for(tmp_path, has_tables):
+    path = tmp_path / "store.db"
+    if has_tables:
+        open_store(path, create=True).close()
+    with closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False)) as other:
+        other.execute("PRAGMA journal_mode = DELETE")
+        other.execute("BEGIN IMMEDIATE")
+        release = threading.Timer(0.3, other.rollback)
+        release.start()
+        try:
+            with open_store(path) as store, store.database.reading() as connection:
+                assert connection.scalar(text("PRAGMA journal_mode")) == "wal"
+        finally:
+            release.join()
+
+
 def test_a_store_from_a_later_release_is_refused(store, store_url):
     with store.database.writing() as connection:
-        connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
+        connection.execute(text("UPDATE kneecast_version SET version_num = '9999'"))
     with pytest.raises(BadInput, match="newer Kneecast"):
         open_store(store_url)
 
@@ -108,12 +127,13 @@ def test_a_store_from_a_later_release_is_refused(store, store_url):
 def test_what_is_not_a_store_is_refused_and_left_alone(tmp_path):
     Path(tmp_path, "data.csv").write_text("cell_id,time_s\n" * 100)
     with closing(sqlite3.connect(tmp_path / "other.db")) as other:
-        other.execute("CREATE TABLE cells (name)")
+        other.execute("CREATE TABLE recipes (name)")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     causes = {"data.csv": "not a Kneecast store", "other.db": "another program", "": "folder", "typo.db": "no store at"}
     for name, cause in causes.items():
         with pytest.raises(BadInput, match=cause):
             open_store(tmp_path / name)
-    assert Path(tmp_path, "data.csv").read_text() == "cell_id,time_s\n" * 100
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_an_unreachable_database_is_named_without_its_password():

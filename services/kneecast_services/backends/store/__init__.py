@@ -76,6 +76,7 @@ def open_store(where: Settings | Path | str, *, create: bool = False) -> Store:
     database = Database(settings.store, create=create, transaction_timeout_s=settings.transaction_timeout_s)
     try:
         migrate(database)
+        database.let_readers_pass_writers()
     except BaseException:
         database.close()
         raise

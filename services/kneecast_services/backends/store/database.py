@@ -1,12 +1,13 @@
 """Connections and transactions that behave alike on SQLite and PostgreSQL."""
 
 import sqlite3
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, Table, create_engine, event, exc, make_url
+from sqlalchemy import URL, Connection, Table, create_engine, exc, make_url
 from sqlalchemy.dialects import postgresql, sqlite
 
 from kneecast.errors import BadInput, Unavailable
@@ -27,7 +28,6 @@ class Database:
         if self.is_sqlite:
             _check_file(Path(url.database or ""), create)
             self._engine = create_engine(url, connect_args={"timeout": _SQLITE_WAIT_S, "isolation_level": None})
-            event.listen(self._engine, "connect", _set_up_sqlite)
         else:
             self._engine = create_engine(url, pool_pre_ping=True, hide_parameters=True)
             self._timeout_ms = round(transaction_timeout_s * 1000)
@@ -47,6 +47,21 @@ class Database:
             elif not may_idle:
                 connection.exec_driver_sql(f"SET LOCAL idle_in_transaction_session_timeout = {self._timeout_ms}")
             yield connection
+
+    def let_readers_pass_writers(self) -> None:
+        """Put SQLite in WAL mode, which is written into the file: so not before the file is known to be ours."""
+        give_up_at = time.monotonic() + _SQLITE_WAIT_S
+        while self.is_sqlite:
+            with self.reading() as connection:
+                try:
+                    connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+                    return
+                except exc.OperationalError as error:
+                    # The switch upgrades a read lock, and there SQLite fails at once, whatever its timeout.
+                    busy = getattr(error.orig, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
+                    if not busy or time.monotonic() > give_up_at:
+                        raise
+            time.sleep(0.01)
 
     def close(self) -> None:
         self._engine.dispose()
@@ -94,10 +109,6 @@ def _check_file(path: Path, create: bool) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise BadInput(f"cannot make the store {path}: {error.strerror}") from None
-
-
-def _set_up_sqlite(connection: sqlite3.Connection, _record: object) -> None:
-    connection.execute("PRAGMA journal_mode = WAL")
 
 
 def insert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:

@@ -10,6 +10,8 @@ from kneecast_services.backends.store.database import Database
 
 FORMAT_VERSION = "0001"
 """The newest file in migrations/versions."""
+VERSION_TABLE = "kneecast_version"
+"""Not Alembic's default, which another program in the same database may be using."""
 _ADVISORY_LOCK = 0x6B6E6565
 
 
@@ -24,7 +26,9 @@ def migrate(database: Database) -> None:
         if not database.is_sqlite:  # services that start together take turns
             connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _ADVISORY_LOCK})
         version = _version(connection)
-        if version is None and set(inspect(connection).get_table_names()) & set(schema.metadata.tables):
+        tables = set(inspect(connection).get_table_names())
+        # A PostgreSQL database may be shared, as long as no name clashes. A file is one program's.
+        if version is None and (tables if database.is_sqlite else tables & set(schema.metadata.tables)):
             raise BadInput(f"{database.name} holds another program's tables; give Kneecast a database of its own")
         if version is not None and version > FORMAT_VERSION:
             raise BadInput(f"{database.name} has format {version}, which needs a newer Kneecast")
@@ -34,7 +38,7 @@ def migrate(database: Database) -> None:
 
 
 def _version(connection: Connection) -> str | None:
-    if "alembic_version" not in inspect(connection).get_table_names():
+    if VERSION_TABLE not in inspect(connection).get_table_names():
         return None
-    version: str | None = connection.scalar(text("SELECT version_num FROM alembic_version"))
+    version: str | None = connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}"))
     return version
