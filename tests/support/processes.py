@@ -1,12 +1,14 @@
 """Starting, watching and stopping processes of our own."""
 
 import os
+import random
 import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -28,10 +30,24 @@ def require_program(name, *folders):
     return shutil.which(name, path=path) or missing(f"{name} is not installed")
 
 
+def _own_ports():
+    """Below those that the system gives to outgoing connections, and apart from the other test workers'."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = list(range(20_000 + worker, 32_000, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))))
+    random.Random(os.getpid()).shuffle(ports)
+    return iter(ports)
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A port that stays free while its server starts, or is stopped for a while."""
+    for port in _PORTS:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError("no free port is left")
 
 
 def wait_until(condition, what="the condition", timeout_s=90, every_s=0.1):
