@@ -1,6 +1,7 @@
 """The forecaster and the trainer, on simulated cells."""
 
 import json
+import sys
 import threading
 from dataclasses import replace
 
@@ -185,6 +186,30 @@ def test_the_trainer_refits_on_schedule_when_data_changed_and_on_demand(store_ur
         attempts.request(store, COHORT)
         assert refits_after(2)
         assert len(store.models.versions()) == 4
+
+
+def test_a_scheduled_refit_does_not_undo_a_rollback_but_a_person_can(store_url, monkeypatch):
+    now, cells = [1e9], capacity_fleet(8)
+    monkeypatch.setattr("time.time", lambda: now[0])
+    monkeypatch.setattr(sys.modules[refit.__module__], "_judge", lambda *_: (True, "no worse"))
+    with open_store(store_url, create=True) as store:
+        trainer = Trainer(Settings(), store, clock=lambda: now[0])
+
+        def active_after_refit():
+            now[0] += 1e6
+            put_histories(store, [cells.pop()])
+            assert trainer.step()
+            return store.models.active()["default"]
+
+        put_histories(store, [cells.pop(), cells.pop()])
+        assert [active_after_refit(), active_after_refit()] == [1, 2]
+        store.models.roll_back("default")
+        assert active_after_refit() == 1
+        assert "rollback" in store.models.get(3).note
+        attempts.request(store, "default")
+        assert active_after_refit() == 4
+        store.models.activate(store.models.roll_back("default"))
+        assert active_after_refit() == 5
 
 
 def test_a_trainer_told_to_stop_leaves_its_refit(tmp_path, fleet):

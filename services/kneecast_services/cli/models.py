@@ -92,12 +92,13 @@ def activate(version: Version, store: options.Store = None, config: options.Conf
 
 @app.command()
 def rollback(store: options.Store = None, cohort: options.Cohort = None, config: options.Config = None) -> None:
-    """Go back to the model that was active before."""
+    """Go back to the model that was active before, and keep scheduled refits from replacing it."""
     with open_store(load_settings(config, store=store)) as opened:
         cohorts = sorted(opened.models.active()) if cohort is None else [cohort]
         if len(cohorts) != 1:
             raise BadInput(f"say which with --cohort: {', '.join(cohorts)}" if cohorts else "there is no model yet")
         out.print(f"Model {opened.models.roll_back(cohorts[0])} is active again for cohort {cohorts[0]}.")
+        out.print("Scheduled refits will not replace it. `kneecast train` or `kneecast models activate` can.")
 
 
 @app.command()

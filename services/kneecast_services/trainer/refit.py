@@ -24,9 +24,18 @@ class Refit:
 
 
 def refit(
-    store: Store, cohort: str, settings: CohortSettings, *, progress: Callable[[str], None], force: bool = False
+    store: Store,
+    cohort: str,
+    settings: CohortSettings,
+    *,
+    progress: Callable[[str], None],
+    force: bool = False,
+    scheduled: bool = False,
 ) -> Refit:
-    """Fit and store a model. It is activated if it is the first, is no worse than the active one, or is forced."""
+    """Fit and store a model. It is activated if it is the first, is no worse than the active one, or is forced.
+
+    A `scheduled` refit never undoes a rollback: it would most likely be as bad as the model that was taken out.
+    """
     attempts.take_request(store, cohort)
     seen = attempts.fingerprint(store, cohort, settings)
     histories = training_cells(store, cohort, settings)
@@ -36,6 +45,8 @@ def refit(
         result = Refit(cohort, "not_enough_data", str(error))
     else:
         accepted, note = (True, "activated by --force") if force else _judge(store, cohort, model, histories)
+        if accepted and scheduled and store.models.is_held(cohort):
+            accepted, note = False, f"held back since a rollback; {note}"
         version = store.models.add(cohort, model, note, activate=accepted)
         result = Refit(cohort, "activated" if accepted else "kept", note, version, model.card)
     attempts.record(store, cohort, seen, result.outcome, result.note, time.time())

@@ -47,7 +47,7 @@ class Trainer:
         due = [cohort for cohort in self._store.cohorts() if self._is_due(cohort, latest.get(cohort))]
         try:
             for cohort in due:
-                self._refit(cohort)
+                self._refit(cohort, scheduled=not (cohort in latest and latest[cohort].requested))
         except _Stopping:
             log.info("left a refit unfinished")
         return bool(due)
@@ -77,10 +77,10 @@ class Trainer:
         interval_s = self._settings.train_interval_s or max(DAY_S, versions[0].card.get("step_s") or 0)
         return min(interval_s, attempted_at - versions[-1].created_at)
 
-    def _refit(self, cohort: str) -> None:
+    def _refit(self, cohort: str, *, scheduled: bool) -> None:
         started_at, settings = time.monotonic(), self._settings.for_cohort(cohort)
         try:
-            result = refit(self._store, cohort, settings, progress=self._check_stop)
+            result = refit(self._store, cohort, settings, progress=self._check_stop, scheduled=scheduled)
         except Unavailable:
             raise
         except Exception as error:  # the active model serves on, and other cohorts are still refitted

@@ -74,20 +74,29 @@ class Models:
             )
 
     def activate(self, version: int) -> None:
+        """It also ends a hold."""
         model = self.get(version)
-        if not model.active:
-            with self._database.writing() as connection:
+        with self._database.writing() as connection:
+            connection.execute(activations.update().where(activations.c.cohort == model.cohort).values(held=False))
+            if not model.active:
                 row = {"cohort": model.cohort, "version": version, "activated_at": time.time()}
                 connection.execute(activations.insert(), row)
 
+    def is_held(self, cohort: str) -> bool:
+        """Whether the active model was rolled back to, so that only a person may replace it."""
+        query = select(activations.c.held).where(activations.c.cohort == cohort).order_by(activations.c.id.desc())
+        with self._database.reading() as connection:
+            return bool(connection.scalar(query.limit(1)))
+
     def roll_back(self, cohort: str) -> int:
-        """Go back to the version that was active before the present one, and return it."""
+        """Go back to the version that was active before the present one, hold it, and return it."""
         query = select(activations).where(activations.c.cohort == cohort).order_by(activations.c.id.desc()).limit(2)
         with self._database.writing() as connection:
             latest = connection.execute(query.with_for_update()).all()
             if len(latest) < 2:
                 raise BadInput(f"cohort {cohort} has no earlier active model to go back to")
             connection.execute(activations.delete().where(activations.c.id == latest[0].id))
+            connection.execute(activations.update().where(activations.c.id == latest[1].id).values(held=True))
         return int(latest[1].version)
 
     def _select(self, *conditions: Any) -> list[ModelVersion]:

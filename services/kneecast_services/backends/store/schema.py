@@ -119,6 +119,7 @@ activations = Table(
     Column("cohort", _ID, nullable=False),
     Column("version", Integer, nullable=False),
     Column("activated_at", Double, nullable=False),
+    Column("held", Boolean, nullable=False, default=False),  # rolled back to: scheduled refits leave it active
 )
 
 trainings = Table(

@@ -18,6 +18,7 @@ def upgrade() -> None:
         sa.Column("cohort", _ID, nullable=False),
         sa.Column("version", sa.Integer(), nullable=False),
         sa.Column("activated_at", sa.Double(), nullable=False),
+        sa.Column("held", sa.Boolean(), nullable=False),
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_table(
