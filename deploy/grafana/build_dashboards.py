@@ -168,6 +168,9 @@ def cell() -> Json:
             SELECT 'Measured' AS series, time_ms / 1000.0::float AS time_s,
                 capacity_ah / (message ->> 'reference_capacity_ah')::float AS soh
             FROM readings JOIN chosen USING (cell_id)
+            UNION ALL SELECT 'Measured', (pair ->> 0)::float,
+                (pair ->> 1)::float / (message ->> 'reference_capacity_ah')::float
+            FROM roll_ups JOIN chosen USING (cell_id), json_array_elements(derived) AS pair
             UNION ALL SELECT 'Estimated', past.as_of_s, past.soh
             FROM forecast_history AS past JOIN chosen USING (cell_id)
             UNION ALL SELECT series, time_s::float, (message -> 'trajectory' -> part ->> (place::int - 1))::float

@@ -129,6 +129,22 @@ def test_ids_stay_text_in_grafana(stack):
     assert len(ask(stack, outlook)) == 1
 
 
+def test_the_chart_of_a_cell_without_check_ups_shows_its_derived_capacities(stack):
+    settings = Settings(kafka=stack.kafka.address)
+    (cell,) = simulate_fleet(1, seed=3, start_s=round(time.time()) - 200_000)
+    with closing(open_bus(settings).producer()) as producer:
+        feed = Feed(producer, settings)
+        feed.cell(cell.cell.model_copy(update={"cell_id": "unchecked"}))
+        feed.samples("unchecked", cell.samples(0, time.time()))
+        producer.flush()
+    (chart,) = PANELS["cell: State of health"]["targets"]
+
+    def measured():
+        return [row["Measured"] for row in ask(stack, chart, "unchecked") if row["Measured"]]
+
+    assert wait_until(measured, "derived capacities", every_s=1)[0] == pytest.approx(1, abs=0.05)
+
+
 def test_grafana_cannot_change_the_store(stack):
     with pytest.raises(psycopg.errors.InsufficientPrivilege):
         stack.grafana_sql("DELETE FROM alerts RETURNING cell_id")

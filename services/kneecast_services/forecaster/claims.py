@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from sqlalchemy import Connection, Row, func, select
 
-from kneecast.history import CellHistory
+from kneecast.history import SOURCES, CellHistory
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
+from kneecast.settings import CohortSettings
 from kneecast_services.backends.store.database import upsert
 from kneecast_services.backends.store.histories import read_readings, read_windows
 from kneecast_services.backends.store.schema import NEW_DATA, cells, forecasts, roll_ups
@@ -17,6 +19,7 @@ from kneecast_services.forecaster.roll_up import RollUp
 
 LONGEST_LOAD_S = 2.0
 """Claimed cells are locked against the ingestors, so a batch that must reread long histories is cut short."""
+_DERIVED_SHOWN = 60
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,13 @@ def claim(connection: Connection, cohort: str, current_for: int, limit: int) -> 
     return connection.execute(query.order_by(cells.c.urgency).limit(limit).with_for_update(skip_locked=True)).all()
 
 
-def load(connection: Connection, rows: Sequence[Row[Any]], model: Model | None, version: int) -> list[Claimed]:
+def load(
+    connection: Connection, rows: Sequence[Row[Any]], model: Model | None, version: int, settings: CohortSettings
+) -> list[Claimed]:
     """Bring the roll-ups of the first one or more of the claimed cells up to date."""
     deadline = time.monotonic() + LONGEST_LOAD_S
-    stored = connection.execute(select(roll_ups).where(roll_ups.c.cell_id.in_([row.cell_id for row in rows])))
+    query = select(roll_ups.c.cell_id, roll_ups.c.data)
+    stored = connection.execute(query.where(roll_ups.c.cell_id.in_([row.cell_id for row in rows])))
     known = {cell_id: roll_up for cell_id, data in stored if (roll_up := RollUp.load(data, version))}
     revisions = {cell_id: roll_up.revision for cell_id, roll_up in known.items()}
     windows, readings = read_windows(connection, revisions), read_readings(connection, revisions)
@@ -71,6 +77,14 @@ def load(connection: Connection, rows: Sequence[Row[Any]], model: Model | None, 
             readings |= read_readings(connection, {cell_id: roll_up.revision})
         history, usage = roll_up.extend(cell, row.revision, windows.pop(cell_id), readings.pop(cell_id), model)
         claimed.append(Claimed(history, usage, row.silent, row.changed_at if row.current_for == NEW_DATA else None))
-        updated.append({"cell_id": cell_id, "data": roll_up.to_bytes()})
+        updated.append({"cell_id": cell_id, "data": roll_up.to_bytes(), "derived": _derived(history, settings)})
     upsert(connection, roll_ups, updated)
     return claimed
+
+
+def _derived(history: CellHistory, settings: CohortSettings) -> list[tuple[float, float]]:
+    """Enough of the capacities derived from discharges to draw them. SQL cannot work them out from the windows."""
+    best = history.best_readings(settings)
+    derived = best[best["source"] == SOURCES.index("derived")]
+    shown = derived[np.linspace(0, len(derived) - 1, min(len(derived), _DERIVED_SHOWN)).round().astype(int)]
+    return list(zip(shown["time_s"].tolist(), shown["capacity_ah"].tolist(), strict=True))

@@ -71,11 +71,12 @@ class Forecaster:
         if current_for is None:
             return 0
         model = self._model(cohort, version)
+        settings = model.settings if model else self._settings.for_cohort(cohort)
         with self._store.database.writing() as connection:
             rows = claims.claim(connection, cohort, current_for, self._settings.forecast_batch)
             if not rows:
                 return 0
-            claimed = claims.load(connection, rows, model, version)
+            claimed = claims.load(connection, rows, model, version, settings)
             made = list(map(self._mark_stale, claimed, self._forecast(claimed, cohort, model, version)))
             pairs = [(each.history, forecast) for each, forecast in zip(claimed, made, strict=True)]
             alerts = saving.save(connection, pairs, version, self._clock())

@@ -171,6 +171,7 @@ roll_ups = Table(
     metadata,
     _cell_key(),
     Column("data", LargeBinary, nullable=False),
+    Column("derived", JSON, nullable=False),  # for Grafana: some [time_s, capacity_ah] of the full discharges
 )
 
 alerts = Table(

@@ -171,6 +171,7 @@ def upgrade() -> None:
         "roll_ups",
         sa.Column("cell_id", _ID, nullable=False),
         sa.Column("data", sa.LargeBinary(), nullable=False),
+        sa.Column("derived", sa.JSON(), nullable=False),
         sa.PrimaryKeyConstraint("cell_id"),
     )
     op.create_table(
