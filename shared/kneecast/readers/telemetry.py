@@ -23,6 +23,7 @@ from kneecast.readers.scan import Scan
 from kneecast.readers.sensors import Thermometers, current_factor, voltage_factor
 from kneecast.readers.signs import Direction, States, find_direction
 from kneecast.readers.spool import Spool
+from kneecast.readers.steps import StepStarts
 from kneecast.readers.tables import Rows
 from kneecast.readers.timing import Timing
 from kneecast.units import DAY_S
@@ -60,6 +61,7 @@ class _Telemetry:
         self._owners = Owners(scan, path, packs=bool(self._pack))
         self._states, self._thermometers = States(scan), Thermometers(scan, len(self._pack))
         self._stages = [column for role in ("step", "cycle") if (column := scan.choose(role))]
+        self._step_starts = StepStarts(scan, timing)
         self._runs = Runs(
             ClockTraits(
                 absolute=timing.elapsed is None,
@@ -78,7 +80,7 @@ class _Telemetry:
                 *[(name, "<f8") for name in ("time_s", "current", "voltage")],
                 ("celsius", "<f8", (len(self._thermometers.columns),)),
                 ("cell_voltages", "<f8", (len(self._pack),)),
-                *[("owner", "<i4"), ("run", "<i4"), ("state", "i1"), ("repeat", "?")],
+                *[("owner", "<i4"), ("run", "<i4"), ("state", "i1"), ("repeat", "?"), ("late_s", "<f8")],
             ]
         )
 
@@ -121,6 +123,7 @@ class _Telemetry:
         for column in self._stages:
             stage = stage * 1e6 + np.clip(np.nan_to_num(scan.numbers(column, rows)), -1e9, 1e9)
         raw["run"], raw["repeat"] = self._runs.follow(owners, time_s, wall_s, raw["current"], raw["voltage"], stage)
+        raw["late_s"] = self._step_starts.lateness_s(rows, owners, time_s, stage)
         return raw
 
     def _parse_pack(self, rows: Rows, owners: Ints, raw: Records) -> None:
@@ -245,7 +248,9 @@ class _Telemetry:
             # A step's last row and the next step's first often share a time; the later one must hold from there.
             samples["time_s"] += raw["repeat"] * 0.001
         if cell_numbers is None:
-            return samples if keep.all() else samples.compress(keep)
+            starts = self._step_starts.missed(samples, raw["late_s"] * keep)
+            samples = samples if keep.all() else samples.compress(keep)
+            return np.concatenate([samples, starts]) if len(starts) else samples
 
         voltages = _scaled(raw["cell_voltages"], factors["cell_voltages"])
         rows, cells = np.nonzero(keep[:, None] & (voltages < _HIGHEST_CELL_V))
