@@ -115,6 +115,11 @@ def needs_order(values: pa.Array) -> bool:
     return any((unsettled & ~np.isnan(parse_dates(values, order)[0])).any() for order in ORDERS)
 
 
+def year_is_last(values: pa.Array) -> bool:
+    """Whether the dates begin with two small numbers, whatever stands between them."""
+    return is_text(values) and bool(matches(values, r"^\d\d?[-/.]\d\d?[-/.]").any())
+
+
 def find_order(chunks: Iterable[pa.Array], *, continuous: bool) -> DateOrder | None:
     """The order in which the dates make sense, if only one does.
 

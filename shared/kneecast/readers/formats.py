@@ -9,11 +9,14 @@ _SIGNS = {  # format: (in the preamble, in the column names)
     "biologic": (r"(ec|bt)-lab ascii", r"(?=.* times )(?=.* (ewev|ecellv) )"),
     "basytec": (r"basytec", r"(?=.* dataset )(?=.* (command|tstep[sh]|tset[sh]) )"),
     "novonix": (r"novonix", r"(?=.* runtimeh )(?=.* potentialv )"),
-    "maccor": (r"maccor|today'+s date", r"(?=.* rec )(?=.* (cyc|cyclec|cyclep|dpttime) )|.* (dpttime|m?amphr) "),
+    "maccor": (
+        r"maccor|today'+s date|^testerid:",
+        r"(?=.* rec )(?=.* (cyc|cyclec|cyclep|dpttime) )|.* (dpttime|m?amphr) ",
+    ),
     "battery-archive": (None, r"(?=.* testtimes )(?=.* (environmenttemperaturec|mincurrenta) )"),
     "neware": (
         r"neware",
-        r".* (cumulativetime|recordid|recordindex|relativetimehminsms|dchgcapm?ah|数据序号|记录序号) "
+        r".* (cumulativetime|recordid|recordindex|relativetimehminsms|dchgcapm?ah|totalofcycle|数据序号|记录序号) "
         r"|(?=.* datapoint )(?=.* totaltime )",
     ),
     "arbin": (None, r"(?=.* testtimes? )(?=.* cycleindex )(?=.* (datapoint|stepindex|dischargecapacity(ah)?) )"),
@@ -25,7 +28,7 @@ NATIVE = "kneecast"
 
 _START = re.compile(
     r"(?:acquisition started on|start of test|date of test|started|start (?:date ?)?time)[\s:,;\"]+"
-    r"(\d[^\t;]*?\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?)",
+    r"(\d[^\t;]*?(?:\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?|\d \d\d\.\d\d\.\d\d))",
     re.IGNORECASE,
 )
 

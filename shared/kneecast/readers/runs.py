@@ -234,6 +234,8 @@ class _Joiner:
         new_step = run.first_stage != previous.last_stage or abs(gap_s - run.first_s) <= rounding_s
         starts_again = run.first_s < previous.last_s or (self._per_step and new_step)
         own_s = run.first_s if starts_again else run.first_s - previous.last_s
+        if self._wraps_at_the_hour(previous, run) and abs(gap_s - (own_s + HOUR_S - previous.last_s)) <= rounding_s:
+            own_s += HOUR_S - previous.last_s
         slip_s = gap_s - own_s
         if previous.rows > _FEW_ROWS:
             self._steady_offset_s = self._offset_s
@@ -254,6 +256,12 @@ class _Joiner:
             self._offset_s += slip_s
             self._joined.pauses.append([run.first_s, slip_s])
             self._notes.add("test time stands still while the dates go on; those pauses count as gaps")
+
+    def _wraps_at_the_hour(self, previous: Run, run: Run) -> bool:
+        """A spreadsheet saves times with a fraction as minutes and seconds, without the hours."""
+        passed_s = run.first_s + HOUR_S - previous.last_s
+        same_step = run.first_stage == previous.last_stage
+        return self._traits.time_of_day and same_step and 0 < passed_s < SHORTEST_PAUSE_S
 
     def _repeats(self, run: Run) -> bool:
         began = self._began

@@ -54,14 +54,18 @@ class Wall:
     def settle_order(self, *, continuous: bool) -> bool:
         """Find out whether the day or the month comes first, reading on as far as it takes. False if nothing tells."""
         index = self.column.index
-        if self.order or not dates.needs_order(self._scan.sample.columns[index][:2000]):
+        first = self._scan.sample.columns[index][:2000]
+        by_vendor = _has_vendor_order(self._scan, first)
+        if self.order or not (by_vendor or dates.needs_order(first)):
             return True
         chunks = (rows.columns[index] for rows in self._scan.read([index]))
-        self.order = (
-            dates.find_order(chunks, continuous=continuous) or self._order_by_start() or _order_in_preamble(self._scan)
-        )
+        self.order = dates.find_order(chunks, continuous=continuous)
+        if not self.order and not by_vendor:
+            self.order = self._order_by_start() or _order_in_preamble(self._scan)
         if self.order:
             self._scan.notes.add(f"dates are read {self.order}, the only order that fits")
+        elif by_vendor:
+            self.order = _vendor_order(self._scan)
         return self.order is not None
 
     def _order_by_start(self) -> DateOrder | None:
@@ -256,6 +260,8 @@ class Timing:
         if text is None or scan.format not in CYCLERS or "date" in scan.options.columns or self.undated_because:
             return None
         order = scan.options.date_order or _order_in_preamble(scan)
+        if order is None and _has_vendor_order(scan, pa.array([text])):
+            order = dates.find_order([pa.array([text])], continuous=False) or _vendor_order(scan)
         if order is None and dates.needs_order(pa.array([text])):
             scan.notes.add(f"{_question(text, 'the preamble')}; until then, time counts from the start of the test")
             return None
@@ -268,6 +274,16 @@ class Timing:
 def _nearest_unit(ratios: Floats, evidence: str) -> tuple[str, str] | None:
     ratio = float(np.median(ratios))
     return next(((unit, evidence) for unit, factor in _UNITS.items() if 0.75 < ratio / factor < 1.33), None)
+
+
+def _has_vendor_order(scan: Scan, values: pa.Array) -> bool:
+    """BioLogic takes the marks between the numbers from the computer's settings, but always puts the month first."""
+    return scan.format == "biologic" and dates.year_is_last(values)
+
+
+def _vendor_order(scan: Scan) -> DateOrder:
+    scan.notes.add("dates are read month-first, as BioLogic writes them; if they are not, give --date-order day-first")
+    return "month-first"
 
 
 def _order_in_preamble(scan: Scan) -> DateOrder | None:
