@@ -27,9 +27,10 @@ _SHORTEST_CYCLE_S = 600
 def is_cycle_summary(scan: Scan) -> bool:
     """Whether a table with current and voltage has just one row for each cycle, like Arbin's statistics."""
     cycle = scan.columns.best("cycle")
-    if cycle is None or not scan.columns.has("capacity") or len(scan.sample) < 3:
+    if cycle is None or not scan.columns.has("capacity"):
         return False
-    return bool((np.diff(scan.numbers(cycle, scan.sample)) >= 1).mean() > 0.9)
+    onward = np.diff(scan.numbers(cycle, scan.sample)) >= 1
+    return bool(onward.mean() > 0.9 if len(onward) > 1 else scan.columns.are_statistics and onward.all())
 
 
 def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:

@@ -110,6 +110,11 @@ class Columns:
         return "cells" if self.has("file") and self.has("pack_id") else None
 
     @property
+    def are_statistics(self) -> bool:
+        """Arbin's statistics have the columns of its telemetry, and a few of their own."""
+        return "vmaxoncyclev" in map(squash, self.names)
+
+    @property
     def measurements(self) -> int:
         """How many of a measurement table's roles are filled: the best guess at a header that lacks some."""
         return sum(map(self.has, ("current", "voltage", "capacity", "soh"))) * 2 + self.has("time", "date", "cycle")
@@ -195,7 +200,7 @@ def recognise(name: str) -> Column | None:
 
 def _may_stand(role: str, base: str, unit: str, explicit: bool) -> bool:
     """Whether a column can play a role although its unit is not one of that role's."""
-    if not explicit:
+    if not explicit or unit.startswith("0x"):  # Maccor names a fuel gauge's registers by their addresses
         return False
     if role == "temperature":
         return len(unit) <= 3 and not any(unit in units for units in UNITS.values())  # a mangled degree sign

@@ -17,8 +17,10 @@ from kneecast.readers.recording import Recording
 from kneecast.readers.scan import Scan
 from kneecast.readers.tables import Source, Table, open_table
 from kneecast.readers.tables.parquet import is_dataset
+from kneecast.readers.tables.table import lists_steps
 from kneecast.readers.tables.wide import lengthened
 from kneecast.readers.telemetry import read_telemetry
+from kneecast.readers.vocabulary import squash
 
 DESCRIBES_CELLS = re.compile(r"(cells|manifest|metadata)(\.\w+){1,2}", re.IGNORECASE)
 """The names of files that are read as tables of cells even if all they add is labels."""
@@ -71,6 +73,13 @@ def _read_table(table: Table, path: Path, options: ReadOptions, recording: Recor
 def _kind(table: Table, columns: Columns, path: Path) -> Kind:
     if DESCRIBES_CELLS.fullmatch(path.name) and columns.has("cell_id") and columns.kind != "telemetry":
         return "cells" if columns.kind != "capacity" or columns.has("nominal_capacity", "file") else "capacity"
+    if lists_steps(columns, table.head):
+        raise NotData(
+            "it has one row for each step, like a plan or a summary; export the records or the cycles instead. "
+            "If its rows are measurements after all, give --column step=none"
+        )
+    if not columns.kind and not columns.absent and "schedulefilename" in map(squash, table.names):
+        raise NotData("it describes an Arbin test, whose measurements are in another file")
     if columns.kind:
         return columns.kind
     is_a_table = sum(map(bool, table.names)) > 1 and (

@@ -24,7 +24,8 @@ from kneecast.readers.vocabulary import DOUBTFUL_ID_RANK
 MOST_CELLS = 1_000_000
 
 _ENDINGS = re.compile(
-    r"(_timeseries(_data)?|_cycle_data|_wb_\d+)?(\.bdf)?(\.(csv|tsv|txt|dat|mpt|xls[xmb]?|jsonl?|ndjson|parquet|pq|log))?"
+    r"(_timeseries(_data)?|_cycle_data|_wb_\d+|_statisticbycycle| \[stats\])?(\.bdf)?"
+    r"(\.(csv|tsv|txt|dat|mpt|xls[xmb]?|jsonl?|ndjson|parquet|pq|log))?"
     r"(\.(gz|bz2|xz|zip))?$",
     re.IGNORECASE,
 )

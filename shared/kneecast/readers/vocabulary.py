@@ -20,12 +20,12 @@ NAMES: dict[str, tuple[str, ...]] = {
     "pack_id": ("packid", "pack(?:name|no|number|serial)?|(?:module|rack|string)id"),
     "time": (
         "(?:total|test|cumulative|run|elapsed|prog|program)time|test|totaltesttime|timeelapsed|总时间|测试时间",
-        "time|zeit|temps|testzeit|elapsed|age|时间",
+        "time|zeit|temps|testzeit|elapsed|age|时间|记录时间",
         "t|seconds?|secs?|minutes?|hours?|days?|weeks?|(?:elapsed|age)(?:seconds|hours|days)|duration",
     ),
     "date": (
         "date(?:and)?time|timestamp|dpttime|(?:absolute|abs|real|system|unix|epoch|utc|local|wall|event|record|log|sample)time"
-        "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unix(?:timestamp|ts)|zeitstempel|绝对时间",
+        "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unix(?:timestamp|ts)|zeitstempel|绝对时间|真实时间",
         "date|datum|ts|epoch|dpt|日期|(?:measured|recorded|created|logged)(?:at|on)|(?:test|checkup|measurement)date",
         "endtime|enddate",
         "starttime",
@@ -48,23 +48,24 @@ NAMES: dict[str, tuple[str, ...]] = {
     ),
     "temperature": (
         f"(?:{_OF_CELL}|surface|pack)?{_TEMPERATURE}(?:measured|cell|surface)?|t(?:cell|batt?|surface)|温度",
-        rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)|auxchtu\d+t"
+        rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)"
+        r"|(?:auxch|auxiliarychannel|辅助通道)tu\d+t"
         rf"|cell\d{{1,4}}{_TEMPERATURE}|(?:avg|average|mean)(?:cell)?(?:{_TEMPERATURE}|t)",
         r"aux\d{1,3}",
-        f"(?:ambient|environment|environmental|env|ev|chamber){_TEMPERATURE}|tamb",
+        f"(?:ambient|environment|environmental|env|ev|chamber){_TEMPERATURE}|tamb|{_TEMPERATURE}(?:ambient|chamber)",
     ),
     "state": (
         "state|md|mode|status|step(?:type|name|mode)|command|direction|type|phase|operation|工步类型|状态"
         "|(?:charge|charging|battery|chargedischarge)(?:state|status|mode|flag)|charging\\d.*discharging\\d.*",
     ),
-    "step": ("steps?(?:index|id|no|number|count)?|ns|工步号",),
+    "step": ("steps?(?:index|id|no|number|count)?|ns|工步序?号|步次",),
     "cycle": (
-        "cycles?(?:index|id|no|num|number|count|c|p)?|cyc(?:count|no)?|totalcycles?|zyklus|循环号?",
+        "cycles?(?:index|id|no|num|number|count|c|p)?|cyc(?:count|no)?|total(?:of)?cycles?|zyklus|循环序?号?",
         "efc|fec|(?:equivalentfull|fullequivalent)cycles?",
     ),
     "capacity": (
         "(?:discharge|discharging|discharged|dchg|dischg|dis)(?:capacity|cap)?|(?:capacity|cap|capacitance)"
-        "(?:discharge|dchg)|q(?:d|dis|discharge)|放电容量",
+        "(?:of)?(?:discharge|dchg)|q(?:d|dis|discharge)|ahout|放电容量",
         "(?:measured|cell|actual|full|checkup)?(?:capacity|cap|kapazität|kapazitaet|capacité)|容量",
         "q|m?ah|m?amphr",
     ),

@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -15,12 +16,14 @@ from kneecast.readers.options import ReadOptions
 from kneecast.readers.vocabulary import UNITS, unit_key
 
 MOST_COLUMNS = 4096
-MOST_PREAMBLE_ROWS = 1000
+MOST_PREAMBLE_ROWS = 5000
+"""Novonix writes a dozen lines for each step of the protocol."""
 CHUNK_VALUES = 500_000
 """How many values are read at once from containers that let us choose."""
 
 _MOST_NAMES_TRIED = 12_000
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_LAYER = re.compile(r"(?i)(cycle|step)[ _]?(index|id)?$|循环|工步")
 _SPREADSHEET_ZERO = datetime.datetime(1899, 12, 31)
 
 
@@ -78,6 +81,8 @@ class Header:
     merit: Merit
     outer_columns: list[int]
     """In a layered export, the columns that only the rows of cycles and steps fill."""
+    is_outermost: bool = False
+    """It heads the cycles of a layered export without records, so rows that leave its first column blank are steps."""
 
 
 def find_header(grid: Sequence[Sequence[str]], options: ReadOptions) -> Header | None:
@@ -95,17 +100,35 @@ def find_header(grid: Sequence[Sequence[str]], options: ReadOptions) -> Header |
             continue
         names, with_units = _with_units(fields, grid[row + 1] if row + 1 < len(grid) else [])
         columns = Columns(names, options)
-        if kind := columns.kind:
+        if (kind := columns.kind) and lists_steps(columns, grid[row + 1 : row + 200]):
+            merit = Merit(1, False, False)
+        elif kind:
             # A test's plan, with its step times and limits, may stand above its records.
             heads_numbers = kind == "telemetry" and _heads_numbers(grid, row, columns)
             merit = Merit(len(KINDS) - KINDS.index(kind), heads_numbers, heads_numbers and columns.has("time", "date"))
         else:
             merit = Merit(0, False, False, columns.measurements, columns.has("cell_id"), len(filled))
         if best is None or merit > best.merit:
-            best = Header(row, row + 1 + with_units, names, merit, _outer_columns(grid, row))
+            below = grid[row + 1] if row + 1 < len(grid) else []
+            is_outermost = kind == "capacity" and len(below) > 1 and not below[0] and bool(_LAYER.match(below[1]))
+            best = Header(row, row + 1 + with_units, names, merit, _outer_columns(grid, row), is_outermost)
         if merit.certain:
             break
     return best
+
+
+def lists_steps(columns: Columns, rows: Sequence[Sequence[str]]) -> bool:
+    """Whether each row is a whole step, as in a test's plan or its statistics, and so neither a sample nor a cycle."""
+
+    def always_changes(role: str) -> bool:
+        column = columns.best(role)
+        values = [row[column.index] for row in rows if column.index < len(row) and row[column.index]] if column else []
+        return sum(one != other for one, other in pairwise(values)) > 0.9 * max(len(values) - 1, 1)
+
+    if columns.kind == "telemetry" and not columns.are_statistics:
+        return not columns.has("time", "date") and always_changes("step")
+    repeats_cycles = columns.has("cycle") and not always_changes("cycle")
+    return columns.kind in ("telemetry", "capacity") and repeats_cycles and always_changes("step")
 
 
 def _heads_numbers(grid: Sequence[Sequence[str]], row: int, columns: Columns) -> bool:
@@ -137,7 +160,7 @@ def _outer_columns(grid: Sequence[Sequence[str]], row: int) -> list[int]:
             index
             for fields in above
             for index, text in enumerate(fields)
-            if re.match(r"(?i)(cycle|step)[ _]?(index|id)?$|循环|工步", text) and not any(grid[row][: index + 1])
+            if _LAYER.match(text) and not any(grid[row][: index + 1])
         }
     )
 

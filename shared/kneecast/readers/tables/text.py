@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 
 import numpy as np
@@ -65,6 +65,8 @@ def open_text(text: Text, options: ReadOptions, notes: Notes) -> Table:
     usual_width = Counter(map(len, head)).most_common(1)[0][0] if head else 0
     if separator == " " and usual_width == len(header.names) + 1:
         text = text.edited(lambda block: _SPACE_IN_DATE.sub("_", block))
+    if header.row > 0 and lines[header.row - 1].rstrip(" ,") == "[Data]" and usual_width == len(header.names) + 1:
+        header = replace(header, names=[*header.names, ""])  # some Novonix versions leave the last column unnamed
     body = _Body(text, separator, header, min(usual_width, len(header.names)), notes)
     return Table(header.names, body.read, "line", lines[: max(header.row, 0)], head)
 
@@ -137,11 +139,15 @@ class _Body:
                 keep |= np.asarray(pc.not_equal(fields.column(0), ""))
             for index in self.header.outer_columns:
                 keep &= np.asarray(pc.equal(fields.column(index), ""))
+            if self.header.is_outermost:
+                keep &= np.asarray(pc.not_equal(fields.column(0), ""))
             if not following and self._ends_cut_short(block, fields):
                 self.notes.add(f"the last line ({fields.lines[-1]}) is cut short and was left out")
                 keep[-1] = False
             columns = {index: fields.column(index) for index in indexes}
-            yield Rows(columns, fields.lines, fields.filled_from(len(self.header.names))).filter(keep)
+            # The row of a cycle may run on with its first step.
+            overfull = None if self.header.is_outermost else fields.filled_from(len(self.header.names))
+            yield Rows(columns, fields.lines, overfull).filter(keep)
         if unfinished:
             raise BadInput(f"line {line} opens a quotation mark that is never closed")
 

@@ -20,7 +20,6 @@ from kneecast.readers.notes import Notes, listed, shown
 from kneecast.readers.options import ReadOptions
 from kneecast.readers.tables.bytes import FREELY_UNPACKED_BYTES, MOST_EXPANSION, Source
 from kneecast.readers.tables.table import (
-    MOST_PREAMBLE_ROWS,
     Header,
     Rows,
     Table,
@@ -29,14 +28,16 @@ from kneecast.readers.tables.table import (
     to_array,
     to_text,
 )
+from kneecast.readers.vocabulary import squash
 
 MOST_UNPACKED_BYTES = 1_000_000_000
 MOST_SHEET_CELLS = 30_000_000
 """A sheet is held whole, empty cells included, at about 32 bytes a cell."""
 
-_CHUNK_ROWS = 20_000
+_HEAD_ROWS, _CHUNK_ROWS = 1000, 20_000
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_CONTINUED = re.compile(r"(?i)(channel_\d+(?:-\d+)?|detail_\d+_\d+_\d+|record|data|sheet|tabelle)[\d_ ()-]*")
+_RECORD_NUMBER = re.compile("datapoint|record(id|index|number)|数据序号|记录序号")
+_CONTINUED = re.compile(r"(?i)(channel[_-]\d+(?:-\d+)?|detail_\d+_\d+_\d+|record|data|sheet|tabelle)[\d_ ()-]*")
 
 
 def is_workbook(source: Source) -> bool:
@@ -95,7 +96,7 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
         raise BadInput(f"--sheet: there is no sheet {shown(options.sheet)} among {listed(book.names)}")
     found = []
     for name in book.names if options.sheet is None else [options.sheet]:
-        grid = [list(map(to_text, row)) for row in itertools.islice(book.rows(name), MOST_PREAMBLE_ROWS)]
+        grid = [list(map(to_text, row)) for row in itertools.islice(book.rows(name), _HEAD_ROWS)]
         if header := find_header(grid, options):
             found.append(_Sheet(name, header, grid[: header.first_data_row + 200], book.height))
     if not found:
@@ -103,12 +104,18 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
     first = max(found, key=lambda sheet: (sheet.header.merit, sheet.height))
     names = first.header.names
     sheets = [sheet for sheet in found if list(filter(None, sheet.header.names)) == list(filter(None, names))]
-    if others := [name for name in book.names if name not in {sheet.name for sheet in sheets}]:
-        notes.add(f"read sheet {listed([sheet.name for sheet in sheets])}, not {listed(others)}; --sheet picks another")
 
     # Cyclers continue a long test on further sheets; people keep one sheet for each cell.
     owners = {sheet.name: _owner(sheet.name) for sheet in sheets}
-    several = len(set(owners.values())) > 1 and not options.cell_id and not Columns(names, options).has("cell_id")
+    one_test = len(set(owners.values())) == 1
+    beside = _temperature_sheets(first, found, options) if one_test else []
+    temperatures = _Temperatures(book, beside, options) if beside else None
+    used = [sheet.name for sheet in sheets + beside]
+    if others := [name for name in book.names if name not in used]:
+        notes.add(f"read sheet {listed(used)}, not {listed(others)}; --sheet picks another")
+    if beside:
+        notes.add(f"temperature is taken from sheet {shown(beside[0].name)}, by {shown(names[0])}")
+    several = not one_test and not options.cell_id and not Columns(names, options).has("cell_id")
     if several:
         notes.add("each sheet is read as a cell of its own; to join them as one cell, give --cell-id")
     elif len(sheets) > 1:
@@ -123,18 +130,56 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
             moved = dict(zip([index for index, name in enumerate(names) if name], filled, strict=True))
             rows = itertools.islice(enumerate(book.rows(sheet.name), 1), sheet.header.first_data_row, None)
             records = (row for row in rows if all(row[1][index] == "" for index in sheet.header.outer_columns))
+            if sheet.header.is_outermost:
+                records = (row for row in records if row[1][0] != "")
             while chunk := list(itertools.islice(records, _CHUNK_ROWS)):
                 columns = {
                     index: to_array([row[moved[index]] if index in moved else "" for _, row in chunk])
                     for index in indexes
                 }
-                if len(names) in columns:
+                if temperatures:
+                    joined = temperatures.at([row[moved[0]] for _, row in chunk])
+                    columns |= {index: joined[index - len(names)] for index in indexes if index >= len(names)}
+                elif len(names) in columns:
                     columns[len(names)] = pa.repeat(owner, len(chunk))
                 part = f"sheet {shown(sheet.name)}" if len(book.names) > 1 else ""
                 yield Rows(columns, np.array([line for line, _ in chunk]), part=part)
 
     preamble = ["\t".join(row) for row in first.grid[: max(first.header.row, 0)]]
-    return Table(names + ["cell_id"] * several, read, "row", preamble, first.grid[first.header.first_data_row :])
+    added = temperatures.names if temperatures else ["cell_id"] * several
+    return Table(names + added, read, "row", preamble, first.grid[first.header.first_data_row :])
+
+
+def _temperature_sheets(records: _Sheet, sheets: list[_Sheet], options: ReadOptions) -> list[_Sheet]:
+    """Neware keeps its thermocouples on sheets of their own, under the numbers of the records."""
+
+    def numbered(sheet: _Sheet) -> bool:
+        return bool(_RECORD_NUMBER.fullmatch(squash(sheet.header.names[0])))
+
+    columns = Columns(records.header.names, options)
+    if not numbered(records) or columns.kind != "telemetry" or columns.has("temperature"):
+        return []
+    found = [sheet for sheet in sheets if numbered(sheet) and Columns(sheet.header.names, options).has("temperature")]
+    return [sheet for sheet in found if sheet.header.names == found[0].header.names]
+
+
+class _Temperatures:
+    """The thermocouples' readings, by the number of the record. A number that occurs twice has none."""
+
+    def __init__(self, book: _Workbook, sheets: list[_Sheet], options: ReadOptions) -> None:
+        columns = Columns(sheets[0].header.names, options).all("temperature")
+        self.names = [column.name for column in columns]
+        self._readings: dict[str, list[Any]] = {}
+        self._none = [""] * len(columns)
+        for sheet in sheets:
+            for row in itertools.islice(book.rows(sheet.name), sheet.header.first_data_row, None):
+                number = to_text(row[0])
+                readings = [row[column.index] for column in columns]
+                self._readings[number] = self._none if number in self._readings else readings
+
+    def at(self, numbers: list[Any]) -> list[pa.Array]:
+        rows = (self._readings.get(to_text(number), self._none) for number in numbers)
+        return [to_array(column) for column in zip(*rows, strict=True)]
 
 
 def _owner(sheet_name: str) -> str:
