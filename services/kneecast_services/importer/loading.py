@@ -111,9 +111,7 @@ def _load_one(
             )
             outcome.warnings = recording.warnings
     except BadInput as error:
-        if isinstance(error, NotData) and job.found:
-            return Outcome(outcome.path, "skipped", "it has no current, voltage or capacity column")
-        return Outcome(outcome.path, "failed", str(error))
+        return Outcome(outcome.path, "skipped" if isinstance(error, NotData) and job.found else "failed", str(error))
     except (PermissionError, FileNotFoundError) as error:
         return Outcome(outcome.path, "failed", error.strerror)
     return outcome
