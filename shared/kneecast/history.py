@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kneecast.alignment import aligned
 from kneecast.arrays import Floats, Records
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
@@ -82,8 +83,11 @@ class CellHistory:
         windows = [window for window in self.windows if (window.index + 1) * WINDOW_S <= time_s]
         return replace(self, readings=self.readings[self.readings["time_s"] <= time_s], windows=windows, rolled_up=None)
 
-    def best_readings(self, settings: CohortSettings) -> Records:
-        """Reported and derived READING records, less those within 12 hours of one from a more trusted source."""
+    def best_readings(self, settings: CohortSettings, *, as_measured: bool = False) -> Records:
+        """Reported and derived READING records, less those within 12 hours of one from a more trusted source.
+
+        Unless `as_measured`, each source is scaled to agree with the more trusted ones, or left out if it cannot.
+        """
         full = full_discharges(
             self._discharges,
             empty_voltage_v=settings.empty_voltage_v,
@@ -95,6 +99,7 @@ class CellHistory:
         derived = make_readings(full["time_s"], full["capacity_ah"], SOURCES.index("derived"))
         best: Records = self.readings[self.readings["source"] == 0]
         for lesser in (self.readings[self.readings["source"] == 1], derived):
+            lesser = lesser if as_measured else aligned(lesser, best)
             before = np.searchsorted(best["time_s"], lesser["time_s"] - WINDOW_S)
             alone = before == np.searchsorted(best["time_s"], lesser["time_s"] + WINDOW_S, side="right")
             best = np.concatenate([best, lesser[alone]])

@@ -54,7 +54,7 @@ def test_a_check_up_outranks_a_bms_estimate_and_both_a_derived_reading():
     days = [0, 2, 4]
     windows = [window for day in days for window in cycle(CHARGE, DISCHARGE, start_s=day * 86_400)]
     readings = make_readings([7000, 7100, 2 * 86_400], [1.01, 1.02, 1.03], [1, 0, 1])
-    best = CellHistory(Cell(cell_id="a"), readings, windows).best_readings(CohortSettings())
+    best = CellHistory(Cell(cell_id="a"), readings, windows).best_readings(CohortSettings(), as_measured=True)
     assert [SOURCES[source] for source in best["source"]] == ["checkup", "bms", "derived"]
     assert best["capacity_ah"] == pytest.approx([1.02, 1.03, 1], rel=0.002)
 

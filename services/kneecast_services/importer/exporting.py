@@ -101,11 +101,13 @@ def features(cohort: Iterable[CellHistory], histories: Iterable[CellHistory]) ->
 
 
 def capacities(histories: Iterable[CellHistory], settings: Settings) -> Export:
-    """The readings that models see: the reported ones, and those derived from full discharges where none is near."""
+    """The reported readings, and those derived from full discharges where none is near. None is scaled."""
     rows = (
         (*_cell(history), time_s, capacity_ah, history.cell.nominal_capacity_ah, SOURCES[source])
         for history in histories
-        for time_s, capacity_ah, source in history.best_readings(settings.for_cohort(history.cell.cohort)).tolist()
+        for time_s, capacity_ah, source in history.best_readings(
+            settings.for_cohort(history.cell.cohort), as_measured=True
+        ).tolist()
     )
     return Export([*_CELL, *_numbers("time_s", "capacity_ah", "nominal_capacity_ah"), ("source", _TEXT)], rows)
 
