@@ -102,6 +102,8 @@ class Owners:
                     self._scan.notes.add(f"left out rows whose id is {shown(name)}")
                     return -1
                 raise BadInput(f"{place}: {error}; mend it, or give --skip-bad-rows") from None
+            if name.strip() == f"{cell_id}.0":
+                self._scan.notes.add("whole-number ids lose the .0 that spreadsheets add, so 7.0 is cell 7")
             if cell_id not in self.cells:
                 self._numbers[cell_id], self.cells[cell_id] = len(self.cells), {}
             self._numbers[name] = self._numbers[cell_id]
