@@ -116,3 +116,20 @@ def test_without_a_model_a_cell_just_above_the_threshold_is_still_alive():
     history = cell(stage * 100 * DAY_S, kneeing(stage))
     assert observe(history).eol.time_s > history.last_s
     assert forecast_without_model(history, CohortSettings(), "").eol.state == "undetermined"
+
+
+@pytest.mark.parametrize(
+    ("count", "run"), [(4, slice(2, 3)), (12, slice(5, 7)), (30, slice(15, 18)), (300, slice(90, 130))]
+)
+@pytest.mark.parametrize("low", [0.4, 0.75])
+def test_a_dip_that_came_back_is_no_end_of_life(count, run, low):
+    soh = np.linspace(1, 0.95, count)
+    soh[run] = low
+    seen = observe(cell(np.arange(count) * DAY_S, soh))
+    assert (seen.eol.time_s, seen.knee.time_s, seen.soh) == (None, None, pytest.approx(0.95))
+
+
+def test_true_readings_between_two_high_runs_are_no_dip():
+    soh = np.linspace(1, 0.75, 40)
+    soh[[10, 11, 12, 36, 37, 38]] = 1.08
+    assert observe(cell(np.arange(40) * DAY_S, soh)).eol.time_s == pytest.approx(31.2 * DAY_S, rel=0.01)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.model import MOST_TRAINING_CELLS, Model, compare, observe, storage, train
-from tests.model.cells import DAY_S, capacity_fleet, cell
+from tests.model.cells import DAY_S, capacity_fleet, cell, kneeing, real_fleet
 from tests.model.test_forecasts import assert_coherent
 
 HEADER = storage.SIGNATURE + bytes([storage.FORMAT_VERSION])
@@ -88,6 +88,25 @@ def test_under_nine_dead_cells_give_wide_uncalibrated_dates(dead):
 def test_survivors_of_one_age_bring_a_warning():
     known = [one.until(36 * DAY_S) for one in capacity_fleet(30)]
     assert any("one age" in note for note in train(known).card.notes)
+
+
+def test_lives_far_beyond_any_seen_get_honest_intervals_and_say_so(shared_data):
+    fleet = real_fleet(shared_data, "severson-capacity")
+    lives_s = np.array([observe(one).eol.time_s for one in fleet])
+    now_s = np.quantile(lives_s, 0.25)
+    known = [one.until(now_s) for one in fleet]
+    living = [pair for pair in zip(train(known).forecast(known), lives_s, strict=True) if pair[1] > 1.02 * now_s]
+    assert np.mean([one.eol.lower_s <= life_s <= one.eol.upper_s for one, life_s in living]) > 0.8
+    assert "ok" not in {one.status for one, _ in living if one.eol.time_s > 1.6 * now_s} != set()
+
+
+def test_a_sudden_last_reading_below_the_end_is_doubted_aloud(capacity_model):
+    stage = np.linspace(0, 0.5, 40)
+    soh = kneeing(stage)
+    sound, sudden = (cell(stage * 40 * DAY_S, np.r_[soh[:-1], last]) for last in (soh[-1], 0.6))
+    forecasts = capacity_model.forecast([sound, sudden])
+    assert [(one.status, one.eol.state) for one in forecasts] == [("ok", "ahead"), ("unfamiliar_use", "ahead")]
+    assert "latest reading, 60%" in forecasts[1].reason
 
 
 @settings(max_examples=25)

@@ -18,6 +18,8 @@ STAGES = np.linspace(0, 1, 21)
 _BANDWIDTH = 0.07
 _QUANTILES = np.linspace(0, 1, 101)
 _SMALLEST_ERROR = 0.001
+_UNSEEN_SHARE = 0.4
+"""How much of a forecast's excess over the longest known life, in log time, is in doubt."""
 
 
 def conformal_level(cells: int) -> float:
@@ -83,6 +85,13 @@ class Calibration:
     """Of held-out lives, as a share of the true life."""
     coverage: float | None = None
     """The share of each fold's lives that intervals calibrated on the other folds held."""
+    longest_life_s: float = np.inf
+
+    def half_widths(self, life_s: Floats, stage: Floats, doubt: Floats) -> tuple[Floats, Floats]:
+        """Of life and knee. Held-out errors say nothing of lives longer than any yet seen, so those get more."""
+        unseen = _UNSEEN_SHARE * np.log(np.maximum(life_s / self.longest_life_s, 1))
+        life, knee = (np.hypot(doubt * spread.half_width(stage), unseen) for spread in (self.life, self.knee))
+        return life, knee
 
     def doubt(self, distance: Floats) -> Floats:
         """How the error grows with the distance from any state that a donor passed through."""

@@ -14,7 +14,7 @@ from kneecast.settings import CohortSettings
 MOST_READINGS = 2000
 NEARLY_THERE_SOH = 0.005
 """Tests are often stopped just above the threshold. A record that ends this close, still falling, is extended."""
-_SMALLEST_SPIKE = 0.001
+_SMALLEST_SPIKE, _SMALLEST_DIP = 0.001, 0.06
 _NOISIEST_CHECK_UP = 0.005
 _SMOOTH_ENOUGH = 0.0005
 
@@ -29,6 +29,8 @@ class Curve:
     """The standard deviation of one reading."""
     reference_ah: float | None = None
     """The capacity at which SoH is 1."""
+    unconfirmed_soh: float | None = None
+    """The latest reading, if it was left out as a spike."""
 
     @classmethod
     def of(cls, history: CellHistory, settings: CohortSettings) -> "Curve":
@@ -45,9 +47,11 @@ class Curve:
         typical_ah = middle(capacity_ah)
         noise = _noise(age_s, capacity_ah / typical_ah)
         sound = ~_spikes(age_s, capacity_ah / typical_ah, noise)
-        age_s, capacity_ah = age_s[sound], capacity_ah[sound]
-        reference_ah = reference_ah or float(capacity_ah[0])
-        return cls(age_s, capacity_ah / reference_ah, noise * typical_ah / reference_ah, reference_ah)
+        sound[sound] = ~_dips(capacity_ah[sound] / typical_ah, noise)
+        reference_ah = reference_ah or float(capacity_ah[sound][0])
+        soh = capacity_ah / reference_ah
+        unconfirmed = None if sound[-1] else float(soh[-1])
+        return cls(age_s[sound], soh[sound], noise * typical_ah / reference_ah, reference_ah, unconfirmed)
 
     def __len__(self) -> int:
         return len(self.age_s)
@@ -150,3 +154,20 @@ def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
     low[-half:] -= min(0.3, 1.5 * waited + abs(median[-1] - median[-1 - inner]))
     high[:half] += min(0.05, age_s[lag] / age_s[-1]) + abs(median[0] - median[inner])
     return np.asarray((level < low) | (level > high))
+
+
+def _dips(level: Floats, noise: float) -> Bools:
+    """Runs of any length that fall abruptly and come abruptly back, as in a cold week. Lost capacity does not.
+
+    >>> _dips(np.array([1, 0.99, 0.7, 0.7, 0.7, 0.97, 0.7]), 0).astype(int).tolist()
+    [0, 0, 1, 1, 1, 0, 0]
+    """
+    dips, depth = np.zeros(len(level), bool), max(_SMALLEST_DIP, 8 * noise)
+    for back in (np.flatnonzero(np.diff(level) > depth) + 1).tolist():
+        high = np.flatnonzero(level[:back] > level[back] - depth)
+        first = high[-1] + 1 if len(high) else 0
+        if first and level[first - 1] - level[first] > depth:
+            # The level before must have lasted, or true readings between two high runs would pass for a dip.
+            before = level[:first][~dips[:first]][first - back :]
+            dips[first:back] = np.median(before) > level[back] - depth / 2
+    return dips

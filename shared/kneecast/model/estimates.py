@@ -19,6 +19,7 @@ _POINTS, _POINTS_PAST_END = 40, 10
 _STALE = 0.05
 """Once this share of a cell's age has passed since its latest reading, telemetry alone may tell more."""
 _UNFAMILIAR_DOUBT = 2.0
+_FAR_LONGER = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,8 @@ class Estimate:
     as_new: bool
     """Made from a first reading alone."""
     calibrated: bool
+    unprecedented: bool
+    """Its life is far longer than any that was seen to its end."""
 
 
 def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: int | None) -> list[Estimate | None]:
@@ -105,7 +108,7 @@ def _run(
     as_new = outlook.age_s <= parts.reader.youngest_s
     least_doubt = np.maximum(as_new, [_UNFAMILIAR_DOUBT * bool(case.objection) for case in cases])
     doubt = np.maximum(calibration.doubt(outlook.distance), least_doubt)
-    life_width, knee_width = (doubt * one.half_width(outlook.stage) for one in (calibration.life, calibration.knee))
+    life_width, knee_width = calibration.half_widths(outlook.life_s, outlook.stage, doubt)
     sides = np.array([0, -1, 1])
     life_s = outlook.life_s[:, None] * np.exp(life_width[:, None] * sides)
     life_s = np.maximum(life_s, np.where(outlook.life_s > outlook.age_s, outlook.age_s, 0)[:, None])
@@ -133,6 +136,7 @@ def _run(
             bool(outlook.distance[row] > calibration.strange_distance),
             bool(as_new[row]),
             calibration.cells >= FEWEST_CELLS,
+            bool(outlook.life_s[row] > _FAR_LONGER * calibration.longest_life_s),
         )
         for row in range(len(cases))
     ]

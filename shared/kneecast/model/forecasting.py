@@ -138,11 +138,19 @@ def _recent_fade(curve: Curve) -> list[str]:
 def _status(parts: Parts, case: Case, life: Estimate | None, eol: Event) -> tuple[Status, str | None]:
     curve = case.track.curve
     if curve.starts_below(parts.settings.eol_soh):
-        return "unfamiliar_use", "it was already below end of life when first measured; check its nominal capacity"
+        return "unfamiliar_use", (
+            "it was already below end of life when first measured; check its nominal capacity, "
+            "and set empty_voltage_v if its capacity is derived from discharges that are not full"
+        )
     if eol.observed:
         return "ok", None
     if not parts.card.typical_life_s:
         return "no_model", "no training cell has been followed to end of life, so cells are only ranked by fade"
+    if curve.unconfirmed_soh is not None and curve.unconfirmed_soh <= parts.settings.eol_soh:
+        return "unfamiliar_use", (
+            f"its latest reading, {curve.unconfirmed_soh:.0%}, fell too suddenly to count until others confirm it; "
+            "if it is right, the cell is past end of life"
+        )
     if not life or life.as_new:
         needs = "two capacity readings" + (" or telemetry" if parts.fade else "")
         reason = f"a forecast of its own needs {needs}, up to an age of at least {in_words(parts.reader.youngest_s)}"
@@ -160,6 +168,8 @@ def _status(parts: Parts, case: Case, life: Estimate | None, eol: Event) -> tupl
             "uncalibrated",
             f"fewer than {FEWEST_CELLS} training cells reached end of life; the intervals are guesses",
         )
+    if life.unprecedented:
+        return "uncalibrated", "no life nearly this long has been seen to its end, so the intervals are widened"
     if not len(curve):
         return "uncalibrated", "its capacity was never measured, so it is taken to have started like a typical cell"
     return "ok", None

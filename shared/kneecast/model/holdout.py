@@ -37,6 +37,7 @@ def calibrate(
         return soh
 
     calibration = replace(predictor.calibration, cells=len(np.unique(cells)))
+    calibration = replace(calibration, longest_life_s=float(fates.life_s[cells].max()))
     if predictor.evidence == "telemetry":
         borrowed = held_out(replace(calibration, summed_weight=0.0)).soh[:, 0]
         apart, error = moments.past_soh[:, -1] - borrowed, true_soh(moments.age_s) - borrowed
