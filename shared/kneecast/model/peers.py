@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -61,20 +62,20 @@ class Peers:
 
     def rank(self, curve: Curve) -> float | None:
         """The share of peers that had faded less by the age of this cell's latest reading."""
-        if len(curve) < 2:
-            return None
-        enough = np.flatnonzero(np.isfinite(self.fades).sum(axis=0) >= FEWEST_PEERS)
-        if len(enough) < 2:
+        enough = self._ages_with_peers
+        if len(curve) < 2 or len(enough) < 2:
             return None
         # The oldest cells are compared at the last age that enough peers have reached.
         position = min(curve.age_s[-1] / self.oldest_s * (_AGES - 1), enough[-1])
         before = min(int(position), enough[-1] - 1)
         fades = self.fades[:, before] + (position - before) * (self.fades[:, before + 1] - self.fades[:, before])
-        fades, own = (
-            fades[np.isfinite(fades)],
-            np.interp(position * self.oldest_s / (_AGES - 1), curve.age_s, _fade(curve)),
-        )
-        return round(float((fades < own - 1e-9).mean() + (np.abs(fades - own) <= 1e-9).mean() / 2), 3)
+        own = np.interp(position * self.oldest_s / (_AGES - 1), curve.age_s, _fade(curve))
+        less, no_more = np.count_nonzero(fades < own - 1e-9), np.count_nonzero(fades <= own + 1e-9)
+        return round(float(less + no_more) / 2 / int(np.count_nonzero(np.isfinite(fades))), 3)
+
+    @cached_property
+    def _ages_with_peers(self) -> list[int]:
+        return list(np.flatnonzero(np.isfinite(self.fades).sum(axis=0) >= FEWEST_PEERS).tolist())
 
     def is_resting(self, curve: Curve) -> bool:
         """Whether a cell has gone without fading for much longer than dying cells do."""
@@ -85,7 +86,7 @@ class Peers:
             return False
         recent = curve.smooth[since:]
         third = max(len(recent) // 3, 1)
-        return bool(recent[:third].mean() - recent[-third:].mean() < _still_soh(curve) / 2)
+        return bool((recent[:third] - recent[-third:]).sum() / third < _still_soh(curve) / 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,9 @@ AHEAD = np.linspace(0, 1, 25)
 """The shares of remaining life at which a future is sampled."""
 _OVERRUN = np.linspace(0, 1.5, 37)
 """`AHEAD` continued, since a replay may reach the end later than pace said."""
+_ASKED = np.r_[0:24:2, 23:36:4]
+_BETWEEN_ASKED = np.array([np.interp(np.arange(len(_OVERRUN) - 1), _ASKED, row) for row in np.eye(len(_ASKED))])
+"""The fade model is the costliest part of a forecast, so it is asked at only some steps, and the rest interpolated."""
 _SMOOTHING_LIFE = 0.025
 
 
@@ -73,8 +76,9 @@ class Donors:
         steps = np.maximum(remaining_s * _OVERRUN[1] / fade.meter.step_s, 1e-9)[:, :, None]
         age_s = moments.age_s[:, None] + remaining_s * (_OVERRUN[1:] + _OVERRUN[:-1]) / 2 + fade.meter.step_s / 2
         between, changes = (shares[:, :, 1:] + shares[:, :, :-1]) / 2, np.diff(shares, axis=2) / steps[..., None]
-        values = feature_values(fade.features, age_s[:, None], between, changes)
+        values = feature_values(fade.features, age_s[:, None, _ASKED], between[:, :, _ASKED], changes[:, :, _ASKED])
         change = fade.change_soh(values.reshape(len(values), -1, len(fade.features))).reshape(values.shape[:3])
+        change = change @ _BETWEEN_ASKED
         return np.concatenate([np.zeros((*chosen.shape, 1)), -np.cumsum(change * steps, axis=2)], axis=2)
 
 
