@@ -13,6 +13,7 @@ from kneecast.windows.accumulator import WindowKey
 from kneecast_services import metrics
 from kneecast_services.backends.bus import Message
 from kneecast_services.backends.store import Store
+from kneecast_services.backends.store.database import chunks
 from kneecast_services.backends.store.writer import read_coverage
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import Decoded, TelemetryDecoder
@@ -94,8 +95,12 @@ class TelemetryWork:
             self.lease.checkpoint(self.offset, self._dump, back_up=back_up)
 
     def _dump(self, cell_ids: Collection[str] | None) -> dict[str, bytes]:
-        states = self._accumulator.dump(cell_ids)
-        return {cell_id: state and _HEARD_AT.pack(self._heard_at[cell_id]) + state for cell_id, state in states.items()}
+        # A few at a time, so that only one copy of all the states is ever in memory.
+        return {
+            cell_id: state and _HEARD_AT.pack(self._heard_at[cell_id]) + state
+            for some in chunks(list(self._heard_at if cell_ids is None else cell_ids), 100)
+            for cell_id, state in self._accumulator.dump(some).items()
+        }
 
     def _greet(self, decoded: Decoded, records: list[int]) -> list[int]:
         """Tell the store of cells that are new or back. Returns the records of those that it must not have."""

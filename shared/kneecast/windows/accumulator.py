@@ -180,7 +180,12 @@ class Accumulator:
 
         lanes, origin = (np.cumsum(opens_part) - 1) << legs.LANE_BITS, indexes * WINDOW_MS
         start_ms, end_ms = lanes + np.maximum(start_ms - origin, 0), lanes + np.minimum(end_ms - origin, WINDOW_MS)
-        old_legs, old_owners = gather([part.legs for part in parts], legs.LEG)
+        # Time added after a part's last leg can change only its last two. Backfill may touch any.
+        touched = -2 * legs.LEG.itemsize
+        old_legs, old_owners = gather([part.legs[touched:] for part in parts], legs.LEG)
+        if (start_ms[opens_part][old_owners] < legs.spans(old_legs, old_owners)[:, 1]).any():
+            touched = 0
+            old_legs, old_owners = gather([part.legs for part in parts], legs.LEG)
         stored, stored_owners = gather([part.stored for part in parts], _INTERVAL)
         taken = intervals.union(legs.spans(old_legs, old_owners), legs.spans(stored, stored_owners))
         if intervals.meet(start_ms, end_ms, taken):
@@ -193,7 +198,7 @@ class Accumulator:
         for part, part_legs, more in zip(
             parts, scatter(*all_legs, len(parts)), scatter(*counts, len(parts)), strict=True
         ):
-            part.legs = part_legs
+            part.legs = part.legs[:touched] + part_legs
             part.counts += more
         _sum([part for part in parts if len(part.counts) > part.summed_bytes + _LOOSE_COUNT_BYTES])
 

@@ -16,6 +16,7 @@ from kneecast_services.secrets import redact
 FORMAT_VERSION = 1
 _MARK_FIELD = ""
 """No cell has an empty id."""
+_BUNDLE_CELLS = 200
 
 # Redis does not undo a script that fails halfway. The shebang makes it refuse the whole script when out of memory.
 _SAVE = """#!lua
@@ -23,9 +24,12 @@ local epoch, mark, after = tonumber(ARGV[1]), ARGV[2], ARGV[3]
 local saved = redis.call('HGET', KEYS[1], '')
 if saved and tonumber(string.match(saved, '^%d+')) > epoch then return 'fenced' end
 if after == '' then redis.call('UNLINK', KEYS[1]) elseif saved ~= after then return 'mismatch' end
-for i = 4, #ARGV, 2 do
-    if ARGV[i + 1] == '' then redis.call('HDEL', KEYS[1], ARGV[i])
-    else redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
+for i = 4, #ARGV do
+    local bundle, at, cell, state = ARGV[i], 1
+    while at <= #bundle do
+        cell, state, at = struct.unpack('<I4c0I4c0', bundle, at)
+        if state == '' then redis.call('HDEL', KEYS[1], cell) else redis.call('HSET', KEYS[1], cell, state) end
+    end
 end
 redis.call('HSET', KEYS[1], '', mark)
 return 'saved'
@@ -57,10 +61,9 @@ class RedisCheckpoints:
         return Checkpoint(Mark(*map(int, mark.split())), states) if mark else None
 
     def save(self, partition: Partition, mark: Mark, states: Mapping[str, bytes], after: Mark | None) -> bool:
-        pairs: list[str | bytes] = [each for cell_id, state in states.items() for each in (cell_id.encode(), state)]
         marks = [" ".join(map(str, each or ())) for each in (mark, after)]
         with self._reaching():
-            answer = self._client.eval(_SAVE, 1, self._key(partition), mark.epoch, *marks, *pairs)
+            answer = self._client.eval(_SAVE, 1, self._key(partition), mark.epoch, *marks, *_bundles(states))
         if answer == b"fenced":
             raise Fenced(f"Redis holds a later owner's checkpoint of {partition.topic} {partition.number}")
         return bool(answer == b"saved")
@@ -77,3 +80,11 @@ class RedisCheckpoints:
             yield
         except redis.RedisError as error:
             raise Unavailable(f"cannot use Redis at {self._name}: {error}") from error
+
+
+def _bundles(states: Mapping[str, bytes]) -> Iterator[bytes]:
+    """Ids and states, each after its length. With an argument for each, sending them costs several times as much."""
+    fields = [each for cell_id, state in states.items() for each in (cell_id.encode(), state)]
+    for first in range(0, len(fields), 2 * _BUNDLE_CELLS):
+        some = fields[first : first + 2 * _BUNDLE_CELLS]
+        yield b"".join([part for each in some for part in (len(each).to_bytes(4, "little"), each)])
