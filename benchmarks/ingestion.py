@@ -6,6 +6,7 @@ import resource
 import subprocess
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
@@ -161,14 +162,19 @@ def against_peers(bench: Bench, name: str, per_message: int) -> dict[str, float]
 
 
 def at_scale(bench: Bench) -> dict[str, float]:
-    """Single samples on top of open windows that hold eleven hours already."""
-    figures = {}
-    for cells in (1000, 10_000, 100_000):
+    """Single samples on top of open windows that hold eleven hours already.
+
+    Each size runs twice, in mirrored order, and gives its mean: a shared machine's speed drifts.
+    """
+    runs = defaultdict(list)
+    for cells in (1000, 10_000, 100_000, 100_000, 10_000, 1000):
         with bench.deployment() as deployment:
             bench.produce(deployment, cells, START_S, 200, 200, 100)
             bench.produce(deployment, cells, START_S + 39_810, 10, SCALE_SAMPLES // cells, 1)
             result = bench.ingest(deployment.settings, [(200 + 1) * cells, 200 * cells + SCALE_SAMPLES])
-        figures |= {f"ingest_{cells}_cells_{name}": value for name, value in result.items()}
+        for name, value in result.items():
+            runs[f"ingest_{cells}_cells_{name}"].append(value)
+    figures = {key: float(np.mean(values)) for key, values in runs.items()}
     rates = [figures[f"ingest_{cells}_cells_samples_per_cpu_s"] for cells in (1000, 100_000)]
     return figures | {"ingest_slowdown_1000_to_100000_cells": rates[0] / rates[1]}
 

@@ -141,12 +141,16 @@ def forecasts_against_sklearn(histories):
     model, sklearn_mean = train_with_sklearn_twin(histories[:33])  # about 2,000 steps
     living = [one.until(one.last_s * stage) for one in histories[33:] for stage in np.linspace(0.1, 0.75, 20)]
     living, usages = as_the_forecaster_has_them(model, living)
-    ours_s, ours = timed(lambda: forecast(model, living, usages), 3)
-    with patch.object(Posterior, "mean", sklearn_mean):
-        forecast(model, living[:1], usages[:1])  # fits the twins, off the clock
-        peer_s, theirs = timed(
-            lambda: [forecast(model, [one], [usage])[0] for one, usage in zip(living, usages, strict=True)]
-        )
+    rounds = []
+    for _ in range(5):  # in turns, since a shared machine's speed drifts
+        ours_s, ours = timed(lambda: forecast(model, living, usages))
+        with patch.object(Posterior, "mean", sklearn_mean):
+            forecast(model, living[:1], usages[:1])  # fits the twins, off the clock
+            peer_s, theirs = timed(
+                lambda: [forecast(model, [one], [usage])[0] for one, usage in zip(living, usages, strict=True)]
+            )
+        rounds.append((ours_s, peer_s))
+    ours_s, peer_s = np.median(rounds, axis=0)
     difference = np.median([abs(a.eol.time_s / b.eol.time_s - 1) for a, b in zip(ours, theirs, strict=True)])
     require(difference < 0.01, f"ends of life differ by a median {difference:.1%}")
     return {
