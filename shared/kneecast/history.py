@@ -14,6 +14,7 @@ from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.discharges import find_discharges, full_discharges
+from kneecast.windows.ragged import changes
 
 SOURCES = ("checkup", "bms", "derived")
 """Where a capacity reading came from, most trusted first."""
@@ -109,5 +110,5 @@ class CellHistory:
     def capacity(self, settings: CohortSettings) -> CapacityCurve:
         """The capacity curve that `best_readings` gives, spikes and all."""
         best = self.best_readings(settings)
-        time_s, first = np.unique(best["time_s"], return_index=True)
-        return CapacityCurve(time_s, best["capacity_ah"][first])
+        first = changes(best["time_s"])
+        return CapacityCurve(best["time_s"][first], best["capacity_ah"][first])

@@ -50,14 +50,14 @@ class Usage:
 
     @cached_property
     def _before_ms(self) -> Ints:
-        return np.cumsum(self.ms, axis=0) - self.ms
+        return np.asarray(self.ms.cumsum(axis=0) - self.ms)
 
     def until(self, age_s: Floats) -> Floats:
         """Milliseconds in each column up to each age, taking use to be even within a step."""
-        row = np.maximum(np.searchsorted(self.starts_s, age_s) - 1, 0)
+        row = np.maximum(self.starts_s.searchsorted(age_s) - 1, 0)
         start_s = self.starts_s[row]
         part = np.minimum(np.maximum(age_s - start_s, 0) / np.maximum(self.ends_s[row] - start_s, 1e-3), 1)
-        return self._before_ms[row] + part[..., None] * self.ms[row]
+        return self._before_ms.take(row, axis=0) + part[..., None] * self.ms.take(row, axis=0)
 
     def keep(self, ranges: Sequence[int]) -> "Usage":
         """The usage that a meter with only these ranges would have counted."""
@@ -124,5 +124,5 @@ class Meter:
 
     def shares(self, ms: Floats) -> Floats:
         """The share of covered time in each range, from differences of `Usage.until`; NaN where none was covered."""
-        whole = ms[..., self._whole_of]
+        whole = ms.take(self._whole_of, axis=-1)
         return ms[..., :-2] / np.where(whole >= 1, whole, np.nan)

@@ -1,15 +1,15 @@
 """From raw capacity readings to a clean curve of state of health (SoH) against age."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.ndimage import median_filter
 
-from kneecast.arrays import Bools, Floats
+from kneecast.arrays import Bools, Floats, Ints
 from kneecast.history import CellHistory
 from kneecast.settings import CohortSettings
+from kneecast.windows.ragged import changes
 
 MOST_READINGS = 2000
 NEARLY_THERE_SOH = 0.005
@@ -36,8 +36,8 @@ class Curve:
     def of(cls, history: CellHistory, settings: CohortSettings) -> "Curve":
         time_s, capacity_ah = history.capacity(settings)
         usable = (time_s >= history.start_s) & (capacity_ah > 0) & np.isfinite(capacity_ah)
-        age_s, first = np.unique((time_s[usable] - history.start_s).round(3), return_index=True)
-        capacity_ah = capacity_ah[usable][first]
+        age_s = (time_s[usable] - history.start_s).round(3)
+        age_s, capacity_ah = age_s[first := changes(age_s)], capacity_ah[usable][first]
         reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
         if not len(age_s):
             return cls(age_s, capacity_ah, 0.0, reference_ah)
@@ -115,8 +115,8 @@ def middle(values: Floats) -> float:
 def running_sums(x: Floats, y: Floats) -> Floats:
     """Column i holds the count and the sums of x, y, x² and xy over the first i points."""
     sums = np.zeros((5, len(x) + 1))
-    np.cumsum([np.ones_like(x), x, y, x * x, x * y], axis=1, out=sums[:, 1:])
-    return sums
+    sums[0, 1:], sums[1, 1:], sums[2, 1:], sums[3, 1:], sums[4, 1:] = 1, x, y, x * x, x * y
+    return sums.cumsum(axis=1, out=sums)
 
 
 def fit_lines(sums: Floats) -> tuple[Floats, Floats, Floats]:
@@ -145,7 +145,7 @@ def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
     if count < 5:
         return np.abs(level - 1) > 0.3
     half = min(max(count // 20, 2), 7)
-    median = median_filter(level, 2 * half + 1, mode="mirror")
+    median = np.sort(level[_neighbours(count, half)], axis=1)[:, half]
     tolerance = max(5 * noise, _SMALLEST_SPIKE) + 1.5 * middle(np.abs(median[1:] - median[:-1]))
     low, high = median - tolerance, median + tolerance
     # At the ends nothing confirms a true fall, so allow what the slope nearby and the time since could explain.
@@ -156,6 +156,13 @@ def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
     return np.asarray((level < low) | (level > high))
 
 
+@lru_cache(maxsize=128)
+def _neighbours(count: int, half: int) -> Ints:
+    """For each position, those within `half` of it, mirrored at the ends."""
+    around = np.abs(np.arange(count)[:, None] + np.arange(-half, half + 1))
+    return np.asarray(np.minimum(around, 2 * (count - 1) - around))
+
+
 def _dips(level: Floats, noise: float) -> Bools:
     """Runs of any length that fall abruptly and come abruptly back, as in a cold week. Lost capacity does not.
 
@@ -163,7 +170,7 @@ def _dips(level: Floats, noise: float) -> Bools:
     [0, 0, 1, 1, 1, 0, 0]
     """
     dips, depth = np.zeros(len(level), bool), max(_SMALLEST_DIP, 8 * noise)
-    for back in (np.flatnonzero(np.diff(level) > depth) + 1).tolist():
+    for back in ((level[1:] - level[:-1] > depth).nonzero()[0] + 1).tolist():
         high = np.flatnonzero(level[:back] > level[back] - depth)
         first = high[-1] + 1 if len(high) else 0
         if first and level[first - 1] - level[first] > depth:

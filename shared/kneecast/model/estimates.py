@@ -12,7 +12,7 @@ from kneecast.model.calibration import FEWEST_CELLS
 from kneecast.model.fade import FadeModel
 from kneecast.model.parts import Parts
 from kneecast.model.predictor import Predictor
-from kneecast.model.state import Evidence, Moments
+from kneecast.model.state import Asked, Evidence, Moments
 from kneecast.model.track import Track
 
 _POINTS, _POINTS_PAST_END = 40, 10
@@ -57,16 +57,16 @@ def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: in
     predictors = {one.evidence: one for one in parts.predictors if one.level == level}
     reader = replace(parts.reader, level=level)
     fade = parts.fade and (parts.fade if without_fold is None else parts.fade.without(without_fold))
-    groups: dict[Evidence, dict[int, Moments]] = defaultdict(dict)
+    groups: dict[Evidence, dict[int, Asked]] = defaultdict(dict)
     for index, case in enumerate(cases):
         options, curve = _options(parts, predictors, case), case.track.curve
         if not options and "capacity" in predictors and len(curve) and curve.age_s[-1] <= reader.youngest_s:
             groups["capacity"][index] = reader.as_new(case.track)
         for evidence, age_s in options:
-            groups[evidence][index] = reader.moments(evidence, case.track, np.array([age_s]), fade)
+            groups[evidence][index] = Asked(case.track, np.array([age_s]), fade)
     best: list[Estimate | None] = [None] * len(cases)
     for evidence, group in sorted(groups.items()):
-        moments, own = Moments.join(list(group.values())), [cases[index] for index in group]
+        moments, own = reader.moments(evidence, list(group.values())), [cases[index] for index in group]
         for index, new in zip(group, _run(parts, predictors[evidence], moments, own, fade, without_fold), strict=True):
             old = best[index]
             if new.as_new and new.strange:

@@ -14,7 +14,7 @@ from kneecast.model.holdout import calibrate
 from kneecast.model.pace import Pace, SmoothFit, balance
 from kneecast.model.predictor import Predictor, standardise
 from kneecast.model.replay import MOST_DONORS, Donors
-from kneecast.model.state import OWN_INPUTS, Evidence, Moments, Reader
+from kneecast.model.state import OWN_INPUTS, Asked, Evidence, Moments, Reader
 from kneecast.model.track import Track
 
 STATES, FEWEST_STATES_PER_CELL, MOST_STATES_PER_CELL = 2500, 16, 32
@@ -83,11 +83,11 @@ def _sample(
             parts.append(reader.as_new(track))
             cells.append(cell)
         if len(age_s):
-            parts.append(reader.moments(evidence, track, age_s, fade and fade.without(track.fold)))
+            parts.append(Asked(track, age_s, fade and fade.without(track.fold)))
             cells += [cell] * len(age_s)
     if not parts:
         return None
-    moments = Moments.join(parts)
+    moments = reader.moments(evidence, parts)
     inputs = np.ma.masked_invalid(moments.inputs)
     spread = np.maximum(inputs.std(axis=0).filled(1), 1e-3)
     folds = np.array([tracks[cell].fold for cell in cells])
