@@ -6,12 +6,12 @@ import resource
 import subprocess
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from itertools import pairwise
+from multiprocessing.managers import BaseManager
 from pathlib import Path
 from typing import Any
 
@@ -39,23 +39,22 @@ QUIX = ["quixstreams==3.28.1", "numpy"]
 START_S = 40_000 * WINDOW_S
 CELLS = 10_000
 SAMPLES_PER_CELL = {"single": 100, "batch": 1500}
-SCALE_SAMPLES = 3_000_000
+SCALE_SAMPLES, TURNS = 3_000_000, 30
 CHECKED_CELLS = [f"cell-{number:06}" for number in range(0, CELLS, 200)]
 
 
 class Bench(ExitStack):
     def __init__(self) -> None:
         super().__init__()
-        self.kafka, self.postgres, self.redis = (self.enter_context(server()) for server in (Kafka, Postgres, Redis))
+        self.kafka, self.postgres = self.enter_context(Kafka()), self.enter_context(Postgres())
         self.quix = peer_python("quix", QUIX)
 
     @contextmanager
     def deployment(self) -> Iterator[Deployment]:
-        with tempfile.TemporaryDirectory() as folder:
-            servers = self.kafka.address, self.postgres.new_database(), self.redis.url
+        with tempfile.TemporaryDirectory() as folder, Redis() as own_redis:
+            servers = self.kafka.address, self.postgres.new_database(), own_redis.url
             with Deployment(Path(folder), *servers, defaults={"KNEECAST_TOPICS__PARTITIONS": "6"}) as made:
                 yield made
-        self.redis.call("FLUSHALL")
 
     def produce(self, deployment: Deployment, *shape: int) -> None:
         subprocess.run(
@@ -63,47 +62,66 @@ class Bench(ExitStack):
             check=True,
         )
 
-    def ingest(self, settings: Settings, stages: list[int], *, flush: bool = False) -> dict[str, float]:
-        return _in_own_process(partial(_ingest, settings, stages, flush))
+
+class TimedIngestor(ExitStack):
+    """An ingestor whose clock stands still between calls, so that several can take turns."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        tune_memory()
+        self._settings, self._skew_s, self._paused_at = settings, 0.0, time.time()
+        store = self.enter_context(open_store(settings))
+        ingestor = Ingestor(settings, store, open_bus(settings), lambda: time.time() + self._skew_s)
+        self._ingestor = self.enter_context(closing(ingestor))
+        self._redis = self.enter_context(redis.Redis.from_url(settings.redis))
+
+    def consume(self, samples: int, checkpoint: bool) -> None:
+        """Go on until so many samples have been consumed in all."""
+        self._skew_s -= time.time() - self._paused_at
+        while self.totals()["samples"] < samples:
+            self._ingestor.step()
+        if checkpoint:
+            self._ingestor.checkpoint()
+        self._paused_at = time.time()
+
+    def close_windows(self) -> None:
+        self._skew_s = 1.5 * self._settings.ingest.silence_s
+        self._ingestor.commit()
+
+    def totals(self) -> dict[str, float]:
+        names = {"samples": "kneecast_samples_total", "windows": "kneecast_windows_stored_total"}
+        return {key: metrics.REGISTRY.get_sample_value(name) for key, name in names.items()}
+
+    def used(self) -> dict[str, float]:
+        """The totals, the CPU time with Redis's share, and the memory."""
+        server = self._redis.info()
+        return self.totals() | {
+            "cpu_s": time.process_time() + server["used_cpu_sys"] + server["used_cpu_user"],
+            "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000,
+            "redis_mb": server["used_memory"] / 1e6,
+        }
+
+
+class _Host(BaseManager):
+    """A process of its own for one TimedIngestor."""
+
+
+_Host.register("TimedIngestor", TimedIngestor)
+
+
+@contextmanager
+def _timed_ingestor(settings: Settings) -> Iterator[TimedIngestor]:
+    with _Host(ctx=multiprocessing.get_context("spawn")) as host, closing(host.TimedIngestor(settings)) as ingestor:
+        yield ingestor
+
+
+def _per_cpu_s(name: str, before: dict[str, float], after: dict[str, float]) -> float:
+    return (after[name] - before[name]) / (after["cpu_s"] - before["cpu_s"])
 
 
 def _in_own_process(work: Callable[[], Any]) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work).result()
-
-
-def _ingest(settings: Settings, stages: list[int], flush: bool) -> dict[str, float]:
-    """Consume up to each number of samples in turn, and checkpoint. The last stage is timed, Redis's share too."""
-    tune_memory()
-    skew_s = [0.0]
-    with (
-        open_store(settings) as store,
-        closing(Ingestor(settings, store, open_bus(settings), lambda: time.time() + skew_s[0])) as ingestor,
-        redis.Redis.from_url(settings.redis) as server,
-    ):
-
-        def cpu_s() -> float:
-            used = server.info("cpu")
-            return time.process_time() + used["used_cpu_sys"] + used["used_cpu_user"]
-
-        def consumed() -> float:
-            return metrics.REGISTRY.get_sample_value("kneecast_samples_total")
-
-        for samples in stages:
-            started_at, before = cpu_s(), consumed()
-            while consumed() < samples:
-                ingestor.step()
-            ingestor.checkpoint()
-        result = {"samples_per_cpu_s": (consumed() - before) / (cpu_s() - started_at)}
-        result["peak_mb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-        result["redis_mb"] = server.info("memory")["used_memory"] / 1e6
-        if flush:
-            skew_s[0], started_at = 1.5 * settings.ingest.silence_s, cpu_s()
-            before = metrics.REGISTRY.get_sample_value("kneecast_windows_stored_total")
-            ingestor.commit()
-            stored = metrics.REGISTRY.get_sample_value("kneecast_windows_stored_total") - before
-            result["windows_per_cpu_s"] = stored / (cpu_s() - started_at)
-    return result
 
 
 def _bare(settings: Settings, messages: int) -> tuple[float, float]:
@@ -126,12 +144,17 @@ def against_peers(bench: Bench, name: str, per_message: int) -> dict[str, float]
     samples = CELLS * SAMPLES_PER_CELL[name]
     with bench.deployment() as deployment:
         bench.produce(deployment, CELLS, START_S, 10, SAMPLES_PER_CELL[name], per_message)
-        result = bench.ingest(deployment.settings, [samples], flush=True)
-        ours = result["samples_per_cpu_s"]
+        with _timed_ingestor(deployment.settings) as ingestor:
+            started = ingestor.used()
+            ingestor.consume(samples, checkpoint=True)
+            consumed = ingestor.used()
+            ingestor.close_windows()
+            closed = ingestor.used()
+        ours = _per_cpu_s("samples", started, consumed)
         consuming_s, decoding_s = _in_own_process(partial(_bare, deployment.settings, samples // per_message))
         figures = {
             f"ingest_{name}_samples_per_cpu_s": ours,
-            f"ingest_{name}_windows_stored_per_cpu_s": result["windows_per_cpu_s"],
+            f"ingest_{name}_windows_stored_per_cpu_s": _per_cpu_s("windows", consumed, closed),
             f"ingest_{name}_vs_bare_consumer": ours * consuming_s / samples,
             f"ingest_{name}_vs_bare_decoding": ours * decoding_s / samples,
         }
@@ -164,17 +187,25 @@ def against_peers(bench: Bench, name: str, per_message: int) -> dict[str, float]
 def at_scale(bench: Bench) -> dict[str, float]:
     """Single samples on top of open windows that hold eleven hours already.
 
-    Each size runs twice, in mirrored order, and gives its mean: a shared machine's speed drifts.
+    The sizes take short turns, since a shared machine's speed drifts.
     """
-    runs = defaultdict(list)
-    for cells in (1000, 10_000, 100_000, 100_000, 10_000, 1000):
-        with bench.deployment() as deployment:
+    figures, ingestors = {}, {}
+    with ExitStack() as stack:
+        deployments = {cells: stack.enter_context(bench.deployment()) for cells in (1000, 10_000, 100_000)}
+        for cells, deployment in deployments.items():
             bench.produce(deployment, cells, START_S, 200, 200, 100)
             bench.produce(deployment, cells, START_S + 39_810, 10, SCALE_SAMPLES // cells, 1)
-            result = bench.ingest(deployment.settings, [(200 + 1) * cells, 200 * cells + SCALE_SAMPLES])
-        for name, value in result.items():
-            runs[f"ingest_{cells}_cells_{name}"].append(value)
-    figures = {key: float(np.mean(values)) for key, values in runs.items()}
+        for cells, deployment in deployments.items():
+            ingestors[cells] = stack.enter_context(_timed_ingestor(deployment.settings))
+            ingestors[cells].consume((200 + 1) * cells, checkpoint=True)
+        before = {cells: ingestor.used() for cells, ingestor in ingestors.items()}
+        for turn in range(1, TURNS + 1):
+            for cells, ingestor in ingestors.items():
+                ingestor.consume(200 * cells + SCALE_SAMPLES * turn // TURNS, checkpoint=turn == TURNS)
+        for cells, ingestor in ingestors.items():
+            after = ingestor.used()
+            figures[f"ingest_{cells}_cells_samples_per_cpu_s"] = _per_cpu_s("samples", before[cells], after)
+            figures |= {f"ingest_{cells}_cells_{name}": after[name] for name in ("peak_mb", "redis_mb")}
     rates = [figures[f"ingest_{cells}_cells_samples_per_cpu_s"] for cells in (1000, 100_000)]
     return figures | {"ingest_slowdown_1000_to_100000_cells": rates[0] / rates[1]}
 
