@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-REST_PER_RUN = 10
-"""Resting this many times as long as a run took keeps the work to a tenth of the time, however large the fleet."""
+REST_PER_RUN = 20
+"""Resting this many times as long as a run took keeps the work to a twentieth of the time, however large the fleet."""
 
 
 class Pace:

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 MOST_QUEUED_SAMPLES = 1_000_000
 _POLL_S = 0.1
-_LONGEST_BATCH_S = 10
+_LONGEST_BATCH_S = 20
 _LONGEST_CHECKPOINT_S = 120
 
 
