@@ -16,6 +16,7 @@ from kneecast.history import make_readings
 from kneecast.messages import Cell
 from kneecast.windows import make_windows
 from kneecast_services.backends.store import open_store, schema
+from kneecast_services.backends.store.database import Database
 from tests.support import free_port
 from tests.support.streams import random_samples
 
@@ -134,6 +135,13 @@ def test_what_is_not_a_store_is_refused_and_left_alone(tmp_path):
         with pytest.raises(BadInput, match=cause):
             open_store(tmp_path / name)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_database_in_which_a_table_has_one_of_our_names_is_refused(store_url):
+    with closing(Database(store_url, create=True, transaction_timeout_s=5)) as other, other.writing() as connection:
+        connection.execute(text("CREATE TABLE cells (name text)"))
+    with pytest.raises(BadInput, match="another program"):
+        open_store(store_url)
 
 
 def test_an_unreachable_database_is_named_without_its_password():
