@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from sqlalchemy import Connection, Row, func, select
 
+from kneecast.arrays import evenly_spaced
 from kneecast.history import SOURCES, CellHistory
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
@@ -86,5 +86,5 @@ def _derived(history: CellHistory, settings: CohortSettings) -> list[tuple[float
     """Enough of the capacities derived from discharges to draw them. SQL cannot work them out from the windows."""
     best = history.best_readings(settings)
     derived = best[best["source"] == SOURCES.index("derived")]
-    shown = derived[np.linspace(0, len(derived) - 1, min(len(derived), _DERIVED_SHOWN)).round().astype(int)]
+    shown = derived[evenly_spaced(len(derived), _DERIVED_SHOWN)]
     return list(zip(shown["time_s"].tolist(), shown["capacity_ah"].tolist(), strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
 
-from kneecast.arrays import Floats, Ints
+from kneecast.arrays import Floats, Ints, evenly_spaced
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.evaluation.backtest import alert_table, probability_table, replay_alerts
 from kneecast.evaluation.paper import feature_similarity
@@ -83,7 +83,7 @@ def evaluate_live(
     label = f"Live forecasts on {describe(histories)}, {split}, {seeds} seed{'s' * (seeds > 1)}"
     label += "; test cells have only their first capacity reading" * first_reading_only
     examples.sort(key=lambda example: example.age_s[-1])
-    shown = np.unique(np.linspace(0, len(examples) - 1, _EXAMPLES).round().astype(int))
+    shown = evenly_spaced(len(examples), _EXAMPLES)
     return Report("live", label, tables, frame, [examples[at] for at in shown], feature_similarity(histories, settings))
 
 

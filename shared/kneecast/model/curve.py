@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from kneecast.arrays import Bools, Floats, Ints
+from kneecast.arrays import Bools, Floats, Ints, evenly_spaced
 from kneecast.history import CellHistory
 from kneecast.settings import CohortSettings
 from kneecast.windows.ragged import changes
@@ -42,7 +42,7 @@ class Curve:
         if not len(age_s):
             return cls(age_s, capacity_ah, 0.0, reference_ah)
         if len(age_s) > MOST_READINGS:
-            kept = np.linspace(0, len(age_s) - 1, MOST_READINGS).round().astype(int)
+            kept = evenly_spaced(len(age_s), MOST_READINGS)
             age_s, capacity_ah = age_s[kept], capacity_ah[kept]
         typical_ah = middle(capacity_ah)
         noise = _noise(age_s, capacity_ah / typical_ah)

@@ -36,8 +36,9 @@ def calibrate(
             soh[cells == cell] = tracks[cell].curve.at(age_s[cells == cell])
         return soh
 
-    calibration = replace(predictor.calibration, cells=len(np.unique(cells)))
-    calibration = replace(calibration, longest_life_s=float(fates.life_s[cells].max()))
+    calibration = replace(
+        predictor.calibration, cells=len(np.unique(cells)), longest_life_s=float(fates.life_s[cells].max())
+    )
     if predictor.evidence == "telemetry":
         borrowed = held_out(replace(calibration, summed_weight=0.0)).soh[:, 0]
         apart, error = moments.past_soh[:, -1] - borrowed, true_soh(moments.age_s) - borrowed

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kneecast.arrays import Bools, Floats, Ints
+from kneecast.arrays import Bools, Floats, Ints, evenly_spaced
 from kneecast.errors import NotEnoughData
 from kneecast.features import Meter, paper_ranges
 from kneecast.features.ranges import fine_ranges
@@ -46,7 +46,7 @@ class Survey:
         self.tracks: list[Track] = []
         self.seconds = np.zeros(BIN_COUNT)
         self.simulated, self.left_out, with_temperature = False, 0, 0
-        positions = np.linspace(0, len(histories) - 1, min(len(histories), MOST_TRAINING_CELLS)).round().astype(int)
+        positions = evenly_spaced(len(histories), MOST_TRAINING_CELLS)
         for done, position in enumerate(positions.tolist()):
             if done % 50 == 0:
                 say(f"reading cell {done + 1} of {len(positions)}")

@@ -11,6 +11,7 @@ from redis.retry import Retry
 from kneecast.errors import BadInput, Unavailable
 from kneecast_services.backends.bus import Partition
 from kneecast_services.backends.checkpoints import Checkpoint, Fenced, Mark
+from kneecast_services.backends.store.database import chunks
 from kneecast_services.secrets import redact
 
 FORMAT_VERSION = 1
@@ -85,6 +86,5 @@ class RedisCheckpoints:
 def _bundles(states: Mapping[str, bytes]) -> Iterator[bytes]:
     """Ids and states, each after its length. With an argument for each, sending them costs several times as much."""
     fields = [each for cell_id, state in states.items() for each in (cell_id.encode(), state)]
-    for first in range(0, len(fields), 2 * _BUNDLE_CELLS):
-        some = fields[first : first + 2 * _BUNDLE_CELLS]
+    for some in chunks(fields, 2 * _BUNDLE_CELLS):
         yield b"".join([part for each in some for part in (len(each).to_bytes(4, "little"), each)])
