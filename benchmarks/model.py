@@ -21,15 +21,15 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import peer_python
 from kneecast.features import Meter, paper_ranges
+from kneecast.gp.kernel import log_marginal_likelihood
+from kneecast.gp.posterior import Posterior, Projection
+from kneecast.health.discharges import find_discharges
 from kneecast.history import RolledUp
 from kneecast.model import Usage, train
 from kneecast.model.fade import FadeTable
-from kneecast.model.matern import log_marginal_likelihood
-from kneecast.model.posterior import Posterior, Projection
-from kneecast.model.training import Survey
+from kneecast.model.training.steps import Survey
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet
-from kneecast.windows.discharges import find_discharges
 
 ROWS = 2000
 HERE = Path(__file__).parent

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kneecast.frames import histories_from_frames
+    from kneecast.gp.estimator import GaussianProcess
     from kneecast.model import Model, observe, train
-    from kneecast.model.gp import GaussianProcess
     from kneecast.model.tables import feature_frame, forecast_frame
     from kneecast.settings import CohortSettings
 
@@ -25,7 +25,7 @@ __all__ = [
 ]
 _HOMES = {
     "CohortSettings": "settings",
-    "GaussianProcess": "model.gp",
+    "GaussianProcess": "gp.estimator",
     "Model": "model",
     "feature_frame": "model.tables",
     "forecast_frame": "model.tables",

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kneecast.alignment import aligned
 from kneecast.arrays import Floats, Records
+from kneecast.health.alignment import aligned
+from kneecast.health.discharges import find_discharges, full_discharges
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S, Window
-from kneecast.windows.discharges import find_discharges, full_discharges
 from kneecast.windows.ragged import changes
 
 SOURCES = ("checkup", "bms", "derived")

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kneecast.health.discharges import find_discharges
 from kneecast.history import CellHistory, RolledUp, make_readings
 from kneecast.messages import Cell
 from kneecast.model import Usage, observe, train
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S, Samples, make_windows
-from kneecast.windows.discharges import find_discharges
 from kneecast.windows.grid import TEMPERATURE, VOLTAGE
 from tests.model.cells import DAY_S, capacity_fleet, cell, kneeing, real_fleet
 

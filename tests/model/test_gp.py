@@ -8,7 +8,7 @@ from sklearn.tree import ExtraTreeRegressor
 from sklearn.utils.estimator_checks import check_estimator
 
 from kneecast import GaussianProcess
-from kneecast.model.forest import DEEPEST, Forest
+from kneecast.model.life.forest import DEEPEST, Forest
 
 KERNEL = ConstantKernel() * Matern(np.ones(3), nu=2.5) + WhiteKernel()
 

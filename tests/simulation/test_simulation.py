@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kneecast.errors import BadInput
+from kneecast.health.discharges import find_discharges, full_discharges
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet
-from kneecast.windows.discharges import find_discharges, full_discharges
 
 DAY_S = 86_400
 

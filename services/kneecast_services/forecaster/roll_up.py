@@ -10,11 +10,11 @@ import msgspec
 import numpy as np
 
 from kneecast.arrays import Records
+from kneecast.health.discharges import DISCHARGE, DischargeFinder
 from kneecast.history import READING, CellHistory, RolledUp
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.windows import Window
-from kneecast.windows.discharges import DISCHARGE, DischargeFinder
 from kneecast.windows.ragged import changes, join
 
 FORMAT_VERSION = 1

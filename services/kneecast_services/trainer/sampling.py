@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 from sqlalchemy import Connection, exists, func, select
 
+from kneecast.health.curve import NEARLY_THERE_SOH
 from kneecast.model import MOST_TRAINING_CELLS
-from kneecast.model.curve import NEARLY_THERE_SOH
 from kneecast.settings import CohortSettings
 from kneecast_services.backends.store import Store
 from kneecast_services.backends.store.histories import Histories

@@ -22,12 +22,12 @@ from kneecast.evaluation.scoring import (
     straight_line_error,
     trajectory_rows,
 )
+from kneecast.health.discharges import find_discharges
 from kneecast.history import CellHistory, RolledUp
 from kneecast.messages import Forecast
 from kneecast.model import Model, train
 from kneecast.settings import CohortSettings
 from kneecast.units import DAY_S
-from kneecast.windows.discharges import find_discharges
 
 STAGES = (0.25, 0.5, 0.75)
 WALK = "every step"

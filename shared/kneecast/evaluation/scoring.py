@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from kneecast.arrays import Floats
+from kneecast.health.curve import Curve
+from kneecast.health.knees import LIFE, steepens
+from kneecast.health.observation import observe_curve
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast
-from kneecast.model.curve import Curve
-from kneecast.model.knees import LIFE, steepens
-from kneecast.model.observation import observe_curve
 from kneecast.settings import CohortSettings
 
 MISS_PERCENT = 100.0

@@ -1,12 +1,12 @@
 """The method: observed knees, training, and live forecasts."""
 
 from kneecast.features import Usage
+from kneecast.health.knees import KNEE_METHODS
+from kneecast.health.observation import Observation, forecast_without_model, observe
 from kneecast.model.card import ModelCard
-from kneecast.model.comparison import Verdict, compare
-from kneecast.model.knees import KNEE_METHODS
 from kneecast.model.model import Model
-from kneecast.model.observation import Observation, forecast_without_model, observe
-from kneecast.model.training import MOST_TRAINING_CELLS, train
+from kneecast.model.training.comparison import Verdict, compare
+from kneecast.model.training.steps import MOST_TRAINING_CELLS, train
 
 __all__ = [
     "KNEE_METHODS",

@@ -9,13 +9,13 @@ import numpy as np
 
 from kneecast.arrays import Floats, Ints
 from kneecast.features import Feature, Meter, Usage, all_features, feature_values, select_features
-from kneecast.model.curve import middle
-from kneecast.model.posterior import Posterior, Projection
+from kneecast.gp.posterior import Posterior, Projection
+from kneecast.health.curve import middle
 from kneecast.model.track import Track
 from kneecast.settings import CohortSettings
 
 if TYPE_CHECKING:
-    from kneecast.model.gp import GaussianProcess
+    from kneecast.gp.estimator import GaussianProcess
 
 FOLDS = 5
 FEWEST_ROWS = 20
@@ -76,7 +76,7 @@ class FadeTable:
         return [0, *(column + 1 for column in chosen)]
 
     def fit(self, columns: list[int], seed: int) -> "GaussianProcess":
-        from kneecast.model.gp import GaussianProcess  # forecasting must not wait for scikit-learn to load
+        from kneecast.gp.estimator import GaussianProcess  # forecasting must not wait for scikit-learn to load
 
         process = GaussianProcess(search_rows=400, basis_rows=BASIS_ROWS, noise_floor=0.01, pull=0.3, random_state=seed)
         return process.fit(self.values[:, columns], self.change_soh)

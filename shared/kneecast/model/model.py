@@ -9,7 +9,7 @@ from kneecast.history import CellHistory
 from kneecast.messages import Forecast
 from kneecast.model import storage
 from kneecast.model.card import ModelCard
-from kneecast.model.forecasting import forecast_batch
+from kneecast.model.forecast.publishing import forecast_batch
 from kneecast.model.parts import Parts
 from kneecast.settings import CohortSettings
 from kneecast.windows import Window

@@ -6,9 +6,9 @@ import numpy as np
 
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
-from kneecast.model.peers import KnownUse, Peers
-from kneecast.model.predictor import Predictor
-from kneecast.model.state import PAST, Moments, Reader
+from kneecast.model.forecast.peers import KnownUse, Peers
+from kneecast.model.life.predictor import Predictor
+from kneecast.model.life.state import PAST, Moments, Reader
 from kneecast.settings import CohortSettings
 
 

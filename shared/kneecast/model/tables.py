@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from kneecast.features import Meter, all_features, feature_values, paper_ranges
+from kneecast.health.curve import Curve
 from kneecast.history import CellHistory
 from kneecast.messages import Forecast
-from kneecast.model.curve import Curve
 from kneecast.model.fade import step_shares
 from kneecast.settings import CohortSettings
 from kneecast.windows.window import histogram

@@ -6,7 +6,7 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.features import Usage
-from kneecast.model.curve import Curve
+from kneecast.health.curve import Curve
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput, explain
+from kneecast.health.discharges import DischargeFinder
 from kneecast.history import CellHistory, RolledUp
 from kneecast.messages import Cell
 from kneecast.readers.notes import shown
@@ -16,7 +17,6 @@ from kneecast.readers.recording import Recording
 from kneecast.settings import CohortSettings
 from kneecast.windows import Accumulator, Samples, Window
 from kneecast.windows.accumulator import LONGEST_GAP_S
-from kneecast.windows.discharges import DischargeFinder
 
 _MOST_CELLS_LISTED = 1000
 

@@ -6,12 +6,12 @@ from dataclasses import fields, replace
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.model.calibration import FEWEST_CELLS, LEADS, Calibration, Spread, conformal_level
 from kneecast.model.fade import FadeModel
-from kneecast.model.fates import Fates
-from kneecast.model.predictor import Outlook, Predictor
-from kneecast.model.state import Moments
+from kneecast.model.life.intervals import FEWEST_CELLS, LEADS, Calibration, Spread, conformal_level
+from kneecast.model.life.predictor import Outlook, Predictor
+from kneecast.model.life.state import Moments
 from kneecast.model.track import Track
+from kneecast.model.training.lifetimes import Fates
 
 _SMALLEST_ERROR_SOH = 3e-4
 

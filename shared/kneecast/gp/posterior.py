@@ -7,7 +7,7 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import minimize
 
 from kneecast.arrays import Floats, Ints
-from kneecast.model.matern import correlation, log_marginal_likelihood
+from kneecast.gp.kernel import correlation, log_marginal_likelihood
 
 _CHUNK_VALUES = 40_000
 """Kernel values computed at once: few enough to stay in the processor's cache."""

@@ -11,19 +11,19 @@ from kneecast.arrays import Bools, Floats, Ints, evenly_spaced
 from kneecast.errors import NotEnoughData
 from kneecast.features import Meter, paper_ranges
 from kneecast.features.ranges import fine_ranges
+from kneecast.health.curve import Curve
 from kneecast.history import CellHistory
-from kneecast.model.calibration import FEWEST_CELLS
 from kneecast.model.card import ModelCard
-from kneecast.model.curve import Curve
 from kneecast.model.fade import FEWEST_ROWS, FOLDS, FadeModel, FadeTable
-from kneecast.model.fates import Fates
-from kneecast.model.fitting import EARLIEST_STAGE, fit_predictors
+from kneecast.model.forecast.peers import KnownUse, Peers
+from kneecast.model.life.intervals import FEWEST_CELLS
+from kneecast.model.life.predictor import Predictor
+from kneecast.model.life.state import Reader
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
-from kneecast.model.peers import KnownUse, Peers
-from kneecast.model.predictor import Predictor
-from kneecast.model.state import Reader
 from kneecast.model.track import Track
+from kneecast.model.training.fitting import EARLIEST_STAGE, fit_predictors
+from kneecast.model.training.lifetimes import Fates
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S
 from kneecast.windows.grid import BIN_COUNT, TEMPERATURE

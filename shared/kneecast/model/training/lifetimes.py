@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
-from kneecast.model.curve import Curve
-from kneecast.model.observation import observe_curve
-from kneecast.model.pace import Lives
+from kneecast.health.curve import Curve
+from kneecast.health.observation import observe_curve
+from kneecast.model.life.regressors import Lives
 from kneecast.settings import CohortSettings
 
 

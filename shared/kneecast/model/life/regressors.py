@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.model.forest import Forest
-from kneecast.model.posterior import Posterior, Projection, fit_theta
+from kneecast.gp.posterior import Posterior, Projection, fit_theta
+from kneecast.model.life.forest import Forest
 
 TREES = 16
 _BASIS_ROWS = 250

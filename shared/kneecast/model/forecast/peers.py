@@ -8,9 +8,9 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats
 from kneecast.features import Meter, Usage
+from kneecast.health.curve import Curve
+from kneecast.health.observation import LEAST_FADE_SOH
 from kneecast.model.card import in_words
-from kneecast.model.curve import Curve
-from kneecast.model.observation import LEAST_FADE_SOH
 
 FEWEST_PEERS = 3
 _AGES = 128

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.model.calibration import FEWEST_CELLS, Calibration
-from kneecast.model.curve import Curve
+from kneecast.health.curve import Curve
 from kneecast.model.fade import FOLDS, FadeModel
-from kneecast.model.fates import Fates
-from kneecast.model.holdout import calibrate
-from kneecast.model.pace import Pace, SmoothFit, balance
-from kneecast.model.predictor import Predictor, standardise
-from kneecast.model.replay import MOST_DONORS, Donors
-from kneecast.model.state import OWN_INPUTS, Asked, Evidence, Moments, Reader
+from kneecast.model.life.intervals import FEWEST_CELLS, Calibration
+from kneecast.model.life.predictor import Predictor, standardise
+from kneecast.model.life.regressors import Pace, SmoothFit, balance
+from kneecast.model.life.similar_cells import MOST_DONORS, Donors
+from kneecast.model.life.state import OWN_INPUTS, Asked, Evidence, Moments, Reader
 from kneecast.model.track import Track
+from kneecast.model.training.held_out import calibrate
+from kneecast.model.training.lifetimes import Fates
 
 STATES, FEWEST_STATES_PER_CELL, MOST_STATES_PER_CELL = 2500, 16, 32
 EARLIEST_STAGE = 0.02

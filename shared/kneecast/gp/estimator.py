@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from kneecast.arrays import Floats
-from kneecast.model.matern import log_marginal_likelihood
-from kneecast.model.posterior import Posterior, Projection, choose_basis, fit_theta
+from kneecast.gp.kernel import log_marginal_likelihood
+from kneecast.gp.posterior import Posterior, Projection, choose_basis, fit_theta
 
 _MOST_CANDIDATES = 4000
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.health.observation import observe
 from kneecast.history import CellHistory
 from kneecast.model.model import Model
-from kneecast.model.observation import observe
 
 _STAGES = (0.2, 0.35, 0.5, 0.65, 0.8)
 _MOST_CELLS = 150

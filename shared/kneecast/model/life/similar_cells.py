@@ -11,9 +11,9 @@ import numpy as np
 
 from kneecast.arrays import Floats, Ints
 from kneecast.features import feature_values
+from kneecast.health.knees import LIFE
 from kneecast.model.fade import FadeModel
-from kneecast.model.knees import LIFE
-from kneecast.model.state import Moments
+from kneecast.model.life.state import Moments
 from kneecast.model.track import Track, first_crossing, sample
 
 NEIGHBOURS = 5

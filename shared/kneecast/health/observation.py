@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from kneecast.errors import BadInput
+from kneecast.health.curve import Curve, middle
+from kneecast.health.knees import KNEE_METHODS, LIFE, bends
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast, Knee
-from kneecast.model.curve import Curve, middle
-from kneecast.model.knees import KNEE_METHODS, LIFE, bends
 from kneecast.settings import CohortSettings
 
 FEWEST_KNEE_READINGS = 4

@@ -13,7 +13,7 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
 from kneecast.features import Meter
-from kneecast.model.curve import Curve, fit_lines, running_sums
+from kneecast.health.curve import Curve, fit_lines, running_sums
 from kneecast.model.fade import FadeModel
 from kneecast.model.track import Track
 

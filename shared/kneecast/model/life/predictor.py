@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.model.calibration import LEADS, Calibration
+from kneecast.health.knees import LIFE, bisector
 from kneecast.model.fade import FadeModel
-from kneecast.model.knees import LIFE, bisector
-from kneecast.model.pace import Pace, balance
-from kneecast.model.replay import AHEAD, Donors, share_of_remaining
-from kneecast.model.state import OWN_INPUTS, PAST, Evidence, Moments
+from kneecast.model.life.intervals import LEADS, Calibration
+from kneecast.model.life.regressors import Pace, balance
+from kneecast.model.life.similar_cells import AHEAD, Donors, share_of_remaining
+from kneecast.model.life.state import OWN_INPUTS, PAST, Evidence, Moments
 from kneecast.model.track import first_crossing, sample
 
 REPLAY_WEIGHT = 0.05

@@ -8,11 +8,11 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.features import feature_values
-from kneecast.model.calibration import FEWEST_CELLS
 from kneecast.model.fade import FadeModel
+from kneecast.model.life.intervals import FEWEST_CELLS
+from kneecast.model.life.predictor import Predictor
+from kneecast.model.life.state import Asked, Evidence, Moments
 from kneecast.model.parts import Parts
-from kneecast.model.predictor import Predictor
-from kneecast.model.state import Asked, Evidence, Moments
 from kneecast.model.track import Track
 
 _POINTS, _POINTS_PAST_END = 40, 10

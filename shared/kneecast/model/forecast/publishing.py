@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kneecast.features import Usage
+from kneecast.health.curve import Curve
+from kneecast.health.observation import observe_curve
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast, Knee, Trajectory
 from kneecast.messages.outputs import Status
-from kneecast.model.calibration import FEWEST_CELLS, INTERVAL_LEVEL
 from kneecast.model.card import in_words
-from kneecast.model.curve import Curve
-from kneecast.model.estimates import Case, Estimate, estimate
-from kneecast.model.observation import observe_curve
+from kneecast.model.forecast.estimates import Case, Estimate, estimate
+from kneecast.model.life.intervals import FEWEST_CELLS, INTERVAL_LEVEL
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 

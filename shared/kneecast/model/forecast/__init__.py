@@ -1,0 +1,1 @@
+"""From cells' histories to the forecasts that are published."""
