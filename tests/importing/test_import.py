@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from kneecast.readers import spool
-from kneecast.readers.tables import bytes as file_bytes
+from kneecast.readers.containers import bytes as file_bytes
 from kneecast.settings import CohortSettings
 from kneecast.windows import Samples, make_windows
 from kneecast_services.backends.store import Writer, open_store

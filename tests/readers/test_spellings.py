@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from kneecast.errors import BadInput
 from kneecast.readers import ReadOptions
-from kneecast.readers.tables import bytes as file_bytes
+from kneecast.readers.containers import bytes as file_bytes
 from tests.readers.made import START, as_text, assert_reads_as, clean, cycling, inspect, warned, write
 
 CELL = cycling(1)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kneecast.errors import BadInput
-from kneecast.readers.tables import bytes as file_bytes
+from kneecast.readers.containers import bytes as file_bytes
 from tests.readers.made import assert_reads_as, clean, clock, cycling, inspect, samples_of, state, warned, write
 from tests.support.streams import random_samples
 

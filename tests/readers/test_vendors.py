@@ -6,7 +6,7 @@ import pytest
 
 from kneecast.errors import BadInput
 from kneecast.readers import NotData
-from kneecast.readers.tables import bytes as file_bytes
+from kneecast.readers.containers import bytes as file_bytes
 from tests.readers.made import START, as_text, assert_reads_as, clock, cycling, inspect, warned, write
 
 CELL = cycling()

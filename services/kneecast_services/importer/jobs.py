@@ -14,12 +14,12 @@ from zoneinfo import ZoneInfo
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.readers import ReadOptions, read_file
-from kneecast.readers.cells import overlay
+from kneecast.readers.columns.vocabulary import UNITS
+from kneecast.readers.containers.parquet import dataset_files, is_dataset
 from kneecast.readers.files import DESCRIBES_CELLS
 from kneecast.readers.notes import shown
-from kneecast.readers.owners import name_of
-from kneecast.readers.tables.parquet import dataset_files, is_dataset
-from kneecast.readers.vocabulary import UNITS
+from kneecast.readers.records.cell_index import name_of
+from kneecast.readers.records.cells import overlay
 
 _DOCUMENTS = re.compile(
     r"(readme|licen[cs]e|notes?|changelog|citation)\b.*|thumbs\.db|desktop\.ini"

@@ -8,7 +8,7 @@ from typing import Literal, Protocol, cast
 
 from kneecast.errors import BadInput
 from kneecast.readers import NotData, Recording, read_file
-from kneecast.readers.formats import CYCLERS
+from kneecast.readers.columns.formats import CYCLERS
 from kneecast.readers.options import DateOrder
 from kneecast_services.importer.jobs import Job
 

@@ -14,8 +14,8 @@ from kneecast.arrays import Floats
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.readers import Recording
-from kneecast.readers.dates import EARLIEST_UNIX_S
-from kneecast.readers.formats import NATIVE
+from kneecast.readers.clocks.dates import EARLIEST_UNIX_S
+from kneecast.readers.columns.formats import NATIVE
 from kneecast.readers.notes import shown
 from kneecast_services.importer.jobs import Job, natural
 from kneecast_services.importer.outline import Entry, Outline, as_sample

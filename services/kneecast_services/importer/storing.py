@@ -9,8 +9,8 @@ from kneecast.arrays import Ints, Records
 from kneecast.history import make_readings
 from kneecast.messages import Cell
 from kneecast.readers import Recording
-from kneecast.readers.cells import overlay
 from kneecast.readers.notes import listed
+from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
 from kneecast.windows import Accumulator, Samples, Window
 from kneecast_services.backends.store import Store, Writer

@@ -7,20 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from kneecast.errors import BadInput
-from kneecast.readers import formats, matlab
-from kneecast.readers.capacity import is_cycle_summary, read_capacity
-from kneecast.readers.cells import read_cells
-from kneecast.readers.columns import Columns, Kind
+from kneecast.readers.columns import formats
+from kneecast.readers.columns.roles import Columns, Kind
+from kneecast.readers.columns.vocabulary import squash
+from kneecast.readers.containers import Source, Table, open_table
+from kneecast.readers.containers.parquet import is_dataset
+from kneecast.readers.containers.table import lists_steps
+from kneecast.readers.containers.wide import lengthened
 from kneecast.readers.notes import NotData, Notes
 from kneecast.readers.options import ReadOptions
 from kneecast.readers.recording import Recording
-from kneecast.readers.scan import Scan
-from kneecast.readers.tables import Source, Table, open_table
-from kneecast.readers.tables.parquet import is_dataset
-from kneecast.readers.tables.table import lists_steps
-from kneecast.readers.tables.wide import lengthened
-from kneecast.readers.telemetry import read_telemetry
-from kneecast.readers.vocabulary import squash
+from kneecast.readers.records import matlab
+from kneecast.readers.records.capacity import is_cycle_summary, read_capacity
+from kneecast.readers.records.cells import read_cells
+from kneecast.readers.records.scan import Scan
+from kneecast.readers.records.telemetry import read_telemetry
 
 DESCRIBES_CELLS = re.compile(r"(cells|manifest|metadata)(\.\w+){1,2}", re.IGNORECASE)
 """The names of files that are read as tables of cells even if all they add is labels."""

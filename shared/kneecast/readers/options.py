@@ -8,7 +8,7 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from kneecast.errors import BadInput
-from kneecast.readers.vocabulary import NAMES, UNITS, unit_key
+from kneecast.readers.columns.vocabulary import NAMES, UNITS, unit_key
 
 Sign = Literal["charge-positive", "discharge-positive"]
 DateOrder = Literal["day-first", "month-first"]

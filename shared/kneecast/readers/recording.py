@@ -8,7 +8,7 @@ import numpy as np
 
 from kneecast.arrays import Ints, Records
 from kneecast.history import READING
-from kneecast.readers.columns import Kind
+from kneecast.readers.columns.roles import Kind
 from kneecast.readers.notes import Notes
 from kneecast.readers.spool import Spool
 from kneecast.windows import Samples

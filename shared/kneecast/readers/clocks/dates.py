@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Floats, Ints
-from kneecast.readers.numbers import (
+from kneecast.readers.columns.numbers import (
     as_text,
     captured,
     captured_fraction,
@@ -19,8 +19,8 @@ from kneecast.readers.numbers import (
     on_24_hours,
     to_floats,
 )
+from kneecast.readers.columns.vocabulary import UNITS
 from kneecast.readers.options import DateOrder
-from kneecast.readers.vocabulary import UNITS
 from kneecast.units import DAY_S
 
 EARLIEST_UNIX_S = 6e8

@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from kneecast.arrays import Floats, Records
 from kneecast.errors import BadInput
-from kneecast.readers.formats import NATIVE
+from kneecast.readers.columns.formats import NATIVE
+from kneecast.readers.columns.numbers import as_text
+from kneecast.readers.columns.vocabulary import squash
+from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
-from kneecast.readers.numbers import as_text
-from kneecast.readers.scan import Scan
-from kneecast.readers.tables import Rows
-from kneecast.readers.vocabulary import squash
+from kneecast.readers.records.scan import Scan
 from kneecast.windows.ragged import changes
 
 _DISCHARGE = re.compile(r"^d$|^dis$|dchg|disch|dsch|dsg|^dch|ccd$|entlad|d[ée]charge|放电")

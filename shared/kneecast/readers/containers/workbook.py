@@ -15,11 +15,10 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
 from kneecast.errors import BadInput
-from kneecast.readers.columns import Columns
-from kneecast.readers.notes import Notes, listed, shown
-from kneecast.readers.options import ReadOptions
-from kneecast.readers.tables.bytes import FREELY_UNPACKED_BYTES, MOST_EXPANSION, Source
-from kneecast.readers.tables.table import (
+from kneecast.readers.columns.roles import Columns
+from kneecast.readers.columns.vocabulary import squash
+from kneecast.readers.containers.bytes import FREELY_UNPACKED_BYTES, MOST_EXPANSION, Source
+from kneecast.readers.containers.table import (
     Header,
     Rows,
     Table,
@@ -28,7 +27,8 @@ from kneecast.readers.tables.table import (
     to_array,
     to_text,
 )
-from kneecast.readers.vocabulary import squash
+from kneecast.readers.notes import Notes, listed, shown
+from kneecast.readers.options import ReadOptions
 
 MOST_UNPACKED_BYTES = 1_000_000_000
 MOST_SHEET_CELLS = 30_000_000

@@ -13,19 +13,19 @@ import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
-from kneecast.readers.columns import Column
-from kneecast.readers.formats import CYCLERS
+from kneecast.readers.clocks.runs import ClockTraits, Joined, Runs
+from kneecast.readers.clocks.steps import StepStarts
+from kneecast.readers.clocks.timing import Timing
+from kneecast.readers.columns.formats import CYCLERS
+from kneecast.readers.columns.roles import Column
+from kneecast.readers.columns.sensors import Thermometers, current_factor, voltage_factor
+from kneecast.readers.columns.signs import Direction, States, find_direction
+from kneecast.readers.containers import Rows
 from kneecast.readers.notes import listed, shown
-from kneecast.readers.owners import Owners, clean_id, name_of
 from kneecast.readers.recording import SAMPLE, Recording, as_samples
-from kneecast.readers.runs import ClockTraits, Joined, Runs
-from kneecast.readers.scan import Scan
-from kneecast.readers.sensors import Thermometers, current_factor, voltage_factor
-from kneecast.readers.signs import Direction, States, find_direction
+from kneecast.readers.records.cell_index import Owners, clean_id, name_of
+from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
-from kneecast.readers.steps import StepStarts
-from kneecast.readers.tables import Rows
-from kneecast.readers.timing import Timing
 from kneecast.units import DAY_S
 
 _FAULTS = {

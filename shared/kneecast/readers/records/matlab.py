@@ -13,9 +13,9 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput
 from kneecast.history import make_readings
+from kneecast.readers.containers import Source
 from kneecast.readers.notes import listed
 from kneecast.readers.recording import SAMPLE, Recording, as_samples
-from kneecast.readers.tables import Source
 
 NOMINAL_CAPACITY_AH = 1.1
 BATCHES = {"2017-05-12": "b1", "2017-06-30": "b2", "2018-04-12": "b3", "2019-01-24": "b4"}

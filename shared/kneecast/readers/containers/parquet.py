@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from kneecast.errors import BadInput
-from kneecast.readers.columns import Columns
-from kneecast.readers.numbers import is_text
+from kneecast.readers.columns.numbers import is_text
+from kneecast.readers.columns.roles import Columns
+from kneecast.readers.containers.bytes import Source
+from kneecast.readers.containers.table import CHUNK_VALUES, Rows, Table, check_width
 from kneecast.readers.options import ReadOptions
-from kneecast.readers.tables.bytes import Source
-from kneecast.readers.tables.table import CHUNK_VALUES, Rows, Table, check_width
 
 MOST_ROWS_PER_BYTE = 200
 FREE_ROWS = 5_000_000

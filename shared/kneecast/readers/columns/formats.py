@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from kneecast.readers.vocabulary import squash
+from kneecast.readers.columns.vocabulary import squash
 
 _SIGNS = {  # format: (in the preamble, in the column names)
     "biologic": (r"(ec|bt)-lab ascii", r"(?=.* times )(?=.* (ewev|ecellv) )"),

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Floats
 from kneecast.errors import BadInput
-from kneecast.readers.columns import Column
+from kneecast.readers.columns.roles import Column
+from kneecast.readers.columns.vocabulary import UNITS, unit_key
 from kneecast.readers.notes import Notes, shown
-from kneecast.readers.vocabulary import UNITS, unit_key
 
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUPED = {mark: rf"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?$" for mark, other in (".,", ",.")}

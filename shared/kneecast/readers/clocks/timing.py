@@ -6,14 +6,14 @@ import pyarrow as pa
 from kneecast.arrays import Floats, Ints
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
-from kneecast.readers import dates
-from kneecast.readers.columns import Column
-from kneecast.readers.formats import CYCLERS, NATIVE, stated_start
+from kneecast.readers.clocks import dates
+from kneecast.readers.columns.formats import CYCLERS, NATIVE, stated_start
+from kneecast.readers.columns.numbers import as_text, is_missing, looks_like_durations, parse_durations
+from kneecast.readers.columns.roles import Column
+from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
-from kneecast.readers.numbers import as_text, is_missing, looks_like_durations, parse_durations
 from kneecast.readers.options import DateOrder
-from kneecast.readers.scan import Scan
-from kneecast.readers.tables import Rows
+from kneecast.readers.records.scan import Scan
 from kneecast.units import DAY_S
 
 _UNITS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0}

@@ -13,10 +13,8 @@ import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
-from kneecast.readers.notes import Notes
-from kneecast.readers.options import ReadOptions
-from kneecast.readers.tables.bytes import LONGEST_LINE, Text, check_line_length
-from kneecast.readers.tables.table import (
+from kneecast.readers.containers.bytes import LONGEST_LINE, Text, check_line_length
+from kneecast.readers.containers.table import (
     MOST_COLUMNS,
     MOST_PREAMBLE_ROWS,
     Header,
@@ -25,6 +23,8 @@ from kneecast.readers.tables.table import (
     check_width,
     find_header,
 )
+from kneecast.readers.notes import Notes
+from kneecast.readers.options import ReadOptions
 
 _SEPARATORS = (",", "\t", ";", "|", " ")
 _HEAD_ROWS = 200

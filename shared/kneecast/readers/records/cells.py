@@ -9,15 +9,15 @@ from pydantic import ValidationError
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput, explain
 from kneecast.messages import Cell
-from kneecast.readers.columns import Column
+from kneecast.readers.clocks.timing import Wall
+from kneecast.readers.columns.numbers import as_text, is_missing
+from kneecast.readers.columns.roles import Column
+from kneecast.readers.columns.vocabulary import squash
+from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
-from kneecast.readers.numbers import as_text, is_missing
-from kneecast.readers.owners import clean_id, note_alike
 from kneecast.readers.recording import Recording
-from kneecast.readers.scan import Scan
-from kneecast.readers.tables import Rows
-from kneecast.readers.timing import Wall
-from kneecast.readers.vocabulary import squash
+from kneecast.readers.records.cell_index import clean_id, note_alike
+from kneecast.readers.records.scan import Scan
 
 FILE_SETTINGS = {"start": "start", "sign": "sign", "timezone": "time_zone", "dateorder": "date_order", "sheet": "sheet"}
 """A manifest's columns that say how to read each file."""

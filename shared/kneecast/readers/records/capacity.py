@@ -8,14 +8,14 @@ import numpy as np
 from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
 from kneecast.history import READING, SOURCES, make_readings
-from kneecast.readers.columns import Column
-from kneecast.readers.formats import CYCLERS, NATIVE
+from kneecast.readers.clocks.timing import Timing
+from kneecast.readers.columns.formats import CYCLERS, NATIVE
+from kneecast.readers.columns.numbers import as_text, matches
+from kneecast.readers.columns.roles import Column
 from kneecast.readers.notes import listed, shown
-from kneecast.readers.numbers import as_text, matches
-from kneecast.readers.owners import Owners
 from kneecast.readers.recording import Recording, by_owner
-from kneecast.readers.scan import Scan
-from kneecast.readers.timing import Timing
+from kneecast.readers.records.cell_index import Owners
+from kneecast.readers.records.scan import Scan
 from kneecast.units import DAY_S
 
 MOST_READINGS = 20_000_000

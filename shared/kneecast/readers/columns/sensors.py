@@ -4,12 +4,12 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
 from kneecast.errors import BadInput
-from kneecast.readers.columns import Column
-from kneecast.readers.formats import CYCLERS
+from kneecast.readers.columns.formats import CYCLERS
+from kneecast.readers.columns.roles import Column
+from kneecast.readers.columns.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, unit_key
+from kneecast.readers.containers import Rows
 from kneecast.readers.notes import listed, shown
-from kneecast.readers.scan import Scan
-from kneecast.readers.tables import Rows
-from kneecast.readers.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, unit_key
+from kneecast.readers.records.scan import Scan
 from kneecast.windows.samples import TEMPERATURE_RANGE_C
 
 MOST_THERMOMETERS = 32

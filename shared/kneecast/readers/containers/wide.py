@@ -6,10 +6,10 @@ from dataclasses import replace
 import pyarrow as pa
 
 from kneecast.errors import BadInput
-from kneecast.readers.columns import Columns
-from kneecast.readers.numbers import as_text, is_missing
+from kneecast.readers.columns.numbers import as_text, is_missing
+from kneecast.readers.columns.roles import Columns
+from kneecast.readers.containers.table import Rows, Table
 from kneecast.readers.options import ReadOptions
-from kneecast.readers.tables.table import Rows, Table
 
 
 def lengthened(table: Table, options: ReadOptions) -> Table:

@@ -7,10 +7,10 @@ a discharge would seem to run on into the slowly logged rest that follows it.
 import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
-from kneecast.readers.numbers import looks_like_durations, parse_durations
-from kneecast.readers.scan import Scan
-from kneecast.readers.tables import Rows
-from kneecast.readers.timing import Timing
+from kneecast.readers.clocks.timing import Timing
+from kneecast.readers.columns.numbers import looks_like_durations, parse_durations
+from kneecast.readers.containers import Rows
+from kneecast.readers.records.scan import Scan
 
 _NEGLIGIBLE_S = 1.0
 _AFTER_LAST_ROW_S = 0.002

@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Floats, Ints
 from kneecast.errors import BadInput
-from kneecast.readers.columns import Column, Columns
+from kneecast.readers.columns.numbers import NumberParser, as_text, decimal_mark, is_missing, is_text, matches
+from kneecast.readers.columns.roles import Column, Columns
+from kneecast.readers.columns.vocabulary import NAMES, squash
+from kneecast.readers.containers import Rows, Table
 from kneecast.readers.notes import Notes, listed, shown
-from kneecast.readers.numbers import NumberParser, as_text, decimal_mark, is_missing, is_text, matches
 from kneecast.readers.options import ReadOptions
 from kneecast.readers.recording import Recording
-from kneecast.readers.tables import Rows, Table
-from kneecast.readers.vocabulary import NAMES, squash
 
 _SUMMARY_ROW = r"(?i)^((grand )?totals?|sum|summe|gesamt|average|avg|mean|median|min|max|合计):?$"
 _SUMMARY_ROWS = 6

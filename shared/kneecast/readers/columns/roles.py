@@ -8,9 +8,9 @@ from functools import lru_cache
 from typing import Literal
 
 from kneecast.errors import BadInput
+from kneecast.readers.columns.vocabulary import NAMES, UNITS, squash, unit_key
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.options import ReadOptions
-from kneecast.readers.vocabulary import NAMES, UNITS, squash, unit_key
 
 Kind = Literal["telemetry", "capacity", "cells"]
 KINDS: tuple[Kind, ...] = ("telemetry", "capacity", "cells")

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
-from kneecast.readers.columns import KINDS, Columns, recognise
+from kneecast.readers.columns.roles import KINDS, Columns, recognise
+from kneecast.readers.columns.vocabulary import UNITS, unit_key
 from kneecast.readers.options import ReadOptions
-from kneecast.readers.vocabulary import UNITS, unit_key
 
 MOST_COLUMNS = 4096
 MOST_PREAMBLE_ROWS = 5000

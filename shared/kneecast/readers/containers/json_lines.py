@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 
 from kneecast.errors import BadInput
+from kneecast.readers.containers.bytes import Text, check_line_length
+from kneecast.readers.containers.table import Rows, Table, check_width, to_array
 from kneecast.readers.notes import NotData, Notes, listed
 from kneecast.readers.options import ReadOptions
-from kneecast.readers.tables.bytes import Text, check_line_length
-from kneecast.readers.tables.table import Rows, Table, check_width, to_array
 
 LONGEST_DOCUMENT = 32_000_000
 """Characters in a JSON array, which unlike JSON Lines must be held whole."""

@@ -4,14 +4,14 @@ import zipfile
 from pathlib import Path
 
 from kneecast.errors import BadInput
+from kneecast.readers.containers.bytes import Source
+from kneecast.readers.containers.json_lines import looks_like_json, open_json
+from kneecast.readers.containers.parquet import open_parquet
+from kneecast.readers.containers.table import Rows, Table
+from kneecast.readers.containers.text import open_text
+from kneecast.readers.containers.workbook import is_workbook, open_workbook
 from kneecast.readers.notes import Notes
 from kneecast.readers.options import ReadOptions
-from kneecast.readers.tables.bytes import Source
-from kneecast.readers.tables.json_lines import looks_like_json, open_json
-from kneecast.readers.tables.parquet import open_parquet
-from kneecast.readers.tables.table import Rows, Table
-from kneecast.readers.tables.text import open_text
-from kneecast.readers.tables.workbook import is_workbook, open_workbook
 
 __all__ = ["Rows", "Source", "Table", "open_table"]
 

@@ -14,12 +14,12 @@ import pyarrow.compute as pc
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import check_id
-from kneecast.readers.columns import Column
+from kneecast.readers.columns.numbers import as_text
+from kneecast.readers.columns.roles import Column
+from kneecast.readers.columns.vocabulary import DOUBTFUL_ID_RANK
+from kneecast.readers.containers import Rows
 from kneecast.readers.notes import Notes, listed, shown
-from kneecast.readers.numbers import as_text
-from kneecast.readers.scan import Scan
-from kneecast.readers.tables import Rows
-from kneecast.readers.vocabulary import DOUBTFUL_ID_RANK
+from kneecast.readers.records.scan import Scan
 
 MOST_CELLS = 1_000_000
 

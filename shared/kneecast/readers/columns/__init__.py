@@ -1,0 +1,1 @@
+"""Which column holds what, in which unit, and with which sign."""

@@ -1,0 +1,1 @@
+"""From a table's rows to samples, capacity readings and cell records."""
