@@ -15,10 +15,10 @@ from kneecast.history import CellHistory
 from kneecast.model import Model, train
 from kneecast.simulation import simulate_fleet
 from kneecast.windows import WINDOW_S
-from kneecast_services.backends.store import Store, open_store
 from kneecast_services.feed import Feed
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store, open_store
 from tests.support.deployment import Deployment
 from tests.support.servers import Kafka, Postgres, Redis
 from tests.support.streams import put_histories

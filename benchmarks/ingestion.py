@@ -24,13 +24,13 @@ from benchmarks.peers import peer_python
 from kneecast.features.ranges import STREAMS, Range, percentile_bounds
 from kneecast.windows import WINDOW_S
 from kneecast.windows.window import histogram
-from kneecast_services import metrics
-from kneecast_services.backends.bus import open_bus
-from kneecast_services.backends.store import open_store
+from kneecast_services.bus import open_bus
 from kneecast_services.ingestor import Ingestor
 from kneecast_services.ingestor.mapping import Record
-from kneecast_services.runner import tune_memory
+from kneecast_services.runtime import metrics
+from kneecast_services.runtime.runner import tune_memory
 from kneecast_services.settings import Settings
+from kneecast_services.store import open_store
 from tests.support.deployment import Deployment
 from tests.support.servers import Kafka, Postgres, Redis
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import httpx
 from sqlalchemy import select
 
-from kneecast_services.backends.store import Store, open_store
-from kneecast_services.backends.store.schema import alerts, cells, forecasts
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store, open_store
+from kneecast_services.store.schema import alerts, cells, forecasts
 from kneecast_services.web.app import create_app
 from tests.support.servers import Postgres
 from tests.web.fleet import fill

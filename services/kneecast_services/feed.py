@@ -9,7 +9,7 @@ from kneecast.arrays import Records
 from kneecast.history import SOURCES
 from kneecast.messages import Cell
 from kneecast.windows import Samples
-from kneecast_services.backends.bus import Producer
+from kneecast_services.bus import Producer
 from kneecast_services.settings import Settings
 
 MOST_SAMPLES_PER_MESSAGE = 5000

@@ -12,7 +12,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from kneecast.errors import BadInput, explain
 from kneecast.settings import CohortSettings
 from kneecast.windows.accumulator import LONGEST_GAP_S, REORDER_ALLOWANCE_S
-from kneecast_services import secrets
+from kneecast_services.runtime import secrets
 
 Seconds = Annotated[float, Field(gt=0)]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]

@@ -10,9 +10,9 @@ import pytest
 from kafka import KafkaProducer
 
 from kneecast.errors import BadInput, Unavailable
-from kneecast_services.backends.bus import Partition
-from kneecast_services.backends.bus.kafka import KafkaBus
-from kneecast_services.backends.bus.memory import MemoryBus
+from kneecast_services.bus import Partition
+from kneecast_services.bus.kafka import KafkaBus
+from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.settings import Topics
 from tests.support import free_port, wait_until
 

@@ -4,12 +4,12 @@ from contextlib import closing
 
 import pytest
 
-from kneecast_services.backends.bus import Partition
-from kneecast_services.backends.checkpoints import Fenced, Mark
-from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
-from kneecast_services.backends.checkpoints.sql import StoreCheckpoints
-from kneecast_services.backends.store import open_store
+from kneecast_services.bus import Partition
+from kneecast_services.checkpoints import Fenced, Mark
+from kneecast_services.checkpoints.redis import RedisCheckpoints
+from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.ingestor.lease import Lease
+from kneecast_services.store import open_store
 
 HERE = Partition("telemetry", 0)
 

@@ -15,8 +15,8 @@ from kneecast.errors import BadInput, Unavailable
 from kneecast.history import make_readings
 from kneecast.messages import Cell
 from kneecast.windows import make_windows
-from kneecast_services.backends.store import open_store, schema
-from kneecast_services.backends.store.database import Database
+from kneecast_services.store import open_store, schema
+from kneecast_services.store.database import Database
 from tests.support import free_port
 from tests.support.streams import random_samples
 

@@ -11,8 +11,8 @@ import pytest
 
 from kneecast.messages import Forecast
 from kneecast.simulation import simulate_fleet
-from kneecast_services.backends.store import open_store
 from kneecast_services.cli.app import COMMANDS, main
+from kneecast_services.store import open_store
 from tests.support.streams import put_histories
 
 ODD_ID = "=HYPERLINK([bold]x)"

@@ -1,10 +1,10 @@
 import pytest
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
-from kneecast_services.backends.store import open_store
-from kneecast_services.secrets import redact
+from kneecast_services.checkpoints.redis import RedisCheckpoints
+from kneecast_services.runtime.secrets import redact
 from kneecast_services.settings import load_settings
+from kneecast_services.store import open_store
 
 
 @pytest.fixture

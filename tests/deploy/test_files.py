@@ -9,7 +9,7 @@ import tomllib
 import pytest
 import yaml
 
-from kneecast_services import metrics
+from kneecast_services.runtime import metrics
 from tests.deploy.stack import DEPLOY, ROOT, compose_services
 from tests.support import require_program
 

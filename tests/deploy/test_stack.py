@@ -14,7 +14,7 @@ import psycopg
 import pytest
 
 from kneecast.simulation import simulate_fleet
-from kneecast_services.backends.bus import open_bus
+from kneecast_services.bus import open_bus
 from kneecast_services.feed import Feed
 from kneecast_services.settings import Settings
 from tests.deploy.stack import DEPLOY, OUR_SERVICES, Stack

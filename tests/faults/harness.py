@@ -17,9 +17,9 @@ from kneecast.messages import Forecast
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
 from kneecast.windows import Samples
-from kneecast_services.backends.store import schema
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor.dead_letters import DeadLetter
+from kneecast_services.store import schema
 from tests.support import wait_until
 from tests.support.deployment import Deployment
 

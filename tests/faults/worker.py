@@ -17,28 +17,28 @@ from pkgutil import resolve_name
 STEPS = {
     "ingestor": {
         "samples queued": "ingestor.telemetry:TelemetryWork.consume",
-        "windows merged, not committed": "backends.store.writer:Writer.merge_windows",
+        "windows merged, not committed": "store.writer:Writer.merge_windows",
         "windows committed": "ingestor.service:Ingestor.commit",
         "dead letters confirmed": "ingestor.dead_letters:DeadLetters.confirm",
         "states dumped": "ingestor.telemetry:Accumulator.dump",
-        "saved in Redis": "backends.checkpoints.redis:RedisCheckpoints.save",
-        "backup written, not committed": "backends.checkpoints.sql:save_mark",
-        "saved in the store": "backends.checkpoints.sql:StoreCheckpoints.save",
-        "offsets committed": "backends.bus.kafka:_Consumer.commit",
-        "readings added, not committed": "backends.store.writer:Writer.add_readings",
+        "saved in Redis": "checkpoints.redis:RedisCheckpoints.save",
+        "backup written, not committed": "checkpoints.sql:save_mark",
+        "saved in the store": "checkpoints.sql:StoreCheckpoints.save",
+        "offsets committed": "bus.kafka:_Consumer.commit",
+        "readings added, not committed": "store.writer:Writer.add_readings",
         "cell records queued": "ingestor.records:CellWork.consume",
     },
     "forecaster": {
         "cells claimed": "forecaster.claims:load",
         "forecasts saved, not committed": "forecaster.saving:save",
         "forecasts committed": "forecaster.service:Forecaster.forecast_due",
-        "one message sent": "backends.bus.kafka:_Producer.send",
-        "messages confirmed, rows not deleted": "backends.bus.kafka:_Producer.flush",
+        "one message sent": "bus.kafka:_Producer.send",
+        "messages confirmed, rows not deleted": "bus.kafka:_Producer.flush",
         "rows deleted": "forecaster.outbox:publish",
     },
     "trainer": {
         "model fitted": "trainer.refit:train",
-        "model stored, attempt not recorded": "backends.store.models:Models.add",
+        "model stored, attempt not recorded": "store.models:Models.add",
     },
 }
 
@@ -64,7 +64,7 @@ def set_trap(step, target, file):
 
 
 def switch_fencing_off():
-    from kneecast_services.backends.checkpoints import redis, sql
+    from kneecast_services.checkpoints import redis, sql
 
     sql.StoreCheckpoints.as_owner = lambda self, partition, epoch: self._database.writing()
     redis._SAVE = redis._SAVE.replace("> epoch", "< 0").replace("saved ~= after", "false")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kneecast_services.backends.bus import open_bus
+from kneecast_services.bus import open_bus
 from kneecast_services.settings import load_settings
 from tests.readers.made import clean, cycling, write
 from tests.support.servers import own_topics

@@ -14,8 +14,8 @@ from kneecast.messages import Event, Forecast, Knee
 from kneecast.model import train
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet
-from kneecast_services.backends.store import open_store
 from kneecast_services.cli.app import main
+from kneecast_services.store import open_store
 from tests.model.cells import DAY_S, capacity_fleet, cell, kneeing, real_fleet
 from tests.support.streams import put_histories
 

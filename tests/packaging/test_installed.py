@@ -8,8 +8,8 @@ import sysconfig
 
 import pytest
 
-from kneecast_services import metrics
 from kneecast_services.cli.app import COMMANDS
+from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
 from tests.support.processes import ROOT, environment
 

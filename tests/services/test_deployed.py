@@ -11,8 +11,8 @@ from kafka import KafkaAdminClient, TopicPartition
 from kneecast.model import observe
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S, Samples
-from kneecast_services.backends.store import open_store
 from kneecast_services.feed import Feed
+from kneecast_services.store import open_store
 from kneecast_services.trainer import attempts
 from tests.support import free_port, run_kneecast, wait_until
 from tests.support.deployment import Deployment, Worker

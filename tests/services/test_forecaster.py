@@ -13,12 +13,12 @@ from kneecast.messages import Cell
 from kneecast.model import Model, train
 from kneecast.simulation import simulate_fleet
 from kneecast.windows import WINDOW_S
-from kneecast_services import metrics
-from kneecast_services.backends.bus.memory import MemoryBus
-from kneecast_services.backends.store import open_store
-from kneecast_services.backends.store.summary import summarise
+from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.forecaster import Forecaster, fleet_metrics, roll_up
+from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
+from kneecast_services.store import open_store
+from kneecast_services.store.summary import summarise
 from kneecast_services.trainer import Trainer, attempts
 from kneecast_services.trainer.refit import refit
 from kneecast_services.trainer.sampling import training_cells

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from kneecast.messages import Cell, Telemetry
 from kneecast.windows import WINDOW_S, Samples, make_windows
-from kneecast_services.backends.bus.memory import MemoryBus
-from kneecast_services.backends.store import open_store
+from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.feed import Feed
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.ingestor import Ingestor
@@ -20,6 +19,7 @@ from kneecast_services.ingestor.dead_letters import DeadLetter
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.mapping import Record
 from kneecast_services.settings import Settings
+from kneecast_services.store import open_store
 from tests.support.streams import UNIX_WINDOW_EDGE_S, random_samples, stored_windows
 
 NOW = UNIX_WINDOW_EDGE_S + 10 * WINDOW_S

@@ -9,7 +9,7 @@ import pytest
 
 from kneecast.errors import Unavailable
 from kneecast.windows import make_windows
-from kneecast_services.backends.bus.kafka import KafkaBus
+from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.feed import Feed
 from kneecast_services.settings import Topics
 from tests.support import free_port, require_program, wait_until

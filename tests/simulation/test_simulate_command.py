@@ -11,7 +11,7 @@ import pytest
 from kneecast.frames import histories_from_frames
 from kneecast.simulation import simulate_fleet
 from kneecast.simulation.pacing import pace
-from kneecast_services.backends.bus.kafka import KafkaBus
+from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.settings import Topics
 from tests.support import run_kneecast
 from tests.support.servers import own_topics

@@ -9,11 +9,11 @@ from unittest import mock
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from kneecast_services.backends.bus import open_bus
-from kneecast_services.backends.store import open_store
-from kneecast_services.backends.store.summary import summarise
+from kneecast_services.bus import open_bus
 from kneecast_services.feed import Feed
 from kneecast_services.settings import load_settings
+from kneecast_services.store import open_store
+from kneecast_services.store.summary import summarise
 from tests.support.processes import KNEECAST, ROOT, Process, environment, free_port, run_kneecast, wait_until
 from tests.support.servers import own_topics
 

@@ -13,7 +13,7 @@ import psycopg
 import redis
 
 from kneecast.errors import Unavailable
-from kneecast_services.backends.bus.kafka import KafkaBus
+from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.settings import Topics
 from tests.support.processes import ROOT, Process, free_port, missing, require_program, wait_until
 

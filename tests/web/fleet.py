@@ -7,9 +7,9 @@ import httpx
 from kneecast.history import make_readings
 from kneecast.messages import Cell
 from kneecast.simulation import simulate_fleet
-from kneecast_services.backends.store import open_store
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
+from kneecast_services.store import open_store
 from kneecast_services.trainer.refit import refit
 from tests.support import free_port, wait_until
 from tests.support.processes import KNEECAST, Process

@@ -1,6 +1,6 @@
 import pytest
 
-from kneecast_services.backends.store import open_store
+from kneecast_services.store import open_store
 from tests.support import run_kneecast, servers
 from tests.web.fleet import serving
 

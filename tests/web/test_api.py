@@ -7,7 +7,7 @@ import pytest
 
 from kneecast.alerts import SEVERITY
 from kneecast.messages import Forecast
-from kneecast_services.backends.store import open_store
+from kneecast_services.store import open_store
 from tests.web.fleet import AWKWARD_IDS, MARKUP, serving
 
 

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from kneecast.errors import BadInput, KneecastError
-from kneecast_services.secrets import redact
+from kneecast_services.runtime.secrets import redact
 
 COMMANDS = {
     "demo": ("demo", "Stream a simulated fleet through all three services, with nothing to set up."),

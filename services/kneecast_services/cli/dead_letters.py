@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kneecast_services.backends.bus import Bus, Partition, open_bus
+from kneecast_services.bus import Bus, Partition, open_bus
 from kneecast_services.cli import options
 from kneecast_services.cli.output import out, print_json, print_table
 from kneecast_services.feed import Feed

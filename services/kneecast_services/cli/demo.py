@@ -12,14 +12,14 @@ from kneecast.errors import BadInput
 from kneecast.simulation import SimulatedCell, simulate_fleet
 from kneecast.units import DAY_S
 from kneecast.windows import WINDOW_S
-from kneecast_services.backends.bus.memory import MemoryBus
-from kneecast_services.backends.store import Store, open_store
+from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.cli import forecast_table, options
 from kneecast_services.cli.output import err, out, progress
 from kneecast_services.feed import Feed
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.ingestor import Ingestor
 from kneecast_services.settings import Settings, Web
+from kneecast_services.store import Store, open_store
 from kneecast_services.trainer import Trainer
 
 HISTORY_CELLS, LIVE_CELLS = 30, 12

@@ -15,10 +15,10 @@ from kneecast.evaluation.scoring import Truth
 from kneecast.history import CellHistory
 from kneecast.settings import CohortSettings
 from kneecast.units import DAY_S
-from kneecast_services.backends.store import open_store
 from kneecast_services.cli import options
 from kneecast_services.cli.output import err, out, print_json, print_table
 from kneecast_services.settings import load_settings
+from kneecast_services.store import open_store
 from kneecast_services.trainer.sampling import training_cells
 
 

@@ -13,12 +13,12 @@ from rich.progress import Progress
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.history import CellHistory
 from kneecast.readers.notes import listed
-from kneecast_services.backends.store import Store, open_store
-from kneecast_services.backends.store.histories import Histories
-from kneecast_services.backends.store.summary import summarise
 from kneecast_services.cli import options, output
-from kneecast_services.importer import exporting
+from kneecast_services.exporter import tables as exporting
 from kneecast_services.settings import Settings, load_settings
+from kneecast_services.store import Store, open_store
+from kneecast_services.store.histories import Histories
+from kneecast_services.store.summary import summarise
 
 
 class What(StrEnum):

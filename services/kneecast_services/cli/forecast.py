@@ -10,13 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from kneecast.errors import BadInput
 from kneecast.units import DAY_S
-from kneecast_services.backends.store import Store, open_store
-from kneecast_services.backends.store.forecasts import Outlook
-from kneecast_services.backends.store.summary import summarise
 from kneecast_services.cli import forecast_table, options
 from kneecast_services.cli.output import err, out, progress
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings, load_settings
+from kneecast_services.store import Store, open_store
+from kneecast_services.store.forecasts import Outlook
+from kneecast_services.store.summary import summarise
 
 TABLE_ROWS = 200
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 
 from kneecast.messages import Event
 from kneecast.units import DAY_S
-from kneecast_services.backends.store.forecasts import Outlook
 from kneecast_services.cli.output import out, print_table
-from kneecast_services.tables import spreadsheet_safe
+from kneecast_services.exporter.spreadsheet import spreadsheet_safe
+from kneecast_services.store.forecasts import Outlook
 
 _MOST_NAMED = 4
 

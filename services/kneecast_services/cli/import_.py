@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
-from kneecast_services.backends.store import open_store
 from kneecast_services.cli import options, output, reading
 from kneecast_services.importer.jobs import Request, find_jobs
 from kneecast_services.importer.loading import Rehearsal, load
 from kneecast_services.importer.storing import StoreDestination
 from kneecast_services.settings import load_settings
+from kneecast_services.store import open_store
 
 
 def command(

@@ -7,7 +7,7 @@ from typing import Any
 
 from kneecast.errors import NotEnoughData
 from kneecast.messages.inputs import check_id
-from kneecast_services.backends.bus import Bus, Message, Partition, open_bus
+from kneecast_services.bus import Bus, Message, Partition, open_bus
 from kneecast_services.cli.output import err, out, print_json, wall_time
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.settings import Settings

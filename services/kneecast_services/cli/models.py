@@ -9,10 +9,10 @@ import typer
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import DEFAULT_COHORT, check_id
 from kneecast.model import Model
-from kneecast_services.backends.store import open_store
 from kneecast_services.cli import options
 from kneecast_services.cli.output import out, print_json, print_table, wall_time
 from kneecast_services.settings import load_settings
+from kneecast_services.store import open_store
 
 LARGEST_MODEL_BYTES = 256_000_000
 

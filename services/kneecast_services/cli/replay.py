@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.bus import open_bus
+from kneecast_services.bus import open_bus
 from kneecast_services.cli import options, output, reading
 from kneecast_services.feed import MOST_SAMPLES_PER_MESSAGE, Feed
 from kneecast_services.importer.jobs import Request, find_jobs, parse_time

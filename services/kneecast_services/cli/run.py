@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from kneecast_services import logs, metrics
-from kneecast_services.backends.bus import open_bus
+from kneecast_services.bus import open_bus
 from kneecast_services.cli import options
-from kneecast_services.runner import Start, run_services
+from kneecast_services.runtime import logs, metrics
+from kneecast_services.runtime.runner import Start, run_services
 from kneecast_services.settings import Settings, load_settings
 
 

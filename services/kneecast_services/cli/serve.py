@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from kneecast_services import logs
 from kneecast_services.cli import options
+from kneecast_services.runtime import logs
 from kneecast_services.settings import load_settings
 from kneecast_services.web import serve
 

@@ -18,7 +18,7 @@ from kneecast.simulation import SimulatedCell, simulate_fleet
 from kneecast.simulation.folder import write_folder
 from kneecast.simulation.pacing import pace
 from kneecast.units import DAY_S
-from kneecast_services.backends.bus import Bus, open_bus
+from kneecast_services.bus import Bus, open_bus
 from kneecast_services.cli import options, output
 from kneecast_services.feed import Feed
 from kneecast_services.settings import Settings, load_settings

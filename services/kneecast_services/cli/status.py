@@ -9,16 +9,16 @@ import typer
 from sqlalchemy import func, select
 
 from kneecast.errors import BadInput, KneecastError
-from kneecast_services.backends.bus import open_bus
-from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
-from kneecast_services.backends.store import open_store
-from kneecast_services.backends.store.schema import NEW_DATA, cells, forecasts, outbox
-from kneecast_services.backends.store.summary import summarise
+from kneecast_services.bus import open_bus
+from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.cli import options
 from kneecast_services.cli.output import print_json, print_table, wall_time
 from kneecast_services.feed import Feed
-from kneecast_services.secrets import redact
+from kneecast_services.runtime.secrets import redact
 from kneecast_services.settings import Settings, load_settings
+from kneecast_services.store import open_store
+from kneecast_services.store.schema import NEW_DATA, cells, forecasts, outbox
+from kneecast_services.store.summary import summarise
 from kneecast_services.trainer import attempts
 
 LATE_AFTER_S = 300

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from kneecast_services.backends.store import open_store
 from kneecast_services.cli import options
 from kneecast_services.cli.output import err, out, print_json
 from kneecast_services.settings import load_settings
+from kneecast_services.store import open_store
 from kneecast_services.trainer import Refit, attempts, refit
 
 

@@ -12,10 +12,10 @@ from kneecast.history import SOURCES, CellHistory
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.settings import CohortSettings
-from kneecast_services.backends.store.database import upsert
-from kneecast_services.backends.store.histories import read_readings, read_windows
-from kneecast_services.backends.store.schema import NEW_DATA, cells, forecasts, roll_ups
 from kneecast_services.forecaster.roll_up import RollUp
+from kneecast_services.store.database import upsert
+from kneecast_services.store.histories import read_readings, read_windows
+from kneecast_services.store.schema import NEW_DATA, cells, forecasts, roll_ups
 
 LONGEST_LOAD_S = 2.0
 """Claimed cells are locked against the ingestors, so a batch that must reread long histories is cut short."""

@@ -7,10 +7,10 @@ from sqlalchemy import select
 
 from kneecast.alerts import SEVERITY
 from kneecast.units import DAY_S
-from kneecast_services import metrics
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.schema import forecasts
-from kneecast_services.backends.store.summary import summarise
+from kneecast_services.runtime import metrics
+from kneecast_services.store import Store
+from kneecast_services.store.schema import forecasts
+from kneecast_services.store.summary import summarise
 
 
 def refresh(store: Store, most_at_risk: int, now: float) -> None:

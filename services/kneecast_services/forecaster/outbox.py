@@ -3,10 +3,10 @@
 from sqlalchemy import select
 
 from kneecast.errors import Unavailable
-from kneecast_services.backends.bus import Producer
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.schema import identity, outbox
+from kneecast_services.bus import Producer
 from kneecast_services.settings import Topics
+from kneecast_services.store import Store
+from kneecast_services.store.schema import identity, outbox
 
 MOST_PER_BATCH = 2000
 

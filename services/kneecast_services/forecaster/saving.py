@@ -8,8 +8,8 @@ from sqlalchemy import Connection, bindparam, select
 from kneecast.alerts import SEVERITY, AlertMemory, advance
 from kneecast.history import CellHistory
 from kneecast.messages import Alert, AlertState, Cell, Forecast
-from kneecast_services.backends.store import schema
-from kneecast_services.backends.store.database import upsert
+from kneecast_services.store import schema
+from kneecast_services.store.database import upsert
 
 UNDATED, ENDED, RETIRED = 1e12, 2e12, 3e12
 """Tiers of urgency, each beyond any number of seconds that a forecast can give."""

@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from kneecast.errors import BadInput
 from kneecast.messages import Forecast
 from kneecast.model import Model, forecast_without_model
-from kneecast_services import metrics
-from kneecast_services.backends.bus import Bus
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.schema import NO_MODEL
+from kneecast_services.bus import Bus
 from kneecast_services.forecaster import claims, fleet_metrics, outbox, saving
 from kneecast_services.forecaster.claims import Claimed
-from kneecast_services.pace import Pace
+from kneecast_services.runtime import metrics
+from kneecast_services.runtime.schedule import Pace
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store
+from kneecast_services.store.schema import NO_MODEL
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Files into the store or onto the bus, and tables back out."""
+"""Files into the store or onto the bus."""

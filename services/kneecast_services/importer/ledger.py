@@ -9,9 +9,9 @@ from sqlalchemy import Connection, func, select
 
 from kneecast.errors import BadInput
 from kneecast.windows import WINDOW_S
-from kneecast_services.backends.store.database import chunks, upsert
-from kneecast_services.backends.store.schema import imports, readings, roll_ups, windows
-from kneecast_services.importer.outline import LEDGER_VERSION, Entry
+from kneecast_services.importer.fingerprint import LEDGER_VERSION, Entry
+from kneecast_services.store.database import chunks, upsert
+from kneecast_services.store.schema import imports, readings, roll_ups, windows
 
 _COLUMNS = ("cell_id", "name", "offset_s", "first_s", "last_s")
 

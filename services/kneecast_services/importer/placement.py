@@ -17,8 +17,8 @@ from kneecast.readers import Recording
 from kneecast.readers.clocks.dates import EARLIEST_UNIX_S
 from kneecast.readers.columns.formats import NATIVE
 from kneecast.readers.notes import shown
+from kneecast_services.importer.fingerprint import Entry, Outline, as_sample
 from kneecast_services.importer.jobs import Job, natural
-from kneecast_services.importer.outline import Entry, Outline, as_sample
 
 _CLOCK_DRIFT_S = 300
 _FROM_ZERO_S = 900

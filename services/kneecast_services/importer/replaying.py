@@ -19,9 +19,9 @@ from kneecast.readers.recording import SAMPLE, as_samples, by_owner
 from kneecast.readers.spool import Spool
 from kneecast.windows.ragged import changes
 from kneecast_services.feed import Feed
+from kneecast_services.importer.fingerprint import Entry
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
-from kneecast_services.importer.outline import Entry
 from kneecast_services.importer.placement import Known, place
 from kneecast_services.importer.storing import describe, placed_readings, placed_samples
 

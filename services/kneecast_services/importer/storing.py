@@ -13,11 +13,11 @@ from kneecast.readers.notes import listed
 from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
 from kneecast.windows import Accumulator, Samples, Window
-from kneecast_services.backends.store import Store, Writer
 from kneecast_services.importer import ledger
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
 from kneecast_services.importer.placement import Known, Placement, place
+from kneecast_services.store import Store, Writer
 
 
 def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, Any]]) -> dict[str, Cell]:

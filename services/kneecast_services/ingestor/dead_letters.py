@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from kneecast_services import metrics
-from kneecast_services.backends.bus import Message, Partition, Producer, WholeMessage
+from kneecast_services.bus import Message, Partition, Producer, WholeMessage
+from kneecast_services.runtime import metrics
 
 _LARGEST_VALUE_BYTES = 950_000
 """With its key and headers a dead letter must fit Kafka's default limit, or it would stop the ingestor."""

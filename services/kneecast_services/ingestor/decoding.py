@@ -13,7 +13,7 @@ import numpy as np
 
 from kneecast.arrays import Ints
 from kneecast.windows import Samples
-from kneecast_services.backends.bus import Message
+from kneecast_services.bus import Message
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.mapping import MappedReader, Record
 from kneecast_services.settings import Mapping, Settings

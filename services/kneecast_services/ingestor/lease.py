@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from kneecast_services.backends.bus import Partition
-from kneecast_services.backends.checkpoints import Checkpoint, Checkpoints, Mark
-from kneecast_services.backends.checkpoints.sql import StoreCheckpoints, save_mark
-from kneecast_services.backends.store import Writer
+from kneecast_services.bus import Partition
+from kneecast_services.checkpoints import Checkpoint, Checkpoints, Mark
+from kneecast_services.checkpoints.sql import StoreCheckpoints, save_mark
+from kneecast_services.store import Writer
 
 log = logging.getLogger(__name__)
 

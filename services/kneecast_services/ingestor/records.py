@@ -10,13 +10,13 @@ from pydantic import BaseModel, ValidationError
 from kneecast.errors import explain
 from kneecast.history import SOURCES, make_readings
 from kneecast.messages import CapacityReading, Cell
-from kneecast_services.backends.bus import Message
-from kneecast_services.backends.store import Writer
+from kneecast_services.bus import Message
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import check_size
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.ingestor.mapping import parse_json
 from kneecast_services.settings import Ingest
+from kneecast_services.store import Writer
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 _SAMPLES_PER_RECORD = 100

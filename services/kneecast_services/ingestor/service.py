@@ -9,19 +9,19 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 
-from kneecast_services import metrics
-from kneecast_services.backends.bus import Bus, Message, Partition
-from kneecast_services.backends.checkpoints.redis import RedisCheckpoints
-from kneecast_services.backends.checkpoints.sql import StoreCheckpoints
-from kneecast_services.backends.store import Store
+from kneecast_services.bus import Bus, Message, Partition
+from kneecast_services.checkpoints.redis import RedisCheckpoints
+from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor.dead_letters import DeadLetters
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.ingestor.records import CapacityWork, CellWork
 from kneecast_services.ingestor.telemetry import TelemetryWork
-from kneecast_services.pace import Pace
+from kneecast_services.runtime import metrics
+from kneecast_services.runtime.schedule import Pace
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store
 
 log = logging.getLogger(__name__)
 

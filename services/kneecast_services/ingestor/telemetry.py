@@ -10,16 +10,16 @@ from kneecast.arrays import Ints
 from kneecast.messages.inputs import check_id
 from kneecast.windows import WINDOW_S, Accumulator, Samples, Window
 from kneecast.windows.accumulator import WindowKey
-from kneecast_services import metrics
-from kneecast_services.backends.bus import Message
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.database import chunks
-from kneecast_services.backends.store.writer import read_coverage
+from kneecast_services.bus import Message
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import Decoded, TelemetryDecoder
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.ingestor.records import admit
+from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
+from kneecast_services.store import Store
+from kneecast_services.store.database import chunks
+from kneecast_services.store.writer import read_coverage
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from typing import Any
 from sqlalchemy import Row, func, select
 
 from kneecast.settings import CohortSettings
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.database import insert
-from kneecast_services.backends.store.schema import cells, trainings
+from kneecast_services.store import Store
+from kneecast_services.store.database import insert
+from kneecast_services.store.schema import cells, trainings
 
 
 def fingerprint(store: Store, cohort: str, settings: CohortSettings) -> str:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.model import Model, ModelCard, compare, train
 from kneecast.settings import CohortSettings
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.histories import Histories
-from kneecast_services.metrics import Outcome
+from kneecast_services.runtime.metrics import Outcome
+from kneecast_services.store import Store
+from kneecast_services.store.histories import Histories
 from kneecast_services.trainer import attempts
 from kneecast_services.trainer.sampling import training_cells
 

@@ -9,9 +9,9 @@ from sqlalchemy import Connection, exists, func, select
 from kneecast.health.curve import NEARLY_THERE_SOH
 from kneecast.model import MOST_TRAINING_CELLS
 from kneecast.settings import CohortSettings
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.histories import Histories
-from kneecast_services.backends.store.schema import cells, forecasts, readings, windows
+from kneecast_services.store import Store
+from kneecast_services.store.histories import Histories
+from kneecast_services.store.schema import cells, forecasts, readings, windows
 
 FEWEST_DEAD_CELLS = 40
 """Dead cells are favoured only up to this many. They are the short-lived ones, so more would make forecasts short."""

@@ -10,9 +10,9 @@ from sqlalchemy import Row
 
 from kneecast.errors import Unavailable
 from kneecast.units import DAY_S
-from kneecast_services import metrics
-from kneecast_services.backends.store import Store
+from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store
 from kneecast_services.trainer import attempts
 from kneecast_services.trainer.refit import Refit, refit
 

@@ -6,8 +6,8 @@ from fastapi import APIRouter, HTTPException, Path, Query, Security
 from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 
-from kneecast_services.backends.store.models import ModelVersion
-from kneecast_services.backends.store.track_record import Score
+from kneecast_services.store.models import ModelVersion
+from kneecast_services.store.track_record import Score
 from kneecast_services.web import queries, spreadsheet
 from kneecast_services.web.records import (
     NO_CONTROLS,

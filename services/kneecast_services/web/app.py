@@ -12,9 +12,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.exceptions import HTTPException
 
 from kneecast.errors import KneecastError
-from kneecast_services import metrics
-from kneecast_services.backends.store import Store
+from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store
 from kneecast_services.web import api, pages
 from kneecast_services.web.access import Guard
 from kneecast_services.web.records import TheStore

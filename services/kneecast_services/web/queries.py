@@ -9,9 +9,10 @@ from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, selec
 from kneecast.alerts import SEVERITY
 from kneecast.history import SOURCES
 from kneecast.messages import Event
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.database import chunks
-from kneecast_services.backends.store.schema import (
+from kneecast_services.settings import Settings
+from kneecast_services.store import Store
+from kneecast_services.store.database import chunks
+from kneecast_services.store.schema import (
     NEW_DATA,
     NO_MODEL,
     alerts,
@@ -20,7 +21,6 @@ from kneecast_services.backends.store.schema import (
     forecasts,
     trainings,
 )
-from kneecast_services.settings import Settings
 from kneecast_services.web.records import (
     CellDetail,
     CellForecast,

@@ -7,8 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from kneecast.messages import AlertState, Cell, Event, Forecast
 from kneecast.messages.outputs import Status
-from kneecast_services.backends.store import Store
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store
 
 T = TypeVar("T")
 NO_CONTROLS = r"^[^\x00-\x1f]*$"

@@ -11,8 +11,8 @@ from contextlib import suppress
 import uvicorn
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.store import open_store
 from kneecast_services.settings import Settings
+from kneecast_services.store import open_store
 from kneecast_services.web.access import check_exposure
 from kneecast_services.web.app import create_app
 

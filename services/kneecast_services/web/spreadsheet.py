@@ -8,8 +8,8 @@ from typing import Any
 from sqlalchemy import Row
 
 from kneecast.units import DAY_S
-from kneecast_services.backends.store.schema import NO_MODEL
-from kneecast_services.tables import spreadsheet_safe
+from kneecast_services.exporter.spreadsheet import spreadsheet_safe
+from kneecast_services.store.schema import NO_MODEL
 
 _TEXTS = ("cell_id", "pack_id", "cohort")
 _PLAIN = (

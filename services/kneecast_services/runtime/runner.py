@@ -9,11 +9,11 @@ from contextlib import closing
 from typing import Protocol
 
 from kneecast.errors import KneecastError, Unavailable
-from kneecast_services import metrics
-from kneecast_services.backends.checkpoints import Fenced
-from kneecast_services.backends.store import Store, open_store
-from kneecast_services.monitoring import Health, monitoring_server
+from kneecast_services.checkpoints import Fenced
+from kneecast_services.runtime import metrics
+from kneecast_services.runtime.monitoring import Health, monitoring_server
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store, open_store
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from sqlalchemy import func, select
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.store.database import Database
-from kneecast_services.backends.store.schema import activations, models
+from kneecast_services.store.database import Database
+from kneecast_services.store.schema import activations, models
 
 if TYPE_CHECKING:
     from kneecast.model import Model

@@ -2,7 +2,7 @@
 
 from alembic import context
 
-from kneecast_services.backends.store.migrate import VERSION_TABLE
+from kneecast_services.store.migrate import VERSION_TABLE
 
 connection = context.config.attributes["connection"]
 context.configure(connection=connection, version_table=VERSION_TABLE, transactional_ddl=True)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from kneecast.errors import KneecastError
-from kneecast_services.backends.bus import Partition
+from kneecast_services.bus import Partition
 
 
 class Fenced(KneecastError):

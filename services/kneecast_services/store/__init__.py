@@ -8,15 +8,15 @@ from typing import Self
 from sqlalchemy import func, select
 
 from kneecast.history import CellHistory
-from kneecast_services.backends.store.database import Database
-from kneecast_services.backends.store.forecasts import Forecasts
-from kneecast_services.backends.store.histories import Histories, read_history
-from kneecast_services.backends.store.migrate import migrate
-from kneecast_services.backends.store.models import Models
-from kneecast_services.backends.store.schema import cells
-from kneecast_services.backends.store.track_record import Score, track_record
-from kneecast_services.backends.store.writer import Writer
 from kneecast_services.settings import Settings
+from kneecast_services.store.database import Database
+from kneecast_services.store.forecasts import Forecasts
+from kneecast_services.store.histories import Histories, read_history
+from kneecast_services.store.migrate import migrate
+from kneecast_services.store.models import Models
+from kneecast_services.store.schema import cells
+from kneecast_services.store.track_record import Score, track_record
+from kneecast_services.store.writer import Writer
 
 __all__ = ["Store", "Writer", "open_store"]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, Table, and_, select
 
-from kneecast_services.backends.bus import Partition
-from kneecast_services.backends.checkpoints import Checkpoint, Fenced, Mark
-from kneecast_services.backends.store.database import Database, chunks, insert, upsert
-from kneecast_services.backends.store.schema import identity, partitions, snapshots
+from kneecast_services.bus import Partition
+from kneecast_services.checkpoints import Checkpoint, Fenced, Mark
+from kneecast_services.store.database import Database, chunks, insert, upsert
+from kneecast_services.store.schema import identity, partitions, snapshots
 
 
 class StoreCheckpoints:

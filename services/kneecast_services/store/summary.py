@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import func, select
 
-from kneecast_services.backends.store import Store
-from kneecast_services.backends.store.models import ModelVersion
-from kneecast_services.backends.store.schema import NO_MODEL, cells, forecasts, outbox
+from kneecast_services.store import Store
+from kneecast_services.store.models import ModelVersion
+from kneecast_services.store.schema import NO_MODEL, cells, forecasts, outbox
 
 
 @dataclass

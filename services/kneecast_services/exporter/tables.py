@@ -17,9 +17,9 @@ from kneecast.features import STREAMS, Meter, all_features, feature_values, pape
 from kneecast.history import SOURCES, CellHistory
 from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.window import histogram
-from kneecast_services.backends.store.forecasts import Outlook
+from kneecast_services.exporter.spreadsheet import spreadsheet_safe
 from kneecast_services.settings import Settings
-from kneecast_services.tables import spreadsheet_safe
+from kneecast_services.store.forecasts import Outlook
 
 FORMAT_VERSION = "1"
 _BATCH_ROWS = 20_000

@@ -9,10 +9,10 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from kneecast.errors import BadInput, Unavailable
-from kneecast_services.backends.bus import Partition
-from kneecast_services.backends.checkpoints import Checkpoint, Fenced, Mark
-from kneecast_services.backends.store.database import chunks
-from kneecast_services.secrets import redact
+from kneecast_services.bus import Partition
+from kneecast_services.checkpoints import Checkpoint, Fenced, Mark
+from kneecast_services.runtime.secrets import redact
+from kneecast_services.store.database import chunks
 
 FORMAT_VERSION = 1
 _MARK_FIELD = ""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.bus.interface import Headers, Message, Partition, WholeMessage
+from kneecast_services.bus.interface import Headers, Message, Partition, WholeMessage
 
 _MOST_PER_POLL = 5000
 

@@ -1,8 +1,8 @@
 """The message bus: Kafka, or a stand-in within one process."""
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.bus.interface import Bus, Consumer, Message, Partition, Producer, WholeMessage
-from kneecast_services.backends.bus.kafka import KafkaBus
+from kneecast_services.bus.interface import Bus, Consumer, Message, Partition, Producer, WholeMessage
+from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.settings import Settings
 
 __all__ = ["Bus", "Consumer", "Message", "Partition", "Producer", "WholeMessage", "open_bus"]

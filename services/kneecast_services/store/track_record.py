@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from sqlalchemy import select
 
-from kneecast_services.backends.store.database import Database
-from kneecast_services.backends.store.schema import forecast_history, forecasts
+from kneecast_services.store.database import Database
+from kneecast_services.store.schema import forecast_history, forecasts
 
 STAGES = ("first third", "middle third", "last third")
 MOST_CELLS = 1000

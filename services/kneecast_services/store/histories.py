@@ -9,9 +9,9 @@ from sqlalchemy import ColumnElement, Connection, Table, and_, or_, select
 from kneecast.arrays import Records
 from kneecast.history import SOURCES, CellHistory, make_readings
 from kneecast.windows import Window
-from kneecast_services.backends.store.database import Database, chunks
-from kneecast_services.backends.store.schema import readings, windows
-from kneecast_services.backends.store.writer import read_cells
+from kneecast_services.store.database import Database, chunks
+from kneecast_services.store.schema import readings, windows
+from kneecast_services.store.writer import read_cells
 
 FROM_THE_START = -1
 

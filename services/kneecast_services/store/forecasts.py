@@ -6,8 +6,8 @@ from typing import NamedTuple
 from sqlalchemy import select, tuple_
 
 from kneecast.messages import AlertState, Forecast
-from kneecast_services.backends.store.database import Database
-from kneecast_services.backends.store.schema import forecasts
+from kneecast_services.store.database import Database
+from kneecast_services.store.schema import forecasts
 
 _PAGE = 2000
 

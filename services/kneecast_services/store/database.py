@@ -11,7 +11,7 @@ from sqlalchemy import URL, Connection, Table, create_engine, exc, make_url
 from sqlalchemy.dialects import postgresql, sqlite
 
 from kneecast.errors import BadInput, Unavailable
-from kneecast_services.secrets import redact
+from kneecast_services.runtime.secrets import redact
 
 T = TypeVar("T")
 _MOST_PARAMETERS = 5000

@@ -15,8 +15,8 @@ from kneecast.messages.inputs import DEFAULT_COHORT
 from kneecast.windows import Window
 from kneecast.windows.accumulator import WindowKey
 from kneecast.windows.window import merge
-from kneecast_services.backends.store.database import chunks, insert, upsert
-from kneecast_services.backends.store.schema import NEW_DATA, cells, readings, windows
+from kneecast_services.store.database import chunks, insert, upsert
+from kneecast_services.store.schema import NEW_DATA, cells, readings, windows
 
 RECORD_COLUMNS = [cells.c[name] for name in Cell.model_fields]
 _INTERVAL_TYPE = np.dtype("<i4")

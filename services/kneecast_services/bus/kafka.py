@@ -12,8 +12,8 @@ from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer, Ka
 from kafka.structs import OffsetAndMetadata
 
 from kneecast.errors import BadInput, Unavailable
-from kneecast_services.backends.bus.interface import Headers, Message, Partition, WholeMessage
-from kneecast_services.backends.bus.kafka_records import speed_up
+from kneecast_services.bus.interface import Headers, Message, Partition, WholeMessage
+from kneecast_services.bus.kafka_records import speed_up
 from kneecast_services.settings import Topics, suggestion
 
 log = logging.getLogger(__name__)

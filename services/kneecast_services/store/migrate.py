@@ -5,8 +5,8 @@ from pathlib import Path
 from sqlalchemy import Connection, inspect, text
 
 from kneecast.errors import BadInput
-from kneecast_services.backends.store import schema
-from kneecast_services.backends.store.database import Database
+from kneecast_services.store import schema
+from kneecast_services.store.database import Database
 
 FORMAT_VERSION = "0001"
 """The newest file in migrations/versions."""

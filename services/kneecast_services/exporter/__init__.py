@@ -1,0 +1,1 @@
+"""The store's contents as files for other programs."""
