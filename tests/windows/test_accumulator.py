@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from kneecast.features.ranges import paper_ranges
 from kneecast.windows import WINDOW_S, Accumulator, Samples, Window, grid, make_windows
-from kneecast.windows.sequencer import GAP_EDGES_KEPT, MOST_PENDING, SAMPLE
+from kneecast.windows.sequencer import GAP_EDGES_KEPT, MOST_PENDING, PENDING_SAMPLE
 from kneecast.windows.window import histogram, merge
 from tests.support.streams import UNIX_WINDOW_EDGE_S, MemoryWindows, random_samples
 
@@ -169,7 +169,7 @@ def test_a_cells_state_stays_bounded(spacing_s):
     accumulator = Accumulator()
     for batch in split(steady(np.arange(50_000) * spacing_s), 5000):
         accumulator.add_cell("a", batch)
-    assert len(accumulator.dump()["a"]) < (MOST_PENDING + GAP_EDGES_KEPT) * SAMPLE.itemsize + 1000
+    assert len(accumulator.dump()["a"]) < (MOST_PENDING + GAP_EDGES_KEPT) * PENDING_SAMPLE.itemsize + 1000
 
 
 def test_the_hold_that_a_moving_cell_loses_is_counted():

@@ -15,7 +15,7 @@ from kneecast_services.cli.output import err, out, progress
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings, load_settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.forecasts import Outlook
+from kneecast_services.store.forecasts import StoredForecast
 from kneecast_services.store.summary import summarise
 
 TABLE_ROWS = 200
@@ -81,7 +81,9 @@ def _catch_up(settings: Settings, store: Store) -> None:
             bar.advance(task, done)
 
 
-def _knees_within(outlooks: Iterable[Outlook], seconds: float, unlisted: Counter[str]) -> Iterator[Outlook]:
+def _knees_within(
+    outlooks: Iterable[StoredForecast], seconds: float, unlisted: Counter[str]
+) -> Iterator[StoredForecast]:
     """Living cells whose knee is this near, and may still be ahead. Counts those that must not pass for safe."""
     for outlook in outlooks:
         knee, now_s = outlook.forecast.knee, outlook.forecast.as_of_s or 0

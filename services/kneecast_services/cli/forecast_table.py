@@ -8,12 +8,12 @@ from kneecast.messages import Event
 from kneecast.units import DAY_S
 from kneecast_services.cli.output import out, print_table
 from kneecast_services.exporter.spreadsheet import spreadsheet_safe
-from kneecast_services.store.forecasts import Outlook
+from kneecast_services.store.forecasts import StoredForecast
 
 _MOST_NAMED = 4
 
 
-def show(outlooks: Sequence[Outlook]) -> None:
+def show(outlooks: Sequence[StoredForecast]) -> None:
     rows = []
     reasons: dict[str, list[str]] = {}
     ranked = any(one.forecast.fade_rank is not None and one.forecast.eol.state == "undetermined" for one in outlooks)
@@ -61,13 +61,13 @@ def _when(event: Event, as_of_s: float | None) -> str:
     return middle if lower == upper == "?" else f"{middle} ({lower} to {upper})"
 
 
-def write_csv(outlooks: Iterable[Outlook]) -> None:
+def write_csv(outlooks: Iterable[StoredForecast]) -> None:
     """One row a cell on standard output, with the message's field names and units."""
     plain = ["cell_id", "cohort", "model_version", "as_of_s", "status", "reason", "simulated", "soh", "fade_rank"]
     of_events = [(event, part) for event in ("knee", "eol") for part in Event.model_fields]
     of_events += [("knee", part) for part in ("method", "horizon_s", "probability_within_horizon")]
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow([*plain, *(f"{event}_{part}" for event, part in of_events), *Outlook._fields[1:]])
+    writer.writerow([*plain, *(f"{event}_{part}" for event, part in of_events), *StoredForecast._fields[1:]])
     for forecast, *rest in outlooks:
         row = [getattr(forecast, name) for name in plain]
         row += [getattr(getattr(forecast, event), part) for event, part in of_events]

@@ -19,7 +19,7 @@ from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.window import histogram
 from kneecast_services.exporter.spreadsheet import spreadsheet_safe
 from kneecast_services.settings import Settings
-from kneecast_services.store.forecasts import Outlook
+from kneecast_services.store.forecasts import StoredForecast
 
 FORMAT_VERSION = "1"
 _BATCH_ROWS = 20_000
@@ -112,7 +112,7 @@ def capacities(histories: Iterable[CellHistory], settings: Settings) -> Export:
     return Export([*_CELL, *_numbers("time_s", "capacity_ah", "nominal_capacity_ah"), ("source", _TEXT)], rows)
 
 
-def forecasts(outlooks: Iterable[Outlook]) -> Export:
+def forecasts(outlooks: Iterable[StoredForecast]) -> Export:
     """Each cell's stored forecast, riskiest first."""
     events = [(event, *part) for event, parts in (("knee", _KNEE), ("eol", _EVENT)) for part in parts]
     rows = (

@@ -11,7 +11,7 @@ from kneecast_services.bus import Bus
 from kneecast_services.forecaster import claims, fleet_metrics, outbox, saving
 from kneecast_services.forecaster.claims import Claimed
 from kneecast_services.runtime import metrics
-from kneecast_services.runtime.schedule import Pace
+from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.store.schema import NO_MODEL
@@ -29,7 +29,7 @@ class Forecaster:
     ) -> None:
         self._settings, self._store, self._clock = settings, store, clock
         self._models: dict[str, tuple[int, Model | None]] = {}
-        self._refreshes = Pace(settings.monitoring.refresh_s, _LONGEST_REFRESH_S, clock, due=True)
+        self._refreshes = Schedule(settings.monitoring.refresh_s, _LONGEST_REFRESH_S, clock, due=True)
         if bus:
             bus.ensure_topics([settings.topics.forecasts, settings.topics.alerts])
         self._producer = bus.producer() if bus else None

@@ -40,7 +40,7 @@ class Entry:
     continuation: bool = False
 
 
-class Outline:
+class FileFingerprint:
     """Each cell's first and last datum in a recording, on the recording's clock."""
 
     def __init__(self, recording: Recording) -> None:

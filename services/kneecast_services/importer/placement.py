@@ -17,7 +17,7 @@ from kneecast.readers import Recording
 from kneecast.readers.clocks.dates import EARLIEST_UNIX_S
 from kneecast.readers.columns.formats import NATIVE
 from kneecast.readers.notes import shown
-from kneecast_services.importer.fingerprint import Entry, Outline, as_sample
+from kneecast_services.importer.fingerprint import Entry, FileFingerprint, as_sample
 from kneecast_services.importer.jobs import Job, natural
 
 _CLOCK_DRIFT_S = 300
@@ -52,7 +52,7 @@ class Placement:
 
 def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float) -> Placement:
     """Raises BadInput if the file cannot be put in order with what its cells already have."""
-    outline, cell_ids = Outline(recording), list(recording.cells)
+    outline, cell_ids = FileFingerprint(recording), list(recording.cells)
     # Several cells in one table, or ids and times in Kneecast's own form, are on the cells' own clocks already.
     in_own_form = recording.format == NATIVE and "cell_id" in recording.columns
     one_test = not in_own_form and (len(cell_ids) == 1 or "cell_voltage" in recording.columns)
@@ -79,7 +79,9 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
 
 
 class _Placer:
-    def __init__(self, job: Job, recording: Recording, outline: Outline, longest_gap_s: float, one_test: bool) -> None:
+    def __init__(
+        self, job: Job, recording: Recording, outline: FileFingerprint, longest_gap_s: float, one_test: bool
+    ) -> None:
         self._job, self._recording, self._outline, self._notes = job, recording, outline, recording.notes
         self._longest_gap_s, self._one_test = longest_gap_s, one_test
         self.name = str(job.path.absolute()).encode(errors="surrogateescape").decode(errors="replace")

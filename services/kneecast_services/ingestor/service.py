@@ -19,7 +19,7 @@ from kneecast_services.ingestor.lease import Lease
 from kneecast_services.ingestor.records import CapacityWork, CellWork
 from kneecast_services.ingestor.telemetry import TelemetryWork
 from kneecast_services.runtime import metrics
-from kneecast_services.runtime.schedule import Pace
+from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 
@@ -37,9 +37,9 @@ class Ingestor:
         self._settings, self._store, self._bus, self._clock = settings, store, bus, clock
         self._decoder = TelemetryDecoder(settings)
         self._owned: dict[Partition, TelemetryWork | CapacityWork | CellWork] = {}
-        self._batches = Pace(settings.ingest.batch_interval_s, _LONGEST_BATCH_S, clock)
-        self._checkpoints = Pace(settings.ingest.checkpoint_interval_s, _LONGEST_CHECKPOINT_S, clock)
-        self._backups = Pace(settings.ingest.backup_interval_s, 0, clock)
+        self._batches = Schedule(settings.ingest.batch_interval_s, _LONGEST_BATCH_S, clock)
+        self._checkpoints = Schedule(settings.ingest.checkpoint_interval_s, _LONGEST_CHECKPOINT_S, clock)
+        self._backups = Schedule(settings.ingest.backup_interval_s, 0, clock)
         self._checkpointed_at = clock()
         metrics.CHECKPOINT_AGE.labels("ingestor").set_function(lambda: clock() - self._checkpointed_at)
 

@@ -7,7 +7,7 @@ REST_PER_RUN = 20
 """Resting this many times as long as a run took keeps the work to a twentieth of the time, however large the fleet."""
 
 
-class Pace:
+class Schedule:
     def __init__(self, interval_s: float, longest_s: float, clock: Callable[[], float], *, due: bool = False) -> None:
         """The work is due every `interval_s`; slow runs stretch that, up to `longest_s`."""
         self._interval_s, self._longest_s, self._clock = interval_s, longest_s, clock

@@ -1,4 +1,4 @@
-"""Capacity from current: find the discharges among a cell's legs, and keep those that ran from full to empty."""
+"""Capacity from current: find the discharges among a cell's segments, and keep those that ran from full to empty."""
 
 import math
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from kneecast.arrays import Records
-from kneecast.windows import legs
+from kneecast.windows import segments
 from kneecast.windows.window import WINDOW_MS, Window
 
 DISCHARGE = np.dtype(
@@ -37,7 +37,7 @@ class DischargeFinder(msgspec.Struct):
     end_ms: int = 0
     discharged_nc: int = 0
     mixed_nc: int = 0
-    """The net discharge in rests and pulses since the last steady leg."""
+    """The net discharge in rests and pulses since the last steady segment."""
     highest_v: float = -math.inf
     lowest_v: float = math.inf
 
@@ -46,15 +46,15 @@ class DischargeFinder(msgspec.Struct):
         found: list[_Row] = []
         for window in windows:
             origin = window.index * WINDOW_MS
-            for start, end, charged, discharged, lowest_v, highest_v, kind in window.legs.tolist():
+            for start, end, charged, discharged, lowest_v, highest_v, kind in window.segments.tolist():
                 if origin + start != self.covered_to_ms:
                     self._finish(found, math.nan)
                 self.covered_to_ms = origin + end
-                if kind == legs.DISCHARGE:
+                if kind == segments.DISCHARGE:
                     self._extend(found, discharged, lowest_v, highest_v)
                     continue
                 self.mixed_nc += discharged - charged
-                if -self.mixed_nc > NEGLIGIBLE * self.discharged_nc and (self.discharged_nc or kind == legs.CHARGE):
+                if -self.mixed_nc > NEGLIGIBLE * self.discharged_nc and (self.discharged_nc or kind == segments.CHARGE):
                     earlier_v = math.nan if self.discharged_nc else self.charged_to_v
                     self._finish(found, float(np.fmax(highest_v, earlier_v)))
         return np.array(found, DISCHARGE)
@@ -76,7 +76,7 @@ class DischargeFinder(msgspec.Struct):
     def _rows(self) -> list[_Row]:
         if self.discharged_nc <= 0 or self.highest_v - self.lowest_v < LEAST_SWING * self.highest_v:
             return []
-        capacity_ah = self.discharged_nc / legs.NANOCOULOMBS_PER_AH
+        capacity_ah = self.discharged_nc / segments.NANOCOULOMBS_PER_AH
         return [(self.end_ms / 1000, capacity_ah, self.charged_to_v, self.highest_v, self.lowest_v)]
 
     def _finish(self, found: list[_Row], charged_to_v: float) -> None:

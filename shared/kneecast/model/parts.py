@@ -8,7 +8,7 @@ from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
 from kneecast.model.forecast.peers import KnownUse, Peers
 from kneecast.model.life.predictor import Predictor
-from kneecast.model.life.state import PAST, Moments, Reader
+from kneecast.model.life.state import PAST, StateBuilder, States
 from kneecast.settings import CohortSettings
 
 
@@ -20,7 +20,7 @@ class Parts:
     card: ModelCard
     folds: tuple[int, ...]
     """The fold of each of the card's cells."""
-    reader: Reader
+    reader: StateBuilder
     fade: FadeModel | None
     peers: Peers
     known_use: KnownUse
@@ -34,7 +34,7 @@ class Parts:
         age_s = np.array([self.reader.youngest_s])
         shares = np.zeros((1, len(self.fade.columns) if self.fade else 0))
         for predictor in self.predictors:
-            moments = Moments(age_s, predictor.centre[None], 1 - 0.01 * PAST[None], age_s, shares)
+            moments = States(age_s, predictor.centre[None], 1 - 0.01 * PAST[None], age_s, shares)
             with np.errstate(invalid="raise", divide="raise", over="raise"):
                 if not np.isfinite(predictor.predict(moments, self.fade).life_s).all():
                     raise ValueError("it gives no finite forecast")

@@ -9,10 +9,10 @@ import numpy as np
 
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
-from kneecast.windows import grid, intervals, legs
+from kneecast.windows import grid, intervals, segments
 from kneecast.windows.ragged import changes, gather, join, scatter, spread
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
-from kneecast.windows.sequencer import CLOCK, SAMPLE, Holds, Sequencer
+from kneecast.windows.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
 from kneecast.windows.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
 
 LONGEST_GAP_S = 310.0
@@ -35,7 +35,7 @@ class _Part(msgspec.Struct, array_like=True, gc=False):
     """What has been counted of one window and not yet handed over."""
 
     counts: bytes = b""
-    legs: bytes = b""
+    segments: bytes = b""
     summed_bytes: int = 0
     stored: bytes = b""
 
@@ -131,7 +131,7 @@ class Accumulator:
             part = cells[cell_id].parts[index]
             part.stored = stored.tobytes()
             # A part only grows until it is handed over, so if that happened the store holds all of it.
-            if not len(intervals.subtract(legs.spans(np.frombuffer(part.legs, legs.LEG)), stored)[0]):
+            if not len(intervals.subtract(segments.spans(np.frombuffer(part.segments, segments.SEGMENT)), stored)[0]):
                 cells[cell_id].parts[index] = _Part(stored=part.stored)
         self._cells.update(cells)
 
@@ -140,7 +140,7 @@ class Accumulator:
     ) -> list[tuple[str, Window]]:
         cells = [self._cells.get(cell_id) or self._cells.setdefault(cell_id, _Cell()) for cell_id in cell_ids]
         clocks, _ = gather([cell.clock for cell in cells], CLOCK)
-        pending, pending_owners = gather([cell.pending for cell in cells], SAMPLE)
+        pending, pending_owners = gather([cell.pending for cell in cells], PENDING_SAMPLE)
         sequencer = Sequencer(round(self.longest_gap_s * 1000), round(self.reorder_allowance_s * 1000))
         result = sequencer.advance(pending, pending_owners, clocks, samples, owners, final=final)
         self.ignored_samples += result.ignored
@@ -158,13 +158,13 @@ class Accumulator:
         ):
             cell.clock, cell.pending = clock, still_pending
             for index, part in list(cell.parts.items()):
-                if final or index < open_index or len(part.legs) > MOST_INTERVALS * legs.LEG.itemsize:
+                if final or index < open_index or len(part.segments) > MOST_INTERVALS * segments.SEGMENT.itemsize:
                     del cell.parts[index]
-                    if part.legs:
+                    if part.segments:
                         closed.append((cell_id, index, part))
         _sum([part for _, _, part in closed])
         return [
-            (cell_id, Window(index, np.frombuffer(part.counts, COUNT), np.frombuffer(part.legs, legs.LEG)))
+            (cell_id, Window(index, np.frombuffer(part.counts, COUNT), np.frombuffer(part.segments, segments.SEGMENT)))
             for cell_id, index, part in closed
         ]
 
@@ -178,27 +178,29 @@ class Accumulator:
         opens_part = changes(owners) | changes(indexes)
         parts = self._parts(cell_ids, cells, owners[opens_part].tolist(), indexes[opens_part].tolist())
 
-        lanes, origin = (np.cumsum(opens_part) - 1) << legs.LANE_BITS, indexes * WINDOW_MS
+        lanes, origin = (np.cumsum(opens_part) - 1) << segments.LANE_BITS, indexes * WINDOW_MS
         start_ms, end_ms = lanes + np.maximum(start_ms - origin, 0), lanes + np.minimum(end_ms - origin, WINDOW_MS)
-        # Time added after a part's last leg can change only its last two. Backfill may touch any.
-        touched = -2 * legs.LEG.itemsize
-        old_legs, old_owners = gather([part.legs[touched:] for part in parts], legs.LEG)
-        if (start_ms[opens_part][old_owners] < legs.spans(old_legs, old_owners)[:, 1]).any():
+        # Time added after a part's last segment can change only its last two. Backfill may touch any.
+        touched = -2 * segments.SEGMENT.itemsize
+        old_segments, old_owners = gather([part.segments[touched:] for part in parts], segments.SEGMENT)
+        if (start_ms[opens_part][old_owners] < segments.spans(old_segments, old_owners)[:, 1]).any():
             touched = 0
-            old_legs, old_owners = gather([part.legs for part in parts], legs.LEG)
+            old_segments, old_owners = gather([part.segments for part in parts], segments.SEGMENT)
         stored, stored_owners = gather([part.stored for part in parts], _INTERVAL)
-        taken = intervals.union(legs.spans(old_legs, old_owners), legs.spans(stored, stored_owners))
+        taken = intervals.union(segments.spans(old_segments, old_owners), segments.spans(stored, stored_owners))
         if intervals.meet(start_ms, end_ms, taken):
             pieces, kept = intervals.subtract(np.column_stack([start_ms, end_ms]), taken)
             rows, start_ms, end_ms = rows[kept], pieces[:, 0], pieces[:, 1]
 
-        new_legs, new_owners = legs.between(holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms)
-        all_legs = legs.tidy(join(old_legs, new_legs), np.concatenate([old_owners, new_owners]))
-        counts = _counts(holds.samples, holds.first[rows], start_ms >> legs.LANE_BITS, end_ms - start_ms)
-        for part, part_legs, more in zip(
-            parts, scatter(*all_legs, len(parts)), scatter(*counts, len(parts)), strict=True
+        new_segments, new_owners = segments.between(
+            holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms
+        )
+        all_segments = segments.tidy(join(old_segments, new_segments), np.concatenate([old_owners, new_owners]))
+        counts = _counts(holds.samples, holds.first[rows], start_ms >> segments.LANE_BITS, end_ms - start_ms)
+        for part, part_segments, more in zip(
+            parts, scatter(*all_segments, len(parts)), scatter(*counts, len(parts)), strict=True
         ):
-            part.legs = part.legs[:touched] + part_legs
+            part.segments = part.segments[:touched] + part_segments
             part.counts += more
         _sum([part for part in parts if len(part.counts) > part.summed_bytes + _LOOSE_COUNT_BYTES])
 

@@ -16,7 +16,7 @@ from kneecast.arrays import Bools, Ints, Records
 from kneecast.windows.ragged import changes
 from kneecast.windows.samples import Samples
 
-SAMPLE = np.dtype(
+PENDING_SAMPLE = np.dtype(
     [
         ("time_ms", "<i8"),
         ("current_a", "<f8"),
@@ -100,7 +100,7 @@ class Sequencer:
         np.minimum.at(horizon, owners[unsettled], start[unsettled])
 
         keep = _worth_keeping(settled, owners, waiting & ~settled)
-        pending = np.empty(len(keep), SAMPLE)
+        pending = np.empty(len(keep), PENDING_SAMPLE)
         pending["time_ms"], pending["settled"] = start[keep], settled[keep]
         for name in _VALUES:
             pending[name] = getattr(samples, name)[order[keep]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
-from kneecast.windows import intervals, legs
+from kneecast.windows import intervals, segments
 from kneecast.windows.grid import BIN_COUNT
 from kneecast.windows.ragged import changes, join
 
@@ -31,35 +31,35 @@ class Window:
     index: int
     counts: Records
     """COUNT records of the bins with any time, in order."""
-    legs: Records
-    """Tidy LEG records; never empty."""
+    segments: Records
+    """Tidy SEGMENT records; never empty."""
 
     @cached_property
     def intervals_ms(self) -> Ints:
         """The covered intervals, from the window's start."""
-        return intervals.union(legs.spans(self.legs))
+        return intervals.union(segments.spans(self.segments))
 
     @property
     def covered_s(self) -> float:
-        return int((self.legs["end_ms"] - self.legs["start_ms"]).sum()) / 1000
+        return int((self.segments["end_ms"] - self.segments["start_ms"]).sum()) / 1000
 
     @property
     def first_s(self) -> float:
         """Where covered time starts, on the cell's clock."""
-        return (self.index * WINDOW_MS + int(self.legs["start_ms"][0])) / 1000
+        return (self.index * WINDOW_MS + int(self.segments["start_ms"][0])) / 1000
 
     @property
     def last_s(self) -> float:
         """Where covered time ends, on the cell's clock."""
-        return (self.index * WINDOW_MS + int(self.legs["end_ms"][-1])) / 1000
+        return (self.index * WINDOW_MS + int(self.segments["end_ms"][-1])) / 1000
 
     @property
     def charged_ah(self) -> float:
-        return int(self.legs["charged_nc"].sum()) / legs.NANOCOULOMBS_PER_AH
+        return int(self.segments["charged_nc"].sum()) / segments.NANOCOULOMBS_PER_AH
 
     @property
     def discharged_ah(self) -> float:
-        return int(self.legs["discharged_nc"].sum()) / legs.NANOCOULOMBS_PER_AH
+        return int(self.segments["discharged_nc"].sum()) / segments.NANOCOULOMBS_PER_AH
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Window) and self._content() == other._content()
@@ -68,10 +68,10 @@ class Window:
         return hash(self._content())
 
     def _content(self) -> tuple[int, bytes, bytes]:
-        return self.index, self.counts.tobytes(), self.legs.tobytes()
+        return self.index, self.counts.tobytes(), self.segments.tobytes()
 
     def to_bytes(self) -> bytes:
-        body = zlib.compress(self.counts.tobytes() + self.legs.tobytes(), 1)
+        body = zlib.compress(self.counts.tobytes() + self.segments.tobytes(), 1)
         return _HEADER.pack(FORMAT_VERSION, self.index, len(self.counts)) + body
 
     @classmethod
@@ -80,7 +80,9 @@ class Window:
         if version != FORMAT_VERSION:
             raise BadInput(f"a stored window has format {version}, which needs a newer Kneecast")
         body = zlib.decompress(data[_HEADER.size :])
-        return cls(index, np.frombuffer(body, COUNT, bins), np.frombuffer(body, legs.LEG, offset=bins * COUNT.itemsize))
+        return cls(
+            index, np.frombuffer(body, COUNT, bins), np.frombuffer(body, segments.SEGMENT, offset=bins * COUNT.itemsize)
+        )
 
 
 def histogram(windows: Iterable[Window]) -> Floats:
@@ -118,6 +120,6 @@ def merge(stored: Window, new: Window) -> Merged:
     if both_ms < stored_ms + new_ms or len(both) > MOST_INTERVALS:
         return Merged(stored if stored_ms >= new_ms else new, both_ms - max(stored_ms, new_ms))
     counts, _ = sum_counts(*((0, part.counts["bin"], part.counts["ms"]) for part in (stored, new)))
-    all_legs = join(stored.legs, new.legs)
-    all_legs, _ = legs.tidy(all_legs, np.zeros(len(all_legs), np.int64))
-    return Merged(Window(stored.index, counts, all_legs), 0)
+    all_segments = join(stored.segments, new.segments)
+    all_segments, _ = segments.tidy(all_segments, np.zeros(len(all_segments), np.int64))
+    return Merged(Window(stored.index, counts, all_segments), 0)

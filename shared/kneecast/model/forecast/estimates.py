@@ -11,14 +11,14 @@ from kneecast.features import feature_values
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.life.predictor import Predictor
-from kneecast.model.life.state import Asked, Evidence, Moments
+from kneecast.model.life.state import Asked, Evidence, States
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 
 _POINTS, _POINTS_PAST_END = 40, 10
 _STALE = 0.05
 """Once this share of a cell's age has passed since its latest reading, telemetry alone may tell more."""
-_UNFAMILIAR_DOUBT = 2.0
+_UNFAMILIAR_ERROR_SCALE = 2.0
 _FAR_LONGER = 1.5
 
 
@@ -98,7 +98,7 @@ def _options(parts: Parts, predictors: dict[Evidence, Predictor], case: Case) ->
 def _run(
     parts: Parts,
     predictor: Predictor,
-    moments: Moments,
+    moments: States,
     cases: list[Case],
     fade: FadeModel | None,
     without_fold: int | None,
@@ -106,9 +106,9 @@ def _run(
     outlook, calibration = predictor.predict(moments, fade, without_fold), predictor.calibration
     now_s = np.array([case.age_s for case in cases])
     as_new = outlook.age_s <= parts.reader.youngest_s
-    least_doubt = np.maximum(as_new, [_UNFAMILIAR_DOUBT * bool(case.objection) for case in cases])
-    doubt = np.maximum(calibration.doubt(outlook.distance), least_doubt)
-    life_width, knee_width = calibration.half_widths(outlook.life_s, outlook.stage, doubt)
+    least_scale = np.maximum(as_new, [_UNFAMILIAR_ERROR_SCALE * bool(case.objection) for case in cases])
+    error_scale = np.maximum(calibration.error_scale(outlook.distance), least_scale)
+    life_width, knee_width = calibration.half_widths(outlook.life_s, outlook.stage, error_scale)
     sides = np.array([0, -1, 1])
     life_s = outlook.life_s[:, None] * np.exp(life_width[:, None] * sides)
     life_s = np.maximum(life_s, np.where(outlook.life_s > outlook.age_s, outlook.age_s, 0)[:, None])
@@ -142,7 +142,7 @@ def _run(
     ]
 
 
-def _drivers(moments: Moments, fade: FadeModel) -> list[list[str]]:
+def _drivers(moments: States, fade: FadeModel) -> list[list[str]]:
     """The features that most change each cell's present fade, found by setting each to its training mean in turn."""
     values = feature_values(fade.features, moments.age_s, moments.shares, np.zeros_like(moments.shares))
     typical = fade.posterior.centre

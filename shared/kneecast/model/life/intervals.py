@@ -42,10 +42,10 @@ class Spread:
         return cls(np.interp(STAGES, [0, 1], [0.7, 0.15]), -np.log(1.001 - _QUANTILES).clip(max=0) / np.log(10))
 
     @classmethod
-    def fit(cls, errors: Floats, stage: Floats, doubt: Floats, cells: int) -> "Spread":
+    def fit(cls, errors: Floats, stage: Floats, error_scale: Floats, cells: int) -> "Spread":
         if not len(errors):
             return cls.assumed()
-        size = np.abs(errors) / doubt
+        size = np.abs(errors) / error_scale
         weights = np.exp(-0.5 * ((STAGES[:, None] - stage) / _BANDWIDTH) ** 2) + 1e-9
         sizes = np.maximum(weights @ size / weights.sum(axis=1), _SMALLEST_ERROR)
         scores = size / np.interp(stage, STAGES, sizes)
@@ -87,13 +87,13 @@ class Calibration:
     """The share of each fold's lives that intervals calibrated on the other folds held."""
     longest_life_s: float = np.inf
 
-    def half_widths(self, life_s: Floats, stage: Floats, doubt: Floats) -> tuple[Floats, Floats]:
+    def half_widths(self, life_s: Floats, stage: Floats, error_scale: Floats) -> tuple[Floats, Floats]:
         """Of life and knee. Held-out errors say nothing of lives longer than any yet seen, so those get more."""
         unseen = _UNSEEN_SHARE * np.log(np.maximum(life_s / self.longest_life_s, 1))
-        life, knee = (np.hypot(doubt * spread.half_width(stage), unseen) for spread in (self.life, self.knee))
+        life, knee = (np.hypot(error_scale * spread.half_width(stage), unseen) for spread in (self.life, self.knee))
         return life, knee
 
-    def doubt(self, distance: Floats) -> Floats:
+    def error_scale(self, distance: Floats) -> Floats:
         """How the error grows with the distance from any state that a donor passed through."""
         nearest = 0.4 if self.cells >= FEWEST_CELLS else 1
         return np.asarray(np.clip(distance / self.usual_distance, nearest, 6) ** 0.6)

@@ -9,9 +9,9 @@ from kneecast.arrays import Floats, Ints
 from kneecast.health.knees import LIFE, bisector
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.intervals import LEADS, Calibration
-from kneecast.model.life.regressors import Pace, balance
-from kneecast.model.life.similar_cells import AHEAD, Donors, share_of_remaining
-from kneecast.model.life.state import OWN_INPUTS, PAST, Evidence, Moments
+from kneecast.model.life.regressors import LifeRegressor, balance
+from kneecast.model.life.similar_cells import AHEAD, SimilarCells, share_of_remaining
+from kneecast.model.life.state import OWN_INPUTS, PAST, Evidence, States
 from kneecast.model.track import first_crossing, sample
 
 REPLAY_WEIGHT = 0.05
@@ -24,7 +24,7 @@ _LEAST_REMAINING = 0.002
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class PointForecasts:
     """A point forecast for each moment. Times are ages."""
 
     age_s: Floats
@@ -68,12 +68,12 @@ class Predictor:
     level: float
     centre: Floats
     spread: Floats
-    paces: tuple[Pace, ...]
+    paces: tuple[LifeRegressor, ...]
     """One for each fold, fitted without that fold's cells. A new cell gets their mean."""
-    donors: Donors
+    donors: SimilarCells
     calibration: Calibration
 
-    def predict(self, moments: Moments, fade: FadeModel | None, without_fold: int | None = None) -> Outlook:
+    def predict(self, moments: States, fade: FadeModel | None, without_fold: int | None = None) -> PointForecasts:
         """Forecast every moment; with `without_fold`, as if that fold's cells had never been seen."""
         if len(self.paces) == 1:
             without_fold = None
@@ -112,7 +112,7 @@ class Predictor:
         # The more of the curve has been measured, the more its own bisector counts against the regressed share.
         trust = np.clip(age_s / life_s, 0.5, 1)
         knee_share = trust * bisector(whole) + (1 - trust) * np.clip(knee_share, 0.05, 1)
-        return Outlook(age_s, life_s, knee_share * life_s, np.clip(has_knee, 0, 1), future, donors, distance)
+        return PointForecasts(age_s, life_s, knee_share * life_s, np.clip(has_knee, 0, 1), future, donors, distance)
 
 
 def standardise(inputs: Floats, centre: Floats, spread: Floats) -> Floats:

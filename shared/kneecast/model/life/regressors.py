@@ -1,4 +1,4 @@
-"""Pace: from a cell's state straight to its life.
+"""LifeRegressor: from a cell's state straight to its life.
 
 Three unlike learners are averaged, because which one is best changes from fleet to fleet. Trees cannot stray outside
 what they saw; a smooth kernel over every input extrapolates; a Gaussian process with its own length scales over a few
@@ -86,7 +86,7 @@ def _relevance(x: Floats, age_s: Floats, lives: Lives, own_inputs: int) -> Float
 
 
 @dataclass(frozen=True, eq=False)
-class Pace:
+class LifeRegressor:
     """The three learners, fitted to one set of cells. Inputs are standardised."""
 
     forest: Forest
@@ -95,7 +95,9 @@ class Pace:
     sharp_columns: Ints
 
     @classmethod
-    def fit(cls, x: Floats, age_s: Floats, lives: Lives, own_inputs: int, random: np.random.Generator) -> "Pace":
+    def fit(
+        cls, x: Floats, age_s: Floats, lives: Lives, own_inputs: int, random: np.random.Generator
+    ) -> "LifeRegressor":
         forest = Forest.grow(x, _targets(age_s, lives, *_TREES), TREES, int(random.integers(2**31)))
         smooth = SmoothFit(x, age_s, _relevance(x, age_s, lives, own_inputs), random).posterior(lives)
         y = _targets(age_s, lives, *_SHARP)

@@ -13,7 +13,7 @@ from kneecast.arrays import Floats, Ints
 from kneecast.features import feature_values
 from kneecast.health.knees import LIFE
 from kneecast.model.fade import FadeModel
-from kneecast.model.life.state import Moments
+from kneecast.model.life.state import States
 from kneecast.model.track import Track, first_crossing, sample
 
 NEIGHBOURS = 5
@@ -29,7 +29,7 @@ _SMOOTHING_LIFE = 0.025
 
 
 @dataclass(frozen=True, eq=False)
-class Donors:
+class SimilarCells:
     """Training cells that reached the end: the states they passed through, and their paths over `LIFE`."""
 
     cell_ids: tuple[str, ...]
@@ -42,7 +42,9 @@ class Donors:
     """Time in the fade model's ranges: (donors, ranges, LIFE)."""
 
     @classmethod
-    def of(cls, tracks: Sequence[Track], lives_s: Floats, states: Sequence[Floats], fade: FadeModel | None) -> "Donors":
+    def of(
+        cls, tracks: Sequence[Track], lives_s: Floats, states: Sequence[Floats], fade: FadeModel | None
+    ) -> "SimilarCells":
         soh = np.array([track.curve.at(LIFE * life_s) for track, life_s in zip(tracks, lives_s, strict=True)])
         shares = np.array([_share_path(track, life_s, fade) for track, life_s in zip(tracks, lives_s, strict=True)])
         first_states = np.cumsum([0, *map(len, states)])[:-1]
@@ -66,7 +68,7 @@ class Donors:
         soh = self.mean_soh(chosen, stage[:, None] + (1 - stage[:, None]) * AHEAD)
         return np.asarray(soh[:, :1] - soh)
 
-    def feature_fade(self, chosen: Ints, moments: Moments, life_s: Floats, fade: FadeModel) -> Floats:
+    def feature_fade(self, chosen: Ints, moments: States, life_s: Floats, fade: FadeModel) -> Floats:
         """The SoH that the fade model takes from each chosen donor's replayed features: (cells, donors, `_OVERRUN`)."""
         stage, remaining_s = (moments.age_s / life_s)[:, None], (life_s - moments.age_s)[:, None]
         paths = self.shares[chosen]

@@ -42,7 +42,7 @@ class Asked(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class States:
     """One row for each cell and moment."""
 
     age_s: Floats
@@ -54,12 +54,12 @@ class Moments:
     shares: Floats
     """Recent time in the fade model's ranges."""
 
-    def __getitem__(self, rows: Bools | Ints) -> "Moments":
-        return Moments(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: Bools | Ints) -> "States":
+        return States(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class StateBuilder:
     """Turns tracks into moments for one model."""
 
     level: float
@@ -76,7 +76,7 @@ class Reader:
     def has_temperature(self) -> bool:
         return any(one.stream == "T" for one in self.meter.ranges)
 
-    def moments(self, evidence: Evidence, asked: Sequence[Asked]) -> Moments:
+    def moments(self, evidence: Evidence, asked: Sequence[Asked]) -> States:
         """Each track's state at each of its ages, from its data until then. With capacity, these are ages of readings.
 
         Only what reads a track is done track by track: the rest costs far less for all rows at once.
@@ -89,10 +89,10 @@ class Reader:
             past_soh, fall = _stacked([_trends(one.track.curve, one.age_s) for one in asked])
             inputs = _capacity_inputs(age_s, past_soh, fall, self.level)
         if evidence == "capacity":
-            return Moments(age_s, inputs, past_soh, read_s, np.empty((len(age_s), 0)))
+            return States(age_s, inputs, past_soh, read_s, np.empty((len(age_s), 0)))
         assert asked[0].fade
         use, recent = self._use(np.concatenate([self._time_used(one) for one in asked]))
-        return Moments(age_s, np.concatenate([inputs, use], axis=1), past_soh, read_s, recent[:, asked[0].fade.columns])
+        return States(age_s, np.concatenate([inputs, use], axis=1), past_soh, read_s, recent[:, asked[0].fade.columns])
 
     def as_new(self, track: Track) -> Asked:
         """Stands for a cell too young to have a state: its first reading, and no fade."""

@@ -10,12 +10,12 @@ from kneecast.health.curve import Curve
 from kneecast.model.fade import FOLDS, FadeModel
 from kneecast.model.life.intervals import FEWEST_CELLS, Calibration
 from kneecast.model.life.predictor import Predictor, standardise
-from kneecast.model.life.regressors import Pace, SmoothFit, balance
-from kneecast.model.life.similar_cells import MOST_DONORS, Donors
-from kneecast.model.life.state import OWN_INPUTS, Asked, Evidence, Moments, Reader
+from kneecast.model.life.regressors import LifeRegressor, SmoothFit, balance
+from kneecast.model.life.similar_cells import MOST_DONORS, SimilarCells
+from kneecast.model.life.state import OWN_INPUTS, Asked, Evidence, StateBuilder, States
 from kneecast.model.track import Track
 from kneecast.model.training.held_out import calibrate
-from kneecast.model.training.lifetimes import Fates
+from kneecast.model.training.lifetimes import Lifetimes
 
 STATES, FEWEST_STATES_PER_CELL, MOST_STATES_PER_CELL = 2500, 16, 32
 EARLIEST_STAGE = 0.02
@@ -28,7 +28,7 @@ class _Rows:
     """The sampled states of the training cells, in order of cell and age."""
 
     evidence: Evidence
-    moments: Moments
+    moments: States
     cells: Ints
     folds: Ints
     centre: Floats
@@ -44,28 +44,30 @@ class _Rows:
 
 
 def fit_predictors(
-    tracks: Sequence[Track], fates: Fates, reader: Reader, fade: FadeModel | None, seed: int
-) -> tuple[list[Predictor], Fates]:
-    """A predictor for each kind of evidence that the dead cells offer, and the fates with survivors' guessed lives."""
+    tracks: Sequence[Track], lifetimes: Lifetimes, reader: StateBuilder, fade: FadeModel | None, seed: int
+) -> tuple[list[Predictor], Lifetimes]:
+    """A predictor for each kind of evidence that the dead cells offer, and the lifetimes with survivors' guessed lives."""
     kinds: list[Evidence] = ["capacity", "both", "telemetry"] if fade else ["capacity"]
-    tables = [rows for evidence in kinds if (rows := _sample(evidence, tracks, fates, reader, fade))]
-    dead_counts = [int(fates.dead[np.unique(rows.cells)].sum()) for rows in tables]
+    tables = [rows for evidence in kinds if (rows := _sample(evidence, tracks, lifetimes, reader, fade))]
+    dead_counts = [int(lifetimes.dead[np.unique(rows.cells)].sum()) for rows in tables]
     enough = max(min(FEWEST_CELLS, max(dead_counts, default=0)), 1)
     tables = [rows for rows, dead in zip(tables, dead_counts, strict=True) if dead >= enough]
     if not tables:
-        return [], fates
-    fates = _guess_survivors(tables[0], fates, np.random.default_rng(seed))
-    return [_fit(rows, tracks, fates, reader.level, fade, np.random.default_rng(seed)) for rows in tables], fates
+        return [], lifetimes
+    lifetimes = _guess_survivors(tables[0], lifetimes, np.random.default_rng(seed))
+    return [
+        _fit(rows, tracks, lifetimes, reader.level, fade, np.random.default_rng(seed)) for rows in tables
+    ], lifetimes
 
 
 def _sample(
-    evidence: Evidence, tracks: Sequence[Track], fates: Fates, reader: Reader, fade: FadeModel | None
+    evidence: Evidence, tracks: Sequence[Track], lifetimes: Lifetimes, reader: StateBuilder, fade: FadeModel | None
 ) -> _Rows | None:
-    parts, cells, typical_s = [], [], fates.typical_life_s
+    parts, cells, typical_s = [], [], lifetimes.typical_life_s
     states = min(max(STATES // len(tracks), FEWEST_STATES_PER_CELL), MOST_STATES_PER_CELL)
-    shortest_s = fates.life_s[fates.dead].min(initial=np.inf)
+    shortest_s = lifetimes.life_s[lifetimes.dead].min(initial=np.inf)
     for cell, track in enumerate(tracks):
-        life_s, dead, curve, usage = fates.life_s[cell], fates.dead[cell], track.curve, track.usage
+        life_s, dead, curve, usage = lifetimes.life_s[cell], lifetimes.dead[cell], track.curve, track.usage
         # A very young survivor would only teach the model its own guess.
         if (evidence != "capacity" and not usage) or life_s < shortest_s / 2:
             continue
@@ -94,21 +96,21 @@ def _sample(
     return _Rows(evidence, moments, np.array(cells), folds, inputs.mean(axis=0).filled(0), spread)
 
 
-def _guess_survivors(rows: _Rows, fates: Fates, random: np.random.Generator) -> Fates:
+def _guess_survivors(rows: _Rows, lifetimes: Lifetimes, random: np.random.Generator) -> Lifetimes:
     """Give each survivor the life forecast from its latest state.
 
     The first cells to die are the short-lived ones, so pace learnt from them alone runs short. A survivor's later
     state tells more of its life than its early ones do, and each round passes that knowledge back to them.
     """
-    x, age_s, dead = rows.x, rows.moments.age_s, fates.dead[rows.cells]
+    x, age_s, dead = rows.x, rows.moments.age_s, lifetimes.dead[rows.cells]
     latest = np.flatnonzero(np.r_[np.diff(rows.cells) != 0, True] & ~dead)
     if not len(latest):
-        return fates
-    life_s, survivors = fates.life_s.copy(), rows.cells[latest]
-    guessed = replace(fates, life_s=life_s)
+        return lifetimes
+    life_s, survivors = lifetimes.life_s.copy(), rows.cells[latest]
+    guessed = replace(lifetimes, life_s=life_s)
     weights = balance(x.shape[1], rows.own_inputs)
     first = SmoothFit(x[dead], age_s[dead], weights, random)
-    life_s[survivors] = first.life_s(fates.lives(rows.cells[dead]), x[latest], age_s[latest])
+    life_s[survivors] = first.life_s(lifetimes.lives(rows.cells[dead]), x[latest], age_s[latest])
     folds = [fold for fold in np.unique(rows.folds[latest]) if (dead & (rows.folds != fold)).any()]
     fits = [SmoothFit(x[rows.folds != fold], age_s[rows.folds != fold], weights, random) for fold in folds]
     for _ in range(_ROUNDS):
@@ -121,22 +123,25 @@ def _guess_survivors(rows: _Rows, fates: Fates, random: np.random.Generator) -> 
 def _fit(
     rows: _Rows,
     tracks: Sequence[Track],
-    fates: Fates,
+    lifetimes: Lifetimes,
     level: float,
     fade: FadeModel | None,
     random: np.random.Generator,
 ) -> Predictor:
-    x, age_s, dead = rows.x, rows.moments.age_s, fates.dead[rows.cells]
+    x, age_s, dead = rows.x, rows.moments.age_s, lifetimes.dead[rows.cells]
     cells = np.sort(random.permutation(np.unique(rows.cells[dead]))[:MOST_DONORS])
     states = [x[rows.cells == cell] * balance(x.shape[1], rows.own_inputs) for cell in cells]
     replayed = None if rows.evidence == "capacity" else fade
-    donors = Donors.of([tracks[cell] for cell in cells], fates.life_s[cells], states, replayed)
+    donors = SimilarCells.of([tracks[cell] for cell in cells], lifetimes.life_s[cells], states, replayed)
     can_hold_out = len(np.unique(donors.folds)) > 1
     subsets = [rows.folds != fold for fold in range(FOLDS)] if can_hold_out else [rows.folds >= 0]
-    paces = [Pace.fit(x[kept], age_s[kept], fates.lives(rows.cells[kept]), rows.own_inputs, random) for kept in subsets]
+    paces = [
+        LifeRegressor.fit(x[kept], age_s[kept], lifetimes.lives(rows.cells[kept]), rows.own_inputs, random)
+        for kept in subsets
+    ]
     predictor = Predictor(rows.evidence, level, rows.centre, rows.spread, tuple(paces), donors, Calibration())
     if not can_hold_out:
         return predictor
     return replace(
-        predictor, calibration=calibrate(predictor, rows.moments[dead], rows.cells[dead], tracks, fates, fade)
+        predictor, calibration=calibrate(predictor, rows.moments[dead], rows.cells[dead], tracks, lifetimes, fade)
     )

@@ -8,27 +8,34 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.intervals import FEWEST_CELLS, LEADS, Calibration, Spread, conformal_level
-from kneecast.model.life.predictor import Outlook, Predictor
-from kneecast.model.life.state import Moments
+from kneecast.model.life.predictor import PointForecasts, Predictor
+from kneecast.model.life.state import States
 from kneecast.model.track import Track
-from kneecast.model.training.lifetimes import Fates
+from kneecast.model.training.lifetimes import Lifetimes
 
 _SMALLEST_ERROR_SOH = 3e-4
 
 
 def calibrate(
-    predictor: Predictor, moments: Moments, cells: Ints, tracks: Sequence[Track], fates: Fates, fade: FadeModel | None
+    predictor: Predictor,
+    moments: States,
+    cells: Ints,
+    tracks: Sequence[Track],
+    lifetimes: Lifetimes,
+    fade: FadeModel | None,
 ) -> Calibration:
     """`cells` gives the dead cell that each moment belongs to."""
     folds = np.array([tracks[cell].fold for cell in cells])
     order = np.argsort(folds, kind="stable")
     moments, cells, folds = moments[order], cells[order], folds[order]
 
-    def held_out(calibration: Calibration) -> Outlook:
+    def held_out(calibration: Calibration) -> PointForecasts:
         trial = replace(predictor, calibration=calibration)
         parts = [trial.predict(moments[folds == fold], fade and fade.without(fold), fold) for fold in np.unique(folds)]
         parts = [replace(part, donors=part.donors[:, :1]) for part in parts]  # folds may leave unequal numbers
-        return Outlook(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Outlook)))
+        return PointForecasts(
+            *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(PointForecasts))
+        )
 
     def true_soh(age_s: Floats) -> Floats:
         soh = np.empty_like(age_s)
@@ -37,44 +44,46 @@ def calibrate(
         return soh
 
     calibration = replace(
-        predictor.calibration, cells=len(np.unique(cells)), longest_life_s=float(fates.life_s[cells].max())
+        predictor.calibration, cells=len(np.unique(cells)), longest_life_s=float(lifetimes.life_s[cells].max())
     )
     if predictor.evidence == "telemetry":
         borrowed = held_out(replace(calibration, summed_weight=0.0)).soh[:, 0]
         apart, error = moments.past_soh[:, -1] - borrowed, true_soh(moments.age_s) - borrowed
         calibration = replace(calibration, summed_weight=float(np.clip(apart @ error / (apart @ apart + 1e-12), 0, 1)))
     outlook = held_out(calibration)
-    calibration = _with_spreads(calibration, outlook, cells, folds, fates)
+    calibration = _with_spreads(calibration, outlook, cells, folds, lifetimes)
     age_s = outlook.age_s[:, None] + LEADS * outlook.remaining_s[:, None]
-    return _with_band(calibration, outlook, np.where(age_s <= fates.life_s[cells, None], true_soh(age_s), np.nan))
+    return _with_band(calibration, outlook, np.where(age_s <= lifetimes.life_s[cells, None], true_soh(age_s), np.nan))
 
 
-def _with_spreads(calibration: Calibration, outlook: Outlook, cells: Ints, folds: Ints, fates: Fates) -> Calibration:
+def _with_spreads(
+    calibration: Calibration, outlook: PointForecasts, cells: Ints, folds: Ints, lifetimes: Lifetimes
+) -> Calibration:
     usual, far = np.quantile(outlook.distance, [0.9, 0.98]).clip(0.3).tolist()
     calibration = replace(calibration, usual_distance=usual, strange_distance=max(1.4 * usual, far))
-    doubt, stage = calibration.doubt(outlook.distance), outlook.stage
+    error_scale, stage = calibration.error_scale(outlook.distance), outlook.stage
     life_errors, knee_errors = (
-        np.log(fates.life_s[cells] / outlook.life_s),
-        np.log(fates.knee_s[cells] / outlook.knee_s),
+        np.log(lifetimes.life_s[cells] / outlook.life_s),
+        np.log(lifetimes.knee_s[cells] / outlook.knee_s),
     )
     bent, held = np.isfinite(knee_errors), np.empty(len(cells), bool)
     for own in (folds == fold for fold in np.unique(folds)):
-        others = Spread.fit(life_errors[~own], stage[~own], doubt[~own], calibration.cells)
-        held[own] = np.abs(life_errors[own]) <= doubt[own] * others.half_width(stage[own])
+        others = Spread.fit(life_errors[~own], stage[~own], error_scale[~own], calibration.cells)
+        held[own] = np.abs(life_errors[own]) <= error_scale[own] * others.half_width(stage[own])
     return replace(
         calibration,
-        life=Spread.fit(life_errors, stage, doubt, calibration.cells),
-        knee=Spread.fit(knee_errors[bent], stage[bent], doubt[bent], len(np.unique(cells[bent]))),
+        life=Spread.fit(life_errors, stage, error_scale, calibration.cells),
+        knee=Spread.fit(knee_errors[bent], stage[bent], error_scale[bent], len(np.unique(cells[bent]))),
         median_error=float(np.median(np.abs(np.expm1(-life_errors)))),
         coverage=round(float(held.mean()), 3),
     )
 
 
-def _with_band(calibration: Calibration, outlook: Outlook, truth: Floats) -> Calibration:
+def _with_band(calibration: Calibration, outlook: PointForecasts, truth: Floats) -> Calibration:
     """`truth` is SoH at each of `LEADS`, and NaN past the true end of life."""
     present = float(np.nanquantile(np.abs(truth[:, 0] - outlook.soh[:, 0]), 0.9))
     calibration = replace(calibration, present_error_soh=max(present, _SMALLEST_ERROR_SOH))
-    half_width = calibration.doubt(outlook.distance) * calibration.life.half_width(outlook.stage)
+    half_width = calibration.error_scale(outlook.distance) * calibration.life.half_width(outlook.stage)
     soh, below, above = outlook.band(np.broadcast_to(LEADS, truth.shape), half_width, calibration)
     scores = [score[np.isfinite(score)] for score in np.maximum((soh - truth) / below, (truth - soh) / above).T]
     factors = [np.quantile(score, conformal_level(calibration.cells)) if len(score) else 1 for score in scores]

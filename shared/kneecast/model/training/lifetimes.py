@@ -13,7 +13,7 @@ from kneecast.settings import CohortSettings
 
 
 @dataclass(frozen=True, eq=False)
-class Fates:
+class Lifetimes:
     """What became of each training cell. A survivor's life is its age, or later a guess; its knee is unknown (NaN)."""
 
     dead: Bools
@@ -22,7 +22,7 @@ class Fates:
     has_knee: Floats
 
     @classmethod
-    def of(cls, curves: Sequence[Curve], level: float) -> "Fates":
+    def of(cls, curves: Sequence[Curve], level: float) -> "Lifetimes":
         seen = [observe_curve(curve, 0.0, CohortSettings(eol_soh=level)) for curve in curves]
         return cls(
             np.array([one.eol.observed for one in seen], bool),

@@ -18,12 +18,12 @@ from kneecast.model.fade import FEWEST_ROWS, FOLDS, FadeModel, FadeTable
 from kneecast.model.forecast.peers import KnownUse, Peers
 from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.life.predictor import Predictor
-from kneecast.model.life.state import Reader
+from kneecast.model.life.state import StateBuilder
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 from kneecast.model.training.fitting import EARLIEST_STAGE, fit_predictors
-from kneecast.model.training.lifetimes import Fates
+from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S
 from kneecast.windows.grid import BIN_COUNT, TEMPERATURE
@@ -69,15 +69,15 @@ class Survey:
         if with_temperature < _MOSTLY * len(self._with_telemetry):
             self.seconds[TEMPERATURE.span] = 0
         self.new_soh = float(np.median([track.curve.soh[0] for track in self.tracks]))
-        self.fates = Fates.of([track.curve for track in self.tracks], settings.eol_soh)
+        self.lifetimes = Lifetimes.of([track.curve for track in self.tracks], settings.eol_soh)
 
     @property
     def windows_per_step(self) -> int:
-        return max(round(self.fates.typical_life_s / STEPS_PER_LIFE / WINDOW_S), 1)
+        return max(round(self.lifetimes.typical_life_s / STEPS_PER_LIFE / WINDOW_S), 1)
 
     def metered(self, meter: Meter, seed: int) -> list[Track]:
         """The second pass: the tracks with their usage and folds."""
-        folds = _folds(self.fates.life_s, self.fates.dead, seed)
+        folds = _folds(self.lifetimes.life_s, self.lifetimes.dead, seed)
         tracks = [replace(track, fold=int(fold)) for track, fold in zip(self.tracks, folds, strict=True)]
         for done, (index, position) in enumerate(self._with_telemetry.items()):
             if done % 50 == 0:
@@ -127,33 +127,35 @@ def _fit_parts(histories: Sequence[CellHistory], settings: CohortSettings, seed:
     fade = fade and replace(fade, columns=np.arange(len(fingerprint), len(kept)))
     meter = replace(meter, ranges=tuple(meter.ranges[column] for column in kept))
     tracks = [replace(track, usage=track.usage.keep(kept) if track.usage and fade else None) for track in tracks]
-    youngest_s = EARLIEST_STAGE * survey.fates.typical_life_s
-    reader = Reader(settings.eol_soh, meter, len(fingerprint) if fade else 0, survey.new_soh, youngest_s)
+    youngest_s = EARLIEST_STAGE * survey.lifetimes.typical_life_s
+    reader = StateBuilder(settings.eol_soh, meter, len(fingerprint) if fade else 0, survey.new_soh, youngest_s)
 
     say("fitting pace and calibrating intervals")
-    predictors, guessed = fit_predictors(tracks, survey.fates, reader, fade, seed)
+    predictors, guessed = fit_predictors(tracks, survey.lifetimes, reader, fade, seed)
     card = _card(survey, guessed, predictors, fade, meter, settings)
     for level in levels[1:]:
-        for_knee, _ = fit_predictors(tracks, Fates.of(curves, level), replace(reader, level=level), fade, seed)
+        for_knee, _ = fit_predictors(tracks, Lifetimes.of(curves, level), replace(reader, level=level), fade, seed)
         predictors += for_knee
         if not for_knee:
             note = f"no cell has fallen to knee_soh ({level:.0%}), so knees cannot be forecast"
             card = card.model_copy(update={"notes": [*card.notes, note]})
     known_use = KnownUse.of([track.usage for track in tracks if track.usage], meter, reader.fingerprint_ranges)
     folds = tuple(track.fold for track in tracks)
-    return Parts(settings, card, folds, reader, fade, Peers.of(curves, survey.fates.dead), known_use, tuple(predictors))
+    return Parts(
+        settings, card, folds, reader, fade, Peers.of(curves, survey.lifetimes.dead), known_use, tuple(predictors)
+    )
 
 
 def _card(
     survey: Survey,
-    guessed: Fates,
+    guessed: Lifetimes,
     predictors: list[Predictor],
     fade: FadeModel | None,
     meter: Meter,
     settings: CohortSettings,
 ) -> ModelCard:
-    fates, notes = survey.fates, []
-    dead, age_s = int(fates.dead.sum()), fates.life_s[~fates.dead]
+    lifetimes, notes = survey.lifetimes, []
+    dead, age_s = int(lifetimes.dead.sum()), lifetimes.life_s[~lifetimes.dead]
     usual = next(
         (one for kind in ("both", "capacity", "telemetry") for one in predictors if one.evidence == kind), None
     )
@@ -178,7 +180,7 @@ def _card(
         notes.append(
             "held-out errors are large: these cells may not be of one kind, or their readings may be unreliable"
         )
-    if calibration and not np.nansum(fates.has_knee):
+    if calibration and not np.nansum(lifetimes.has_knee):
         notes.append("no training cell had a knee before end of life; to look for a later one, lower knee_soh")
     if not fade:
         notes.append("there is too little telemetry between capacity readings, so capacity alone is used")
@@ -187,7 +189,7 @@ def _card(
     if survey.left_out:
         notes.append(f"{survey.left_out} cells were left out: under two capacity readings, or never above end of life")
     typical_s = (
-        float(np.median(guessed.life_s[guessed.dead | (guessed.life_s > fates.life_s)])) if calibration else None
+        float(np.median(guessed.life_s[guessed.dead | (guessed.life_s > lifetimes.life_s)])) if calibration else None
     )
     return ModelCard(
         cell_ids=[track.cell_id for track in survey.tracks],

@@ -1,7 +1,7 @@
-"""Legs: the stretches of charge, discharge or anything else that tile a window's covered time.
+"""Segments: the stretches of charge, discharge or anything else that tile a window's covered time.
 
 They give a window its covered intervals and its throughput, and are all that deriving capacity needs. Tidying gives
-the same legs in whatever order the pieces arrive.
+the same segments in whatever order the pieces arrive.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from kneecast.windows.ragged import changes
 from kneecast.windows.samples import Samples
 
 DISCHARGE, MIXED, CHARGE = -1, 0, 1
-SHORTEST_LEG_MS = 60_000
-"""Shorter legs count as MIXED, like rests, so pulses and sensor noise cannot swell a window."""
+SHORTEST_SEGMENT_MS = 60_000
+"""Shorter segments count as MIXED, like rests, so pulses and sensor noise cannot swell a window."""
 NANOCOULOMBS_PER_AH = 3.6e12
 
-LEG = np.dtype(
+SEGMENT = np.dtype(
     [
         ("start_ms", "<i4"),  # from the window's start
         ("end_ms", "<i4"),
@@ -32,7 +32,7 @@ _IN_LANE = (1 << LANE_BITS) - 1
 
 
 def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms: Ints) -> tuple[Records, Ints]:
-    """The legs, with their owners, of sorted stretches of time in lanes, each between two rows of `samples`.
+    """The segments, with their owners, of sorted stretches of time in lanes, each between two rows of `samples`.
 
     Each end's current counts for half of the time. Cyclers log a step's end but not its start, and gateways neither,
     so holding the first current would be a per cent out on an hour's discharge sampled every 30 s.
@@ -49,7 +49,7 @@ def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms:
     opens = changes(kind)
     opens[1:] |= start_ms[1:] != end_ms[:-1]
     rows, nc_per_a = np.flatnonzero(opens), (end_ms - start_ms) * 5e5
-    made = np.empty(len(rows), LEG)
+    made = np.empty(len(rows), SEGMENT)
     made["kind"] = kind[rows]
     made["start_ms"], made["end_ms"] = start_ms[rows] & _IN_LANE, np.maximum.reduceat(end_ms, rows) & _IN_LANE
     for field, current_a in (("charged_nc", charging_a), ("discharged_nc", discharging_a)):
@@ -60,34 +60,34 @@ def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms:
     return made, start_ms[rows] >> LANE_BITS
 
 
-def spans(legs: Records, owners: Ints | int = 0) -> Ints:
-    """The legs as intervals, each owner's in its own lane."""
+def spans(segments: Records, owners: Ints | int = 0) -> Ints:
+    """The segments as intervals, each owner's in its own lane."""
     lanes = np.asarray(owners, np.int64) << LANE_BITS
-    return np.column_stack([lanes + legs["start_ms"], lanes + legs["end_ms"]])
+    return np.column_stack([lanes + segments["start_ms"], lanes + segments["end_ms"]])
 
 
-def tidy(legs: Records, owners: Ints) -> tuple[Records, Ints]:
-    """Sort disjoint legs by owner and time, join those of one kind that touch, and fold short ones into MIXED."""
-    if not len(legs):
-        return legs, owners
-    order = np.argsort((owners << LANE_BITS) + legs["start_ms"], kind="stable")
-    legs, owners = _join(legs.take(order), owners[order])
-    # A short leg at the edge of covered time may still grow, so it keeps its kind.
-    after_gap = _after_gap(legs, owners)
+def tidy(segments: Records, owners: Ints) -> tuple[Records, Ints]:
+    """Sort disjoint segments by owner and time, join those of one kind that touch, and fold short ones into MIXED."""
+    if not len(segments):
+        return segments, owners
+    order = np.argsort((owners << LANE_BITS) + segments["start_ms"], kind="stable")
+    segments, owners = _join(segments.take(order), owners[order])
+    # A short segment at the edge of covered time may still grow, so it keeps its kind.
+    after_gap = _after_gap(segments, owners)
     enclosed = ~after_gap & ~np.append(after_gap[1:], True)
-    legs["kind"][enclosed & (legs["end_ms"] - legs["start_ms"] < SHORTEST_LEG_MS)] = MIXED
-    return _join(legs, owners)
+    segments["kind"][enclosed & (segments["end_ms"] - segments["start_ms"] < SHORTEST_SEGMENT_MS)] = MIXED
+    return _join(segments, owners)
 
 
-def _after_gap(legs: Records, owners: Ints) -> Bools:
+def _after_gap(segments: Records, owners: Ints) -> Bools:
     after_gap = changes(owners)
-    after_gap[1:] |= legs["start_ms"][1:] != legs["end_ms"][:-1]
+    after_gap[1:] |= segments["start_ms"][1:] != segments["end_ms"][:-1]
     return after_gap
 
 
-def _join(legs: Records, owners: Ints) -> tuple[Records, Ints]:
-    first = np.flatnonzero(_after_gap(legs, owners) | changes(legs["kind"]))
-    joined = legs.take(first)
+def _join(segments: Records, owners: Ints) -> tuple[Records, Ints]:
+    first = np.flatnonzero(_after_gap(segments, owners) | changes(segments["kind"]))
+    joined = segments.take(first)
     for field, combine in (
         ("end_ms", np.maximum),
         ("charged_nc", np.add),
@@ -95,5 +95,5 @@ def _join(legs: Records, owners: Ints) -> tuple[Records, Ints]:
         ("lowest_v", np.minimum),
         ("highest_v", np.maximum),
     ):
-        joined[field] = combine.reduceat(legs[field], first)
+        joined[field] = combine.reduceat(segments[field], first)
     return joined, owners[first]
