@@ -1,4 +1,4 @@
-"""LifeRegressor: from a cell's state straight to its life.
+"""The life regressor: from a cell's state straight to its life.
 
 Three unlike learners are averaged, because which one is best changes from fleet to fleet. Trees cannot stray outside
 what they saw; a smooth kernel over every input extrapolates; a Gaussian process with its own length scales over a few

@@ -46,7 +46,7 @@ class _Rows:
 def fit_predictors(
     tracks: Sequence[Track], lifetimes: Lifetimes, reader: StateBuilder, fade: FadeModel | None, seed: int
 ) -> tuple[list[Predictor], Lifetimes]:
-    """A predictor for each kind of evidence that the dead cells offer, and the lifetimes with survivors' guessed lives."""
+    """A predictor for each kind of evidence that the dead cells offer, and lifetimes with survivors' guesses."""
     kinds: list[Evidence] = ["capacity", "both", "telemetry"] if fade else ["capacity"]
     tables = [rows for evidence in kinds if (rows := _sample(evidence, tracks, lifetimes, reader, fade))]
     dead_counts = [int(lifetimes.dead[np.unique(rows.cells)].sum()) for rows in tables]

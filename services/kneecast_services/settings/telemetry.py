@@ -1,0 +1,41 @@
+"""How telemetry is read and counted."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from kneecast.windows.accumulator import LONGEST_GAP_S, REORDER_ALLOWANCE_S
+from kneecast_services.settings.section import Seconds, Section
+
+
+class Ingest(Section):
+    group: str = "kneecast-ingestor"
+    start_from: Literal["earliest", "latest"] = "earliest"
+    longest_gap_s: float = Field(default=LONGEST_GAP_S, ge=30, le=86_400)
+    reorder_allowance_s: float = Field(default=REORDER_ALLOWANCE_S, ge=0, le=3600)
+    future_allowance_s: Seconds = 3600
+    silence_s: Seconds = 86_400
+    batch_interval_s: Seconds = 0.5
+    checkpoint_interval_s: Seconds = 10
+    backup_interval_s: Seconds = 3600
+    largest_message_bytes: int = Field(default=900_000, gt=0)
+    most_unregistered_cells: int = Field(default=200_000, ge=0)
+
+
+class Mapping(Section):
+    """How to read telemetry that is not in Kneecast's own form. Dots in a field's name step into nested objects."""
+
+    cell_id: str = "cell_id"
+    id_from_key: bool = False
+    time: str = "time_s"
+    time_unit: Literal["s", "ms", "us", "ns", "iso"] = "s"
+    time_zone: str | None = None
+    current: str = "current_a"
+    current_unit: Literal["A", "mA"] = "A"
+    discharge_positive: bool = False
+    voltage: str = "voltage_v"
+    voltage_unit: Literal["V", "mV"] = "V"
+    temperature: str = "temperature_c"
+    temperature_unit: Literal["C", "K", "F"] = "C"
+    decoder: str | None = None
+    """`module:function`, called with a message's value and key in place of the JSON parser."""

@@ -1,0 +1,35 @@
+"""The store's tables. Every change here needs a migration; a test compares the two.
+
+Columns ending in `_at` are wall-clock Unix seconds. Those ending in `_s` or `_ms` are on the cell's own clock.
+"""
+
+from kneecast_services.store.schema.base import metadata
+from kneecast_services.store.schema.fleet import cells, imports, readings, windows
+from kneecast_services.store.schema.results import alerts, forecast_history, forecasts, outbox, roll_ups
+from kneecast_services.store.schema.streams import identity, partitions, snapshots
+from kneecast_services.store.schema.training import activations, models, trainings
+
+__all__ = [
+    "NEW_DATA",
+    "NO_MODEL",
+    "activations",
+    "alerts",
+    "cells",
+    "forecast_history",
+    "forecasts",
+    "identity",
+    "imports",
+    "metadata",
+    "models",
+    "outbox",
+    "partitions",
+    "readings",
+    "roll_ups",
+    "snapshots",
+    "trainings",
+    "windows",
+]
+
+NO_MODEL = 0
+NEW_DATA = -1
+"""The value of `cells.current_for` while a cell's forecast is behind its data."""

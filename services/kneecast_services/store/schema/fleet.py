@@ -1,0 +1,62 @@
+"""What is known of each cell: its record, its windows and readings, and the files that they came from."""
+
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, Table, Text
+
+from kneecast_services.store.schema.base import ID, cell_key, metadata
+
+cells = Table(
+    "cells",
+    metadata,
+    cell_key(),
+    Column("cohort", ID, nullable=False),
+    Column("pack_id", ID),
+    Column("nominal_capacity_ah", Double),
+    Column("started_at_s", Double),
+    Column("retired_at_s", Double),
+    Column("labels", JSON, nullable=False),
+    Column("registered", Boolean, nullable=False),  # by a record or an import, rather than just by turning up
+    Column("silent", Boolean, nullable=False),
+    Column("revision", BigInteger, nullable=False),
+    Column("changed_at", Double, nullable=False),
+    Column("current_for", Integer, nullable=False),  # the model version of its forecast, NO_MODEL or NEW_DATA
+    Column("urgency", Double, nullable=False),  # as in `forecasts`
+    Index("cells_due", "cohort", "current_for", "urgency"),
+    Index("cells_registered", "registered"),
+)
+
+windows = Table(
+    "windows",
+    metadata,
+    cell_key(),
+    Column("window_index", Integer, primary_key=True, autoincrement=False),
+    Column("revision", BigInteger, nullable=False),  # the cell's, when this row last changed
+    Column("covered_s", Double, nullable=False),
+    Column("intervals", LargeBinary, nullable=False),  # `Window.intervals_ms` as little-endian 32-bit pairs
+    Column("data", LargeBinary, nullable=False),  # `Window.to_bytes`
+    Index("windows_changed", "cell_id", "revision"),
+)
+
+readings = Table(
+    "readings",
+    metadata,
+    cell_key(),
+    Column("time_ms", BigInteger, primary_key=True, autoincrement=False),
+    Column("source", Text, primary_key=True),
+    Column("capacity_ah", Double, nullable=False),
+    Column("revision", BigInteger, nullable=False),
+    Index("readings_changed", "cell_id", "revision"),
+)
+
+imports = Table(
+    "imports",  # what each imported file gave each cell
+    metadata,
+    Column("digest", Text, primary_key=True),
+    cell_key(),
+    Column("name", Text, nullable=False),
+    Column("offset_s", Double),
+    Column("first_s", Double),
+    Column("last_s", Double),
+    Column("detail", JSON, nullable=False),
+    Column("imported_at", Double, nullable=False),
+    Index("imports_by_cell", "cell_id"),
+)

@@ -1,0 +1,87 @@
+"""What the forecaster writes."""
+
+from typing import Any
+
+from sqlalchemy import JSON, Boolean, Column, Double, Index, Integer, LargeBinary, Table, Text
+
+from kneecast_services.store.schema.base import ID, SERIAL, cell_key, metadata
+
+
+def forecast_figures() -> list[Column[Any]]:
+    """The figures of a forecast, as columns for sorting and for Grafana."""
+    times = [f"{event}_{part}_s" for event in ("knee", "eol") for part in ("time", "lower", "upper")]
+    return [
+        Column("status", Text, nullable=False),
+        Column("soh", Double),
+        Column("knee_state", Text, nullable=False),
+        Column("eol_state", Text, nullable=False),
+        *(Column(name, Double) for name in times),
+        Column("horizon_s", Double),
+        Column("probability", Double),
+        Column("made_at", Double, nullable=False),
+    ]
+
+
+forecasts = Table(
+    "forecasts",  # each cell's latest
+    metadata,
+    cell_key(),
+    Column("cohort", ID, nullable=False),
+    Column("pack_id", ID),
+    Column("model_version", Integer, nullable=False),
+    Column("as_of_s", Double),
+    *forecast_figures(),
+    Column("eol_observed", Boolean, nullable=False),
+    Column("knee_observed", Boolean, nullable=False),
+    Column("urgency", Double, nullable=False),  # the riskiest cell has the lowest
+    Column("retired", Boolean, nullable=False),
+    Column("simulated", Boolean, nullable=False),
+    Column("alert_state", Text, nullable=False),
+    Column("alert_memory", Text, nullable=False),
+    Column("body", Text, nullable=False),  # the Forecast message
+    # These cover the lists and counts, which would otherwise read every row's body.
+    Index("forecasts_by_risk", "urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh"),
+    Index("forecasts_by_state", "cohort", "alert_state", "retired", "simulated", "status"),
+    Index("forecasts_by_pack", "pack_id", "urgency", "alert_state", "retired", "cohort", "cell_id"),
+)
+
+forecast_history = Table(
+    "forecast_history",
+    metadata,
+    cell_key(),
+    Column("as_of_s", Double, primary_key=True),
+    Column("model_version", Integer, primary_key=True, autoincrement=False),
+    Column("start_s", Double, nullable=False),
+    *forecast_figures(),
+)
+
+roll_ups = Table(
+    "roll_ups",  # a cache: any row may be deleted
+    metadata,
+    cell_key(),
+    Column("data", LargeBinary, nullable=False),
+    Column("derived", JSON, nullable=False),  # for Grafana: some [time_s, capacity_ah] of the full discharges
+)
+
+alerts = Table(
+    "alerts",
+    metadata,
+    cell_key(),
+    Column("transition", Integer, primary_key=True, autoincrement=False),
+    Column("state", Text, nullable=False),
+    Column("previous_state", Text, nullable=False),
+    Column("as_of_s", Double),
+    Column("raised_at", Double, nullable=False),
+    Index("alerts_by_time", "raised_at"),
+)
+
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("id", SERIAL, primary_key=True),
+    Column("kind", Text, nullable=False),  # forecast or alert
+    Column("cell_id", ID, nullable=False),
+    Column("body", Text, nullable=False),
+    Index("outbox_by_cell", "cell_id"),
+    sqlite_autoincrement=True,
+)

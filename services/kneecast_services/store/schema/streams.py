@@ -1,0 +1,31 @@
+"""Where the ingestors have got to in each partition."""
+
+from sqlalchemy import BigInteger, Column, Integer, LargeBinary, Table, Text
+
+from kneecast_services.store.schema.base import cell_key, metadata
+
+identity = Table(
+    "identity",  # one row: names this store's keys in Redis, and is locked by whoever publishes the outbox
+    metadata,
+    Column("store_id", Text, primary_key=True),
+)
+
+partitions = Table(
+    "partitions",
+    metadata,
+    Column("topic", Text, primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("epoch", BigInteger, nullable=False),  # raised by each worker that takes it
+    Column("saved_epoch", BigInteger, nullable=False),
+    Column("saved_sequence", BigInteger, nullable=False),
+    Column("saved_offset", BigInteger),
+)
+
+snapshots = Table(
+    "snapshots",  # open windows, as of the partition's saved offset
+    metadata,
+    Column("topic", Text, primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    cell_key(),
+    Column("state", LargeBinary, nullable=False),
+)
