@@ -77,7 +77,8 @@ class Replay:
     def _gather(self, owners: Any, columns: dict[str, Records]) -> None:
         events = np.zeros(len(columns["time_s"]), _EVENT)
         for name, values in (columns | {"owner": owners}).items():
-            events[name] = values
+            if name in (_EVENT.names or ()):
+                events[name] = values
         timely = (events["time_s"] >= self._from_s) & (events["time_s"] < self._until_s)
         self._events.append(events.compress(timely & (events["owner"] >= 0)))
 

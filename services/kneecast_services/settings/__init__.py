@@ -6,12 +6,11 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError
+from pydantic import BaseModel, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from kneecast.errors import BadInput, explain
 from kneecast.settings import CohortSettings
-from kneecast.windows.accumulator import LONGEST_GAP_S, REORDER_ALLOWANCE_S
 from kneecast_services.runtime import secrets
 from kneecast_services.settings.section import Seconds, Section
 from kneecast_services.settings.telemetry import Ingest, Mapping
@@ -26,6 +25,7 @@ class Topics(Section):
     capacity: TopicName = "kneecast.capacity"
     cells: TopicName = "kneecast.cells"
     forecasts: TopicName = "kneecast.forecasts"
+    packs: TopicName = "kneecast.packs"
     alerts: TopicName = "kneecast.alerts"
     dead_letters: TopicName = "kneecast.dead-letters"
     partitions: int = Field(default=6, ge=1)
@@ -33,7 +33,7 @@ class Topics(Section):
     """-1 takes the broker's default."""
 
     def is_compacted(self, topic: str) -> bool:
-        return topic in (self.cells, self.forecasts)
+        return topic in (self.cells, self.forecasts, self.packs)
 
 
 class Web(Section):

@@ -66,6 +66,9 @@ class Cell(_Input):
     nominal_capacity_ah: Capacity | None = None
     started_at_s: Time | None = Field(default=None, description="When its age was zero; by default its first datum")
     retired_at_s: Time | None = None
+    cycle_s: float | None = Field(
+        default=None, gt=0, le=1e9, description="If its clock only counts cycles, the seconds that stand for one"
+    )
     labels: dict[Label, Label] = Field(default_factory=dict, max_length=64)
 
     @property

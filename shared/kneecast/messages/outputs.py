@@ -21,6 +21,7 @@ class Event(_Output):
     lower_s: float | None = None
     upper_s: float | None = None
     observed: bool = Field(default=False, description="Read from measured capacity rather than forecast")
+    extrapolated: bool = Field(default=False, description="Dated by continuing fade past all that has been seen")
 
 
 class Knee(Event):
@@ -42,6 +43,23 @@ class Trajectory(_Output):
     upper: list[float] = Field(default_factory=list)
 
 
+class Cycles(_Output):
+    """A cell's use in equivalent full cycles: the charge that it has delivered, over its reference capacity."""
+
+    so_far: float
+    per_day: float | None = Field(default=None, description="Its recent rate of use, at which its dates are given")
+    remaining: float | None = Field(default=None, description="Until end of life")
+    remaining_lower: float | None = None
+    remaining_upper: float | None = None
+
+
+class SharedError(_Output):
+    """The shares of the variance of a life's error that other cells have too. Sums over cells must allow for them."""
+
+    pack: float = Field(default=0.7, description="Shared with the cells of its pack, the cohort's share included")
+    cohort: float = Field(default=0.2, description="Shared with every cell that the same model forecasts")
+
+
 class Forecast(_Output):
     """A cell's outlook, made from its data up to `as_of_s` alone."""
 
@@ -54,6 +72,18 @@ class Forecast(_Output):
     reason: str | None = Field(default=None, description="Why the status is not `ok`, in plain words")
     simulated: bool = Field(default=False, description="The cell's data is simulated")
     soh: float | None = Field(default=None, description="Present capacity over the cohort's reference capacity")
+    soh_lower: float | None = Field(default=None, description="The lower end of the interval that holds `soh`")
+    soh_upper: float | None = Field(default=None, description="The upper end of that interval")
+    health_sources: list[str] = Field(default_factory=list, description="What `soh` rests on, weightiest first")
+    health_reason: str | None = Field(default=None, description="The same in plain words, and what would settle it")
+    resistance_ohm: float | None = Field(default=None, description="Its recent resistance over a few minutes")
+    resistance_rise: float | None = Field(default=None, description="That resistance over its own when first logged")
+    voltage_gap_v: float | None = Field(default=None, description="Its voltage under load less its pack's median")
+    weak: bool = Field(default=False, description="Its voltage shows it to be clearly weaker than its pack-mates")
+    started_at_s: float | None = Field(default=None, description="When its age was zero")
+    cycle_s: float | None = Field(default=None, description="If its clock counts cycles, the seconds for one")
+    cycles: Cycles | None = None
+    shared_error: SharedError = SharedError()
     reference_capacity_ah: float | None = Field(default=None, description="The capacity at which `soh` is 1")
     eol_soh: float | None = Field(default=None, description="The `soh` at which life ends")
     interval_level: float = 0.9

@@ -1,7 +1,7 @@
 """Telemetry samples as columns, and which of them can be used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,10 @@ TEMPERATURE_RANGE_C = (-100.0, 200.0)
 """Outside this a sensor is broken: the temperature counts as missing, and the sample is kept."""
 
 
+def _not_measured() -> Floats:
+    return np.empty(0)
+
+
 @dataclass(frozen=True)
 class Samples:
     """Equal-length columns, in order of arrival. Charge is positive; a missing temperature is NaN."""
@@ -24,15 +28,32 @@ class Samples:
     current_a: Floats
     voltage_v: Floats
     temperature_c: Floats
+    soc_percent: Floats = field(default_factory=_not_measured)
+    """The state of charge that the BMS reports for the cell's pack."""
+    pack_median_v: Floats = field(default_factory=_not_measured)
+    """The median voltage of the pack's cells at the same moment. With it, a cell's own record shows how it compares."""
+    pack_lowest_v: Floats = field(default_factory=_not_measured)
+    """The lowest voltage of the pack's cells at the same moment."""
+
+    def __post_init__(self) -> None:
+        for name in ("soc_percent", "pack_median_v", "pack_lowest_v"):
+            if len(getattr(self, name)) != len(self.time_s):
+                object.__setattr__(self, name, np.full(len(self.time_s), np.nan))
 
     @classmethod
     def of(
-        cls, time_s: ArrayLike, current_a: ArrayLike, voltage_v: ArrayLike, temperature_c: ArrayLike | None = None
+        cls,
+        time_s: ArrayLike,
+        current_a: ArrayLike,
+        voltage_v: ArrayLike,
+        temperature_c: ArrayLike | None = None,
+        soc_percent: ArrayLike | None = None,
+        pack_median_v: ArrayLike | None = None,
+        pack_lowest_v: ArrayLike | None = None,
     ) -> "Samples":
-        """Samples from lists, arrays or pandas columns."""
-        if temperature_c is None:
-            temperature_c = np.full(np.shape(time_s), np.nan)
-        columns = [np.asarray(column, np.float64) for column in (time_s, current_a, voltage_v, temperature_c)]
+        """Samples from lists, arrays or pandas columns. A quantity that was not measured may be left out."""
+        given = time_s, current_a, voltage_v, temperature_c, soc_percent, pack_median_v, pack_lowest_v
+        columns = [np.full(np.shape(time_s), np.nan) if one is None else np.asarray(one, np.float64) for one in given]
         if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
             raise BadInput("time, current, voltage and temperature must be columns of equal length")
         return cls(*columns)
@@ -46,7 +67,7 @@ class Samples:
         return len(self.time_s)
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Samples":
-        return Samples(self.time_s[rows], self.current_a[rows], self.voltage_v[rows], self.temperature_c[rows])
+        return Samples(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     def faults(self, latest_s: float = LATEST_TIME_S) -> dict[str, Bools]:
         """The unusable samples, by reason; each is listed once, and only reasons that occur appear."""

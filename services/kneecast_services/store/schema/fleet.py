@@ -13,6 +13,7 @@ cells = Table(
     Column("nominal_capacity_ah", Double),
     Column("started_at_s", Double),
     Column("retired_at_s", Double),
+    Column("cycle_s", Double),
     Column("labels", JSON, nullable=False),
     Column("registered", Boolean, nullable=False),  # by a record or an import, rather than just by turning up
     Column("silent", Boolean, nullable=False),

@@ -1,0 +1,8 @@
+"""Forecasts of whole packs."""
+
+revision = "0004"
+down_revision = "0003"
+
+
+def upgrade() -> None:
+    pass
