@@ -7,16 +7,18 @@ import numpy as np
 
 from kneecast.arrays import Floats, Records
 from kneecast.readers import Recording
-from kneecast.readers.recording import SAMPLE
+from kneecast.readers.recording import QUANTITIES, SAMPLE
+from kneecast.windows import Samples
 
-LEDGER_VERSION = 1
+LEDGER_VERSION = 2
+"""Version 1 remembered only the time, current, voltage and temperature of a sample."""
 _PROBES = 100
 _EDGE_PROBES = 5
 _SAME_TIME_S = 0.011
 _SAME_VALUE = 2e-4
 
 Sample = list[float | None]
-"""Time, current, voltage and temperature."""
+"""The columns of `Samples`, in their order. Those that are missing at the end were not measured."""
 
 
 @dataclass
@@ -97,9 +99,14 @@ class FileFingerprint:
 
 
 def as_sample(record: Records, offset_s: float) -> Sample | None:
-    time_s, current, voltage, temperature, _ = record.tolist()
-    return (
-        None
-        if np.isnan(time_s)
-        else [time_s + offset_s, current, voltage, None if np.isnan(temperature) else temperature]
-    )
+    """A SAMPLE record as the ledger keeps it, on its cell's clock."""
+    time_s, *values, _ = record.tolist()
+    return None if np.isnan(time_s) else [time_s + offset_s, *(None if np.isnan(value) else value for value in values)]
+
+
+def remembered_samples(samples: Sequence[Sample]) -> Samples:
+    """The reverse of `as_sample`, for any version of the ledger."""
+    table = np.full((len(samples), 1 + len(QUANTITIES)), np.nan)
+    for row, sample in zip(table, samples, strict=True):
+        row[: len(sample)] = np.array(sample, np.float64)
+    return Samples.of(*table.T)

@@ -1,6 +1,7 @@
 """A file into the store, in one transaction."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
 from kneecast.windows import Accumulator, Samples, Window
 from kneecast_services.importer import ledger
+from kneecast_services.importer.fingerprint import remembered_samples
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
 from kneecast_services.importer.placement import Known, Placement, place
@@ -47,9 +49,7 @@ def placed_samples(recording: Recording, placement: Placement, longest_gap_s: fl
     spacing = Spacing(recording, longest_gap_s)
     for owners, samples in recording.chunks():
         spacing.watch(owners, samples)
-        moved = Samples(
-            samples.time_s + placement.offsets_s[owners], samples.current_a, samples.voltage_v, samples.temperature_c
-        )
+        moved = replace(samples, time_s=samples.time_s + placement.offsets_s[owners])
         usable = moved.usable()
         yield (owners, moved) if usable.all() else (owners[usable], moved[usable])
     spacing.report()
@@ -155,4 +155,4 @@ class StoreDestination:
                 ):
                     owners.append(numbers[entry.cell_id])
                     rows.append(theirs)
-        return np.array(owners, np.int64), Samples.of(*np.array(rows, np.float64).reshape(-1, 4).T)
+        return np.array(owners, np.int64), remembered_samples(rows)

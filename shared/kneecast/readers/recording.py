@@ -15,14 +15,18 @@ from kneecast.windows import Samples
 from kneecast.windows.ragged import changes
 
 Clock = Literal["unix", "elapsed", "cycles"]
-SAMPLE = np.dtype(
-    [("time_s", "<f8"), ("current_a", "<f8"), ("voltage_v", "<f8"), ("temperature_c", "<f8"), ("owner", "<i8")]
-)
+QUANTITIES = ("current_a", "voltage_v", "temperature_c", "soc_percent", "pack_median_v", "pack_lowest_v")
+"""The columns of `Samples` that follow the time, in their order."""
+SAMPLE = np.dtype([("time_s", "<f8"), *((name, "<f8") for name in QUANTITIES), ("owner", "<i8")])
+
+
+def blank_samples(count: int) -> Records:
+    """SAMPLE records of the first cell, in which nothing has been measured."""
+    return np.full(count, np.array((*[np.nan] * (1 + len(QUANTITIES)), 0), SAMPLE))
 
 
 def as_samples(records: Records, offset_s: Any = 0.0) -> Samples:
-    columns = (np.ascontiguousarray(records[name]) for name in ("current_a", "voltage_v", "temperature_c"))
-    return Samples(records["time_s"] + offset_s, *columns)
+    return Samples(records["time_s"] + offset_s, *(np.ascontiguousarray(records[name]) for name in QUANTITIES))
 
 
 def by_owner(records: Records, owners: Ints) -> Iterator[tuple[int, Records]]:

@@ -179,7 +179,7 @@ class NumberParser:
         text = unicodedata.normalize("NFKC", text[:64]).replace("−", "-").replace("–", "-").strip()
         if with_unit := re.fullmatch(r"(.*\d) ?([^\d\s.,()-]+)", text):
             factor = UNITS.get(self._column.role, {}).get(unit_key(with_unit[2]))
-            expected = self._column.factor or (0.01 if self._column.role == "soh" else 1)
+            expected = self._column.factor or (0.01 if self._column.role in ("soh", "soc") else 1)
             if factor is None or (factor != expected and self._column.factor is None):
                 return np.nan
             return self._respelled(with_unit[1]) * (factor / expected)

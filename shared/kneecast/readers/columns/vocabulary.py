@@ -69,7 +69,10 @@ NAMES: dict[str, tuple[str, ...]] = {
         "(?:measured|cell|actual|full|checkup)?(?:capacity|cap|kapazität|kapazitaet|capacité)|容量",
         "q|m?ah|m?amphr",
     ),
-    "soh": ("soh|stateofhealth|(?:capacity)?retention|(?:relative|normali[sz]ed)capacity",),
+    "soh": (
+        "(?:bms|pack|batt?|battery)?(?:soh|stateofhealth)|(?:capacity)?retention|(?:relative|normali[sz]ed)capacity",
+    ),
+    "soc": ("(?:bms|pack|batt?|battery|cell)?(?:r?soc|stateofcharge)|socbms|ladezustand|batterylevel",),
     "source": ("source",),
     "nominal_capacity": ("(?:nominal|rated|design|nameplate)(?:capacity|cap)?|capacity(?:nominal|rated)",),
     "cohort": ("cohort",),
@@ -103,6 +106,7 @@ _SECONDS = _spellings(
     }
 )
 _VOLTS = _spellings({"v volt volts": 1, "mv millivolt millivolts mvolts": 1e-3, "uv": 1e-6, "kv": 1e3})
+_SHARES = _spellings({"% pct percent": 0.01, "fraction": 1})
 _AMPERE_HOURS = _spellings({"ah ahr amphr amperehour amperehours": 1, "mah mahr mamphr": 1e-3, "uah": 1e-6})
 
 UNITS: dict[str, dict[str, float]] = {
@@ -119,7 +123,8 @@ UNITS: dict[str, dict[str, float]] = {
     "temperature": _spellings({"c degc oc celsius degreecelsius k kelvin f degf fahrenheit": 1}),
     "capacity": _AMPERE_HOURS,
     "nominal_capacity": _AMPERE_HOURS,
-    "soh": _spellings({"% pct percent": 0.01, "fraction": 1}),
+    "soh": _SHARES,
+    "soc": _SHARES,
 }
 """What one of each unit is in seconds, amperes, volts or ampere-hours. Temperatures have `to_celsius`."""
 

@@ -70,6 +70,9 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
         raise BadInput(scan.columns.complaint())  # telemetry with a column missing, whose capacity is a counter
     readings["capacity_ah"] = _in_ampere_hours(scan, column, readings["capacity_ah"], recording)
     recording.cells, recording.named_by_file = owners.finish(), owners.named_by_file
+    if recording.cycle_s:
+        for facts in recording.cells.values():
+            facts["cycle_s"] = recording.cycle_s
     cell_ids = list(recording.cells)
     for owner in simulated:
         recording.cells[cell_ids[owner]] = recording.cells[cell_ids[owner]] | {"labels": {"simulated": "true"}}

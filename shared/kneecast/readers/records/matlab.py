@@ -15,7 +15,7 @@ from kneecast.errors import BadInput
 from kneecast.history import make_readings
 from kneecast.readers.containers import Source
 from kneecast.readers.notes import listed
-from kneecast.readers.recording import SAMPLE, Recording, as_samples
+from kneecast.readers.recording import SAMPLE, Recording, as_samples, blank_samples
 
 NOMINAL_CAPACITY_AH = 1.1
 BATCHES = {"2017-05-12": "b1", "2017-06-30": "b2", "2018-04-12": "b3", "2019-01-24": "b4"}
@@ -91,7 +91,7 @@ def _read_cell(file: Any, cycles: Any, capacities: Floats, cell_id: str, recordi
             continue
         if scale is None and "Qd" in fields:
             scale = _current_scale(minutes, current, _numbers(file[fields["Qd"][cycle]]))
-        samples = np.empty(len(minutes), SAMPLE)
+        samples = blank_samples(len(minutes))
         samples["time_s"] = clock_s + (minutes - minutes[0]) * 60
         samples["current_a"], samples["voltage_v"] = current * (scale or NOMINAL_CAPACITY_AH), voltage
         samples["temperature_c"] = np.where(celsius != 0, celsius, np.nan) if len(celsius) == len(minutes) else np.nan

@@ -17,12 +17,13 @@ from kneecast.readers.clocks.runs import ClockTraits, Joined, Runs
 from kneecast.readers.clocks.steps import StepStarts
 from kneecast.readers.clocks.timing import Timing
 from kneecast.readers.columns.formats import CYCLERS
+from kneecast.readers.columns.gauges import Gauge
 from kneecast.readers.columns.roles import Column
 from kneecast.readers.columns.sensors import Thermometers, current_factor, voltage_factor
 from kneecast.readers.columns.signs import Direction, States, find_direction
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import listed, shown
-from kneecast.readers.recording import SAMPLE, Recording, as_samples
+from kneecast.readers.recording import Recording, as_samples, blank_samples
 from kneecast.readers.records.cell_index import Owners, clean_id, name_of
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
@@ -60,6 +61,7 @@ class _Telemetry:
         self._pack = self._pack_columns()
         self._owners = Owners(scan, path, packs=bool(self._pack))
         self._states, self._thermometers = States(scan), Thermometers(scan, len(self._pack))
+        self._soc = Gauge(scan, "soc")
         self._stages = [column for role in ("step", "cycle") if (column := scan.choose(role))]
         self._step_starts = StepStarts(scan, timing)
         self._runs = Runs(
@@ -77,7 +79,7 @@ class _Telemetry:
         self._cells_heard = np.zeros((0, len(self._pack)), bool)
         self.raw_dtype = np.dtype(
             [
-                *[(name, "<f8") for name in ("time_s", "current", "voltage")],
+                *[(name, "<f8") for name in ("time_s", "current", "voltage", "soc")],
                 ("celsius", "<f8", (len(self._thermometers.columns),)),
                 ("cell_voltages", "<f8", (len(self._pack),)),
                 *[("owner", "<i4"), ("run", "<i4"), ("state", "i1"), ("repeat", "?"), ("late_s", "<f8")],
@@ -119,6 +121,7 @@ class _Telemetry:
             raw["voltage"] = np.clip(list(required.values())[2][kept], -1e15, 1e15)
         self._typical_voltages += _typical(raw["voltage"])
         raw["state"], raw["celsius"] = self._states.parse(rows), self._thermometers.parse(rows, owners)
+        raw["soc"] = self._soc.parse(rows)
         stage = np.zeros(len(rows))
         for column in self._stages:
             stage = stage * 1e6 + np.clip(np.nan_to_num(scan.numbers(column, rows)), -1e9, 1e9)
@@ -227,13 +230,14 @@ class _Telemetry:
         self, raw: Records, joined: Joined, direction: Direction, factors: dict[str, float], cell_numbers: Ints | None
     ) -> Records:
         notes, recording, run, owners = self._scan.notes, self._recording, raw["run"], raw["owner"]
-        samples = np.empty(len(raw), SAMPLE)
+        samples = blank_samples(len(raw))
         samples["owner"] = owners
         samples["time_s"] = raw["time_s"] + (joined.offset_s[run] + self._origins_s[owners])
         samples["current_a"] = _scaled(direction.apply(raw["current"], raw["state"]), factors["current"])
         samples["voltage_v"] = 0.0 if self._pack else _scaled(raw["voltage"], factors["voltage"])
         celsius = self._thermometers.combine(raw["celsius"], owners)
         samples["temperature_c"] = celsius[:, 0]
+        samples["soc_percent"] = self._soc.in_percent(raw["soc"])
 
         keep = (raw["time_s"] >= joined.from_s[run]) & (raw["time_s"] <= joined.until_s[run])
         notes.count("left out rows whose time leaps out of line", int((~keep).sum()))
@@ -253,7 +257,11 @@ class _Telemetry:
             return np.concatenate([samples, starts]) if len(starts) else samples
 
         voltages = _scaled(raw["cell_voltages"], factors["cell_voltages"])
-        rows, cells = np.nonzero(keep[:, None] & (voltages < _HIGHEST_CELL_V))
+        heard = voltages < _HIGHEST_CELL_V
+        ascending, counts = np.sort(np.where(heard, voltages, np.nan), axis=1), heard.sum(axis=1, keepdims=True)
+        middle = np.take_along_axis(ascending, np.hstack([(counts - 1) // 2, counts // 2]), axis=1)
+        samples["pack_median_v"], samples["pack_lowest_v"] = middle.mean(axis=1), ascending[:, 0]
+        rows, cells = np.nonzero(keep[:, None] & heard)
         samples = samples.take(rows)
         samples["owner"], samples["voltage_v"] = cell_numbers[owners[rows], cells], voltages[rows, cells]
         samples["temperature_c"] = celsius[rows, cells if celsius.shape[1] > 1 else 0]

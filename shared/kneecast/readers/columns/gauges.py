@@ -1,0 +1,47 @@
+"""What a BMS works out rather than measures: the state of charge (SOC) and the state of health (SoH)."""
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.readers.containers import Rows
+from kneecast.readers.notes import shown
+from kneecast.readers.records.scan import Scan
+
+_HIGHEST_FRACTION = 1.2
+"""A gauge that never reads more than this gives fractions, unless its column says percent."""
+_HIGHEST_PERCENT = {"soc": 105.0, "soh": 120.0}
+"""A gauge may overshoot a little, and a new cell may beat its rating. More is a code for "no data", such as 255."""
+
+
+class Gauge:
+    """The optional column for the role `soc` or `soh`, in percent or as a fraction."""
+
+    def __init__(self, scan: Scan, role: str) -> None:
+        self._scan, self._role = scan, role
+        self.column = scan.choose(role)
+        self._fractions = self._percentages = 0
+
+    def parse(self, rows: Rows) -> Floats:
+        """The values as they are written. Their unit is judged once the whole file has been seen."""
+        if self.column is None:
+            return np.full(len(rows), np.nan)
+        values = self._scan.numbers(self.column, rows)
+        self._fractions += int(((values > 0) & (values <= _HIGHEST_FRACTION)).sum())
+        self._percentages += int(((values > _HIGHEST_FRACTION) & (values <= _HIGHEST_PERCENT[self._role])).sum())
+        return values
+
+    def in_percent(self, values: Floats) -> Floats:
+        """Values from `parse` in percent, with NaN for those that cannot be."""
+        if self.column is None:
+            return values
+        name = shown(self.column.name)
+        if not self._fractions and not self._percentages:
+            self._scan.notes.add(f"column {name} holds no percentages, and is not used")
+            return np.full(len(values), np.nan)
+        is_fraction = self.column.factor == 1 if self.column.factor else not self._percentages
+        if is_fraction:
+            self._scan.notes.add(f"column {name} is read as a fraction, so that 1 is 100%")
+        percent = np.round(values * 100, 9) if is_fraction else values
+        impossible = (percent < 0) | (percent > _HIGHEST_PERCENT[self._role])
+        self._scan.notes.count(f"column {name} counts as missing where it is no percentage", int(impossible.sum()))
+        return np.where(impossible, np.nan, percent)
