@@ -1,5 +1,7 @@
 """Cell histories from pandas tables."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
@@ -9,6 +11,7 @@ from kneecast.history import CellHistory, make_readings
 from kneecast.messages import Cell
 from kneecast.windows import Samples, make_windows
 from kneecast.windows.accumulator import LONGEST_GAP_S
+from kneecast.windows.packs import with_pack_voltages
 
 
 def histories_from_frames(
@@ -31,21 +34,31 @@ def histories_from_frames(
     for cell_id, rows in _by_cell(capacity, "capacity", ["time_s", "capacity_ah"]).items():
         made = make_readings(rows["time_s"], rows["capacity_ah"])
         readings[cell_id] = made[np.isfinite(made["time_s"] + made["capacity_ah"]) & (made["capacity_ah"] > 0)]
-    windows = {
-        cell_id: make_windows(
-            Samples.of(rows["time_s"], rows["current_a"], rows["voltage_v"], rows.get("temperature_c")), longest_gap_s
-        )
-        for cell_id, rows in _by_cell(telemetry, "telemetry", ["time_s", "current_a", "voltage_v"]).items()
-    }
     records = {cell_id: rows.iloc[-1].dropna().to_dict() for cell_id, rows in _by_cell(cells, "cells", []).items()}
-    return [
-        CellHistory(
-            _cell(cell_id, {str(name): value for name, value in records.get(cell_id, {}).items()}),
-            readings.get(cell_id, make_readings()),
-            windows.get(cell_id, ()),
-        )
-        for cell_id in sorted({*readings, *windows, *records})
+    logs = _by_cell(telemetry, "telemetry", ["time_s", "current_a", "voltage_v"])
+    fleet = [
+        _cell(cell_id, {str(name): value for name, value in records.get(cell_id, {}).items()})
+        for cell_id in sorted({*readings, *logs, *records})
     ]
+
+    packs: defaultdict[tuple[str | None, str | None], list[str]] = defaultdict(list)
+    for cell in fleet:
+        if cell.cell_id in logs:
+            packs[(cell.pack_id, None) if cell.pack_id else (None, cell.cell_id)].append(cell.cell_id)
+    windows = {}
+    for cell_ids in packs.values():
+        pack = with_pack_voltages([_samples(logs[cell_id]) for cell_id in cell_ids])
+        for cell_id, samples in zip(cell_ids, pack, strict=True):
+            windows[cell_id] = make_windows(samples, longest_gap_s)
+    return [
+        CellHistory(cell, readings.get(cell.cell_id, make_readings()), windows.get(cell.cell_id, ())) for cell in fleet
+    ]
+
+
+def _samples(rows: pd.DataFrame) -> Samples:
+    return Samples.of(
+        rows["time_s"], rows["current_a"], rows["voltage_v"], rows.get("temperature_c"), rows.get("soc_percent")
+    )
 
 
 def _by_cell(table: pd.DataFrame | None, name: str, numeric: list[str]) -> dict[str, pd.DataFrame]:

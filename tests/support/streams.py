@@ -15,7 +15,10 @@ def random_samples(seed, count=400, start_s=UNIX_WINDOW_EDGE_S - 3000, gaps=True
     time_s = start_s + np.cumsum(steps if gaps else np.minimum(steps, 290))
     current_a = random.choice([-4.4, -0.01, 0, 1.1, 5], count)[np.cumsum(random.random(count) < 0.15) - 1]
     temperature_c = np.where(random.random(count) < 0.1, np.nan, random.uniform(20, 45, count))
-    return Samples.of(time_s, current_a, random.uniform(2, 3.6, count), temperature_c)
+    voltage_v = random.uniform(2, 3.6, count)
+    soc_percent = np.where(random.random(count) < 0.5, np.nan, random.uniform(0, 100, count))
+    pack_v = (voltage_v + 0.01, voltage_v - 0.01) if seed % 2 else ()
+    return Samples.of(time_s, current_a, voltage_v, temperature_c, soc_percent, *pack_v)
 
 
 class MemoryWindows(dict):

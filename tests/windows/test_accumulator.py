@@ -161,7 +161,7 @@ def test_a_window_survives_its_stored_form_and_a_later_format_is_refused():
     window = make_windows(random_samples(0))[0]
     assert Window.from_bytes(window.to_bytes()) == window
     with pytest.raises(ValueError, match="newer Kneecast"):
-        Window.from_bytes(b"\x02" + window.to_bytes()[1:])
+        Window.from_bytes(b"\x03" + window.to_bytes()[1:])
 
 
 @pytest.mark.parametrize("spacing_s", [0.001, 400])

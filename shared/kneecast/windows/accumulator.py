@@ -9,7 +9,7 @@ import numpy as np
 
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
-from kneecast.windows import grid, intervals, segments
+from kneecast.windows import grid, intervals, segments, slots
 from kneecast.windows.ragged import changes, gather, join, scatter, spread
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
 from kneecast.windows.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
@@ -18,7 +18,7 @@ from kneecast.windows.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, su
 LONGEST_GAP_S = 310.0
 """Five-minute logging, with room for its jitter."""
 REORDER_ALLOWANCE_S = 60.0
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 WindowKey = tuple[str, int]
 """A cell's id and a window's index."""
@@ -27,8 +27,12 @@ Coverage = Callable[[Sequence[WindowKey]], Mapping[WindowKey, Ints]]
 
 _INTERVAL = np.dtype([("start_ms", "<i8"), ("end_ms", "<i8")])
 _CHUNK_SAMPLES, _CHUNK_CELLS = 16_384, 2048
-_LOOSE_COUNT_BYTES = 6000
-"""Counts are appended as they come, and summed once they have grown by this much."""
+_LOOSE_BYTES = 6000
+"""Counts and integrals are appended as they come, and summed once they have grown by this much."""
+_PENDING_SAMPLE_1 = np.dtype(
+    [("time_ms", "<i8"), ("current_a", "<f8"), ("voltage_v", "<f8"), ("temperature_c", "<f8"), ("settled", "?")]
+)
+"""A pending sample in a checkpoint of version 1."""
 
 
 class _Part(msgspec.Struct, array_like=True, gc=False):
@@ -38,6 +42,13 @@ class _Part(msgspec.Struct, array_like=True, gc=False):
     segments: bytes = b""
     summed_bytes: int = 0
     stored: bytes = b""
+    integrals: bytes = b""
+    means: bytes = b""
+
+    def window(self, index: int) -> Window:
+        """The window that a summed part makes."""
+        trace = slots.pack(np.frombuffer(self.means, slots.MEAN), np.frombuffer(self.integrals, slots.INTEGRAL))
+        return Window(index, np.frombuffer(self.counts, COUNT), np.frombuffer(self.segments, segments.SEGMENT), trace)
 
 
 class _Cell(msgspec.Struct, array_like=True, gc=False):
@@ -123,9 +134,7 @@ class Accumulator:
 
     def restore(self, states: Mapping[str, bytes]) -> None:
         """Take up dumped states. Whatever was stored since the dump is not counted again."""
-        cells = {cell_id: msgspec.msgpack.decode(state, type=_Cell) for cell_id, state in states.items()}
-        if any(cell.version != STATE_VERSION for cell in cells.values()):
-            raise BadInput("a checkpoint was written by a newer Kneecast")
+        cells = {cell_id: _load(state) for cell_id, state in states.items()}
         keys = [(cell_id, index) for cell_id, cell in cells.items() for index in cell.parts]
         for (cell_id, index), stored in self.coverage(keys).items():
             part = cells[cell_id].parts[index]
@@ -163,10 +172,7 @@ class Accumulator:
                     if part.segments:
                         closed.append((cell_id, index, part))
         _sum([part for _, _, part in closed])
-        return [
-            (cell_id, Window(index, np.frombuffer(part.counts, COUNT), np.frombuffer(part.segments, segments.SEGMENT)))
-            for cell_id, index, part in closed
-        ]
+        return [(cell_id, part.window(index)) for cell_id, index, part in closed]
 
     def _count(self, cell_ids: Sequence[str], cells: list[_Cell], holds: Holds) -> None:
         """Cut the holds at window edges, drop time that is already covered, and add the rest to the parts."""
@@ -197,12 +203,14 @@ class Accumulator:
         )
         all_segments = segments.tidy(join(old_segments, new_segments), np.concatenate([old_owners, new_owners]))
         counts = _counts(holds.samples, holds.first[rows], start_ms >> segments.LANE_BITS, end_ms - start_ms)
-        for part, part_segments, more in zip(
-            parts, scatter(*all_segments, len(parts)), scatter(*counts, len(parts)), strict=True
+        integrals = slots.integrate(holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms)
+        for part, part_segments, more_counts, more_integrals in zip(
+            parts, *(scatter(*records, len(parts)) for records in (all_segments, counts, integrals)), strict=True
         ):
             part.segments = part.segments[:touched] + part_segments
-            part.counts += more
-        _sum([part for part in parts if len(part.counts) > part.summed_bytes + _LOOSE_COUNT_BYTES])
+            part.counts += more_counts
+            part.integrals += more_integrals
+        _sum([part for part in parts if len(part.counts) + len(part.integrals) > part.summed_bytes + _LOOSE_BYTES])
 
     def _parts(self, cell_ids: Sequence[str], cells: list[_Cell], owners: list[int], indexes: list[int]) -> list[_Part]:
         keys = list(zip(owners, indexes, strict=True))
@@ -223,11 +231,33 @@ def _counts(samples: Samples, rows: Ints, owners: Ints, ms: Ints) -> tuple[Recor
 
 
 def _sum(parts: list[_Part]) -> None:
-    counts, owners = gather([part.counts for part in parts], COUNT)
-    for part, summed in zip(
-        parts, scatter(*sum_counts((owners, counts["bin"], counts["ms"])), len(parts)), strict=True
+    if not parts:
+        return
+    loose_counts, owners = gather([part.counts for part in parts], COUNT)
+    summed = slots.sum_integrals(*gather([part.integrals for part in parts], slots.INTEGRAL))
+    for part, counts, integrals, means in zip(
+        parts,
+        scatter(*sum_counts((owners, loose_counts["bin"], loose_counts["ms"])), len(parts)),
+        scatter(summed.integrals, summed.integral_windows, len(parts)),
+        scatter(summed.means, summed.mean_windows, len(parts)),
+        strict=True,
     ):
-        part.counts, part.summed_bytes = summed, len(summed)
+        part.counts, part.integrals, part.summed_bytes = counts, integrals, len(counts) + len(integrals)
+        part.means += means
+
+
+def _load(state: bytes) -> _Cell:
+    """A cell from its dumped state, of this version or an earlier one."""
+    cell = msgspec.msgpack.decode(state, type=_Cell)
+    if cell.version > STATE_VERSION:
+        raise BadInput("a checkpoint was written by a newer Kneecast")
+    if cell.version == 1:
+        old = np.frombuffer(cell.pending, _PENDING_SAMPLE_1)
+        pending = np.empty(len(old), PENDING_SAMPLE)
+        for name in PENDING_SAMPLE.names or ():
+            pending[name] = old[name] if name in (_PENDING_SAMPLE_1.names or ()) else np.nan
+        cell.version, cell.pending = STATE_VERSION, pending.tobytes()
+    return cell
 
 
 def make_windows(samples: Samples, longest_gap_s: float = LONGEST_GAP_S) -> list[Window]:

@@ -14,6 +14,8 @@ LARGEST_CURRENT_A = 1e5
 LARGEST_VOLTAGE_V = 1e4
 TEMPERATURE_RANGE_C = (-100.0, 200.0)
 """Outside this a sensor is broken: the temperature counts as missing, and the sample is kept."""
+SOC_RANGE_PERCENT = (-5.0, 110.0)
+"""A BMS that counts charge may run a little past its ends. Outside this the state of charge counts as missing."""
 
 
 def _not_measured() -> Floats:

@@ -28,7 +28,7 @@ SEGMENT = np.dtype(
 )
 LANE_BITS = 26
 """A window is shorter than 2^26 ms, so `owner << LANE_BITS` lays many windows along one line without touching."""
-_IN_LANE = (1 << LANE_BITS) - 1
+IN_LANE = (1 << LANE_BITS) - 1
 
 
 def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms: Ints) -> tuple[Records, Ints]:
@@ -51,7 +51,7 @@ def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms:
     rows, nc_per_a = np.flatnonzero(opens), (end_ms - start_ms) * 5e5
     made = np.empty(len(rows), SEGMENT)
     made["kind"] = kind[rows]
-    made["start_ms"], made["end_ms"] = start_ms[rows] & _IN_LANE, np.maximum.reduceat(end_ms, rows) & _IN_LANE
+    made["start_ms"], made["end_ms"] = start_ms[rows] & IN_LANE, np.maximum.reduceat(end_ms, rows) & IN_LANE
     for field, current_a in (("charged_nc", charging_a), ("discharged_nc", discharging_a)):
         made[field] = np.add.reduceat(np.rint(current_a * nc_per_a).astype(np.int64), rows)
     # Adding zero turns -0.0 into 0.0, which would otherwise depend on the order of the pieces.

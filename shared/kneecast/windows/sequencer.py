@@ -22,10 +22,13 @@ PENDING_SAMPLE = np.dtype(
         ("current_a", "<f8"),
         ("voltage_v", "<f8"),
         ("temperature_c", "<f8"),
+        ("soc_percent", "<f4"),
+        ("pack_median_v", "<f4"),
+        ("pack_lowest_v", "<f4"),
         ("settled", "?"),  # the time from here to the next pending sample has been counted
     ]
 )
-_VALUES = ("current_a", "voltage_v", "temperature_c")
+_VALUES = ("current_a", "voltage_v", "temperature_c", "soc_percent", "pack_median_v", "pack_lowest_v")
 CLOCK = np.dtype(
     [
         ("newest_ms", "<i8"),
@@ -102,8 +105,9 @@ class Sequencer:
         keep = _worth_keeping(settled, owners, waiting & ~settled)
         pending = np.empty(len(keep), PENDING_SAMPLE)
         pending["time_ms"], pending["settled"] = start[keep], settled[keep]
-        for name in _VALUES:
-            pending[name] = getattr(samples, name)[order[keep]]
+        with np.errstate(over="ignore"):  # a value too large for single precision counts as missing anyway
+            for name in _VALUES:
+                pending[name] = getattr(samples, name)[order[keep]]
         return Sequenced(holds, pending, owners[keep], horizon, len(samples) - len(order))
 
     def _move_clocks(self, clocks: Records, time_ms: Ints, owners: Ints) -> None:

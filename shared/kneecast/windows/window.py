@@ -11,17 +11,20 @@ import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
-from kneecast.windows import intervals, segments
+from kneecast.windows import intervals, segments, slots
 from kneecast.windows.grid import BIN_COUNT
 from kneecast.windows.ragged import changes, join
 
 WINDOW_S = 43_200
 WINDOW_MS = WINDOW_S * 1000
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 has no trace."""
 MOST_INTERVALS = 2048
 
 COUNT = np.dtype([("bin", "<u2"), ("ms", "<u4")])
 _HEADER = struct.Struct("<BqI")
+"""The format, the window's index and the number of COUNT records."""
+_TRACE_LENGTH = struct.Struct("<H")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Window:
     """COUNT records of the bins with any time, in order."""
     segments: Records
     """Tidy SEGMENT records; never empty."""
+    trace: bytes = b""
+    """The counters of its five-minute slots, still packed, as most readers do not need them. See `read_trace`."""
 
     @cached_property
     def intervals_ms(self) -> Ints:
@@ -67,22 +72,27 @@ class Window:
     def __hash__(self) -> int:
         return hash(self._content())
 
-    def _content(self) -> tuple[int, bytes, bytes]:
-        return self.index, self.counts.tobytes(), self.segments.tobytes()
+    def _content(self) -> tuple[int, bytes, bytes, tuple[bytes, bytes]]:
+        return self.index, self.counts.tobytes(), self.segments.tobytes(), slots.unpack(self.trace)
 
     def to_bytes(self) -> bytes:
         body = zlib.compress(self.counts.tobytes() + self.segments.tobytes(), 1)
-        return _HEADER.pack(FORMAT_VERSION, self.index, len(self.counts)) + body
+        header = _HEADER.pack(FORMAT_VERSION, self.index, len(self.counts))
+        return header + _TRACE_LENGTH.pack(len(self.trace)) + self.trace + body
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Window":
         version, index, bins = _HEADER.unpack_from(data)
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise BadInput(f"a stored window has format {version}, which needs a newer Kneecast")
-        body = zlib.decompress(data[_HEADER.size :])
-        return cls(
-            index, np.frombuffer(body, COUNT, bins), np.frombuffer(body, segments.SEGMENT, offset=bins * COUNT.itemsize)
-        )
+        trace_start = trace_end = _HEADER.size
+        if version > 1:
+            trace_start += _TRACE_LENGTH.size
+            trace_end = trace_start + _TRACE_LENGTH.unpack_from(data, _HEADER.size)[0]
+        body = zlib.decompress(data[trace_end:])
+        counts = np.frombuffer(body, COUNT, bins)
+        all_segments = np.frombuffer(body, segments.SEGMENT, offset=counts.nbytes)
+        return cls(index, counts, all_segments, bytes(data[trace_start:trace_end]))
 
 
 def histogram(windows: Iterable[Window]) -> Floats:
@@ -122,4 +132,4 @@ def merge(stored: Window, new: Window) -> Merged:
     counts, _ = sum_counts(*((0, part.counts["bin"], part.counts["ms"]) for part in (stored, new)))
     all_segments = join(stored.segments, new.segments)
     all_segments, _ = segments.tidy(all_segments, np.zeros(len(all_segments), np.int64))
-    return Merged(Window(stored.index, counts, all_segments), 0)
+    return Merged(Window(stored.index, counts, all_segments, slots.add(stored.trace, new.trace)), 0)
