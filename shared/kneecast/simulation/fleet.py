@@ -40,7 +40,7 @@ def simulate_fleet(
     """
     cycle_s = 3600 * (4 if typical_life_days <= 120 else 12)
     longest_interval_s = cycle_s / FEWEST_SAMPLES_PER_CYCLE
-    for name, value, least, most in (
+    check_ranges(
         ("cells", cells, 1, 1_000_000),
         ("seed", seed, 0, math.inf),
         ("typical_life_days", typical_life_days, 2, 36_500),
@@ -53,14 +53,8 @@ def simulate_fleet(
         ("checkup_interval_s", checkup_interval_s, 60, 1e10),
         ("stagger_days", stagger_days, 0, 36_500),
         ("start_s", start_s, 0, 4e9),
-    ):
-        if not least <= value <= most:
-            raise BadInput(f"{name} must be from {least:,.0f} to {most:,.0f}, not {value:g}")
-    for name, text in (("cohort", cohort), ("id_prefix", f"{id_prefix}-pack-{cells:02d}")):
-        try:
-            check_id(text)
-        except ValueError as error:
-            raise BadInput(f"{name}: {error}") from None
+    )
+    check_ids(cohort=cohort, id_prefix=f"{id_prefix}-pack-{cells:02d}")
 
     fleet = []
     for number in range(cells):
@@ -92,3 +86,19 @@ def simulate_fleet(
             )
         )
     return fleet
+
+
+def check_ranges(*limits: tuple[str, float, float, float]) -> None:
+    """Raise BadInput unless each named value lies between the least and the most that follow it."""
+    for name, value, least, most in limits:
+        if not least <= value <= most:
+            raise BadInput(f"{name} must be from {least:,.0f} to {most:,.0f}, not {value:g}")
+
+
+def check_ids(**longest_ids: str) -> None:
+    """Raise BadInput, naming the argument, unless the longest id that each argument leads to is valid."""
+    for name, text in longest_ids.items():
+        try:
+            check_id(text)
+        except ValueError as error:
+            raise BadInput(f"{name}: {error}") from None

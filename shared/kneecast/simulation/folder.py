@@ -1,4 +1,4 @@
-"""A simulated fleet as the three files of a fleet folder."""
+"""A simulated fleet as a folder that `kneecast import` reads."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,8 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from kneecast.arrays import Floats
 from kneecast.errors import BadInput
+from kneecast.messages import Cell
 from kneecast.simulation.cell import SimulatedCell
+from kneecast.simulation.field import SimulatedPack
 
 _TELEMETRY = ("time_s", "current_a", "voltage_v", "temperature_c")
 _CAPACITY = ("time_s", "capacity_ah")
@@ -16,23 +19,53 @@ _CAPACITY = ("time_s", "capacity_ah")
 
 def write_folder(fleet: Iterable[SimulatedCell], folder: Path) -> None:
     """Write each cell's whole life, one cell at a time. Raises BadInput rather than replace a fleet's files."""
-    telemetry_path, capacity_path, cells_path = paths = [
-        folder / name for name in ("telemetry.parquet", "capacity.parquet", "cells.csv")
-    ]
-    if taken := [path for path in paths if path.exists()]:
-        raise BadInput(f"{taken[0]} already exists; choose an empty folder")
-    folder.mkdir(parents=True, exist_ok=True)
+    telemetry_path, capacity_path, cells_path = _new_paths(folder, "telemetry.parquet", "capacity.parquet", "cells.csv")
     records = []
     with _writer(telemetry_path, _TELEMETRY) as telemetry, _writer(capacity_path, _CAPACITY) as capacity:
         for simulated in fleet:
             cell, samples, readings = simulated.cell, simulated.samples(), simulated.readings()
-            for writer, columns in (
-                (telemetry, [getattr(samples, name) for name in _TELEMETRY]),
-                (capacity, [readings[name] for name in _CAPACITY]),
-            ):
-                writer.write_table(pa.table([pa.repeat(cell.cell_id, len(columns[0])), *columns], schema=writer.schema))
-            records.append(cell.model_dump(exclude={"labels"}, exclude_none=True) | cell.labels)
-    pd.DataFrame(records).to_csv(cells_path, index=False)
+            _append(telemetry, cell, [getattr(samples, name) for name in _TELEMETRY])
+            _append(capacity, cell, [readings[name] for name in _CAPACITY])
+            records.append(cell)
+    _write_cells(records, cells_path)
+
+
+def write_pack_folder(fleet: Iterable[SimulatedPack], folder: Path) -> None:
+    """Write a log for each pack until the present, its check-ups and its cells. Raises BadInput rather than replace."""
+    logs_path, capacity_path, cells_path = _new_paths(folder, "packs", "capacity.parquet", "cells.csv")
+    logs_path.mkdir()
+    records = []
+    with _writer(capacity_path, _CAPACITY) as capacity:
+        for pack in fleet:
+            if not len(log := pack.log()):
+                continue
+            columns = {name: getattr(log, name) for name in ("time_s", "current_a", "temperature_c", "soc_percent")}
+            columns |= {f"cell_{number}_voltage_v": own for number, own in enumerate(log.cell_voltage_v.T, start=1)}
+            # The file's name is the pack's id.
+            if Path(pack.pack_id).name != pack.pack_id:
+                raise BadInput(f"the pack id {pack.pack_id!r} cannot name a file; choose another id prefix")
+            pq.write_table(pa.table(columns), logs_path / f"{pack.pack_id}.parquet")
+            for cell, readings in zip(pack.records(pack.present_s), pack.readings(), strict=True):
+                _append(capacity, cell, [readings[name] for name in _CAPACITY])
+                records.append(cell)
+    _write_cells(records, cells_path)
+
+
+def _new_paths(folder: Path, *names: str) -> list[Path]:
+    paths = [folder / name for name in names]
+    if taken := [path for path in paths if path.exists()]:
+        raise BadInput(f"{taken[0]} already exists; choose an empty folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    return paths
+
+
+def _append(writer: pq.ParquetWriter, cell: Cell, columns: list[Floats]) -> None:
+    writer.write_table(pa.table([pa.repeat(cell.cell_id, len(columns[0])), *columns], schema=writer.schema))
+
+
+def _write_cells(cells: list[Cell], path: Path) -> None:
+    rows = [cell.model_dump(exclude={"labels"}, exclude_none=True) | cell.labels for cell in cells]
+    pd.DataFrame(rows).to_csv(path, index=False)
 
 
 def _writer(path: Path, numbers: tuple[str, ...]) -> pq.ParquetWriter:
