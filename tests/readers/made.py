@@ -69,7 +69,10 @@ def samples_of(path, **options):
     """All the samples, with each one's cell."""
     with read_file(path, ReadOptions(**options)) as recording:
         names = np.array(list(recording.cells))
-        parts = [pd.DataFrame(vars(samples) | {"cell_id": names[owners]}) for owners, samples in recording.chunks()]
+        parts = [
+            pd.DataFrame(vars(samples) | {"cell_id": names[cell_indexes]})
+            for cell_indexes, samples in recording.chunks()
+        ]
     return pd.concat(parts, ignore_index=True)
 
 

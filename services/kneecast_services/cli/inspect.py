@@ -15,32 +15,18 @@ from kneecast_services.settings import load_settings
 _CAPACITIES_SHOWN = 8
 
 
+@reading.with_options
 def command(
-    context: typer.Context,
+    given: reading.FileOptions,
     file: Annotated[Path | None, typer.Argument(help="A file, or a partitioned Parquet folder.")] = None,
     topic: Annotated[str | None, typer.Option(help="Look at this Kafka topic's messages instead.")] = None,
     count: Annotated[int, typer.Option(min=1, help="How many messages, with --topic.")] = 5,
     kafka: options.Kafka = None,
-    cell_id: reading.CellId = None,
-    cohort: reading.Cohort = None,
-    nominal_capacity: reading.Nominal = None,
-    column: reading.Column = None,
-    unit: reading.Unit = None,
-    sign: reading.Sign = None,
-    time_zone: reading.TimeZone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    sheet: reading.Sheet = None,
-    hours_per_cycle: reading.HoursPerCycle = None,
-    wide: reading.Wide = False,
-    skip_bad_rows: reading.SkipBadRows = False,
-    longest_gap: reading.LongestGap = None,
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
     """Show how a file, or the messages on a topic, would be read. Nothing is stored."""
-    settings = load_settings(config, kafka=kafka, ingest={"longest_gap_s": longest_gap})
+    settings = load_settings(config, kafka=kafka, ingest={"longest_gap_s": given.longest_gap})
     if (file is None) == (topic is None):
         raise BadInput("give either a file or --topic")
     if file is None:
@@ -48,9 +34,9 @@ def command(
 
         inspect_topic.show(settings, topic or "", count, as_json)
         return
-    read_options, facts = reading.read_options(context), reading.cell_facts(cohort, nominal_capacity)
+    read_options, facts = given.read_options(), given.facts()
     with reading.opened(file, read_options) as recording:
-        cohort_settings = settings.for_cohort(cohort or DEFAULT_COHORT)
+        cohort_settings = settings.for_cohort(given.cohort or DEFAULT_COHORT)
         summary = summarise(recording, cohort_settings, facts, settings.ingest.longest_gap_s)
     if as_json:
         output.print_json(summary)

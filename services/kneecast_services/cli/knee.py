@@ -15,26 +15,12 @@ from kneecast_services.cli import options, output, reading
 from kneecast_services.settings import Settings, load_settings
 
 
+@reading.with_options
 def command(
-    context: typer.Context,
+    given: reading.FileOptions,
     file: Annotated[Path, typer.Argument(help="A capacity table, or telemetry with full discharges.")],
-    nominal_capacity: reading.Nominal = None,
     method: Annotated[str, typer.Option(help="bisector, bacon-watts or bacon-watts-onset.")] = "bisector",
     eol_soh: Annotated[float | None, typer.Option(help="End of life as a state of health; by default 0.8.")] = None,
-    cell_id: reading.CellId = None,
-    cohort: reading.Cohort = None,
-    column: reading.Column = None,
-    unit: reading.Unit = None,
-    sign: reading.Sign = None,
-    time_zone: reading.TimeZone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    sheet: reading.Sheet = None,
-    hours_per_cycle: reading.HoursPerCycle = None,
-    wide: reading.Wide = False,
-    skip_bad_rows: reading.SkipBadRows = False,
-    longest_gap: reading.LongestGap = None,
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
@@ -42,9 +28,9 @@ def command(
 
     Without a nominal capacity, health is measured against each cell's initial capacity.
     """
-    settings = load_settings(config, cohort={"eol_soh": eol_soh}, ingest={"longest_gap_s": longest_gap})
-    facts = reading.cell_facts(cohort, nominal_capacity)
-    with reading.opened(file, reading.read_options(context)) as recording:
+    settings = load_settings(config, cohort={"eol_soh": eol_soh}, ingest={"longest_gap_s": given.longest_gap})
+    facts = given.facts()
+    with reading.opened(file, given.read_options()) as recording:
         if recording.kind == "cells":
             raise BadInput("it describes cells, but has no capacity column; name it with --column capacity=NAME")
         results = [

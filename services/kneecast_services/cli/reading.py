@@ -1,8 +1,11 @@
 """The options of the commands that read files, and how they report on each file."""
 
+import functools
+import inspect
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -15,7 +18,7 @@ from kneecast.readers.options import DateOrder as DateOrderValue
 from kneecast.readers.options import Sign as SignValue
 from kneecast.readers.summary import make_cell
 from kneecast_services.cli import output
-from kneecast_services.importer.jobs import Job
+from kneecast_services.importer.jobs import Job, Request
 from kneecast_services.importer.loading import Destination, Outcome, load
 
 
@@ -39,6 +42,7 @@ Sign = Annotated[str | None, _reading("--sign", "charge-positive or discharge-po
 TimeZone = Annotated[str | None, _reading("--time-zone", "Of dates that name none, as in Europe/Berlin; else UTC.")]
 DateOrder = Annotated[str | None, _reading("--date-order", "day-first or month-first.")]
 Decimal = Annotated[str | None, _reading("--decimal", "The decimal mark: . or ,")]
+DischargeCode = Annotated[str | None, _reading("--discharge-code", "The state column's value in a discharge.", "CODE")]
 Encoding = Annotated[str | None, _reading("--encoding", "The text's encoding, as in cp1252.")]
 Sheet = Annotated[str | None, _reading("--sheet", "The sheet of a workbook.")]
 HoursPerCycle = Annotated[float | None, _reading("--hours-per-cycle", "For a capacity table that only counts cycles.")]
@@ -53,23 +57,84 @@ Nominal = Annotated[float | None, _cells("--nominal-capacity", "The cells' nomin
 Start = Annotated[str | None, _cells("--start", "When an undated test began: a date, or an age like 30d.", "TIME")]
 
 
+@dataclass(frozen=True)
+class FileOptions:
+    """The options that every command that reads a file takes. Each field is one option; see `with_options`."""
+
+    cell_id: CellId = None
+    cohort: Cohort = None
+    nominal_capacity: Nominal = None
+    column: Column = None
+    unit: Unit = None
+    sign: Sign = None
+    discharge_code: DischargeCode = None
+    time_zone: TimeZone = None
+    date_order: DateOrder = None
+    decimal: Decimal = None
+    encoding: Encoding = None
+    sheet: Sheet = None
+    hours_per_cycle: HoursPerCycle = None
+    wide: Wide = False
+    skip_bad_rows: SkipBadRows = False
+    longest_gap: LongestGap = None
+
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(
+            cell_id=self.cell_id,
+            columns=_pairs("--column", self.column),
+            units=_pairs("--unit", self.unit),
+            sign=cast(SignValue | None, self.sign),
+            discharge_code=self.discharge_code,
+            time_zone=self.time_zone,
+            date_order=cast(DateOrderValue | None, self.date_order),
+            decimal=self.decimal,
+            encoding=self.encoding,
+            sheet=self.sheet,
+            hours_per_cycle=self.hours_per_cycle,
+            wide=self.wide,
+            skip_bad_rows=self.skip_bad_rows,
+        )
+
+    def facts(self) -> dict[str, Any]:
+        """The fields of `Cell` that the user gave."""
+        return cell_facts(self.cohort, self.nominal_capacity)
+
+
+@dataclass(frozen=True)
+class FolderOptions(FileOptions):
+    """The options of the commands that read many files."""
+
+    id_pattern: IdPattern = None
+    manifest: Manifest = None
+    start: Start = None
+
+    def request(self, paths: Sequence[Path] | None) -> Request:
+        return Request(paths or [], self.read_options(), self.facts(), self.manifest, self.id_pattern, self.start)
+
+
+def with_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a group of options as its first parameter, whose type is FileOptions or FolderOptions.
+
+    Typer makes an option of each parameter, so it is shown the group's fields in place of the group.
+    """
+    first, *own = inspect.signature(command).parameters.values()
+    group = first.annotation
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = group(**{field.name: arguments.pop(field.name) for field in fields(group)})
+        command(given, **arguments)
+
+    parameters = [*own, *inspect.signature(group).parameters.values()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
 def read_options(context: typer.Context) -> ReadOptions:
-    """The reader's options among a command's parameters, which are named alike in every command."""
-    given = context.params
-    return ReadOptions(
-        cell_id=given.get("cell_id"),
-        columns=_pairs("--column", given["column"]),
-        units=_pairs("--unit", given["unit"]),
-        sign=cast(SignValue | None, given["sign"]),
-        time_zone=given["time_zone"],
-        date_order=cast(DateOrderValue | None, given["date_order"]),
-        decimal=given["decimal"],
-        encoding=given["encoding"],
-        sheet=given["sheet"],
-        hours_per_cycle=given["hours_per_cycle"],
-        wide=given["wide"],
-        skip_bad_rows=given["skip_bad_rows"],
-    )
+    """The reader's options among the parameters of a command that lists them itself."""
+    names = {field.name for field in fields(FileOptions)}
+    return FileOptions(**{name: value for name, value in context.params.items() if name in names}).read_options()
 
 
 def _pairs(option: str, values: Sequence[str] | None) -> dict[str, str]:

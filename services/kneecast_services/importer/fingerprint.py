@@ -51,19 +51,19 @@ class FileFingerprint:
         self.heads, self.tails = np.zeros(count, SAMPLE), np.zeros(count, SAMPLE)
         self.heads["time_s"] = self.tails["time_s"] = np.nan
         for records in recording.samples:
-            owners, first = np.unique(records["owner"], return_index=True)
-            unseen = np.isnan(self.heads["time_s"][owners])
-            self.heads[owners[unseen]] = records[first[unseen]]
+            cell_indexes, first = np.unique(records["owner"], return_index=True)
+            unseen = np.isnan(self.heads["time_s"][cell_indexes])
+            self.heads[cell_indexes[unseen]] = records[first[unseen]]
             # Of samples at one time the first counts, so that is the one to remember.
             np.fmax.at(self.tails["time_s"], records["owner"], records["time_s"])
             latest = records[records["time_s"] == self.tails["time_s"][records["owner"]]]
-            owners, first = np.unique(latest["owner"], return_index=True)
-            self.tails[owners] = latest[first]
+            cell_indexes, first = np.unique(latest["owner"], return_index=True)
+            self.tails[cell_indexes] = latest[first]
         self.first_s, self.last_s = self.heads["time_s"].copy(), self.tails["time_s"].copy()
-        for owner, cell_id in enumerate(recording.cells):
+        for cell_index, cell_id in enumerate(recording.cells):
             if len(times := recording.readings_of(cell_id)["time_s"]):
-                self.first_s[owner] = np.fmin(self.first_s[owner], times[0])
-                self.last_s[owner] = np.fmax(self.last_s[owner], times[-1])
+                self.first_s[cell_index] = np.fmin(self.first_s[cell_index], times[0])
+                self.last_s[cell_index] = np.fmax(self.last_s[cell_index], times[-1])
 
     def _first_cell(self) -> Iterator[tuple[Floats, Floats]]:
         recording = self._recording

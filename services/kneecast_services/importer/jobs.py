@@ -1,5 +1,6 @@
 """From the paths that a user gave to the files to read, each with its cell and its options."""
 
+import glob
 import hashlib
 import os
 import re
@@ -66,6 +67,7 @@ class Job:
     def digest(self) -> str:
         """Changes with the file's content, and with anything that decides how it is stored."""
         digest = hashlib.sha256(repr((self.cell_name, self.options, self.facts, self.start_s)).encode(errors="replace"))
+        digest.update((self.options.discharge_code or "").encode(errors="replace"))
         for path in dataset_files(self.path) if self.path.is_dir() else [self.path]:
             with path.open("rb") as file:
                 digest.update(os.fsencode(path.relative_to(self.path)) + hashlib.file_digest(file, "sha256").digest())
@@ -99,7 +101,7 @@ def find_jobs(request: Request) -> list[Job]:
     if unknown := re.search(r"\{(?!folder\}|name\})\w+\}", request.options.cell_id or ""):
         raise BadInput(f"--cell-id may hold {{folder}} and {{name}}, but not {unknown[0]}")
     found: dict[Path, tuple[Path, bool]] = {}
-    for given in request.paths:
+    for given in (match for path in request.paths for match in _expanded(path)):
         inside = given.is_dir() and not is_dataset(given)
         for path in _walk(given) if inside else [given]:
             found[path.resolve()] = path, inside and found.get(path.resolve(), (path, True))[1]
@@ -112,6 +114,14 @@ def find_jobs(request: Request) -> list[Job]:
         raise BadInput("there are no files to read" if request.paths else "give a file, a folder or --manifest")
     ordered = sorted(jobs.values(), key=lambda job: (not _describes_cells(job.path), natural(str(job.path.absolute()))))
     return _mark_namesakes([_named(job, request) for job in ordered])
+
+
+def _expanded(path: Path) -> list[Path]:
+    """What a path with wildcards matches. The shells of Windows leave that to each program."""
+    if not re.search(r"[*?]", str(path)) or os.path.lexists(path):
+        return [path]
+    pattern = str(path).replace("[", "[[]")  # brackets are common in names, and no wildcard on Windows
+    return [Path(match) for match in glob.glob(pattern, recursive=True)] or [path]  # noqa: PTH207
 
 
 def _describes_cells(path: Path) -> bool:

@@ -62,17 +62,24 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
     elif one_test:
         offsets_s = np.full(len(cell_ids), placer.offset_s(0, cell_ids[0], known[cell_ids[0]]))
     else:
-        offsets_s = np.array([placer.offset_s(owner, name, known[name]) for owner, name in enumerate(cell_ids)])
+        offsets_s = np.array(
+            [placer.offset_s(cell_index, name, known[name]) for cell_index, name in enumerate(cell_ids)]
+        )
     probes = outline.probes() if one_test else []
     entries = []
-    for owner, (cell_id, offset_s) in enumerate(zip(cell_ids, offsets_s.tolist(), strict=True)):
+    for cell_index, (cell_id, offset_s) in enumerate(zip(cell_ids, offsets_s.tolist(), strict=True)):
         if np.isnan(offset_s):
             continue
         entry = Entry(cell_id, placer.name, recording.kind, recording.clock, offset_s + (recording.origin_s or 0))
-        if not np.isnan(outline.first_s[owner]):
-            entry.first_s, entry.last_s = (float(ends[owner]) + offset_s for ends in (outline.first_s, outline.last_s))
-        entry.head, entry.tail = as_sample(outline.heads[owner], offset_s), as_sample(outline.tails[owner], offset_s)
-        entry.probes, entry.continuation = probes if owner == 0 else [], cell_id in recording.continues
+        if not np.isnan(outline.first_s[cell_index]):
+            entry.first_s, entry.last_s = (
+                float(ends[cell_index]) + offset_s for ends in (outline.first_s, outline.last_s)
+            )
+        entry.head, entry.tail = (
+            as_sample(outline.heads[cell_index], offset_s),
+            as_sample(outline.tails[cell_index], offset_s),
+        )
+        entry.probes, entry.continuation = probes if cell_index == 0 else [], cell_id in recording.continues
         entry.pauses = recording.pauses
         entries.append(entry)
     return Placement(offsets_s, entries)
@@ -86,10 +93,10 @@ class _Placer:
         self._longest_gap_s, self._one_test = longest_gap_s, one_test
         self.name = str(job.path.absolute()).encode(errors="surrogateescape").decode(errors="replace")
 
-    def offset_s(self, owner: int, cell_id: str, known: Known) -> float:
+    def offset_s(self, cell_index: int, cell_id: str, known: Known) -> float:
         recording, origin_s = self._recording, self._recording.origin_s
         peers = [entry for entry in known.entries if entry.kind == recording.kind and entry.first_s is not None]
-        first_s = float(self._outline.first_s[owner])
+        first_s = float(self._outline.first_s[cell_index])
         dated = first_s >= EARLIEST_UNIX_S or origin_s is not None
         if cell_id in recording.continues:
             return self._continuation_s(cell_id, peers)

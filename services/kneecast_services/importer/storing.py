@@ -20,6 +20,7 @@ from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
+from kneecast_services.store.imports import first_times_s, forget, is_whole, outdate
 
 
 def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, Any]]) -> dict[str, Cell]:
@@ -47,11 +48,11 @@ def placed_readings(recording: Recording, cells: Mapping[str, Cell], placement: 
 
 def placed_samples(recording: Recording, placement: Placement, longest_gap_s: float) -> Iterator[tuple[Ints, Samples]]:
     spacing = Spacing(recording, longest_gap_s)
-    for owners, samples in recording.chunks():
-        spacing.watch(owners, samples)
-        moved = replace(samples, time_s=samples.time_s + placement.offsets_s[owners])
+    for cell_indexes, samples in recording.chunks():
+        spacing.watch(cell_indexes, samples)
+        moved = replace(samples, time_s=samples.time_s + placement.offsets_s[cell_indexes])
         usable = moved.usable()
-        yield (owners, moved) if usable.all() else (owners[usable], moved[usable])
+        yield (cell_indexes, moved) if usable.all() else (cell_indexes[usable], moved[usable])
     spacing.report()
 
 
@@ -71,7 +72,7 @@ class StoreDestination:
 
     def has(self, digest: str) -> bool:
         with self._store.database.reading() as connection:
-            return not self._replace and ledger.is_whole(connection, self._key(digest))
+            return not self._replace and is_whole(connection, self._key(digest))
 
     def _key(self, digest: str) -> str:
         # A longer gap covers more of the same file.
@@ -81,7 +82,7 @@ class StoreDestination:
         stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
         with self._store.writer() as writer:
             writer.add_readings(dict.fromkeys(recording.cells, make_readings()))  # locks all the cells, in order
-            ledger.forget(writer.connection, stale)
+            forget(writer.connection, stale)
             writer.forecast_again(stale)
             before = {cell_id: cell.model_dump() for cell_id, cell in writer.get_cells(recording.cells).items()}
             cells = describe(job, recording, before)
@@ -89,11 +90,11 @@ class StoreDestination:
             placement = place(job, recording, known, self._longest_gap_s)
             writer.put_cells(cells.values())
             # Going back to an earlier file or option must bring its facts back.
-            ledger.outdate(writer.connection, [name for name, cell in cells.items() if _overrules(cell, before[name])])
+            outdate(writer.connection, [name for name, cell in cells.items() if _overrules(cell, before[name])])
             readings = placed_readings(recording, cells, placement)
             outcome.new_readings = writer.add_readings(readings)
             outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)
-            ledger.record(writer.connection, self._key(digest), placement.entries, len(cells))
+            ledger.record(writer, self._key(digest), placement.entries, len(cells))
         self._replaced |= stale
         if recording.kind == "cells":
             self._described.update(cells)
@@ -111,7 +112,7 @@ class StoreDestination:
             recording.notes.add("all of its time was stored already, and stays as it was; --replace redoes it")
 
     def _known(self, writer: Writer, cells: Mapping[str, Cell]) -> dict[str, Known]:
-        entries, stored_s = ledger.entries_of(writer.connection, cells), ledger.first_times_s(writer.connection, cells)
+        entries, stored_s = ledger.entries_of(writer, cells), first_times_s(writer.connection, cells)
         return {
             cell_id: Known.of(cell, entries.get(cell_id, []), stored_s.get(cell_id)) for cell_id, cell in cells.items()
         }
@@ -126,13 +127,13 @@ class StoreDestination:
             nonlocal covered_s
             covered_s += sum(window.covered_s for _, window in windows) - writer.merge_windows(windows).lost_s
 
-        def add(owners: Ints, samples: Samples) -> None:
-            present, positions = np.unique(owners, return_inverse=True)
-            store(accumulator.add([cell_ids[owner] for owner in present.tolist()], positions, samples))
+        def add(cell_indexes: Ints, samples: Samples) -> None:
+            present, positions = np.unique(cell_indexes, return_inverse=True)
+            store(accumulator.add([cell_ids[cell_index] for cell_index in present.tolist()], positions, samples))
 
         add(*self._neighbours(cell_ids, placement, known, before=True))
-        for owners, samples in placed_samples(recording, placement, self._longest_gap_s):
-            add(owners, samples)
+        for cell_indexes, samples in placed_samples(recording, placement, self._longest_gap_s):
+            add(cell_indexes, samples)
             progress((done := done + len(samples)) / len(recording.samples))
         add(*self._neighbours(cell_ids, placement, known, before=False))
         store(accumulator.flush())
@@ -142,8 +143,8 @@ class StoreDestination:
         self, cell_ids: list[str], placement: Placement, known: Mapping[str, Known], *, before: bool
     ) -> tuple[Ints, Samples]:
         """The samples of other files that lie just before or after this one: the step between two files counts too."""
-        numbers = {cell_id: owner for owner, cell_id in enumerate(cell_ids)}
-        owners, rows = [], []
+        numbers = {cell_id: cell_index for cell_index, cell_id in enumerate(cell_ids)}
+        cell_indexes, rows = [], []
         for entry in placement.entries:
             own = entry.head if before else entry.tail
             for other in known[entry.cell_id].entries:
@@ -153,6 +154,6 @@ class StoreDestination:
                     and theirs
                     and 0 < ((own[0] or 0) - (theirs[0] or 0)) * (1 if before else -1) <= self._longest_gap_s
                 ):
-                    owners.append(numbers[entry.cell_id])
+                    cell_indexes.append(numbers[entry.cell_id])
                     rows.append(theirs)
-        return np.array(owners, np.int64), remembered_samples(rows)
+        return np.array(cell_indexes, np.int64), remembered_samples(rows)

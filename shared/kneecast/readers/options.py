@@ -38,6 +38,8 @@ class ReadOptions:
     wide: bool = False
     """Each column beside the time is one cell's capacity."""
     skip_bad_rows: bool = False
+    discharge_code: str | None = field(default=None, repr=False)
+    """The value of the state column that marks discharge. Stored digests are made of a `repr` without it."""
 
     def __post_init__(self) -> None:
         for role in self.columns:

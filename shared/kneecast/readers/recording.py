@@ -29,11 +29,14 @@ def as_samples(records: Records, offset_s: Any = 0.0) -> Samples:
     return Samples(records["time_s"] + offset_s, *(np.ascontiguousarray(records[name]) for name in QUANTITIES))
 
 
-def by_owner(records: Records, owners: Ints) -> Iterator[tuple[int, Records]]:
-    """Each owner's records, in their order."""
-    order = np.argsort(owners, kind="stable")
-    starts = np.flatnonzero(changes(owners[order]))
-    return zip(owners[order][starts].tolist(), np.split(records.take(order), starts[1:]), strict=False)
+def by_cell(records: Records, cell_indexes: Ints) -> Iterator[tuple[int, Records]]:
+    """Each cell's records, in their order."""
+    order = np.argsort(cell_indexes, kind="stable")
+    starts = np.flatnonzero(changes(cell_indexes[order]))
+    return zip(cell_indexes[order][starts].tolist(), np.split(records.take(order), starts[1:]), strict=False)
+
+
+by_owner = by_cell
 
 
 @dataclass
@@ -57,7 +60,7 @@ class Recording:
     kind: Kind
     notes: Notes
     cells: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """Each cell's id, with whichever fields of `Cell` the file states. A sample's `owner` is a position in here."""
+    """Each cell's id, with whichever fields of `Cell` the file states. A cell index is a position in here."""
     named_by_file: bool = False
     """The cells' ids come from the file's name, for want of anything better."""
     readings: dict[str, Records] = field(default_factory=dict)

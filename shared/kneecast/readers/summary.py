@@ -31,11 +31,13 @@ class Spacing:
         self._covered_s = self._missed_s = 0.0
         self._typical_s: list[float] = []
 
-    def watch(self, owners: Ints, samples: Samples) -> None:
-        order = np.argsort(owners, kind="stable")
-        owners, time_s = owners[order], samples.time_s[order]
-        earlier_s = np.where(np.append(False, owners[1:] == owners[:-1]), np.roll(time_s, 1), self._latest_s[owners])
-        self._latest_s[owners] = time_s
+    def watch(self, cell_indexes: Ints, samples: Samples) -> None:
+        order = np.argsort(cell_indexes, kind="stable")
+        cell_indexes, time_s = cell_indexes[order], samples.time_s[order]
+        earlier_s = np.where(
+            np.append(False, cell_indexes[1:] == cell_indexes[:-1]), np.roll(time_s, 1), self._latest_s[cell_indexes]
+        )
+        self._latest_s[cell_indexes] = time_s
         steps_s = (time_s - earlier_s)[time_s > earlier_s]
         long = steps_s > self._longest_gap_s
         # One long step is a gap; several in a row are the logger's pace.
@@ -104,9 +106,9 @@ def histories(
             spans_s[cell_id] = spans_s.get(cell_id, (window.first_s,))[0], window.last_s
 
     spacing = Spacing(recording, longest_gap_s)
-    for owners, samples in recording.chunks():
-        spacing.watch(owners, samples)
-        follow(accumulator.add(cell_ids, owners, samples))
+    for cell_indexes, samples in recording.chunks():
+        spacing.watch(cell_indexes, samples)
+        follow(accumulator.add(cell_ids, cell_indexes, samples))
     follow(accumulator.flush())
     spacing.report()
     for cell_id, stated in recording.cells.items():

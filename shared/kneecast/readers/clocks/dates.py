@@ -185,7 +185,7 @@ class Zone:
         self._name = name
         self._latest: dict[int, float] = {}
 
-    def to_unix(self, local_s: Floats, owners: Ints) -> Floats:
+    def to_unix(self, local_s: Floats, cell_indexes: Ints) -> Floats:
         import pandas as pd  # slow to import, and most files do without
 
         known = np.abs(local_s) < 8e9
@@ -202,8 +202,8 @@ class Zone:
         # Only the hours around a change matter, so only those are followed row by row.
         near = known & np.isin(whole // DAY_S, np.unique(whole[repeated] // DAY_S)[:, None] + [-1, 0, 1])
         for row in np.flatnonzero(near).tolist():
-            latest = self._latest.get(int(owners[row]), -np.inf)
+            latest = self._latest.get(int(cell_indexes[row]), -np.inf)
             if abs(late[row] - latest) < min(abs(early[row] - latest), 3600):
                 unix_s[row] = late[row]
-            self._latest[int(owners[row])] = unix_s[row]
+            self._latest[int(cell_indexes[row])] = unix_s[row]
         return unix_s

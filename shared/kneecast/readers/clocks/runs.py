@@ -12,7 +12,7 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.readers.notes import Notes
-from kneecast.readers.recording import by_owner
+from kneecast.readers.recording import by_cell
 from kneecast.units import DAY_S
 from kneecast.windows.ragged import changes
 
@@ -73,27 +73,27 @@ class Runs:
         return self._steps_back > max(self._steps * _UNSORTED_SHARE, _FEW_ROWS) and not self._traits.per_step
 
     def follow(
-        self, owners: Ints, time_s: Floats, wall_s: Floats, current: Floats, voltage: Floats, stage: Floats
+        self, cell_indexes: Ints, time_s: Floats, wall_s: Floats, current: Floats, voltage: Floats, stage: Floats
     ) -> tuple[Ints, Bools]:
         """Each row's run, and whether it gives a new current for the time of the row before."""
-        order = np.argsort(owners, kind="stable")
-        owners = owners[order]
+        order = np.argsort(cell_indexes, kind="stable")
+        cell_indexes = cell_indexes[order]
         time_s, wall_s, current, voltage, stage = (
             column[order] for column in (time_s, wall_s, current, voltage, stage)
         )
-        self._open = np.append(self._open, np.full(max(int(owners[-1]) + 1 - len(self._open), 0), -1))
-        heads = np.flatnonzero(changes(owners))
-        carried = heads[self._open[owners[heads]] >= 0]
+        self._open = np.append(self._open, np.full(max(int(cell_indexes[-1]) + 1 - len(self._open), 0), -1))
+        heads = np.flatnonzero(changes(cell_indexes))
+        carried = heads[self._open[cell_indexes[heads]] >= 0]
 
         def before(values: Floats, name: str) -> Floats:
             earlier = np.roll(values, 1)
-            earlier[heads], earlier[carried] = np.nan, self._runs[name][self._open[owners[carried]]]
+            earlier[heads], earlier[carried] = np.nan, self._runs[name][self._open[cell_indexes[carried]]]
             return earlier
 
         earlier_s = before(time_s, "last_s")
         step_s = time_s - earlier_s
         wall_step_s = wall_s - before(wall_s, "last_wall_s")
-        self._steps += len(owners)
+        self._steps += len(cell_indexes)
         self._steps_back += int(((step_s < 0) & ~(wall_step_s >= 0)).sum())
         self.spring_forwards += int(_springs_forward(earlier_s, time_s).sum())
         slip_s = np.abs(wall_step_s - step_s)
@@ -108,12 +108,12 @@ class Runs:
         self.shared_times += len(leaps_v)
         self.leaps_at_shared_times += int((leaps_v > 0.001 * np.abs(voltage[step_s == 0])).sum())
 
-        starts = np.flatnonzero(opens | changes(owners))
-        ends = np.append(starts[1:], len(owners)) - 1
+        starts = np.flatnonzero(opens | changes(cell_indexes))
+        ends = np.append(starts[1:], len(cell_indexes)) - 1
         fresh = opens[starts]
-        numbers = np.where(fresh, len(self._runs) + np.cumsum(fresh) - 1, self._open[owners[starts]])
+        numbers = np.where(fresh, len(self._runs) + np.cumsum(fresh) - 1, self._open[cell_indexes[starts]])
         made, first = np.zeros(int(fresh.sum()), _RUN), starts[fresh]
-        made["number"], made["owner"], made["second_s"] = numbers[fresh], owners[first], np.inf
+        made["number"], made["owner"], made["second_s"] = numbers[fresh], cell_indexes[first], np.inf
         made["first_s"], made["first_wall_s"], made["first_stage"] = time_s[first], wall_s[first], stage[first]
         made["first_voltage"], made["first_current"] = voltage[first], current[first]
         runs = self._runs = np.concatenate([self._runs, made])
@@ -130,7 +130,7 @@ class Runs:
             ("last_stage", stage),
         ):
             runs[name][numbers] = values[ends]
-        np.maximum.at(self._open, owners[starts], numbers)
+        np.maximum.at(self._open, cell_indexes[starts], numbers)
         back = np.argsort(order)
         return row_runs[back], repeats[back]
 
@@ -142,7 +142,7 @@ class Runs:
             notes.add("the rows are not in order of time and were sorted")
             return joined
         several = self._runs[np.bincount(self._runs["owner"])[self._runs["owner"]] > 1]
-        for _, runs in by_owner(several, several["owner"]):
+        for _, runs in by_cell(several, several["owner"]):
             _Joiner(self._traits, local, notes, joined, [Run(*run) for run in runs.tolist()]).join()
         return joined
 

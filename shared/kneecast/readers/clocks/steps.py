@@ -25,7 +25,7 @@ class StepStarts:
         self._last_row = np.full((4, 1), np.nan)
         self._least_s, self._most_s = np.inf, -np.inf
 
-    def lateness_s(self, rows: Rows, owners: Ints, time_s: Floats, stage: Floats) -> Floats:
+    def lateness_s(self, rows: Rows, cell_indexes: Ints, time_s: Floats, stage: Floats) -> Floats:
         """Zero for rows that do not begin a step."""
         if self._column is None:
             return np.zeros(len(rows))
@@ -33,10 +33,10 @@ class StepStarts:
             step_s = parse_durations(values, self._column.unit)
         else:
             step_s = self._scan.numbers(self._column, rows) * (self._column.factor or self._time_factor)
-        table = np.column_stack([self._last_row, np.array([owners, time_s, step_s, stage])])
+        table = np.column_stack([self._last_row, np.array([cell_indexes, time_s, step_s, stage])])
         self._last_row = table[:, -1:].copy()
-        other_owner, passed_s, step_passed_s, other_stage = np.diff(table)
-        begins = (other_owner == 0) & ((other_stage != 0) | (step_passed_s < 0)) & (step_s < passed_s + _NEGLIGIBLE_S)
+        other_cell, passed_s, step_passed_s, other_stage = np.diff(table)
+        begins = (other_cell == 0) & ((other_stage != 0) | (step_passed_s < 0)) & (step_s < passed_s + _NEGLIGIBLE_S)
         late_s = np.where(begins, np.minimum(step_s, passed_s - _AFTER_LAST_ROW_S), 0)
         self._least_s = late_s[begins].min(initial=self._least_s)
         self._most_s = late_s[begins].max(initial=self._most_s)

@@ -81,8 +81,8 @@ class Wall:
         example = values.filter(~is_missing(values))[0].as_py()
         return _question(example, f"column {shown(self.column.name)}")
 
-    def parse(self, rows: Rows, owners: Ints | None = None) -> Floats:
-        """Unix seconds. Local times are moved into their zone only if `owners` are given."""
+    def parse(self, rows: Rows, cell_indexes: Ints | None = None) -> Floats:
+        """Unix seconds. Local times are moved into their zone only if `cell_indexes` are given."""
         if self._calendar:
             seconds, local = dates.from_calendar(self._scan.numbers(self.column, rows), self._calendar)
         else:
@@ -92,8 +92,8 @@ class Wall:
         local &= ~np.isnan(seconds)
         if self._zone is None:
             self.local |= bool(local.any())
-        elif owners is not None and local.any():
-            seconds[local] = self._zone.to_unix(seconds[local], owners[local])
+        elif cell_indexes is not None and local.any():
+            seconds[local] = self._zone.to_unix(seconds[local], cell_indexes[local])
         return seconds
 
 

@@ -93,18 +93,18 @@ class Thermometers:
                 return "k"
         return {"kelvin": "k", "degf": "f", "fahrenheit": "f"}.get(unit or "", unit or "c")
 
-    def parse(self, rows: Rows, owners: Ints) -> Floats:
+    def parse(self, rows: Rows, cell_indexes: Ints) -> Floats:
         """Degrees Celsius, one column a thermometer."""
         celsius = np.empty((len(rows), len(self.columns)))
         self._rows += len(rows)
-        missing_owners = max(int(owners.max(initial=-1)) + 1 - len(self._live), 0)
-        self._live = np.pad(self._live, ((0, missing_owners), (0, 0)))
+        new_cells = max(int(cell_indexes.max(initial=-1)) + 1 - len(self._live), 0)
+        self._live = np.pad(self._live, ((0, new_cells), (0, 0)))
         for position, (column, unit) in enumerate(self._units.items()):
             raw = self._scan.numbers(column, rows)
             values = raw - 273.15 if unit == "k" else (raw - 32) / 1.8 if unit == "f" else raw
             plausible: Bools = (values >= TEMPERATURE_RANGE_C[0]) & (values <= TEMPERATURE_RANGE_C[1])
             celsius[:, position] = np.where(plausible, values, np.nan)
-            self._live[:, position] += np.bincount(owners[plausible & (raw != 0)], minlength=len(self._live))
+            self._live[:, position] += np.bincount(cell_indexes[plausible & (raw != 0)], minlength=len(self._live))
         return celsius
 
     def choose(self) -> None:
@@ -128,11 +128,11 @@ class Thermometers:
     def _one_for_each_cell(self) -> bool:
         return len(self.columns) == self._pack_cells
 
-    def combine(self, celsius: Floats, owners: Ints) -> Floats:
+    def combine(self, celsius: Floats, cell_indexes: Ints) -> Floats:
         """One column for all of a row's cells, or one for each."""
         if not self._chosen:
-            return np.full((len(owners), 1), np.nan)
-        celsius = np.where(self._live[owners] > 0, celsius, np.nan)
+            return np.full((len(cell_indexes), 1), np.nan)
+        celsius = np.where(self._live[cell_indexes] > 0, celsius, np.nan)
         if self._one_for_each_cell:
             return celsius
         chosen = celsius[:, self._chosen]

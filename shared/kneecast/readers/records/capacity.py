@@ -13,8 +13,8 @@ from kneecast.readers.columns.formats import CYCLERS, NATIVE
 from kneecast.readers.columns.numbers import as_text, matches
 from kneecast.readers.columns.roles import Column
 from kneecast.readers.notes import listed, shown
-from kneecast.readers.recording import Recording, by_owner
-from kneecast.readers.records.cell_index import Owners
+from kneecast.readers.recording import Recording, by_cell
+from kneecast.readers.records.cell_index import CellIndex
 from kneecast.readers.records.scan import Scan
 from kneecast.units import DAY_S
 
@@ -38,7 +38,7 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
     timing, cycle = _time_axis(scan, recording)
     axis = timing.column if timing else cycle
     assert axis is not None
-    owners, source = Owners(scan, path), scan.choose("source")
+    cells, source = CellIndex(scan, path), scan.choose("source")
     parts: list[tuple[Records, Ints]] = []
     names, simulated = scan.table.names, set[int]()
     flag = scan.use(Column(names.index("simulated"), "simulated", "labels")) if "simulated" in names else None
@@ -48,7 +48,7 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
         )
         values = scan.numbers(column, rows)
         kept = np.flatnonzero(good := scan.records(rows, {axis: time_s, column: values}))
-        numbers, named = owners.assign(rows := rows.filter(good))
+        numbers, named = cells.assign(rows := rows.filter(good))
         rows, numbers, kept = rows.filter(named), numbers[named], kept[named]
         readings = np.zeros(len(rows), READING)
         readings["time_s"], readings["capacity_ah"] = time_s[kept], np.clip(values[kept], -1e15, 1e15)
@@ -69,16 +69,18 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
     if scan.columns.has("current", "voltage") and len(steps_s) and np.median(steps_s) < _SHORTEST_CYCLE_S:
         raise BadInput(scan.columns.complaint())  # telemetry with a column missing, whose capacity is a counter
     readings["capacity_ah"] = _in_ampere_hours(scan, column, readings["capacity_ah"], recording)
-    recording.cells, recording.named_by_file = owners.finish(), owners.named_by_file
+    recording.cells, recording.named_by_file = cells.finish(), cells.named_by_file
     if recording.cycle_s:
         for facts in recording.cells.values():
             facts["cycle_s"] = recording.cycle_s
     cell_ids = list(recording.cells)
-    for owner in simulated:
-        recording.cells[cell_ids[owner]] = recording.cells[cell_ids[owner]] | {"labels": {"simulated": "true"}}
-    for owner, own in by_owner(readings, numbers):
+    for cell_index in simulated:
+        recording.cells[cell_ids[cell_index]] = recording.cells[cell_ids[cell_index]] | {
+            "labels": {"simulated": "true"}
+        }
+    for cell_index, own in by_cell(readings, numbers):
         if len(own := _cleaned(scan, own, cycle is not None and timing is None)):
-            recording.readings[cell_ids[owner]] = own
+            recording.readings[cell_ids[cell_index]] = own
             recording.extent("time_s").add(own["time_s"])
     if not recording.readings:
         raise BadInput("; ".join(["no capacity can be used", *scan.notes.lines()[-1:]]))

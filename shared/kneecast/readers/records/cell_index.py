@@ -51,12 +51,12 @@ def clean_id(text: str) -> str:
         raise BadInput(f"{shown(text)} cannot be an id: {error}") from None
 
 
-class Owners:
-    """Numbers the cells in the order in which they appear."""
+class CellIndex:
+    """Gives each cell an index, in the order in which the cells appear, and gathers their records."""
 
     def __init__(self, scan: Scan, path: Path, *, packs: bool = False) -> None:
         self._scan = scan
-        self.cells: dict[str, dict[str, Any]] = {}
+        self.records: dict[str, dict[str, Any]] = {}
         self._numbers: dict[str, int] = {}
         self.column = (scan.choose("pack_id") if packs else None) or scan.choose("cell_id")
         self._doubtful = self.column is not None and self.column.rank == DOUBTFUL_ID_RANK
@@ -76,7 +76,7 @@ class Owners:
         return scan.has_values(column) or not (column.rank or scan.options.cell_id)
 
     def assign(self, rows: Rows) -> tuple[Ints, Bools]:
-        """Each row's owner, and whether it has one."""
+        """Each row's cell index, and whether it has one."""
         if self.column is None:
             names, codes = [self._only], np.zeros(len(rows), np.int64)
         else:
@@ -85,10 +85,12 @@ class Owners:
         if not len(rows):
             return codes, codes > 0
         first_rows = np.unique(codes, return_index=True)[1].tolist()
-        owners = np.array([self._number(name, rows, row) for name, row in zip(names, first_rows, strict=True)])[codes]
+        cell_indexes = np.array([self._number(name, rows, row) for name, row in zip(names, first_rows, strict=True)])[
+            codes
+        ]
         if self._facts:
-            self._note_facts(rows, owners)
-        return owners, owners >= 0
+            self._note_facts(rows, cell_indexes)
+        return cell_indexes, cell_indexes >= 0
 
     def _number(self, name: str, rows: Rows, row: int) -> int:
         if name not in self._numbers:
@@ -104,54 +106,54 @@ class Owners:
                 raise BadInput(f"{place}: {error}; mend it, or give --skip-bad-rows") from None
             if name.strip() == f"{cell_id}.0":
                 self._scan.notes.add("whole-number ids lose the .0 that spreadsheets add, so 7.0 is cell 7")
-            if cell_id not in self.cells:
-                self._numbers[cell_id], self.cells[cell_id] = len(self.cells), {}
+            if cell_id not in self.records:
+                self._numbers[cell_id], self.records[cell_id] = len(self.records), {}
             self._numbers[name] = self._numbers[cell_id]
-            if len(self.cells) > MOST_CELLS:
+            if len(self.records) > MOST_CELLS:
                 raise BadInput(f"the file names over {MOST_CELLS:,} cells, which is the limit")
         return self._numbers[name]
 
-    def _note_facts(self, rows: Rows, owners: Ints) -> None:
-        records = list(self.cells.values())
+    def _note_facts(self, rows: Rows, cell_indexes: Ints) -> None:
+        records = list(self.records.values())
         for column in self._facts:
             if column.role == "nominal_capacity":
                 values = pa.array(self._scan.numbers(column, rows) * (column.stated_factor() or 1))
-                stated = np.flatnonzero((np.asarray(values) > 0) & (owners >= 0))
+                stated = np.flatnonzero((np.asarray(values) > 0) & (cell_indexes >= 0))
             else:
                 values = as_text(rows.columns[column.index])
-                stated = np.flatnonzero(np.asarray(pc.not_equal(values, "")) & (owners >= 0))
-            first = stated[np.unique(owners[stated], return_index=True)[1]]
-            for owner, value in zip(owners[first].tolist(), values.take(first).to_pylist(), strict=True):
+                stated = np.flatnonzero(np.asarray(pc.not_equal(values, "")) & (cell_indexes >= 0))
+            first = stated[np.unique(cell_indexes[stated], return_index=True)[1]]
+            for cell_index, value in zip(cell_indexes[first].tolist(), values.take(first).to_pylist(), strict=True):
                 if column.role == "nominal_capacity":
-                    records[owner].setdefault("nominal_capacity_ah", value)
+                    records[cell_index].setdefault("nominal_capacity_ah", value)
                 else:
-                    records[owner].setdefault(column.role, clean_id(value))
+                    records[cell_index].setdefault(column.role, clean_id(value))
 
     def finish(self) -> dict[str, dict[str, Any]]:
         """The cells, under the id that the user gave if there is one."""
         given = self._scan.options.cell_id
         if given and self.column:
-            if len(self.cells) > 1:
+            if len(self.records) > 1:
                 raise BadInput(
                     f"--cell-id names one cell, but column {shown(self.column.name)} holds "
-                    f"{listed(list(self.cells), 4)}; "
+                    f"{listed(list(self.records), 4)}; "
                     "leave it out, or add --column cell_id=none if the rows are all one cell's"
                 )
-            return {clean_id(given): facts for facts in self.cells.values()}
+            return {clean_id(given): facts for facts in self.records.values()}
         if self.column and self._doubtful:
             return self._qualified(self.column)
-        note_alike(self._scan.notes, self.cells)
-        return self.cells
+        note_alike(self._scan.notes, self.records)
+        return self.records
 
     def _qualified(self, column: Column) -> dict[str, dict[str, Any]]:
         """Another file's channel 1 may hold another cell, so bare numbers are joined to the file's name."""
-        self.named_by_file = all(cell_id.isdigit() for cell_id in self.cells)
-        if len(self.cells) > 1 or not self.named_by_file:
+        self.named_by_file = all(cell_id.isdigit() for cell_id in self.records)
+        if len(self.records) > 1 or not self.named_by_file:
             self._scan.notes.add(f"column {shown(column.name)} names the cells; if not, give --column cell_id=none")
         if not self.named_by_file:
-            return self.cells
-        several = len(self.cells) > 1
-        return {clean_id(self._only + f"-{number}" * several): facts for number, facts in self.cells.items()}
+            return self.records
+        several = len(self.records) > 1
+        return {clean_id(self._only + f"-{number}" * several): facts for number, facts in self.records.items()}
 
 
 def note_alike(notes: Notes, ids: Collection[str]) -> None:

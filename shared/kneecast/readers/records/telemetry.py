@@ -24,7 +24,7 @@ from kneecast.readers.columns.signs import Direction, States, find_direction
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.recording import Recording, as_samples, blank_samples
-from kneecast.readers.records.cell_index import Owners, clean_id, name_of
+from kneecast.readers.records.cell_index import CellIndex, clean_id, name_of
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
 from kneecast.units import DAY_S
@@ -59,7 +59,7 @@ class _Telemetry:
         assert current is not None
         self._current = current
         self._pack = self._pack_columns()
-        self._owners = Owners(scan, path, packs=bool(self._pack))
+        self._cells = CellIndex(scan, path, packs=bool(self._pack))
         self._states, self._thermometers = States(scan), Thermometers(scan, len(self._pack))
         self._soc = Gauge(scan, "soc")
         self._stages = [column for role in ("step", "cycle") if (column := scan.choose(role))]
@@ -101,40 +101,42 @@ class _Telemetry:
             required[self._voltage] = scan.numbers(self._voltage, rows)
         kept = np.flatnonzero(good := scan.records(rows, required))
         rows = rows.filter(good)
-        owners, named = self._owners.assign(rows)
-        rows, owners, kept = rows.filter(named), owners[named], kept[named]
+        cell_indexes, named = self._cells.assign(rows)
+        rows, cell_indexes, kept = rows.filter(named), cell_indexes[named], kept[named]
         raw = np.zeros(len(rows), self.raw_dtype)
         if not len(rows):
             return raw
 
         time_s, wall_s = required[timing.column][kept], np.full(len(rows), np.nan)
         if timing.wall and timing.elapsed:
-            wall_s = timing.wall.parse(rows, owners)
-            self._note_origins(owners, wall_s - time_s)
+            wall_s = timing.wall.parse(rows, cell_indexes)
+            self._note_origins(cell_indexes, wall_s - time_s)
         elif timing.wall and scan.options.time_zone:
-            time_s = np.nan_to_num(timing.wall.parse(rows, owners), nan=-1)
-        raw["time_s"], raw["owner"] = time_s, owners
+            time_s = np.nan_to_num(timing.wall.parse(rows, cell_indexes), nan=-1)
+        raw["time_s"], raw["owner"] = time_s, cell_indexes
         raw["current"] = np.clip(required[self._current][kept], -1e15, 1e15)
         if self._pack:
-            self._parse_pack(rows, owners, raw)
+            self._parse_pack(rows, cell_indexes, raw)
         else:
             raw["voltage"] = np.clip(list(required.values())[2][kept], -1e15, 1e15)
         self._typical_voltages += _typical(raw["voltage"])
-        raw["state"], raw["celsius"] = self._states.parse(rows), self._thermometers.parse(rows, owners)
+        raw["state"], raw["celsius"] = self._states.parse(rows), self._thermometers.parse(rows, cell_indexes)
         raw["soc"] = self._soc.parse(rows)
         stage = np.zeros(len(rows))
         for column in self._stages:
             stage = stage * 1e6 + np.clip(np.nan_to_num(scan.numbers(column, rows)), -1e9, 1e9)
-        raw["run"], raw["repeat"] = self._runs.follow(owners, time_s, wall_s, raw["current"], raw["voltage"], stage)
-        raw["late_s"] = self._step_starts.lateness_s(rows, owners, time_s, stage)
+        raw["run"], raw["repeat"] = self._runs.follow(
+            cell_indexes, time_s, wall_s, raw["current"], raw["voltage"], stage
+        )
+        raw["late_s"] = self._step_starts.lateness_s(rows, cell_indexes, time_s, stage)
         return raw
 
-    def _parse_pack(self, rows: Rows, owners: Ints, raw: Records) -> None:
+    def _parse_pack(self, rows: Rows, cell_indexes: Ints, raw: Records) -> None:
         cells = np.column_stack([self._scan.numbers(column, rows) for column in self._pack])
         cells[~((cells > 0) & (cells < _NO_READING_MV))] = np.nan
         heard = ~np.isnan(cells)
-        self._cells_heard = np.pad(self._cells_heard, ((0, len(self._owners.cells) - len(self._cells_heard)), (0, 0)))
-        np.logical_or.at(self._cells_heard, owners, heard)
+        self._cells_heard = np.pad(self._cells_heard, ((0, len(self._cells.records) - len(self._cells_heard)), (0, 0)))
+        np.logical_or.at(self._cells_heard, cell_indexes, heard)
         self._typical_cell_voltages += _typical(cells)
         raw["cell_voltages"] = cells
         if self._voltage:
@@ -142,13 +144,13 @@ class _Telemetry:
         else:
             raw["voltage"] = np.nansum(cells, axis=1) / np.maximum(heard.sum(axis=1), 1)
 
-    def _note_origins(self, owners: Ints, origins_s: Floats) -> None:
+    def _note_origins(self, cell_indexes: Ints, origins_s: Floats) -> None:
         """Each cell's first dated row ties its test time to the calendar."""
-        unseen = len(self._owners.cells) - len(self._origins_s)
+        unseen = len(self._cells.records) - len(self._origins_s)
         self._origins_s = np.append(self._origins_s, np.full(unseen, np.nan))
-        dated = np.flatnonzero(np.isnan(self._origins_s[owners]) & (origins_s > 0))
-        first = dated[np.unique(owners[dated], return_index=True)[1]]
-        self._origins_s[owners[first]] = np.round(origins_s[first])
+        dated = np.flatnonzero(np.isnan(self._origins_s[cell_indexes]) & (origins_s > 0))
+        first = dated[np.unique(cell_indexes[dated], return_index=True)[1]]
+        self._origins_s[cell_indexes[first]] = np.round(origins_s[first])
 
     def finish(self, raw: Spool) -> None:
         scan, timing, recording = self._scan, self._timing, self._recording
@@ -171,9 +173,9 @@ class _Telemetry:
         if self._pack:
             factors["cell_voltages"] = voltage_factor(scan, self._pack[0], _median(self._typical_cell_voltages))
 
-        recording.rows, recording.pauses = len(raw), joined.pauses if len(self._owners.cells) == 1 else []
+        recording.rows, recording.pauses = len(raw), joined.pauses if len(self._cells.records) == 1 else []
         recording.date_order = timing.wall.order if timing.wall else None
-        recording.cells, recording.named_by_file = self._owners.finish(), self._owners.named_by_file
+        recording.cells, recording.named_by_file = self._cells.finish(), self._cells.named_by_file
         cell_numbers = self._expand_packs() if self._pack else None
         for records in raw:
             recording.samples.append(self._corrected(records, joined, direction, factors, cell_numbers))
@@ -186,12 +188,12 @@ class _Telemetry:
             return
         problem = f"{self._runs.shared_times:,} of {rows:,} rows have the time of the row before"
         advice = "if they are of several cells, name the column that tells them apart with --column cell_id=NAME"
-        if self._owners.named_by_file and self._runs.leaps_at_shared_times > self._runs.shared_times / 2:
+        if self._cells.named_by_file and self._runs.leaps_at_shared_times > self._runs.shared_times / 2:
             raise BadInput(f"{problem}; {advice}. If they are of one, give --cell-id")
         self._scan.notes.add(f"{problem}, and only the first at each time counts; {advice}")
 
     def _settle_origins(self) -> None:
-        timing, recording, cells = self._timing, self._recording, len(self._owners.cells)
+        timing, recording, cells = self._timing, self._recording, len(self._cells.records)
         if timing.elapsed and len(self._origins_s) < cells:
             stated = None if timing.per_step else timing.origin_in_preamble()
             self._origins_s = np.full(cells, np.nan if stated is None else round(stated), np.float64)
@@ -205,7 +207,7 @@ class _Telemetry:
     def _expand_packs(self) -> Ints:
         """Replace each pack by its cells. Returns each pack's cells' numbers, with −1 for those never heard."""
         recording, packs = self._recording, self._recording.cells
-        column = self._owners.column
+        column = self._cells.column
         # A BMS's `Battery ID` is its address on a bus, which every other pack may have too.
         addressed = column and column.role != "pack_id" and not self._scan.options.cell_id
         cells: dict[str, dict[str, Any]] = {}
@@ -229,13 +231,13 @@ class _Telemetry:
     def _corrected(
         self, raw: Records, joined: Joined, direction: Direction, factors: dict[str, float], cell_numbers: Ints | None
     ) -> Records:
-        notes, recording, run, owners = self._scan.notes, self._recording, raw["run"], raw["owner"]
+        notes, recording, run, cell_indexes = self._scan.notes, self._recording, raw["run"], raw["owner"]
         samples = blank_samples(len(raw))
-        samples["owner"] = owners
-        samples["time_s"] = raw["time_s"] + (joined.offset_s[run] + self._origins_s[owners])
+        samples["owner"] = cell_indexes
+        samples["time_s"] = raw["time_s"] + (joined.offset_s[run] + self._origins_s[cell_indexes])
         samples["current_a"] = _scaled(direction.apply(raw["current"], raw["state"]), factors["current"])
         samples["voltage_v"] = 0.0 if self._pack else _scaled(raw["voltage"], factors["voltage"])
-        celsius = self._thermometers.combine(raw["celsius"], owners)
+        celsius = self._thermometers.combine(raw["celsius"], cell_indexes)
         samples["temperature_c"] = celsius[:, 0]
         samples["soc_percent"] = self._soc.in_percent(raw["soc"])
 
@@ -263,7 +265,7 @@ class _Telemetry:
         samples["pack_median_v"], samples["pack_lowest_v"] = middle.mean(axis=1), ascending[:, 0]
         rows, cells = np.nonzero(keep[:, None] & heard)
         samples = samples.take(rows)
-        samples["owner"], samples["voltage_v"] = cell_numbers[owners[rows], cells], voltages[rows, cells]
+        samples["owner"], samples["voltage_v"] = cell_numbers[cell_indexes[rows], cells], voltages[rows, cells]
         samples["temperature_c"] = celsius[rows, cells if celsius.shape[1] > 1 else 0]
         recording.extent("cell_voltage_v").add(samples["voltage_v"])
         return samples

@@ -1,0 +1,58 @@
+"""The store's memory of imported files: one row for each file and cell."""
+
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+from sqlalchemy import Connection, RowMapping, func, select
+
+from kneecast.windows import WINDOW_S
+from kneecast_services.store.database import chunks, upsert
+from kneecast_services.store.schema import imports, readings, roll_ups, windows
+
+
+def is_whole(connection: Connection, digest: str) -> bool:
+    """Whether every cell of this file has it. `forget` or `outdate` may have taken it from some."""
+    query = select(func.count(), func.min(imports.c.detail["cells"].as_integer())).where(imports.c.digest == digest)
+    count, expected = connection.execute(query).one()
+    return bool(count == expected)
+
+
+def outdate(connection: Connection, cell_ids: Collection[str]) -> None:
+    """Have the cells' files read again when they are next imported. Where they lie is still remembered."""
+    for some in chunks(list(cell_ids)):
+        rows = connection.execute(select(imports).where(imports.c.cell_id.in_(some))).mappings().all()
+        upsert(connection, imports, [{**row, "detail": row["detail"] | {"cells": 0}} for row in rows])
+
+
+def put_rows(connection: Connection, digest: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Store the rows of the file with this digest, as imported now."""
+    upsert(connection, imports, [{**row, "digest": digest, "imported_at": time.time()} for row in rows])
+
+
+def rows_of(connection: Connection, cell_ids: Collection[str]) -> Iterator[RowMapping]:
+    """The cells' rows. Those of each cell come in the order in which they were imported."""
+    for some in chunks(list(cell_ids)):
+        query = select(imports).where(imports.c.cell_id.in_(some)).order_by(imports.c.imported_at)
+        yield from connection.execute(query).mappings()
+
+
+def first_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str, float]:
+    """About when each cell's stored data begins, however it arrived: never earlier than it does."""
+    found: dict[str, float] = {}
+    for some in chunks(list(cell_ids)):
+        for table, column, to_seconds in (
+            (windows, windows.c.window_index + 1, WINDOW_S),
+            (readings, readings.c.time_ms, 0.001),
+        ):
+            query = select(table.c.cell_id, func.min(column)).where(table.c.cell_id.in_(some)).group_by(table.c.cell_id)
+            for cell_id, first in connection.execute(query):
+                found[cell_id] = min(first * to_seconds, found.get(cell_id, float("inf")))
+    return found
+
+
+def forget(connection: Connection, cell_ids: Collection[str]) -> None:
+    """Delete the cells' windows and readings, and all that was made from or noted about them."""
+    for some in chunks(list(cell_ids)):
+        for table in (windows, readings, roll_ups, imports):
+            connection.execute(table.delete().where(table.c.cell_id.in_(some)))
