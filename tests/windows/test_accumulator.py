@@ -64,7 +64,7 @@ def test_splitting_duplicates_reordering_and_restarts_change_nothing(seed, batch
 @given(seeds)
 def test_features_from_histograms_equal_features_from_the_samples(seed):
     samples = random_samples(seed)
-    windows = make_windows(samples)
+    windows = make_windows(samples, longest_gap_s=310)
     start, end = samples.time_s[:-1], samples.time_s[1:]
     current, voltage = samples.current_a[:-1], samples.voltage_v[:-1]
     streams = {"I": current, "V": voltage, "T": samples.temperature_c[:-1], "P": current * voltage}

@@ -37,7 +37,7 @@ class TelemetryWork:
     ) -> None:
         self.lease, self._store, self._decoder, self._dead, self._settings = lease, store, decoder, dead, settings
         self.offset, self.queued = lease.saved_offset, 0
-        self._accumulator = Accumulator(settings.longest_gap_s, settings.reorder_allowance_s, self._coverage)
+        self._accumulator = Accumulator(settings.fixed_gap_s, settings.reorder_allowance_s, self._coverage)
         states = checkpoint.states if (checkpoint := lease.resume()) else {}
         self._accumulator.restore({cell_id: state[_HEARD_AT.size :] for cell_id, state in states.items()})
         earliest = now - max(settings.silence_s - _CATCH_UP_S, 0)

@@ -21,6 +21,11 @@ class Ingest(Section):
     largest_message_bytes: int = Field(default=900_000, gt=0)
     most_unregistered_cells: int = Field(default=200_000, ge=0)
 
+    @property
+    def fixed_gap_s(self) -> float | None:
+        """`longest_gap_s` if the user set it. Otherwise None, which lets slow and sleeping loggers count."""
+        return self.longest_gap_s if "longest_gap_s" in self.model_fields_set else None
+
 
 class Mapping(Section):
     """How to read telemetry that is not in Kneecast's own form. Dots in a field's name step into nested objects."""

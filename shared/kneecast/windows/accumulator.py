@@ -10,13 +10,12 @@ import numpy as np
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
 from kneecast.windows import grid, intervals, segments, slots
+from kneecast.windows.gaps import LONGEST_GAP_S as LONGEST_GAP_S
 from kneecast.windows.ragged import changes, gather, join, scatter, spread
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
 from kneecast.windows.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
 from kneecast.windows.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
 
-LONGEST_GAP_S = 310.0
-"""Five-minute logging, with room for its jitter."""
 REORDER_ALLOWANCE_S = 60.0
 STATE_VERSION = 2
 
@@ -65,6 +64,12 @@ class Accumulator:
     Time that `coverage` reports as stored is never counted again, so replays and overlapping files add only what is
     new. Store what `add` and `flush` return before calling either again.
 
+    Args:
+        longest_gap_s: Time between samples that are further apart does not count. By default that is 310 s, but the
+            longer steps of loggers that are slow, sleep or write on change count too (see `kneecast.windows.gaps`).
+        reorder_allowance_s: Samples that are this much out of order give exactly the same windows.
+        coverage: Tells which time is stored already.
+
     >>> accumulator = Accumulator()
     >>> accumulator.add_cell("a", Samples.of([0, 10, 20], [1, 1, 1], [3.5, 3.6, 3.6]))
     []
@@ -72,7 +77,7 @@ class Accumulator:
     [('a', 20.0)]
     """
 
-    longest_gap_s: float = LONGEST_GAP_S
+    longest_gap_s: float | None = None
     reorder_allowance_s: float = REORDER_ALLOWANCE_S
     coverage: Coverage = lambda keys: {}
     ignored_samples: int = field(default=0, init=False)
@@ -80,9 +85,9 @@ class Accumulator:
     _cells: dict[str, _Cell] = field(default_factory=dict, init=False, repr=False)
 
     def add(self, cell_ids: Sequence[str], owners: Ints, samples: Samples) -> list[tuple[str, Window]]:
-        """Count usable samples, of which the i-th is of `cell_ids[owners[i]]`; return the windows that they close.
+        """Count usable samples, and return the windows that they close.
 
-        `cell_ids` must not repeat.
+        `owners` gives the position of each sample's cell in `cell_ids`, which must not repeat.
         """
         order = np.argsort(owners, kind="stable")
         owners = owners[order]
@@ -111,7 +116,7 @@ class Accumulator:
         When a cell moves to another accumulator, nobody counts the hold of its last sample here.
         """
         last_ms = {cell_id: round(self.newest_s(cell_id) * 1000) for cell_id in cell_ids}
-        reach_ms = round(self.longest_gap_s * 1000)
+        reach_ms = round((self.longest_gap_s or LONGEST_GAP_S) * 1000)
         keys = {(cell_id, (ms + ahead) // WINDOW_MS) for cell_id, ms in last_ms.items() for ahead in (0, reach_ms)}
         lost_ms: dict[str, int] = {}
         for (cell_id, index), stored in sorted(self.coverage(list(keys)).items(), key=lambda item: item[0]):
@@ -145,15 +150,16 @@ class Accumulator:
         self._cells.update(cells)
 
     def _advance(
-        self, cell_ids: Sequence[str], owners: Ints, samples: Samples, *, final: bool
+        self, cell_ids: Sequence[str], cell_index: Ints, samples: Samples, *, final: bool
     ) -> list[tuple[str, Window]]:
         cells = [self._cells.get(cell_id) or self._cells.setdefault(cell_id, _Cell()) for cell_id in cell_ids]
         clocks, _ = gather([cell.clock for cell in cells], CLOCK)
-        pending, pending_owners = gather([cell.pending for cell in cells], PENDING_SAMPLE)
-        sequencer = Sequencer(round(self.longest_gap_s * 1000), round(self.reorder_allowance_s * 1000))
-        result = sequencer.advance(pending, pending_owners, clocks, samples, owners, final=final)
+        pending, pending_cell_index = gather([cell.pending for cell in cells], PENDING_SAMPLE)
+        longest_gap_ms = None if self.longest_gap_s is None else round(self.longest_gap_s * 1000)
+        sequencer = Sequencer(longest_gap_ms, round(self.reorder_allowance_s * 1000))
+        result = sequencer.advance(pending, pending_cell_index, clocks, samples, cell_index, final=final)
         self.ignored_samples += result.ignored
-        if len(result.holds.owners):
+        if len(result.holds.cell_index):
             self._count(cell_ids, cells, result.holds)
 
         closed: list[tuple[str, int, _Part]] = []
@@ -161,7 +167,7 @@ class Accumulator:
             cell_ids,
             cells,
             scatter(clocks, np.arange(len(cells)), len(cells)),
-            scatter(result.pending, result.pending_owners, len(cells)),
+            scatter(result.pending, result.pending_cell_index, len(cells)),
             (result.settled_to_ms // WINDOW_MS).tolist(),
             strict=True,
         ):
@@ -176,32 +182,32 @@ class Accumulator:
 
     def _count(self, cell_ids: Sequence[str], cells: list[_Cell], holds: Holds) -> None:
         """Cut the holds at window edges, drop time that is already covered, and add the rest to the parts."""
-        rows, owners, indexes = np.arange(len(holds.owners)), holds.owners, holds.start_ms // WINDOW_MS
+        rows, cell_index, indexes = np.arange(len(holds.cell_index)), holds.cell_index, holds.start_ms // WINDOW_MS
         start_ms, end_ms = holds.start_ms, holds.end_ms
         if (end_ms > (indexes + 1) * WINDOW_MS).any():
             rows, indexes = spread(indexes, (end_ms - 1) // WINDOW_MS - indexes + 1)
-            owners, start_ms, end_ms = owners[rows], start_ms[rows], end_ms[rows]
-        opens_part = changes(owners) | changes(indexes)
-        parts = self._parts(cell_ids, cells, owners[opens_part].tolist(), indexes[opens_part].tolist())
+            cell_index, start_ms, end_ms = cell_index[rows], start_ms[rows], end_ms[rows]
+        opens_part = changes(cell_index) | changes(indexes)
+        parts = self._parts(cell_ids, cells, cell_index[opens_part].tolist(), indexes[opens_part].tolist())
 
         lanes, origin = (np.cumsum(opens_part) - 1) << segments.LANE_BITS, indexes * WINDOW_MS
         start_ms, end_ms = lanes + np.maximum(start_ms - origin, 0), lanes + np.minimum(end_ms - origin, WINDOW_MS)
         # Time added after a part's last segment can change only its last two. Backfill may touch any.
         touched = -2 * segments.SEGMENT.itemsize
-        old_segments, old_owners = gather([part.segments[touched:] for part in parts], segments.SEGMENT)
-        if (start_ms[opens_part][old_owners] < segments.spans(old_segments, old_owners)[:, 1]).any():
+        old_segments, old_lanes = gather([part.segments[touched:] for part in parts], segments.SEGMENT)
+        if (start_ms[opens_part][old_lanes] < segments.spans(old_segments, old_lanes)[:, 1]).any():
             touched = 0
-            old_segments, old_owners = gather([part.segments for part in parts], segments.SEGMENT)
-        stored, stored_owners = gather([part.stored for part in parts], _INTERVAL)
-        taken = intervals.union(segments.spans(old_segments, old_owners), segments.spans(stored, stored_owners))
+            old_segments, old_lanes = gather([part.segments for part in parts], segments.SEGMENT)
+        stored, stored_lanes = gather([part.stored for part in parts], _INTERVAL)
+        taken = intervals.union(segments.spans(old_segments, old_lanes), segments.spans(stored, stored_lanes))
         if intervals.meet(start_ms, end_ms, taken):
             pieces, kept = intervals.subtract(np.column_stack([start_ms, end_ms]), taken)
             rows, start_ms, end_ms = rows[kept], pieces[:, 0], pieces[:, 1]
 
-        new_segments, new_owners = segments.between(
+        new_segments, new_lanes = segments.between(
             holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms
         )
-        all_segments = segments.tidy(join(old_segments, new_segments), np.concatenate([old_owners, new_owners]))
+        all_segments = segments.tidy(join(old_segments, new_segments), np.concatenate([old_lanes, new_lanes]))
         counts = _counts(holds.samples, holds.first[rows], start_ms >> segments.LANE_BITS, end_ms - start_ms)
         integrals = slots.integrate(holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms)
         for part, part_segments, more_counts, more_integrals in zip(
@@ -212,32 +218,34 @@ class Accumulator:
             part.integrals += more_integrals
         _sum([part for part in parts if len(part.counts) + len(part.integrals) > part.summed_bytes + _LOOSE_BYTES])
 
-    def _parts(self, cell_ids: Sequence[str], cells: list[_Cell], owners: list[int], indexes: list[int]) -> list[_Part]:
-        keys = list(zip(owners, indexes, strict=True))
-        opened = [(cell_ids[owner], index) for owner, index in keys if index not in cells[owner].parts]
+    def _parts(
+        self, cell_ids: Sequence[str], cells: list[_Cell], cell_index: list[int], indexes: list[int]
+    ) -> list[_Part]:
+        keys = list(zip(cell_index, indexes, strict=True))
+        opened = [(cell_ids[position], index) for position, index in keys if index not in cells[position].parts]
         if opened:
             stored = self.coverage(opened)
             for key in opened:
                 self._cells[key[0]].parts[key[1]] = _Part(stored=stored.get(key, intervals.NONE).tobytes())
-        return [cells[owner].parts[index] for owner, index in keys]
+        return [cells[position].parts[index] for position, index in keys]
 
 
-def _counts(samples: Samples, rows: Ints, owners: Ints, ms: Ints) -> tuple[Records, Ints]:
+def _counts(samples: Samples, rows: Ints, lanes: Ints, ms: Ints) -> tuple[Records, Ints]:
     current, voltage, temperature = samples.current_a[rows], samples.voltage_v[rows], samples.temperature_c[rows]
     measured = (temperature >= TEMPERATURE_RANGE_C[0]) & (temperature <= TEMPERATURE_RANGE_C[1])
     streams = (grid.CURRENT, current), (grid.POWER, current * voltage), (grid.VOLTAGE, voltage)
-    temperatures = owners[measured], grid.TEMPERATURE.bins(temperature[measured]), ms[measured]
-    return sum_counts(*((owners, axis.bins(values), ms) for axis, values in streams), temperatures)
+    temperatures = lanes[measured], grid.TEMPERATURE.bins(temperature[measured]), ms[measured]
+    return sum_counts(*((lanes, axis.bins(values), ms) for axis, values in streams), temperatures)
 
 
 def _sum(parts: list[_Part]) -> None:
     if not parts:
         return
-    loose_counts, owners = gather([part.counts for part in parts], COUNT)
+    loose_counts, lanes = gather([part.counts for part in parts], COUNT)
     summed = slots.sum_integrals(*gather([part.integrals for part in parts], slots.INTEGRAL))
     for part, counts, integrals, means in zip(
         parts,
-        scatter(*sum_counts((owners, loose_counts["bin"], loose_counts["ms"])), len(parts)),
+        scatter(*sum_counts((lanes, loose_counts["bin"], loose_counts["ms"])), len(parts)),
         scatter(summed.integrals, summed.integral_windows, len(parts)),
         scatter(summed.means, summed.mean_windows, len(parts)),
         strict=True,
@@ -253,14 +261,16 @@ def _load(state: bytes) -> _Cell:
         raise BadInput("a checkpoint was written by a newer Kneecast")
     if cell.version == 1:
         old = np.frombuffer(cell.pending, _PENDING_SAMPLE_1)
-        pending = np.empty(len(old), PENDING_SAMPLE)
-        for name in PENDING_SAMPLE.names or ():
-            pending[name] = old[name] if name in (_PENDING_SAMPLE_1.names or ()) else np.nan
+        pending = np.zeros(len(old), PENDING_SAMPLE)
+        pending["soc_percent"] = pending["pack_median_v"] = pending["pack_lowest_v"] = np.nan
+        for name in _PENDING_SAMPLE_1.names or ():
+            pending[name] = old[name]
+        pending["largest_a"] = np.abs(old["current_a"])
         cell.version, cell.pending = STATE_VERSION, pending.tobytes()
     return cell
 
 
-def make_windows(samples: Samples, longest_gap_s: float = LONGEST_GAP_S) -> list[Window]:
+def make_windows(samples: Samples, longest_gap_s: float | None = None) -> list[Window]:
     """All the windows of one cell's samples, given in any order. Samples with `faults` are left out."""
     samples = samples[samples.usable()]
     windows = Accumulator(longest_gap_s)._advance([""], np.zeros(len(samples), np.int64), samples, final=True)

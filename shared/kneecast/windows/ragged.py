@@ -18,10 +18,10 @@ def gather(blobs: Sequence[bytes], dtype: np.dtype[Any]) -> tuple[Records, Ints]
     return np.frombuffer(bytearray().join(blobs), dtype), np.repeat(np.arange(len(blobs)), counts)
 
 
-def scatter(records: Records, owners: Ints, count: int) -> list[bytes]:
-    """The inverse of `gather`, for records sorted by owner."""
+def scatter(records: Records, positions: Ints, count: int) -> list[bytes]:
+    """The inverse of `gather`, for records sorted by position."""
     data = records.tobytes()
-    cuts = (np.searchsorted(owners, np.arange(count + 1)) * records.dtype.itemsize).tolist()
+    cuts = (np.searchsorted(positions, np.arange(count + 1)) * records.dtype.itemsize).tolist()
     return [data[start:end] for start, end in pairwise(cuts)]
 
 

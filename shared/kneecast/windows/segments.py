@@ -27,12 +27,12 @@ SEGMENT = np.dtype(
     ]
 )
 LANE_BITS = 26
-"""A window is shorter than 2^26 ms, so `owner << LANE_BITS` lays many windows along one line without touching."""
+"""A window is shorter than 2^26 ms, so windows numbered by lane lie apart on one line at `lane << LANE_BITS`."""
 IN_LANE = (1 << LANE_BITS) - 1
 
 
 def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms: Ints) -> tuple[Records, Ints]:
-    """The segments, with their owners, of sorted stretches of time in lanes, each between two rows of `samples`.
+    """The segments, with their lanes, of sorted stretches of time in lanes, each between two rows of `samples`.
 
     Each end's current counts for half of the time. Cyclers log a step's end but not its start, and gateways neither,
     so holding the first current would be a per cent out on an hour's discharge sampled every 30 s.
@@ -60,33 +60,33 @@ def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms:
     return made, start_ms[rows] >> LANE_BITS
 
 
-def spans(segments: Records, owners: Ints | int = 0) -> Ints:
-    """The segments as intervals, each owner's in its own lane."""
-    lanes = np.asarray(owners, np.int64) << LANE_BITS
-    return np.column_stack([lanes + segments["start_ms"], lanes + segments["end_ms"]])
+def spans(segments: Records, lanes: Ints | int = 0) -> Ints:
+    """The segments as intervals, each window's in its own lane."""
+    origins = np.asarray(lanes, np.int64) << LANE_BITS
+    return np.column_stack([origins + segments["start_ms"], origins + segments["end_ms"]])
 
 
-def tidy(segments: Records, owners: Ints) -> tuple[Records, Ints]:
-    """Sort disjoint segments by owner and time, join those of one kind that touch, and fold short ones into MIXED."""
+def tidy(segments: Records, lanes: Ints) -> tuple[Records, Ints]:
+    """Sort disjoint segments by lane and time, join those of one kind that touch, and fold short ones into MIXED."""
     if not len(segments):
-        return segments, owners
-    order = np.argsort((owners << LANE_BITS) + segments["start_ms"], kind="stable")
-    segments, owners = _join(segments.take(order), owners[order])
+        return segments, lanes
+    order = np.argsort((lanes << LANE_BITS) + segments["start_ms"], kind="stable")
+    segments, lanes = _join(segments.take(order), lanes[order])
     # A short segment at the edge of covered time may still grow, so it keeps its kind.
-    after_gap = _after_gap(segments, owners)
+    after_gap = _after_gap(segments, lanes)
     enclosed = ~after_gap & ~np.append(after_gap[1:], True)
     segments["kind"][enclosed & (segments["end_ms"] - segments["start_ms"] < SHORTEST_SEGMENT_MS)] = MIXED
-    return _join(segments, owners)
+    return _join(segments, lanes)
 
 
-def _after_gap(segments: Records, owners: Ints) -> Bools:
-    after_gap = changes(owners)
+def _after_gap(segments: Records, lanes: Ints) -> Bools:
+    after_gap = changes(lanes)
     after_gap[1:] |= segments["start_ms"][1:] != segments["end_ms"][:-1]
     return after_gap
 
 
-def _join(segments: Records, owners: Ints) -> tuple[Records, Ints]:
-    first = np.flatnonzero(_after_gap(segments, owners) | changes(segments["kind"]))
+def _join(segments: Records, lanes: Ints) -> tuple[Records, Ints]:
+    first = np.flatnonzero(_after_gap(segments, lanes) | changes(segments["kind"]))
     joined = segments.take(first)
     for field, combine in (
         ("end_ms", np.maximum),
@@ -96,4 +96,4 @@ def _join(segments: Records, owners: Ints) -> tuple[Records, Ints]:
         ("highest_v", np.maximum),
     ):
         joined[field] = combine.reduceat(segments[field], first)
-    return joined, owners[first]
+    return joined, lanes[first]

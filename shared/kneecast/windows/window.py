@@ -102,9 +102,9 @@ def histogram(windows: Iterable[Window]) -> Floats:
 
 
 def sum_counts(*groups: tuple[Ints | int, Records, Records]) -> tuple[Records, Ints]:
-    """One COUNT record for each owner and bin in the groups of (owners, bins, ms), in order, with its owner."""
+    """One COUNT record for each lane and bin in the groups of (lanes, bins, ms), in order, with its lane."""
     # Sorting values that carry their weight in the low bits is several times faster than an argsort.
-    packed = np.concatenate([(owners << 42) | (bins.astype(np.int64) << 26) | ms for owners, bins, ms in groups])
+    packed = np.concatenate([(lanes << 42) | (bins.astype(np.int64) << 26) | ms for lanes, bins, ms in groups])
     packed.sort()
     keys = packed >> 26
     first = np.flatnonzero(changes(keys))

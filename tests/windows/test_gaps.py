@@ -1,0 +1,87 @@
+"""Loggers that are slow, sleep or write on change count without settings, and outages stay gaps."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kneecast.windows import Accumulator, Samples, make_windows
+from tests.support.streams import MemoryWindows
+
+HOUR_S = 3600
+
+
+def log(*rows):
+    """Rows of time, current, voltage and perhaps state of charge."""
+    time_s, current_a, voltage_v, *soc_percent = np.array(rows, float).T
+    return Samples.of(time_s, current_a, voltage_v, None, *soc_percent)
+
+
+def totals(samples, longest_gap_s=None):
+    windows = make_windows(samples, longest_gap_s)
+    return sum(each.covered_s for each in windows), round(sum(each.discharged_ah for each in windows) * HOUR_S, 3)
+
+
+def streamed(*batches):
+    stored = MemoryWindows()
+    accumulator = Accumulator(coverage=stored.coverage)
+    for batch in batches:
+        stored.put(accumulator.add_cell("a", batch))
+        states, accumulator = accumulator.dump(), Accumulator(coverage=stored.coverage)
+        accumulator.restore(states)
+    stored.put(accumulator.flush())
+    return stored.of("a")
+
+
+def test_a_ten_minute_logger_counts_unless_the_gap_is_fixed():
+    samples = log(*[(600 * row, -1, 4 - row / 10) for row in range(5)])
+    assert (totals(samples), totals(samples, 310)) == ((2400, 2400), (0, 0))
+
+
+def test_one_such_step_in_a_fast_log_is_a_gap():
+    assert totals(log((0, 1, 3.5), (11, 0.005, 3.6), (731, 0.5, 2.1), (742, 1, 2.5)))[0] == 22
+
+
+@pytest.mark.parametrize(
+    ("woken", "is_rest"),
+    [
+        ((12 * HOUR_S, -0.2, 360.5, np.nan), True),
+        ((12 * HOUR_S, -50, 352, 79), True),
+        ((12 * HOUR_S, -50, 352, np.nan), False),
+        ((12 * HOUR_S, -0.2, 360, 60), False),
+        ((12 * HOUR_S, -0.2, 380, np.nan), False),
+        ((72 * HOUR_S, -0.2, 360, 80), False),
+    ],
+)
+def test_a_night_parked_is_a_rest_only_if_the_battery_is_unchanged(woken, is_rest):
+    samples = log((0, -100, 350, 80), (10, -0.2, 360, 80), (20, -0.2, 360, 80), woken)
+    assert totals(samples) == (woken[0] if is_rest else 20, 503)
+
+
+@pytest.mark.parametrize("longest_gap_s", [None, 7200])
+def test_a_rest_written_on_change_is_held_and_not_ramped(longest_gap_s):
+    samples = log((0, 1, 4.2), (120, 0, 4.176), (7320, -1, 4.104), (7440, -1, 4.05))
+    assert totals(samples, longest_gap_s) == (7440, 120)
+
+
+def test_a_plateau_written_on_change_counts():
+    assert totals(log((0, -5, 3.3), (200, -5, 3.29), (2000, -5, 3.28), (9000, -5, 3.27))) == (9000, 45_000)
+
+
+def test_a_backlog_sent_after_reconnecting_replaces_what_looked_like_a_rest():
+    before, after = log((0, 9, 4), (10, 0, 4)), log(*[(3010 + 10 * row, 0, 4) for row in range(100)])
+    backlog = log(*[(10 * row, -9 if row < 150 else 9, 3.9) for row in range(2, 301)])
+    assert streamed(before, after, backlog[:100], backlog[100:]) == make_windows(
+        Samples.joined([before, backlog, after])
+    )
+
+
+@given(st.integers(0, 2**32))
+def test_long_steps_count_the_same_however_samples_are_split_or_reordered(seed):
+    random = np.random.default_rng(seed)
+    time_s = np.cumsum(random.choice([10, 200, 600, 900, 5000, 30_000], 80, p=[0.4, 0.1, 0.2, 0.1, 0.1, 0.1]))
+    current_a = random.choice([0, 0.05, -1, -1, 10], 80)
+    samples = Samples.of(time_s, current_a, random.choice([3.3, 3.29, 3.2], 80), None, random.choice([np.nan, 50], 80))
+    order = np.argsort(time_s + random.uniform(0, 59, 80))
+    batches = np.split(order, np.sort(random.integers(0, 80, 25)))
+    assert streamed(*(samples[rows] for rows in batches)) == make_windows(samples)
