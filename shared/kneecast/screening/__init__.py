@@ -1,0 +1,26 @@
+"""One screen for implausible values, shared by streams, files and data frames.
+
+Each value is judged against its own cell, so that a 50 µA half cell and an 800 V pack both pass with no settings.
+"""
+
+from kneecast.screening.capacity import implausible_capacities, implausible_soh, unit_mismatch
+from kneecast.screening.clocks import unset_clock
+from kneecast.screening.currents import unwrapped
+from kneecast.screening.packs import screen_cell_voltages, screen_probes
+from kneecast.screening.probes import dead_probe
+from kneecast.screening.screen import CAUSES, Screen, Screened, screen_cell
+
+__all__ = [
+    "CAUSES",
+    "Screen",
+    "Screened",
+    "dead_probe",
+    "implausible_capacities",
+    "implausible_soh",
+    "screen_cell",
+    "screen_cell_voltages",
+    "screen_probes",
+    "unit_mismatch",
+    "unset_clock",
+    "unwrapped",
+]

@@ -1,0 +1,37 @@
+"""Unset clocks. A logger that starts without the date counts from its epoch until it learns the time."""
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats
+from kneecast.units import DAY_S
+
+DATED_FROM_S = 1e9
+"""Later times (from September 2001) are dates. Earlier ones count from a cell's start, or come from an unset clock."""
+EPOCHS_S = (0, 315_532_800, 946_684_800)
+"""The first days of 1970, 1980 and 2000, at which Unix clocks, GPS receivers and clock chips start."""
+AFTER_EPOCH_S = 30 * DAY_S
+"""How long a clock may stay unset."""
+
+
+def near_epoch(time_s: Floats) -> Bools:
+    """Whether each time is one that an unset clock would give. A day's margin allows for time zones."""
+    near = np.zeros(len(time_s), bool)
+    for epoch_s in EPOCHS_S:
+        near |= (time_s >= epoch_s - DAY_S) & (time_s < epoch_s + AFTER_EPOCH_S)
+    return near
+
+
+def unset_clock(time_s: Floats, *, cell_is_dated: bool = False) -> Bools:
+    """Which of one cell's times come from an unset clock: those near an epoch, if at least as many are dates.
+
+    Args:
+        time_s: All the times, in any order.
+        cell_is_dated: The cell's other data is known to have dates, so even one date among the times is enough.
+
+    >>> unset_clock(np.array([0, 1.7e9, 1.8e9])).tolist(), unset_clock(np.array([0, 60, 1.7e9])).tolist()
+    ([True, False, False], [False, False, False])
+    """
+    dated, undated = np.count_nonzero(time_s >= DATED_FROM_S), np.count_nonzero(time_s < DATED_FROM_S)
+    if dated and (cell_is_dated or dated >= undated):
+        return near_epoch(time_s)
+    return np.zeros(len(time_s), bool)

@@ -1,0 +1,37 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from kneecast import histories_from_frames
+from kneecast.errors import BadInput
+from kneecast.windows.trace import read_trace
+
+START_S = 1_700_000_100
+PACK = pd.DataFrame({"cell_id": ["a", "b", "c"], "pack_id": "bus", "nominal_capacity_ah": 50})
+
+
+def test_cells_of_a_pack_are_compared_without_their_false_values(caplog):
+    rows = [
+        (cell_id, time_s, -5, 0 if (cell_id, time_s) == ("b", START_S + 100) else volts, 60)
+        for cell_id, volts in zip("abc", (3.5, 3.6, 3.8), strict=True)
+        for time_s in (0, 10, START_S, START_S + 100, START_S + 200)
+    ]
+    telemetry = pd.DataFrame(rows, columns=["cell_id", "time_s", "current_a", "voltage_v", "soc_percent"])
+    trace = read_trace(histories_from_frames(telemetry=telemetry, cells=PACK)[1].windows)
+    assert trace.start_s.tolist() == [START_S]
+    np.testing.assert_allclose([trace.pack_median_v, trace.pack_lowest_v, trace.soc_percent], [[3.6], [3.5], [60]])
+    assert "left out 6 samples with a time from a clock" in caplog.text
+    assert "left out 1 samples with a voltage" in caplog.text
+
+
+def test_a_packs_state_of_health_reaches_its_cells_as_an_estimate():
+    table = pd.DataFrame({"cell_id": "bus", "time_s": [0, START_S, START_S + 9], "soh_percent": [99, 90, 255]})
+    histories = histories_from_frames(table, cells=PACK)
+    assert [history.readings.tolist() for history in histories] == [[(START_S, 45, 1)]] * 3
+    [alone] = histories_from_frames(table)
+    assert (alone.cell.has_stand_in_nominal, alone.readings["capacity_ah"].tolist()) == (True, [0.9])
+
+
+def test_an_absurd_nominal_capacity_is_refused_by_name():
+    with pytest.raises(BadInput, match="cell 'a': nominal_capacity_ah"):
+        histories_from_frames(cells=PACK.assign(nominal_capacity_ah=1e-300))
