@@ -16,11 +16,9 @@ from kneecast.health.curve import Curve
 from kneecast.health.knees import LIFE, bends, bisector
 from kneecast.model.card import in_words
 from kneecast.model.young.futures import AHEAD, FUTURES, LOG_AHEAD, open_futures
-from kneecast.model.young.projection import Projection
+from kneecast.model.young.projection import Z_90, Projection
 from kneecast.model.young.trend import Expected, Trend, fit_trend
 
-Z_90 = 1.645
-"""The half-width of a 90% interval, in standard deviations."""
 _MOST_PEERS = 80
 _WANDERS_SOH = np.geomspace(0.0002, 0.025, 8)
 _USUAL_WANDER_SOH = 0.003

@@ -2,7 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from scipy.special import ndtr
+
 from kneecast.arrays import Floats
+from kneecast.model.track import sample
+
+Z_90 = 1.645
+"""The half-width of a 90% interval, in standard deviations."""
+_TO_END, _PAST_END = np.linspace(0, 1, 40, endpoint=False), np.linspace(0, 1, 10)
+_SHAPE_ERROR = 0.2
+"""Even with the right end of life, the fade on the way may be out by this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,4 +33,30 @@ class Projection:
     """The share of the variance of the life's error that every cell of the cohort has in common."""
     extrapolated: bool
     """Whether the date continues fade past all that has been seen. Such a date must raise no knee alert."""
-    knee_within_horizon: float | None = None
+    has_knee: float | None = None
+    """The probability of a knee before end of life; None if only extrapolation speaks of it."""
+
+    def knee_by(self, age_s: float) -> float | None:
+        """The probability that the knee comes no later than an age; None if no alert may rest on this forecast."""
+        if self.extrapolated or self.has_knee is None:
+            return None
+        if self.knee_s is None:
+            return 0.0
+        deviation = max(float(np.log(self.knee_s[0] / self.knee_s[1])) / Z_90, 1e-3)
+        return self.has_knee * float(ndtr(np.log(age_s / self.knee_s[0]) / deviation))
+
+
+def banded(future: Floats, read_s: float, now_s: float, life_s: Floats, blur: float) -> Floats:
+    """A trajectory from the SoH at even steps between the last reading and end of life.
+
+    The band is that future run faster and slower, to end at the two ends of the life's interval, and widened by `blur`.
+    """
+    end_s = max(life_s[0], 1.001 * now_s)
+    age_s = np.concatenate(
+        [now_s + (end_s - now_s) * _TO_END, end_s + max(life_s[2] - end_s, 1e-3 * end_s) * _PAST_END]
+    )
+    remaining_s = np.maximum(life_s - read_s, 0.3 * (life_s[0] - read_s))
+    soh, fast, slow = sample(np.tile(future, (3, 1)), (age_s - read_s) / remaining_s[:, None])
+    blurs = np.hypot(blur, _SHAPE_ERROR * (future[0] - soh))
+    upper = np.minimum.accumulate(soh + np.hypot(slow - soh, blurs))
+    return np.asarray(np.maximum([age_s, soh, soh - np.hypot(soh - fast, blurs), upper], 0))

@@ -76,7 +76,7 @@ _READOUTS = _readouts()
 
 def fit_trend(curve: Curve, age_s: float, wander_soh: float, expected: Expected) -> Trend:
     """Fit the readings up to `age_s`, of which there must be at least one."""
-    share, soh, counts = _points(curve, age_s)
+    share, soh, counts = points(curve, age_s)
     terms = _terms(share)
     seen = max(float(share[-1] ** _USUAL_EXPONENT - share[0] ** _USUAL_EXPONENT), 0.2)
     size = max(float(soh.max() - soh[-1]) / seen, expected.fade / 2, _SMALLEST_FADE_SOH)
@@ -86,11 +86,7 @@ def fit_trend(curve: Curve, age_s: float, wander_soh: float, expected: Expected)
     prior_variance[:, :3] = 1.0, expected.deviation**2, (_BOW * size) ** 2
     prior_variance[:, 3:] = (size * _BENDINESS[:, None]) ** 2
 
-    apart = np.abs(share[:, None] - share)
-    disturbance = wander_soh**2 * np.exp(-apart / _WANDER_MEMORY)
-    disturbance += (_SWELL * wander_soh) ** 2 * np.exp(-0.5 * (apart / _SWELL_MEMORY) ** 2)
-    disturbance += np.diag(curve.noise**2 / counts + (wander_soh / 4) ** 2)
-    covariance = (terms * prior_variance[:, None]) @ terms.T + disturbance
+    covariance = (terms * prior_variance[:, None]) @ terms.T + disturbance(share, counts, curve.noise, wander_soh)
     with_readouts = terms @ (prior_variance[:, :, None] * _READOUTS.T)
     surprise = soh - terms @ prior_mean
     solved = np.linalg.solve(covariance, np.dstack([np.tile(surprise, (len(_BENDINESS), 1)), with_readouts]))
@@ -109,7 +105,14 @@ def fit_trend(curve: Curve, age_s: float, wander_soh: float, expected: Expected)
     return Trend(age_s, now, now_error, fade, fade_error, fall, fall_error, exponent, log_likelihood)
 
 
-def _points(curve: Curve, age_s: float) -> tuple[Floats, Floats, Floats]:
+def disturbance(share: Floats, counts: Floats, noise: float, wander_soh: float) -> Floats:
+    """The covariance of the errors of `points`."""
+    apart = np.abs(share[:, None] - share)
+    wander = np.exp(-apart / _WANDER_MEMORY) + _SWELL**2 * np.exp(-0.5 * (apart / _SWELL_MEMORY) ** 2)
+    return np.asarray(wander_soh**2 * wander + np.diag(noise**2 / counts + (wander_soh / 4) ** 2))
+
+
+def points(curve: Curve, age_s: float) -> tuple[Floats, Floats, Floats]:
     """The share of the age, mean SoH and number of readings of each point. Later points hold fewer readings."""
     known = int(curve.age_s.searchsorted(age_s, side="right"))
     share, soh = curve.age_s[:known] / age_s, curve.soh[:known]

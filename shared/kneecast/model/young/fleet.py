@@ -1,0 +1,103 @@
+"""All that dates a cohort's cells until it has enough whole lives of its own, and the choice among them."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kneecast.arrays import evenly_spaced
+from kneecast.health.curve import Curve
+from kneecast.model.card import in_words
+from kneecast.model.young.adaptation import Adaptation
+from kneecast.model.young.extrapolation import Extrapolation
+from kneecast.model.young.hand_over import NEARLY_ALL, OwnForecast, OwnLives, blend
+from kneecast.model.young.lab import Lab
+from kneecast.model.young.projection import Projection
+from kneecast.model.young.shorter_lives import shorter_lives
+
+_CELLS_CHECKED = 30
+
+
+@dataclass(frozen=True, eq=False)
+class YoungFleet:
+    level: float
+    extrapolation: Extrapolation
+    adaptation: Adaptation | None = None
+    own_lives: OwnLives = OwnLives()
+    imported: Lab | None = None
+    """Kept even while it is of no use, so that the next refit can try it again."""
+    objection: str | None = None
+    """Why the imported model gives no dates, if it gives none."""
+
+    @classmethod
+    def fit(
+        cls, curves: Sequence[Curve], groups: Sequence[Hashable], level: float, imported: Lab | None = None
+    ) -> "YoungFleet":
+        """Learn from a cohort's curves, each with a reading at least. The cells of a pack have equal `groups`."""
+        extrapolation = Extrapolation.fit(curves, groups)
+        fleet = cls(level, extrapolation, None, OwnLives.of(curves, groups, level), imported)
+        if fleet.own_lives.say() >= NEARLY_ALL:
+            return fleet
+        if lab := shorter_lives(curves, groups, level) or imported:
+            adaptation = Adaptation.fit(lab, curves, groups, level, extrapolation.wander_soh)
+            if not lab.own_cells:
+                adaptation = adaptation.doubted(fleet._optimism(adaptation, curves))
+            if adaptation.objection:
+                return replace(fleet, objection=adaptation.objection)
+            return replace(fleet, adaptation=adaptation)
+        return fleet
+
+    @property
+    def typical_life_s(self) -> float | None:
+        """By the adapted model, if there is one."""
+        return self.adaptation.typical_life_s if self.adaptation else None
+
+    def notes(self) -> list[str]:
+        """For the model's card."""
+        if self.objection:
+            return [f"the imported model gives no dates, because {self.objection}"]
+        if not (adaptation := self.adaptation):
+            return []
+        say = f"the fleet's own lives have {self.own_lives.say():.0%} of the say"
+        if adaptation.lab.own_cells:
+            return [f"lives are learnt down to {adaptation.lab.level:.0%} and extrapolated to {self.level:.0%}; {say}"]
+        typical = in_words(adaptation.typical_life_s)
+        return [
+            f"an imported model was adapted to this fleet: lives are {adaptation.scale:.3g} times as long as its "
+            f"cells' (give or take {adaptation.scale_error:.0%}), typically {typical}; {say}"
+        ]
+
+    def forecast(
+        self, curves: Sequence[Curve], now_s: Sequence[float], own: Sequence[OwnForecast | None] | None = None
+    ) -> list[Projection | None]:
+        """Forecast living cells at the ages `now_s`, given each one's forecast from the fleet's own lives, if any.
+
+        None means that the cell's own forecast stands, or that it has too few readings for any.
+        """
+        own = [None] * len(curves) if own is None else own
+        adapted = self.adaptation.forecast(curves, now_s) if self.adaptation else [None] * len(curves)
+        return [self._choose(*one) for one in zip(curves, now_s, adapted, own, strict=True)]
+
+    def _choose(
+        self, curve: Curve, now_s: float, adapted: Projection | None, own: OwnForecast | None
+    ) -> Projection | None:
+        if adapted:
+            return blend(adapted, own, self.own_lives) if own else adapted
+        if own and (not self.adaptation or self.own_lives.say() >= 0.5):
+            return None
+        projection = self.extrapolation.forecast(curve, self.level, now_s)
+        if projection and self.objection:
+            reason = f"{projection.reason}; the imported model is not used, because {self.objection}"
+            return replace(projection, reason=reason)
+        return None if own and not (projection and projection.life_s) else projection
+
+    def _optimism(self, adaptation: Adaptation, curves: Sequence[Curve]) -> float:
+        """The median ratio of the lives that the lab model promises to those that the fleet's own fade does."""
+        living = [curve for curve in curves if not curve.has_reached(self.level)]
+        living = [living[position] for position in evenly_spaced(len(living), _CELLS_CHECKED)]
+        ratios = []
+        for curve, adapted in zip(living, adaptation.forecast(living, [0.0] * len(living)), strict=True):
+            continued = self.extrapolation.forecast(curve, self.level)
+            if adapted and adapted.life_s and continued and continued.life_s:
+                ratios.append(adapted.life_s[0] / continued.life_s[0])
+        return float(np.median(ratios)) if ratios else 1.0

@@ -1,0 +1,100 @@
+"""From borrowed lives to the fleet's own, as those accumulate.
+
+A model of a fleet's first deaths has seen only its short lives. It forecasts those well and the survivors badly, so no
+comparison on the dead can tell when to trust it. Its say is set instead by how many lives it has seen, and by what
+share of the fleet they are.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.health.curve import Curve
+from kneecast.model.young.projection import Projection
+
+_EVEN_LIVES = 40
+"""So many whole lives count as much as a lab model if they are the shorter half. If they are all, a quarter do."""
+_A_LITTLE_LATER = 1.1
+_BEYOND_POWER = 8
+"""The own model's weight halves for each tenth by which a life is longer than all that it has seen."""
+NEARLY_ALL = 0.95
+"""With this much of the say, the fleet's own model forecasts alone."""
+
+
+class OwnForecast(Protocol):
+    """A forecast from the fleet's own lives. The fields are those of `Projection`."""
+
+    @property
+    def life_s(self) -> list[float]: ...
+    @property
+    def knee_s(self) -> list[float]: ...
+    @property
+    def has_knee(self) -> float: ...
+    @property
+    def trajectory(self) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class OwnLives:
+    """What the fleet has seen of its own whole lives."""
+
+    odds: float = 0.0
+    """The weight of the fleet's own model, where a lab model's is one."""
+    longest_s: float = 0.0
+
+    @classmethod
+    def of(cls, curves: Sequence[Curve], groups: Sequence[Hashable], level: float) -> "OwnLives":
+        ends_s = np.array([curve.crossing_s(level) or np.inf for curve in curves])
+        last_s = np.array([curve.age_s[-1] for curve in curves])
+        dead = np.isfinite(ends_s)
+        if not dead.any():
+            return cls()
+        # Kaplan and Meier's estimate of the share of lives that are no longer than those seen to their end. A cell
+        # that was last read a little before another died is taken to have outlived it.
+        order = np.argsort(np.where(dead, np.minimum(ends_s, last_s), _A_LITTLE_LATER * last_s), kind="stable")
+        ended = 1 - float(np.prod(1 - dead[order] / np.arange(len(order) + 1, 1, -1)))
+        lives = len({group for group, died in zip(groups, dead, strict=True) if died})
+        return cls((lives / _EVEN_LIVES * ended / (1.1 - ended)) ** 2, float(ends_s[dead].max()))
+
+    def say(self, life_s: float = 0.0) -> float:
+        """The own model's weight, from zero to one. It has less for a life longer than any that it has seen."""
+        odds = self.odds * (self.longest_s / life_s) ** _BEYOND_POWER if life_s > self.longest_s else self.odds
+        return float(odds / (1 + odds))
+
+
+def blend(borrowed: Projection, own: OwnForecast, lives: OwnLives) -> Projection:
+    """Meet between the two forecasts, in the logarithm of age. Where they disagree the interval widens."""
+    assert borrowed.life_s
+    say = lives.say(borrowed.life_s[0])
+    life_s = _between(borrowed.life_s, own.life_s, say)
+    has_knee = (1 - say) * (borrowed.has_knee or 0) + say * own.has_knee
+    knee_s = _between(borrowed.knee_s, own.knee_s, say) if borrowed.knee_s else own.knee_s
+    age_s = (1 - say) * borrowed.trajectory[0] + say * _resampled(own.trajectory[0], borrowed.trajectory.shape[1])
+    band = [
+        (1 - say) * row + say * _resampled(own_row, len(row))
+        for row, own_row in zip(borrowed.trajectory[1:], own.trajectory[1:], strict=True)
+    ]
+    return replace(
+        borrowed,
+        life_s=life_s,
+        knee_s=np.minimum(knee_s, life_s).tolist() if has_knee >= 0.5 else None,
+        has_knee=has_knee,
+        trajectory=np.array([age_s, *band]),
+        drivers=[*borrowed.drivers, f"the fleet's own whole lives have {say:.0%} of the say"],
+        extrapolated=borrowed.extrapolated and say < 0.5,
+    )
+
+
+def _between(borrowed_s: list[float], own_s: list[float], say: float) -> list[float]:
+    borrowed, own = np.log(borrowed_s), np.log(own_s)
+    middle, lower, upper = (1 - say) * borrowed + say * own
+    apart = np.sqrt(say * (1 - say)) * (own[0] - borrowed[0])
+    lower = max(middle - np.hypot(middle - lower, apart), min(borrowed[1], own[1]))
+    return list(np.exp([middle, lower, middle + np.hypot(upper - middle, apart)]).tolist())
+
+
+def _resampled(row: Floats, count: int) -> Floats:
+    return np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(row)), row)

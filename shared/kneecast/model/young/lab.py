@@ -1,0 +1,129 @@
+"""What a young fleet takes from a model of other cells: its capacity predictor, and the whole lives that it stores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.health.curve import Curve
+from kneecast.model.life.predictor import Predictor
+from kneecast.model.life.regressors import balance
+from kneecast.model.life.state import OWN_INPUTS, Asked, StateBuilder
+from kneecast.model.track import Track, sample
+from kneecast.model.young.projection import Z_90
+from kneecast.model.young.trend import disturbance, points
+
+_FINE_STAGES = np.geomspace(0.005, 1.1, 1000)
+_EVENNESS = np.log(_FINE_STAGES) + 4 * _FINE_STAGES
+STAGES = np.interp(np.linspace(_EVENNESS[0], _EVENNESS[-1], 90), _EVENNESS, _FINE_STAGES)
+"""The shares of a lab cell's life up to which it is compared with a cell. Late in life they lie closer in ratio."""
+_STAGE_WIDTHS = np.gradient(np.log(STAGES))
+_KNOTS = np.array([0, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.95, 1])
+"""The shares of the age between which curves are compared as straight lines."""
+_SMALLEST_SIZE_SOH = 0.002
+_DEPTH_TOLERANCE, _SHAPE_TOLERANCE = 0.1, 0.06
+"""How far two curves of one kind differ in their depth, and drift apart in shape, as shares of their fade."""
+_TAILS = 6
+"""The degrees of freedom of the Student's t that a misfit is judged by, so that one odd cell decides nothing."""
+
+
+class Likeness(NamedTuple):
+    """How like a curve each lab cell was, up to each of `STAGES`: (lab cells, stages)."""
+
+    likelihood: Floats
+    """Up to a factor, and weighted by the width of the stage."""
+    misfit: Floats
+    """The squared distance for each point compared: about one or less between cells of one kind."""
+
+
+class LabForecasts(NamedTuple):
+    """The lab's own forecasts, on its clock. Errors are standard deviations of logarithms."""
+
+    life_s: Floats
+    life_error: Floats
+    knee_share: Floats
+    has_knee: Floats
+    strange: Floats
+    """The distance from any state that a lab cell passed through, over the distance that counts as strange."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lab:
+    """Whole lives on a clock of their own. Only capacity is kept: the use of lab cells says nothing of a fleet's."""
+
+    reader: StateBuilder
+    predictor: Predictor
+    own_cells: bool = False
+    """These are the fleet's own cells, followed to a higher level than its end of life."""
+
+    @classmethod
+    def among(cls, reader: StateBuilder, predictors: Sequence[Predictor]) -> "Lab | None":
+        """From a model's parts; None if it has no whole life to lend."""
+        usable = (one for one in predictors if one.evidence == "capacity" and one.level == reader.level)
+        predictor = next(usable, None)
+        return predictor and cls(reader, predictor)
+
+    @property
+    def level(self) -> float:
+        return self.predictor.level
+
+    @property
+    def soh(self) -> Floats:
+        """Each lab cell's SoH at each share `LIFE` of its life."""
+        return self.predictor.donors.soh
+
+    @cached_property
+    def lives_s(self) -> Floats:
+        """A model does not store its cells' lives, but it does store their last states, whose forecasts are close."""
+        predictor, states = self.predictor, self.predictor.donors.states
+        last = states[np.append(predictor.donors.first_states[1:], len(states)) - 1]
+        x = last / balance(last.shape[1], OWN_INPUTS["capacity"])
+        age_s = np.exp(x[:, 0] * predictor.spread[0] + predictor.centre[0])
+        return np.asarray(np.exp(np.median([pace.predict(x, age_s)[:, :, 0] for pace in predictor.paces], axis=(0, 2))))
+
+    @cached_property
+    def _beginnings(self) -> Floats:
+        """The fade of each lab cell up to each stage, at `_KNOTS`: (knots, lab cells × stages)."""
+        soh = sample(self.soh, np.outer(STAGES, _KNOTS).reshape(1, -1)).reshape(-1, len(_KNOTS))
+        return np.ascontiguousarray((soh - soh[:, :1]).T)
+
+    def likeness(self, curve: Curve, wander_soh: float) -> Likeness:
+        """Compare a curve's shape with the beginning of every lab cell's, whatever their clocks and first capacity."""
+        share, soh, counts = points(curve, float(curve.age_s[-1]))
+        change = soh - soh[0]
+        # The tolerances follow a smooth copy of the curve. Its noise would excuse itself, and favour flat likenesses.
+        powers = np.vander(share, min(4, len(share) - 1))
+        outline = powers @ np.linalg.lstsq(powers, change, rcond=None)[0]
+        size = float(np.ptp(outline)) + _SMALLEST_SIZE_SOH
+        covariance = disturbance(share, counts, curve.noise, wander_soh) + 0.1**2  # the level is free
+        covariance += _DEPTH_TOLERANCE**2 * np.outer(outline, outline)
+        covariance += (_SHAPE_TOLERANCE * size) ** 2 * (np.minimum(share[:, None], share) + 0.02 * np.eye(len(share)))
+        between_knots = np.array([np.interp(share, _KNOTS, row) for row in np.eye(len(_KNOTS))]).T
+        # The triangle of a QR factorisation gives the same distances as the whitened points, from fewer rows.
+        whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([between_knots, change]))
+        triangle = np.linalg.qr(whitened, mode="r")
+        apart = triangle[:, :-1] @ self._beginnings - triangle[:, -1:]
+        squared = np.einsum("ij,ij->j", apart, apart).reshape(-1, len(STAGES))
+        compared = min(len(share) - 1, len(_KNOTS) - 1)
+        likelihood = ((_TAILS + squared) / (_TAILS + squared.min())) ** (-(_TAILS + compared) / 2)
+        return Likeness(likelihood * _STAGE_WIDTHS, squared / compared)
+
+    def departure(self, curve: Curve, chances: Floats) -> Floats:
+        """How a curve's shape differs from the mean of its likenesses, at even shares of its age, over its fade."""
+        share, soh, _ = points(curve, float(curve.age_s[-1]))
+        apart = soh - np.interp(share, _KNOTS, self._beginnings @ chances.ravel())
+        return np.interp(np.linspace(0, 1, 12), share, apart - apart.mean()) / (np.ptp(soh) + _SMALLEST_SIZE_SOH)
+
+    def forecast(self, curves: Sequence[Curve]) -> LabForecasts:
+        """Forecast curves that are already on the lab's clock and of the lab's size."""
+        asked = [Asked(Track("", curve), curve.age_s[-1:], None) for curve in curves]
+        outlook = self.predictor.predict(self.reader.moments("capacity", asked), None)
+        calibration = self.predictor.calibration
+        half_width, _ = calibration.half_widths(
+            outlook.life_s, outlook.stage, calibration.error_scale(outlook.distance)
+        )
+        knee_share, strange = outlook.knee_s / outlook.life_s, outlook.distance / calibration.strange_distance
+        return LabForecasts(outlook.life_s, half_width / Z_90, knee_share, outlook.has_knee, strange)
