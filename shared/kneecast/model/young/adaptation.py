@@ -18,7 +18,7 @@ from kneecast.arrays import Floats, evenly_spaced
 from kneecast.health.curve import Curve
 from kneecast.health.knees import LIFE, bends, bisector
 from kneecast.model.track import first_crossing, sample
-from kneecast.model.young.lab import STAGES, Lab, LabForecasts
+from kneecast.model.young.lab import STAGES, Lab, LabForecast
 from kneecast.model.young.projection import Z_90, Projection, banded
 
 FEWEST_READINGS = 3
@@ -106,7 +106,7 @@ class Adaptation:
         if optimism > _MOST_OPTIMISM:
             why = "it promises far longer lives than the fleet's own fade does, so it may be of another chemistry"
             return replace(self, objection=why)
-        return replace(self, early_doubt=max(optimism / _USUAL_OPTIMISM, 1) ** 2)
+        return replace(self, early_doubt=max(optimism / _USUAL_OPTIMISM, 1) ** 3)
 
     @property
     def typical_life_s(self) -> float:
@@ -129,9 +129,8 @@ class Adaptation:
                 in_lab.append(moved)
         projections: list[Projection | None] = [None] * len(curves)
         if matches:
-            regressed = np.array(self.lab.forecast(in_lab)).T.tolist()
-            for (index, match), row in zip(matches.items(), regressed, strict=True):
-                projections[index] = self._project(curves[index], now_s[index], match, LabForecasts(*row))
+            for (index, match), regressed in zip(matches.items(), self.lab.forecast(in_lab), strict=True):
+                projections[index] = self._project(curves[index], now_s[index], match, regressed)
         return projections
 
     def _until_lab_end(self, curve: Curve) -> Curve:
@@ -191,7 +190,7 @@ class Adaptation:
         longest, log_life, shortest = np.interp([0.05, 0.5, 0.95], by_stage.cumsum() - by_stage / 2, log_lives).tolist()
         return _Match(log_life, (longest - shortest) / 2 / Z_90, chances.sum(axis=1))
 
-    def _project(self, curve: Curve, now_s: float, match: _Match, regressed: LabForecasts) -> Projection:
+    def _project(self, curve: Curve, now_s: float, match: _Match, regressed: LabForecast) -> Projection:
         read_s = float(curve.age_s[-1])
         match_error = np.hypot(match.life_error, 0.02)
         # The lab's regressor is the sharper on readings like the lab's. It is misled by rarer or noisier ones.
@@ -255,7 +254,7 @@ class Adaptation:
 
     @cached_property
     def _long_stages(self) -> Floats:
-        return np.r_[LIFE, np.linspace(1, _LONGEST_TAIL, 61)[1:]]
+        return np.concatenate([LIFE, np.linspace(1, _LONGEST_TAIL, 61)[1:]])
 
     @cached_property
     def _long_soh(self) -> Floats:
@@ -270,7 +269,7 @@ class Adaptation:
         """The share of its life in the lab at which each lab cell would reach the fleet's end of life."""
         position = np.nan_to_num(first_crossing(self._long_soh, self.level / self.size), nan=1)
         stages = np.interp(position, np.linspace(0, 1, len(self._long_stages)), self._long_stages)
-        return np.maximum(stages, LIFE[1])
+        return np.asarray(np.maximum(stages, LIFE[1]))
 
     @cached_property
     def _knees(self) -> Floats:

@@ -22,8 +22,8 @@ _CELLS_CHECKED = 30
 class YoungFleet:
     level: float
     extrapolation: Extrapolation
+    own_lives: OwnLives
     adaptation: Adaptation | None = None
-    own_lives: OwnLives = OwnLives()
     imported: Lab | None = None
     """Kept even while it is of no use, so that the next refit can try it again."""
     objection: str | None = None
@@ -35,7 +35,7 @@ class YoungFleet:
     ) -> "YoungFleet":
         """Learn from a cohort's curves, each with a reading at least. The cells of a pack have equal `groups`."""
         extrapolation = Extrapolation.fit(curves, groups)
-        fleet = cls(level, extrapolation, None, OwnLives.of(curves, groups, level), imported)
+        fleet = cls(level, extrapolation, OwnLives.of(curves, groups, level), imported=imported)
         if fleet.own_lives.say() >= NEARLY_ALL:
             return fleet
         if lab := shorter_lives(curves, groups, level) or imported:

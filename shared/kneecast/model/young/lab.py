@@ -39,14 +39,14 @@ class Likeness(NamedTuple):
     """The squared distance for each point compared: about one or less between cells of one kind."""
 
 
-class LabForecasts(NamedTuple):
-    """The lab's own forecasts, on its clock. Errors are standard deviations of logarithms."""
+class LabForecast(NamedTuple):
+    """The lab's own forecast, on its clock. Errors are standard deviations of logarithms."""
 
-    life_s: Floats
-    life_error: Floats
-    knee_share: Floats
-    has_knee: Floats
-    strange: Floats
+    life_s: float
+    life_error: float
+    knee_share: float
+    has_knee: float
+    strange: float
     """The distance from any state that a lab cell passed through, over the distance that counts as strange."""
 
 
@@ -117,7 +117,7 @@ class Lab:
         apart = soh - np.interp(share, _KNOTS, self._beginnings @ chances.ravel())
         return np.interp(np.linspace(0, 1, 12), share, apart - apart.mean()) / (np.ptp(soh) + _SMALLEST_SIZE_SOH)
 
-    def forecast(self, curves: Sequence[Curve]) -> LabForecasts:
+    def forecast(self, curves: Sequence[Curve]) -> list[LabForecast]:
         """Forecast curves that are already on the lab's clock and of the lab's size."""
         asked = [Asked(Track("", curve), curve.age_s[-1:], None) for curve in curves]
         outlook = self.predictor.predict(self.reader.moments("capacity", asked), None)
@@ -126,4 +126,5 @@ class Lab:
             outlook.life_s, outlook.stage, calibration.error_scale(outlook.distance)
         )
         knee_share, strange = outlook.knee_s / outlook.life_s, outlook.distance / calibration.strange_distance
-        return LabForecasts(outlook.life_s, half_width / Z_90, knee_share, outlook.has_knee, strange)
+        rows = np.column_stack([outlook.life_s, half_width / Z_90, knee_share, outlook.has_knee, strange])
+        return [LabForecast(*row) for row in rows.tolist()]
