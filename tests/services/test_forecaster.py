@@ -151,7 +151,7 @@ def test_series_and_the_outbox_do_not_grow_with_the_fleet_or_with_time(store, fl
         series.append(sum(len(family.samples) for family in metrics.REGISTRY.collect()))
     assert series[0] == series[1]
     assert len(metrics.DAYS_TO_KNEE.collect()[0].samples) == 3
-    assert summarise(store).unpublished == {"forecast": 20, "alert": 20}
+    assert summarise(store).unpublished == {"forecast": 20 + 1, "alert": 20}  # the cells share one pack
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,12 +1,9 @@
-"""Feeds the forecasts and alerts topics from the outbox, at least once and in order for each cell."""
-
-from sqlalchemy import select
+"""Feeds the forecasts, packs and alerts topics from the outbox, at least once and in order for each cell and pack."""
 
 from kneecast.errors import Unavailable
 from kneecast_services.bus import Producer
 from kneecast_services.settings import Topics
-from kneecast_services.store import Store
-from kneecast_services.store.schema import identity, outbox
+from kneecast_services.store import Store, outbox
 
 MOST_PER_BATCH = 2000
 
@@ -14,28 +11,28 @@ MOST_PER_BATCH = 2000
 def publish(store: Store, producer: Producer, topics: Topics) -> int:
     """Send the oldest rows, delete them once Kafka has confirmed them, and return their number."""
     with store.database.reading() as connection:
-        if connection.scalar(select(outbox.c.id).limit(1)) is None:
+        if outbox.is_empty(connection):
             return 0
-    topic_of = {"forecast": topics.forecasts, "alert": topics.alerts}
-    sent: set[str] = set()
+    topic_of = {"forecast": topics.forecasts, "pack": topics.packs, "alert": topics.alerts}
+    sent: list[outbox.Unsent] = []
     try:
         with store.database.writing() as connection:
-            # One publisher at a time, or a cell's older forecast could follow its newer one onto the topic.
-            if connection.scalar(select(identity.c.store_id).with_for_update(skip_locked=True)) is None:
-                return 0
-            rows = connection.execute(
-                select(outbox).order_by(outbox.c.id).limit(MOST_PER_BATCH).with_for_update()
-            ).all()
-            for row in rows:
-                headers = [("sequence", str(row.id).encode())]
-                producer.send(topic_of[row.kind], row.cell_id.encode(), row.body.encode(), headers)
+            messages = outbox.take_oldest(connection, MOST_PER_BATCH)
+            for sequence, kind, key, body in messages:
+                value = None if body is None else body.encode()  # a null value deletes the key from a compacted topic
+                producer.send(topic_of[kind], key.encode(), value, [("sequence", str(sequence).encode())])
             producer.flush()
-            sent = {row.cell_id for row in rows}
-            connection.execute(outbox.delete().where(outbox.c.id.in_([row.id for row in rows])))
+            sent = messages
+            outbox.remove(connection, sent)
     except Unavailable:
         if sent:
-            # We may have been frozen and lost the lock, so that these went out after newer forecasts.
-            with store.writer() as writer:
-                writer.forecast_again(sent)
+            _send_again(store, sent)
         raise
-    return len(rows)
+    return len(sent)
+
+
+def _send_again(store: Store, sent: list[outbox.Unsent]) -> None:
+    """We may have been frozen and lost the lock, so that these went out after newer forecasts."""
+    with store.database.writing() as connection:
+        for kind in ("forecast", "pack"):
+            outbox.post_latest(connection, kind, sorted({message.key for message in sent if message.kind == kind}))

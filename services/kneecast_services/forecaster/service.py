@@ -10,15 +10,18 @@ from kneecast.model import Model, forecast_without_model
 from kneecast_services.bus import Bus
 from kneecast_services.forecaster import claims, fleet_metrics, outbox, saving
 from kneecast_services.forecaster.claims import Claimed
+from kneecast_services.forecaster.packs import forecast_due_packs
 from kneecast_services.runtime import metrics
 from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
-from kneecast_services.store import Store
+from kneecast_services.store import Store, packs
 from kneecast_services.store.schema import NO_MODEL
 
 log = logging.getLogger(__name__)
 
 _LONGEST_REFRESH_S = 120
+PACKS_WAIT_S = 60
+"""While cells are behind, their packs wait this long, so that a large pack is not forecast anew after every batch."""
 
 
 class Forecaster:
@@ -31,12 +34,13 @@ class Forecaster:
         self._models: dict[str, tuple[int, Model | None]] = {}
         self._refreshes = Schedule(settings.monitoring.refresh_s, _LONGEST_REFRESH_S, clock, due=True)
         if bus:
-            bus.ensure_topics([settings.topics.forecasts, settings.topics.alerts])
+            bus.ensure_topics([settings.topics.forecasts, settings.topics.packs, settings.topics.alerts])
         self._producer = bus.producer() if bus else None
 
     def step(self) -> bool:
-        """One batch of each cohort, and one of the outbox. Returns whether there was any. Raises Unavailable."""
+        """One batch of each cohort, of packs and of the outbox. Returns whether there was any. Raises Unavailable."""
         done = self.forecast_due()
+        done += self._forecast_packs(PACKS_WAIT_S if done >= self._settings.forecast_batch else None)
         if self._producer:
             done += outbox.publish(self._store, self._producer, self._settings.topics)
         if self._refreshes.due():
@@ -50,12 +54,29 @@ class Forecaster:
         active = self._store.models.active()
         return sum(self._forecast_batch(cohort, active.get(cohort, NO_MODEL)) for cohort in self._store.cohorts())
 
+    def catch_up(self, cells_behind: int, progress: Callable[[int], None] = lambda done: None) -> None:
+        """Forecast so many cells and then the packs that are due, and no more: on a live store, more keeps coming."""
+        while cells_behind > 0 and (done := self.forecast_due()):
+            cells_behind -= done
+            progress(done)
+        with self._store.database.reading() as connection:
+            packs_behind = packs.count_due(connection)
+        while packs_behind > 0 and (done := forecast_due_packs(self._store)):
+            packs_behind -= done
+
     def finish(self) -> None:
         """Every batch is saved as it is made."""
 
     def close(self) -> None:
         if self._producer:
             self._producer.close()
+
+    def _forecast_packs(self, wait_s: float | None) -> int:
+        with self._store.database.reading() as connection:
+            since = packs.longest_due_since(connection)
+        if since is None or (wait_s is not None and since > self._clock() - wait_s):
+            return 0
+        return forecast_due_packs(self._store)
 
     def _retire_due(self) -> None:
         """A cell may have been given a date of retirement before it came."""

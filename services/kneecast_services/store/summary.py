@@ -25,6 +25,7 @@ class CohortSummary:
 class Summary:
     cohorts: dict[str, CohortSummary]
     unpublished: dict[str, int]
+    """How many alerts wait in the outbox, and how many forecasts, of cells and of packs together."""
 
 
 def summarise(store: Store) -> Summary:
@@ -44,4 +45,7 @@ def summarise(store: Store) -> Summary:
             cohorts[name].states[state] += count
             cohorts[name].stale += count * (status == "stale")
         waiting = connection.execute(select(outbox.c.kind, func.count()).group_by(outbox.c.kind))
-        return Summary(dict(sorted(cohorts.items())), {"forecast": 0, "alert": 0} | {row[0]: row[1] for row in waiting})
+        unpublished = {"forecast": 0, "alert": 0}
+        for kind, count in waiting:
+            unpublished["alert" if kind == "alert" else "forecast"] += count
+        return Summary(dict(sorted(cohorts.items())), unpublished)

@@ -1,4 +1,4 @@
-"""Forecasts, packs, alerts and models, read-only. Times ending in `_s` are seconds on the cell's own clock."""
+"""Forecasts, packs, plans, alerts and models, read-only. Times ending in `_s` are seconds on the cell's own clock."""
 
 from typing import Annotated
 
@@ -6,14 +6,15 @@ from fastapi import APIRouter, HTTPException, Path, Query, Security
 from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 
+from kneecast.planning import Plan, WarrantyRisk
+from kneecast_services.store import queries
 from kneecast_services.store.models import ModelVersion
-from kneecast_services.store.track_record import Score
-from kneecast_services.web import queries, spreadsheet
-from kneecast_services.web.records import (
+from kneecast_services.store.records import (
     NO_CONTROLS,
     CellDetail,
     CellForecast,
     Pack,
+    PackDetail,
     Page,
     PagedSearch,
     PagedSelection,
@@ -21,15 +22,16 @@ from kneecast_services.web.records import (
     Selection,
     Summary,
     Text,
-    TheSettings,
-    TheStore,
     Transition,
 )
+from kneecast_services.store.track_record import Score
+from kneecast_services.web import planning, spreadsheet
+from kneecast_services.web.dependencies import TheSettings, TheStore
 
 # This only describes the token in OpenAPI; `access.Guard` checks it.
 _TOKEN = HTTPBearer(auto_error=False, description="Needed if the server was given a token")
 router = APIRouter(prefix="/api/v1", dependencies=[Security(_TOKEN)])
-CellId = Annotated[str, Path(pattern=NO_CONTROLS, description="Percent-encoded")]
+Id = Annotated[str, Path(pattern=NO_CONTROLS, description="Percent-encoded")]
 
 
 @router.get("/forecasts")
@@ -47,7 +49,7 @@ def download_forecasts(store: TheStore, selection: Annotated[Selection, Query()]
 
 
 @router.get("/forecasts/{cell_id:path}")
-def get_forecast(store: TheStore, cell_id: CellId) -> CellForecast:
+def get_forecast(store: TheStore, cell_id: Id) -> CellForecast:
     """One cell's latest forecast."""
     if forecast := queries.forecast_of(store, cell_id):
         return forecast
@@ -55,7 +57,7 @@ def get_forecast(store: TheStore, cell_id: CellId) -> CellForecast:
 
 
 @router.get("/cells/{cell_id:path}")
-def get_cell(store: TheStore, settings: TheSettings, cell_id: CellId) -> CellDetail:
+def get_cell(store: TheStore, settings: TheSettings, cell_id: Id) -> CellDetail:
     """One cell's record, readings, latest and past forecasts, and alerts."""
     if detail := queries.cell_detail(store, settings, cell_id):
         return detail
@@ -64,8 +66,28 @@ def get_cell(store: TheStore, settings: TheSettings, cell_id: CellId) -> CellDet
 
 @router.get("/packs")
 def list_packs(store: TheStore, asked: Annotated[PagedSearch, Query()]) -> Page[Pack]:
-    """Packs with their worst cell, most severe first."""
+    """Packs with their forecast and their worst cell, most severe first."""
     return queries.pack_page(store, asked)
+
+
+@router.get("/packs/{pack_id:path}")
+def get_pack(store: TheStore, pack_id: Id) -> PackDetail:
+    """One pack's forecast, and those of its cells."""
+    if detail := queries.pack_detail(store, pack_id):
+        return detail
+    raise HTTPException(404, f"There is no forecast for a pack named {pack_id}.")
+
+
+@router.get("/plan")
+def get_plan(store: TheStore, asked: Annotated[planning.PlanRequest, Query()]) -> list[Plan]:
+    """The packs and lone cells that will reach end of life in each period: one plan, or one for each group."""
+    return planning.plans(store, asked)
+
+
+@router.get("/warranty")
+def list_warranty_risks(store: TheStore, asked: Annotated[planning.WarrantyRequest, Query()]) -> Page[WarrantyRisk]:
+    """Each pack's chance of falling below a health before the first limit given, by id. Lone cells follow the packs."""
+    return planning.warranty_page(store, asked)
 
 
 @router.get("/alerts")

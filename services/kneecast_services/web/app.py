@@ -17,7 +17,7 @@ from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.web import api, pages
 from kneecast_services.web.access import Guard
-from kneecast_services.web.records import TheStore
+from kneecast_services.web.dependencies import TheStore
 
 log = logging.getLogger(__name__)
 probes = APIRouter(include_in_schema=False, default_response_class=PlainTextResponse)

@@ -10,8 +10,8 @@ from markupsafe import Markup
 from kneecast.arrays import Floats
 from kneecast.messages import Event, Forecast
 from kneecast.units import DAY_S
+from kneecast_services.store.records import PastForecast
 from kneecast_services.web import wording
-from kneecast_services.web.records import PastForecast
 from kneecast_services.web.svg import Axis, Plot, percent_axis, time_axis
 
 MOST_DOTS = 500

@@ -10,16 +10,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from pydantic import BaseModel
 
 from kneecast.errors import BadInput
-from kneecast_services.web import api, charts, queries, wording
-from kneecast_services.web.records import (
+from kneecast_services.store import queries
+from kneecast_services.store.records import (
     CellDetail,
     CellForecast,
     PagedSearch,
     PagedSelection,
     Text,
-    TheSettings,
-    TheStore,
 )
+from kneecast_services.web import api, charts, wording
+from kneecast_services.web.dependencies import TheSettings, TheStore
 
 router = APIRouter(include_in_schema=False)
 MOST_VERSIONS_SHOWN = 30

@@ -5,7 +5,15 @@ Columns ending in `_at` are wall-clock Unix seconds. Those ending in `_s` or `_m
 
 from kneecast_services.store.schema.base import metadata
 from kneecast_services.store.schema.fleet import cells, imports, readings, windows
-from kneecast_services.store.schema.results import alerts, forecast_history, forecasts, outbox, roll_ups
+from kneecast_services.store.schema.results import (
+    alerts,
+    forecast_history,
+    forecasts,
+    outbox,
+    pack_forecasts,
+    packs_due,
+    roll_ups,
+)
 from kneecast_services.store.schema.streams import identity, partitions, snapshots
 from kneecast_services.store.schema.training import activations, models, trainings
 
@@ -22,6 +30,8 @@ __all__ = [
     "metadata",
     "models",
     "outbox",
+    "pack_forecasts",
+    "packs_due",
     "partitions",
     "readings",
     "roll_ups",

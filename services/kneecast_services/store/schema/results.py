@@ -2,20 +2,23 @@
 
 from typing import Any
 
-from sqlalchemy import JSON, Boolean, Column, Double, Index, Integer, LargeBinary, Table, Text
+from sqlalchemy import JSON, Boolean, Column, Double, Index, Integer, LargeBinary, Table, Text, false
 
 from kneecast_services.store.schema.base import ID, SERIAL, cell_key, metadata
 
 
+def event_figures() -> list[Column[Any]]:
+    """The states and times of a knee and an end of life."""
+    times = [Column(f"{event}_{part}_s", Double) for event in ("knee", "eol") for part in ("time", "lower", "upper")]
+    return [Column("knee_state", Text, nullable=False), Column("eol_state", Text, nullable=False), *times]
+
+
 def forecast_figures() -> list[Column[Any]]:
     """The figures of a forecast, as columns for sorting and for Grafana."""
-    times = [f"{event}_{part}_s" for event in ("knee", "eol") for part in ("time", "lower", "upper")]
     return [
         Column("status", Text, nullable=False),
         Column("soh", Double),
-        Column("knee_state", Text, nullable=False),
-        Column("eol_state", Text, nullable=False),
-        *(Column(name, Double) for name in times),
+        *event_figures(),
         Column("horizon_s", Double),
         Column("probability", Double),
         Column("made_at", Double, nullable=False),
@@ -39,10 +42,44 @@ forecasts = Table(
     Column("alert_state", Text, nullable=False),
     Column("alert_memory", Text, nullable=False),
     Column("body", Text, nullable=False),  # the Forecast message
+    Column("soh_lower", Double),
+    Column("soh_upper", Double),
+    Column("weak", Boolean, nullable=False, server_default=false()),
+    Column("eol_extrapolated", Boolean, nullable=False, server_default=false()),
+    Column("cohort_error_share", Double),
     # These cover the lists and counts, which would otherwise read every row's body.
     Index("forecasts_by_risk", "urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh"),
     Index("forecasts_by_state", "cohort", "alert_state", "retired", "simulated", "status"),
     Index("forecasts_by_pack", "pack_id", "urgency", "alert_state", "retired", "cohort", "cell_id"),
+    Index("forecasts_by_health", "retired", "soh_lower", "soh_upper", "cell_id"),
+    Index("forecasts_by_weakness", "weak", "retired", "cohort", "cell_id"),
+)
+
+pack_forecasts = Table(
+    "pack_forecasts",  # each pack's latest
+    metadata,
+    Column("pack_id", ID, primary_key=True),
+    Column("cohort", ID, nullable=False),
+    Column("as_of_s", Double),
+    Column("status", Text, nullable=False),
+    Column("cells", Integer, nullable=False),
+    Column("weak_cells", Integer, nullable=False),
+    Column("soh", Double),
+    *event_figures(),
+    Column("eol_extrapolated", Boolean, nullable=False),
+    Column("cohort_error_share", Double, nullable=False),
+    Column("retired", Boolean, nullable=False),
+    Column("simulated", Boolean, nullable=False),
+    Column("labels", JSON, nullable=False),
+    Column("body", Text, nullable=False),  # the PackForecast message
+)
+
+packs_due = Table(
+    "packs_due",  # the packs whose forecast is behind those of their cells
+    metadata,
+    Column("pack_id", ID, primary_key=True),
+    Column("marked_at", Double, nullable=False),
+    Index("packs_due_by_time", "marked_at"),
 )
 
 forecast_history = Table(
@@ -79,9 +116,9 @@ outbox = Table(
     "outbox",
     metadata,
     Column("id", SERIAL, primary_key=True),
-    Column("kind", Text, nullable=False),  # forecast or alert
-    Column("cell_id", ID, nullable=False),
-    Column("body", Text, nullable=False),
+    Column("kind", Text, nullable=False),  # forecast, pack or alert
+    Column("cell_id", ID, nullable=False),  # the message's key, so for a pack its id
+    Column("body", Text, nullable=False),  # empty but for alerts
     Index("outbox_by_cell", "cell_id"),
     sqlite_autoincrement=True,
 )

@@ -35,7 +35,7 @@ class PackCell:
         used = wear_s / self.ageing.life_s
         settling = 0.06 * (1 - np.exp(-used / 0.05))
         growth = self.ageing.resistance_growth * used + 2 * self._lost_to_defect(used)
-        return self.new_resistance * (1 - settling + growth)
+        return np.asarray(self.new_resistance * (1 - settling + growth))
 
     def _lost_to_defect(self, used: Floats) -> Floats:
         return self.defect_loss * np.minimum(0.3 + 2.1 * used, 1)

@@ -1,33 +1,17 @@
-"""What a request may ask for, and what the pages and the API get back."""
+"""What the pages and the API may ask of the store, and what they get back."""
 
 from typing import Annotated, Generic, Literal, TypeVar
 
-from fastapi import Depends, Request
 from pydantic import BaseModel, ConfigDict, Field
 
 from kneecast.messages import AlertState, Cell, Event, Forecast
 from kneecast.messages.outputs import Status
-from kneecast_services.settings import Settings
-from kneecast_services.store import Store
+from kneecast.messages.packs import PackForecast
 
 T = TypeVar("T")
 NO_CONTROLS = r"^[^\x00-\x1f]*$"
 """No id holds a control character, and PostgreSQL refuses a NUL."""
 Text = Annotated[str, Field(max_length=256, pattern=NO_CONTROLS)]
-
-
-async def _store(request: Request) -> Store:
-    store: Store = request.app.state.store
-    return store
-
-
-async def _settings(request: Request) -> Settings:
-    settings: Settings = request.app.state.settings
-    return settings
-
-
-TheStore = Annotated[Store, Depends(_store)]
-TheSettings = Annotated[Settings, Depends(_settings)]
 
 
 class Search(BaseModel):
@@ -47,8 +31,9 @@ class Selection(Search):
     status: Literal["", Status, "doubtful"] = Field(
         default="", description="This forecast status; `doubtful` is all but `ok`"
     )
-    sort: Literal["risk", "soh", "cell_id"] = Field(
-        default="risk", description="Highest risk or lowest health first, or by id"
+    weak: bool = Field(default=False, description="Only cells that are clearly weaker than their pack-mates")
+    sort: Literal["risk", "soh", "soh_lower", "cell_id"] = Field(
+        default="risk", description="Highest risk, lowest health or lowest end of its interval first, or by id"
     )
 
 
@@ -88,6 +73,15 @@ class Pack(BaseModel):
     cells_at_risk: int = Field(description="Those in any alert state but `healthy`")
     alert_state: AlertState = Field(description="The most severe among its cells")
     worst: CellForecast
+    forecast: PackForecast | None = Field(description="Null until the forecaster has reached the pack")
+
+
+class PackDetail(BaseModel):
+    """All that the pack page shows."""
+
+    pack_id: str
+    forecast: PackForecast | None
+    cells: list[CellForecast] = Field(description="In order of id, retired ones too")
 
 
 class Transition(BaseModel):

@@ -1,4 +1,4 @@
-"""Reading the store. Lists choose their rows from narrow indexes, and only then read the forecasts of one page."""
+"""What the pages and the API read. A list chooses its rows from narrow indexes, and then reads only those."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -12,19 +12,12 @@ from kneecast.messages import Event
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.store.database import chunks
-from kneecast_services.store.schema import (
-    NEW_DATA,
-    NO_MODEL,
-    alerts,
-    cells,
-    forecast_history,
-    forecasts,
-    trainings,
-)
-from kneecast_services.web.records import (
+from kneecast_services.store.packs import read_packs
+from kneecast_services.store.records import (
     CellDetail,
     CellForecast,
     Pack,
+    PackDetail,
     Page,
     PagedSearch,
     PagedSelection,
@@ -35,6 +28,15 @@ from kneecast_services.web.records import (
     Summary,
     Transition,
 )
+from kneecast_services.store.schema import (
+    NEW_DATA,
+    NO_MODEL,
+    alerts,
+    cells,
+    forecast_history,
+    forecasts,
+    trainings,
+)
 
 MOST_PAST_FORECASTS = 200
 latest = forecasts.c
@@ -42,6 +44,7 @@ _SEVERITY = case({state: rank for rank, state in enumerate(SEVERITY)}, value=lat
 _ORDERS: dict[str, list[ColumnElement[Any]]] = {
     "risk": [latest.urgency],
     "soh": [latest.retired, latest.soh.nulls_last()],
+    "soh_lower": [latest.retired, latest.soh_lower.nulls_last()],
     "cell_id": [],
 }
 
@@ -59,6 +62,8 @@ def _selected(selection: Selection) -> Select[Any]:
     conditions = _matching(selection)
     if selection.pack_id:
         conditions.append(latest.pack_id == selection.pack_id)
+    if selection.weak:
+        conditions.append(latest.weak)
     if selection.state == "retired":
         conditions.append(latest.retired)
     elif selection.state:
@@ -160,12 +165,26 @@ def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
     )
     rows = {row.pack_id: row for row in connection.execute(select(members).where(members.c.place == 1))}
     ordered = [rows[pack_id] for pack_id in pack_ids if pack_id in rows]
+    whole = read_packs(connection, pack_ids)
     return [
         Pack(
-            pack_id=row.pack_id, cells=row.cells, cells_at_risk=row.at_risk, alert_state=worst.alert_state, worst=worst
+            pack_id=row.pack_id,
+            cells=row.cells,
+            cells_at_risk=row.at_risk,
+            alert_state=worst.alert_state,
+            worst=worst,
+            forecast=whole.get(row.pack_id),
         )
         for row, worst in zip(ordered, _read_forecasts(connection, [row.cell_id for row in ordered]), strict=True)
     ]
+
+
+def pack_detail(store: Store, pack_id: str) -> PackDetail | None:
+    with store.database.reading() as connection:
+        cell_ids = connection.scalars(select(latest.cell_id).where(latest.pack_id == pack_id).order_by(latest.cell_id))
+        members = [cell for some in chunks(cell_ids.all()) for cell in _read_forecasts(connection, some)]
+        forecast = read_packs(connection, [pack_id]).get(pack_id)
+    return PackDetail(pack_id=pack_id, forecast=forecast, cells=members) if members else None
 
 
 _ALERTS = (

@@ -1,0 +1,68 @@
+"""`kneecast plan`"""
+
+from typing import Annotated
+
+import typer
+
+from kneecast.planning import Plan
+from kneecast.planning.clocks import day_text, parse_time
+from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_units
+from kneecast_services.cli import options
+from kneecast_services.cli.catching_up import current_store
+from kneecast_services.cli.output import err, out, print_json, print_table
+from kneecast_services.settings import load_settings
+from kneecast_services.store.planning import read_units
+
+
+def command(
+    as_of: Annotated[
+        str | None,
+        typer.Option(metavar="DATE", help="A date or seconds; by default today, or on lab clocks the latest datum."),
+    ] = None,
+    period_days: Annotated[float, typer.Option(help="The length of a period; by default a quarter.")] = QUARTER_DAYS,
+    periods: Annotated[int, typer.Option(help="How many periods.")] = DEFAULT_PERIODS,
+    by: Annotated[str | None, typer.Option(metavar="cohort|LABEL", help="A plan for each of its values.")] = None,
+    store: options.Store = None,
+    cohort: options.Cohort = None,
+    as_json: options.Json = False,
+    config: options.Config = None,
+) -> None:
+    """Count the packs, and the cells that are in no pack, that will reach end of life in each coming period."""
+    as_of_s = None if as_of is None else parse_time(as_of)
+    with current_store(load_settings(config, store=store), cohort) as opened:
+        units = read_units(opened.database, cohort, by)
+    plans = plan_units(units, as_of_s=as_of_s, period_days=period_days, periods=periods, by=by)
+    words = err if as_json else out
+    if any(plan.simulated for plan in plans):
+        words.print("Simulated data.")
+    for plan in plans:
+        if by:
+            words.print(f"\nWithout one {by}" if plan.group is None else f"\n{by}: {plan.group}")
+        if as_json:
+            for period in plan.periods:
+                print_json(period.model_dump() | plan.model_dump(exclude={"periods"}))
+        elif plan.dated:
+            _show(plan)
+        else:
+            out.print("None of those in service has a date ahead, so no replacements can be counted.")
+        for note in plan.notes():
+            words.print(note)
+    if not as_json and any(plan.dated for plan in plans):
+        out.print(
+            "\nCounts are of packs, and of cells that are in no pack. The ranges include the error that all share."
+        )
+
+
+def _show(plan: Plan) -> None:
+    rows = (
+        [
+            day_text(period.start_s),
+            day_text(period.end_s),
+            f"{period.expected:,.1f}",
+            f"{period.lower:,} to {period.upper:,}",
+            f"{period.total_expected:,.1f}",
+            f"{period.total_lower:,} to {period.total_upper:,}",
+        ]
+        for period in plan.periods
+    )
+    print_table(["From", "Until", "Expected", "90% range", "Running total", "90% range"], rows)

@@ -1,0 +1,79 @@
+"""`kneecast warranty`"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from kneecast.errors import NotEnoughData
+from kneecast.planning import Warranty, WarrantyRisk
+from kneecast.planning.clocks import day_text, parse_time
+from kneecast.planning.warranties import likeliest_first, warranty_risk
+from kneecast.readers.notes import listed
+from kneecast_services.cli import options
+from kneecast_services.cli.catching_up import current_store
+from kneecast_services.cli.output import out, print_table
+from kneecast_services.cli.packs import TABLE_ROWS, Limit
+from kneecast_services.settings import load_settings
+from kneecast_services.store.planning import members_by_unit, unit_ids
+
+
+def command(
+    soh: Annotated[float, typer.Option(help="The warranted health, as a share such as 0.8.")] = 0.8,
+    years: Annotated[float | None, typer.Option(help="The warranty ends at this age.")] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="DATE", help="It ends on this date, or at these seconds.")
+    ] = None,
+    cycles: Annotated[float | None, typer.Option(help="It ends after so many equivalent full cycles.")] = None,
+    store: options.Store = None,
+    cohort: options.Cohort = None,
+    limit: Limit = None,
+    as_json: options.Json = False,
+    config: options.Config = None,
+) -> None:
+    """Give each pack's chance of falling below a health before an age, date or cycle count, whichever comes first."""
+    warranty = Warranty(soh, years, None if until is None else parse_time(until), cycles)
+    with current_store(load_settings(config, store=store), cohort) as opened:
+        units = members_by_unit(opened.database, unit_ids(opened.database, cohort))
+        risks = likeliest_first(warranty_risk(members, warranty) for members in units)
+    if not risks:
+        raise NotEnoughData("no pack or cell is in service")
+    if as_json:
+        for risk in risks[:limit]:
+            print(risk.model_dump_json())
+    else:
+        _show(risks, limit or TABLE_ROWS, warranty)
+
+
+def _show(risks: Sequence[WarrantyRisk], limit: int, warranty: Warranty) -> None:
+    if any(risk.simulated for risk in risks):
+        out.print("Simulated data.")
+    rows = (
+        [
+            risk.pack_id or "",
+            risk.cell_id,
+            "" if risk.soh is None else f"{risk.soh:.1%}",
+            "" if risk.ends_s is None else day_text(risk.ends_s) + " (ended)" * risk.expired,
+            _chance(risk),
+            risk.status,
+        ]
+        for risk in risks[:limit]
+    )
+    print_table(["Pack", "Cell", "Health", "Warranty ends", f"Chance below {100 * warranty.soh:g}%", "Status"], rows)
+    if len(risks) > limit:
+        out.print("More follow: raise --limit, or use --json.")
+    if chances := [risk.chance for risk in risks if risk.chance is not None]:
+        out.print(f"\nExpected claims: {sum(chances):,.1f} among the {len(chances):,} whose chance is known.")
+    reasons: dict[str, list[str]] = {}
+    for risk in risks:
+        if risk.reason:
+            reasons.setdefault(risk.reason, []).append(risk.pack_id or risk.cell_id)
+    for reason, names in reasons.items():
+        out.print(f"{listed(names, 4)} - {reason}")
+
+
+def _chance(risk: WarrantyRisk) -> str:
+    if risk.chance is None:
+        return "unknown"
+    text = "<1%" if risk.chance < 0.01 else ">99%" if risk.chance > 0.99 else f"{risk.chance:.0%}"
+    return text + ", extrapolated" * risk.extrapolated

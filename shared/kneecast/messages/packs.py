@@ -1,0 +1,40 @@
+"""What Kneecast publishes about a whole pack. Times are on its cells' clock."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from kneecast.messages.outputs import Cycles, Event, Knee, SharedError, Status
+
+
+class PackForecast(BaseModel):
+    """A pack's outlook, made from the latest forecasts of its cells in service. It ends with its first cell."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    schema_version: Literal[1] = 1
+    pack_id: str
+    cohort: str = Field(description="That of `first_cell`, or else of the cell whose id sorts first")
+    model_version: str | None = None
+    as_of_s: float | None = Field(description="The latest datum of any of its cells")
+    started_at_s: float | None = Field(default=None, description="When its oldest cell's age was zero")
+    status: Status = Field(description="That of the same cell; `uncalibrated` if some cells have no date")
+    reason: str | None = Field(default=None, description="Why the status is not `ok`, in plain words")
+    simulated: bool = False
+    retired: bool = Field(default=False, description="All its cells are retired; the figures are their last")
+    labels: dict[str, str] = Field(default_factory=dict, description="The labels on which all its cells agree")
+    cells: int
+    undated_cells: int = Field(default=0, description="Cells whose end of life is undetermined, and might come first")
+    soh: float | None = Field(default=None, description="The health of `weakest_cell`, which limits cells in series")
+    soh_lower: float | None = None
+    soh_upper: float | None = None
+    weakest_cell: str | None = Field(default=None, description="The cell of lowest health, or else of lowest voltage")
+    weak_cells: list[str] = Field(default_factory=list, description="Cells clearly weaker than their pack-mates")
+    first_cell: str | None = Field(default=None, description="The cell with the earliest end of life")
+    cycles: Cycles | None = Field(default=None, description="Its use, and what remains until its own end of life")
+    interval_level: float = 0.9
+    knee: Knee = Knee()
+    eol: Event = Event()
+    cohort_error_share: float = Field(
+        default=SharedError().cohort, description="The share of the variance of `eol` that other packs have too"
+    )
