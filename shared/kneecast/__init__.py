@@ -1,4 +1,4 @@
-"""Knee and end-of-life forecasts for battery cells: arrays in, arrays out, with no network and no database.
+"""Knee and end-of-life forecasts for battery cells: from files or arrays, with no network and no database.
 
 The names below load on first use, so that importing one small part of the package stays quick.
 """
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from kneecast.gp.estimator import GaussianProcess
     from kneecast.model import Model, observe, train
     from kneecast.model.tables import feature_frame, forecast_frame
+    from kneecast.readers.frames import read
     from kneecast.settings import CohortSettings
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "forecast_frame",
     "histories_from_frames",
     "observe",
+    "read",
     "train",
 ]
 _HOMES = {
@@ -31,6 +33,7 @@ _HOMES = {
     "forecast_frame": "model.tables",
     "histories_from_frames": "frames",
     "observe": "model",
+    "read": "readers.frames",
     "train": "model",
 }
 

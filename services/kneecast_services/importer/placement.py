@@ -190,9 +190,11 @@ class _Placer:
         if self._recording.kind == "capacity" and known.first_s is not None:
             self._notes.add("its times are counted from the start of each cell's dated telemetry")
             # The table is in test time, which stood still during the telemetry's pauses.
-            time_s = self._recording.readings_of(cell_id)["time_s"]
+            readings = self._recording.readings_of(cell_id)
             pauses = {at_s: length_s for entry in known.entries for at_s, length_s in entry.pauses}
-            time_s += sum((time_s >= at_s) * length_s for at_s, length_s in pauses.items())
+            if pauses:
+                readings["time_s"] += sum((readings["time_s"] >= at_s) * length_s for at_s, length_s in pauses.items())
+                self._recording.readings[cell_id] = readings
             return min(
                 [known.first_s, *(entry.offset_s for entry in known.entries if entry.offset_s > EARLIEST_UNIX_S)]
             )

@@ -1,5 +1,6 @@
 """A file into the store, in one transaction."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,9 @@ from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
 from kneecast_services.store.imports import first_times_s, forget, is_whole, outdate
 
+_READINGS_AT_ONCE = 20_000
+"""On its way into the store, a reading takes about a kilobyte."""
+
 
 def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, Any]]) -> dict[str, Cell]:
     """Each cell's record: what was known `before`, then what the file says, then what the user did."""
@@ -29,7 +33,7 @@ def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, A
         cell_id: make_cell(cell_id, overlay(dict(before.get(cell_id, {})), stated, job.facts))
         for cell_id, stated in recording.cells.items()
     }
-    if recording.relative and (unrated := [cell for cell in cells.values() if cell.nominal_capacity_ah is None]):
+    if recording.is_health_table and (unrated := [cell for cell in cells.values() if cell.nominal_capacity_ah is None]):
         recording.notes.add("its values are states of health, so cells without a nominal capacity are given 1 Ah")
         cells |= {cell.cell_id: cell.model_copy(update={"nominal_capacity_ah": 1.0}) for cell in unrated}
     for cell in cells.values():
@@ -37,13 +41,33 @@ def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, A
     return cells
 
 
-def placed_readings(recording: Recording, cells: Mapping[str, Cell], placement: Placement) -> dict[str, Records]:
-    placed = {}
+def reading_batches(
+    recording: Recording, cells: Mapping[str, Cell], placement: Placement
+) -> Iterator[dict[str, Records]]:
+    """The readings in ampere-hours and on their cells' clocks, by cell, in batches of bounded size."""
+    batch: dict[str, Records] = {}
+    size = 0
     for cell, offset_s in zip(cells.values(), placement.offsets_s, strict=True):
-        if cell.cell_id in recording.readings and not np.isnan(offset_s):
-            placed[cell.cell_id] = absolute_readings(recording, cell)
-            placed[cell.cell_id]["time_s"] += offset_s
-    return placed
+        if cell.cell_id not in recording.readings or np.isnan(offset_s):
+            continue
+        readings = absolute_readings(recording, cell)
+        readings["time_s"] += offset_s
+        for start in range(0, len(readings), _READINGS_AT_ONCE):
+            batch[cell.cell_id] = readings[start : start + _READINGS_AT_ONCE]
+            if (size := size + len(batch[cell.cell_id])) >= _READINGS_AT_ONCE:
+                yield batch
+                batch, size = {}, 0
+    if batch:
+        yield batch
+
+
+def placed_readings(recording: Recording, cells: Mapping[str, Cell], placement: Placement) -> dict[str, Records]:
+    """All of the `reading_batches` at once."""
+    parts = defaultdict(list)
+    for batch in reading_batches(recording, cells, placement):
+        for cell_id, readings in batch.items():
+            parts[cell_id].append(readings)
+    return {cell_id: np.concatenate(own) for cell_id, own in parts.items()}
 
 
 def placed_samples(recording: Recording, placement: Placement, longest_gap_s: float) -> Iterator[tuple[Ints, Samples]]:
@@ -91,8 +115,10 @@ class StoreDestination:
             writer.put_cells(cells.values())
             # Going back to an earlier file or option must bring its facts back.
             outdate(writer.connection, [name for name, cell in cells.items() if _overrules(cell, before[name])])
-            readings = placed_readings(recording, cells, placement)
-            outcome.new_readings = writer.add_readings(readings)
+            offered = 0
+            for batch in reading_batches(recording, cells, placement):
+                offered += sum(map(len, batch.values()))
+                outcome.new_readings += writer.add_readings(batch)
             outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)
             ledger.record(writer, self._key(digest), placement.entries, len(cells))
         self._replaced |= stale
@@ -100,7 +126,7 @@ class StoreDestination:
             self._described.update(cells)
         elif self._described and (unlisted := sorted(cells.keys() - self._described)):
             recording.notes.add(f"the table of cells does not list {listed(unlisted)}")
-        if repeated := sum(map(len, readings.values())) - outcome.new_readings:
+        if recording.kind == "capacity" and (repeated := offered - outcome.new_readings):
             recording.notes.add(
                 f"{repeated:,} capacities were stored already, and stay as they were; --replace redoes them"
             )

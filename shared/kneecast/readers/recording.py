@@ -10,6 +10,7 @@ from kneecast.arrays import Ints, Records
 from kneecast.history import READING
 from kneecast.readers.columns.roles import Kind
 from kneecast.readers.notes import Notes
+from kneecast.readers.records.readings import ReadingsByCell
 from kneecast.readers.spool import Spool
 from kneecast.windows import Samples
 from kneecast.windows.ragged import changes
@@ -63,7 +64,7 @@ class Recording:
     """Each cell's id, with whichever fields of `Cell` the file states. A cell index is a position in here."""
     named_by_file: bool = False
     """The cells' ids come from the file's name, for want of anything better."""
-    readings: dict[str, Records] = field(default_factory=dict)
+    readings: ReadingsByCell = field(default_factory=ReadingsByCell)
     relative: bool = False
     """The readings are shares of the cell's reference capacity, not ampere-hours."""
     samples: Spool = field(default_factory=lambda: Spool(SAMPLE, by_time=True))
@@ -89,7 +90,15 @@ class Recording:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self.samples.close()
+
+    @property
+    def is_health_table(self) -> bool:
+        """Whether it has states of health and nothing else, so that any nominal capacity will serve."""
+        return self.relative and self.kind == "capacity"
 
     @property
     def warnings(self) -> list[str]:

@@ -14,10 +14,10 @@ _FENCE_ROWS = 512
 
 
 class Spool:
-    """Holds records with a `time_s` field. With `by_time` it gives them back in order of time, ties as they came."""
+    """Gives records back as they came or, with `by_time`, sorted by the field `key`. Equal keys come in one chunk."""
 
-    def __init__(self, dtype: np.dtype[Any], *, by_time: bool) -> None:
-        self._dtype, self._by_time = dtype, by_time
+    def __init__(self, dtype: np.dtype[Any], *, by_time: bool, key: str = "time_s") -> None:
+        self._dtype, self._by_time, self._key = dtype, by_time, key
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._starts = [0]
         self._fences: list[Floats] = []
@@ -46,8 +46,8 @@ class Spool:
             return
         records, self._waiting = self._joined(self._waiting), []
         if self._by_time:
-            records = records.take(np.argsort(records["time_s"], kind="stable"))
-            self._fences.append(np.append(records["time_s"][::_FENCE_ROWS], records["time_s"][-1]))
+            records = records.take(np.argsort(records[self._key], kind="stable"))
+            self._fences.append(np.append(records[self._key][::_FENCE_ROWS], records[self._key][-1]))
         self._file.seek(self._starts[-1] * self._dtype.itemsize)
         self._file.write(records.tobytes())
         self._starts.append(self._starts[-1] + len(records))
@@ -74,6 +74,6 @@ class Spool:
                 rows = self._read(
                     min(start + max(first - 1, 0) * _FENCE_ROWS, end), min(start + last * _FENCE_ROWS, end)
                 )
-                pieces.append(rows[slice(*np.searchsorted(rows["time_s"], [low, high]))])
+                pieces.append(rows[slice(*np.searchsorted(rows[self._key], [low, high]))])
             if len(records := self._joined(pieces)):
-                yield records.take(np.argsort(records["time_s"], kind="stable"))
+                yield records.take(np.argsort(records[self._key], kind="stable"))

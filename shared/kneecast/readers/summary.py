@@ -84,8 +84,14 @@ def check_scale(recording: Recording, cell: Cell) -> None:
 
 
 def absolute_readings(recording: Recording, cell: Cell) -> Records:
-    """A cell's readings in ampere-hours. States of health need its nominal capacity, for which 1 Ah may stand."""
-    readings = recording.readings_of(cell.cell_id).copy()
+    """A cell's readings in ampere-hours. States of health need its nominal capacity.
+
+    In a table of nothing else, 1 Ah may stand for it. Beside telemetry, which has true ampere-hours, it may not.
+    """
+    readings = recording.readings_of(cell.cell_id)
+    if recording.relative and recording.kind == "telemetry" and cell.nominal_capacity_ah is None:
+        recording.notes.add("the BMS's state of health is not used without a nominal capacity; give --nominal-capacity")
+        return readings[:0]
     if recording.relative:
         readings["capacity_ah"] *= cell.nominal_capacity_ah or 1.0
     return readings
@@ -112,7 +118,9 @@ def histories(
     follow(accumulator.flush())
     spacing.report()
     for cell_id, stated in recording.cells.items():
-        cell = make_cell(cell_id, {"nominal_capacity_ah": 1.0 if recording.relative else None} | stated | (facts or {}))
+        cell = make_cell(
+            cell_id, {"nominal_capacity_ah": 1.0 if recording.is_health_table else None} | stated | (facts or {})
+        )
         check_scale(recording, cell)
         rolled_up = None
         if cell_id in spans_s:

@@ -3,12 +3,14 @@
 import contextlib
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Floats, Ints
+from kneecast.readers.clocks import packed
 from kneecast.readers.columns.numbers import (
     as_text,
     captured,
@@ -30,10 +32,12 @@ ORDERS: tuple[DateOrder, ...] = ("day-first", "month-first")
 SLASHED = re.compile(r"(?<![\d/])\d\d?/\d\d?/\d{4}\b")
 
 _SPREADSHEET_DAYS_TO_1970 = 25_569
-_MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
+_GERMAN_MONTHS = {"mär": "mar", "mrz": "mar", "mai": "may", "okt": "oct", "dez": "dec"}
+# This only finds the parts of a time stamp. pandas reads the day, and each distinct day once, since its parser takes
+# far too long for every row of a file whose spelling is not ISO's.
 _STAMP = (
     r"^(?:(?i:mon|tue|wed|thu|fri|sat|sun)[a-zA-Z]*,? )?"
-    r"(?P<a>\d{1,4}|[A-Za-zä]{3,9})(?P<mark>[-/. 年]) ?(?P<b>\d{1,2}|[A-Za-zä]{3,9})[-/.,月 ]{1,2}(?P<c>\d{1,4})日?"
+    r"(?P<day>(?:\d{1,4}|[A-Za-zä]{3,9})[-/. 年] ?(?:\d{1,2}|[A-Za-zä]{3,9})[-/.,月 ]{1,2}\d{1,4})日?"
     r"(?:[T_, ]+(?P<hour>\d{1,2})[:.](?P<minute>\d\d?)(?:[:.](?P<second>\d\d?)(?:[.,:](?P<fraction>\d+))?)?"
     r"(?:[ \x{202f}]?(?P<half>[aApP])\.?[mM]\.?)?"
     r" ?(?P<zone>Z|z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
@@ -71,40 +75,40 @@ def parse_dates(values: pa.Array, order: DateOrder | None) -> tuple[Floats, Bool
     sign = pc.struct_field(groups, "sign")
     zone_s = captured(groups, "zone_hour") * 3600 + captured(groups, "zone_minute") * 60
     local = ~matches(sign, ".") & ~matches(pc.struct_field(groups, "zone"), ".")
-    return _days(groups, order) * DAY_S + clock_s - np.where(matches(sign, "-"), -zone_s, zone_s), local
+    return _days(pc.struct_field(groups, "day"), order) * DAY_S + clock_s - np.where(
+        matches(sign, "-"), -zone_s, zone_s
+    ), local
 
 
-def _days(groups: pa.Array, order: DateOrder | None) -> Floats:
-    (a, a_named), (b, b_named), c = _part(groups, "a"), _part(groups, "b"), captured(groups, "c")
-    year_first = a > 31
-    dotted = matches(pc.struct_field(groups, "mark"), r"\.") & (order is None)
-    day_first = ~year_first & ~a_named & (b_named | dotted | (order == "day-first"))
-    unsettled = ~year_first & ~a_named & ~day_first & (order is None)
-    year = np.where(year_first, a, c)
-    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
-    return _calendar_days(
-        np.where(unsettled, np.nan, year),
-        np.where(year_first | day_first, b, a),
-        np.select([year_first, day_first], [c, a], b),
-    )
+def _days(written: pa.Array, order: DateOrder | None) -> Floats:
+    """Days since 1970. Points between the numbers put the day first, unless an `order` says otherwise."""
+    encoded = written.fill_null("").dictionary_encode()
+    spellings = encoded.dictionary.to_pylist()
+    layouts = ["%Y %m %d", "%Y %b %d", "%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y"]
+    numeric = ["%m %d %Y", "%m %d %y"] if order == "month-first" else ["%d %m %Y", "%d %m %y"]
+    plain = np.array([_plain_day(text) for text in spellings], object)
+    settled = np.array([order is not None or bool(re.match(r"\d+\.", text)) for text in spellings], bool)
+    days = np.full(len(plain), np.nan)
+    for layout in layouts + numeric:
+        if (unread := np.isnan(days) & (settled | (layout in layouts))).any():
+            days[unread] = _parsed_days(plain[unread], layout)
+    return days.take(np.asarray(encoded.indices, np.int64))
 
 
-def _calendar_days(year: Floats, month: Floats, day: Floats) -> Floats:
-    valid = (year >= 1900) & (year < 2250) & (month >= 1) & (month <= 12) & (day >= 1)
-    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
-    first, following = ((months + step).astype("M8[M]").astype("M8[D]").astype(np.int64) for step in (0, 1))
-    return np.where(valid & (day <= following - first), first + day - 1, np.nan)
+def _plain_day(text: str) -> str:
+    """Three parts with spaces between, and a month's name cut to its first three letters in English."""
+    parts = re.findall(r"\d+|[a-zä]{3}", re.sub(r"(?<=[a-zä]{3})[a-zä]+", "", text.lower()))
+    if parts and len(parts[0]) == 2 and parts[0] > "31":  # no day, so a year
+        parts[0] = ("20" if parts[0] < "70" else "19") + parts[0]
+    return " ".join(_GERMAN_MONTHS.get(part, part) for part in parts)
 
 
-def _part(groups: pa.Array, name: str) -> tuple[Floats, Bools]:
-    """A part of a date as a number, and whether it was a month's name."""
-    text = pc.struct_field(groups, name)
-    named = matches(text, "^[A-Za-z]")
-    numbers = to_floats(pc.if_else(named, None, text))
-    if named.any():
-        for month, spellings in enumerate(_MONTHS.split(), 1):
-            numbers[matches(text, f"(?i)^({spellings})")] = month
-    return numbers, named
+def _parsed_days(texts: Any, layout: str) -> Floats:
+    import pandas as pd  # slow to import, and most files do without
+
+    stamps = pd.to_datetime(texts, format=layout, errors="coerce")
+    days = stamps.to_numpy("M8[D]").astype(np.int64)
+    return np.where((stamps.year >= 1900) & (stamps.year < 2250), days, np.nan)
 
 
 def needs_order(values: pa.Array) -> bool:
@@ -147,6 +151,8 @@ def numeric_calendar(numbers: Floats, *, surely_dates: bool) -> str | None:
     typical = float(np.median(numbers))
     if 1.99e13 < typical < 2.1e13 or (surely_dates and 1.99e7 < typical < 2.1e7):
         return "digits such as 20240131"
+    if 1e11 < typical < 4e11 and not np.isnan(packed.unpack(numbers % 1e10)).any():
+        return "digits such as 240131235959"
     for name, ticks in _TICKS.items():
         if EARLIEST_UNIX_S <= typical / ticks < 5e9:
             return name
@@ -173,7 +179,8 @@ def from_calendar(numbers: Floats, calendar: str) -> tuple[Floats, Bools]:
         seconds = np.round((numbers - _SPREADSHEET_DAYS_TO_1970) * DAY_S, 3)
     else:
         day, clock = np.divmod(np.where(numbers < 1e8, numbers * 1e6, numbers), 1e6)
-        days = _calendar_days(day // 10_000, day // 100 % 100, day % 100)
+        distinct, places = np.unique(np.where(day < 1e6, day + 2e7, day), return_inverse=True)
+        days = _parsed_days([f"{digits:.0f}" for digits in distinct], "%Y%m%d")[places]
         seconds = days * DAY_S + clock // 10_000 * 3600 + clock // 100 % 100 * 60 + clock % 100
     return seconds, np.ones(len(numbers), bool)
 

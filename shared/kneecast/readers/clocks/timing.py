@@ -6,10 +6,10 @@ import pyarrow as pa
 from kneecast.arrays import Floats, Ints
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
-from kneecast.readers.clocks import dates
+from kneecast.readers.clocks import dates, packed
 from kneecast.readers.columns.formats import CYCLERS, NATIVE, stated_start
+from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import as_text, is_missing, looks_like_durations, parse_durations
-from kneecast.readers.columns.roles import Column
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
 from kneecast.readers.options import DateOrder
@@ -39,6 +39,9 @@ class Wall:
         if looks_like_durations(values) or column.role == "step_time":
             return None
         numbers = scan.numbers(column, scan.sample)
+        column = scan.with_unit(column)
+        if _is_packed(scan, column):
+            return None
         if column.factor is not None:
             typical = float(np.median(numbers[~np.isnan(numbers)])) * column.factor if np.isfinite(numbers).any() else 0
             if typical < dates.EARLIEST_UNIX_S:
@@ -120,11 +123,13 @@ class Timing:
         if self.wall:
             counters = self._settle_wall(self.wall, counters, continuous)
         self.elapsed = next(iter(counters), None)
+        self._packed = False
         self.in_clock_notation = self.elapsed is not None and self._is_clock(self.elapsed)
         if self.elapsed and self.wall and "time" not in scan.options.columns and self._coarser_than(self.wall):
             self.elapsed, self.in_clock_notation = None, False
         self.per_step = self.elapsed is not None and self.elapsed.role == "step_time"
         self.factor = 1.0
+        self._packed = self.elapsed is not None and not self.in_clock_notation and _is_packed(scan, self.elapsed)
 
     def _coarser_than(self, wall: Wall) -> bool:
         """True of an `hour` or a `day` that only repeats a part of the date, and of a column that cannot be read."""
@@ -171,8 +176,13 @@ class Timing:
                 scan.use(self.wall.time_of_day, "date")
         if self.elapsed:
             scan.use(self.elapsed, "step_time" if self.per_step else "time")
-            if not self.in_clock_notation or self.wall:
-                self.factor = self._unit(self.elapsed)
+            if self._packed:
+                scan.notes.add(
+                    f"column {shown(self.elapsed.name)} is read as packed digits, such as MMDDhhmmss, which give no "
+                    "year; if it counts seconds, give --unit time=s"
+                )
+            elif not self.in_clock_notation or self.wall:
+                self.factor = self._unit(scan.with_unit(self.elapsed))
 
     def _unit(self, column: Column) -> float:
         stated = 1.0 if self.in_clock_notation else column.stated_factor()
@@ -236,7 +246,8 @@ class Timing:
         assert self.elapsed is not None
         if self.in_clock_notation:
             return parse_durations(rows.columns[self.elapsed.index], self.elapsed.unit)
-        return self._scan.numbers(self.elapsed, rows)
+        numbers = self._scan.numbers(self.elapsed, rows)
+        return packed.unpack(numbers) if self._packed else numbers
 
     @property
     def column(self) -> Column:
@@ -269,6 +280,11 @@ class Timing:
         if local[0] and scan.options.time_zone:
             seconds = dates.Zone(scan.options.time_zone).to_unix(seconds, np.zeros(1, np.int64))
         return float(seconds[0]) if seconds[0] > dates.EARLIEST_UNIX_S else None
+
+
+def _is_packed(scan: Scan, column: Column) -> bool:
+    may_be = column.factor is None and column.role != "step_time" and scan.format not in CYCLERS
+    return may_be and "time" not in scan.options.units and packed.looks_packed(scan.numbers(column, scan.sample))
 
 
 def _nearest_unit(ratios: Floats, evidence: str) -> tuple[str, str] | None:

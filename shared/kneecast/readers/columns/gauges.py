@@ -3,7 +3,6 @@
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
 from kneecast.readers.records.scan import Scan
 
@@ -19,29 +18,31 @@ class Gauge:
     def __init__(self, scan: Scan, role: str) -> None:
         self._scan, self._role = scan, role
         self.column = scan.choose(role)
-        self._fractions = self._percentages = 0
+        self._fractions = self._percentages = self._larger = 0
 
-    def parse(self, rows: Rows) -> Floats:
-        """The values as they are written. Their unit is judged once the whole file has been seen."""
-        if self.column is None:
-            return np.full(len(rows), np.nan)
-        values = self._scan.numbers(self.column, rows)
+    def watch(self, values: Floats) -> Floats:
+        """Note the size of the values, whose unit is judged once the whole file has been seen, and return them."""
         self._fractions += int(((values > 0) & (values <= _HIGHEST_FRACTION)).sum())
         self._percentages += int(((values > _HIGHEST_FRACTION) & (values <= _HIGHEST_PERCENT[self._role])).sum())
+        self._larger += int(((values > _HIGHEST_PERCENT[self._role]) & (values <= 1000) & (values != 255)).sum())
         return values
 
     def in_percent(self, values: Floats) -> Floats:
-        """Values from `parse` in percent, with NaN for those that cannot be."""
+        """Values that were watched, in percent, with NaN for those that cannot be."""
         if self.column is None:
             return values
-        name = shown(self.column.name)
-        if not self._fractions and not self._percentages:
-            self._scan.notes.add(f"column {name} holds no percentages, and is not used")
+        notes, name, factor = self._scan.notes, shown(self.column.name), self._scan.with_unit(self.column).factor
+        if self._larger > self._fractions + self._percentages:
+            notes.add(f"column {name} runs up to 1,000, and is read in tenths of a percent")
+            percent = values / 10
+        elif not self._fractions and not self._percentages:
+            notes.add(f"column {name} holds no percentages, and is not used")
             return np.full(len(values), np.nan)
-        is_fraction = self.column.factor == 1 if self.column.factor else not self._percentages
-        if is_fraction:
-            self._scan.notes.add(f"column {name} is read as a fraction, so that 1 is 100%")
-        percent = np.round(values * 100, 9) if is_fraction else values
+        elif factor == 1 or (factor is None and not self._percentages):
+            notes.add(f"column {name} is read as a fraction, so that 1 is 100%")
+            percent = np.round(values * 100, 9)
+        else:
+            percent = values
         impossible = (percent < 0) | (percent > _HIGHEST_PERCENT[self._role])
-        self._scan.notes.count(f"column {name} counts as missing where it is no percentage", int(impossible.sum()))
+        notes.count(f"column {name} counts as missing where it is no percentage", int(impossible.sum()))
         return np.where(impossible, np.nan, percent)

@@ -10,18 +10,28 @@ import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Floats
 from kneecast.errors import BadInput
-from kneecast.readers.columns.roles import Column
-from kneecast.readers.columns.vocabulary import UNITS, unit_key
+from kneecast.readers.columns.names import Column
+from kneecast.readers.columns.vocabulary import UNITS, to_celsius, unit_key
 from kneecast.readers.notes import Notes, shown
 
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUPED = {mark: rf"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?$" for mark, other in (".,", ",.")}
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _MISSING = r"(?i)^(|-+|\?|[+-]?nan|nat|n/?a|n\.a\.|null|none|[+-]?inf(inity)?|#[a-z/0]+[!?]?|\\n)$"
+_MISSING += "|^(undefined|unavailable|unknown)$"
+_WITH_UNIT = r"^(?P<number>.*\d)[ \x{a0}\x{202f}]?(?P<unit>[^\d\s.,()\x{a0}\x{202f}−–-]{1,12})$"
 _DURATION = (
     r"^:?(?:(?P<days>\d{1,6})(?: ?[dD][a-zA-Z]*,? *|[.\- ]))?(?P<first>\d{1,9}):(?P<second>\d{1,2})"
     r"(?::(?P<third>\d{1,2}))?(?::(?P<fourth>\d{1,3}))?(?:[.,](?P<fraction>\d+))?(?: ?(?P<half>[aApP])[mM])?$"
 )
+
+
+_MOST_UNITS = 64
+
+
+def scaled(values: Floats, factor: float) -> Floats:
+    """The values times a unit's factor. Dividing gives 3.518 for 3518 mV exactly, where multiplying may not."""
+    return values / round(1 / factor, 6) if factor < 1 else values * factor
 
 
 def is_text(values: pa.Array) -> bool:
@@ -121,13 +131,47 @@ class NumberParser:
     def __init__(self, column: Column, given_mark: str | None, file_mark: str | None, notes: Notes) -> None:
         self._column, self._mark, self._file_mark, self._notes = column, given_mark, file_mark, notes
         self._given = given_mark is not None
+        self.has_units = False
+        """Units stand beside the values, which are given in the column's unit or, if it has none, the base unit."""
 
     def __call__(self, values: pa.Array) -> Floats:
         if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
             numbers = to_floats(values)
         else:
-            numbers = self._from_text(as_text(values))
+            text = as_text(values)
+            self.has_units |= self._any_has_unit(text[:200])
+            numbers = self._from_quantities(text) if self.has_units else self._from_text(text)
+            if not self.has_units and self._any_has_unit(text.filter(np.isnan(numbers))):
+                self.has_units, numbers = True, self._from_quantities(text)
         numbers[np.isinf(numbers)] = np.nan
+        return numbers
+
+    def _any_has_unit(self, text: pa.Array) -> bool:
+        return self._column.role in UNITS and bool(matches(text, _WITH_UNIT).any())
+
+    def _from_quantities(self, text: pa.Array) -> Floats:
+        """Values such as `500 mA` and `2 A`, each with a unit of its own."""
+        column, groups = self._column, pc.extract_regex(text, _WITH_UNIT)
+        numbers = self._from_text(pc.coalesce(pc.struct_field(groups, "number"), text))
+        units = pc.struct_field(groups, "unit").fill_null("").dictionary_encode()
+        unit_of_row, known = np.asarray(units.indices), UNITS[column.role]
+        # A bare number other than zero could be in any of the units beside it, unless the column names one.
+        has_bare_numbers = column.factor is None and (np.abs(numbers[~matches(text, _WITH_UNIT)]) > 0).any()
+        wanted = column.factor or (0.01 if column.role in ("soh", "soc") else 1)
+        for position, written in enumerate(units.dictionary.to_pylist()[:_MOST_UNITS]):
+            if not written:
+                continue
+            rows, unit = unit_of_row == position, unit_key(written)
+            if column.role == "temperature":
+                # A degree sign may be mangled, so that only the last letter tells.
+                celsius = to_celsius(numbers[rows], unit if unit in known else unit[-1:])
+                zero, one = to_celsius(np.array([0.0, 1.0]), column.unit)
+                numbers[rows] = (celsius - zero) / (one - zero)
+            elif unit not in known or (has_bare_numbers and known[unit] != wanted):
+                numbers[rows] = np.nan
+            else:
+                numbers[rows] = scaled(numbers[rows], known[unit] / wanted)
+        numbers[unit_of_row >= _MOST_UNITS] = np.nan
         return numbers
 
     def _from_text(self, text: pa.Array) -> Floats:
@@ -177,12 +221,6 @@ class NumberParser:
     def _respelled(self, text: str) -> float:
         """A number as typesetters, accountants and hurried typists write it."""
         text = unicodedata.normalize("NFKC", text[:64]).replace("−", "-").replace("–", "-").strip()
-        if with_unit := re.fullmatch(r"(.*\d) ?([^\d\s.,()-]+)", text):
-            factor = UNITS.get(self._column.role, {}).get(unit_key(with_unit[2]))
-            expected = self._column.factor or (0.01 if self._column.role in ("soh", "soc") else 1)
-            if factor is None or (factor != expected and self._column.factor is None):
-                return np.nan
-            return self._respelled(with_unit[1]) * (factor / expected)
         text = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda match: "-" + (match[1] or match[2] or ""), text)
         text = re.sub(r"(?<=\d)[ '](?=\d{3}(?!\d))", "", text)
         if re.match(_GROUPED[","], text, re.ASCII):

@@ -1,52 +1,18 @@
-"""Which column holds what, and in which unit, judged from the names alone."""
+"""Which of a table's columns holds what, judged from the names alone."""
 
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
-from kneecast.errors import BadInput
-from kneecast.readers.columns.vocabulary import NAMES, UNITS, squash, unit_key
-from kneecast.readers.notes import listed, shown
+from kneecast.readers.columns import devices
+from kneecast.readers.columns.names import Column, name_and_unit, recognise
+from kneecast.readers.columns.vocabulary import UNITS, squash, unit_key
+from kneecast.readers.notes import listed
 from kneecast.readers.options import ReadOptions
 
 Kind = Literal["telemetry", "capacity", "cells"]
 KINDS: tuple[Kind, ...] = ("telemetry", "capacity", "cells")
-
-_PATTERNS = {role: [re.compile(f"(?:{text})\0?") for text in patterns] for role, patterns in NAMES.items()}
-_BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}][\W_]*(\d*)")
-_LAST_WORD = re.compile(r"(.+?)(?:[\s_,]+in)?[\s_,.#-]+((?:deg(?:ree)?|ampere)[\s_]\w+|[^\s_,.-]+)")
-_LONGEST_NAME = 120
-
-
-@dataclass(frozen=True)
-class Column:
-    index: int
-    name: str
-    role: str
-    unit: str | None = None
-    """As `unit_key` spells it. It may be one that is not known."""
-    rank: int = 0
-    number: int = 0
-    """Which cell of a pack, or which sensor, it belongs to."""
-    unit_given: bool = False
-    """The user gave the unit, so no evidence may overrule it."""
-
-    @property
-    def factor(self) -> float | None:
-        """What turns a value into the base unit, if the unit is known."""
-        return UNITS.get(self.role, {}).get(self.unit or "")
-
-    def stated_factor(self) -> float | None:
-        """Like `factor`, but a unit that is stated and not understood is refused rather than guessed."""
-        if self.unit and self.factor is None:
-            raise BadInput(
-                f"column {shown(self.name)} is in a unit that cannot be converted; "
-                f"choose another with --column {self.role}=NAME, or say what it is with --unit {self.role}=UNIT"
-            )
-        return self.factor
 
 
 class Columns:
@@ -54,12 +20,19 @@ class Columns:
 
     def __init__(self, names: Sequence[str], options: ReadOptions) -> None:
         self.names = names
-        self.absent = [name for name in options.columns.values() if name != "none" and _find(names, name) is None]
-        chosen = {role: _find(names, name) for role, name in options.columns.items()}
+        self.absent = [name for name in options.columns.values() if name != "none" and find(names, name) is None]
+        self.rival_currents: list[Column] = []
+        """The currents of several devices, of which any could be the battery."""
+        chosen = {role: find(names, name) for role, name in options.columns.items()}
         self._by_role: dict[str, list[Column]] = {}
+        of_devices: list[Column] = []
         for index, name in enumerate(names):
-            found = recognise(name) if name and index not in chosen.values() else None
-            if found and found.role not in chosen:
+            found = recognise(name) if name else None
+            if name and (found is None or (found.unit and found.role not in UNITS)):
+                found = devices.with_device(name) or found  # `battery/voltage` is no id in an odd unit
+            if found and found.device is not None:
+                of_devices.append(replace(found, index=index))
+            elif found and found.role not in chosen and index not in chosen.values():
                 self._by_role.setdefault(found.role, []).append(replace(found, index=index))
         # A bare `T` is the time only if nothing else is.
         clocks = sorted(
@@ -71,12 +44,34 @@ class Columns:
                 self._by_role.setdefault("temperature", []).append(replace(column, role="temperature", rank=1))
         for role, position in chosen.items():
             if position is not None:
-                units = [unit for _, unit in _readings(names[position]) if unit in UNITS.get(role, {})]
+                units = [unit for _, unit in name_and_unit(names[position]) if unit in UNITS.get(role, {})]
                 self._by_role[role] = [Column(position, names[position], role, units[0] if units else None)]
+        self._names_are_plain = self.has("current") and (self.has("voltage") or bool(self.pack_cells))
+        self._add_battery_signals(of_devices, chosen)
         for role, columns in self._by_role.items():
-            if unit := options.units.get(role):
+            if unit := options.units.get("current" if role in devices.CURRENTS and role not in options.units else role):
                 columns[:] = [replace(column, unit=unit_key(unit), unit_given=True) for column in columns]
-            columns.sort(key=lambda column: (_odd_unit(column), column.rank, column.number))
+            columns.sort(key=_preference)
+
+    def _add_battery_signals(self, of_devices: list[Column], chosen: dict[str, int | None]) -> None:
+        """Fill the roles that no plain name fills from the columns whose names begin with a device."""
+        if given := [
+            position for role, position in chosen.items() if role in devices.CURRENTS and position is not None
+        ]:
+            device = next((column.device for column in of_devices if column.index in given), None)
+            if "current" not in chosen:
+                self._by_role.pop("current", None)
+        elif self.has("current") or self.has_split_current:
+            device = None
+        elif len(currents := devices.best_currents(of_devices)) == 1:
+            device = currents[0].device
+        else:
+            self.rival_currents = currents
+            return
+        for role in ("soc",) if self._names_are_plain and device is None else devices.SIGNALS:
+            if role not in chosen and not (given and role == "current") and not self.has(role):
+                found = devices.beside(device, role, of_devices)
+                self._by_role[role] = [column for column in found if column.index not in chosen.values()]
 
     def all(self, role: str) -> list[Column]:
         return self._by_role.get(role, [])
@@ -96,13 +91,24 @@ class Columns:
         return cells if len({column.number for column in cells}) == len(cells) >= 2 else []
 
     @property
+    def has_split_current(self) -> bool:
+        """Whether charge and discharge have a column each."""
+        return self.has("charge_current") and self.has("discharge_current")
+
+    @property
+    def could_be_telemetry(self) -> bool:
+        has_current = self.has("current") or self.has_split_current
+        return self.has("time", "date", "step_time") and has_current and (self.has("voltage") or bool(self.pack_cells))
+
+    @property
     def kind(self) -> Kind | None:
         if self.absent:
             return None
-        timed = self.has("time", "date", "step_time")
-        if timed and self.has("current") and (self.has("voltage") or self.pack_cells):
+        # Check-ups are often listed with their conditions, such as `Test current` and `Charge current`.
+        has_capacities = self.has("capacity", "soh") and self.has("time", "date", "cycle")
+        if self.could_be_telemetry and (self._names_are_plain or not has_capacities):
             return "telemetry"
-        if self.has("capacity", "soh") and self.has("time", "date", "cycle"):
+        if has_capacities:
             return "capacity"
         described = self.has("nominal_capacity", "cohort", "pack_id", "started_at", "retired_at", "file")
         if self.has("cell_id") and described and not self.has("time", "current", "voltage", "cycle"):
@@ -124,86 +130,60 @@ class Columns:
         present = listed([name for name in self.names if name], 20)
         if self.absent:
             return f"--column: there is no column {listed(self.absent)} among {present}"
-        if self.has("current", "voltage"):
+        if self.rival_currents:
+            rivals = ", ".join(f"{column.name!r} (#{column.index + 1})" for column in self.rival_currents[:8])
+            return (
+                f"several devices could be the battery, with the currents {rivals}; choose one with "
+                f"--column {self.rival_currents[0].role}=NAME, and its other signals will follow"
+            )
+        if self.has("current", "voltage") or self.has_split_current:
             needs = {"time": ("time", "date", "step_time"), "current": ("current",), "voltage": ("voltage",)}
+            if self.has_split_current:
+                del needs["current"]
         else:
             needs = {"time": ("time", "date", "cycle"), "capacity": ("capacity", "soh")}
         lacking = [role for role, roles in needs.items() if not self.has(*roles)]
         if not lacking or not self.has("current", "voltage", "capacity", "soh"):
             if self.has("file"):
                 return f"found no cell_id column among {present}"
+            advice = ""
+            if self.has("time", "date", "cycle"):
+                advice = ". If each column is one cell's capacity, give --wide"
+                advice += "; if each row is one signal, --column signal=NAME --column value=NAME"
             return (
                 f"found neither current and voltage nor a capacity among {present}; "
-                "name the columns with --column current=NAME --column voltage=NAME, or --column capacity=NAME"
-                + (". If each column is one cell's capacity, give --wide" if self.has("time", "date", "cycle") else "")
+                "name the columns with --column current=NAME --column voltage=NAME, or --column capacity=NAME" + advice
             )
         return f"found no {' or '.join(lacking)} column among {present}; name it with --column {lacking[0]}=NAME"
 
+    def complaint_of_log(self) -> str:
+        """Why a log cannot be read, although it has a column such as a capacity table has."""
+        if self.rival_currents or self.has("current", "voltage"):
+            return self.complaint()
+        role = "capacity" if self.has("capacity") else "soh"
+        return (
+            f"this looks like a BMS's log rather than a table of capacities, but no current and voltage were found "
+            f"among {listed([name for name in self.names if name], 20)}; name them with --column current=NAME "
+            f"--column voltage=NAME. If each row does give the full capacity, say so with --column {role}=NAME"
+        )
 
-def _odd_unit(column: Column) -> bool:
-    return column.role in ("current", "voltage", "capacity") and bool(column.unit) and column.factor is None
+
+def _preference(column: Column) -> tuple[bool, bool, int, int]:
+    """A sort key that puts a role's best column first."""
+    has_odd_unit = column.role in ("current", "voltage", "capacity") and bool(column.unit) and column.factor is None
+    is_of_battery = column.role in ("current", "voltage", "temperature") and devices.is_of_battery(column.name)
+    return has_odd_unit, not is_of_battery, column.rank, column.number
 
 
-def _find(names: Sequence[str], wanted: str) -> int | None:
+def find(names: Sequence[str], wanted: str) -> int | None:
+    """The position of the column that the user means by a name, a name without its unit, or `#3`."""
     if wanted == "none":
         return None
     if wanted in names:
         return names.index(wanted)
     if re.fullmatch(r"#\d{1,5}", wanted):
         return int(wanted[1:]) - 1 if 0 < int(wanted[1:]) <= len(names) else None
-    return next((index for index, name in enumerate(names) if name and squash(name) == squash(wanted)), None)
-
-
-def _readings(name: str) -> Iterator[tuple[str, str | None]]:
-    """The ways to split a name into what is measured and a unit."""
-    name = unicodedata.normalize("NFKC", name).strip()
-    if bracketed := _BRACKETED.fullmatch(name):
-        yield squash(bracketed[1] + bracketed[3]), unit_key(bracketed[2]) or "?"
-        return
-    if "/" in name:
-        base, _, unit = name.partition("/")
-        if squash(base) != "date":
-            yield squash(base), unit_key(unit) or "?"
-            return
-    if worded := _LAST_WORD.fullmatch(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{0,2}$|mAh?$|mV$)", " ", name)):
-        yield squash(worded[1]), unit_key(worded[2])
-    yield squash(name), None
-    yield squash(name), unit_key(name)
-
-
-@lru_cache(maxsize=16_384)
-def recognise(name: str) -> Column | None:
-    if len(name) > _LONGEST_NAME or name.startswith("|"):  # |I| is a magnitude
-        return None
-    explicit = bool(re.search(r"[(\[{/]", unicodedata.normalize("NFKC", name)))
-    readings = list(_readings(name))
-    # A unit of the right kind settles names that several roles share, such as `T (s)` and `T (°C)`.
-    for needs_known_unit in (True, False):
-        for base, unit in readings:
-            for role, patterns in _PATTERNS.items():
-                if needs_known_unit != (unit in UNITS.get(role, {})):
-                    continue
-                if not needs_known_unit and unit and not _may_stand(role, base, unit, explicit):
-                    continue
-                for rank, pattern in enumerate(patterns):
-                    if match := pattern.fullmatch(base + "\0" * (unit is not None and unit != base)):
-                        digits = re.search(r"\d+", base) if role == "temperature" else None
-                        number = int(match[1] if role == "cell_voltage" else digits[0] if digits else 0)
-                        return Column(0, name, role, None if unit in ("?", "1") else unit, rank, number)
-    if re.search(r"charging\W*\d.*discharging\W*\d", name, re.IGNORECASE):
-        return Column(0, name, "state")
-    # Flattened records: `data.voltage` is a voltage.
-    nested = re.fullmatch(r"\w+\.(\w{2,}(?:\.\w+)*)", name)
-    inner = recognise(nested[1]) if nested else None
-    return inner and replace(inner, name=name)
-
-
-def _may_stand(role: str, base: str, unit: str, explicit: bool) -> bool:
-    """Whether a column can play a role although its unit is not one of that role's."""
-    if not explicit or unit.startswith("0x"):  # Maccor names a fuel gauge's registers by their addresses
-        return False
-    if role == "temperature":
-        return len(unit) <= 3 and not any(unit in units for units in UNITS.values())  # a mangled degree sign
-    if role == "step_time" and base == "step":
-        return False
-    return len(base) > 1 or unit == "?" or (base == "i" and unit.startswith(("a", "ma")))
+    for spellings in (names, [re.sub(r"\([^()]*\)$", "", name) for name in names]):
+        if found := [index for index, name in enumerate(spellings) if name and squash(name) == squash(wanted)]:
+            return found[0]
+    return None

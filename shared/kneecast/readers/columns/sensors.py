@@ -5,9 +5,8 @@ import numpy as np
 from kneecast.arrays import Bools, Floats, Ints
 from kneecast.errors import BadInput
 from kneecast.readers.columns.formats import CYCLERS
-from kneecast.readers.columns.roles import Column
-from kneecast.readers.columns.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, unit_key
-from kneecast.readers.containers import Rows
+from kneecast.readers.columns.names import Column
+from kneecast.readers.columns.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, to_celsius, unit_key
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.records.scan import Scan
 from kneecast.windows.samples import TEMPERATURE_RANGE_C
@@ -73,7 +72,6 @@ class Thermometers:
         self._units = {column: unit for column, unit in found[: max(MOST_THERMOMETERS, pack_cells)] if unit}
         self.columns = [scan.use(column) for column in self._units]
         self._live = np.zeros((0, len(self.columns)), np.int64)
-        self._rows = 0
         self._chosen: list[int] = []
 
     def _unit(self, column: Column) -> str | None:
@@ -91,17 +89,16 @@ class Thermometers:
                     f"column {shown(column.name)} is read in kelvin; if that is wrong, give --unit temperature=C"
                 )
                 return "k"
-        return {"kelvin": "k", "degf": "f", "fahrenheit": "f"}.get(unit or "", unit or "c")
+        return unit or "c"
 
-    def parse(self, rows: Rows, cell_indexes: Ints) -> Floats:
-        """Degrees Celsius, one column a thermometer."""
-        celsius = np.empty((len(rows), len(self.columns)))
-        self._rows += len(rows)
+    def in_celsius(self, written: Floats, cell_indexes: Ints) -> Floats:
+        """The values of `columns` in degrees Celsius, one column a thermometer."""
+        celsius = np.empty(written.shape)
         new_cells = max(int(cell_indexes.max(initial=-1)) + 1 - len(self._live), 0)
         self._live = np.pad(self._live, ((0, new_cells), (0, 0)))
-        for position, (column, unit) in enumerate(self._units.items()):
-            raw = self._scan.numbers(column, rows)
-            values = raw - 273.15 if unit == "k" else (raw - 32) / 1.8 if unit == "f" else raw
+        for position, unit in enumerate(self._units.values()):
+            raw = written[:, position]
+            values = to_celsius(raw, unit)
             plausible: Bools = (values >= TEMPERATURE_RANGE_C[0]) & (values <= TEMPERATURE_RANGE_C[1])
             celsius[:, position] = np.where(plausible, values, np.nan)
             self._live[:, position] += np.bincount(cell_indexes[plausible & (raw != 0)], minlength=len(self._live))

@@ -1,76 +1,37 @@
 """Which way current flows: from a state column where there is one, and else from how the voltage answers."""
 
-import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
 
-from kneecast.arrays import Floats, Records
+from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
 from kneecast.readers.columns.formats import NATIVE
-from kneecast.readers.columns.numbers import as_text
-from kneecast.readers.columns.vocabulary import squash
-from kneecast.readers.containers import Rows
-from kneecast.readers.notes import shown
+from kneecast.readers.columns.states import CHARGE, DISCHARGE, FIRST_CODE, MOST_CODES, REST, States, as_code
+from kneecast.readers.notes import listed, shown
 from kneecast.readers.records.scan import Scan
 from kneecast.windows.ragged import changes
 
-_DISCHARGE = re.compile(r"^d$|^dis$|dchg|disch|dsch|dsg|^dch|ccd$|entlad|d[ée]charge|放电")
-_CHARGE = re.compile(r"^c$|chg|^cha$|charg|chrg|ccc$|laden|充电")
-_REST = re.compile(r"^r$|rest|paus|idle|ocv|standby|notcharg|搁置|静置")
 _STRETCH_S = 1200
 """Long enough for a slow charge to lift the voltage out of its noise, and shorter than a fast charge and discharge."""
 _MANY_JUMPS = 12
 """So many that noise will not send them all one way."""
-
-
-class States:
-    """A column of words such as `CC_DChg`, as +1 for charge, −1 for discharge and 0 for rest."""
-
-    def __init__(self, scan: Scan) -> None:
-        self._last = 0.0
-        self.column = None
-        for column in scan.columns.all("state"):
-            # Some BMSs explain their codes in the name: "Charging (1) Discharging (2)".
-            codes = re.findall(r"(?i)((?:dis)?charg)[a-z]*\W*(\d)", column.name)
-            self._codes = {code: -1.0 if word.lower().startswith("dis") else 1.0 for word, code in codes}
-            if not np.isnan(self._directions(scan.sample.columns[column.index])).all():
-                self.column = scan.use(column)
-                break
-
-    def _directions(self, values: pa.Array) -> Floats:
-        encoded = as_text(values).dictionary_encode()
-        known = np.array([self._direction(word) for word in encoded.dictionary.to_pylist()], np.float64)
-        return known.take(np.asarray(encoded.indices, np.int64))
-
-    def _direction(self, word: str) -> float:
-        if (code := word.removesuffix(".0")) in self._codes:
-            return self._codes[code]
-        for direction, pattern in ((-1.0, _DISCHARGE), (0.0, _REST), (1.0, _CHARGE)):
-            if pattern.search(squash(word[:40])):
-                return direction
-        return np.nan
-
-    def parse(self, rows: Rows) -> Floats:
-        """A word that gives no direction, such as Maccor's `O` at the end of a test, keeps that of the row before."""
-        if self.column is None:
-            return np.zeros(len(rows))
-        directions = np.append(self._last, self._directions(rows.columns[self.column.index]))
-        directions = directions[np.maximum.accumulate(np.where(np.isnan(directions), 0, np.arange(len(directions))))]
-        self._last = directions[-1]
-        return directions[1:]
+_CLEAR_MOVE = 0.003
+"""A code under which the voltage moves by this share of itself, on balance, shows its direction."""
 
 
 @dataclass(frozen=True)
 class Direction:
-    by_state: bool = False
-    flipped: bool = False
+    """How to make charge positive."""
 
-    def apply(self, current: Floats, state: Floats) -> Floats:
-        if self.by_state:
-            current = np.where(state != 0, np.abs(current) * state, current)
+    flipped: bool = False
+    by_state: Mapping[int, int] = field(default_factory=dict)
+    """The sign of the current in each state that gives one."""
+
+    def apply(self, current: Floats, states: Ints) -> Floats:
+        for state, sign in self.by_state.items():
+            current = np.where(states == state, np.abs(current) * sign, current)
         return (-current if self.flipped else current) + 0.0
 
 
@@ -85,11 +46,15 @@ class _Evidence:
         self.noise = 0.0
         """How much of those moves the jitter from one sample to the next could explain."""
         self.jumps_with = self.jumps_against = 0
+        self.flow_by_code, self.move_by_code = np.zeros(MOST_CODES), np.zeros(MOST_CODES)
+        """For each unexplained code: the sum of |current|, and how far the voltage moved on balance while it flowed."""
 
-    def add(self, records: Records) -> None:
-        records = records.take(np.lexsort((records["time_s"], records["run"], records["owner"])))
+    def add(self, records: Records, *, by_run: bool) -> None:
+        records = records.take(np.lexsort((records["time_s"], records["run"] * by_run, records["cell_index"])))
         current, voltage = records["current"], np.nan_to_num(records["voltage"])
-        np.add.at(self.by_state, (records["state"] + 1, (current > 0).astype(int)), np.abs(current))
+        is_coded = records["state"] >= FIRST_CODE
+        place = (np.where(is_coded, REST, records["state"]) - DISCHARGE) * 2 + (current > 0)
+        self.by_state += np.bincount(place, np.abs(current), 6).reshape(3, 2)
         if not len(flowing := np.abs(current[current != 0])):
             return
         usual = np.quantile(flowing, 0.9)
@@ -97,8 +62,12 @@ class _Evidence:
         if not len(apart_s):
             return
         # Anything may have happened in a gap: a charger's log shows no discharge, only its effect.
-        joined = ~changes(records["owner"])[1:] & (apart_s <= 4 * np.quantile(apart_s, 0.9))
+        joined = ~changes(records["cell_index"])[1:] & (apart_s <= 4 * np.quantile(apart_s, 0.9))
         step, jump = np.diff(current), np.diff(voltage)
+        coded = np.flatnonzero(is_coded[1:] & joined & (np.abs(current[1:]) > 0.05 * usual))
+        codes = records["state"][coded + 1] - FIRST_CODE
+        self.flow_by_code += np.bincount(codes, np.abs(current[coded + 1]), MOST_CODES)
+        self.move_by_code += np.bincount(codes, jump[coded], MOST_CODES) / max(float(np.median(np.abs(voltage))), 1e-3)
         stepped = np.abs(step) > 0.1 * usual
         answered = joined & stepped & (np.abs(jump) > 2e-4 * np.abs(voltage[1:]))
         self.jumps_with += int((answered & (step * jump > 0)).sum())
@@ -135,19 +104,31 @@ class _Evidence:
         return (self.jumps_with - self.jumps_against) / (self.jumps_with + self.jumps_against + 2)
 
     @property
+    def one_sided(self) -> bool:
+        return bool(self.by_state.sum(axis=0).min() <= 0.001 * self.by_state.sum())
+
+    @property
     def unsigned(self) -> bool:
-        one_sided = self.by_state.sum(axis=0).min() <= 0.001 * self.by_state.sum()
         lesser, greater = sorted([self.climbs.sum(), self.falls.sum()])
-        return bool(one_sided and lesser > max(0.1, self.noise) and lesser > 0.15 * greater)
+        return bool(self.one_sided and lesser > max(0.1, self.noise) and lesser > 0.15 * greater)
 
 
-def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Records]) -> Direction:
-    """How to make charge positive. Raises BadInput if the current is a magnitude and nothing gives its direction."""
+def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Records], *, by_run: bool) -> Direction:
+    """How to make charge positive. Raises BadInput if the current is a magnitude and nothing gives its direction.
+
+    Unless `by_run`, the rows are in no order or newest first, and are judged in order of time alone.
+    """
+    if scan.options.discharge_code is not None:
+        return _by_given_code(states, scan.options.discharge_code)
     if scan.options.sign:
         return Direction(flipped=scan.options.sign == "discharge-positive")
     evidence = _Evidence()
     for records in chunks:
-        evidence.add(records)
+        evidence.add(records, by_run=by_run)
+    if states.column and states.unexplained is not None:
+        if direction := _by_codes(scan, states, evidence):
+            return direction
+        scan.drop(states.column)
     discharge, _, charge = evidence.by_state
     if states.column and (discharge.any() or charge.any()):
         discharge_is_positive, charge_is_negative = discharge[1] > 10 * discharge[0], charge[0] > 10 * charge[1]
@@ -156,7 +137,7 @@ def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Recor
             return Direction(flipped=True)
         if discharge_is_positive or charge_is_negative:
             scan.notes.add(f"the direction of the current is taken from column {shown(states.column.name)}")
-            return Direction(by_state=True)
+            return Direction(by_state={DISCHARGE: -1, CHARGE: 1})
         if discharge[1] + charge[0] > 0.2 * (discharge.sum() + charge.sum()):
             scan.notes.add(f"column {shown(states.column.name)} often contradicts the current's sign, which was kept")
         return Direction()
@@ -182,3 +163,34 @@ def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Recor
             "If it is not, give --sign discharge-positive"
         )
     return Direction()
+
+
+def _by_given_code(states: States, discharge_code: str) -> Direction:
+    codes = states.unexplained or []
+    if as_code(discharge_code) not in codes:
+        raise BadInput(f"--discharge-code: the column of states holds {listed(codes)}, but no {shown(discharge_code)}")
+    signs = (-1 if code == as_code(discharge_code) else 1 for code in codes)
+    return Direction(by_state=dict(enumerate(signs, FIRST_CODE)))
+
+
+def _by_codes(scan: Scan, states: States, evidence: _Evidence) -> Direction | None:
+    """Makers disagree on whether 0 or 1 is charge, so each code's meaning is taken from how the voltage moves in it."""
+    if not evidence.one_sided or not states.column or not states.unexplained:
+        return None
+    in_use = np.flatnonzero(evidence.flow_by_code > 0.01 * evidence.flow_by_code.sum())
+    moves = evidence.move_by_code[in_use]
+    name = shown(states.column.name)
+    if (np.abs(moves) > _CLEAR_MOVE).all() and (moves > 0).any() and (moves < 0).any():
+        discharging = listed([states.unexplained[code] for code in in_use[moves < 0]])
+        scan.notes.add(
+            f"the direction of the current is taken from column {name}, where the voltage shows that {discharging} "
+            "is discharge; if it is not, give --discharge-code"
+        )
+        signs = np.where(moves < 0, -1, 1)
+        return Direction(by_state=dict(zip((in_use + FIRST_CODE).tolist(), signs.tolist(), strict=True)))
+    if "state" in scan.options.columns and (len(in_use) > 1 or evidence.unsigned):
+        raise BadInput(
+            f"column {name} holds the codes {listed(states.unexplained)}, and the voltage does not show what they "
+            "mean; say which is discharge with --discharge-code"
+        )
+    return None

@@ -6,7 +6,10 @@ A name is compared in lower case, without its unit, spaces or punctuation. Each 
 import re
 import unicodedata
 
+from kneecast.arrays import Floats
+
 _OF_CELL = "(?:cell|batt?|battery|terminal|measured)"
+_OF_PACK = f"(?:{_OF_CELL}|pack|bms|total|batterypack|batterytotal|batterie|akku)"
 _TEMPERATURE = "(?:temp|temperature|temperatur)"
 
 NAMES: dict[str, tuple[str, ...]] = {
@@ -25,7 +28,8 @@ NAMES: dict[str, tuple[str, ...]] = {
     ),
     "date": (
         "date(?:and)?time|timestamp|dpttime|(?:absolute|abs|real|system|unix|epoch|utc|local|wall|event|record|log|sample)time"
-        "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unix(?:timestamp|ts)|zeitstempel|绝对时间|真实时间",
+        "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unix(?:timestamp|ts)|zeitstempel|绝对时间|真实时间"
+        "|timestamps|last(?:changed|updated|reported)(?:ts)?",
         "date|datum|ts|epoch|dpt|日期|(?:measured|recorded|created|logged)(?:at|on)|(?:test|checkup|measurement)date",
         "endtime|enddate",
         "starttime",
@@ -33,17 +37,25 @@ NAMES: dict[str, tuple[str, ...]] = {
     "step_time": ("steptime|tstep|rel(?:ative)?time|step(?=\\0)|工步时间|相对时间",),
     "current": (
         "current|strom|courant|电流",
-        f"(?:{_OF_CELL}|pack|total|actual)current|current(?:measured|actual|value)",
+        f"(?:{_OF_PACK}|actual)(?:current|curr?|amps|amperage|strom)|current(?:measured|actual|value)|总电流|电池电流",
         f"i|cur|curr|[mu]?amps?|amperes?|amperage|i(?:{_OF_CELL}|pack)|(?:{_OF_CELL}|pack)i",
+    ),
+    "charge_current": (
+        f"{_OF_PACK}?(?:(?:charge|charging|chg)(?:current|amps)|current(?:in|charge|charging))|ichg|ladestrom",
+    ),
+    "discharge_current": (
+        f"{_OF_PACK}?(?:(?:discharge|discharging|dischg|dchg|dsg)(?:current|amps)|current(?:out|discharge|discharging))"
+        "|i(?:dis|dchg|dsg)|entladestrom",
     ),
     "voltage": (
         "voltage|spannung|tension|ecell|电压",
-        f"(?:{_OF_CELL}|pack|total|sum|actual)voltage|voltage(?:measured|actual|value)|potential|eweece",
+        f"(?:{_OF_PACK}|sum|actual)(?:voltage|volts?|vol|spannung)|voltage(?:measured|actual|value)|potential|eweece"
+        "|总电压|电池电压",
         f"[uv]|vol|m?volts?|[uv](?:{_OF_CELL}|pack)|(?:{_OF_CELL}|pack)v",
         "ewe",
     ),
     "cell_voltage": (
-        r"(?:cell(?:voltages?|volts?|v)?|vcell|ucell)(\d{1,4})(?:voltage|volts?|v)?",
+        r"(?:cell(?:voltages?|volts?|v)?|vcell|ucell|volt(?:age)?cell)(\d{1,4})(?:voltage|volts?|v)?",
         r"(?:v|u|voltage|volt)(\d{1,4})",
     ),
     "temperature": (
@@ -56,7 +68,8 @@ NAMES: dict[str, tuple[str, ...]] = {
     ),
     "state": (
         "state|md|mode|status|step(?:type|name|mode)|command|direction|type|phase|operation|工步类型|状态"
-        "|(?:charge|charging|battery|chargedischarge)(?:state|status|mode|flag)|charging\\d.*discharging\\d.*",
+        "|(?:battery|batt)?current(?:direction|dir|sign)|(?:is)?(?:dis)?charging"
+        "|(?:charge|charging|battery|chargedischarge)(?:state|status|mode|flag|direction)|charging\\d.*discharging\\d.*",
     ),
     "step": ("steps?(?:index|id|no|number|count)?|ns|工步序?号|步次",),
     "cycle": (
@@ -72,15 +85,19 @@ NAMES: dict[str, tuple[str, ...]] = {
     "soh": (
         "(?:bms|pack|batt?|battery)?(?:soh|stateofhealth)|(?:capacity)?retention|(?:relative|normali[sz]ed)capacity",
     ),
-    "soc": ("(?:bms|pack|batt?|battery|cell)?(?:r?soc|stateofcharge)|socbms|ladezustand|batterylevel",),
+    "soc": (
+        "(?:bms|pack|batt?|battery|cell)?(?:r?soc|stateofcharge)|socbms|ladezustand|battery(?:level|percent)|socpercent",
+    ),
     "source": ("source",),
     "nominal_capacity": ("(?:nominal|rated|design|nameplate)(?:capacity|cap)?|capacity(?:nominal|rated)",),
     "cohort": ("cohort",),
     "started_at": ("startedat|commissioned(?:at|on)?",),
     "retired_at": ("retired(?:at|on)?",),
     "file": ("file(?:name|path)?|path",),
+    "signal": (),
+    "value": (),
 }
-"""In a pattern, `(?=\\0)` demands that the column states a unit."""
+"""In a pattern, `(?=\\0)` demands that the column states a unit. `layouts` finds `signal` and `value`."""
 
 DOUBTFUL_ID_RANK = 4
 AMBIENT_RANK = 3
@@ -105,6 +122,9 @@ _SECONDS = _spellings(
         "year years": 31_557_600,
     }
 )
+_AMPERES = _spellings(
+    {"a amp amps ampere amperes": 1, "ma mamp mamps milliamps milliampere": 1e-3, "ua uamps": 1e-6, "ka": 1e3}
+)
 _VOLTS = _spellings({"v volt volts": 1, "mv millivolt millivolts mvolts": 1e-3, "uv": 1e-6, "kv": 1e3})
 _SHARES = _spellings({"% pct percent": 0.01, "fraction": 1})
 _AMPERE_HOURS = _spellings({"ah ahr amphr amperehour amperehours": 1, "mah mahr mamphr": 1e-3, "uah": 1e-6})
@@ -115,9 +135,9 @@ UNITS: dict[str, dict[str, float]] = {
     "date": _SECONDS,
     "started_at": _SECONDS,
     "retired_at": _SECONDS,
-    "current": _spellings(
-        {"a amp amps ampere amperes": 1, "ma mamp mamps milliamps milliampere": 1e-3, "ua uamps": 1e-6, "ka": 1e3}
-    ),
+    "current": _AMPERES,
+    "charge_current": _AMPERES,
+    "discharge_current": _AMPERES,
     "voltage": _VOLTS,
     "cell_voltage": _VOLTS,
     "temperature": _spellings({"c degc oc celsius degreecelsius k kelvin f degf fahrenheit": 1}),
@@ -127,6 +147,13 @@ UNITS: dict[str, dict[str, float]] = {
     "soc": _SHARES,
 }
 """What one of each unit is in seconds, amperes, volts or ampere-hours. Temperatures have `to_celsius`."""
+
+
+def to_celsius(values: Floats, unit: str | None) -> Floats:
+    """Temperatures in any of the units of UNITS as degrees Celsius."""
+    if unit in ("k", "kelvin"):
+        return values - 273.15
+    return (values - 32) / 1.8 if unit in ("f", "degf", "fahrenheit") else values
 
 
 def squash(text: str) -> str:

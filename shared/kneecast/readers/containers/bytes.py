@@ -26,23 +26,8 @@ FREELY_UNPACKED_BYTES = 32_000_000
 """Past this size, a compressed file may unpack to at most MOST_EXPANSION times what has been read of it."""
 
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _LEGACY_ENCODINGS = ["cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5"]
-
-
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# A file whose start is ASCII may hold a Windows degree sign or accent much further down.
-codecs.register_error("kneecast-windows", _as_windows_text)
+_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 
 
 @dataclass(frozen=True)
@@ -114,9 +99,9 @@ class Source:
         if start.startswith(b"PK\x03\x04"):
             raise BadInput("this is an archive of several files; unpack it and import the folder")
         self._refuse_bomb()
-        encoding = encoding or _guess_encoding(start, notes)
+        encoding = encoding or _detect_encoding(self, notes)
         try:
-            head = _tidy(codecs.getincrementaldecoder(encoding)("kneecast-windows").decode(start))
+            head = _tidy(codecs.getincrementaldecoder(encoding)("replace").decode(start))
         except UnicodeError as error:
             raise BadInput(f"the text is not {encoding} ({error})") from None
         sample = head[:20_000]
@@ -145,7 +130,7 @@ class Text:
 
     def blocks(self) -> Iterator[str]:
         """Whole lines, each ending in a line feed unless it is the last and the file gave it no end."""
-        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)("kneecast-windows"), False)
+        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)("replace"), False)
         rest = ""
         for block in itertools.chain(self.source.blocks(), [b""]):
             try:
@@ -172,31 +157,44 @@ def _tidy(text: str) -> str:
     return text
 
 
-def _guess_encoding(start: bytes, notes: Notes) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[:2000:2], start[1:2000:2]
-    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) * 0.6 and others.count(0) < len(others) * 0.1:
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        encoding = _legacy_encoding(start[:200_000])
-        notes.add(f"the text is not UTF-8 and is read as {encoding}; if names look wrong, give --encoding")
-        return encoding
-    return "utf-8"
+def _detect_encoding(source: Source, notes: Notes) -> str:
+    telling = _telling_bytes(source)
+    encoding, *others = _possible_encodings(telling)
+    if others:
+        import charset_normalizer  # slow to import, and most files do without
+
+        best = charset_normalizer.from_bytes(telling, cp_isolation=[encoding, *others]).best()
+        encoding = best.encoding if best else encoding
+    if encoding != "utf_8":
+        name = codecs.lookup(encoding).name
+        notes.add(f"the text is not UTF-8 and is read as {name}; if names look wrong, give --encoding")
+    return encoding
 
 
-def _legacy_encoding(start: bytes) -> str:
-    if re.search("电[压流]|容量|[(\\[]℃", start[:20_000].decode("gb18030", "replace")):
-        return "gb18030"
-    words = re.findall(rb"[\x80-\xff]{3,}", start)
-    if not words:
-        return "cp1252"  # accents and degree signs stand alone; other scripts fill whole words
-    import charset_normalizer
+def _possible_encodings(telling: bytes) -> list[str]:
+    """A table has too few words for a detector, which unaided takes `año` for Korean and short UTF-8 for Chinese."""
+    if telling.startswith(_WIDE_MARKS):
+        return ["utf_32" if telling.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)) else "utf_16"]
+    if b"\0" in telling:
+        return ["utf_16_be" if telling[::2].count(0) > telling[1::2].count(0) else "utf_16_le"]
+    if telling.decode("utf_8", "ignore").encode() == telling:
+        return ["utf_8"]
+    if re.search("电[压流]|容量|[(\\[]℃", telling.decode("gb18030", "replace")):  # the names that Chinese cyclers write
+        return ["gb18030"]
+    # Accents and degree signs stand alone, while other scripts fill whole words.
+    return _LEGACY_ENCODINGS if re.search(rb"[\x80-\xff]{3}", telling) else ["cp1252"]
 
-    lines = dict.fromkeys(line for line in start.splitlines() if not line.isascii())
-    best = charset_normalizer.from_bytes(b"\n".join(list(lines)[:200]), cp_isolation=_LEGACY_ENCODINGS).best()
-    return best.encoding if best else "cp1252"
+
+def _telling_bytes(source: Source) -> bytes:
+    """The first lines that are not plain ASCII. A file's one accent may lie far down, among a million numbers."""
+    with closing(replace(source, on_progress=lambda share: None).blocks()) as blocks:
+        for number, block in enumerate(blocks):
+            start = block[:2000]
+            is_wide = start.startswith(_WIDE_MARKS) or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 4
+            if number == 0 and is_wide:
+                return start
+            if not block.isascii():
+                whole = (block + next(blocks, b"").partition(b"\n")[0]).replace(b"\0", b"")
+                lines = list(dict.fromkeys(line for line in whole.splitlines() if not line.isascii()))
+                return b"\n".join(lines[:200])
+    return b""

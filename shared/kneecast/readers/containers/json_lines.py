@@ -25,7 +25,7 @@ _Record = dict[str, Any]
 
 def looks_like_json(head: str) -> bool:
     first = next((line for line in head[:10_000].split("\n") if not _COMMENT.match(line)), "")
-    return bool(re.match(r'\s*(\{\s*("|$)|\[\s*(\{|$))', first))
+    return bool(re.match(r'\s*(\{\s*("|$)|\[[\s\[]*(\{|$))', first))
 
 
 def open_json(text: Text, options: ReadOptions, notes: Notes) -> Table:
@@ -34,9 +34,10 @@ def open_json(text: Text, options: ReadOptions, notes: Notes) -> Table:
 
     def records() -> Iterator[tuple[int, _Record]]:
         for line, value in _lines(text, options, notes) if by_line else _document(text):
-            if not isinstance(value, dict):
-                raise BadInput(f"record {line} is not a JSON object")
-            yield from ((line, row) for row in _unrolled(_flattened(value), line))
+            for record in _batch(value):
+                if not isinstance(record, dict):
+                    raise BadInput(f"record {line} is not a JSON object")
+                yield from ((line, row) for row in _unrolled(_flattened(record), line))
 
     names = list(dict.fromkeys(key for _, record in itertools.islice(records(), _CHUNK_ROWS) for key in record))
     check_width(len(names))
@@ -89,9 +90,20 @@ def _document(text: Text) -> Iterator[tuple[int, Any]]:
         value = _decode(b"".join(blocks).decode(text.encoding, "replace").lstrip("\ufeff"))
     except (ValueError, RecursionError) as error:
         raise BadInput(f"the file is not valid JSON ({error})") from None
-    if not isinstance(value, list):
+    if not isinstance(value, list) and not _is_telegraf_batch(value):
         raise NotData("it is a JSON document, not a list of records")
-    return enumerate(value, 1)
+    return enumerate(_batch(value), 1)
+
+
+def _is_telegraf_batch(value: Any) -> bool:
+    return isinstance(value, dict) and len(value) == 1 and isinstance(value.get("metrics"), list)
+
+
+def _batch(value: Any) -> list[Any]:
+    """The records in a value. Telegraf sends them in batches, and Home Assistant gives a list for each sensor."""
+    if _is_telegraf_batch(value):
+        return list(value["metrics"])
+    return value if isinstance(value, list) else [value]
 
 
 def _flattened(record: _Record, depth: int = 0) -> _Record:

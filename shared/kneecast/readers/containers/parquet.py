@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from kneecast.errors import BadInput
 from kneecast.readers.columns.numbers import is_text
 from kneecast.readers.columns.roles import Columns
-from kneecast.readers.containers.bytes import Source
+from kneecast.readers.containers.bytes import MOST_EXPANSION, Source
 from kneecast.readers.containers.table import CHUNK_VALUES, Rows, Table, check_width
 from kneecast.readers.options import ReadOptions
 
@@ -22,6 +22,8 @@ MOST_ROWS_PER_BYTE = 200
 FREE_ROWS = 5_000_000
 """Past this many rows, a file may hold at most MOST_ROWS_PER_BYTE rows for each of its bytes."""
 _MOST_UNPACKED_BYTES = 500_000_000
+MOST_TEXT_BYTES = 100_000_000
+"""In one column of a chunk of rows. A file stores a repeated text once, however long it is."""
 
 
 def is_dataset(folder: Path) -> bool:
@@ -83,9 +85,21 @@ def open_parquet(source: Source, options: ReadOptions) -> Table:
 def _opened(path: Path, several: bool) -> Iterator[pq.ParquetFile]:
     which = f"{path.name}: " if several else ""
     try:
-        with pq.ParquetFile(Source(path).whole(_MOST_UNPACKED_BYTES), buffer_size=1 << 20, pre_buffer=False) as file:
-            if file.metadata.num_rows > max(FREE_ROWS, MOST_ROWS_PER_BYTE * path.stat().st_size):
-                raise BadInput(f"{which}it holds over {MOST_ROWS_PER_BYTE} rows a byte, which is the limit")
+        content, size = Source(path).whole(_MOST_UNPACKED_BYTES), path.stat().st_size
+        metadata = pq.read_metadata(content)
+        if metadata.num_rows > max(FREE_ROWS, MOST_ROWS_PER_BYTE * size):
+            raise BadInput(f"{which}it holds over {MOST_ROWS_PER_BYTE} rows a byte, which is the limit")
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+        texts = [chunk for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"]
+        if any(chunk.total_uncompressed_size > max(MOST_TEXT_BYTES, MOST_EXPANSION * size) for chunk in texts):
+            raise BadInput(f"{which}its text unpacks to over {MOST_EXPANSION} times its size, which is the limit")
+        # Read as a dictionary, a column's texts can be measured before they are repeated.
+        names = {chunk.path_in_schema for chunk in texts} & set(metadata.schema.names)
+        names -= {chunk.path_in_schema for chunk in texts if any("DELTA" in name for name in chunk.encodings)}
+        with pq.ParquetFile(
+            content, metadata=metadata, read_dictionary=list(names), buffer_size=1 << 20, pre_buffer=False
+        ) as file:
             yield file
     except (pa.ArrowException, OSError, KeyError, UnicodeDecodeError) as error:
         raise BadInput(f"{which}the Parquet file is damaged or cut short ({str(error)[:200].strip()})") from None
@@ -98,6 +112,13 @@ def _partitions(path: Path) -> dict[str, str]:
 
 def _plain(values: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(values.type):
+        if is_text(values.dictionary) or pa.types.is_binary(values.dictionary.type):
+            lengths = pc.binary_length(values.dictionary).take(values.indices)
+            if (pc.sum(lengths).as_py() or 0) > MOST_TEXT_BYTES:
+                raise BadInput(
+                    f"a column repeats texts of up to {pc.max(lengths).as_py():,} bytes, "
+                    f"past the limit of {MOST_TEXT_BYTES // 10**6} MB for one chunk of rows"
+                )
         values = values.dictionary_decode()
     if pa.types.is_decimal(values.type):
         return values.cast(pa.string()).cast(pa.float64())

@@ -14,14 +14,12 @@ import pyarrow.compute as pc
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
 from kneecast.readers.containers.bytes import LONGEST_LINE, Text, check_line_length
+from kneecast.readers.containers.header import MOST_PREAMBLE_ROWS, Header, find_header
 from kneecast.readers.containers.table import (
     MOST_COLUMNS,
-    MOST_PREAMBLE_ROWS,
-    Header,
     Rows,
     Table,
     check_width,
-    find_header,
 )
 from kneecast.readers.notes import Notes
 from kneecast.readers.options import ReadOptions
@@ -68,7 +66,7 @@ def open_text(text: Text, options: ReadOptions, notes: Notes) -> Table:
     if header.row > 0 and lines[header.row - 1].rstrip(" ,") == "[Data]" and usual_width == len(header.names) + 1:
         header = replace(header, names=[*header.names, ""])  # some Novonix versions leave the last column unnamed
     body = _Body(text, separator, header, min(usual_width, len(header.names)), notes)
-    return Table(header.names, body.read, "line", lines[: max(header.row, 0)], head)
+    return Table(header.names, body.read, "line", lines[: max(header.row, 0)], head, header.time_zone)
 
 
 def _head_lines(text: Text) -> list[str]:

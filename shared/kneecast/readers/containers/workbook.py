@@ -18,12 +18,11 @@ from kneecast.errors import BadInput
 from kneecast.readers.columns.roles import Columns
 from kneecast.readers.columns.vocabulary import squash
 from kneecast.readers.containers.bytes import FREELY_UNPACKED_BYTES, MOST_EXPANSION, Source
+from kneecast.readers.containers.header import Header, find_header
 from kneecast.readers.containers.table import (
-    Header,
     Rows,
     Table,
     check_width,
-    find_header,
     to_array,
     to_text,
 )
@@ -147,7 +146,9 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
 
     preamble = ["\t".join(row) for row in first.grid[: max(first.header.row, 0)]]
     added = temperatures.names if temperatures else ["cell_id"] * several
-    return Table(names + added, read, "row", preamble, first.grid[first.header.first_data_row :])
+    return Table(
+        names + added, read, "row", preamble, first.grid[first.header.first_data_row :], first.header.time_zone
+    )
 
 
 def _temperature_sheets(records: _Sheet, sheets: list[_Sheet], options: ReadOptions) -> list[_Sheet]:

@@ -1,89 +1,92 @@
 """A table of capacities over time, dates or cycles."""
 
 import time
+from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
-from kneecast.arrays import Floats, Ints, Records
+from kneecast.arrays import Floats, Records
 from kneecast.errors import BadInput
 from kneecast.history import READING, SOURCES, make_readings
 from kneecast.readers.clocks.timing import Timing
 from kneecast.readers.columns.formats import CYCLERS, NATIVE
+from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import as_text, matches
-from kneecast.readers.columns.roles import Column
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.recording import Recording, by_cell
 from kneecast.readers.records.cell_index import CellIndex
 from kneecast.readers.records.scan import Scan
+from kneecast.readers.spool import Spool
 from kneecast.units import DAY_S
+from kneecast.windows.ragged import changes
 
 MOST_READINGS = 20_000_000
-"""Readings are held in memory, at 25 bytes each."""
 LARGEST_CAPACITY_AH = 1e6
-_SHORTEST_CYCLE_S = 600
-
-
-def is_cycle_summary(scan: Scan) -> bool:
-    """Whether a table with current and voltage has just one row for each cycle, like Arbin's statistics."""
-    cycle = scan.columns.best("cycle")
-    if cycle is None or not scan.columns.has("capacity"):
-        return False
-    onward = np.diff(scan.numbers(cycle, scan.sample)) >= 1
-    return bool(onward.mean() > 0.9 if len(onward) > 1 else scan.columns.are_statistics and onward.all())
+_READING_OF_CELL = np.dtype([*READING.descr, ("cell_index", "<i4")])
 
 
 def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
+    """The rows are sorted by cell on disk, and each cell's readings are then judged together."""
     column = _capacity_column(scan)
     timing, cycle = _time_axis(scan, recording)
+    cells = CellIndex(scan, path)
+    with closing(Spool(_READING_OF_CELL, by_time=True, key="cell_index")) as spool:
+        typical_values = []
+        for readings in _rows(scan, column, timing, cycle, cells, recording):
+            spool.append(readings)
+            typical_values.append(np.median(readings["capacity_ah"]))
+            if len(spool) > MOST_READINGS:
+                raise BadInput(f"the table has over {MOST_READINGS:,} capacities, which is the limit; split it")
+        if not len(spool):
+            raise BadInput("; ".join(["no row has a time and a capacity", *scan.notes.lines()[-1:]]))
+        recording.rows, recording.cells, recording.named_by_file = len(spool), cells.finish(), cells.named_by_file
+        if recording.cycle_s:
+            for facts in recording.cells.values():
+                facts["cycle_s"] = recording.cycle_s
+        per_unit = _values_per_unit(scan, scan.with_unit(column), float(np.median(typical_values)), recording)
+        cell_ids = list(recording.cells)
+        for chunk in spool:
+            for cell_index, rows in by_cell(chunk, chunk["cell_index"]):
+                if len(own := _cleaned(scan, rows, rows["capacity_ah"] / per_unit, by_cycle=timing is None)):
+                    recording.readings[cell_ids[cell_index]] = own
+                    recording.extent("time_s").add(own["time_s"])
+    if not recording.readings:
+        raise BadInput("; ".join(["no capacity can be used", *scan.notes.lines()[-1:]]))
+
+
+def _rows(
+    scan: Scan, column: Column, timing: Timing | None, cycle: Column | None, cells: CellIndex, recording: Recording
+) -> Iterator[Records]:
+    """The table's readings, with their values as they are written."""
     axis = timing.column if timing else cycle
     assert axis is not None
-    cells, source = CellIndex(scan, path), scan.choose("source")
-    parts: list[tuple[Records, Ints]] = []
-    names, simulated = scan.table.names, set[int]()
+    source, names = scan.choose("source"), scan.table.names
     flag = scan.use(Column(names.index("simulated"), "simulated", "labels")) if "simulated" in names else None
     for rows in scan.rows():
-        time_s = (
-            timing.parse(rows) if timing else np.clip(scan.numbers(axis, rows), -1e9, 1e9) * (recording.cycle_s or 1)
-        )
+        if timing:
+            time_s = timing.parse(rows)
+        else:
+            time_s = np.clip(scan.numbers(axis, rows), -1e9, 1e9) * (recording.cycle_s or 1)
         values = scan.numbers(column, rows)
         kept = np.flatnonzero(good := scan.records(rows, {axis: time_s, column: values}))
-        numbers, named = cells.assign(rows := rows.filter(good))
-        rows, numbers, kept = rows.filter(named), numbers[named], kept[named]
-        readings = np.zeros(len(rows), READING)
+        cell_indexes, named = cells.assign(rows := rows.filter(good))
+        rows, cell_indexes, kept = rows.filter(named), cell_indexes[named], kept[named]
+        if not len(rows):
+            continue
+        readings = np.zeros(len(rows), _READING_OF_CELL)
         readings["time_s"], readings["capacity_ah"] = time_s[kept], np.clip(values[kept], -1e15, 1e15)
+        readings["cell_index"] = cell_indexes
         if timing and timing.wall and scan.options.time_zone:
-            readings["time_s"] = timing.wall.parse(rows, numbers)
+            readings["time_s"] = timing.wall.parse(rows, cell_indexes)
         if source:
             readings["source"] = matches(as_text(rows.columns[source.index]), "(?i)^bms$") * SOURCES.index("bms")
         if flag:
-            simulated.update(np.unique(numbers[matches(as_text(rows.columns[flag.index]), "(?i)^true$")]).tolist())
-        parts.append((readings, numbers))
-        recording.rows += len(rows)
-        if recording.rows > MOST_READINGS:
-            raise BadInput(f"the table has over {MOST_READINGS:,} capacities, which is the limit; split it")
-    if not recording.rows:
-        raise BadInput("; ".join(["no row has a time and a capacity", *scan.notes.lines()[-1:]]))
-    readings, numbers = (np.concatenate(columns) for columns in zip(*parts, strict=True))
-    steps_s = np.abs(np.diff(readings["time_s"]))[np.diff(numbers) == 0]
-    if scan.columns.has("current", "voltage") and len(steps_s) and np.median(steps_s) < _SHORTEST_CYCLE_S:
-        raise BadInput(scan.columns.complaint())  # telemetry with a column missing, whose capacity is a counter
-    readings["capacity_ah"] = _in_ampere_hours(scan, column, readings["capacity_ah"], recording)
-    recording.cells, recording.named_by_file = cells.finish(), cells.named_by_file
-    if recording.cycle_s:
-        for facts in recording.cells.values():
-            facts["cycle_s"] = recording.cycle_s
-    cell_ids = list(recording.cells)
-    for cell_index in simulated:
-        recording.cells[cell_ids[cell_index]] = recording.cells[cell_ids[cell_index]] | {
-            "labels": {"simulated": "true"}
-        }
-    for cell_index, own in by_cell(readings, numbers):
-        if len(own := _cleaned(scan, own, cycle is not None and timing is None)):
-            recording.readings[cell_ids[cell_index]] = own
-            recording.extent("time_s").add(own["time_s"])
-    if not recording.readings:
-        raise BadInput("; ".join(["no capacity can be used", *scan.notes.lines()[-1:]]))
+            records = list(cells.records.values())
+            for cell_index in np.unique(cell_indexes[matches(as_text(rows.columns[flag.index]), "(?i)^true$")]):
+                records[cell_index]["labels"] = {"simulated": "true"}
+        yield readings
 
 
 def _capacity_column(scan: Scan) -> Column:
@@ -134,31 +137,31 @@ def _rises_with(scan: Scan, time_s: Floats, cycle: Column) -> bool:
     return not onward.any() or bool((np.diff(time_s)[onward] > 0).mean() > 0.9)
 
 
-def _in_ampere_hours(scan: Scan, column: Column, values: Floats, recording: Recording) -> Floats:
-    typical = float(np.median(np.abs(values)))
-    if np.median(values) < 0:
+def _values_per_unit(scan: Scan, column: Column, typical: float, recording: Recording) -> float:
+    """What to divide the values by to get ampere-hours or, for states of health, fractions."""
+    sign = -1 if typical < 0 else 1
+    if typical < 0:
         scan.notes.add(f"the capacities in column {shown(column.name)} are negative; their sign was dropped")
-        values = -values
     if column.role == "soh" or column.unit in ("%", "pct"):
         recording.relative = True
-        return values / 100 if column.factor == 0.01 or (column.factor is None and typical > 2) else values
+        return sign * (100 if column.factor == 0.01 or (column.factor is None and abs(typical) > 2) else 1)
     if factor := column.stated_factor():
-        return values / round(1 / factor)
-    if scan.format not in CYCLERS:
-        unit = "mAh" if typical > 600 else "Ah"
-        scan.notes.add(
-            f"column {shown(column.name)} states no unit and is read in {unit}; "
-            "if that is wrong, give --unit capacity=UNIT"
-        )
-        return values / 1000 if unit == "mAh" else values
-    return values
+        return sign * round(1 / factor)
+    if scan.format in CYCLERS:
+        return sign
+    unit = "mAh" if abs(typical) > 600 else "Ah"
+    scan.notes.add(
+        f"column {shown(column.name)} states no unit and is read in {unit}; if that is wrong, give --unit capacity=UNIT"
+    )
+    return sign * (1000 if unit == "mAh" else 1)
 
 
-def _cleaned(scan: Scan, readings: Records, by_cycle: bool) -> Records:
+def _cleaned(scan: Scan, readings: Records, capacity: Floats, *, by_cycle: bool) -> Records:
     """One cell's readings in order of time, less those that cannot be."""
-    capacity, time_s = readings["capacity_ah"], readings["time_s"]
-    distinct = len(np.unique(readings[["time_s", "source"]]))
-    if len(np.unique(readings)) - distinct > max(distinct / 4, 2):
+    time_s = readings["time_s"]
+    order = np.lexsort((capacity, readings["source"], time_s))
+    new_times = changes(time_s[order]) | changes(readings["source"][order])
+    if (changes(capacity[order]) & ~new_times).sum() > max(new_times.sum() / 4, 2):
         what = "cycle" if by_cycle else "time"
         raise BadInput(
             f"many rows share each {what}, so this is not a table of one capacity at a time. "

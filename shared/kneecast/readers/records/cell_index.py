@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from kneecast.arrays import Bools, Ints
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import check_id
+from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import as_text
-from kneecast.readers.columns.roles import Column
 from kneecast.readers.columns.vocabulary import DOUBTFUL_ID_RANK
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import Notes, listed, shown
@@ -25,10 +25,12 @@ MOST_CELLS = 1_000_000
 
 _ENDINGS = re.compile(
     r"(_timeseries(_data)?|_cycle_data|_wb_\d+|_statisticbycycle| \[stats\])?(\.bdf)?"
-    r"(\.(csv|tsv|txt|dat|mpt|xls[xmb]?|jsonl?|ndjson|parquet|pq|log))?"
+    r"(\.(csv|tsv|txt|dat|mpt|xls[xmb]?|jsonl?|ndjson|ndax?|parquet|pq|log))?"
     r"(\.(gz|bz2|xz|zip))?$",
     re.IGNORECASE,
 )
+_BDF_NAME = re.compile(r"^(.+__.+)__\d{8}_\d{3}$")
+"""The Battery Data Format names a file by its institution and cell, and then by its date and its number on that day."""
 
 
 def name_of(path: Path) -> str:
@@ -36,9 +38,11 @@ def name_of(path: Path) -> str:
 
     >>> name_of(Path("a7.bdf.csv.gz")), name_of(Path("SNL_1C_a_timeseries.csv")), name_of(Path("cell_4.034"))
     ('a7', 'SNL_1C_a', 'cell_4.034')
+    >>> name_of(Path("Lab__A0001__20240101_002.bdf.csv"))
+    'Lab__A0001'
     """
     name = path.absolute().name.encode(errors="surrogateescape").decode(errors="replace")
-    return unicodedata.normalize("NFC", _ENDINGS.sub("", name, count=1) or name)
+    return unicodedata.normalize("NFC", _BDF_NAME.sub(r"\1", _ENDINGS.sub("", name, count=1)) or name)
 
 
 def clean_id(text: str) -> str:

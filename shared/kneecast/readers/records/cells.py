@@ -10,8 +10,8 @@ from kneecast.arrays import Floats
 from kneecast.errors import BadInput, explain
 from kneecast.messages import Cell
 from kneecast.readers.clocks.timing import Wall
+from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import as_text, is_missing
-from kneecast.readers.columns.roles import Column
 from kneecast.readers.columns.vocabulary import squash
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown

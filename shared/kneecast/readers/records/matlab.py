@@ -19,6 +19,8 @@ from kneecast.readers.recording import SAMPLE, Recording, as_samples, blank_samp
 
 NOMINAL_CAPACITY_AH = 1.1
 BATCHES = {"2017-05-12": "b1", "2017-06-30": "b2", "2018-04-12": "b3", "2019-01-24": "b4"}
+CLOSED_LOOP_BATCHES = ("2018-08-28", "2018-09-02", "2018-09-06", "2018-09-10")
+"""The rounds of Attia's search for a charging protocol, which stopped each cell long before its end of life."""
 EXCLUDED = {
     "they never reached end of life": ("b1c8", "b1c10", "b1c12", "b1c13", "b1c22"),
     "their channels were faulty or noisy, or they stopped early": ("b3c2", "b3c23", "b3c32", "b3c37", "b3c42", "b3c43"),
@@ -58,8 +60,13 @@ def _read_cells(file: Any, source: Source, recording: Recording) -> None:
     )
     date = dated[0] if dated else source.path.stem
     prefix = BATCHES.get(date, f"{date}-")
-    if date not in BATCHES:
-        notes.add("this is not one of the four published batches, so no cell is left out or joined")
+    if date in CLOSED_LOOP_BATCHES:
+        notes.add(
+            "this is a round of Attia's search for a protocol: its cells stop after about 100 cycles, so they show no "
+            f"knee or end of life. The batches with whole lives are those of {', '.join(BATCHES)}"
+        )
+    elif date not in BATCHES:
+        notes.add("this is not one of the published batches, so no cell is left out or joined")
     references = list(zip(*(batch[name][()].ravel() for name in ("cycles", "summary")), strict=True))
     names = [f"{prefix}c{number}" for number in range(len(references))]
     left_out = {name for reason, cells in EXCLUDED.items() for name in cells}

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +10,10 @@ import pyarrow.compute as pc
 
 from kneecast.arrays import Bools, Floats, Ints
 from kneecast.errors import BadInput
+from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import NumberParser, as_text, decimal_mark, is_missing, is_text, matches
-from kneecast.readers.columns.roles import Column, Columns
-from kneecast.readers.columns.vocabulary import NAMES, squash
+from kneecast.readers.columns.roles import Columns
+from kneecast.readers.columns.vocabulary import NAMES, UNITS, squash
 from kneecast.readers.containers import Rows, Table
 from kneecast.readers.notes import Notes, listed, shown
 from kneecast.readers.options import ReadOptions
@@ -71,14 +73,18 @@ class Scan:
     def choose(self, role: str) -> Column | None:
         """The best column for a role, passing over empty ones."""
         filled = [column for column in self.columns.all(role) if self.has_values(column)] or self.columns.all(role)
-        if len(filled) > 1 and filled[0].rank == filled[1].rank and role in ("current", "voltage", "cell_id"):
+        if len(filled) > 1 and filled[0].rank >= filled[1].rank and role in ("current", "voltage", "cell_id"):
             self.notes.add(
                 f"{role} is read from {shown(filled[0].name)}, not {shown(filled[1].name)}; "
                 f"to change that, give --column {role}=NAME"
             )
+        if filled and filled[0].device and role in ("current", "voltage"):
+            self.notes.add(f"{role} is read from {shown(filled[0].name)}; to change that, give --column {role}=NAME")
         return self.use(filled[0]) if filled else None
 
     def has_values(self, column: Column) -> bool:
+        if column.index in self.table.signals:  # each of them may first appear far down
+            return True
         return not is_missing(self.sample.columns[column.index]).all()
 
     def rows(self) -> Iterator[Rows]:
@@ -88,6 +94,14 @@ class Scan:
         if column.index not in self._parsers:
             self._parsers[column.index] = NumberParser(column, self.options.decimal, self._decimal_mark, self.notes)
         return self._parsers[column.index](rows.columns[column.index])
+
+    def with_unit(self, column: Column) -> Column:
+        """The column with the unit in which `numbers` gives it, if only its values name their units."""
+        parser = self._parsers.get(column.index)
+        if column.factor is not None or parser is None or not parser.has_units:
+            return column
+        base_unit = "%" if column.role in ("soc", "soh") else next(iter(UNITS[column.role]))
+        return replace(column, unit=base_unit, unit_given=True)
 
     def records(self, rows: Rows, required: Mapping[Column, Floats]) -> Bools:
         """Which rows hold a whole record, given the values read from the columns that a record needs.

@@ -5,9 +5,10 @@ file, and the second pass applies that judgement.
 """
 
 import time
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +18,19 @@ from kneecast.readers.clocks.runs import ClockTraits, Joined, Runs
 from kneecast.readers.clocks.steps import StepStarts
 from kneecast.readers.clocks.timing import Timing
 from kneecast.readers.columns.formats import CYCLERS
-from kneecast.readers.columns.gauges import Gauge
-from kneecast.readers.columns.roles import Column
-from kneecast.readers.columns.sensors import Thermometers, current_factor, voltage_factor
-from kneecast.readers.columns.signs import Direction, States, find_direction
+from kneecast.readers.columns.numbers import is_missing, scaled
+from kneecast.readers.columns.signs import Direction, find_direction
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.recording import Recording, as_samples, blank_samples
+from kneecast.readers.records.apart import Observations, comes_apart
 from kneecast.readers.records.cell_index import CellIndex, clean_id, name_of
+from kneecast.readers.records.measurements import Measurements
+from kneecast.readers.records.reported_health import DailyHealth
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
 from kneecast.units import DAY_S
+from kneecast.windows.packs import median_and_lowest
 
 _FAULTS = {
     "not_finite": "left out rows whose values overflow",
@@ -36,32 +39,38 @@ _FAULTS = {
     "out_of_range": "left out rows with an absurd current or voltage",
 }
 _HIGHEST_CELL_V = 20
-_NO_READING_MV = 60_000
-"""BMSs report a missing cell as 0, or as 65,535 mV."""
 
 
 def read_telemetry(scan: Scan, path: Path, recording: Recording) -> None:
-    reader = _Telemetry(scan, path, recording)
-    with closing(Spool(reader.raw_dtype, by_time=False)) as raw:
-        for rows in scan.rows():
-            raw.append(reader.parse(rows))
+    measurements = Measurements(scan)
+    reader = _Telemetry(scan, measurements, path, recording)
+    with closing(Spool(measurements.raw_dtype, by_time=False)) as raw:
+        for records in reader.records():
+            raw.append(records)
         if not len(raw):
             raise BadInput("; ".join(["no row has a time, a current and a voltage", *scan.notes.lines()[-1:]]))
         reader.finish(raw)
 
 
+class _Parsed(NamedTuple):
+    """The rows of a chunk that hold a record."""
+
+    rows: Rows
+    time_s: Floats
+    cell_indexes: Ints
+    values: Floats
+
+
 class _Telemetry:
-    def __init__(self, scan: Scan, path: Path, recording: Recording) -> None:
-        self._scan, self._path, self._recording = scan, path, recording
+    def __init__(self, scan: Scan, measurements: Measurements, path: Path, recording: Recording) -> None:
+        self._scan, self._measurements, self._path, self._recording = scan, measurements, path, recording
+        self._pack = measurements.pack
         self._timing = timing = Timing(scan, continuous=True)
+        self._apart = not timing.per_step and comes_apart(scan, measurements)
+        if self._apart and timing.wall:
+            timing.elapsed, timing.in_clock_notation = None, False
         timing.begin()
-        current, self._voltage = scan.choose("current"), scan.choose("voltage")
-        assert current is not None
-        self._current = current
-        self._pack = self._pack_columns()
         self._cells = CellIndex(scan, path, packs=bool(self._pack))
-        self._states, self._thermometers = States(scan), Thermometers(scan, len(self._pack))
-        self._soc = Gauge(scan, "soc")
         self._stages = [column for role in ("step", "cycle") if (column := scan.choose(role))]
         self._step_starts = StepStarts(scan, timing)
         self._runs = Runs(
@@ -74,75 +83,59 @@ class _Telemetry:
             )
         )
         self._origins_s: Floats = np.empty(0)
-        self._typical_voltages: list[float] = []
-        self._typical_cell_voltages: list[float] = []
-        self._cells_heard = np.zeros((0, len(self._pack)), bool)
-        self.raw_dtype = np.dtype(
-            [
-                *[(name, "<f8") for name in ("time_s", "current", "voltage", "soc")],
-                ("celsius", "<f8", (len(self._thermometers.columns),)),
-                ("cell_voltages", "<f8", (len(self._pack),)),
-                *[("owner", "<i4"), ("run", "<i4"), ("state", "i1"), ("repeat", "?"), ("late_s", "<f8")],
-            ]
-        )
+        self._health = DailyHealth()
 
-    def _pack_columns(self) -> list[Column]:
-        """A cycler's `V1` and `V2` are auxiliary channels, not cells, unless the user says so."""
-        scan = self._scan
-        cells = sorted(scan.columns.pack_cells, key=lambda column: column.number)
-        if cells and self._voltage and cells[0].rank and scan.format in CYCLERS:
-            return []
-        return [scan.use(column) for column in cells]
+    def records(self) -> Iterator[Records]:
+        """The first pass."""
+        chunks = (parsed for parsed in map(self._parse, self._scan.rows()) if len(parsed.rows))
+        if not self._apart:
+            yield from map(self._whole_records, chunks)
+            return
+        with closing(Observations(self._scan, self._measurements)) as observations:
+            for parsed in chunks:
+                observations.add(*parsed)
+            for time_s, cell_indexes, values in observations.joined():
+                if len(time_s):
+                    raw = self._measurements.raw_records(time_s, cell_indexes, values)
+                    yield self._followed(raw, np.full(len(raw), np.nan), np.zeros(len(raw)))
 
-    def parse(self, rows: Rows) -> Records:
-        scan, timing = self._scan, self._timing
-        required = {timing.column: timing.parse(rows), self._current: scan.numbers(self._current, rows)}
-        if self._voltage and not self._pack:
-            required[self._voltage] = scan.numbers(self._voltage, rows)
-        kept = np.flatnonzero(good := scan.records(rows, required))
-        rows = rows.filter(good)
-        cell_indexes, named = self._cells.assign(rows)
+    def _parse(self, rows: Rows) -> _Parsed:
+        scan, timing, measurements = self._scan, self._timing, self._measurements
+        time_s, values = timing.parse(rows), measurements.values(rows)
+        if not self._apart:
+            measurements.zero_the_idle_direction(values)
+        required = {column: measurements.of(values, column) for column in measurements.required}
+        if self._apart:  # a blank is no fault, but text that cannot be read still is
+            for column, numbers in required.items():
+                required[column] = np.where(is_missing(rows.columns[column.index]) & ~np.isnan(time_s), 0, numbers)
+        kept = np.flatnonzero(good := scan.records(rows, {timing.column: time_s, **required}))
+        cell_indexes, named = self._cells.assign(rows := rows.filter(good))
         rows, cell_indexes, kept = rows.filter(named), cell_indexes[named], kept[named]
-        raw = np.zeros(len(rows), self.raw_dtype)
-        if not len(rows):
-            return raw
+        if timing.wall and not timing.elapsed and scan.options.time_zone and len(rows):
+            return _Parsed(
+                rows, np.nan_to_num(timing.wall.parse(rows, cell_indexes), nan=-1), cell_indexes, values[kept]
+            )
+        return _Parsed(rows, time_s[kept], cell_indexes, values[kept])
 
-        time_s, wall_s = required[timing.column][kept], np.full(len(rows), np.nan)
+    def _whole_records(self, parsed: _Parsed) -> Records:
+        scan, timing = self._scan, self._timing
+        rows, time_s, cell_indexes, values = parsed
+        raw, wall_s = self._measurements.raw_records(time_s, cell_indexes, values), np.full(len(rows), np.nan)
         if timing.wall and timing.elapsed:
             wall_s = timing.wall.parse(rows, cell_indexes)
             self._note_origins(cell_indexes, wall_s - time_s)
-        elif timing.wall and scan.options.time_zone:
-            time_s = np.nan_to_num(timing.wall.parse(rows, cell_indexes), nan=-1)
-        raw["time_s"], raw["owner"] = time_s, cell_indexes
-        raw["current"] = np.clip(required[self._current][kept], -1e15, 1e15)
-        if self._pack:
-            self._parse_pack(rows, cell_indexes, raw)
-        else:
-            raw["voltage"] = np.clip(list(required.values())[2][kept], -1e15, 1e15)
-        self._typical_voltages += _typical(raw["voltage"])
-        raw["state"], raw["celsius"] = self._states.parse(rows), self._thermometers.parse(rows, cell_indexes)
-        raw["soc"] = self._soc.parse(rows)
         stage = np.zeros(len(rows))
         for column in self._stages:
             stage = stage * 1e6 + np.clip(np.nan_to_num(scan.numbers(column, rows)), -1e9, 1e9)
-        raw["run"], raw["repeat"] = self._runs.follow(
-            cell_indexes, time_s, wall_s, raw["current"], raw["voltage"], stage
-        )
         raw["late_s"] = self._step_starts.lateness_s(rows, cell_indexes, time_s, stage)
-        return raw
+        return self._followed(raw, wall_s, stage)
 
-    def _parse_pack(self, rows: Rows, cell_indexes: Ints, raw: Records) -> None:
-        cells = np.column_stack([self._scan.numbers(column, rows) for column in self._pack])
-        cells[~((cells > 0) & (cells < _NO_READING_MV))] = np.nan
-        heard = ~np.isnan(cells)
-        self._cells_heard = np.pad(self._cells_heard, ((0, len(self._cells.records) - len(self._cells_heard)), (0, 0)))
-        np.logical_or.at(self._cells_heard, cell_indexes, heard)
-        self._typical_cell_voltages += _typical(cells)
-        raw["cell_voltages"] = cells
-        if self._voltage:
-            raw["voltage"] = np.clip(self._scan.numbers(self._voltage, rows), -1e15, 1e15)
-        else:
-            raw["voltage"] = np.nansum(cells, axis=1) / np.maximum(heard.sum(axis=1), 1)
+    def _followed(self, raw: Records, wall_s: Floats, stage: Floats) -> Records:
+        """The records, each with the run of the clock to which it belongs."""
+        raw["run"], raw["repeat"] = self._runs.follow(
+            raw["cell_index"].astype(np.int64), raw["time_s"], wall_s, raw["current"], raw["voltage"], stage
+        )
+        return raw
 
     def _note_origins(self, cell_indexes: Ints, origins_s: Floats) -> None:
         """Each cell's first dated row ties its test time to the calendar."""
@@ -154,10 +147,13 @@ class _Telemetry:
 
     def finish(self, raw: Spool) -> None:
         scan, timing, recording = self._scan, self._timing, self._recording
+        measurements = self._measurements
         local = timing.wall is not None and timing.wall.local
         joined = self._runs.join(scan.notes, local=local)
-        direction = find_direction(scan, self._states, self._current.name, raw)
-        self._thermometers.choose()
+        direction, name = Direction(), measurements.currents[0].name
+        if not measurements.is_split:
+            direction = find_direction(scan, measurements.states, name, raw, by_run=not self._runs.unsorted)
+        measurements.thermometers.choose()
         self._settle_origins()
         self._check_shared_times(len(raw))
         if local and timing.elapsed is None and self._runs.spring_forwards:
@@ -167,11 +163,7 @@ class _Telemetry:
         sample_s = (
             timing.parse(scan.sample) if timing.column.factor or timing.wall or timing.in_clock_notation else None
         )
-        factors = {"current": current_factor(scan, self._current, sample_s), "voltage": np.nan}
-        if self._voltage:
-            factors["voltage"] = voltage_factor(scan, self._voltage, _median(self._typical_voltages))
-        if self._pack:
-            factors["cell_voltages"] = voltage_factor(scan, self._pack[0], _median(self._typical_cell_voltages))
+        factors = measurements.factors(sample_s)
 
         recording.rows, recording.pauses = len(raw), joined.pauses if len(self._cells.records) == 1 else []
         recording.date_order = timing.wall.order if timing.wall else None
@@ -181,6 +173,7 @@ class _Telemetry:
             recording.samples.append(self._corrected(records, joined, direction, factors, cell_numbers))
         if not len(recording.samples):
             raise BadInput("; ".join(["no row can be used", *scan.notes.lines()[-1:]]))
+        self._health.add_to(recording, cell_numbers)
 
     def _check_shared_times(self, rows: int) -> None:
         """Many rows at one time are either several cells, or a clock too coarse for the logging."""
@@ -207,39 +200,40 @@ class _Telemetry:
     def _expand_packs(self) -> Ints:
         """Replace each pack by its cells. Returns each pack's cells' numbers, with −1 for those never heard."""
         recording, packs = self._recording, self._recording.cells
-        column = self._cells.column
+        column, heard_in_packs = self._cells.column, self._measurements.cells_heard
+        current_name = shown(self._measurements.currents[0].name)
         # A BMS's `Battery ID` is its address on a bus, which every other pack may have too.
         addressed = column and column.role != "pack_id" and not self._scan.options.cell_id
         cells: dict[str, dict[str, Any]] = {}
         width = max(len(str(self._pack[-1].number)), 2)
-        for (pack_id, facts), heard in zip(packs.items(), self._cells_heard, strict=True):
+        for (pack_id, facts), heard in zip(packs.items(), heard_in_packs, strict=True):
             if addressed and pack_id.isdigit() and len(pack_id) < 4:
                 pack_id = name_of(self._path) + (f"-{pack_id}" if len(packs) > 1 else "")
                 recording.named_by_file = True
             for cell in (cell for cell, there in zip(self._pack, heard, strict=True) if there):
                 cells[clean_id(f"{pack_id}-{cell.number:0{width}}")] = facts | {"pack_id": pack_id}
         if silent := [
-            cell.name for cell, there in zip(self._pack, list(self._cells_heard.T), strict=True) if not there.any()
+            cell.name for cell, there in zip(self._pack, list(heard_in_packs.T), strict=True) if not there.any()
         ]:
             self._scan.notes.add(f"no cell was made of columns that are always zero or blank: {listed(silent, 4)}")
         self._scan.notes.add(
-            f"a pack log: its {len(cells)} cells are taken to be in series, each carrying {shown(self._current.name)}"
+            f"a pack log: its {len(cells)} cells are taken to be in series, each carrying {current_name}"
         )
         recording.cells, recording.format = cells, "bms" if recording.format not in CYCLERS else recording.format
-        return np.where(self._cells_heard, np.cumsum(self._cells_heard).reshape(self._cells_heard.shape) - 1, -1)
+        return np.where(heard_in_packs, np.cumsum(heard_in_packs).reshape(heard_in_packs.shape) - 1, -1)
 
     def _corrected(
         self, raw: Records, joined: Joined, direction: Direction, factors: dict[str, float], cell_numbers: Ints | None
     ) -> Records:
-        notes, recording, run, cell_indexes = self._scan.notes, self._recording, raw["run"], raw["owner"]
+        notes, recording, run, cell_indexes = self._scan.notes, self._recording, raw["run"], raw["cell_index"]
         samples = blank_samples(len(raw))
         samples["owner"] = cell_indexes
         samples["time_s"] = raw["time_s"] + (joined.offset_s[run] + self._origins_s[cell_indexes])
-        samples["current_a"] = _scaled(direction.apply(raw["current"], raw["state"]), factors["current"])
-        samples["voltage_v"] = 0.0 if self._pack else _scaled(raw["voltage"], factors["voltage"])
-        celsius = self._thermometers.combine(raw["celsius"], cell_indexes)
+        samples["current_a"] = scaled(direction.apply(raw["current"], raw["state"]), factors["current"])
+        samples["voltage_v"] = 0.0 if self._pack else scaled(raw["voltage"], factors["voltage"])
+        celsius = self._measurements.thermometers.combine(raw["celsius"], cell_indexes)
         samples["temperature_c"] = celsius[:, 0]
-        samples["soc_percent"] = self._soc.in_percent(raw["soc"])
+        samples["soc_percent"] = self._measurements.soc.in_percent(raw["soc"])
 
         keep = (raw["time_s"] >= joined.from_s[run]) & (raw["time_s"] <= joined.until_s[run])
         notes.count("left out rows whose time leaps out of line", int((~keep).sum()))
@@ -248,8 +242,11 @@ class _Telemetry:
             keep &= ~faulty
         for name in ("time_s", "current_a"):
             recording.extent(name).add(samples[name][keep])
-        recording.extent("voltage_v").add(_scaled(raw["voltage"][keep], factors["voltage"]))
+        recording.extent("voltage_v").add(scaled(raw["voltage"][keep], factors["voltage"]))
         recording.extent("temperature_c").add(celsius[keep])
+        self._health.watch(
+            samples["time_s"][keep], cell_indexes[keep], self._measurements.soh.in_percent(raw["soh"][keep])
+        )
         if self._scan.format in CYCLERS:
             # A step's last row and the next step's first often share a time; the later one must hold from there.
             samples["time_s"] += raw["repeat"] * 0.001
@@ -258,28 +255,12 @@ class _Telemetry:
             samples = samples if keep.all() else samples.compress(keep)
             return np.concatenate([samples, starts]) if len(starts) else samples
 
-        voltages = _scaled(raw["cell_voltages"], factors["cell_voltages"])
-        heard = voltages < _HIGHEST_CELL_V
-        ascending, counts = np.sort(np.where(heard, voltages, np.nan), axis=1), heard.sum(axis=1, keepdims=True)
-        middle = np.take_along_axis(ascending, np.hstack([(counts - 1) // 2, counts // 2]), axis=1)
-        samples["pack_median_v"], samples["pack_lowest_v"] = middle.mean(axis=1), ascending[:, 0]
-        rows, cells = np.nonzero(keep[:, None] & heard)
+        voltages = scaled(raw["cell_voltages"], factors["cell_voltages"])
+        voltages = np.where(keep[:, None] & (voltages < _HIGHEST_CELL_V), voltages, np.nan)
+        samples["pack_median_v"], samples["pack_lowest_v"] = median_and_lowest(voltages)
+        rows, cells = np.nonzero(~np.isnan(voltages))
         samples = samples.take(rows)
         samples["owner"], samples["voltage_v"] = cell_numbers[cell_indexes[rows], cells], voltages[rows, cells]
         samples["temperature_c"] = celsius[rows, cells if celsius.shape[1] > 1 else 0]
         recording.extent("cell_voltage_v").add(samples["voltage_v"])
         return samples
-
-
-def _scaled(values: Floats, factor: float) -> Floats:
-    # Dividing gives 3.518 for 3518 mV exactly, where multiplying by 0.001 may not.
-    return values / round(1 / factor) if factor < 1 else values * factor
-
-
-def _typical(values: Floats) -> list[float]:
-    values = np.abs(values[np.isfinite(values) & (values != 0)])
-    return [float(np.median(values))] if len(values) else []
-
-
-def _median(values: list[float]) -> float:
-    return float(np.median(values)) if values else 0.0

@@ -1,0 +1,86 @@
+"""A file as pandas tables, for notebooks."""
+
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kneecast.errors import BadInput
+from kneecast.history import SOURCES, make_readings
+from kneecast.readers.files import read_file
+from kneecast.readers.options import ReadOptions
+from kneecast.readers.recording import QUANTITIES, SAMPLE, Recording
+from kneecast.readers.summary import absolute_readings, check_scale, make_cell
+
+
+@dataclass(frozen=True)
+class Frames:
+    """What a file holds, in the tables that `histories_from_frames` takes. A table that it lacks has no rows."""
+
+    capacity: pd.DataFrame
+    """The capacities that the file states: `cell_id`, `time_s`, `capacity_ah` and `source`."""
+    telemetry: pd.DataFrame
+    """`cell_id`, `time_s`, `current_a` (charge positive), `voltage_v`, `temperature_c` and `soc_percent`."""
+    cells: pd.DataFrame
+    """One row for each cell, with whatever the file says of it."""
+    warnings: list[str]
+    """Every guess and correction."""
+
+
+def read(path: str | PathLike[str], *, nominal_capacity_ah: float | None = None, **options: Any) -> Frames:
+    """Read any file that `kneecast import` reads, in the same way. All of it is held in memory.
+
+    Args:
+        path: A file, or a partitioned Parquet folder.
+        nominal_capacity_ah: The nominal capacity of its cells, which turns states of health into ampere-hours.
+        **options: Any of `cell_id`, `columns`, `units`, `sign`, `discharge_code`, `time_zone`, `date_order`,
+            `decimal`, `encoding`, `sheet`, `hours_per_cycle`, `wide` and `skip_bad_rows`. They mean what the
+            command-line options of the same names do. `columns` and `units` are dictionaries by role.
+
+    Raises:
+        BadInput: The file is damaged or ambiguous. The message names the cause, and the option that settles it.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder) / "A7.csv").write_text("Time (h);I_meas;Voltage\\n0;500;3,6\\n1;500;3,9\\n")
+    ...     frames = read(path, columns={"current": "I_meas"}, units={"current": "mA"})
+    >>> frames.telemetry[["cell_id", "time_s", "current_a", "voltage_v"]].values.tolist()
+    [['A7', 0.0, 0.5, 3.6], ['A7', 3600.0, 0.5, 3.9]]
+    """
+    known = [field.name for field in fields(ReadOptions)]
+    if unknown := sorted(options.keys() - known):
+        raise BadInput(f"there is no option {unknown[0]!r}; choose from {', '.join(known)}")
+    with read_file(Path(path), ReadOptions(**options)) as recording:
+        assumed = {"nominal_capacity_ah": 1.0} if recording.is_health_table else {}
+        given = {} if nominal_capacity_ah is None else {"nominal_capacity_ah": nominal_capacity_ah}
+        records, readings = [], []
+        for cell_id, stated in recording.cells.items():
+            cell = make_cell(cell_id, assumed | stated | given)
+            check_scale(recording, cell)
+            if assumed and "nominal_capacity_ah" not in stated | given:
+                recording.notes.add(
+                    "its values are states of health, so cells without a nominal capacity are given 1 Ah"
+                )
+            records.append(cell.labels | cell.model_dump(exclude={"labels"}, exclude_unset=True))
+            readings.append(absolute_readings(recording, cell))
+        joined = np.concatenate([make_readings(), *readings])
+        capacity = pd.DataFrame(
+            {
+                "cell_id": np.repeat(np.array(list(recording.cells), object), list(map(len, readings))),
+                "time_s": joined["time_s"],
+                "capacity_ah": joined["capacity_ah"],
+                "source": np.array(SOURCES, object)[joined["source"]],
+            }
+        )
+        cells = pd.DataFrame(records) if records else pd.DataFrame({"cell_id": []})
+        return Frames(capacity, _telemetry(recording), cells, recording.warnings)
+
+
+def _telemetry(recording: Recording) -> pd.DataFrame:
+    samples = np.concatenate([np.empty(0, SAMPLE), *recording.samples])
+    samples = samples.take(np.argsort(samples["owner"], kind="stable"))
+    measured = {name: samples[name] for name in ("time_s", *QUANTITIES) if not name.startswith("pack_")}
+    return pd.DataFrame({"cell_id": np.array(list(recording.cells), object)[samples["owner"]], **measured})
