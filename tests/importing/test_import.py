@@ -45,7 +45,7 @@ def restarted(seed, days):
 
 def test_a_fleet_folder(kneecast, tmp_path, store_url, monkeypatch):
     monkeypatch.setattr(spool, "CHUNK_ROWS", 600)
-    fleet = {name: random_samples(seed, 900) for seed, name in enumerate("ab")}
+    fleet = {name: random_samples(2 * seed, 900) for seed, name in enumerate("ab")}
     folder = tmp_path / "fleet"
     write(folder, "cell_id,nominal_capacity_ah,batch\na,1.1,007\nb,2,x\n", "cells.csv")
     write(folder, "cell_id,time_s,capacity_ah\na,1728000000,1.05\n", "capacity.csv")

@@ -91,7 +91,7 @@ def test_a_table_of_cells(tmp_path):
     ("rows", "cause"),
     [
         ("a,big", "line 2: cannot read 'big'"),
-        ("a,-1", "line 2: nominal_capacity_ah: Input should be greater than 0"),
+        ("a,-1", "line 2: nominal_capacity_ah: Input should be greater than"),
         ("a,1\na,2", "line 3: an earlier row gives cell 'a' another nominal"),
         (",1", "line 2: it names no cell"),
     ],

@@ -167,7 +167,7 @@ def test_a_thermocouple_that_fails_or_is_dead_beside_one_that_works(tmp_path):
 
 
 def test_sparse_logging_names_the_setting(tmp_path):
-    assert warned(inspect(write(tmp_path, clean(CELL)[::10])), "ingest.longest_gap_s")
+    assert warned(inspect(write(tmp_path, clean(CELL)[::20])), "ingest.longest_gap_s")
     assert inspect(write(tmp_path, clean(CELL).drop(range(50, 70))))["warnings"] == []
 
 

@@ -35,7 +35,7 @@ def command(
         output.err.print("Checking that every file can be read, before anything is deleted")
         reading.raise_for_failures(list(load(jobs, Rehearsal())), "so nothing was replaced")
     with open_store(settings, create=True) as opened:
-        destination = StoreDestination(opened, settings.ingest.longest_gap_s, replace=replace)
+        destination = StoreDestination(opened, settings.ingest.fixed_gap_s, replace=replace)
         outcomes = reading.load_with_progress(jobs, destination)
     counts = Counter(outcome.status for outcome in outcomes)
     if as_json:

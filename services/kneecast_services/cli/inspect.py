@@ -37,7 +37,7 @@ def command(
     read_options, facts = given.read_options(), given.facts()
     with reading.opened(file, read_options) as recording:
         cohort_settings = settings.for_cohort(given.cohort or DEFAULT_COHORT)
-        summary = summarise(recording, cohort_settings, facts, settings.ingest.longest_gap_s)
+        summary = summarise(recording, cohort_settings, facts, settings.ingest.fixed_gap_s)
     if as_json:
         output.print_json(summary)
         return

@@ -35,7 +35,7 @@ def command(
             raise BadInput("it describes cells, but has no capacity column; name it with --column capacity=NAME")
         results = [
             _result(history, recording, settings, method)
-            for history in histories(recording, facts, settings.ingest.longest_gap_s)
+            for history in histories(recording, facts, settings.ingest.fixed_gap_s)
         ]
         if not any(result["readings"] for result in results):
             raise BadInput("it has neither a capacity column nor a full discharge")

@@ -17,6 +17,7 @@ from kneecast.readers import Recording
 from kneecast.readers.clocks.dates import EARLIEST_UNIX_S
 from kneecast.readers.columns.formats import NATIVE
 from kneecast.readers.notes import shown
+from kneecast.windows.gaps import LONGEST_GAP_S
 from kneecast_services.importer.fingerprint import Entry, FileFingerprint, as_sample
 from kneecast_services.importer.jobs import Job, natural
 
@@ -50,12 +51,12 @@ class Placement:
     entries: list[Entry]
 
 
-def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float) -> Placement:
+def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float | None) -> Placement:
     """Raises BadInput if the file cannot be put in order with what its cells already have."""
     outline, cell_ids = FileFingerprint(recording), list(recording.cells)
     # Several cells in one table, or ids and times in Kneecast's own form, are on the cells' own clocks already.
     in_own_form = recording.format == NATIVE and "cell_id" in recording.columns
-    one_test = not in_own_form and (len(cell_ids) == 1 or "cell_voltage" in recording.columns)
+    one_test = not in_own_form and (len(cell_ids) == 1 or recording.is_pack_log)
     placer = _Placer(job, recording, outline, longest_gap_s, one_test)
     if recording.kind == "cells":
         offsets_s = np.zeros(len(cell_ids))
@@ -87,10 +88,10 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
 
 class _Placer:
     def __init__(
-        self, job: Job, recording: Recording, outline: FileFingerprint, longest_gap_s: float, one_test: bool
+        self, job: Job, recording: Recording, outline: FileFingerprint, longest_gap_s: float | None, one_test: bool
     ) -> None:
         self._job, self._recording, self._outline, self._notes = job, recording, outline, recording.notes
-        self._longest_gap_s, self._one_test = longest_gap_s, one_test
+        self._longest_gap_s, self._one_test = longest_gap_s or LONGEST_GAP_S, one_test
         self.name = str(job.path.absolute()).encode(errors="surrogateescape").decode(errors="replace")
 
     def offset_s(self, cell_index: int, cell_id: str, known: Known) -> float:

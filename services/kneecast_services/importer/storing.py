@@ -15,6 +15,7 @@ from kneecast.readers.notes import listed
 from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
 from kneecast.windows import Accumulator, Samples, Window
+from kneecast.windows.gaps import LONGEST_GAP_S, LONGEST_REST_MS
 from kneecast_services.importer import ledger
 from kneecast_services.importer.fingerprint import remembered_samples
 from kneecast_services.importer.jobs import Job
@@ -35,7 +36,7 @@ def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, A
     }
     if recording.is_health_table and (unrated := [cell for cell in cells.values() if cell.nominal_capacity_ah is None]):
         recording.notes.add("its values are states of health, so cells without a nominal capacity are given 1 Ah")
-        cells |= {cell.cell_id: cell.model_copy(update={"nominal_capacity_ah": 1.0}) for cell in unrated}
+        cells |= {cell.cell_id: cell.with_stand_in_nominal() for cell in unrated}
     for cell in cells.values():
         check_scale(recording, cell)
     return cells
@@ -70,7 +71,9 @@ def placed_readings(recording: Recording, cells: Mapping[str, Cell], placement: 
     return {cell_id: np.concatenate(own) for cell_id, own in parts.items()}
 
 
-def placed_samples(recording: Recording, placement: Placement, longest_gap_s: float) -> Iterator[tuple[Ints, Samples]]:
+def placed_samples(
+    recording: Recording, placement: Placement, longest_gap_s: float | None
+) -> Iterator[tuple[Ints, Samples]]:
     spacing = Spacing(recording, longest_gap_s)
     for cell_indexes, samples in recording.chunks():
         spacing.watch(cell_indexes, samples)
@@ -89,7 +92,7 @@ def _overrules(cell: Cell, before: Mapping[str, Any]) -> bool:
 class StoreDestination:
     """With `replace`, a cell's stored measurements are deleted along with the arrival of its first file."""
 
-    def __init__(self, store: Store, longest_gap_s: float, *, replace: bool = False) -> None:
+    def __init__(self, store: Store, longest_gap_s: float | None, *, replace: bool = False) -> None:
         self._store, self._longest_gap_s, self._replace = store, longest_gap_s, replace
         self._replaced: set[str] = set()
         self._described: set[str] = set()
@@ -100,7 +103,7 @@ class StoreDestination:
 
     def _key(self, digest: str) -> str:
         # A longer gap covers more of the same file.
-        return f"{digest}-{self._longest_gap_s:g}"
+        return f"{digest}-{self._longest_gap_s or LONGEST_GAP_S:g}"
 
     def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
         stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
@@ -175,11 +178,12 @@ class StoreDestination:
             own = entry.head if before else entry.tail
             for other in known[entry.cell_id].entries:
                 theirs = other.tail if before else other.head
-                if (
-                    own
-                    and theirs
-                    and 0 < ((own[0] or 0) - (theirs[0] or 0)) * (1 if before else -1) <= self._longest_gap_s
-                ):
+                if not own or not theirs:
+                    continue
+                step_s = ((own[0] or 0) - (theirs[0] or 0)) * (1 if before else -1)
+                # The time between undated tests is made up, so it must not count as a rest.
+                step_is_known = entry.clock == other.clock == "unix" or entry.offset_s == other.offset_s
+                if 0 < step_s <= (self._longest_gap_s or (LONGEST_REST_MS / 1000 if step_is_known else LONGEST_GAP_S)):
                     cell_indexes.append(numbers[entry.cell_id])
                     rows.append(theirs)
         return np.array(cell_indexes, np.int64), remembered_samples(rows)

@@ -69,6 +69,7 @@ class Recording:
     """The readings are shares of the cell's reference capacity, not ampere-hours."""
     samples: Spool = field(default_factory=lambda: Spool(SAMPLE, by_time=True))
     rows: int = 0
+    is_pack_log: bool = False
     clock: Clock = "elapsed"
     origin_s: float | None = None
     """The Unix time at which the cycler's own test time was zero."""

@@ -14,9 +14,10 @@ from kneecast.history import CellHistory, RolledUp
 from kneecast.messages import Cell
 from kneecast.readers.notes import shown
 from kneecast.readers.recording import Recording
+from kneecast.screening import unit_mismatch
 from kneecast.settings import CohortSettings
 from kneecast.windows import Accumulator, Samples, Window
-from kneecast.windows.accumulator import LONGEST_GAP_S
+from kneecast.windows.gaps import LONGEST_SLOW_STEP_MS
 
 _MOST_CELLS_LISTED = 1000
 
@@ -24,8 +25,8 @@ _MOST_CELLS_LISTED = 1000
 class Spacing:
     """Watches for samples so far apart that the time between them does not count."""
 
-    def __init__(self, recording: Recording, longest_gap_s: float) -> None:
-        self._recording, self._longest_gap_s = recording, longest_gap_s
+    def __init__(self, recording: Recording, longest_gap_s: float | None) -> None:
+        self._recording, self._longest_gap_s = recording, longest_gap_s or LONGEST_SLOW_STEP_MS / 1000
         self._latest_s = np.full(len(recording.cells), np.nan)
         self._steps = self._too_long = 0
         self._covered_s = self._missed_s = 0.0
@@ -79,7 +80,13 @@ def check_scale(recording: Recording, cell: Cell) -> None:
                 f"{cell.nominal_capacity_ah:,.4g} Ah; give the nominal in Ah, "
                 "and the column's unit with --unit capacity=UNIT"
             )
-        if typical > 1.5 * cell.nominal_capacity_ah:
+        if mismatch := unit_mismatch(capacities, cell.nominal_capacity_ah):
+            recording.notes.count(
+                "a nominal capacity or a unit is probably wrong",
+                1,
+                f"cell {shown(cell.cell_id)}: {mismatch}",
+            )
+        elif typical > 1.5 * cell.nominal_capacity_ah:
             recording.notes.add("some capacities are over 1.5 times the nominal capacity, which is probably wrong")
 
 
@@ -98,7 +105,7 @@ def absolute_readings(recording: Recording, cell: Cell) -> Records:
 
 
 def histories(
-    recording: Recording, facts: dict[str, Any] | None = None, longest_gap_s: float = LONGEST_GAP_S
+    recording: Recording, facts: dict[str, Any] | None = None, longest_gap_s: float | None = None
 ) -> Iterator[CellHistory]:
     """Each cell's capacities, with `facts` overriding what the file says of it. Windows are not kept."""
     cell_ids, accumulator = list(recording.cells), Accumulator(longest_gap_s)
@@ -132,7 +139,7 @@ def summarise(
     recording: Recording,
     settings: CohortSettings | None = None,
     facts: dict[str, Any] | None = None,
-    longest_gap_s: float = LONGEST_GAP_S,
+    longest_gap_s: float | None = None,
 ) -> dict[str, Any]:
     """The figures by which a user can tell whether a file was read right."""
     capacities = {

@@ -3,13 +3,15 @@
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.messages.inputs import SOH_RANGE_PERCENT
 from kneecast.readers.notes import shown
 from kneecast.readers.records.scan import Scan
+from kneecast.windows.samples import SOC_RANGE_PERCENT
 
 _HIGHEST_FRACTION = 1.2
 """A gauge that never reads more than this gives fractions, unless its column says percent."""
-_HIGHEST_PERCENT = {"soc": 105.0, "soh": 120.0}
-"""A gauge may overshoot a little, and a new cell may beat its rating. More is a code for "no data", such as 255."""
+_HIGHEST_PERCENT = {"soc": SOC_RANGE_PERCENT[1], "soh": SOH_RANGE_PERCENT[1]}
+"""More is a code for "no data", such as 255, or is in tenths of a percent."""
 
 
 class Gauge:

@@ -9,6 +9,9 @@ from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, to_celsius, unit_key
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.records.scan import Scan
+from kneecast.screening import screen_probes
+from kneecast.screening.probes import is_ordinary
+from kneecast.windows.packs import mean_temperature
 from kneecast.windows.samples import TEMPERATURE_RANGE_C
 
 MOST_THERMOMETERS = 32
@@ -64,7 +67,7 @@ def current_factor(scan: Scan, column: Column, time_s: Floats | None) -> float:
 
 
 class Thermometers:
-    """The columns that may hold the cell's temperature. One that reads only zeros or nonsense is dead."""
+    """The columns that may hold the cell's temperature. One that never gives an ordinary reading is dead."""
 
     def __init__(self, scan: Scan, pack_cells: int) -> None:
         self._scan, self._pack_cells = scan, pack_cells
@@ -101,7 +104,9 @@ class Thermometers:
             values = to_celsius(raw, unit)
             plausible: Bools = (values >= TEMPERATURE_RANGE_C[0]) & (values <= TEMPERATURE_RANGE_C[1])
             celsius[:, position] = np.where(plausible, values, np.nan)
-            self._live[:, position] += np.bincount(cell_indexes[plausible & (raw != 0)], minlength=len(self._live))
+            self._live[:, position] += np.bincount(
+                cell_indexes[is_ordinary(values) & (raw != 0)], minlength=len(self._live)
+            )
         return celsius
 
     def choose(self) -> None:
@@ -131,8 +136,10 @@ class Thermometers:
             return np.full((len(cell_indexes), 1), np.nan)
         celsius = np.where(self._live[cell_indexes] > 0, celsius, np.nan)
         if self._one_for_each_cell:
-            return celsius
+            return screen_probes(celsius)
         chosen = celsius[:, self._chosen]
-        counts = (~np.isnan(chosen)).sum(axis=1, keepdims=True)
-        self._scan.notes.count("temperature counts as missing where it is blank or absurd", int((counts == 0).sum()))
-        return np.where(counts > 0, np.nansum(chosen, axis=1, keepdims=True) / np.maximum(counts, 1), np.nan)
+        combined = chosen[:, 0] if len(self._chosen) == 1 else mean_temperature(screen_probes(chosen))
+        self._scan.notes.count(
+            "temperature counts as missing where it is blank or absurd", int(np.isnan(combined).sum())
+        )
+        return combined[:, None]

@@ -19,11 +19,14 @@ from kneecast.readers.recording import Recording, by_cell
 from kneecast.readers.records.cell_index import CellIndex
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
+from kneecast.screening import CAUSES, implausible_capacities, implausible_soh, unset_clock
+from kneecast.screening.capacity import is_capacity_code
 from kneecast.units import DAY_S
 from kneecast.windows.ragged import changes
 
 MOST_READINGS = 20_000_000
 LARGEST_CAPACITY_AH = 1e6
+_NO_DATA_BYTE = 255
 _READING_OF_CELL = np.dtype([*READING.descr, ("cell_index", "<i4")])
 
 
@@ -36,7 +39,7 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
         typical_values = []
         for readings in _rows(scan, column, timing, cycle, cells, recording):
             spool.append(readings)
-            typical_values.append(np.median(readings["capacity_ah"]))
+            typical_values.append(_typical(readings["capacity_ah"]))
             if len(spool) > MOST_READINGS:
                 raise BadInput(f"the table has over {MOST_READINGS:,} capacities, which is the limit; split it")
         if not len(spool):
@@ -49,11 +52,17 @@ def read_capacity(scan: Scan, path: Path, recording: Recording) -> None:
         cell_ids = list(recording.cells)
         for chunk in spool:
             for cell_index, rows in by_cell(chunk, chunk["cell_index"]):
-                if len(own := _cleaned(scan, rows, rows["capacity_ah"] / per_unit, by_cycle=timing is None)):
+                if len(own := _cleaned(scan, rows, rows["capacity_ah"] / per_unit, recording)):
                     recording.readings[cell_ids[cell_index]] = own
                     recording.extent("time_s").add(own["time_s"])
     if not recording.readings:
         raise BadInput("; ".join(["no capacity can be used", *scan.notes.lines()[-1:]]))
+
+
+def _typical(values: Floats) -> float:
+    """The median, by which the unit is judged, of the values that are not what a BMS sends for "no data"."""
+    measured = values[(values != 0) & (values != _NO_DATA_BYTE) & ~is_capacity_code(values)]
+    return float(np.median(measured if len(measured) else values))
 
 
 def _rows(
@@ -156,13 +165,16 @@ def _values_per_unit(scan: Scan, column: Column, typical: float, recording: Reco
     return sign * (1000 if unit == "mAh" else 1)
 
 
-def _cleaned(scan: Scan, readings: Records, capacity: Floats, *, by_cycle: bool) -> Records:
+def _cleaned(scan: Scan, readings: Records, capacity: Floats, recording: Recording) -> Records:
     """One cell's readings in order of time, less those that cannot be."""
+    unset = unset_clock(readings["time_s"], cell_is_dated=recording.clock == "unix")
+    scan.notes.count(f"left out each capacity with {CAUSES['unset_clock']}", int(unset.sum()))
+    readings, capacity = readings[~unset], capacity[~unset]
     time_s = readings["time_s"]
     order = np.lexsort((capacity, readings["source"], time_s))
     new_times = changes(time_s[order]) | changes(readings["source"][order])
     if (changes(capacity[order]) & ~new_times).sum() > max(new_times.sum() / 4, 2):
-        what = "cycle" if by_cycle else "time"
+        what = "cycle" if recording.clock == "cycles" else "time"
         raise BadInput(
             f"many rows share each {what}, so this is not a table of one capacity at a time. "
             "If it holds several cells, name their column with --column cell_id=NAME; "
@@ -178,7 +190,12 @@ def _cleaned(scan: Scan, readings: Records, capacity: Floats, *, by_cycle: bool)
     timely = (time_s >= 0) & (time_s <= time.time() + DAY_S)
     scan.notes.count("left out capacities that are zero, negative or absurd", int((~possible).sum()))
     scan.notes.count("left out capacities with a negative or future time", int((possible & ~timely).sum()))
-    keep = possible & timely
+    false = implausible_soh(capacity * 100) if recording.relative else implausible_capacities(capacity)
+    scan.notes.count(
+        "left out capacities that are no-data codes, or in another unit than the cell's others",
+        int((possible & timely & false).sum()),
+    )
+    keep = possible & timely & ~false
     made = make_readings(time_s[keep], capacity[keep], readings["source"][keep])
     fresh = np.append(True, (np.diff(made["time_s"]) > 0) | (made["source"][1:] != made["source"][:-1]))[: len(made)]
     scan.notes.count("left out capacities that repeat a cell's time", int((~fresh).sum()))

@@ -5,6 +5,7 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.history import SOURCES, make_readings
 from kneecast.readers.recording import Recording, by_cell
+from kneecast.screening import implausible_soh
 from kneecast.units import DAY_S
 from kneecast.windows.ragged import changes
 
@@ -18,7 +19,7 @@ class DailyHealth:
         self._reports = np.empty(0, _REPORT)
 
     def watch(self, time_s: Floats, cell_indexes: Ints, percent: Floats) -> None:
-        if not (stated := percent > 0).any():
+        if not (stated := ~implausible_soh(percent)).any():
             return
         fresh = np.empty(int(stated.sum()), _REPORT)
         fresh["time_s"], fresh["percent"], fresh["cell_index"] = time_s[stated], percent[stated], cell_indexes[stated]

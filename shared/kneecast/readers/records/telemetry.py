@@ -1,7 +1,7 @@
 """A table of current and voltage as samples.
 
 The first pass parses the rows and keeps them in a spool. Units, sign, clock and sensors are then judged on the whole
-file, and the second pass applies that judgement.
+file, and the second pass applies that judgement. The last goes through the samples in order of time, and screens them.
 """
 
 import time
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kneecast.arrays import Floats, Ints, Records
+from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.errors import BadInput
 from kneecast.readers.clocks.runs import ClockTraits, Joined, Runs
 from kneecast.readers.clocks.steps import StepStarts
@@ -22,15 +22,17 @@ from kneecast.readers.columns.numbers import is_missing, scaled
 from kneecast.readers.columns.signs import Direction, find_direction
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import listed, shown
-from kneecast.readers.recording import Recording, as_samples, blank_samples
+from kneecast.readers.recording import SAMPLE, Recording, as_samples, blank_samples
 from kneecast.readers.records.apart import Observations, comes_apart
 from kneecast.readers.records.cell_index import CellIndex, clean_id, name_of
 from kneecast.readers.records.measurements import Measurements
+from kneecast.readers.records.plausible import UnsetClocks, find_wrap, is_measured, screen_samples, without_wrap
 from kneecast.readers.records.reported_health import DailyHealth
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
+from kneecast.screening import CAUSES, screen_cell_voltages
 from kneecast.units import DAY_S
-from kneecast.windows.packs import median_and_lowest
+from kneecast.windows.packs import pack_samples
 
 _FAULTS = {
     "not_finite": "left out rows whose values overflow",
@@ -38,7 +40,6 @@ _FAULTS = {
     "negative_time": "left out rows with a negative time",
     "out_of_range": "left out rows with an absurd current or voltage",
 }
-_HIGHEST_CELL_V = 20
 
 
 def read_telemetry(scan: Scan, path: Path, recording: Recording) -> None:
@@ -59,6 +60,17 @@ class _Parsed(NamedTuple):
     time_s: Floats
     cell_indexes: Ints
     values: Floats
+
+
+class _Verdict(NamedTuple):
+    """What was judged on the whole file."""
+
+    joined: Joined
+    clocks: UnsetClocks
+    direction: Direction
+    factors: dict[str, float]
+    cell_numbers: Ints | None
+    """In a pack log, the cell index of each pack's cells."""
 
 
 class _Telemetry:
@@ -150,9 +162,7 @@ class _Telemetry:
         measurements = self._measurements
         local = timing.wall is not None and timing.wall.local
         joined = self._runs.join(scan.notes, local=local)
-        direction, name = Direction(), measurements.currents[0].name
-        if not measurements.is_split:
-            direction = find_direction(scan, measurements.states, name, raw, by_run=not self._runs.unsorted)
+        wrap, direction = self._find_sign(raw)
         measurements.thermometers.choose()
         self._settle_origins()
         self._check_shared_times(len(raw))
@@ -169,11 +179,31 @@ class _Telemetry:
         recording.date_order = timing.wall.order if timing.wall else None
         recording.cells, recording.named_by_file = self._cells.finish(), self._cells.named_by_file
         cell_numbers = self._expand_packs() if self._pack else None
+        clocks = UnsetClocks(len(self._origins_s), column_is_dated=timing.wall is not None)
         for records in raw:
-            recording.samples.append(self._corrected(records, joined, direction, factors, cell_numbers))
+            clocks.watch(self._times_s(records, joined), records["cell_index"])
+        verdict = _Verdict(joined, clocks, direction, factors, cell_numbers)
+        recording.samples.close()
+        recording.samples = Spool(SAMPLE, by_time=False)  # they will come sorted
+        with closing(Spool(SAMPLE, by_time=True)) as samples:
+            for records in raw:
+                samples.append(self._corrected(without_wrap(records, wrap), verdict))
+            screen_samples(samples, recording)
         if not len(recording.samples):
             raise BadInput("; ".join(["no row can be used", *scan.notes.lines()[-1:]]))
         self._health.add_to(recording, cell_numbers)
+
+    def _find_sign(self, raw: Spool) -> tuple[float, Direction]:
+        """The size of the field in which the currents wrap around, or 0, and how to make charge positive after that."""
+        scan, states, name = self._scan, self._measurements.states, self._measurements.currents[0].name
+        if self._measurements.is_split:
+            return 0.0, Direction()
+        wrap = 0.0
+        if scan.format not in CYCLERS and scan.options.discharge_code is None:
+            wrap = find_wrap(raw, shown(name), scan.notes, has_states=states.column is not None)
+        chunks = (without_wrap(records, wrap) for records in raw)
+        measured = (records.compress(is_measured(records["current"], records["voltage"])) for records in chunks)
+        return wrap, find_direction(scan, states, name, measured, by_run=not self._runs.unsorted)
 
     def _check_shared_times(self, rows: int) -> None:
         """Many rows at one time are either several cells, or a clock too coarse for the logging."""
@@ -219,48 +249,62 @@ class _Telemetry:
         self._scan.notes.add(
             f"a pack log: its {len(cells)} cells are taken to be in series, each carrying {current_name}"
         )
+        recording.is_pack_log = True
         recording.cells, recording.format = cells, "bms" if recording.format not in CYCLERS else recording.format
         return np.where(heard_in_packs, np.cumsum(heard_in_packs).reshape(heard_in_packs.shape) - 1, -1)
 
-    def _corrected(
-        self, raw: Records, joined: Joined, direction: Direction, factors: dict[str, float], cell_numbers: Ints | None
-    ) -> Records:
-        notes, recording, run, cell_indexes = self._scan.notes, self._recording, raw["run"], raw["cell_index"]
-        samples = blank_samples(len(raw))
-        samples["owner"] = cell_indexes
-        samples["time_s"] = raw["time_s"] + (joined.offset_s[run] + self._origins_s[cell_indexes])
-        samples["current_a"] = scaled(direction.apply(raw["current"], raw["state"]), factors["current"])
-        samples["voltage_v"] = 0.0 if self._pack else scaled(raw["voltage"], factors["voltage"])
-        celsius = self._measurements.thermometers.combine(raw["celsius"], cell_indexes)
-        samples["temperature_c"] = celsius[:, 0]
-        samples["soc_percent"] = self._measurements.soc.in_percent(raw["soc"])
+    def _times_s(self, raw: Records, joined: Joined) -> Floats:
+        times_s: Floats = raw["time_s"] + (joined.offset_s[raw["run"]] + self._origins_s[raw["cell_index"]])
+        return times_s
 
-        keep = (raw["time_s"] >= joined.from_s[run]) & (raw["time_s"] <= joined.until_s[run])
-        notes.count("left out rows whose time leaps out of line", int((~keep).sum()))
-        for reason, faulty in as_samples(samples).faults(time.time() + DAY_S).items():
-            notes.count(_FAULTS[reason], int((faulty & keep).sum()))
-            keep &= ~faulty
-        for name in ("time_s", "current_a"):
-            recording.extent(name).add(samples[name][keep])
-        recording.extent("voltage_v").add(scaled(raw["voltage"][keep], factors["voltage"]))
-        recording.extent("temperature_c").add(celsius[keep])
-        self._health.watch(
-            samples["time_s"][keep], cell_indexes[keep], self._measurements.soh.in_percent(raw["soh"][keep])
-        )
+    def _corrected(self, raw: Records, verdict: _Verdict) -> Records:
+        """The samples that the raw records stand for, in Kneecast's units and with its sign."""
+        measurements, cell_indexes, factors = self._measurements, raw["cell_index"], verdict.factors
+        samples = blank_samples(len(raw))
+        samples["owner"], samples["time_s"] = cell_indexes, self._times_s(raw, verdict.joined)
+        samples["current_a"] = scaled(verdict.direction.apply(raw["current"], raw["state"]), factors["current"])
+        samples["voltage_v"] = 0.0 if self._pack else scaled(raw["voltage"], factors["voltage"])
+        celsius = measurements.thermometers.combine(raw["celsius"], cell_indexes)
+        samples["temperature_c"] = celsius[:, 0]
+        samples["soc_percent"] = measurements.soc.in_percent(raw["soc"])
+
+        keep = self._usable(raw, samples, verdict)
+        self._recording.extent("time_s").add(samples["time_s"][keep])
+        self._health.watch(samples["time_s"][keep], cell_indexes[keep], measurements.soh.in_percent(raw["soh"][keep]))
         if self._scan.format in CYCLERS:
             # A step's last row and the next step's first often share a time; the later one must hold from there.
             samples["time_s"] += raw["repeat"] * 0.001
-        if cell_numbers is None:
-            starts = self._step_starts.missed(samples, raw["late_s"] * keep)
-            samples = samples if keep.all() else samples.compress(keep)
-            return np.concatenate([samples, starts]) if len(starts) else samples
+        if verdict.cell_numbers is not None:
+            return self._of_cells(raw.compress(keep), samples.compress(keep), celsius[keep], verdict)
+        starts = self._step_starts.missed(samples, raw["late_s"] * keep)
+        samples = samples if keep.all() else samples.compress(keep)
+        return np.concatenate([samples, starts]) if len(starts) else samples
 
-        voltages = scaled(raw["cell_voltages"], factors["cell_voltages"])
-        voltages = np.where(keep[:, None] & (voltages < _HIGHEST_CELL_V), voltages, np.nan)
-        samples["pack_median_v"], samples["pack_lowest_v"] = median_and_lowest(voltages)
-        rows, cells = np.nonzero(~np.isnan(voltages))
-        samples = samples.take(rows)
-        samples["owner"], samples["voltage_v"] = cell_numbers[cell_indexes[rows], cells], voltages[rows, cells]
-        samples["temperature_c"] = celsius[rows, cells if celsius.shape[1] > 1 else 0]
-        recording.extent("cell_voltage_v").add(samples["voltage_v"])
+    def _usable(self, raw: Records, samples: Records, verdict: _Verdict) -> Bools:
+        notes, joined, run = self._scan.notes, verdict.joined, raw["run"]
+        unset = verdict.clocks.unset(samples["time_s"], raw["cell_index"])
+        notes.count(f"left out each sample with {CAUSES['unset_clock']}", int(unset.sum()))
+        keep: Bools = (raw["time_s"] >= joined.from_s[run]) & (raw["time_s"] <= joined.until_s[run])
+        notes.count("left out rows whose time leaps out of line", int((~keep & ~unset).sum()))
+        keep &= ~unset
+        for reason, faulty in as_samples(samples).faults(time.time() + DAY_S).items():
+            notes.count(_FAULTS[reason], int((faulty & keep).sum()))
+            keep &= ~faulty
+        return keep
+
+    def _of_cells(self, raw: Records, rows: Records, celsius: Floats, verdict: _Verdict) -> Records:
+        """The samples of a pack's cells, made from the pack's `rows` just as a stream's are."""
+        assert verdict.cell_numbers is not None
+        pack_v = scaled(raw["voltage"], verdict.factors["voltage"])
+        self._recording.extent("voltage_v").add(pack_v[is_measured(rows["current_a"], pack_v)])
+        written_v = scaled(raw["cell_voltages"], verdict.factors["cell_voltages"])
+        voltages_v = screen_cell_voltages(written_v)
+        false = np.isnan(voltages_v) & ~np.isnan(written_v)
+        self._scan.notes.count(f"left out each sample with {CAUSES['false_voltage']}", int(false.sum()))
+        positions, of_cells = pack_samples(rows["time_s"], rows["current_a"], voltages_v, celsius, rows["soc_percent"])
+        samples = np.empty(len(of_cells), SAMPLE)
+        for name, values in vars(of_cells).items():
+            samples[name] = values
+        packs = raw["cell_index"][np.nonzero(~np.isnan(voltages_v.T))[1]]
+        samples["owner"] = verdict.cell_numbers[packs, positions]
         return samples
