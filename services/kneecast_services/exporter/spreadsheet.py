@@ -1,10 +1,5 @@
 """CSV that is safe to open in a spreadsheet."""
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from kneecast.spreadsheets import spreadsheet_safe
 
-
-def spreadsheet_safe(value: object) -> object:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe; anything else is unchanged."""
-    if isinstance(value, str) and (value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)):
-        return "'" + value
-    return value
+__all__ = ["spreadsheet_safe"]

@@ -1,6 +1,5 @@
 """The store's contents as tables, made a cell at a time and written as Parquet or CSV."""
 
-import csv
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,11 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kneecast.errors import NotEnoughData
-from kneecast.features import STREAMS, Meter, all_features, feature_values, paper_ranges
+from kneecast.features import STREAMS
 from kneecast.history import SOURCES, CellHistory
+from kneecast.model.tables import FeatureTable
 from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.window import histogram
-from kneecast_services.exporter.spreadsheet import spreadsheet_safe
+from kneecast_services.exporter.csv_text import csv_pieces
+from kneecast_services.exporter.forecasts import COLUMNS, EXPORT_COMMAND, forecast_rows
 from kneecast_services.settings import Settings
 from kneecast_services.store.forecasts import StoredForecast
 
@@ -27,13 +28,6 @@ _STREAMS = {"current_{}_a": STREAMS["I"], "voltage_{}_v": STREAMS["V"], "tempera
 _STATISTICS = ("min", "mean", "max")
 _TEXT, _NUMBER, _FLAG = pa.string(), pa.float64(), pa.bool_()
 _CELL = [("cell_id", _TEXT), ("cohort", _TEXT), ("simulated", _FLAG)]
-_EVENT = [("state", _TEXT), ("time_s", _NUMBER), ("lower_s", _NUMBER), ("upper_s", _NUMBER), ("observed", _FLAG)]
-_KNEE = [*_EVENT, ("method", _TEXT), ("horizon_s", _NUMBER), ("probability_within_horizon", _NUMBER)]
-_FORECAST = [
-    *_CELL,
-    *[(name, _TEXT) for name in ("model_version", "status", "reason")],
-    *[(name, _NUMBER) for name in ("as_of_s", "soh", "interval_level", "fade_rank")],
-]
 
 
 @dataclass
@@ -74,30 +68,17 @@ def _window_row(window: Window) -> list[float | None]:
 
 def features(cohort: Iterable[CellHistory], histories: Iterable[CellHistory]) -> Export:
     """The paper's features for each cell and 12 hours, with bounds from the whole `cohort`."""
-    ranges = paper_ranges(sum((histogram(history.windows) for history in cohort), histogram([])))
-    if not ranges:
+    table = FeatureTable.bounded_by(cohort)
+    if not table.meter.ranges:
         raise NotEnoughData("features are made from telemetry that varies, and these cells have none")
-    meter, every = Meter(tuple(ranges)), all_features(len(ranges))
-    legend = {feature.label(ranges): feature.description(ranges) for feature in every}
 
     def rows() -> Iterator[Sequence[Any]]:
         for history in histories:
-            if not len(usage := meter.count(history.windows, history.start_s)):
-                continue
-            shares = meter.shares(usage.ms.astype(float))
-            changes = np.diff(shares, axis=0, prepend=np.nan)
-            changes[1:][np.diff(usage.steps) > 1] = np.nan
-            table = np.column_stack(
-                [
-                    history.start_s + usage.starts_s,
-                    history.start_s + usage.ends_s,
-                    feature_values(every, usage.ends_s, shares, changes),
-                ]
-            )
-            for row in table.tolist():
-                yield (*_cell(history), *(None if math.isnan(value) else value for value in row))
+            ends_s, values = table.of(history)
+            for end_s, row in zip((history.start_s + ends_s).tolist(), values.tolist(), strict=True):
+                yield (*_cell(history), end_s - WINDOW_S, end_s, *(None if math.isnan(one) else one for one in row))
 
-    return Export([*_CELL, *_numbers("start_s", "end_s", *legend)], rows(), legend)
+    return Export([*_CELL, *_numbers("start_s", "end_s", *table.legend)], rows(), table.legend)
 
 
 def capacities(histories: Iterable[CellHistory], settings: Settings) -> Export:
@@ -114,29 +95,17 @@ def capacities(histories: Iterable[CellHistory], settings: Settings) -> Export:
 
 def forecasts(outlooks: Iterable[StoredForecast]) -> Export:
     """Each cell's stored forecast, riskiest first."""
-    events = [(event, *part) for event, parts in (("knee", _KNEE), ("eol", _EVENT)) for part in parts]
-    rows = (
-        (
-            *(getattr(forecast, name) for name, _ in _FORECAST),
-            *(getattr(getattr(forecast, event), part) for event, part, _ in events),
-            alert_state,
-            pack_id,
-            retired,
-        )
-        for forecast, alert_state, pack_id, retired in outlooks
-    )
-    columns = [*_FORECAST, *((f"{event}_{part}", kind) for event, part, kind in events)]
-    return Export([*columns, ("alert_state", _TEXT), ("pack_id", _TEXT), ("retired", _FLAG)], rows)
+    kinds = {str: _TEXT, float: _NUMBER, bool: _FLAG}
+    columns = [(name, kinds[COLUMNS[name].kind]) for name in EXPORT_COMMAND]
+    return Export(columns, forecast_rows(outlooks, EXPORT_COMMAND))
 
 
 def write_csv(export: Export, file: TextIO) -> int:
     """Returns how many rows were written."""
-    writer, count = csv.writer(file, lineterminator="\n"), 0
-    writer.writerow(name for name, _ in export.columns)
-    for row in export.rows:
-        writer.writerow(map(spreadsheet_safe, row))
-        count += 1
-    return count
+    numbers = itertools.count()
+    counted = (row for row, _ in zip(export.rows, numbers, strict=False))
+    file.writelines(csv_pieces([name for name, _ in export.columns], counted))
+    return next(numbers)
 
 
 def write_parquet(export: Export, path: Path) -> int:

@@ -2,16 +2,18 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, select
 
 from kneecast.alerts import SEVERITY
 from kneecast.history import SOURCES
-from kneecast.messages import Event
+from kneecast.messages import Event, Forecast
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.store.database import chunks
+from kneecast_services.store.forecasts import StoredForecast
 from kneecast_services.store.packs import read_packs
 from kneecast_services.store.records import (
     CellDetail,
@@ -100,18 +102,19 @@ def forecast_page(store: Store, asked: PagedSelection) -> Page[CellForecast]:
     return Page[CellForecast](items=items, total=total, limit=asked.limit, offset=asked.offset)
 
 
-def forecast_rows(store: Store, selection: Selection, columns: Sequence[str]) -> Iterator[list[Row[Any]]]:
-    """The selected rows in batches. The cells and their order are fixed first, so a live fleet repeats none."""
+def selected_forecasts(store: Store, selection: Selection) -> Iterator[StoredForecast]:
+    """Read a batch at a time. The cells and their order are fixed first, so a live fleet repeats none."""
     with store.database.reading() as connection:
         cell_ids = connection.scalars(_selected(selection)).all()
-    query = select(*(latest[name] for name in columns))
+    query = select(latest.cell_id, latest.body, latest.alert_state, latest.pack_id, latest.retired)
 
-    def batch(some: Sequence[str]) -> list[Row[Any]]:
+    def batch(some: Sequence[str]) -> Iterator[StoredForecast]:
         with store.database.reading() as connection:
             rows = {row.cell_id: row for row in connection.execute(query.where(latest.cell_id.in_(some)))}
-        return [rows[cell_id] for cell_id in some if cell_id in rows]
+        for row in (rows[cell_id] for cell_id in some if cell_id in rows):
+            yield StoredForecast(Forecast.model_validate_json(row.body), row.alert_state, row.pack_id, row.retired)
 
-    return map(batch, chunks(cell_ids, 2000))
+    return chain.from_iterable(map(batch, chunks(cell_ids, 2000)))
 
 
 def summary(store: Store, cohort: str = "") -> Summary:

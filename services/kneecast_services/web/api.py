@@ -1,5 +1,6 @@
 """Forecasts, packs, plans, alerts and models, read-only. Times ending in `_s` are seconds on the cell's own clock."""
 
+from itertools import chain
 from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Path, Query, Security
@@ -7,6 +8,7 @@ from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 
 from kneecast.planning import Plan, WarrantyRisk
+from kneecast_services.exporter.forecasts import DOWNLOAD, forecast_csv
 from kneecast_services.store import queries
 from kneecast_services.store.models import ModelVersion
 from kneecast_services.store.records import (
@@ -25,7 +27,7 @@ from kneecast_services.store.records import (
     Transition,
 )
 from kneecast_services.store.track_record import Score
-from kneecast_services.web import planning, spreadsheet
+from kneecast_services.web import planning
 from kneecast_services.web.dependencies import TheSettings, TheStore
 
 # This only describes the token in OpenAPI; `access.Guard` checks it.
@@ -43,7 +45,8 @@ def list_forecasts(store: TheStore, asked: Annotated[PagedSelection, Query()]) -
 @router.get("/forecasts.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
 def download_forecasts(store: TheStore, selection: Annotated[Selection, Query()]) -> StreamingResponse:
     """All matching forecasts in one table, without their trajectories."""
-    text = spreadsheet.csv_text(queries.forecast_rows(store, selection, spreadsheet.COLUMNS))
+    pieces = forecast_csv(queries.selected_forecasts(store, selection), DOWNLOAD, line_end="\r\n")
+    text = chain(["\N{BYTE ORDER MARK}"], pieces)  # without the mark, Excel misreads UTF-8
     headers = {"Content-Disposition": 'attachment; filename="kneecast-forecasts.csv"'}
     return StreamingResponse(text, media_type="text/csv", headers=headers)
 
