@@ -91,11 +91,11 @@ class Postgres(Server):
     def url(self, database):
         return f"postgresql://kneecast@127.0.0.1:{self.port}/{database}"
 
-    def new_database(self):
+    def new_database(self, options=""):
         """The URL of a new, empty database."""
         name = f"test_{uuid.uuid4().hex}"
         with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} {options}")
         return self.url(name)
 
     def answers(self):
@@ -103,6 +103,26 @@ class Postgres(Server):
             psycopg.connect(self.url("postgres")).close()
         except psycopg.OperationalError:
             return False
+        return True
+
+
+class PgBouncer(Server):
+    """In transaction mode, with one server connection for all its clients."""
+
+    def __init__(self, postgres):
+        program = require_program("pgbouncer", "/usr/sbin")
+        super().__init__()
+        if postgres.user:
+            shutil.chown(self.folder, postgres.user)
+        file = self.folder / "pgbouncer.ini"
+        file.write_text(
+            f"[databases]\n* = host=127.0.0.1 port={postgres.port} user=kneecast\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {self.port}\nunix_socket_dir =\n"
+            "auth_type = any\npool_mode = transaction\ndefault_pool_size = 1\n"
+        )
+        self.process = Process([program, file], self.folder / "log", user=postgres.user, cwd=self.folder)
+
+    def answers(self):
         return True
 
 
@@ -133,6 +153,7 @@ class Kafka(Server):
             "group.min.session.timeout.ms": 1000,
             "broker.session.timeout.ms": 4000,
             "broker.heartbeat.interval.ms": 500,
+            "log.cleaner.backoff.ms": 500,
             "log.cleaner.dedupe.buffer.size": 4_000_000,
         } | properties(self)
         file = self.folder / "server.properties"

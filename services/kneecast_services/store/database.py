@@ -1,21 +1,25 @@
 """Connections and transactions that behave alike on SQLite and PostgreSQL."""
 
+import re
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, Table, create_engine, exc, make_url
+from sqlalchemy import Connection, Table, exc
 from sqlalchemy.dialects import postgresql, sqlite
 
 from kneecast.errors import BadInput, Unavailable
 from kneecast_services.runtime.secrets import redact
+from kneecast_services.store import sqlite as sqlite_files
+
+__all__ = ["Connection", "Database", "chunks", "insert", "upsert"]
 
 T = TypeVar("T")
 _MOST_PARAMETERS = 5000
-_SQLITE_WAIT_S = 120
+_POSTGRES_URL = re.compile(r"postgres(ql)?(\+\w+)?://")
 
 
 class Database:
@@ -23,13 +27,19 @@ class Database:
 
     def __init__(self, location: str, *, create: bool, transaction_timeout_s: float) -> None:
         self.name = redact(location)
-        url = _url(location)
-        self.is_sqlite = url.get_backend_name() == "sqlite"
+        self.is_sqlite = not _POSTGRES_URL.match(location)
+        self.path: Path | None = None
+        self.is_read_only = False
         if self.is_sqlite:
-            _check_file(Path(url.database or ""), create)
-            self._engine = create_engine(url, connect_args={"timeout": _SQLITE_WAIT_S, "isolation_level": None})
+            url = sqlite_files.url_of(location)
+            self._engine = sqlite_files.make_engine(url, create=create)
+            self.path, self.is_read_only = Path(url.database or ""), sqlite_files.is_read_only(url)
         else:
-            self._engine = create_engine(url, pool_pre_ping=True, hide_parameters=True)
+            from kneecast_services.store import postgres  # psycopg is slow to import
+
+            # Long enough to outwait the locks of a frozen worker.
+            self._engine = postgres.make_engine(location, longest_silence_s=2 * transaction_timeout_s)
+            self._however_long = postgres.however_long
             self._timeout_ms = round(transaction_timeout_s * 1000)
 
     @contextmanager
@@ -41,17 +51,21 @@ class Database:
     @contextmanager
     def writing(self, *, may_idle: bool = False) -> Iterator[Connection]:
         """One transaction. Unless it `may_idle`, PostgreSQL ends it if this process freezes while holding locks."""
-        with self._reaching(), self._engine.begin() as connection:
+        if self.is_read_only:
+            raise BadInput(f"the store {self.name} must be written to, but it or its folder is read-only")
+        with self._reaching(), self._engine.begin() as connection, ExitStack() as patience:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")  # SQLite's one lock stands in for row locks
-            elif not may_idle:
+            elif may_idle:
+                patience.enter_context(self._however_long(connection))
+            else:
                 connection.exec_driver_sql(f"SET LOCAL idle_in_transaction_session_timeout = {self._timeout_ms}")
             yield connection
 
     def let_readers_pass_writers(self) -> None:
         """Put SQLite in WAL mode, which is written into the file: so not before the file is known to be ours."""
-        give_up_at = time.monotonic() + _SQLITE_WAIT_S
-        while self.is_sqlite:
+        give_up_at = time.monotonic() + sqlite_files.WAIT_S
+        while self.is_sqlite and not self.is_read_only:
             with self.reading() as connection:
                 try:
                     connection.exec_driver_sql("PRAGMA journal_mode = WAL")
@@ -76,39 +90,11 @@ class Database:
                 raise BadInput(f"{self.name} is not a Kneecast store, or is damaged: {cause}") from None
             if getattr(error.orig, "sqlstate", None) == "42501":
                 raise BadInput(f"the database user lacks a right on {self.name}: {cause}") from None
+            if getattr(error.orig, "sqlstate", None) == "22P05":
+                raise BadInput(f"{self.name} must be moved to a database in UTF8 to hold this text: {cause}") from None
             if isinstance(error, exc.OperationalError | exc.InterfaceError | exc.InternalError):
                 raise Unavailable(f"cannot use the store at {self.name}: {cause}") from error
             raise
-
-
-def _url(location: str) -> URL:
-    if "://" not in location:
-        if "password=" in location or "dbname=" in location:
-            raise BadInput("give the store as a URL, such as postgresql://user:password@host/database")
-        return URL.create("sqlite", database=str(Path(location).expanduser()))
-    try:
-        url = make_url(location)
-    except (exc.ArgumentError, ValueError):
-        raise BadInput(f"the store {redact(location)} is not a valid URL") from None
-    if "@" in (url.host or ""):
-        raise BadInput(f"the store {redact(location)} has an @ in its password; write it as %40")
-    if url.get_backend_name() in ("postgres", "postgresql"):
-        patience = {"connect_timeout": "5", "keepalives_idle": "30", "tcp_user_timeout": "60000"}
-        return url.set(drivername="postgresql+psycopg", query={**patience, **url.query})
-    if url.get_backend_name() != "sqlite" or not url.database:
-        raise BadInput(f"the store must be a file's path or a postgresql:// URL, not {redact(location)}")
-    return url
-
-
-def _check_file(path: Path, create: bool) -> None:
-    if path.is_dir():
-        raise BadInput(f"the store {path} is a folder; name a file, such as {path / 'kneecast.db'}")
-    if not path.exists() and not create:
-        raise BadInput(f"there is no store at {path}; `kneecast import` makes one, and --store names another")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise BadInput(f"cannot make the store {path}: {error.strerror}") from None
 
 
 def insert(connection: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
