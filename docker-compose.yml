@@ -9,7 +9,9 @@ name: kneecast
 x-variables: &variables
   KNEECAST_KAFKA: kafka:19092
   KNEECAST_REDIS: redis://redis:6379/0
-  KNEECAST_STORE: postgresql://kneecast:${POSTGRES_PASSWORD:-change-this-password}@postgres:5432/kneecast
+  # To use a PostgreSQL of your own, set these STORE_ variables in .env. Grafana reads them too.
+  KNEECAST_STORE: "postgresql://${STORE_USER:-kneecast}:${POSTGRES_PASSWORD:-change-this-password}\
+    @${STORE_ADDRESS:-postgres:5432}/${STORE_DATABASE:-kneecast}?sslmode=${STORE_SSLMODE:-disable}"
   KNEECAST_MONITORING__HOST: 0.0.0.0
   KNEECAST_MONITORING__PORT: "9400"
 
@@ -165,6 +167,9 @@ services:
       GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:-admin}
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/fleet.json
       GF_ANALYTICS_REPORTING_ENABLED: "false"
+      STORE_ADDRESS: ${STORE_ADDRESS:-postgres:5432}
+      STORE_DATABASE: ${STORE_DATABASE:-kneecast}
+      STORE_SSLMODE: ${STORE_SSLMODE:-disable}
       GRAFANA_DATABASE_PASSWORD: ${GRAFANA_DATABASE_PASSWORD:-change-this-too}
     depends_on:
       postgres: {condition: service_healthy}

@@ -3,7 +3,7 @@ WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY shared shared
 COPY services services
-RUN python -m venv /opt/kneecast && /opt/kneecast/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/kneecast && /opt/kneecast/bin/pip install --no-cache-dir '.[aws]'
 
 FROM python:3.11.14-slim-bookworm
 RUN useradd --uid 10001 --create-home kneecast

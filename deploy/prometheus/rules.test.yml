@@ -194,6 +194,52 @@ tests:
           - exp_labels: {severity: ticket, reason: future_time}
             exp_annotations: {summary: "Data keeps going to the dead-letter topic as future_time"}
 
+  - name: losses and failures counted before the first scrape
+    interval: 1m
+    input_series:
+      - series: 'kneecast_expired_messages_total{instance="back after a long outage"}'
+        values: 0x10 _x120 25x100
+      - series: 'kneecast_expired_messages_total{instance="new"}'
+        values: _x300 7x100
+      - series: 'kneecast_trainings_total{outcome="failed"}'
+        values: _x10 1x10
+      - series: 'kneecast_forecast_failures_total'
+        values: _x10 1x100
+    alert_rule_test:
+      - {alertname: MessagesExpired, eval_time: 129m, exp_alerts: []}
+      - alertname: MessagesExpired
+        eval_time: 135m
+        exp_alerts: &expired
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "Kafka deleted messages before they were read"}
+      - {alertname: MessagesExpired, eval_time: 200m, exp_alerts: []}
+      - {alertname: MessagesExpired, eval_time: 305m, exp_alerts: *expired}
+      - {alertname: MessagesExpired, eval_time: 370m, exp_alerts: []}
+      - alertname: TrainingFailed
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: ticket}
+            exp_annotations: {summary: "A refit failed; the active model is still in use"}
+      - alertname: ForecastsFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: ticket}
+            exp_annotations: {summary: "The model raised an error for some cells"}
+      - {alertname: ForecastsFailing, eval_time: 80m, exp_alerts: []}
+
+  - name: two stores in one group
+    interval: 1m
+    input_series:
+      - series: 'kneecast_foreign_partitions{service="ingestor"}'
+        values: 9 0x8 9x10
+    alert_rule_test:
+      - {alertname: GroupShared, eval_time: 9m, exp_alerts: []}
+      - alertname: GroupShared
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "Ingestors of another store share the consumer group, and take 9 partitions"}
+
   - name: losses and failures
     interval: 1m
     input_series:

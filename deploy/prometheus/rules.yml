@@ -90,10 +90,23 @@ groups:
         annotations:
           summary: No usable telemetry has arrived for half an hour
       - alert: MessagesExpired
-        expr: sum(increase(kneecast_expired_messages_total[1h])) > 0
+        # Expired messages are counted as an ingestor starts, which can be before its first scrape. `increase` misses
+        # that, so the second half looks for a counter that is not what it was last known to be an hour ago.
+        expr: >-
+          sum(increase(kneecast_expired_messages_total[1h])) > 0
+          or sum(
+            kneecast_expired_messages_total > 0
+            unless kneecast_expired_messages_total == last_over_time(kneecast_expired_messages_total[1d] offset 1h)
+          )
         labels: {severity: page}
         annotations:
           summary: Kafka deleted messages before they were read
+      - alert: GroupShared
+        expr: max(kneecast_foreign_partitions) > 0
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: "Ingestors of another store share the consumer group, and take {{ $value }} partitions"
 
   - name: kneecast-quality
     rules:
@@ -121,7 +134,13 @@ groups:
         annotations:
           summary: No trainer is running and connected
       - alert: TrainingFailed
-        expr: sum(increase(kneecast_trainings_total{outcome="failed"}[1d])) > 0
+        # As in MessagesExpired, the second half catches what was counted before the first scrape.
+        expr: >-
+          sum(increase(kneecast_trainings_total{outcome="failed"}[1d])) > 0
+          or sum(
+            kneecast_trainings_total{outcome="failed"} > 0
+            unless kneecast_trainings_total == last_over_time(kneecast_trainings_total[1d] offset 1d)
+          )
         labels: {severity: ticket}
         annotations:
           summary: A refit failed; the active model is still in use
@@ -132,7 +151,12 @@ groups:
         annotations:
           summary: "Cohort {{ $labels.cohort }} has no model, so its knees cannot be foreseen"
       - alert: ForecastsFailing
-        expr: sum(increase(kneecast_forecast_failures_total[1h])) > 0
+        expr: >-
+          sum(increase(kneecast_forecast_failures_total[1h])) > 0
+          or sum(
+            kneecast_forecast_failures_total > 0
+            unless kneecast_forecast_failures_total == last_over_time(kneecast_forecast_failures_total[1d] offset 1h)
+          )
         labels: {severity: ticket}
         annotations:
           summary: The model raised an error for some cells

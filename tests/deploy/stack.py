@@ -22,15 +22,23 @@ OUR_SERVICES = ("ingestor", "trainer", "forecaster", "web")
 
 
 @cache
-def compose_services():
+def compose_services(**variables):
     """The services as Compose itself resolves them. This needs no Docker engine, and fails on an invalid file."""
     docker = shutil.which("docker")
     has_plugin = docker and subprocess.run([docker, "compose", "version"], capture_output=True).returncode == 0
     program = [docker, "compose"] if has_plugin else [require_program("docker-compose", ROOT / "build/compose/bin")]
     arguments = ["--env-file", "/dev/null", "--profile", "simulate", "config", "--format", "json"]
-    done = subprocess.run([*program, *arguments], cwd=ROOT, capture_output=True, text=True)
+    done = subprocess.run(
+        [*program, *arguments], cwd=ROOT, capture_output=True, text=True, env=environment(**variables)
+    )
     assert (done.returncode, done.stderr) == (0, "")
     return json.loads(done.stdout)["services"]
+
+
+def data_sources(services):
+    """Grafana's provisioning file, with its variables filled in."""
+    text = (DEPLOY / "grafana/provisioning/datasources/kneecast.yml").read_text()
+    return re.sub(r"\$(\w+)", lambda found: services["grafana"]["environment"][found[1]], text)
 
 
 def alertmanager_program():
@@ -89,8 +97,7 @@ class Stack(ExitStack):
         return answer["data"]["result"]
 
     def data_source(self, kind):
-        text = (DEPLOY / "grafana/provisioning/datasources/kneecast.yml").read_text()
-        text = re.sub(r"\$(\w+)", lambda found: self.services["grafana"]["environment"][found[1]], text)
+        text = data_sources(self.services)
         return next(source for source in yaml.safe_load(self.rewrite(text))["datasources"] if source["type"] == kind)
 
     def grafana_sql(self, query):

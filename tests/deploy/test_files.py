@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from kneecast_services.runtime import metrics
-from tests.deploy.stack import DEPLOY, ROOT, compose_services
+from tests.deploy.stack import DEPLOY, ROOT, compose_services, data_sources
 from tests.support import require_program
 
 RULES = [
@@ -35,6 +35,15 @@ def test_compose_pins_images_checks_health_and_publishes_only_on_loopback():
         assert "build" in service or any(mount["type"] == "volume" for mount in mounts), name
         for mount in mounts:
             assert mount["type"] == "volume" or (mount["read_only"] and (ROOT / mount["source"]).exists()), name
+
+
+def test_grafana_follows_the_services_to_a_postgresql_of_ones_own():
+    services = compose_services(STORE_ADDRESS="127.0.0.1:6000", STORE_DATABASE="fleet", STORE_SSLMODE="require")
+    stores = {services[name]["environment"]["KNEECAST_STORE"] for name in ("ingestor", "trainer", "forecaster", "web")}
+    assert stores == {"postgresql://kneecast:change-this-password@127.0.0.1:6000/fleet?sslmode=require"}
+    source = yaml.safe_load(data_sources(services))["datasources"][1]
+    assert source["url"] == "127.0.0.1:6000"
+    assert source["jsonData"].items() >= {"database": "fleet", "sslmode": "require"}.items()
 
 
 def test_the_image_gets_what_the_package_is_built_from_and_does_not_run_as_root():

@@ -11,8 +11,11 @@ datasources:
     uid: kneecast-store
     type: grafana-postgresql-datasource
     access: proxy
-    url: postgres:5432
+    url: $STORE_ADDRESS
     user: grafana
-    jsonData: {database: kneecast, sslmode: disable, postgresVersion: 1500}
+    jsonData:
+      database: $STORE_DATABASE
+      sslmode: $STORE_SSLMODE
+      postgresVersion: 1500
     secureJsonData:
       password: $GRAFANA_DATABASE_PASSWORD
