@@ -45,7 +45,7 @@ def test_changes_apply_only_to_the_checkpoint_that_they_follow(checkpoints):
 
 
 def test_an_earlier_owner_cannot_save(checkpoints, in_store):
-    epoch, _ = in_store.take(HERE)
+    epoch = in_store.take(HERE).epoch
     checkpoints.save(HERE, Mark(epoch, 1, 5), {"a": b"new"}, None)
     with pytest.raises(Fenced):
         checkpoints.save(HERE, Mark(epoch - 1, 9, 9), {"a": b"old"}, None)

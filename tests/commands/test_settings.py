@@ -48,10 +48,10 @@ def test_a_wrong_setting_is_named(file, text, cause):
 def test_secrets_are_blanked_wherever_they_turn_up():
     settings = load_settings(
         store="postgresql://u:p%40ss-one@h/d?sslpassword=pass-two",
-        kafka_options={"sasl_plain_password": "pass-three"},
+        kafka_options={"sasl_plain_password": "pass-three", "sasl_oauthbearer_client_secret": "pass-five"},
         web={"token": "pass-four"},
     )
-    assert "ss-" not in redact(f"{settings.store} p@ss-one pass-two pass-three pass-four") + repr(settings)
+    assert "ss-" not in redact(f"{settings.store} p@ss-one pass-two pass-three pass-four pass-five") + repr(settings)
 
 
 def test_a_password_in_an_awkward_or_wrong_url_is_not_shown():

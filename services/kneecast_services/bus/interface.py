@@ -49,13 +49,22 @@ class Consumer(Protocol):
 
     def seek(self, partition: Partition, offset: int) -> None: ...
 
+    def positions(self) -> Mapping[Partition, int]:
+        """Where the last poll left off in each partition, as far as is known; does not block.
+
+        That can be past the last message given: transaction markers and aborted messages take up offsets too.
+        """
+
+    def topic_id(self, topic: str) -> str | None:
+        """The topic's id, as last heard; does not block. See `Bus.topic_ids`."""
+
     def earliest_offset(self, partition: Partition) -> int: ...
 
     def end_offset(self, partition: Partition) -> int | None:
         """As of the last fetch; does not block."""
 
-    def commit(self, offsets: Mapping[Partition, int]) -> None:
-        """Tell lag tools where we are. Neither blocks nor reports failure."""
+    def commit(self, offsets: Mapping[Partition, int], signature: str = "") -> None:
+        """Tell lag tools where we are, and `Bus.signatures` who we are. Neither blocks nor reports failure."""
 
     def close(self) -> None: ...
 
@@ -63,6 +72,12 @@ class Consumer(Protocol):
 class Bus(Protocol):
     def ensure_topics(self, topics: Sequence[str]) -> None:
         """Create those that are missing."""
+
+    def topic_ids(self, topics: Sequence[str]) -> dict[str, str]:
+        """For each topic, a text that changes if it is deleted and made again, or is on another cluster."""
+
+    def largest_message(self, topic: str) -> int:
+        """How many bytes a message to this topic may have, with its key and headers, as far as can be known."""
 
     def producer(self) -> Producer: ...
 
@@ -72,6 +87,9 @@ class Bus(Protocol):
         """Raises BadInput if there is no such topic."""
 
     def committed(self, group: str) -> dict[Partition, int]: ...
+
+    def signatures(self, group: str) -> dict[Partition, str]:
+        """The signature that came with each of the group's committed offsets, where there was one."""
 
     def commit(self, group: str, offsets: Mapping[Partition, int]) -> None:
         """Set the offsets of a group that has no members."""

@@ -23,7 +23,13 @@ class _Message(msgspec.Struct, gc=False):
     value: bytes | None
 
 
-class _QuickRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
+class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
+    def _contains_abort_marker(self, batch: Any) -> bool:
+        """Compaction can leave a transaction marker's batch without its record, on which kafka-python raises."""
+        return bool(batch.records_count and super()._contains_abort_marker(batch))
+
+
+class _QuickRecords(_Records):
     def _unpack_records(self, partition: Any, records: Any, *deserializers: Any) -> Iterator[Any]:
         batches = list(iter(records.next_batch, None))
         if any(batch.magic != 2 or batch.is_transactional or batch.is_control_batch for batch in batches):
@@ -59,6 +65,11 @@ def _messages(batch: Any) -> list[_Message]:
     return messages
 
 
+def skip_empty_markers(consumer: Any) -> None:
+    """Make one KafkaConsumer pass over emptied transaction markers, as Java's client does."""
+    consumer._fetcher.PartitionRecords = _Records
+
+
 def speed_up(consumer: Any) -> None:
-    """Make one KafkaConsumer give messages that have only an offset, a key and a value."""
+    """Make one KafkaConsumer give messages that have only an offset, a key and a value. It skips empty markers too."""
     consumer._fetcher.PartitionRecords = _QuickRecords

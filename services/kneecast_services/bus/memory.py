@@ -1,5 +1,7 @@
 """A bus within one process, for the demo. Every topic has one partition, and every group one member."""
 
+import sys
+import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -21,12 +23,19 @@ class MemoryBus:
     """Also its own producer: a send is confirmed at once."""
 
     def __init__(self) -> None:
+        self._id = uuid.uuid4().hex
         self._logs: dict[str, list[_Message]] = {}
         self._committed: defaultdict[str, dict[Partition, int]] = defaultdict(dict)
 
     def ensure_topics(self, topics: Sequence[str]) -> None:
         for topic in topics:
             self._logs.setdefault(topic, [])
+
+    def topic_ids(self, topics: Sequence[str]) -> dict[str, str]:
+        return dict.fromkeys(topics, self._id)
+
+    def largest_message(self, topic: str) -> int:
+        return sys.maxsize
 
     def producer(self) -> "MemoryBus":
         return self
@@ -44,13 +53,18 @@ class MemoryBus:
         """The messages stay, for the bus's other users."""
 
     def consumer(self, topics: Sequence[str], group: str) -> "_MemoryConsumer":
-        return _MemoryConsumer({Partition(topic, 0): self._log(topic) for topic in topics}, self._committed[group])
+        logs = {Partition(topic, 0): self._log(topic) for topic in topics}
+        return _MemoryConsumer(logs, self._committed[group], self._id)
 
     def end_offsets(self, topic: str) -> dict[Partition, int]:
         return {Partition(topic, 0): len(self._log(topic))}
 
     def committed(self, group: str) -> dict[Partition, int]:
         return dict(self._committed[group])
+
+    def signatures(self, group: str) -> dict[Partition, str]:
+        """A group's one member has nobody to tell itself from."""
+        return {}
 
     def commit(self, group: str, offsets: Mapping[Partition, int]) -> None:
         self._committed[group].update(offsets)
@@ -66,8 +80,8 @@ class MemoryBus:
 
 
 class _MemoryConsumer:
-    def __init__(self, logs: dict[Partition, list[_Message]], committed: dict[Partition, int]) -> None:
-        self._logs, self._committed = logs, committed
+    def __init__(self, logs: dict[Partition, list[_Message]], committed: dict[Partition, int], bus_id: str) -> None:
+        self._logs, self._committed, self._bus_id = logs, committed, bus_id
         self._positions: dict[Partition, int] = {}
         self._assignment: set[Partition] | None = set(logs)
 
@@ -86,13 +100,19 @@ class _MemoryConsumer:
     def seek(self, partition: Partition, offset: int) -> None:
         self._positions[partition] = offset
 
+    def positions(self) -> Mapping[Partition, int]:
+        return self._positions
+
+    def topic_id(self, topic: str) -> str:
+        return self._bus_id
+
     def earliest_offset(self, partition: Partition) -> int:
         return 0
 
     def end_offset(self, partition: Partition) -> int:
         return len(self._logs[partition])
 
-    def commit(self, offsets: Mapping[Partition, int]) -> None:
+    def commit(self, offsets: Mapping[Partition, int], signature: str = "") -> None:
         self._committed.update(offsets)
 
     def close(self) -> None:

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
-
-from sqlalchemy import ColumnElement, Connection, Row, Table, and_, select
 
 from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Checkpoint, Fenced, Mark
-from kneecast_services.store.database import Database, chunks, insert, upsert
-from kneecast_services.store.schema import identity, partitions, snapshots
+from kneecast_services.store import partitions
+from kneecast_services.store.database import Connection, Database
+from kneecast_services.store.partitions import PartitionRow, save_mark
 
 
 class StoreCheckpoints:
@@ -18,60 +16,66 @@ class StoreCheckpoints:
 
     def store_id(self) -> str:
         with self._database.reading() as connection:
-            return str(connection.scalar(select(identity.c.store_id)))
+            return partitions.store_id(connection)
 
-    def take(self, partition: Partition, at_least: int = 1) -> tuple[int, Mark | None]:
-        """Become the partition's one owner. Returns the new epoch, and the mark of the checkpoint here."""
+    def take(self, partition: Partition, at_least: int = 1) -> PartitionRow:
+        """Become the partition's one owner. Returns its row, with the new epoch."""
         with self._database.writing() as connection:
-            unowned = {**partition._asdict(), "epoch": 0, "saved_epoch": 0, "saved_sequence": 0}
-            connection.execute(insert(connection, partitions).on_conflict_do_nothing(), unowned)
-            row = _lock(connection, partition)
+            partitions.add_if_new(connection, partition)
+            row = partitions.lock(connection, partition)
             epoch = max(row.epoch + 1, at_least)
-            connection.execute(partitions.update().where(_of(partitions, partition)).values(epoch=epoch))
-        return epoch, _mark(row)
+            partitions.update(connection, partition, epoch=epoch)
+        return row._replace(epoch=epoch)
 
     @contextmanager
     def as_owner(self, partition: Partition, epoch: int) -> Iterator[Connection]:
         """A transaction during which nobody can take the partition. Raises Fenced if somebody has."""
         with self._database.writing() as connection:
-            if _lock(connection, partition).epoch != epoch:
-                raise Fenced(f"another worker has taken {partition.topic} {partition.number}")
+            if partitions.lock(connection, partition).epoch != epoch:
+                raise _taken(partition)
             yield connection
 
+    def check_owner(self, epochs: Mapping[Partition, int]) -> None:
+        """Raise Fenced if any of these partitions has been taken since it had this epoch."""
+        with self._database.reading() as connection:
+            present = partitions.epochs(connection)
+        for partition, epoch in epochs.items():
+            if present.get(partition) != epoch:
+                raise _taken(partition)
+
     def load(self, partition: Partition) -> Checkpoint | None:
-        with self._database.writing(may_idle=True) as connection:
-            mark = _mark(_lock(connection, partition))
-            rows = connection.execute(select(snapshots).where(_of(snapshots, partition)))
-            return mark and Checkpoint(mark, {row.cell_id: row.state for row in rows})
+        with self._database.writing() as connection:
+            mark = partitions.lock(connection, partition).saved
+            return mark and Checkpoint(mark, partitions.read_states(connection, partition))
 
     def save(self, partition: Partition, mark: Mark, states: Mapping[str, bytes], after: Mark | None) -> bool:
         with self.as_owner(partition, mark.epoch) as connection:
-            remove = snapshots.delete().where(_of(snapshots, partition))
-            if after is None:
-                connection.execute(remove)
-            elif after != _mark(_lock(connection, partition)):
+            if after is not None and after != partitions.lock(connection, partition).saved:
                 return False
-            for some in chunks([cell_id for cell_id, state in states.items() if not state]):
-                connection.execute(remove.where(snapshots.c.cell_id.in_(some)))
-            key = partition._asdict()
-            rows = [{**key, "cell_id": cell_id, "state": state} for cell_id, state in states.items() if state]
-            upsert(connection, snapshots, rows)
+            partitions.write_states(connection, partition, states, only=after is None)
             save_mark(connection, partition, mark)
         return True
 
+    def announce(self, partition: Partition, mark: Mark) -> None:
+        """Note that the store holds all that the checkpoint `mark` takes as stored, before it is written to Redis."""
+        with self.as_owner(partition, mark.epoch) as connection:
+            partitions.update(connection, partition, announced_epoch=mark.epoch, announced_sequence=mark.sequence)
 
-def save_mark(connection: Connection, partition: Partition, mark: Mark) -> None:
-    saved = {f"saved_{name}": value for name, value in mark._asdict().items()}
-    connection.execute(partitions.update().where(_of(partitions, partition)).values(saved))
+    def newer_in_redis(self, partition: Partition) -> bool:
+        """Whether a checkpoint went to Redis after the last one that is here."""
+        with self._database.writing() as connection:
+            partitions.add_if_new(connection, partition)
+            row = partitions.lock(connection, partition)
+        return row.announced is not None and (row.saved is None or row.announced > row.saved[:2])
+
+    def name_topic(self, partition: Partition, epoch: int, topic_id: str, moved: Checkpoint | None = None) -> None:
+        """Note which topic the offsets count in, and save the checkpoint that was `moved` to it in the same step."""
+        with self.as_owner(partition, epoch) as connection:
+            partitions.update(connection, partition, topic_id=topic_id)
+            if moved:
+                partitions.write_states(connection, partition, moved.states, only=True)
+                save_mark(connection, partition, moved.mark)
 
 
-def _of(table: Table, partition: Partition) -> ColumnElement[bool]:
-    return and_(table.c.topic == partition.topic, table.c.number == partition.number)
-
-
-def _lock(connection: Connection, partition: Partition) -> Row[Any]:
-    return connection.execute(select(partitions).where(_of(partitions, partition)).with_for_update()).one()
-
-
-def _mark(row: Row[Any]) -> Mark | None:
-    return None if row.saved_offset is None else Mark(row.saved_epoch, row.saved_sequence, row.saved_offset)
+def _taken(partition: Partition) -> Fenced:
+    return Fenced(f"another worker has taken {partition.topic} {partition.number}")

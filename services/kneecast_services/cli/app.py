@@ -1,16 +1,13 @@
-"""The entry point. A command's module is imported only when it runs, so that each starts quickly."""
+"""The entry point. It imports nothing slow until `main` is ready for Ctrl-C."""
 
-import logging
+import errno
+import io
 import os
+import signal
 import sys
-from importlib import import_module
-from importlib.metadata import version
-from typing import Annotated
-
-import typer
-
-from kneecast.errors import BadInput, KneecastError
-from kneecast_services.runtime.secrets import redact
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 COMMANDS = {
     "demo": ("demo", "Stream a simulated fleet through all three services, with nothing to set up."),
@@ -31,51 +28,62 @@ COMMANDS = {
     "simulate": ("simulate", "Send a simulated fleet to Kafka, or write it to a folder."),
     "status": ("status", "Tell whether everything is connected and current."),
     "dead-letters": ("dead_letters", "List rejected messages, or send them again."),
+    "offsets": ("offsets", "Make the ingestors read a topic again, or skip part of it."),
+    "backup": ("backup", "Copy a SQLite store to one file, while the services run."),
     "schema": ("schema", "Print the JSON Schema of a message."),
 }
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"kneecast {version('kneecast')}")
-        raise typer.Exit
-
-
-def _root(
-    _version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
-) -> None:
-    """Live knee and end-of-life forecasts for battery fleets."""
-
-
-def _listed_only() -> None:
-    """Gives a command that was not called its line in the help."""
-
-
-def build_app(called: str | None) -> typer.Typer:
-    """The program, with the command named `called` loaded."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, callback=_root)
-    for name, (module_name, summary) in COMMANDS.items():
-        if name != called:
-            app.command(name, help=summary)(_listed_only)
-            continue
-        module = import_module(f"{__package__}.{module_name}")
-        if hasattr(module, "app"):
-            app.add_typer(module.app, name=name)
-        else:
-            app.command(name)(module.command)
-    return app
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exits with 2 for bad input, and with 1 if the work could not be done."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    _print_any_character(is_data="--json" in arguments or "--csv" in arguments)
+    with _interrupted_at_once():
+        import logging
+
+        from kneecast.errors import BadInput, KneecastError
+        from kneecast_services.cli.program import build_app
+        from kneecast_services.runtime.secrets import redact
+
+        app = build_app(COMMANDS, next((word for word in arguments if not word.startswith("-")), None))
     logging.getLogger("kafka").setLevel(logging.CRITICAL)  # its failures reach the user as our errors
     try:
-        build_app(next((word for word in arguments if not word.startswith("-")), None))(arguments, "kneecast")
+        app(arguments, "kneecast")
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         sys.exit(1)
     except (KneecastError, OSError) as error:
-        print(f"Error: {redact(str(error))}", file=sys.stderr)
+        print(f"Error: {redact(str(error))}{_where_space_ran_out(error)}", file=sys.stderr)
         wrong_path = FileNotFoundError | FileExistsError | IsADirectoryError | NotADirectoryError
         sys.exit(2 if isinstance(error, BadInput | wrong_path) else 1)
+
+
+def _print_any_character(*, is_data: bool) -> None:
+    """Text keeps the output's encoding, and escapes what that lacks. JSON and CSV must lose nothing: they are UTF-8."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8" if is_data else None, errors="backslashreplace")
+
+
+@contextmanager
+def _interrupted_at_once() -> Iterator[None]:
+    """Let Ctrl-C end the process on the spot. Raised inside a library's import, it can turn into any other error."""
+    is_ours = threading.current_thread() is threading.main_thread()
+    is_ours = is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if is_ours:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _where_space_ran_out(error: Exception) -> str:
+    """A failed write names no file, and the user may not know that large inputs pass through temporary ones."""
+    if not isinstance(error, OSError) or error.errno not in (errno.ENOSPC, errno.EDQUOT) or error.filename:
+        return ""
+    import tempfile
+
+    return f": check the disk being written to, and the temporary folder {tempfile.gettempdir()} (TMPDIR names another)"

@@ -2,19 +2,16 @@
 
 import base64
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import closing
 from itertools import islice
 from typing import Annotated
 
 import typer
 
-from kneecast_services.bus import Bus, Partition, open_bus
+from kneecast_services.bus import open_bus
 from kneecast_services.cli import options
 from kneecast_services.cli.output import out, print_json, print_table
-from kneecast_services.feed import Feed
-from kneecast_services.ingestor.dead_letters import DeadLetter
-from kneecast_services.settings import Settings, load_settings
+from kneecast_services.ingestor import resending
+from kneecast_services.settings import load_settings
 
 _PREVIEW_BYTES = 60
 
@@ -34,7 +31,7 @@ def list_(
 ) -> None:
     """Show rejected messages, each with its reason and origin."""
     settings = load_settings(config, kafka=kafka)
-    letters = (letter for _, _, letter in _waiting(open_bus(settings), settings, reason, everything))
+    letters = (each.letter for each in resending.waiting(open_bus(settings), settings, reason, everything))
     shown = list(islice(letters, limit))
     if as_json:
         for letter in shown:
@@ -71,40 +68,7 @@ def resend(
     Samples that were already counted are ignored. A message that is still unusable becomes a new dead letter.
     """
     settings = load_settings(config, kafka=kafka)
-    bus = open_bus(settings)
-    reached: dict[str, dict[Partition, int]] = {}
-    sent = skipped = 0
-    with closing(bus.producer()) as producer:
-        for partition, offset, letter in _waiting(bus, settings, reason, everything):
-            reached.setdefault(letter.reason, {})[partition] = offset + 1
-            if letter.truncated or letter.origin.topic not in Feed.topics(settings):
-                skipped += 1
-                continue
-            # To its own partition: the fleet's producer may hash keys otherwise than ours does.
-            producer.send(letter.origin.topic, letter.key, letter.value, partition=letter.origin.number)
-            sent += 1
-        producer.flush()
-    for name, offsets in reached.items():
-        bus.commit(_bookmark(settings, name), offsets)
+    sent, skipped = resending.resend(open_bus(settings), settings, reason, everything)
     out.print(f"Sent {sent:,} message(s) again.")
     if skipped:
         out.print(f"Skipped {skipped:,} that were too large to keep whole, or came from a topic not in the settings.")
-
-
-def _bookmark(settings: Settings, reason: str) -> str:
-    """The consumer group whose offsets say how far the letters with this reason have been sent again."""
-    return f"{settings.ingest.group}.resent.{reason}"
-
-
-def _waiting(
-    bus: Bus, settings: Settings, reason: str | None, everything: bool
-) -> Iterator[tuple[Partition, int, DeadLetter]]:
-    resent: dict[str, dict[Partition, int]] = {}
-    for partition, message in bus.read(settings.topics.dead_letters, {}):
-        letter = DeadLetter.read(message)
-        if letter is None or reason not in (None, letter.reason):
-            continue
-        if letter.reason not in resent:
-            resent[letter.reason] = {} if everything else bus.committed(_bookmark(settings, letter.reason))
-        if message.offset >= resent[letter.reason].get(partition, 0):
-            yield partition, message.offset, letter

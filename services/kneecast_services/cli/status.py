@@ -1,33 +1,11 @@
 """`kneecast status`"""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
-from typing import NamedTuple
-
 import typer
-from sqlalchemy import func, select
 
-from kneecast.errors import BadInput, KneecastError
-from kneecast_services.bus import open_bus
-from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.cli import options
-from kneecast_services.cli.output import print_json, print_table, wall_time
-from kneecast_services.feed import Feed
-from kneecast_services.runtime.secrets import redact
-from kneecast_services.settings import Settings, load_settings
-from kneecast_services.store import open_store
-from kneecast_services.store.schema import NEW_DATA, cells, forecasts, outbox
-from kneecast_services.store.summary import summarise
-from kneecast_services.trainer import attempts
-
-LATE_AFTER_S = 300
-
-
-class Check(NamedTuple):
-    part: str
-    ok: bool
-    detail: str
+from kneecast_services.cli.output import print_json, print_table
+from kneecast_services.settings import load_settings
+from kneecast_services.status import check_everything
 
 
 def command(
@@ -38,15 +16,7 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Tell whether everything is connected and current. Exits with 1 if it is not."""
-    settings = load_settings(config, store=store, kafka=kafka, redis=redis)
-    parts: dict[str, Callable[[Settings], Iterator[Check]]] = {"store": _store, "kafka": _kafka, "redis": _redis}
-    checks: list[Check] = []
-    for part, check in parts.items():
-        try:
-            for result in check(settings) if getattr(settings, part) else [Check(part, True, "not set")]:
-                checks.append(result)
-        except KneecastError as error:
-            checks.append(Check(part, False, redact(str(error))))
+    checks = check_everything(load_settings(config, store=store, kafka=kafka, redis=redis))
     well = all(check.ok for check in checks)
     if as_json:
         print_json({"ok": well, "checks": [check._asdict() for check in checks]})
@@ -55,60 +25,3 @@ def command(
             ["Part", "State", "Detail"], [[part, "ok" if ok else "PROBLEM", detail] for part, ok, detail in checks]
         )
     raise typer.Exit(0 if well else 1)
-
-
-def _store(settings: Settings) -> Iterator[Check]:
-    with open_store(settings) as store:
-        summary, refits = summarise(store), attempts.latest(store)
-        with store.database.reading() as connection:
-            waiting_since = connection.scalar(
-                select(func.min(cells.c.changed_at)).where(cells.c.current_for == NEW_DATA)
-            )
-            unsent_since = connection.scalar(
-                select(func.min(forecasts.c.made_at)).where(forecasts.c.cell_id.in_(select(outbox.c.cell_id)))
-            )
-        yield Check("store", True, f"{store.database.name}: {sum(c.cells for c in summary.cohorts.values()):,} cells")
-    for name, cohort in summary.cohorts.items():
-        refit = refits.get(name)
-        failed = refit is not None and refit.outcome == "failed"
-        model = f"model {cohort.model.version} of {wall_time(cohort.model.created_at)}" if cohort.model else "no model"
-        why = f"; last refit: {refit.note}" if refit and (failed or not cohort.model) else ""
-        yield Check(
-            f"cohort {name}",
-            bool(cohort.model) and not failed,
-            f"{model}; {cohort.cells:,} cells, {cohort.stale:,} stale{why}",
-        )
-    behind = sum(cohort.behind for cohort in summary.cohorts.values())
-    # A running pipeline always has a little in hand; without Kafka nothing is going to work it off.
-    late = time.time() - (waiting_since or time.time()) > LATE_AFTER_S if settings.kafka else behind > 0
-    advice = ": run a forecaster, or `kneecast forecast`" if late else ""
-    yield Check("forecasts", not late, f"{behind:,} cells behind{advice}")
-    if settings.kafka:
-        unsent = sum(summary.unpublished.values())
-        stuck = late or time.time() - (unsent_since or time.time()) > LATE_AFTER_S
-        yield Check("outbox", not (stuck and unsent), f"{unsent:,} messages to publish")
-
-
-def _kafka(settings: Settings) -> Iterator[Check]:
-    bus, group = open_bus(settings), settings.ingest.group
-    members, committed = bus.members(group), bus.committed(group)
-    yield Check("kafka", True, str(settings.kafka))
-    yield Check("ingestors", members > 0, f"{members} in group {group}")
-    for topic in Feed.topics(settings):
-        ends = bus.end_offsets(topic)
-        lag = sum(end - committed.get(partition, 0) for partition, end in ends.items())
-        oldest_at = bus.oldest_unread_at(topic, committed)
-        waited_s = time.time() - oldest_at if oldest_at else 0
-        late = waited_s > LATE_AFTER_S + settings.ingest.checkpoint_interval_s
-        waited = f", the oldest from {waited_s:.0f} s ago" if lag else ""
-        yield Check(topic, not late, f"{len(ends)} partitions; {lag:,} messages since the last checkpoint{waited}")
-    ever = 0
-    with suppress(BadInput):  # the first ingestor makes the topic
-        ever = sum(bus.end_offsets(settings.topics.dead_letters).values())
-    yield Check("dead letters", True, f"{ever:,} so far" + (": see `kneecast dead-letters list`" if ever else ""))
-
-
-def _redis(settings: Settings) -> Iterator[Check]:
-    with closing(RedisCheckpoints(settings.redis or "", store_id="")) as checkpoints:
-        checkpoints.ping()
-    yield Check("redis", True, redact(settings.redis or ""))

@@ -6,7 +6,7 @@ from kneecast_services.bus import Message, Partition, Producer, WholeMessage
 from kneecast_services.runtime import metrics
 
 _LARGEST_VALUE_BYTES = 950_000
-"""With its key and headers a dead letter must fit Kafka's default limit, or it would stop the ingestor."""
+"""Of the original message. Less is kept if the topic would refuse so much, which would stop the ingestor."""
 _LARGEST_KEY_BYTES = 1024
 _LONGEST_DETAIL = 500
 
@@ -20,27 +20,26 @@ class Unusable(Exception):
 
 
 class DeadLetters:
-    def __init__(self, producer: Producer, topic: str) -> None:
-        self._producer, self._topic = producer, topic
+    def __init__(self, producer: Producer, topic: str, largest_bytes: int = 1_000_000) -> None:
+        """`largest_bytes` is the most that the topic takes in a message's key, value and headers together."""
+        self._producer, self._topic, self._largest_bytes = producer, topic, largest_bytes
 
     def send(self, origin: Partition, message: Message, *problems: Unusable) -> None:
         """Queue the message once, under its first problem's reason. Unsafe until `confirm` returns."""
-        key, value = message.key, message.value
-        headers = {
+        key, value = message.key and message.key[:_LARGEST_KEY_BYTES], message.value or b""
+        facts = {
             "schema_version": 1,
             "reason": problems[0].reason,
             "detail": "; ".join(dict.fromkeys(problem.detail for problem in problems))[: 4 * _LONGEST_DETAIL],
             "topic": origin.topic,
             "partition": origin.number,
             "offset": message.offset,
-            "truncated": str(len(value or b"") > _LARGEST_VALUE_BYTES).lower(),
         }
-        self._producer.send(
-            self._topic,
-            key and key[:_LARGEST_KEY_BYTES],
-            (value or b"")[:_LARGEST_VALUE_BYTES],
-            [(name, str(text).encode(errors="replace")) for name, text in headers.items()],
-        )
+        headers = [(name, str(fact).encode(errors="replace")) for name, fact in facts.items()]
+        beside_value = len(key or b"") + sum(len(name) + len(text) for name, text in headers) + len("truncatedfalse")
+        room = min(max(self._largest_bytes - beside_value, 0), _LARGEST_VALUE_BYTES)
+        headers.append(("truncated", b"true" if len(value) > room else b"false"))
+        self._producer.send(self._topic, key, value[:room], headers)
         for problem in problems:
             metrics.REJECTED.labels(problem.reason).inc(problem.count)
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 
+from kneecast.errors import Unavailable
 from kneecast_services.bus import Bus, Message, Partition
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
@@ -16,6 +17,7 @@ from kneecast_services.feed import Feed
 from kneecast_services.ingestor.dead_letters import DeadLetters
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.lease import Lease
+from kneecast_services.ingestor.offsets import explain_shared_group, read_into_other_stores, signature
 from kneecast_services.ingestor.records import CapacityWork, CellWork
 from kneecast_services.ingestor.telemetry import TelemetryWork
 from kneecast_services.runtime import metrics
@@ -29,6 +31,10 @@ MOST_QUEUED_SAMPLES = 1_000_000
 _POLL_S = 0.1
 _LONGEST_BATCH_S = 20
 _LONGEST_CHECKPOINT_S = 120
+_CHECKPOINTS_PER_GROUP_CHECK = 6
+"""Looking at the whole group takes a connection of its own, so it is done about once a minute."""
+
+Work = TelemetryWork | CapacityWork | CellWork
 
 
 class Ingestor:
@@ -36,20 +42,24 @@ class Ingestor:
         """Blocks to create the topics and connect. Raises Unavailable."""
         self._settings, self._store, self._bus, self._clock = settings, store, bus, clock
         self._decoder = TelemetryDecoder(settings)
-        self._owned: dict[Partition, TelemetryWork | CapacityWork | CellWork] = {}
+        self._owned: dict[Partition, Work] = {}
         self._batches = Schedule(settings.ingest.batch_interval_s, _LONGEST_BATCH_S, clock)
         self._checkpoints = Schedule(settings.ingest.checkpoint_interval_s, _LONGEST_CHECKPOINT_S, clock)
         self._backups = Schedule(settings.ingest.backup_interval_s, 0, clock)
+        self._group_checks = Schedule(_CHECKPOINTS_PER_GROUP_CHECK * settings.ingest.checkpoint_interval_s, 0, clock)
         self._checkpointed_at = clock()
         metrics.CHECKPOINT_AGE.labels("ingestor").set_function(lambda: clock() - self._checkpointed_at)
 
         with ExitStack() as connections:
             self._in_store, self._redis = StoreCheckpoints(store.database), None
+            self._store_id = self._in_store.store_id()
             if settings.redis:
-                self._redis = RedisCheckpoints(settings.redis, self._in_store.store_id())
+                self._redis = RedisCheckpoints(settings.redis, self._store_id)
                 connections.enter_context(closing(self._redis)).ping()
             bus.ensure_topics([*Feed.topics(settings), settings.topics.dead_letters])
-            self._dead = DeadLetters(connections.enter_context(closing(bus.producer())), settings.topics.dead_letters)
+            self._topic_ids = bus.topic_ids(Feed.topics(settings))
+            producer, topic = connections.enter_context(closing(bus.producer())), settings.topics.dead_letters
+            self._dead = DeadLetters(producer, topic, bus.largest_message(topic))
             self._consumer = connections.enter_context(
                 closing(bus.consumer(Feed.topics(settings), settings.ingest.group))
             )
@@ -58,6 +68,7 @@ class Ingestor:
     def step(self) -> bool:
         """Poll once, and do whatever is due. Returns whether there were messages. Raises Unavailable or Fenced."""
         polled = self._consumer.poll(_POLL_S)
+        self._check_topics()
         if (assignment := self._consumer.new_assignment()) is not None:
             self._take(assignment)
             return True
@@ -66,6 +77,8 @@ class Ingestor:
             self.checkpoint(back_up=self._backups.due())
         elif self._batches.due() or sum(work.queued for work in self._owned.values()) >= MOST_QUEUED_SAMPLES:
             self.commit()
+        if self._group_checks.due():
+            self._check_group()
         return bool(polled)
 
     def commit(self) -> None:
@@ -87,8 +100,9 @@ class Ingestor:
             self._backups.restart()
         if self._redis:
             self._redis.ping()  # readiness must notice an outage on quiet topics too
-        self._in_store.store_id()
-        self._consumer.commit({key: work.offset for key, work in self._owned.items() if work.offset is not None})
+        # On a quiet partition nothing else would notice that `kneecast offsets reset` has taken it.
+        self._in_store.check_owner({partition: work.lease.epoch for partition, work in self._owned.items()})
+        self._show_offsets()
         self._checkpointed_at = self._clock()
 
     def finish(self) -> None:
@@ -101,39 +115,83 @@ class Ingestor:
     def _take(self, assignment: set[Partition]) -> None:
         """Partitions that stay keep their memory. If another worker had one meanwhile, its next write is fenced."""
         self._owned = {partition: work for partition, work in self._owned.items() if partition in assignment}
-        topics, ingest = self._settings.topics, self._settings.ingest
         ends: dict[Partition, int] = {}
         for partition in sorted(assignment):
-            if partition in self._owned:
-                pass
-            elif partition.topic == topics.telemetry:
-                lease = Lease(partition, self._in_store, self._redis)
-                work = TelemetryWork(lease, self._store, self._decoder, self._dead, ingest, self._clock())
-                self._owned[partition] = work
-                if work.offset is None and ingest.start_from == "latest":
-                    # Saved at once, or each restart would skip to the end again.
-                    ends = ends or self._bus.end_offsets(partition.topic)
-                    work.offset = ends.get(partition, 0)
-                    work.checkpoint(back_up=True)
-            else:
-                kind = CellWork if partition.topic == topics.cells else CapacityWork
-                self._owned[partition] = kind(Lease(partition, self._in_store), self._dead, ingest)
-            offset = self._owned[partition].offset
-            self._consumer.seek(partition, self._consumer.earliest_offset(partition) if offset is None else offset)
+            if partition not in self._owned:
+                self._owned[partition] = self._start_work(partition, ends)
+            work = self._owned[partition]
+            if work.offset is None:
+                work.offset = self._consumer.earliest_offset(partition)
+            self._consumer.seek(partition, work.offset)
+        self._show_offsets()
+        self._group_checks.restart()  # the other members need a moment to show theirs
         log.info("owns %d partitions", len(assignment), extra={"partitions": [f"{t}:{n}" for t, n in self._owned]})
+
+    def _start_work(self, partition: Partition, ends: dict[Partition, int]) -> Work:
+        """Take a partition, and resume from its checkpoint. `ends` keeps the topic's ends for the next call."""
+        topics, ingest = self._settings.topics, self._settings.ingest
+        is_telemetry = partition.topic == topics.telemetry
+        lease = Lease(partition, self._in_store, self._redis if is_telemetry else None)
+        topic_id = self._topic_ids[partition.topic]
+        if lease.topic_id is None:
+            lease.name_topic(topic_id)
+        elif lease.topic_id != topic_id:
+            log.warning("%s was made again or is on another cluster: reading partition %d from its start", *partition)
+            lease.move(topic_id, self._consumer.earliest_offset(partition))
+        if not is_telemetry:
+            return (CellWork if partition.topic == topics.cells else CapacityWork)(lease, self._dead, ingest)
+        if lease.saved_offset is None and ingest.start_from == "latest":
+            if not ends:
+                ends.update(self._bus.end_offsets(partition.topic))
+            lease.move(topic_id, ends.get(partition, 0))  # saved at once, or each restart would skip to the end again
+        return TelemetryWork(lease, self._store, self._decoder, self._dead, ingest, self._clock())
+
+    def _check_topics(self) -> None:
+        """Offsets mean nothing in a topic that was made again. Save what came from the old one, and start afresh."""
+        for topic, topic_id in self._topic_ids.items():
+            if self._consumer.topic_id(topic) not in (None, topic_id):
+                self.checkpoint()
+                raise Unavailable(f"the topic {topic} was deleted and made again")
+
+    def _check_group(self) -> None:
+        foreign = read_into_other_stores(self._settings, self._bus, self._store_id)
+        metrics.FOREIGN_PARTITIONS.labels("ingestor").set(len(foreign))
+        if foreign:
+            log.error("%s", explain_shared_group(self._settings, foreign))
+        self._group_checks.restart()
+
+    def _show_offsets(self) -> None:
+        """Commit the saved offsets to the group, for lag tools. They are signed with the store that they are in."""
+        saved = {key: work.lease.saved_offset for key, work in self._owned.items()}
+        known = {key: offset for key, offset in saved.items() if offset is not None}
+        self._consumer.commit(known, signature(self._store_id))
 
     def _consume(self, polled: Mapping[Partition, Sequence[Message]]) -> None:
         for partition, messages in polled.items():
-            work = self._owned[partition]
-            # Compaction and transactions leave gaps in the offsets too, so ask where the log now starts.
-            skips = work.offset is not None and messages[0].offset > work.offset
-            if skips and not self._settings.topics.is_compacted(partition.topic):
-                expired = min(self._consumer.earliest_offset(partition), messages[0].offset) - (work.offset or 0)
-                if expired > 0:
-                    metrics.EXPIRED_MESSAGES.inc(expired)
-                    log.error("Kafka deleted %d messages of %s %d before they were read", expired, *partition)
-            work.consume(messages, self._clock())
+            self._skip_to(partition, messages[0].offset)
+            self._owned[partition].consume(messages, self._clock())
             metrics.MESSAGES.labels(partition.topic).inc(len(messages))
+        # A transaction ends in a marker, which has an offset but is no message. Stopping short of it would show as lag.
+        for partition, position in self._consumer.positions().items():
+            if partition in polled:
+                self._owned[partition].offset = position
+            elif partition in self._owned:
+                self._skip_to(partition, position)
+
+    def _skip_to(self, partition: Partition, offset: int) -> None:
+        """Follow the consumer to where it has got without giving messages, and report any that were lost on the way."""
+        work = self._owned[partition]
+        expected, work.offset = work.offset, offset
+        if expected is None or offset == expected:
+            return
+        if offset < expected:
+            log.warning("%s %d no longer reaches offset %d: reading it again from %d", *partition, expected, offset)
+        elif not self._settings.topics.is_compacted(partition.topic):
+            # Transactions leave gaps in the offsets too, so ask where the log now starts.
+            expired = min(self._consumer.earliest_offset(partition), offset) - expected
+            if expired > 0:
+                metrics.EXPIRED_MESSAGES.inc(expired)
+                log.error("Kafka deleted %d messages of %s %d before they were read", expired, *partition)
 
     def _report(self) -> None:
         lag = dict.fromkeys(Feed.topics(self._settings), 0)

@@ -52,6 +52,9 @@ LOST_SECONDS = _counter("lost_seconds_total", "Seconds of telemetry that arrived
 EXPIRED_MESSAGES = _counter("expired_messages_total", "Messages that Kafka deleted before they were read")
 LAG = _gauge("consumer_lag_messages", "Messages not yet consumed in this worker's partitions", "topic")
 CHECKPOINT_AGE = _gauge("checkpoint_age_seconds", "Time since this worker completed a checkpoint", "service")
+FOREIGN_PARTITIONS = _gauge(
+    "foreign_partitions", "Partitions that ingestors of the same group read into another store", "service"
+)
 OPEN_CELLS = _gauge("open_cells", "Cells in this worker's memory", "service")
 
 # Trainer

@@ -95,7 +95,7 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
     secrets.remember_url(settings.redis or "")
     secrets.remember(settings.web.token.get_secret_value() if settings.web.token else "")
     for name, value in settings.kafka_options.items():
-        if "password" in name:
+        if "password" in name or "secret" in name:
             secrets.remember(str(value))
     return settings
 

@@ -19,6 +19,9 @@ partitions = Table(
     Column("saved_epoch", BigInteger, nullable=False),
     Column("saved_sequence", BigInteger, nullable=False),
     Column("saved_offset", BigInteger),
+    Column("topic_id", Text),  # a topic that is deleted and made again keeps its name, but not its id
+    Column("announced_epoch", BigInteger),  # with the sequence: the latest checkpoint that may be in Redis
+    Column("announced_sequence", BigInteger),
 )
 
 snapshots = Table(
