@@ -1,4 +1,5 @@
-"""How importing scales: the CPU time and peak memory of `kneecast import` at 1 and 10 million rows.
+"""How importing scales: the CPU time and peak memory of `kneecast import` at 1 and 10 million rows of telemetry,
+and at 300,000 and 3 million capacity readings.
 
 Run it alone with `python -m benchmarks.reading`. The samples are made up: cycling at 1 Hz, with noise.
 """
@@ -16,6 +17,8 @@ import pyarrow.csv
 import pyarrow.parquet
 
 SMALL_ROWS, LARGE_ROWS = 1_000_000, 10_000_000
+SMALL_READINGS, LARGE_READINGS = 300_000, 3_000_000
+_READINGS_A_CELL = 1000
 _PART_ROWS = 250_000
 _CYCLE_S = 7200
 
@@ -41,6 +44,14 @@ def _write(path: Path, rows: int) -> None:
             file.write_table(_part(first_row))
 
 
+def _write_capacities(path: Path, readings: int) -> None:
+    """Daily readings of a fleet, day after day, so that each cell's are spread over the whole file."""
+    day, cell = np.divmod(np.arange(readings), readings // _READINGS_A_CELL)
+    capacity_ah = 100 - day / 50 + np.random.default_rng(0).normal(0, 0.1, readings)
+    table = pa.table({"cell_id": cell, "time_s": 1.6e9 + day * 86_400, "capacity_ah": capacity_ah.round(3)})
+    pyarrow.csv.write_csv(table, path)
+
+
 def _import(path: Path) -> tuple[float, float]:
     """CPU seconds and peak megabytes of a whole process, start-up included."""
     # A child's peak memory starts from its parent's, so a small process stands between.
@@ -55,8 +66,23 @@ def _import(path: Path) -> tuple[float, float]:
     return cpu_s, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
+def measure_capacities() -> dict[str, float]:
+    runs = []
+    for readings in (SMALL_READINGS, LARGE_READINGS):
+        with tempfile.TemporaryDirectory() as folder:
+            _write_capacities(path := Path(folder) / "capacity.csv", readings)
+            runs.append(_import(path))
+    (small_s, small_mb), (large_s, large_mb) = runs
+    return {
+        "import_capacities_time_3m_vs_300k": large_s / small_s,
+        "import_capacities_memory_3m_vs_300k": large_mb / small_mb,
+        "import_capacities_3m_cpu_s": large_s,
+        "import_capacities_3m_peak_mb": large_mb,
+    }
+
+
 def measure() -> dict[str, float]:
-    figures = {}
+    figures = measure_capacities()
     for kind in ("csv", "parquet"):
         runs = []
         for rows in (SMALL_ROWS, LARGE_ROWS):

@@ -46,6 +46,8 @@ class _Evidence:
         self.noise = 0.0
         """How much of those moves the jitter from one sample to the next could explain."""
         self.jumps_with = self.jumps_against = 0
+        self.soc_with = self.soc_against = 0
+        """How often the state of charge moved as a steady current's sign says that it should, and how often not."""
         self.flow_by_code, self.move_by_code = np.zeros(MOST_CODES), np.zeros(MOST_CODES)
         """For each unexplained code: the sum of |current|, and how far the voltage moved on balance while it flowed."""
 
@@ -74,6 +76,9 @@ class _Evidence:
         self.jumps_against += int((answered & (step * jump < 0)).sum())
 
         steady = joined & ~stepped & (np.abs(current[1:]) > 0.05 * usual)
+        agreement = np.diff(records["soc"])[steady] * current[1:][steady]
+        self.soc_with += int((agreement > 0).sum())
+        self.soc_against += int((agreement < 0).sum())
         stretch_rows = max(int(_STRETCH_S / max(float(np.median(apart_s)), 0.01)), 16)
         starts = np.flatnonzero(changes(steady) | (np.arange(len(steady)) % stretch_rows == 0))
         if len(starts):
@@ -102,6 +107,11 @@ class _Evidence:
     def jumps(self) -> float:
         """The same for steps of current, drawn towards 0 when there are few."""
         return (self.jumps_with - self.jumps_against) / (self.jumps_with + self.jumps_against + 2)
+
+    @property
+    def soc(self) -> float:
+        """The same for the state of charge, which tells even where the voltage is flat."""
+        return (self.soc_with - self.soc_against) / (self.soc_with + self.soc_against + _MANY_JUMPS)
 
     @property
     def one_sided(self) -> bool:
@@ -151,6 +161,13 @@ def find_direction(scan: Scan, states: States, name: str, chunks: Iterable[Recor
         scan.notes.add(f"{problem}; it is read as it is, with charge positive")
         return Direction()
     drift, jumps = evidence.drift, evidence.jumps
+    if abs(evidence.soc) > 0.6 and evidence.soc * drift >= -0.3:
+        if evidence.soc < 0:
+            scan.notes.add(
+                "discharge is positive, judging by the state of charge; the sign was reversed. "
+                "To keep it, give --sign charge-positive"
+            )
+        return Direction(flipped=evidence.soc < 0)
     if (drift < -0.5 and jumps < 0.3) or (jumps < -0.7 and drift < 0.2 and evidence.jumps_against >= _MANY_JUMPS):
         scan.notes.add(
             "discharge is positive, judging by how the voltage moves; the sign was reversed. "

@@ -1,0 +1,87 @@
+"""Importing what fleets in the field keep: pack logs, check-ups and large tables of capacities."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kneecast.windows import make_windows
+from kneecast.windows.packs import pack_samples
+from kneecast.windows.trace import read_trace
+from kneecast_services.importer import storing
+from tests.importing.test_import import stored
+from tests.readers.made import START, clean, cycling, write
+
+LIFE = cycling(3)
+TIME_S = (LIFE["time_s"] + START.timestamp()).to_numpy()
+VOLTAGES = (LIFE["voltage_v"].to_numpy()[:, None] + [0, 0.01, -0.04]).round(4)
+SOC = (LIFE["voltage_v"] * 50 - 120).round().to_numpy()
+LOG = clean(LIFE).drop(columns="voltage_v").assign(time_s=TIME_S, soc_percent=SOC)
+LOG = LOG.assign(**{f"cell_{number}_voltage_v": VOLTAGES[:, number - 1] for number in (1, 2, 3)})
+
+
+def test_a_pack_log_in_two_files_gives_the_windows_of_the_whole(kneecast, tmp_path):
+    for name, part in (("b", LOG[200:]), ("a", LOG[:200])):
+        kneecast("import", write(tmp_path, part, f"{name}.csv"), "--cell-id", "bus")
+    cells, samples = pack_samples(TIME_S, LOG["current_a"].to_numpy(), VOLTAGES, LOG["temperature_c"].to_numpy(), SOC)
+    for position, (_, history) in enumerate(sorted(stored().items())):
+        right = make_windows(samples[cells == position])
+        assert [window.covered_s for window in history.windows] == [window.covered_s for window in right]
+        assert_same_traces(history.windows, right)
+
+
+def assert_same_traces(windows, right):
+    found, expected = vars(read_trace(windows)), vars(read_trace(right))
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-4, err_msg=name)
+
+
+def test_a_ledger_of_version_1_still_bridges_to_the_next_file(kneecast, tmp_path):
+    first = write(tmp_path, clean(LIFE[:100]).assign(time_s=TIME_S[:100]), "a.csv")
+    kneecast("import", first, "--cell-id", "x")
+    with closing(sqlite3.connect("kneecast.db")) as database, database:
+        detail = json.loads(database.execute("SELECT detail FROM imports").fetchone()[0])
+        detail["entry"] |= {end: detail["entry"][end][:4] for end in ("head", "tail")}
+        database.execute("UPDATE imports SET detail = ?", [json.dumps(detail | {"version": 1})])
+    second = write(tmp_path, clean(LIFE[100:]).assign(time_s=TIME_S[100:]), "b.csv")
+    report = kneecast("import", first, second, "--cell-id", "x", "--json").lines[0]
+    assert (report["unchanged"], report["files"][1]["new_seconds"]) == (1, (len(LIFE) - 100) * 60)
+
+
+def test_check_ups_by_cell_number_reach_the_cells_of_the_pack_log(kneecast, tmp_path):
+    write(tmp_path, LOG, "fleet/bus.csv")
+    times_s = np.repeat([TIME_S[0], 0, TIME_S[0] + 1e6], 3)
+    write(tmp_path, {"pack_id": "bus", "cell": [1, 2, 3] * 3, "time_s": times_s, "capacity_ah": 1}, "fleet/tests.csv")
+    assert "not set" in kneecast("import", tmp_path / "fleet").err
+    assert {cell_id: history.readings["time_s"].tolist() for cell_id, history in stored().items()} == {
+        f"bus-0{number}": [TIME_S[0], TIME_S[0] + 1e6] for number in (1, 2, 3)
+    }
+
+
+def test_readings_are_stored_in_batches_without_loss(kneecast, tmp_path, monkeypatch):
+    monkeypatch.setattr(storing, "_READINGS_AT_ONCE", 7)
+    table = pd.DataFrame({"cell_id": list("abab") * 10 + ["c"], "cycle": np.arange(41), "capacity_ah": 1.0})
+    assert kneecast("import", write(tmp_path, table), "--json").lines[0]["files"][0]["new_readings"] == 41
+    assert {cell_id: (len(one.readings), one.cell.cycle_s) for cell_id, one in stored().items()} == {
+        "a": (20, 3600),
+        "b": (20, 3600),
+        "c": (1, 3600),
+    }
+
+
+def test_wildcards_and_the_names_of_the_battery_data_format(kneecast, tmp_path):
+    for number, part in enumerate((LIFE[:200], LIFE[200:]), 1):
+        write(tmp_path, clean(part), f"exports [new]/Lab__A0001__20240101_00{number}.bdf.csv")
+    write(tmp_path, clean(LIFE), "exports [new]/other.txt")
+    kneecast("import", "exports [new]/*.csv")
+    assert list(stored()) == ["Lab__A0001"]
+    assert "no such file" in kneecast("import", "exports [new]/*.xlsx", code=2).err
+
+
+def test_a_table_of_health_that_ends_in_no_data_codes(kneecast, shared_data):
+    (result,) = kneecast("knee", shared_data / "loggers/health_sentinel.csv", "--json").lines
+    assert result["soh"] == pytest.approx(0.94, abs=0.005)
+    assert (result["knee"]["state"], result["eol"]["time_s"]) == ("none", None)
