@@ -10,9 +10,18 @@ from pydantic import BaseModel
 from kneecast.errors import BadInput
 
 SIGNATURE = b"KNEECAST-MODEL"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 only adds fields that have defaults, so format 1 is read as it is."""
 MOST_UNPACKED_BYTES = 128 << 20
-_DTYPES = {"f": "<f8", "i": "<i8"}
+MOST_ITEMS = 200_000
+"""A model holds a few thousand items, each array being one. An item may take one byte in a file and 100 in memory."""
+_DTYPES = {"f": "<f8", "i": "<i8", "b": "?"}
+
+# MessagePack's first bytes: of values of a fixed size, of texts and blobs, and of arrays and maps with long counts.
+_VALUE_BYTES = {0xCA: 4, 0xCB: 8, 0xCC: 1, 0xCD: 2, 0xCE: 4, 0xCF: 8, 0xD0: 1, 0xD1: 2, 0xD2: 4, 0xD3: 8}
+_LENGTH_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4, 0xD9: 1, 0xDA: 2, 0xDB: 4}
+_COUNT_BYTES = {0xDC: 2, 0xDD: 4, 0xDE: 2, 0xDF: 4}
+_EXTENSIONS = {*range(0xC7, 0xCA), *range(0xD4, 0xD9)}
 
 T = TypeVar("T")
 
@@ -38,6 +47,24 @@ def _decode(kind: type, value: Any) -> object:
     raise NotImplementedError(kind)
 
 
+def _check_items(body: bytes) -> None:
+    """Step over the items without building any, since the decoder has no limit on how many it will build."""
+    position = 0
+    for _ in range(MOST_ITEMS):
+        if position >= len(body):
+            return
+        first, position = body[position], position + 1
+        if first in _EXTENSIONS:
+            raise ValueError("it holds a kind of value that no model has")
+        if size := _LENGTH_BYTES.get(first):
+            position += size + int.from_bytes(body[position : position + size], "big")
+        elif 0xA0 <= first <= 0xBF:  # a short text
+            position += first - 0xA0
+        else:
+            position += _VALUE_BYTES.get(first) or _COUNT_BYTES.get(first, 0)
+    raise ValueError(f"it holds over {MOST_ITEMS:,} items")
+
+
 def pack(value: object) -> bytes:
     """Store dataclasses of arrays, pydantic models and plain values."""
     return SIGNATURE + bytes([FORMAT_VERSION]) + zlib.compress(msgspec.msgpack.encode(value, enc_hook=_encode), 1)
@@ -46,13 +73,14 @@ def pack(value: object) -> bytes:
 def unpack(data: bytes, kind: type[T]) -> T:
     if not data.startswith(SIGNATURE) or len(data) == len(SIGNATURE):
         raise BadInput("this is not a Kneecast model")
-    if (version := data[len(SIGNATURE)]) != FORMAT_VERSION:
-        raise BadInput(f"the model has format {version}, and this Kneecast reads format {FORMAT_VERSION}")
+    if (version := data[len(SIGNATURE)]) not in range(1, FORMAT_VERSION + 1):
+        raise BadInput(f"the model has format {version}, and this Kneecast reads formats up to {FORMAT_VERSION}")
     try:
         inflater = zlib.decompressobj()
         body = inflater.decompress(data[len(SIGNATURE) + 1 :], MOST_UNPACKED_BYTES)
         if not inflater.eof:
             raise ValueError(f"it is cut short, or unpacks to over {MOST_UNPACKED_BYTES >> 20} MB")
+        _check_items(body)
         return msgspec.msgpack.decode(body, type=kind, dec_hook=_decode)
     except (zlib.error, msgspec.DecodeError, ValueError, TypeError, KeyError, RecursionError) as error:
         raise BadInput(f"the model is damaged: {str(error)[:200]}") from None
