@@ -6,15 +6,11 @@ from typing import Annotated
 
 import typer
 
-from kneecast.errors import BadInput
-from kneecast.messages.inputs import DEFAULT_COHORT, check_id
-from kneecast.model import Model
 from kneecast_services.cli import options
 from kneecast_services.cli.output import out, print_json, print_table, wall_time
 from kneecast_services.settings import load_settings
 from kneecast_services.store import open_store
-
-LARGEST_MODEL_BYTES = 256_000_000
+from kneecast_services.trainer import transfer
 
 app = typer.Typer(help="List, explain, activate, roll back, export and import models.")
 Version = Annotated[int, typer.Argument(help="A version from `kneecast models list`.")]
@@ -94,10 +90,8 @@ def activate(version: Version, store: options.Store = None, config: options.Conf
 def rollback(store: options.Store = None, cohort: options.Cohort = None, config: options.Config = None) -> None:
     """Go back to the model that was active before, and keep scheduled refits from replacing it."""
     with open_store(load_settings(config, store=store)) as opened:
-        cohorts = sorted(opened.models.active()) if cohort is None else [cohort]
-        if len(cohorts) != 1:
-            raise BadInput(f"say which with --cohort: {', '.join(cohorts)}" if cohorts else "there is no model yet")
-        out.print(f"Model {opened.models.roll_back(cohorts[0])} is active again for cohort {cohorts[0]}.")
+        name = opened.models.only_cohort() if cohort is None else cohort
+        out.print(f"Model {opened.models.roll_back(name)} is active again for cohort {name}.")
         out.print("Scheduled refits will not replace it. `kneecast train` or `kneecast models activate` can.")
 
 
@@ -110,10 +104,7 @@ def export(
 ) -> None:
     """Write a model to a file, for instance to use one trained on lab cells in a young fleet."""
     with open_store(load_settings(config, store=store)) as opened:
-        data = opened.models.load(version).to_bytes()
-    if file.exists():
-        raise BadInput(f"{file} exists already; name a new file")
-    file.write_bytes(data)
+        transfer.export_model(opened, version, file)
     out.print(f"Wrote model {version} to {file}.")
 
 
@@ -126,22 +117,16 @@ def import_(
     config: options.Config = None,
 ) -> None:
     """Add a model from a file. It is activated if the cohort has no model that gives dates."""
-    if file.stat().st_size > LARGEST_MODEL_BYTES:
-        raise BadInput(f"{file} is too large to be a model: the limit is {LARGEST_MODEL_BYTES // 10**6} MB")
-    model = Model.from_bytes(file.read_bytes())
-    with open_store(load_settings(config, store=store), create=True) as opened:
-        cohorts = [cohort] if cohort is not None else opened.cohorts() or [DEFAULT_COHORT]
-        if len(cohorts) > 1:
-            raise BadInput(f"say which with --cohort: {', '.join(cohorts)}")
-        try:
-            name = check_id(cohorts[0])
-        except ValueError as error:
-            raise BadInput(f"--cohort: {error}") from None
-        active = opened.models.active().get(name)
-        activate = activate or active is None or opened.models.get(active).score is None
-        version = opened.models.add(name, model, f"imported from {file.name}", activate=activate)
-    next_step = "It is now active." if activate else f"`kneecast models activate {version}` puts it to use."
+    model = transfer.read_model(file)
+    settings = load_settings(config, store=store)
+    with open_store(settings, create=True) as opened:
+        name = transfer.receiving_cohort(opened, cohort)
+        imported = transfer.import_model(opened, name, model, file.name, activate=activate)
+    version = imported.version
+    next_step = "It is now active." if imported.active else f"`kneecast models activate {version}` puts it to use."
     out.print(f"Imported as model {version} of cohort {name}. {next_step}")
+    for note in imported.notes:
+        out.print(f"  Note: {note}")
 
 
 @app.command()

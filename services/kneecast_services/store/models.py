@@ -53,6 +53,13 @@ class Models:
                 for row in connection.execute(select(activations).where(activations.c.id.in_(latest)))
             }
 
+    def only_cohort(self) -> str:
+        """The one cohort that has an active model. Raises BadInput if there are several, or none."""
+        cohorts = sorted(self.active())
+        if len(cohorts) != 1:
+            raise BadInput(f"say which with --cohort: {', '.join(cohorts)}" if cohorts else "there is no model yet")
+        return cohorts[0]
+
     def versions(self, cohort: str | None = None) -> list[ModelVersion]:
         """Newest first."""
         return self._select(*([models.c.cohort == cohort] if cohort else []))

@@ -1,47 +1,48 @@
 """The record of each cohort's latest refit, from which the trainer tells when the next is due."""
 
 import hashlib
-from typing import Any
-
-from sqlalchemy import Row, func, select
+from dataclasses import dataclass
 
 from kneecast.settings import CohortSettings
-from kneecast_services.store import Store
-from kneecast_services.store.database import insert
-from kneecast_services.store.schema import cells, trainings
+from kneecast_services.store import Store, training
+
+
+@dataclass(frozen=True)
+class Attempt:
+    cohort: str
+    attempted_at: float
+    fingerprint: str
+    outcome: str
+    note: str
+    requested: bool
+
+    def saw(self, settings: CohortSettings) -> bool:
+        """Whether it was made with these settings."""
+        return self.fingerprint.startswith(_digest(settings.model_dump_json()))
 
 
 def fingerprint(store: Store, cohort: str, settings: CohortSettings) -> str:
     """Changes whenever the cohort's data or settings do."""
-    with store.database.reading() as connection:
-        count, revisions = connection.execute(
-            select(func.count(), func.sum(cells.c.revision)).where(cells.c.cohort == cohort)
-        ).one()
-    return hashlib.sha256(f"{count} {revisions} {settings.model_dump_json()}".encode()).hexdigest()
+    return _digest(settings.model_dump_json()) + _digest(training.data_version(store.database, cohort))
 
 
-def latest(store: Store) -> dict[str, Row[Any]]:
-    with store.database.reading() as connection:
-        return {row.cohort: row for row in connection.execute(select(trainings))}
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def latest(store: Store) -> dict[str, Attempt]:
+    return {cohort: Attempt(**row._asdict()) for cohort, row in training.latest_attempts(store.database).items()}
 
 
 def record(store: Store, cohort: str, seen: str, outcome: str, note: str, now: float) -> None:
-    row = {"cohort": cohort, "attempted_at": now, "fingerprint": seen, "outcome": outcome, "note": note}
-    with store.database.writing() as connection:
-        statement = insert(connection, trainings).values(row | {"requested": False})
-        connection.execute(statement.on_conflict_do_update(index_elements=["cohort"], set_=row))
+    training.record_attempt(store.database, cohort, seen, outcome, note, now)
 
 
 def take_request(store: Store, cohort: str) -> None:
     """A request made after this asks for another refit. If this one is never recorded, the cohort is still overdue."""
-    with store.database.writing() as connection:
-        requested = trainings.update().where(trainings.c.cohort == cohort, trainings.c.requested)
-        connection.execute(requested.values(requested=False, attempted_at=0, fingerprint=""))
+    training.clear_request(store.database, cohort)
 
 
 def request(store: Store, cohort: str) -> None:
     """Ask the running trainer for a refit now."""
-    row = {"cohort": cohort, "attempted_at": 0, "fingerprint": "", "outcome": "", "note": "", "requested": True}
-    with store.database.writing() as connection:
-        statement = insert(connection, trainings).values(row)
-        connection.execute(statement.on_conflict_do_update(index_elements=["cohort"], set_={"requested": True}))
+    training.add_request(store.database, cohort)

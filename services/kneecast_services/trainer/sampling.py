@@ -1,20 +1,20 @@
 """Which cells of a large cohort a model is trained on."""
 
 import hashlib
-import heapq
-from collections.abc import Iterable
-
-from sqlalchemy import Connection, exists, func, select
+import math
+from collections import defaultdict
 
 from kneecast.health.curve import NEARLY_THERE_SOH
 from kneecast.model import MOST_TRAINING_CELLS
 from kneecast.settings import CohortSettings
-from kneecast_services.store import Store
+from kneecast_services.store import Store, training
 from kneecast_services.store.histories import Histories
-from kneecast_services.store.schema import cells, forecasts, readings, windows
 
 FEWEST_DEAD_CELLS = 40
 """Dead cells are favoured only up to this many. They are the short-lived ones, so more would make forecasts short."""
+LARGEST_WHOLE_PACK = 8
+FEW_OF_A_PACK = 4
+"""The cells of a pack share their use, so a few from each of many packs teach more than all of a few packs."""
 
 
 def training_cells(store: Store, cohort: str, settings: CohortSettings) -> Histories:
@@ -24,32 +24,44 @@ def training_cells(store: Store, cohort: str, settings: CohortSettings) -> Histo
     """
     cell_ids = store.cell_ids(cohort)
     if len(cell_ids) > MOST_TRAINING_CELLS:
-        readings_exist, windows_exist = (
-            exists().where(table.c.cell_id == cells.c.cell_id) for table in (readings, windows)
-        )
-        with store.database.reading() as connection:
-            dead = _draw(_likely_dead(connection, cohort, settings), FEWEST_DEAD_CELLS)
-            query = select(cells.c.cell_id).where(cells.c.cohort == cohort, readings_exist | windows_exist)
-            others = set(connection.scalars(query)) - set(dead)
-        cell_ids = sorted(dead + _draw(others, MOST_TRAINING_CELLS - len(dead)))
+        end_soh, against_nominal = settings.eol_soh + NEARLY_THERE_SOH, settings.reference == "nominal"
+        dead = training.likely_dead(store.database, cohort, end_soh, against_nominal=against_nominal)
+        cell_ids = sample(training.packs_of_cells_with_data(store.database, cohort), dead, MOST_TRAINING_CELLS)
     return Histories(store.database, cell_ids)
 
 
-def _draw(cell_ids: Iterable[str], count: int) -> list[str]:
-    return heapq.nsmallest(count, cell_ids, key=lambda name: hashlib.sha256(name.encode()).digest())
+def sample(pack_of: dict[str, str | None], dead: set[str], most: int) -> list[str]:
+    """At most so many cells, drawn pack by pack. A cell with no pack is a pack of one."""
+    members: defaultdict[str, list[str]] = defaultdict(list)
+    for cell_id, pack_id in pack_of.items():
+        members[f"pack {pack_id}" if pack_id else cell_id].append(cell_id)
+    packs = [members[name] for name in sorted(members, key=_lot)]
+    large = sum(len(pack) > LARGEST_WHOLE_PACK for pack in packs)
+    in_small = sum(len(pack) for pack in packs if len(pack) <= LARGEST_WHOLE_PACK)
+    few = max(FEW_OF_A_PACK, math.floor((most - in_small) / max(large, 1)))
+
+    def drawn(pack: list[str], favoured: set[str]) -> list[str]:
+        if len(pack) <= LARGEST_WHOLE_PACK:
+            return pack
+        ordered = sorted(pack, key=_lot)
+        first = [cell_id for cell_id in ordered if cell_id in favoured][: few // 2]
+        return [*first, *(cell_id for cell_id in ordered if cell_id not in first)][:few]
+
+    chosen: list[str] = []
+    others, dead_chosen = [], 0
+    for pack in packs:
+        if dead_chosen < FEWEST_DEAD_CELLS and len(chosen) < most / 2 and not dead.isdisjoint(pack):
+            chosen += drawn(pack, dead)
+            dead_chosen = len(dead.intersection(chosen))
+        else:
+            others.append(pack)
+    for pack in others:
+        if len(chosen) + len(cell_ids := drawn(pack, set())) > most:
+            break
+        chosen += cell_ids
+    return sorted(chosen[:most])
 
 
-def _likely_dead(connection: Connection, cohort: str, settings: CohortSettings) -> set[str]:
-    """By their forecasts; cells that have none yet, by their lowest reported capacity."""
-    seen = select(forecasts.c.cell_id).where(forecasts.c.cohort == cohort, forecasts.c.eol_observed)
-    highest_ah = func.max(readings.c.capacity_ah)
-    nominal_ah = func.coalesce(func.max(cells.c.nominal_capacity_ah), highest_ah)
-    end_ah = (settings.eol_soh + NEARLY_THERE_SOH) * (nominal_ah if settings.reference == "nominal" else highest_ah)
-    fallen = (
-        select(cells.c.cell_id)
-        .join(readings, readings.c.cell_id == cells.c.cell_id)
-        .where(cells.c.cohort == cohort, ~exists().where(forecasts.c.cell_id == cells.c.cell_id))
-        .group_by(cells.c.cell_id)
-        .having(func.min(readings.c.capacity_ah) <= end_ah)
-    )
-    return {*connection.scalars(seen), *connection.scalars(fallen)}
+def _lot(name: str) -> bytes:
+    """A place in a random order that is the same at every refit."""
+    return hashlib.sha256(name.encode()).digest()

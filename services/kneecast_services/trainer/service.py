@@ -4,9 +4,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
-
-from sqlalchemy import Row
 
 from kneecast.errors import Unavailable
 from kneecast.units import DAY_S
@@ -58,16 +55,18 @@ class Trainer:
     def close(self) -> None:
         """The store is the caller's."""
 
-    def _is_due(self, cohort: str, attempt: Row[Any] | None) -> bool:
+    def _is_due(self, cohort: str, attempt: attempts.Attempt | None) -> bool:
         if attempt is None or attempt.requested:
             return True
         now, shortest_s = self._clock(), min(_SHORTEST_WAIT_S, self._settings.train_interval_s or DAY_S)
         if now < max(attempt.attempted_at, self._unchanged_at.get(cohort, 0)) + shortest_s:
             return False
         self._unchanged_at[cohort] = now
-        if now < attempt.attempted_at + self._wait_s(cohort, attempt.attempted_at):
+        settings = self._settings.for_cohort(cohort)
+        # New data can wait for the next refit. New settings cannot, since they only apply through a model.
+        if attempt.saw(settings) and now < attempt.attempted_at + self._wait_s(cohort, attempt.attempted_at):
             return False
-        return bool(attempts.fingerprint(self._store, cohort, self._settings.for_cohort(cohort)) != attempt.fingerprint)
+        return attempts.fingerprint(self._store, cohort, settings) != attempt.fingerprint
 
     def _wait_s(self, cohort: str, attempted_at: float) -> float:
         """A new cohort's history is still arriving, so the waits start short and double up to the interval."""

@@ -154,7 +154,9 @@ class Adaptation:
                 for age, likeness in zip(ages, likenesses, strict=True)
             ]
         )
-        votes = convolve1d(votes, _nearness(np.arange(-100, 101) * _SCALE_STEP, 0.0), axis=1, mode="constant")
+        votes = convolve1d(
+            votes, _nearness(np.linspace(-100 * _SCALE_STEP, 100 * _SCALE_STEP, 201), 0.0), axis=1, mode="constant"
+        )
         evidence = weights @ np.log(votes / votes.max(axis=1, keepdims=True) + 1e-4)
         # The lab's cells are a sample too, and no size of fleet makes up for that.
         evidence /= 1 + weights.sum() / len(self.lab.lives_s)

@@ -79,7 +79,8 @@ class Extrapolation:
         peers, sizes = [curves[index] for index in chosen], Counter(groups[index] for index in chosen)
         weights = np.array([1 / sizes[groups[index]] for index in chosen])
         none = Precedents(np.empty(0, np.int64), *(np.empty(0) for _ in fields(Precedents)[1:]))
-        fitted = cls(_wander_soh(peers), *_fade_by_age(peers, weights), none)
+        ages_s, fades, deviations = _fade_by_age(peers, weights)
+        fitted = cls(_wander_soh(peers), ages_s, fades, deviations, none)
         return replace(fitted, precedents=fitted._precedents(peers, weights) or none)
 
     def forecast(self, curve: Curve, level: float, now_s: float = 0.0) -> Projection | None:

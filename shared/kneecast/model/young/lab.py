@@ -64,7 +64,7 @@ class Lab:
         """From a model's parts; None if it has no whole life to lend."""
         usable = (one for one in predictors if one.evidence == "capacity" and one.level == reader.level)
         predictor = next(usable, None)
-        return predictor and cls(reader, predictor)
+        return cls(reader, predictor) if predictor else None
 
     @property
     def level(self) -> float:
@@ -104,7 +104,7 @@ class Lab:
         between_knots = np.array([np.interp(share, _KNOTS, row) for row in np.eye(len(_KNOTS))]).T
         # The triangle of a QR factorisation gives the same distances as the whitened points, from fewer rows.
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([between_knots, change]))
-        triangle = np.linalg.qr(whitened, mode="r")
+        triangle = np.asarray(np.linalg.qr(whitened, mode="r"))
         apart = triangle[:, :-1] @ self._beginnings - triangle[:, -1:]
         squared = np.einsum("ij,ij->j", apart, apart).reshape(-1, len(STAGES))
         compared = min(len(share) - 1, len(_KNOTS) - 1)
@@ -115,7 +115,8 @@ class Lab:
         """How a curve's shape differs from the mean of its likenesses, at even shares of its age, over its fade."""
         share, soh, _ = points(curve, float(curve.age_s[-1]))
         apart = soh - np.interp(share, _KNOTS, self._beginnings @ chances.ravel())
-        return np.interp(np.linspace(0, 1, 12), share, apart - apart.mean()) / (np.ptp(soh) + _SMALLEST_SIZE_SOH)
+        size = float(np.ptp(soh)) + _SMALLEST_SIZE_SOH
+        return np.asarray(np.interp(np.linspace(0, 1, 12), share, (apart - apart.mean()) / size))
 
     def forecast(self, curves: Sequence[Curve]) -> list[LabForecast]:
         """Forecast curves that are already on the lab's clock and of the lab's size."""
