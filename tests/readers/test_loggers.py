@@ -102,6 +102,9 @@ KINDS = {
         *(("solar", field, {"site": "a"}, values + 9) for field, values in SIGNALS.items()),
         *(("battery", field, {"site": "a"}, values) for field, values in SIGNALS.items()),
     ),
+    "signals that sound like ids, and one in two spellings": long(
+        SIGNALS | {"battery": 3, "runtime": CELL.index, "cycles": 12}
+    ).pipe(lambda table: table.assign(signal=table["signal"].mask(table.index < 9, table["signal"].str.upper()))),
     "decoded can": long(
         {"BMS_PackCurrent": AMPS, "BMS_PackVoltage": VOLTS, "BMS_CellTemp": CELSIUS, "MotorCurrent": 80.0},
         ("Signal", "Physical Value", "TimeStamp"),

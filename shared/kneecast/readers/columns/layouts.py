@@ -17,6 +17,7 @@ _NAMING = (
 )
 """Columns that name the signal, from the most general part of its name to the most particular."""
 _VALUES = ("value|(?:physical|phys|numeric|double)value|val|reading", "state|mean")
+_INFLUX_OWN = ("", "result", "table", "start", "stop")
 _UNITS = "units?|unitofmeasurement|uom"
 
 
@@ -46,9 +47,9 @@ def signal_layout(names: Sequence[str], options: ReadOptions) -> SignalLayout | 
         return None
     roles = [column.role if (column := recognise(name)) else None for name in names]
     naming = matching(*_NAMING)
-    if "_field" in names:  # InfluxDB's tags follow it, under any names, and tell its series apart
-        tags = range(names.index("_field") + 1, len(names))
-        naming = [index for index in tags if names[index] and not roles[index] and index not in naming] + naming
+    if {"field", "table"} <= set(squashed):  # InfluxDB's tags may have any names, and tell its series apart
+        tags = [index for index, name in enumerate(squashed) if name not in _INFLUX_OWN and not roles[index]]
+        naming = [index for index in tags if index not in naming] + naming
     unit = next(iter(matching(_UNITS)), None)
     naming = [index for index in naming if index not in (value, unit, *given.values())]
     if "signal" in given:

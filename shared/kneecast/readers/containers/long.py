@@ -1,5 +1,6 @@
 """A long table, with a row for each signal and time, turned into one with a column for each signal."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from kneecast.readers.containers.table import MOST_COLUMNS, Rows, Table
 
 _JOINT = "\x1f"
 _DESCRIBING_ROLES = ("time", "date", "cell_id", "pack_id", "cohort", "nominal_capacity")
+_ROLES_OF_ROWS = ("time", "date", "step_time", "cell_id", "pack_id", "cohort", "step", "cycle", "file")
 _MOST_VALUES_AT_ONCE = 4_000_000
 _UNITS = {unit for role in ("current", "voltage", "temperature", "soc") for unit in UNITS[role]}
 
@@ -32,14 +34,14 @@ def widened(table: Table, layout: SignalLayout, also_keep: Sequence[int]) -> Tab
         if index not in (*layout.naming, layout.value, layout.unit)
         and (index in also_keep or ((column := recognise(name)) and column.role in _DESCRIBING_ROLES))
     ]
-    units = _find_signals(table, layout)
-    keys = pa.array(list(units), pa.string())
+    spellings, units = _find_signals(table, layout)
+    keys, numbers = pa.array(list(spellings), pa.string()), np.array([*spellings.values(), -1])
     has_several_units = [len(found) > 1 for found in units.values()]
 
     def read(indexes: Sequence[int]) -> Iterator[Rows]:
         wanted = [index - len(kept) for index in indexes if index >= len(kept)]
         for chunk in table.read([*kept, *_columns_of(layout)]):
-            signal = np.asarray(pc.index_in(_keys(chunk, layout), keys).fill_null(-1))
+            signal = numbers[np.asarray(pc.index_in(_keys(chunk, layout), keys).fill_null(-1))]
             is_wanted = np.isin(signal, wanted) if wanted else signal >= 0
             chunk, signal = chunk.filter(is_wanted), signal[is_wanted]
             step = _MOST_VALUES_AT_ONCE // len(indexes)
@@ -82,8 +84,8 @@ def _with_cell_numbers(table: Table, layout: SignalLayout) -> SignalLayout:
     return layout
 
 
-def _find_signals(table: Table, layout: SignalLayout) -> dict[str, set[str]]:
-    """The signals that ever have a number, each with the units that the table gives it."""
+def _find_signals(table: Table, layout: SignalLayout) -> tuple[dict[str, int], dict[str, set[str]]]:
+    """The signals that ever have a number: the number of each spelling, and the units that each signal is given."""
     found: dict[str, set[str]] = {}
     for chunk in table.read(_columns_of(layout)):
         rows = chunk.filter(matches(as_text(chunk.columns[layout.value]), r"^[-+−.,]*\d"))
@@ -95,7 +97,14 @@ def _find_signals(table: Table, layout: SignalLayout) -> dict[str, set[str]]:
                 raise BadInput(f"the table names more than {MOST_COLUMNS:,} signals, which is the limit")
     if not found:
         raise BadInput("the table has a row for each signal, but no row holds a number")
-    return found
+    spellings: dict[str, int] = {}
+    firsts: dict[str, tuple[int, str]] = {}
+    units: dict[str, set[str]] = {}
+    for key, stated in found.items():
+        loose = unicodedata.normalize("NFKC", key).casefold().rstrip(".")
+        spellings[key], first = firsts.setdefault(loose, (len(firsts), key))
+        units.setdefault(first, set()).update(stated)
+    return spellings, units
 
 
 def _signal_names(table: Table, layout: SignalLayout, units: dict[str, set[str]]) -> list[str]:
@@ -115,5 +124,8 @@ def _signal_names(table: Table, layout: SignalLayout, units: dict[str, set[str]]
                 words = [*words[:-1], f"cell {own[place]}", *(word.removeprefix("cell") for word in words[-1:])]
             elif own[place] not in ("", "value"):
                 words.append(own[place])
-        names.append(" ".join(words) + (f" ({unit})" if unit else ""))
+        name = " ".join(words) + (f" ({unit})" if unit else "")
+        # A signal called `battery` or `runtime` is not the id or the time of every row.
+        is_misleading = (column := recognise(name)) and column.role in _ROLES_OF_ROWS
+        names.append(f"signal {name}" if is_misleading else name)
     return names
