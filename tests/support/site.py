@@ -24,8 +24,8 @@ from tests.support.streams import random_samples, stored_windows
 
 
 def plain_samples(count):
-    """With only what every release has been able to send and read."""
-    made = random_samples(0, count)
+    """With only what every release has been able to send and read, and no step that one of them takes for a gap."""
+    made = random_samples(0, count, gaps=False)
     return Samples.of(made.time_s, made.current_a, made.voltage_v)
 
 

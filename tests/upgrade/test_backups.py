@@ -1,0 +1,104 @@
+"""Backups of live stores, put back by the steps in docs/upgrading.md."""
+
+import shutil
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+
+from kneecast.errors import BadInput, Unavailable
+from kneecast.messages import Cell
+from kneecast.windows import make_windows
+from kneecast_services.settings import Settings
+from kneecast_services.store import open_store
+from kneecast_services.store.backup import back_up
+from tests.support import require_program
+from tests.support.site import Site, plain_samples, site_variables
+
+
+def test_a_restored_store_catches_up_from_kafka_though_redis_is_ahead(kafka, redis_url, store_url, tmp_path, request):
+    def run_postgres_tool(name, *arguments):
+        folder = Path(request.getfixturevalue("postgres").process.command[0]).parent
+        subprocess.run([require_program(name, folder), *arguments], check=True)
+
+    samples, backup, is_sqlite = plain_samples(2200), tmp_path / "backup", "://" not in store_url
+    env = site_variables(kafka, redis_url, store_url)
+    with Site(env) as site:
+        site.send(samples[:300])
+        site.catch_up()
+        site.ingestor.checkpoint(back_up=True)
+        site.send(samples[300:500])
+        site.catch_up()
+        if is_sqlite:
+            back_up(site.settings, backup)
+        else:
+            run_postgres_tool("pg_dump", "--format=custom", f"--file={backup}", store_url)
+        site.send(samples[500:2000])
+        site.catch_up()
+
+    if is_sqlite:
+        assert not Path(f"{store_url}-wal").exists()
+        shutil.copy(backup, store_url)
+    else:
+        env["KNEECAST_STORE"] = request.getfixturevalue("postgres").new_database()
+        run_postgres_tool("pg_restore", "--no-owner", "--single-transaction", "-d", env["KNEECAST_STORE"], backup)
+    with Site(env) as site:
+        assert len(site.store.history("a").windows) < len(make_windows(samples[:2000])) - 1
+        site.send(samples[2000:])
+        site.catch_up()
+        assert site.windows() == make_windows(samples)
+
+
+def test_a_backup_taken_during_writes_holds_whole_transactions(tmp_path):
+    settings, written, done = Settings(store=str(tmp_path / "store.db")), threading.Event(), threading.Event()
+
+    def write_tens(store):
+        batch = 0
+        while not done.is_set():
+            with store.writer() as writer:
+                for number in range(10):
+                    writer.put_cells([Cell(cell_id=f"{batch}-{number}")])
+            batch += 1
+            written.set()
+
+    with open_store(settings, create=True) as store:
+        writing = threading.Thread(target=write_tens, args=(store,))
+        writing.start()
+        try:
+            for _ in range(3):
+                written.clear()
+                assert written.wait(60)
+                cell_count = back_up(settings, tmp_path / "it's a copy.db", replace=True)
+                assert (cell_count > 0, cell_count % 10) == (True, 0)
+        finally:
+            done.set()
+            writing.join()
+    with open_store(tmp_path / "it's a copy.db") as copy:
+        assert len(copy.cell_ids()) == cell_count
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["it's a copy.db", "store.db"]
+
+
+def test_a_backup_overwrites_nothing_unasked_and_leaves_no_partial_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    settings = Settings(store=str(tmp_path / "store.db"))
+    open_store(settings, create=True).close()
+    (tmp_path / "earlier.db").write_text("an earlier backup")
+    for name, cause in {"earlier.db": "--force", "store.db": "the store itself", "no/a.db": "no folder"}.items():
+        with pytest.raises(BadInput, match=cause):
+            back_up(settings, tmp_path / name)
+
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, usual[1]))  # stands in for a disk that fills up
+    try:
+        with pytest.raises(Unavailable, match=r"cannot write the backup .*earlier\.db"):
+            back_up(settings, tmp_path / "earlier.db", replace=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["earlier.db", "store.db"]
+    assert (tmp_path / "earlier.db").read_text() == "an earlier backup"
+
+
+def test_postgresql_is_left_to_its_own_tool(postgres_url, tmp_path):
+    with pytest.raises(BadInput, match="pg_dump"):
+        back_up(Settings(store=postgres_url), tmp_path / "backup")
