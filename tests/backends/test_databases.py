@@ -1,5 +1,6 @@
 """Stores on databases that are pooled, replicated, oddly encoded, old, silent or read-only."""
 
+import json
 import os
 import sqlite3
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 from kneecast.errors import BadInput, Unavailable
 from kneecast.history import make_readings
 from kneecast.messages import Cell
+from kneecast_services.cli.app import main
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
 from tests.support import free_port, require_program
@@ -109,13 +111,16 @@ def test_a_read_only_store_can_be_read(tmp_path, is_in_use):
     folder = tmp_path / "a #1 folder?"
     with open_store(folder / "store.db", create=True) as store:
         write_and_read(store)
+        with pytest.raises(SystemExit, match="0"):
+            main(["forecast", "--store", str(folder / "store.db")])
         if not is_in_use:
             store.close()
         for path in (*folder.iterdir(), folder):
             path.chmod(0o555)
         try:
-            read = run_obeying_permissions("status", "--store", folder / "store.db")
-            assert "store.db: 1 cells" in read.stdout, read.stdout + read.stderr
+            read = run_obeying_permissions("forecast", "--json", "--store", folder / "store.db")
+            assert read.returncode == 0, read.stderr
+            assert json.loads(read.stdout)["cell_id"] == CELL.cell_id
             if not is_in_use:
                 written = run_obeying_permissions("train", "--request", "--store", folder / "store.db")
                 assert (written.returncode, "its folder is read-only" in written.stderr) == (2, True), written.stderr

@@ -32,7 +32,7 @@ class StoreCheckpoints:
         """A transaction during which nobody can take the partition. Raises Fenced if somebody has."""
         with self._database.writing() as connection:
             if partitions.lock(connection, partition).epoch != epoch:
-                raise _taken(partition)
+                raise Fenced(f"another worker has taken {partition.topic} {partition.number}")
             yield connection
 
     def check_owner(self, epochs: Mapping[Partition, int]) -> None:
@@ -41,7 +41,7 @@ class StoreCheckpoints:
             present = partitions.epochs(connection)
         for partition, epoch in epochs.items():
             if present.get(partition) != epoch:
-                raise _taken(partition)
+                raise Fenced(f"{partition.topic} {partition.number} has a new owner, or its offset was reset")
 
     def load(self, partition: Partition) -> Checkpoint | None:
         with self._database.writing() as connection:
@@ -75,7 +75,3 @@ class StoreCheckpoints:
             if moved:
                 partitions.write_states(connection, partition, moved.states, only=True)
                 save_mark(connection, partition, moved.mark)
-
-
-def _taken(partition: Partition) -> Fenced:
-    return Fenced(f"another worker has taken {partition.topic} {partition.number}")
