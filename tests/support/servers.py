@@ -7,6 +7,8 @@ import socket
 import subprocess
 import tempfile
 import uuid
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import psycopg
@@ -170,6 +172,36 @@ class Kafka(Server):
         except Unavailable:
             return False
         return True
+
+
+class KafkaCluster(ExitStack):
+    """Three nodes that each hold a replica of everything, so that any one of them can be killed."""
+
+    def __init__(self):
+        super().__init__()
+        controllers = {node_id: f"127.0.0.1:{free_port()}" for node_id in (1, 2, 3)}
+
+        def properties(node_id, server):
+            return {
+                "node.id": node_id,
+                "controller.quorum.voters": ",".join(f"{each}@{address}" for each, address in controllers.items()),
+                "listeners": f"PLAINTEXT://{server.address},CONTROLLER://{controllers[node_id]}",
+                "default.replication.factor": 3,
+                "offsets.topic.replication.factor": 3,
+                "min.insync.replicas": 2,
+            }
+
+        self.nodes = {node_id: Kafka(partial(properties, node_id)) for node_id in controllers}
+        self.address = ",".join(node.address for node in self.nodes.values())
+
+    def __enter__(self):
+        with ExitStack() as unless_up:
+            for node in self.nodes.values():  # none of them answers until it has a quorum
+                unless_up.push(node).process.start()
+            for node in self.nodes.values():
+                wait_until(node._is_up, "the cluster", timeout_s=180)
+            self.push(unless_up.pop_all())
+        return self
 
 
 def own_topics(**others):
