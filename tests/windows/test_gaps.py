@@ -64,6 +64,11 @@ def test_a_rest_written_on_change_is_held_and_not_ramped(longest_gap_s):
     assert totals(samples, longest_gap_s) == (7440, 120)
 
 
+def test_one_lost_sample_of_a_slow_log_is_no_gap_unless_the_current_changed():
+    assert totals(log((0, -30, 52), (240, -30, 51), (720, -30, 49)))[0] == 720
+    assert totals(log((0, -30, 52), (240, -30, 51), (720, 30, 53)))[0] == 240
+
+
 def test_a_plateau_written_on_change_counts():
     assert totals(log((0, -5, 3.3), (200, -5, 3.29), (2000, -5, 3.28), (9000, -5, 3.27))) == (9000, 45_000)
 

@@ -29,7 +29,10 @@ def may_be_false(voltage_v: Floats, before_v: Floats) -> Bools:
     step_v, size_v = np.abs(voltage_v - before_v), np.abs(before_v)
     doubtful: Bools = voltage_v == 0
     moved = np.flatnonzero(~(step_v <= CODE_WITHIN * size_v))
-    leaps = step_v[moved] > (1 - 1 / LARGEST_RISE) * size_v[moved]
+    next_v, last_v = np.abs(voltage_v[moved]), size_v[moved]
+    falls_to_zero = (last_v > WELL_ABOVE_ZERO_V) & (next_v < NEAR_ZERO_V)
+    leaps = step_v[moved] > (1 - 1 / LARGEST_RISE) * last_v
+    leaps &= falls_to_zero | (np.maximum(next_v, last_v) > HIGHEST_SINGLE_CELL_V)
     doubtful[moved] |= leaps | is_voltage_code(voltage_v[moved])
     return doubtful
 

@@ -1,9 +1,10 @@
 """Which long steps between samples are gaps, and which are only the way that a logger works.
 
-A step of up to five minutes always counts. Unless the user fixes the longest gap, so do three kinds of longer step:
+A step of up to five minutes always counts. Unless the user fixes the longest gap, so do four kinds of longer step:
 
 - a slow step, of up to a quarter of an hour, beside another: that is the logger's pace;
 - a rest, where the battery was idle before the step and is unchanged after it: the logger slept, or saw no change;
+- a skip, where a sample or two were lost or screened out, and the current is much the same on both sides;
 - a steady flow, where the current is the same and the voltage has barely moved with it: the logger saw no change.
 
 Every other step is a gap, in which anything may have happened.
@@ -25,6 +26,10 @@ LONGEST_REST_MS = 40 * 3_600_000
 LONGEST_FLOW_MS = 3 * 3_600_000
 LARGEST_SLOWING = 10
 """Past a slow step, a steady flow may last only this many times the step before it."""
+
+LONGEST_SKIP = 3.2
+"""In steps like the one before: two missing samples, with room for jitter."""
+SKIP_CURRENT_SHARE = 0.1
 
 IDLE_SHARE = 0.01
 """A battery is idle at up to this share of the largest current that it has carried so far."""
@@ -74,6 +79,13 @@ def is_rest(steps: Steps) -> Bools:
         np.isnan(soc_change), same_voltage | written_on_change, (soc_change <= SAME_SOC_POINTS) & near_voltage
     )
     return _is_idle(first.current_a, steps) & unchanged & (steps.length_ms <= LONGEST_REST_MS)
+
+
+def is_skip(steps: Steps) -> Bools:
+    """Whether each step only lacks a sample or two, over which the current hardly changed."""
+    first_a, second_a = steps.first.current_a, steps.second.current_a
+    like_current = np.abs(second_a - first_a) <= SKIP_CURRENT_SHARE * np.abs(first_a)
+    return _is_slow(steps.length_ms) & (steps.length_ms <= LONGEST_SKIP * steps.before_ms) & like_current
 
 
 def is_steady_flow(steps: Steps) -> Bools:

@@ -201,7 +201,7 @@ class Sequencer:
             return links
         paced = gaps.is_paced(steps)
         links.idle[long] = gaps.is_rest(steps) & ~paced
-        links.inferred[long] = links.idle[long] | (gaps.is_steady_flow(steps) & ~paced)
+        links.inferred[long] = links.idle[long] | ((gaps.is_skip(steps) | gaps.is_steady_flow(steps)) & ~paced)
         links.counts[long] = paced | links.inferred[long]
         return links
 

@@ -42,6 +42,9 @@ class Window:
     @cached_property
     def intervals_ms(self) -> Ints:
         """The covered intervals, from the window's start."""
+        start_ms, end_ms = self.segments["start_ms"], self.segments["end_ms"]
+        if (start_ms[1:] == end_ms[:-1]).all():
+            return np.array([[start_ms[0], end_ms[-1]]], np.int64)
         return intervals.union(segments.spans(self.segments))
 
     @property
