@@ -1,23 +1,26 @@
 """Sends a fleet's data to the bus as the messages that the ingestor reads."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import msgspec
 import numpy as np
 
-from kneecast.arrays import Records
+from kneecast.arrays import Floats, Records
 from kneecast.history import SOURCES
-from kneecast.messages import Cell
+from kneecast.messages import Cell, Pack
 from kneecast.windows import Samples
 from kneecast_services.bus import Producer
 from kneecast_services.settings import Settings
 
 MOST_SAMPLES_PER_MESSAGE = 5000
 """Keeps a message well below Kafka's default limit of 1 MB."""
+_MOST_VALUES_PER_MESSAGE = 5 * MOST_SAMPLES_PER_MESSAGE
 
 
 class Feed:
-    """Messages are keyed by cell. Create the topics first (`Feed.topics`), and flush the producer at the end."""
+    """Messages are keyed by cell or pack. First create the topics (`Feed.topics`), and at last flush the producer."""
 
     def __init__(self, producer: Producer, settings: Settings) -> None:
         self._producer, self._topics = producer, settings.topics
@@ -30,23 +33,55 @@ class Feed:
     def cell(self, cell: Cell) -> None:
         self._producer.send(self._topics.cells, cell.cell_id.encode(), cell.model_dump_json(exclude_none=True).encode())
 
+    def pack_record(self, pack: Pack) -> None:
+        self._send(self._topics.cells, pack.pack_id, pack.model_dump(exclude_none=True))
+
     def readings(self, cell_id: str, readings: Records) -> None:
         """Send READING records."""
         for time_s, capacity_ah, source in readings.tolist():
-            fields = {"time_s": time_s, "capacity_ah": capacity_ah, "source": SOURCES[source]}
+            fields = {"cell_id": cell_id, "time_s": time_s, "capacity_ah": capacity_ah, "source": SOURCES[source]}
             self._send(self._topics.capacity, cell_id, fields)
 
     def samples(self, cell_id: str, samples: Samples, per_message: int = 500) -> None:
         """Send samples as arrays of up to `per_message`, or as plain numbers if that is 1."""
         columns = {"time_s": samples.time_s, "current_a": samples.current_a, "voltage_v": samples.voltage_v}
-        if not np.isnan(samples.temperature_c).all():
-            columns["temperature_c"] = samples.temperature_c  # msgspec writes NaN as null
-        size = min(per_message, MOST_SAMPLES_PER_MESSAGE)
-        for number in range(math.ceil(len(samples) / size)):
-            rows = number if size == 1 else slice(number * size, (number + 1) * size)
-            self._send(
-                self._topics.telemetry, cell_id, {name: column[rows].tolist() for name, column in columns.items()}
-            )
+        columns |= _measured(temperature_c=samples.temperature_c, soc_percent=samples.soc_percent)
+        for fields in _in_messages(columns, min(per_message, MOST_SAMPLES_PER_MESSAGE)):
+            self._send(self._topics.telemetry, cell_id, {"cell_id": cell_id, **fields})
 
-    def _send(self, topic: str, cell_id: str, fields: dict[str, object]) -> None:
-        self._producer.send(topic, cell_id.encode(), msgspec.json.encode({"cell_id": cell_id, **fields}))
+    def pack(
+        self,
+        pack_id: str,
+        time_s: Floats,
+        current_a: Floats,
+        cell_voltages_v: Floats,
+        temperatures_c: Floats | None = None,
+        soc_percent: Floats | None = None,
+        *,
+        soh_percent: Floats | None = None,
+        first_number: int = 1,
+        per_message: int = 500,
+    ) -> None:
+        """Send a pack's rows, given as to `pack_samples`. The first column is the cell numbered `first_number`."""
+        columns = {"time_s": time_s, "current_a": current_a, "cell_voltages_v": cell_voltages_v}
+        columns |= _measured(temperature_c=temperatures_c, soc_percent=soc_percent, soh_percent=soh_percent)
+        values_per_row = sum(math.prod(column.shape[1:]) for column in columns.values())
+        size = min(per_message, max(_MOST_VALUES_PER_MESSAGE // values_per_row, 1))
+        for fields in _in_messages(columns, size):
+            if first_number != 1:
+                by_cell = np.transpose(fields["cell_voltages_v"]).tolist()
+                fields["cell_voltages_v"] = dict(enumerate(by_cell, first_number))
+            self._send(self._topics.telemetry, pack_id, {"pack_id": pack_id, **fields})
+
+    def _send(self, topic: str, key: str, fields: dict[str, Any]) -> None:
+        self._producer.send(topic, key.encode(), msgspec.json.encode(fields))  # msgspec writes NaN as null
+
+
+def _measured(**columns: Floats | None) -> dict[str, Floats]:
+    return {name: column for name, column in columns.items() if column is not None and not np.isnan(column).all()}
+
+
+def _in_messages(columns: dict[str, Floats], size: int) -> Iterator[dict[str, Any]]:
+    for start in range(0, len(columns["time_s"]), size):
+        rows = start if size == 1 else slice(start, start + size)
+        yield {name: column[rows].tolist() for name, column in columns.items()}

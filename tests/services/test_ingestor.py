@@ -1,7 +1,6 @@
 """The ingestor on the embedded backends, with a clock that the test turns."""
 
 import json
-from contextlib import ExitStack, closing
 
 import msgspec
 import numpy as np
@@ -9,51 +8,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kneecast.messages import Cell, Telemetry
+from kneecast.messages import Cell, PackTelemetry, Telemetry
 from kneecast.windows import WINDOW_S, Samples, make_windows
 from kneecast_services.bus.memory import MemoryBus
-from kneecast_services.feed import Feed
-from kneecast_services.forecaster import Forecaster
-from kneecast_services.ingestor import Ingestor
-from kneecast_services.ingestor.dead_letters import DeadLetter
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.mapping import Record
 from kneecast_services.settings import Settings
-from kneecast_services.store import open_store
+from tests.support.pipeline import NOW, Pipeline
 from tests.support.streams import UNIX_WINDOW_EDGE_S, random_samples, stored_windows
 
-NOW = UNIX_WINDOW_EDGE_S + 10 * WINDOW_S
+PACK = {"pack_id": "p", "time_s": 10, "current_a": 1.5, "cell_voltages_v": [3.6, 3.7]}
 GOOD = {"cell_id": "a", "time_s": 10, "current_a": 1.5, "voltage_v": 3.6}
-
-
-class Pipeline(ExitStack):
-    def __init__(self, folder, **ingest):
-        super().__init__()
-        self.settings, self.bus, self.now = Settings(ingest=ingest), MemoryBus(), NOW
-        self.store = self.enter_context(open_store(folder / "store.db", create=True))
-        self.feed = Feed(self.bus, self.settings)
-        self.crash()
-
-    def crash(self):
-        self.ingestor = self.enter_context(closing(Ingestor(self.settings, self.store, self.bus, lambda: self.now)))
-
-    def send(self, value, topic="telemetry"):
-        value = value if isinstance(value, bytes | None) else json.dumps(value).encode()
-        self.bus.send(getattr(self.settings.topics, topic), b"key", value)
-
-    def run(self, after_s=0):
-        while self.ingestor.step():
-            pass
-        self.ingestor.commit()
-        self.now += after_s
-        self.ingestor.commit()
-
-    def dead_letters(self):
-        return [DeadLetter.read(message) for _, message in self.bus.read(self.settings.topics.dead_letters, {})]
-
-    def status(self, cell_id):
-        Forecaster(self.settings, self.store).forecast_due()
-        return self.store.forecasts.get(cell_id).status
 
 
 @pytest.fixture
@@ -79,7 +44,7 @@ def test_a_cell_that_falls_silent_is_stale_and_keeps_its_open_window(pipeline):
 
 
 def test_a_live_cell_and_one_replaying_last_month_each_equal_their_result_alone(pipeline):
-    cells = {"live": random_samples(1), "replay": random_samples(2, start_s=UNIX_WINDOW_EDGE_S - 30 * 86_400 - 2000)}
+    cells = {"live": random_samples(4), "replay": random_samples(2, start_s=UNIX_WINDOW_EDGE_S - 30 * 86_400 - 2000)}
     for start in range(0, 400, 20):
         for per_message, (cell_id, samples) in zip((1, 7), cells.items(), strict=True):
             pipeline.feed.samples(cell_id, samples[start : start + 20], per_message)
@@ -129,6 +94,19 @@ def test_one_bad_sample_is_rejected_and_those_beside_it_are_kept(pipeline, field
         ("capacity", {"cell_id": "a", "time_s": 1, "capacity_ah": -1}, "bad_field"),
         ("capacity", {"cell_id": "a", "time_s": 1, "capacity_ah": float("nan")}, "bad_field"),
         ("capacity", {"cell_id": "a", "time_s": 4.08e9, "capacity_ah": 1}, "future_time"),
+        ("telemetry", PACK | {"cell_voltages_v": [3600, 3610]}, "out_of_range"),
+        ("telemetry", PACK | {"cell_voltages_v": []}, "bad_field"),
+        ("telemetry", PACK | {"cell_voltages_v": [3.6] * 2001}, "bad_field"),
+        ("telemetry", PACK | {"time_s": [1, 2, 3], "current_a": [1, 1, 1]}, "bad_field"),
+        ("telemetry", PACK | {"pack_id": ""}, "bad_id"),
+        ("telemetry", PACK | {"pack_id": "p" * 127}, "bad_id"),
+        ("capacity", {"cell_id": "a", "time_s": 1, "capacity_ah": 655.35}, "out_of_range"),
+        ("capacity", {"cell_id": "a", "time_s": 1, "soh_percent": 255}, "bad_field"),
+        ("capacity", {"pack_id": "p", "time_s": 1, "soh_percent": 0.9}, "bad_field"),
+        ("capacity", {"pack_id": "p", "time_s": 1}, "bad_field"),
+        ("cells", {"cell_id": "a", "nominal_capacity_ah": 1e-300}, "bad_field"),
+        ("cells", {"pack_id": ""}, "bad_id"),
+        ("cells", [], "bad_field"),
         ("cells", {"cell_id": " "}, "bad_id"),
         ("cells", {"cell_id": "a", "labels": {"note": "\0"}}, "bad_field"),
         ("cells", {"cell_id": "a", "labels": {"note": "\ud800"}}, "bad_field"),
@@ -200,21 +178,29 @@ def test_a_time_without_a_zone_and_a_decoder_that_raises_are_explained():
     assert "ValueError" in decode(b"7;1", decoder=f"{__name__}:from_text").problems[0][0].detail
 
 
-json_values = st.recursive(st.none() | st.booleans() | st.floats() | st.integers() | st.text(), st.lists, max_leaves=4)
-
-
-@given(
-    st.binary() | st.dictionaries(st.sampled_from(list(Telemetry.model_fields)), json_values).map(lambda d: GOOD | d)
+json_values = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["id", "v", "1"]), inner),
+    max_leaves=5,
 )
-def test_whatever_a_message_holds_gives_usable_samples_or_a_reason(value):
-    decoded = decode(value)
+FIELDS = sorted({*Telemetry.model_fields, *PackTelemetry.model_fields})
+BATCH = PACK | {"time_s": [10, 20], "current_a": [1, 1], "cell_voltages_v": [[3.6, 3.7], [3.6, 3.7]]}
+
+
+@pytest.mark.parametrize("base", [GOOD, PACK, BATCH])
+@given(value=st.binary() | st.dictionaries(st.sampled_from(FIELDS), json_values, max_size=2))
+def test_whatever_a_message_holds_gives_usable_samples_or_a_reason(base, value):
+    message = value if isinstance(value, bytes) else base | value
+    decoded = decode(message)
     assert decoded.samples.usable(NOW + 3600).all()
     assert decoded.cell_ids or decoded.problems or value == b"[]"
+    # A setting that changes nothing here still turns off the quick decoder.
+    np.testing.assert_equal(vars(decode(message, time_zone="UTC").samples), vars(decoded.samples))
+    decode(message, signals_apart=True, cell_voltages="cell_*")
 
 
-def test_the_fast_decoder_reads_the_published_message():
-    fast = {field.name: (field.type, field.required) for field in msgspec.structs.fields(Record)}
-    assert fast == {name: (field.annotation, field.is_required()) for name, field in Telemetry.model_fields.items()}
+def test_the_quick_decoder_knows_the_published_fields():
+    assert sorted(field.name for field in msgspec.structs.fields(Record)) == FIELDS
 
 
 def test_a_bad_object_in_a_list_costs_only_itself_and_a_dead_letter_stays_small(pipeline):
@@ -259,3 +245,30 @@ def test_a_long_outage_of_the_ingestor_does_not_make_cells_stale(pipeline):
     pipeline.crash()
     pipeline.run(after_s=60)
     assert pipeline.status("a") == "no_model"
+
+
+@pytest.mark.parametrize("per_message", [1, 40])
+def test_false_values_are_rejected_whatever_the_polls_and_crashes(pipeline, per_message):
+    time_s = UNIX_WINDOW_EDGE_S + 60.0 * np.arange(40)
+    true = Samples.of(time_s, np.full(40, -30), np.linspace(54, 50, 40))
+    sent = Samples.of(time_s.copy(), true.current_a.copy(), true.voltage_v.copy(), np.full(40, -40))
+    sent.time_s[[0, 1, 20]], sent.current_a[10], sent.voltage_v[[15, 30]] = [0, 60, 0], -3276.8, [0, 131]
+    for start in range(0, 40, per_message):
+        pipeline.feed.samples("a", sent[start : start + per_message], per_message)
+        pipeline.run()
+        if start % 5 == 4:
+            pipeline.ingestor.checkpoint()
+            pipeline.crash()
+    pipeline.run(after_s=90_000)
+    assert stored_windows(pipeline.store) == {"a": make_windows(true[np.delete(np.arange(40), [0, 1, 10, 15, 20, 30])])}
+    assert {letter.reason for letter in pipeline.dead_letters()} == {"out_of_range"}
+
+
+@pytest.mark.parametrize("times_s", [(0, NOW - 9, NOW), (NOW - 9, NOW, 0), (0, 60, 120)])
+def test_a_reading_dated_zero_is_kept_only_on_a_laboratory_clock(pipeline, times_s):
+    for time_s in times_s:
+        pipeline.send({"cell_id": "a", "time_s": time_s, "capacity_ah": 1.1}, "capacity")
+        pipeline.run()
+    expected = [NOW - 9, NOW] if NOW in times_s else [0, 60, 120]
+    assert pipeline.store.history("a").readings["time_s"].tolist() == expected
+    assert len(pipeline.dead_letters()) == (times_s[-1] == 0)

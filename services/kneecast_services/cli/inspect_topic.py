@@ -13,7 +13,7 @@ from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.settings import Settings
 
 WAIT_S = 5
-_MOST_SAMPLES_SHOWN = 3
+_MOST_SAMPLES_SHOWN, _MOST_SIGNALS_SHOWN = 3, 8
 _UNIX_TIMES_FROM_S = 1e9
 _MOST_VOLTS, _MOST_AMPERES = 1500, 1000
 
@@ -29,10 +29,17 @@ def show(settings: Settings, topic: str, count: int, as_json: bool) -> None:
         for sample in reading["samples"]:
             date = f" ({wall_time(sample['time_s'])})" if sample["time_s"] > _UNIX_TIMES_FROM_S else ""
             temperature = "no temperature" if sample["temperature_c"] is None else f"{sample['temperature_c']:g} °C"
+            soc = "" if sample["soc_percent"] is None else f", {sample['soc_percent']:g}% charged"
             out.print(
                 f"  cell {sample['cell_id']!r} at {sample['time_s']:.3f} s{date}: "
-                f"{sample['current_a']:g} A (charge positive), {sample['voltage_v']:g} V, {temperature}"
+                f"{sample['current_a']:g} A (charge positive), {sample['voltage_v']:g} V, {temperature}{soc}"
             )
+        for signal in reading["signals"]:
+            which = f" {signal['of']!r}" if signal["signal"] in ("cell_voltages", "temperature") else ""
+            value = "unavailable" if signal["value"] is None else f"{signal['value']:g}"
+            out.print(f"  signal of {signal['id']!r} at {signal['time_s']} s: {signal['signal']}{which} is {value}")
+        for report in reading["health"]:
+            out.print(f"  state of health of {report['id']!r}: {report['soh_percent']}%")
         for problem in reading["rejected"]:
             out.print(f"  rejected as {problem['reason']}: {problem['detail']!r}")
         for warning in reading["warnings"]:
@@ -67,8 +74,19 @@ def _read(decoder: TelemetryDecoder, message: Message) -> dict[str, Any]:
     if (abs(samples.current_a) > _MOST_AMPERES).any():
         warnings.append('the current looks like milliamperes: set mapping.current_unit to "mA"')
     shown = [
-        {"cell_id": decoded.cell_ids[decoded.records[row]]}
-        | {name: float(column[row]) if math.isfinite(column[row]) else None for name, column in vars(samples).items()}
+        {"cell_id": decoded.cell_ids[decoded.cell_index[row]]}
+        | {name: _finite(column[row]) for name, column in vars(samples).items()}
         for row in range(min(len(samples), _MOST_SAMPLES_SHOWN))
     ]
-    return {"sample_count": len(samples), "samples": shown, "rejected": rejected, "warnings": warnings}
+    signals = [
+        {"id": each.owner_id, "time_s": _finite(each.time_s), "signal": each.signal[0], "of": each.signal[1]}
+        | {"value": _finite(each.value)}
+        for each in decoded.observations[:_MOST_SIGNALS_SHOWN]
+    ]
+    health = [{"id": each.owner_id, "soh_percent": _finite(each.soh_percent)} for each in decoded.health[:1]]
+    found = {"sample_count": len(samples), "samples": shown, "signals": signals, "health": health}
+    return found | {"rejected": rejected, "warnings": warnings}
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

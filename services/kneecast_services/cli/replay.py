@@ -11,13 +11,14 @@ from kneecast.errors import BadInput
 from kneecast_services.bus import open_bus
 from kneecast_services.cli import options, output, reading
 from kneecast_services.feed import MOST_SAMPLES_PER_MESSAGE, Feed
-from kneecast_services.importer.jobs import Request, find_jobs, parse_time
+from kneecast_services.importer.jobs import find_jobs, parse_time
 from kneecast_services.importer.replaying import Replay
 from kneecast_services.settings import load_settings
 
 
+@reading.with_options
 def command(
-    context: typer.Context,
+    given: reading.FolderOptions,
     paths: reading.Paths = None,
     kafka: options.Kafka = None,
     cell: Annotated[list[str] | None, typer.Option("--cell", help="Only this cell; may be repeated.")] = None,
@@ -29,38 +30,19 @@ def command(
         float | None, typer.Option(help="Seconds of data per second; by default as fast as possible.")
     ] = None,
     samples_per_message: Annotated[int, typer.Option(min=1, max=MOST_SAMPLES_PER_MESSAGE)] = 500,
-    cell_id: reading.CellId = None,
-    id_pattern: reading.IdPattern = None,
-    manifest: reading.Manifest = None,
-    cohort: reading.Cohort = None,
-    nominal_capacity: reading.Nominal = None,
-    start: reading.Start = None,
-    column: reading.Column = None,
-    unit: reading.Unit = None,
-    sign: reading.Sign = None,
-    time_zone: reading.TimeZone = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.Decimal = None,
-    encoding: reading.Encoding = None,
-    sheet: reading.Sheet = None,
-    hours_per_cycle: reading.HoursPerCycle = None,
-    wide: reading.Wide = False,
-    skip_bad_rows: reading.SkipBadRows = False,
-    longest_gap: reading.LongestGap = None,
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
-    """Send files to Kafka in order of time, as a live fleet would."""
-    settings = load_settings(config, kafka=kafka, ingest={"longest_gap_s": longest_gap})
+    """Send files to Kafka in order of time, as a live fleet would. Pack logs go as pack messages."""
+    settings = load_settings(config, kafka=kafka, ingest={"longest_gap_s": given.longest_gap})
     if speed is not None and not 0.01 <= speed < math.inf:
         raise BadInput("--speed must be a number from 0.01 up")
-    read_options, facts = reading.read_options(context), reading.cell_facts(cohort, nominal_capacity)
-    from_s = parse_time(from_, "--from", time_zone) if from_ else -math.inf
-    until_s = parse_time(until, "--until", time_zone) if until else math.inf
-    jobs = find_jobs(Request(paths or [], read_options, facts, manifest, id_pattern, start))
+    from_s = parse_time(from_, "--from", given.time_zone) if from_ else -math.inf
+    until_s = parse_time(until, "--until", given.time_zone) if until else math.inf
+    jobs = find_jobs(given.request(paths))
     bus = open_bus(settings)
     bus.ensure_topics(Feed.topics(settings))
-    with closing(Replay(settings.ingest.longest_gap_s, cell or (), from_s, until_s)) as replay:
+    with closing(Replay(settings.ingest.fixed_gap_s, cell or (), from_s, until_s)) as replay:
         outcomes = reading.load_with_progress(jobs, replay)
         if any(outcome.status == "imported" for outcome in outcomes):
             replay.check()

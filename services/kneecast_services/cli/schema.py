@@ -7,12 +7,26 @@ import typer
 from pydantic import BaseModel
 
 from kneecast.errors import BadInput
-from kneecast.messages import Alert, CapacityReading, Cell, Forecast, Telemetry
+from kneecast.messages import (
+    Alert,
+    CapacityReading,
+    Cell,
+    Forecast,
+    Pack,
+    PackReading,
+    PackTelemetry,
+    SohReading,
+    Telemetry,
+)
 
 MESSAGES: dict[str, type[BaseModel]] = {
     "telemetry": Telemetry,
+    "pack-telemetry": PackTelemetry,
     "capacity": CapacityReading,
+    "soh": SohReading,
+    "pack-capacity": PackReading,
     "cells": Cell,
+    "pack-cells": Pack,
     "forecasts": Forecast,
     "alerts": Alert,
 }

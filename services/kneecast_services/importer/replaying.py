@@ -9,27 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from kneecast.arrays import Records
+from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
 from kneecast.history import make_readings
 from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.notes import listed
-from kneecast.readers.recording import SAMPLE, as_samples, by_owner
+from kneecast.readers.recording import QUANTITIES, as_samples, by_cell
 from kneecast.readers.spool import Spool
 from kneecast.windows.ragged import changes
 from kneecast_services.feed import Feed
 from kneecast_services.importer.fingerprint import Entry
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
+from kneecast_services.importer.pack_rows import PackLayout
 from kneecast_services.importer.placement import Known, place
-from kneecast_services.importer.storing import describe, placed_readings, placed_samples
+from kneecast_services.importer.storing import describe, placed_samples, reading_batches
 
 LONGEST_SLICE_S = 3 * 3600
 """Each cell's messages are in order; across cells and topics they are in order to within this much of their time."""
 _TICK_S = 0.25
+_READING_FIELDS = ("time_s", "capacity_ah", "source")
 
-_EVENT = np.dtype([*SAMPLE.descr, ("capacity_ah", "<f8"), ("source", "u1")])
+_EVENT = np.dtype(
+    [*((name, "<f8") for name in ("time_s", *QUANTITIES, "capacity_ah")), ("cell_index", "<i8"), ("source", "u1")]
+)
 """A sample or, if it has a capacity, a reading."""
 
 
@@ -44,12 +48,18 @@ class Replay:
     """Gathers files as a destination of `load`, then sends them. Close it to free its spool."""
 
     def __init__(
-        self, longest_gap_s: float, only: Collection[str] = (), from_s: float = -math.inf, until_s: float = math.inf
+        self,
+        longest_gap_s: float | None,
+        only: Collection[str] = (),
+        from_s: float = -math.inf,
+        until_s: float = math.inf,
     ) -> None:
         self._longest_gap_s, self._only, self._from_s, self._until_s = longest_gap_s, set(only), from_s, until_s
         self._records: dict[str, dict[str, Any]] = {}
         self._numbers: dict[str, int] = {}
         self._entries: defaultdict[str, list[Entry]] = defaultdict(list)
+        self._packs: defaultdict[str, set[str]] = defaultdict(set)
+        """The cells of each pack log."""
         self._events = Spool(_EVENT, by_time=True)
 
     def close(self) -> None:
@@ -66,21 +76,26 @@ class Replay:
             self._entries[entry.cell_id].append(entry)
             self._records[entry.cell_id] = cells[entry.cell_id].model_dump()
         numbers = np.array([self._number(cell_id) for cell_id in cells])
-        for cell_id, readings in placed_readings(recording, cells, placement).items():
-            self._gather(self._number(cell_id), {name: readings[name] for name in ("time_s", "capacity_ah", "source")})
-        for owners, samples in placed_samples(recording, placement, self._longest_gap_s):
-            self._gather(numbers[owners], vars(samples))
+        for batch in reading_batches(recording, cells, placement):
+            for cell_id, readings in batch.items():
+                self._gather(self._number(cell_id), {name: readings[name] for name in _READING_FIELDS})
+        if "cell_voltage_v" in recording.extents:
+            for cell_id, stated in recording.cells.items():
+                if stated.get("pack_id"):
+                    self._packs[stated["pack_id"]].add(cell_id)
+        for cell_index, samples in placed_samples(recording, placement, self._longest_gap_s):
+            self._gather(numbers[cell_index], vars(samples))
 
     def _number(self, cell_id: str) -> int:
         return self._numbers.setdefault(cell_id, len(self._numbers)) if cell_id in (self._only or {cell_id}) else -1
 
-    def _gather(self, owners: Any, columns: dict[str, Records]) -> None:
+    def _gather(self, cell_index: Any, columns: dict[str, Records]) -> None:
         events = np.zeros(len(columns["time_s"]), _EVENT)
-        for name, values in (columns | {"owner": owners}).items():
+        for name, values in (columns | {"cell_index": cell_index}).items():
             if name in (_EVENT.names or ()):
                 events[name] = values
         timely = (events["time_s"] >= self._from_s) & (events["time_s"] < self._until_s)
-        self._events.append(events.compress(timely & (events["owner"] >= 0)))
+        self._events.append(events.compress(timely & (events["cell_index"] >= 0)))
 
     def check(self) -> None:
         """Raise BadInput if what was asked for is not in the files."""
@@ -104,25 +119,39 @@ class Replay:
             if cell != Cell(cell_id=cell.cell_id):
                 feed.cell(cell.model_copy(update={"retired_at_s": None}))
         retiring.sort(key=lambda cell: -(cell.retired_at_s or 0))
+        layouts, pack_index, places = self._pack_layouts()
         lag_s = None
         for events in self._slices(min(LONGEST_SLICE_S, speed * _TICK_S) if speed else LONGEST_SLICE_S):
             now_s = float(events["time_s"][-1])
             if speed:
                 lag_s = time.monotonic() - now_s / speed if lag_s is None else lag_s
                 time.sleep(max(lag_s + now_s / speed - time.monotonic(), 0))
-            for owner, own in by_owner(events, events["owner"]):
-                readings, samples = own[own["capacity_ah"] > 0], own[own["capacity_ah"] == 0]
-                feed.readings(
-                    cell_ids[owner], make_readings(*(readings[name] for name in ("time_s", "capacity_ah", "source")))
-                )
-                feed.samples(cell_ids[owner], as_samples(samples), per_message)
-                sent.readings, sent.samples = sent.readings + len(readings), sent.samples + len(samples)
+            readings, samples = events[events["capacity_ah"] > 0], events[events["capacity_ah"] == 0]
+            for index, own in by_cell(readings, readings["cell_index"]):
+                feed.readings(cell_ids[index], make_readings(*(own[name] for name in _READING_FIELDS)))
+            in_pack = pack_index[samples["cell_index"]] >= 0
+            for index, own in by_cell(samples[~in_pack], samples["cell_index"][~in_pack]):
+                feed.samples(cell_ids[index], as_samples(own), per_message)
+            for index, own in by_cell(samples[in_pack], pack_index[samples["cell_index"][in_pack]]):
+                layouts[index].send(feed, places[own["cell_index"]], as_samples(own), per_message)
+            sent.readings, sent.samples = sent.readings + len(readings), sent.samples + len(samples)
             while retiring and (retiring[-1].retired_at_s or 0) <= now_s:
                 feed.cell(retiring.pop())
             progress((sent.readings + sent.samples) / len(self._events))
         for cell in retiring:
             feed.cell(cell)
         return sent
+
+    def _pack_layouts(self) -> tuple[list[PackLayout], Ints, Ints]:
+        """The packs that are sent whole and, for each cell, its pack's position among them (or −1) and its place."""
+        layouts: list[PackLayout] = []
+        pack_index, places = np.full((2, len(self._numbers)), -1)
+        for pack_id, cell_ids in self._packs.items():
+            if self._numbers.keys() >= cell_ids and (layout := PackLayout.of(pack_id, sorted(cell_ids))):
+                for cell_id, column in layout.places.items():
+                    pack_index[self._numbers[cell_id]], places[self._numbers[cell_id]] = len(layouts), column
+                layouts.append(layout)
+        return layouts, pack_index, places
 
     def _slices(self, slice_s: float) -> Iterator[Records]:
         for events in self._events:

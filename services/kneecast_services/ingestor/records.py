@@ -1,40 +1,37 @@
 """The work on one partition of the capacity or cells topic. Neither keeps state in memory past a commit."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Collection, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from kneecast.errors import explain
-from kneecast.history import SOURCES, make_readings
-from kneecast.messages import CapacityReading, Cell
+from kneecast.messages import CapacityReading, Cell, Pack, PackReading, SohReading
+from kneecast.screening import CAUSES
+from kneecast.screening.capacity import is_capacity_code
 from kneecast_services.bus import Message
+from kneecast_services.ingestor.admission import admit, report_unset_clocks, too_many_cells
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import check_size
+from kneecast_services.ingestor.fields import parse_json
 from kneecast_services.ingestor.lease import Lease
-from kneecast_services.ingestor.mapping import parse_json
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
+from kneecast_services.store.pack_writer import PackWriter, as_pack
+from kneecast_services.store.reported import Reported
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
+Reading = CapacityReading | SohReading | PackReading
 _SAMPLES_PER_RECORD = 100
 """A parsed record takes about as much memory as this many queued samples."""
-
-
-def admit(writer: Writer, cell_ids: Collection[str], settings: Ingest) -> dict[str, Unusable]:
-    """Make the cells known to the store, and return the problem of each that is past the limit."""
-    limit = settings.most_unregistered_cells
-    problem = Unusable("too_many_cells", f"the store has {limit:,} unregistered cells: send this cell's record first")
-    return dict.fromkeys(writer.admit(cell_ids, limit), problem)
 
 
 class _RecordWork(ABC, Generic[Parsed]):
     """Records and their offset are stored in one transaction, so each is applied once and in order."""
 
     open_cells = 0
-    _model: type[Parsed]
 
     def __init__(self, lease: Lease, dead: DeadLetters, settings: Ingest) -> None:
         self.lease, self._dead, self._settings = lease, dead, settings
@@ -67,37 +64,93 @@ class _RecordWork(ABC, Generic[Parsed]):
         """Every commit is one."""
 
     def _parse(self, value: bytes, now: float) -> Parsed:
+        fields = parse_json(value)
         try:
-            return self._model.model_validate(parse_json(value))
+            return self._model(fields if isinstance(fields, dict) else {}).model_validate(fields)
         except ValidationError as error:
-            raise Unusable("bad_id" if "cell_id" in error.errors()[0]["loc"] else "bad_field", explain(error)) from None
+            where = error.errors()[0]["loc"]
+            is_id = "cell_id" in where or ("pack_id" in where and _is_of_pack(fields))
+            raise Unusable("bad_id" if is_id else "bad_field", explain(error)) from None
+
+    @abstractmethod
+    def _model(self, fields: dict[str, Any]) -> type[Parsed]:
+        """Which of the topic's messages has these fields."""
 
     @abstractmethod
     def _write(self, writer: Writer) -> None: ...
 
 
-class CellWork(_RecordWork[Cell]):
-    _model = Cell
+def _is_of_pack(fields: dict[str, Any]) -> bool:
+    return "pack_id" in fields and "cell_id" not in fields
+
+
+class CellWork(_RecordWork[Cell | Pack]):
+    def _model(self, fields: dict[str, Any]) -> type[Cell | Pack]:
+        return Pack if _is_of_pack(fields) else Cell
 
     def _write(self, writer: Writer) -> None:
-        writer.put_cells(cell for _, cell in self._queue)
+        records, packs = [record for _, record in self._queue], PackWriter(writer)
+        cell_ids = {record.cell_id for record in records if isinstance(record, Cell)}
+        packs.lock(cell_ids | {record.pack_id for record in records if record.pack_id})
+        pack_ids = packs.packs_among(cell_ids, only_streamed=True)
+        records = [as_pack(each) if isinstance(each, Cell) and each.cell_id in pack_ids else each for each in records]
+        writer.put_cells(record for record in records if isinstance(record, Cell))
+        packs.put_records(record for record in records if isinstance(record, Pack))
+        packs.packs_among({record.pack_id for record in records if isinstance(record, Cell) and record.pack_id})
+        report_unset_clocks(writer)
 
 
-class CapacityWork(_RecordWork[CapacityReading]):
-    _model = CapacityReading
+class CapacityWork(_RecordWork[Reading]):
+    def _model(self, fields: dict[str, Any]) -> type[Reading]:
+        if _is_of_pack(fields):
+            return PackReading
+        is_relative = fields.get("capacity_ah") is None and ("soh_percent" in fields or "soh" in fields)
+        return SohReading if is_relative else CapacityReading
 
-    def _parse(self, value: bytes, now: float) -> CapacityReading:
+    def _parse(self, value: bytes, now: float) -> Reading:
         reading = super()._parse(value, now)
         if reading.time_s > now + self._settings.future_allowance_s:
             raise Unusable("future_time", "a reading with a time in the future")
         return reading
 
     def _write(self, writer: Writer) -> None:
-        refused = admit(writer, dict.fromkeys(reading.cell_id for _, reading in self._queue), self._settings)
-        rows = defaultdict(list)
-        for message, reading in self._queue:
-            if reading.cell_id in refused:
-                self._dead.send(self.lease.partition, message, refused[reading.cell_id])
-            else:
-                rows[reading.cell_id].append((reading.time_s, reading.capacity_ah, SOURCES.index(reading.source)))
-        writer.add_readings({cell_id: make_readings(*zip(*own, strict=True)) for cell_id, own in rows.items()})
+        queue = [(message, _reported(reading), isinstance(reading, PackReading)) for message, reading in self._queue]
+        is_code = is_capacity_code(np.array([reading.capacity_ah or 0 for _, reading, _ in queue], np.float64)).tolist()
+        for (message, reading, _), false in zip(queue, is_code, strict=True):
+            if false:
+                self._reject(message, Unusable("out_of_range", f"{reading.capacity_ah} Ah is a no-data code"))
+        queue = [queued for queued, false in zip(queue, is_code, strict=True) if not false]
+
+        packs = PackWriter(writer)
+        packs.lock({reading.owner_id for _, reading, _ in queue})
+        pack_ids = {reading.owner_id for _, reading, of_pack in queue if of_pack}
+        cell_ids = dict.fromkeys(reading.owner_id for _, reading, of_pack in queue if not of_pack)
+        pack_ids |= packs.packs_among(cell_ids)
+        refused = self._admit(writer, [cell_id for cell_id in cell_ids if cell_id not in pack_ids], pack_ids)
+        for message, reading, _ in queue:
+            if reading.owner_id in refused:
+                self._reject(message, refused[reading.owner_id])
+
+        admitted = [reading for _, reading, _ in queue if reading.owner_id not in refused]
+        writer.add_reported(reading for reading in admitted if reading.owner_id not in pack_ids)
+        packs.add_readings([reading for reading in admitted if reading.owner_id in pack_ids])
+
+        messages = {reading[:2]: message for message, reading, _ in queue}
+        for reading in report_unset_clocks(writer, at_hand=messages):
+            self._reject(messages[reading[:2]], Unusable("out_of_range", f"a reading with {CAUSES['unset_clock']}"))
+
+    def _admit(self, writer: Writer, cell_ids: Collection[str], pack_ids: Collection[str]) -> dict[str, Unusable]:
+        without_room = PackWriter(writer).without_room(pack_ids, self._settings.most_unregistered_cells)
+        return admit(writer, cell_ids, self._settings) | dict.fromkeys(without_room, too_many_cells(self._settings))
+
+    def _reject(self, message: Message, problem: Unusable) -> None:
+        self._dead.send(self.lease.partition, message, problem)
+
+
+def _reported(reading: Reading) -> Reported:
+    owner_id = reading.pack_id if isinstance(reading, PackReading) else reading.cell_id
+    capacity_ah = None if isinstance(reading, SohReading) else reading.capacity_ah
+    soh_percent = None if isinstance(reading, CapacityReading) or capacity_ah else reading.soh_percent
+    return Reported(
+        owner_id, round(reading.time_s * 1000), reading.source, capacity_ah, soh_percent and soh_percent / 100
+    )

@@ -1,20 +1,25 @@
 """The work on one partition of the telemetry topic."""
 
 import logging
-import struct
 from collections.abc import Collection, Sequence
+from itertools import compress
 
 import numpy as np
 
 from kneecast.arrays import Ints
-from kneecast.messages.inputs import check_id
+from kneecast.screening import CAUSES, Screen
 from kneecast.windows import WINDOW_S, Accumulator, Samples, Window
 from kneecast.windows.accumulator import WindowKey
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
-from kneecast_services.ingestor.decoding import Decoded, TelemetryDecoder
+from kneecast_services.ingestor.admission import admit, bad_ids, report_unset_clocks
+from kneecast_services.ingestor.cell_states import JOINER_PREFIX, CellState
+from kneecast_services.ingestor.columns import Decoded, HealthReport
+from kneecast_services.ingestor.daily_health import DailyHealth
+from kneecast_services.ingestor.dead_letters import DeadLetters
+from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.ingestor.joining import NO_MESSAGE, Joiners
 from kneecast_services.ingestor.lease import Lease
-from kneecast_services.ingestor.records import admit
+from kneecast_services.ingestor.screen_metrics import FALSE_VALUES, MENDED_CURRENTS
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Store
@@ -23,10 +28,16 @@ from kneecast_services.store.writer import read_coverage
 
 log = logging.getLogger(__name__)
 
-_HEARD_AT = struct.Struct("<d")
-"""Goes before each cell's state in a checkpoint, so that restarts do not put off noticing its silence."""
 _CATCH_UP_S = 600
 """After an outage, cells get this long to turn up in the backlog before they count as silent."""
+
+
+class _CellIndex(dict[str, int]):
+    """Numbers cells in the order in which they are first looked up."""
+
+    def __missing__(self, cell_id: str) -> int:
+        self[cell_id] = len(self)
+        return len(self) - 1
 
 
 class TelemetryWork:
@@ -38,16 +49,23 @@ class TelemetryWork:
         self.lease, self._store, self._decoder, self._dead, self._settings = lease, store, decoder, dead, settings
         self.offset, self.queued = lease.saved_offset, 0
         self._accumulator = Accumulator(settings.fixed_gap_s, settings.reorder_allowance_s, self._coverage)
-        states = checkpoint.states if (checkpoint := lease.resume()) else {}
-        self._accumulator.restore({cell_id: state[_HEARD_AT.size :] for cell_id, state in states.items()})
-        earliest = now - max(settings.silence_s - _CATCH_UP_S, 0)
-        self._heard_at = {cell_id: max(_HEARD_AT.unpack_from(state)[0], earliest) for cell_id, state in states.items()}
+        self._screen, self._health = Screen(), DailyHealth()
         self._silent: set[str] = set()
         self._greeted: set[str] = set()
         """Cells that the store knows, and knows to be sending."""
+        self._greeted_packs: set[str] = set()
         self._next_sweep_at = now
-        self._owners: dict[str, int] = {}
+        self._queued_cells = _CellIndex()
         self._queue: list[tuple[Ints, Samples]] = []
+
+        saved = checkpoint.states if (checkpoint := lease.resume()) else {}
+        of_joiners = {key.removeprefix(JOINER_PREFIX): saved[key] for key in saved if key.startswith(JOINER_PREFIX)}
+        states = {key: CellState.from_bytes(saved[key]) for key in saved if not key.startswith(JOINER_PREFIX)}
+        self._accumulator.restore({cell_id: state.accumulator for cell_id, state in states.items()})
+        self._screen.restore({cell_id: state.screen for cell_id, state in states.items() if state.screen})
+        earliest = now - max(settings.silence_s - _CATCH_UP_S, 0)
+        self._heard_at = {cell_id: max(state.heard_at, earliest) for cell_id, state in states.items()}
+        self._joiners = Joiners(settings, of_joiners, earliest)
 
     @property
     def open_cells(self) -> int:
@@ -55,74 +73,119 @@ class TelemetryWork:
 
     def consume(self, messages: Sequence[Message], now: float) -> None:
         decoded = self._decoder.decode(messages, now)
-        samples, records, cell_ids = decoded.samples, decoded.records, decoded.cell_ids
-        wanted = np.bincount(records, minlength=len(cell_ids)) > 0
-        if not self._greeted.issuperset(cell_ids):
-            refused = self._greet(decoded, np.flatnonzero(wanted).tolist())
-            wanted[refused] = False
-        if not wanted.all():
-            kept = wanted[records]
-            samples, records = samples[kept], (np.cumsum(wanted) - 1)[records[kept]]
-            cell_ids = [cell_id for cell_id, keep in zip(cell_ids, wanted.tolist(), strict=True) if keep]
+        if decoded.observations:
+            columns = self._decoder.columns()
+            columns.problems, columns.health = decoded.problems, decoded.health
+            changed = self._joiners.add(decoded.observations, columns, now, self.open_cells)
+            self.lease.note_changed([JOINER_PREFIX + owner_id for owner_id in changed])
+            decoded = columns.decoded(self._decoder.latest_s(now))
+        self._enqueue(decoded, now)
         for position, problems in decoded.problems.items():
             self._dead.send(self.lease.partition, messages[position], *problems)
-
-        owners = self._owners
-        record_owners = np.array([owners.setdefault(cell_id, len(owners)) for cell_id in cell_ids], np.int64)
-        self._queue.append((record_owners[records], samples))
-        self.queued += len(samples)
         self.offset = messages[-1].offset + 1
-        metrics.SAMPLES.inc(len(samples))
 
     def commit(self, now: float) -> None:
         """Count the queued samples, and store the windows that they close or that silence ends."""
-        if self._queue:
-            cell_ids, queue = list(self._owners), self._queue
-            self._owners, self._queue, self.queued = {}, [], 0
-            samples = Samples.joined([samples for _, samples in queue])
-            closed = self._accumulator.add(cell_ids, np.concatenate([owners for owners, _ in queue]), samples)
-            metrics.IGNORED_SAMPLES.inc(self._accumulator.ignored_samples)
-            self._accumulator.ignored_samples = 0
-            self._heard_at.update(dict.fromkeys(cell_ids, now))
-            self.lease.note_changed(cell_ids)
-            self._store_windows(closed)
+        self._count_queue(now)
+        if self._health:
+            with self.lease.writer() as writer:
+                self._health.write(writer)
+            report_unset_clocks(writer)
         if now >= self._next_sweep_at:
             self._next_sweep_at = now + min(self._settings.silence_s / 10, 60)
+            self._sweep_joiners(now)
             self._sweep(now)
 
     def checkpoint(self, *, back_up: bool) -> None:
         if self.offset is not None:
             self.lease.checkpoint(self.offset, self._dump, back_up=back_up)
 
-    def _dump(self, cell_ids: Collection[str] | None) -> dict[str, bytes]:
-        # A few at a time, so that only one copy of all the states is ever in memory.
-        return {
-            cell_id: state and _HEARD_AT.pack(self._heard_at[cell_id]) + state
-            for some in chunks(list(self._heard_at if cell_ids is None else cell_ids), 100)
-            for cell_id, state in self._accumulator.dump(some).items()
-        }
+    def _enqueue(self, decoded: Decoded, now: float) -> None:
+        """Queue the samples that are of admitted cells and pass the screen, and note the problems of the others."""
+        _drop_cells_without_samples(decoded)
+        if not self._greeted.issuperset(decoded.cell_ids):
+            self._greet(decoded)
+        screened = self._screen.check(decoded.cell_ids, decoded.cell_index, decoded.samples)
+        decoded.samples = screened.samples
+        if screened.dropped:
+            for cause, dropped in screened.dropped.items():
+                decoded.blame(dropped, "out_of_range", CAUSES[cause])
+            decoded.keep(screened.kept)
+        false_health = self._health.add(decoded.health, self._decoder.latest_s(now), self._is_admitted)
 
-    def _greet(self, decoded: Decoded, records: list[int]) -> list[int]:
-        """Tell the store of cells that are new or back. Returns the records of those that it must not have."""
-        newcomers = dict.fromkeys(
-            decoded.cell_ids[row] for row in records if decoded.cell_ids[row] not in self._greeted
-        )
-        refused: dict[str, Unusable] = {}
-        for cell_id in newcomers:
-            try:
-                check_id(cell_id)
-            except ValueError as error:
-                refused[cell_id] = Unusable("bad_id", str(error))
+        queued_index = np.fromiter(map(self._queued_cells.__getitem__, decoded.cell_ids), np.int64)
+        self._queue.append((queued_index[decoded.cell_index], decoded.samples))
+        self.queued += len(decoded.samples)
+        metrics.SAMPLES.inc(len(decoded.samples))
+        FALSE_VALUES.inc(decoded.false_values + screened.false_temperatures + false_health)
+        MENDED_CURRENTS.inc(screened.mended_currents)
+
+    def _is_admitted(self, report: HealthReport) -> bool:
+        if report.owner_id in self._joiners.owner_ids:
+            return True
+        return report.owner_id in (self._greeted_packs if report.of_pack else self._greeted)
+
+    def _count_queue(self, heard_at: float) -> None:
+        if not self._queue:
+            return
+        cell_ids, queue = list(self._queued_cells), self._queue
+        self._queued_cells, self._queue, self.queued = _CellIndex(), [], 0
+        samples = Samples.joined([samples for _, samples in queue])
+        closed = self._accumulator.add(cell_ids, np.concatenate([cell_index for cell_index, _ in queue]), samples)
+        metrics.IGNORED_SAMPLES.inc(self._accumulator.ignored_samples)
+        self._accumulator.ignored_samples = 0
+        self._heard_at.update(dict.fromkeys(cell_ids, heard_at))
+        self.lease.note_changed(cell_ids)
+        self._store_windows(closed)
+
+    def _dump(self, keys: Collection[str] | None) -> dict[str, bytes]:
+        if keys is None:
+            keys = [*self._heard_at, *(JOINER_PREFIX + owner_id for owner_id in self._joiners.owner_ids)]
+        states = {
+            key: self._joiners.dump(key.removeprefix(JOINER_PREFIX)) if key.startswith(JOINER_PREFIX) else b""
+            for key in keys
+            if key not in self._heard_at
+        }
+        # A few at a time, so that only one copy of all the states is ever in memory.
+        for some in chunks([key for key in keys if key in self._heard_at], 500):
+            for (cell_id, counted), memory in zip(
+                self._accumulator.dump(some).items(), self._screen.dump(some), strict=True
+            ):
+                states[cell_id] = CellState(self._heard_at[cell_id], memory, counted).to_bytes()
+        return states
+
+    def _greet(self, decoded: Decoded) -> None:
+        """Tell the store of cells that are new or back, and drop the samples of those that it must not have."""
+        newcomers = dict.fromkeys(cell_id for cell_id in decoded.cell_ids if cell_id not in self._greeted)
+        pack_ids = {cell_id: pack_id for pack_id, cell_ids in decoded.packs for cell_id in cell_ids}
+        refused = bad_ids(newcomers)
         if valid := [cell_id for cell_id in newcomers if cell_id not in refused]:
             with self.lease.writer() as writer:
-                refused |= admit(writer, valid, self._settings)
+                refused |= admit(writer, valid, self._settings, pack_ids)
                 writer.mark_heard(valid)
-            self._greeted.update(cell_id for cell_id in valid if cell_id not in refused)
+            report_unset_clocks(writer)
+            admitted = [cell_id for cell_id in valid if cell_id not in refused]
+            self._greeted.update(admitted)
+            self._greeted_packs.update(pack_ids[cell_id] for cell_id in admitted if cell_id in pack_ids)
             self._silent.difference_update(valid)
-        rows = [row for row in records if decoded.cell_ids[row] in refused] if refused else []
-        for row in rows:
-            decoded.problems[decoded.positions[row]].append(refused[decoded.cell_ids[row]])
-        return rows
+        if refused:
+            is_refused = np.array([cell_id in refused for cell_id in decoded.cell_ids])[decoded.cell_index]
+            origins = np.column_stack([decoded.positions[is_refused], decoded.cell_index[is_refused]])
+            for position, index in np.unique(origins, axis=0).tolist():
+                decoded.problems[position].append(refused[decoded.cell_ids[index]])
+            decoded.keep(~is_refused)
+            _drop_cells_without_samples(decoded)
+
+    def _sweep_joiners(self, now: float) -> None:
+        """Count the last signals of cells that have fallen silent, in time for their windows to be stored."""
+        columns = self._decoder.columns()
+        if changed := self._joiners.sweep(columns, now):
+            self.lease.note_changed([JOINER_PREFIX + owner_id for owner_id in changed])
+            decoded = columns.decoded(self._decoder.latest_s(now))
+            self._enqueue(decoded, now)
+            self._count_queue(heard_at=now - self._settings.silence_s - 1)
+            for problem in decoded.problems[NO_MESSAGE]:
+                metrics.REJECTED.labels(problem.reason).inc(problem.count)
 
     def _sweep(self, now: float) -> None:
         """Store the open windows of cells that have fallen silent. After as long again, free their memory."""
@@ -135,6 +198,7 @@ class TelemetryWork:
             self._silent.update(fallen)
             self._greeted.difference_update(fallen)
         metrics.LOST_SECONDS.inc(sum(self._accumulator.forget(gone)))
+        self._screen.forget(gone)
         for cell_id in gone:
             del self._heard_at[cell_id]
             self._silent.remove(cell_id)
@@ -146,6 +210,7 @@ class TelemetryWork:
         with self.lease.writer() as writer:
             merged = writer.merge_windows(windows)
             writer.mark_silent({cell_id: int(self._accumulator.newest_s(cell_id) // WINDOW_S) for cell_id in silent})
+        report_unset_clocks(writer)
         metrics.WINDOWS.inc(merged.changed)
         metrics.LOST_SECONDS.inc(merged.lost_s)
         if merged.lost_s:
@@ -154,3 +219,11 @@ class TelemetryWork:
     def _coverage(self, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
         with self._store.database.reading() as connection:
             return read_coverage(connection, keys)
+
+
+def _drop_cells_without_samples(decoded: Decoded) -> None:
+    """Such as the unused places in a pack's list of voltages, which must not become cells."""
+    has_samples = np.bincount(decoded.cell_index, minlength=len(decoded.cell_ids)) > 0
+    if not has_samples.all():
+        decoded.cell_index = (np.cumsum(has_samples) - 1)[decoded.cell_index]
+        decoded.cell_ids = list(compress(decoded.cell_ids, has_samples.tolist()))

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from kneecast.messages.inputs import Id
 from kneecast.windows.accumulator import LONGEST_GAP_S, REORDER_ALLOWANCE_S
 from kneecast_services.settings.section import Seconds, Section
 
@@ -42,5 +43,20 @@ class Mapping(Section):
     voltage_unit: Literal["V", "mV"] = "V"
     temperature: str = "temperature_c"
     temperature_unit: Literal["C", "K", "F"] = "C"
+    soc: str = "soc_percent"
+    soh: str = "soh_percent"
+    pack_id: str = "pack_id"
+    cell_voltages: str = "cell_voltages_v"
+    cell_number: str = "id"
+    """In a list of objects, the field that numbers or names each cell."""
+    cell_number_digits: int | None = Field(default=None, ge=1, le=9)
+    """How many digits a cell's number has in its id. By default those of the message's highest, and at least two."""
+    fixed_id: Id | None = None
+    """The id of the only cell or pack, for messages that hold none."""
+    signals_apart: bool = False
+    """A message may hold only some of the fields, and each value stands until its next."""
+    signal: str | None = None
+    """The field that names a message's one signal. The settings for current, voltage and so on then give such names."""
+    value: str = "value"
     decoder: str | None = None
     """`module:function`, called with a message's value and key in place of the JSON parser."""

@@ -9,9 +9,9 @@ from sqlalchemy import ColumnElement, Connection, Table, and_, or_, select
 from kneecast.arrays import Records
 from kneecast.history import SOURCES, CellHistory, make_readings
 from kneecast.windows import Window
+from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import Database, chunks
 from kneecast_services.store.schema import readings, windows
-from kneecast_services.store.writer import read_cells
 
 FROM_THE_START = -1
 
@@ -29,8 +29,9 @@ def read_readings(connection: Connection, after_revision: Mapping[str, int]) -> 
     """Each cell's READING records that were stored after the given revision of it, in order."""
     found: defaultdict[str, list[tuple[float, float, int]]] = defaultdict(list)
     query = select(readings.c.cell_id, readings.c.time_ms, readings.c.capacity_ah, readings.c.source)
+    in_ampere_hours = readings.c.capacity_ah > 0  # a state of health may still wait for a nominal capacity
     for changed in _changed(readings, after_revision):
-        for cell_id, time_ms, capacity_ah, source in connection.execute(query.where(changed)):
+        for cell_id, time_ms, capacity_ah, source in connection.execute(query.where(changed, in_ampere_hours)):
             found[cell_id].append((time_ms / 1000, capacity_ah, SOURCES.index(source)))
     return {cell_id: make_readings(*zip(*found[cell_id], strict=True)) for cell_id in after_revision}
 

@@ -11,14 +11,18 @@ from sqlalchemy import Column, Connection, func, select
 from kneecast.arrays import Ints, Records
 from kneecast.history import SOURCES
 from kneecast.messages import Cell
-from kneecast.messages.inputs import DEFAULT_COHORT
+from kneecast.messages.inputs import DEFAULT_COHORT, STAND_IN_NOMINAL_AH
 from kneecast.windows import Window
 from kneecast.windows.accumulator import WindowKey
 from kneecast.windows.window import merge
+from kneecast_services.store.cell_records import RECORD_COLUMNS as RECORD_COLUMNS
+from kneecast_services.store.cell_records import lock_packs, read_nominals, refresh_records
+from kneecast_services.store.cell_records import read_cells as read_cells
 from kneecast_services.store.database import chunks, insert, upsert
+from kneecast_services.store.reported import Reported, read_pack_readings, rescale_readings
 from kneecast_services.store.schema import NEW_DATA, cells, readings, windows
+from kneecast_services.store.unset_clocks import Dropped, drop_unset_clocks
 
-RECORD_COLUMNS = [cells.c[name] for name in Cell.model_fields]
 _INTERVAL_TYPE = np.dtype("<i4")
 
 
@@ -37,32 +41,48 @@ class Writer:
 
     def __init__(self, connection: Connection, *, registers: bool = True) -> None:
         self.connection, self._registers = connection, registers
+        self.dropped: list[Dropped] = []
+        """What this transaction took out of the store because it came from an unset clock."""
 
     def coverage(self, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
         """The accumulator's hook, seeing this transaction's own writes."""
         return read_coverage(self.connection, keys)
 
     def get_cells(self, cell_ids: Collection[str]) -> dict[str, Cell]:
-        """The records of those cells that the store has."""
-        return read_cells(self.connection, cell_ids)
+        """The records of those cells that the store has, with their packs' facts but no stand-in nominal capacity."""
+        found = read_cells(self.connection, cell_ids)
+        return {cell_id: cell.without_stand_in_nominal() for cell_id, cell in found.items()}
 
     def put_cells(self, records: Iterable[Cell]) -> None:
         """Replace each cell's whole record, and count it as registered."""
-        latest = {record.cell_id: record for record in records}
-        self._lock(latest)
-        stored = self.get_cells(latest)
-        changed = [record for record in latest.values() if record != stored[record.cell_id]]
-        for record in changed:
-            self.connection.execute(cells.update().where(cells.c.cell_id == record.cell_id), record.model_dump())
-        for some in chunks(list(latest)):
+        latest = {record.cell_id: record.without_stand_in_nominal() for record in records}
+        lock_packs(self.connection, {record.pack_id for record in latest.values() if record.pack_id})
+        self.lock(latest)
+        self.register(latest)
+        self.refresh_records(latest, latest)
+
+    def register(self, cell_ids: Collection[str]) -> None:
+        """Count these locked cells as registered."""
+        for some in chunks(list(cell_ids)):
             self.connection.execute(
                 cells.update().where(cells.c.cell_id.in_(some), ~cells.c.registered).values(registered=True)
             )
-        self._revise([record.cell_id for record in changed])
+
+    def refresh_records(self, cell_ids: Collection[str], own_records: Mapping[str, Cell] | None = None) -> None:
+        """Work out the records of these locked cells again, after a change to them, their packs or their readings."""
+        changes = refresh_records(self.connection, cell_ids, own_records or {})
+        self._revise([new.cell_id for _, new in changes])
+        rerated = [new.cell_id for old, new in changes if old.nominal_capacity_ah != new.nominal_capacity_ah]
+        rescale_readings(self.connection, rerated)
+        joined = {new.cell_id: new.pack_id for old, new in changes if new.pack_id and new.pack_id != old.pack_id}
+        of_packs = read_pack_readings(self.connection, set(joined.values()))
+        self.add_reported(
+            reading.for_cell(cell_id) for cell_id, pack_id in joined.items() for reading in of_packs[pack_id]
+        )
 
     def merge_windows(self, parts: Sequence[tuple[str, Window]]) -> MergeResult:
         """Add what is disjoint from the stored windows, and ignore what they contain."""
-        revisions = self._lock({cell_id for cell_id, _ in parts})
+        revisions = self.lock({cell_id for cell_id, _ in parts})
         keys = [(cell_id, part.index) for cell_id, part in parts]
         known = {key: Window.from_bytes(data) for key, data in _look_up(self.connection, keys, windows.c.data)}
         changed, lost_ms = {}, 0
@@ -85,23 +105,59 @@ class Writer:
         upsert(self.connection, windows, rows)
         # Imported history does not show that a cell is sending again.
         self._revise({cell_id for cell_id, _ in changed}, **({} if self._registers else {"silent": False}))
+        self._drop_unset_clocks((cell_id, window.first_s) for (cell_id, _), window in changed.items())
         return MergeResult(len(changed), lost_ms / 1000)
 
     def add_readings(self, by_cell: Mapping[str, Records]) -> int:
         """Store READING records; of those with one cell, time and source the first stays. Returns how many are new."""
-        revisions = self._lock(by_cell)
-        rows: dict[tuple[str, int, int], dict[str, Any]] = {}
-        for cell_id, records in by_cell.items():
-            for time_s, capacity_ah, source in records.tolist():
-                time_ms = round(time_s * 1000)
-                row = {"cell_id": cell_id, "time_ms": time_ms, "source": SOURCES[source], "capacity_ah": capacity_ah}
-                rows.setdefault((cell_id, time_ms, source), row | {"revision": revisions[cell_id] + 1})
-        if not rows:
+        return self.add_reported(
+            (
+                Reported(cell_id, round(time_s * 1000), SOURCES[source], capacity_ah, None)
+                for cell_id, records in by_cell.items()
+                for time_s, capacity_ah, source in records.tolist()
+            ),
+            also_make=by_cell,
+        )
+
+    def add_reported(self, reported: Iterable[Reported], also_make: Collection[str] = ()) -> int:
+        """`add_readings` for cells' readings that may be states of health."""
+        first: dict[tuple[str, int, str], Reported] = {}
+        for reading in reported:
+            first.setdefault((reading.owner_id, reading.time_ms, reading.source), reading)
+        revisions = self.lock({*also_make, *(reading.owner_id for reading in first.values())})
+        if not first:
             return 0
+        nominals_ah = read_nominals(self.connection, revisions)
+        rows = [
+            {
+                "cell_id": cell_id,
+                "time_ms": time_ms,
+                "source": source,
+                "capacity_ah": capacity_ah if soh is None else soh * (nominals_ah[cell_id] or 0),
+                "soh": soh,
+                "revision": revisions[cell_id] + 1,
+            }
+            for cell_id, time_ms, source, capacity_ah, soh in first.values()
+        ]
         statement = insert(self.connection, readings).on_conflict_do_nothing().returning(readings.c.cell_id)
-        added = self.connection.execute(statement, list(rows.values())).scalars().all()
+        added = self.connection.execute(statement, rows).scalars().all()
         self._revise(set(added))
+        self._drop_unset_clocks((reading.owner_id, reading.time_ms / 1000) for reading in first.values())
+
+        # A first state of health may call for a stand-in nominal capacity, and a first capacity ends one.
+        relative = {reading.owner_id for reading in first.values() if reading.soh is not None}
+        unrated = {cell_id for cell_id in relative if nominals_ah[cell_id] is None}
+        unrated |= {cell_id for cell_id in added if nominals_ah[cell_id] == STAND_IN_NOMINAL_AH}
+        if unrated:
+            self.refresh_records(unrated)
         return len(added)
+
+    def _drop_unset_clocks(self, written: Iterable[tuple[str, float]]) -> None:
+        """A file is judged whole before it is stored. A stream's first times can be judged only by later ones."""
+        if not self._registers:
+            dropped = drop_unset_clocks(self.connection, written)
+            self._revise(dropped.cell_ids)
+            self.dropped.append(dropped)
 
     def admit(self, cell_ids: Collection[str], most_unregistered: int) -> set[str]:
         """Make rows for unknown cells while the limit allows. Returns the ids that found no room."""
@@ -121,12 +177,12 @@ class Writer:
         silent: list[str] = []
         for some in chunks(list(cell_ids)):
             silent += self.connection.scalars(select(cells.c.cell_id).where(cells.c.cell_id.in_(some), cells.c.silent))
-        self._lock(silent)
+        self.lock(silent)
         self._revise(silent, silent=False)
 
     def mark_silent(self, last_windows: Mapping[str, int]) -> None:
         """Note that these cells fell silent in the given window, unless a later one came by another partition."""
-        self._lock(last_windows)
+        self.lock(last_windows)
         silent = set(last_windows)
         for some in chunks(list(last_windows)):
             latest = select(func.max(windows.c.window_index)).where(windows.c.cell_id == cells.c.cell_id)
@@ -137,10 +193,10 @@ class Writer:
         self._revise(silent, silent=True)
 
     def forecast_again(self, cell_ids: Collection[str]) -> None:
-        self._lock(cell_ids)
+        self.lock(cell_ids)
         self._revise(cell_ids)
 
-    def _lock(self, cell_ids: Collection[str]) -> dict[str, int]:
+    def lock(self, cell_ids: Collection[str]) -> dict[str, int]:
         """Lock the cells' rows, making any that are missing, and return their revisions."""
         revisions: dict[str, int] = {}
         for some in chunks(sorted(cell_ids)):
@@ -164,14 +220,6 @@ class Writer:
         values = {"revision": cells.c.revision + 1, "current_for": NEW_DATA, "changed_at": time.time(), **also}
         for some in chunks(list(cell_ids)):
             self.connection.execute(cells.update().where(cells.c.cell_id.in_(some)).values(values))
-
-
-def read_cells(connection: Connection, cell_ids: Collection[str]) -> dict[str, Cell]:
-    return {
-        row.cell_id: Cell.model_construct(**row._asdict())
-        for some in chunks(list(cell_ids))
-        for row in connection.execute(select(*RECORD_COLUMNS).where(cells.c.cell_id.in_(some)))
-    }
 
 
 def read_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:

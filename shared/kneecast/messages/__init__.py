@@ -1,6 +1,20 @@
 """The JSON messages on Kneecast's topics. Units are in the field names; unknown fields are ignored."""
 
-from kneecast.messages.inputs import CapacityReading, Cell, Telemetry
+from kneecast.messages.inputs import CapacityReading, Cell, Pack, PackReading, PackTelemetry, SohReading, Telemetry
 from kneecast.messages.outputs import Alert, AlertState, Event, Forecast, Knee, Trajectory
 
-__all__ = ["Alert", "AlertState", "CapacityReading", "Cell", "Event", "Forecast", "Knee", "Telemetry", "Trajectory"]
+__all__ = [
+    "Alert",
+    "AlertState",
+    "CapacityReading",
+    "Cell",
+    "Event",
+    "Forecast",
+    "Knee",
+    "Pack",
+    "PackReading",
+    "PackTelemetry",
+    "SohReading",
+    "Telemetry",
+    "Trajectory",
+]

@@ -9,6 +9,16 @@ from kneecast.arrays import Floats, Ints
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
 
 
+def pack_cell_ids(pack_id: str, names: Sequence[int | str], digits: int | None = None) -> list[str]:
+    """The ids of a pack's cells, from their numbers or names. Numbers get `digits`, or as many as the highest needs.
+
+    >>> pack_cell_ids("bus", [1, 2]), pack_cell_ids("bus", [7, 108, "spare"])
+    (['bus-01', 'bus-02'], ['bus-007', 'bus-108', 'bus-spare'])
+    """
+    digits = digits or max([2, *(len(str(name)) for name in names if isinstance(name, int))])
+    return [f"{pack_id}-{name:0{digits}}" if isinstance(name, int) else f"{pack_id}-{name}" for name in names]
+
+
 def pack_samples(
     time_s: Floats,
     current_a: Floats,

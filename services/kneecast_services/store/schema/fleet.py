@@ -15,6 +15,9 @@ cells = Table(
     Column("retired_at_s", Double),
     Column("cycle_s", Double),
     Column("labels", JSON, nullable=False),
+    # The columns above are the record in force. Where a pack adds to it, this is the cell's own `Cell` message.
+    Column("own_record", Text),
+    Column("streamed_pack_id", ID),  # the pack in whose messages the cell's samples come
     Column("registered", Boolean, nullable=False),  # by a record or an import, rather than just by turning up
     Column("silent", Boolean, nullable=False),
     Column("revision", BigInteger, nullable=False),
@@ -23,6 +26,24 @@ cells = Table(
     Column("urgency", Double, nullable=False),  # as in `forecasts`
     Index("cells_due", "cohort", "current_for", "urgency"),
     Index("cells_registered", "registered"),
+    Index("cells_by_pack", "pack_id"),
+)
+
+pack_records = Table(
+    "pack_records",
+    metadata,
+    Column("pack_id", ID, primary_key=True),
+    Column("body", Text, nullable=False),  # the Pack message
+)
+
+pack_readings = Table(
+    "pack_readings",  # each is copied to the pack's cells, those that join later too
+    metadata,
+    Column("pack_id", ID, primary_key=True),
+    Column("time_ms", BigInteger, primary_key=True, autoincrement=False),
+    Column("source", Text, primary_key=True),
+    Column("capacity_ah", Double),
+    Column("soh", Double),
 )
 
 windows = Table(
@@ -44,6 +65,8 @@ readings = Table(
     Column("time_ms", BigInteger, primary_key=True, autoincrement=False),
     Column("source", Text, primary_key=True),
     Column("capacity_ah", Double, nullable=False),
+    # If the reading came as a share of the nominal capacity. `capacity_ah` then follows that, and is 0 without one.
+    Column("soh", Double),
     Column("revision", BigInteger, nullable=False),
     Index("readings_changed", "cell_id", "revision"),
 )

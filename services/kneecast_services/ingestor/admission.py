@@ -1,0 +1,69 @@
+"""Letting new cells into the store, and reporting what the store took out again."""
+
+import logging
+from collections.abc import Collection, Container, Mapping
+
+from kneecast.messages.inputs import check_id
+from kneecast_services.ingestor.dead_letters import Unusable
+from kneecast_services.runtime import metrics
+from kneecast_services.settings import Ingest
+from kneecast_services.store import Writer
+from kneecast_services.store.pack_writer import PackWriter
+from kneecast_services.store.reported import Reported
+
+log = logging.getLogger(__name__)
+
+
+def too_many_cells(settings: Ingest) -> Unusable:
+    limit = settings.most_unregistered_cells
+    return Unusable("too_many_cells", f"the store has {limit:,} unregistered cells: send this cell's record first")
+
+
+def bad_ids(cell_ids: Collection[str]) -> dict[str, Unusable]:
+    """The problem of each id that cannot name a cell."""
+    problems = {}
+    for cell_id in cell_ids:
+        try:
+            check_id(cell_id)
+        except ValueError as error:
+            problems[cell_id] = Unusable("bad_id", str(error))
+    return problems
+
+
+def admit(
+    writer: Writer, cell_ids: Collection[str], settings: Ingest, pack_ids: Mapping[str, str] | None = None
+) -> dict[str, Unusable]:
+    """Make the cells known to the store, and return the problem of each that is past the limit.
+
+    `pack_ids` gives the pack of each cell that came in a pack's message. A pack's record lets in all of its cells.
+    """
+    packs = PackWriter(writer)
+    joining = {cell_id: pack_ids[cell_id] for cell_id in cell_ids if pack_ids and cell_id in pack_ids}
+    alone = [cell_id for cell_id in cell_ids if cell_id not in joining]
+    packs.lock({*alone, *joining.values()})
+    joining |= {cell_id: cell_id for cell_id in packs.known(alone)}  # packs that are one unit
+
+    registered = packs.registered(set(joining.values()))
+    limited = [cell_id for cell_id in cell_ids if joining.get(cell_id) not in registered]
+    refused = writer.admit(limited, settings.most_unregistered_cells)
+    packs.join({cell_id: pack_id for cell_id, pack_id in joining.items() if cell_id not in refused})
+    return dict.fromkeys(refused, too_many_cells(settings))
+
+
+def report_unset_clocks(writer: Writer, at_hand: Container[tuple[str, int]] = ()) -> list[Reported]:
+    """Count and log what the writer dropped for its unset clock.
+
+    Returns instead the readings whose owner and time are `at_hand`, as their messages can still become dead letters.
+    """
+    returned = []
+    for dropped in writer.dropped:
+        for reading in dropped.readings:
+            if reading[:2] in at_hand:
+                returned.append(reading)
+            else:
+                metrics.REJECTED.labels("out_of_range").inc()
+                log.warning("dropped a reading from before its clock was set: %s", reading)
+        if dropped.covered_s:
+            metrics.LOST_SECONDS.inc(dropped.covered_s)
+            log.warning("dropped %.0f s of telemetry from unset clocks, of %s", dropped.covered_s, dropped.cell_ids[:5])
+    return returned

@@ -1,0 +1,114 @@
+"""Cells' records. The record in force is the cell's own, filled in from its pack's.
+
+Both are kept, so the result is the same in whatever order they and the cell's data arrive.
+"""
+
+import zlib
+from collections.abc import Collection, Mapping
+
+from sqlalchemy import ColumnElement, Connection, bindparam, exists, select
+
+from kneecast.messages import Cell, Pack
+from kneecast_services.store.database import chunks
+from kneecast_services.store.schema.fleet import cells, pack_records, readings
+
+RECORD_COLUMNS = [cells.c[name] for name in Cell.model_fields]
+
+_PACK_LOCKS = 0x6B6E6570
+"""The first key of PostgreSQL's advisory locks on packs."""
+_PACK_LOCK_COUNT = 1024
+"""Packs share this many locks, so that no transaction can fill the server's table of locks."""
+
+
+def read_cells(connection: Connection, cell_ids: Collection[str]) -> dict[str, Cell]:
+    """The records in force of those cells that the store has."""
+    return {
+        row.cell_id: Cell.model_construct(**row._asdict())
+        for some in chunks(list(cell_ids))
+        for row in connection.execute(select(*RECORD_COLUMNS).where(cells.c.cell_id.in_(some)))
+    }
+
+
+def read_nominals(connection: Connection, cell_ids: Collection[str]) -> dict[str, float | None]:
+    query = select(cells.c.cell_id, cells.c.nominal_capacity_ah)
+    return {
+        row.cell_id: row.nominal_capacity_ah
+        for some in chunks(list(cell_ids))
+        for row in connection.execute(query.where(cells.c.cell_id.in_(some)))
+    }
+
+
+def read_packs(connection: Connection, pack_ids: Collection[str]) -> dict[str, Pack]:
+    """The records of those packs that have one."""
+    return {
+        row.pack_id: Pack.model_validate_json(row.body)
+        for some in chunks(list(pack_ids))
+        for row in connection.execute(select(pack_records).where(pack_records.c.pack_id.in_(some)))
+    }
+
+
+def lock_packs(connection: Connection, pack_ids: Collection[str]) -> None:
+    """Keep other writers from these packs until the transaction ends. Call it before locking their cells.
+
+    A pack may have no row to lock yet, and a cell that joined while its record was being written would miss that.
+    SQLite has only one writer at a time.
+    """
+    if pack_ids and connection.dialect.name == "postgresql":
+        keys = sorted({zlib.crc32(pack_id.encode()) % _PACK_LOCK_COUNT for pack_id in pack_ids})
+        connection.exec_driver_sql(
+            "SELECT pg_advisory_xact_lock(%s, key) FROM unnest(%s::int[]) AS key", (_PACK_LOCKS, keys)
+        )
+
+
+def refresh_records(
+    connection: Connection, cell_ids: Collection[str], own_records: Mapping[str, Cell]
+) -> list[tuple[Cell, Cell]]:
+    """Store the record in force of each locked cell, with its new own record if it has one in `own_records`.
+
+    Returns the old and the new record of each cell for which they differ.
+    """
+    changes = []
+    for some in chunks(list(cell_ids)):
+        stored = read_cells(connection, some)
+        query = select(cells.c.cell_id, cells.c.own_record, cells.c.streamed_pack_id).where(cells.c.cell_id.in_(some))
+        rows = connection.execute(query).all()
+        own = {
+            row.cell_id: own_records.get(row.cell_id)
+            or (Cell.model_validate_json(row.own_record) if row.own_record else stored[row.cell_id])
+            for row in rows
+        }
+        in_force = _in_force(connection, own, {row.cell_id: row.streamed_pack_id for row in rows})
+
+        updates = []
+        for row in rows:
+            old, new = stored[row.cell_id], in_force[row.cell_id]
+            own_record = None if new == own[row.cell_id] else own[row.cell_id].model_dump_json(exclude_defaults=True)
+            if new != old or own_record != row.own_record:
+                updates.append(new.model_dump(exclude={"cell_id"}) | {"own_record": own_record, "which": row.cell_id})
+            if new != old:
+                changes.append((old, new))
+        if updates:
+            connection.execute(cells.update().where(cells.c.cell_id == bindparam("which")), updates)
+    return changes
+
+
+def _in_force(
+    connection: Connection, own: Mapping[str, Cell], streamed_pack_ids: Mapping[str, str | None]
+) -> dict[str, Cell]:
+    records = {
+        cell_id: cell if cell.pack_id else cell.model_copy(update={"pack_id": streamed_pack_ids[cell_id]})
+        for cell_id, cell in own.items()
+    }
+    packs = read_packs(connection, {cell.pack_id for cell in records.values() if cell.pack_id})
+    for cell_id, cell in records.items():
+        if cell.pack_id in packs:
+            records[cell_id] = cell.within(packs[cell.pack_id])
+
+    def has_reading(condition: ColumnElement[bool]) -> ColumnElement[bool]:
+        return exists().where(readings.c.cell_id == cells.c.cell_id, condition)
+
+    unrated = [cell_id for cell_id, cell in records.items() if cell.nominal_capacity_ah is None]
+    only_shares = has_reading(readings.c.soh.is_not(None)) & ~has_reading(readings.c.soh.is_(None))
+    for cell_id in connection.scalars(select(cells.c.cell_id).where(cells.c.cell_id.in_(unrated), only_shares)):
+        records[cell_id] = records[cell_id].with_stand_in_nominal()
+    return records

@@ -1,0 +1,66 @@
+"""Reported capacities and states of health, of cells and of packs."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from sqlalchemy import Connection, func, select
+
+from kneecast.units import DAY_S
+from kneecast_services.store.database import chunks
+from kneecast_services.store.schema import roll_ups
+from kneecast_services.store.schema.fleet import cells, pack_readings, readings
+
+_DAY_MS = DAY_S * 1000
+
+
+class Reported(NamedTuple):
+    """A reading of a cell or a pack. It has either a capacity, or `soh`: a share of the nominal capacity."""
+
+    owner_id: str
+    time_ms: int
+    source: str
+    capacity_ah: float | None
+    soh: float | None
+
+    def for_cell(self, cell_id: str) -> "Reported":
+        """A pack's reading as one of its cells'. It shows only the weakest, so it is no check-up of each."""
+        return self if cell_id == self.owner_id else self._replace(owner_id=cell_id, source="bms")
+
+
+def read_pack_readings(connection: Connection, pack_ids: Collection[str]) -> defaultdict[str, list[Reported]]:
+    found: defaultdict[str, list[Reported]] = defaultdict(list)
+    for some in chunks(list(pack_ids)):
+        query = select(pack_readings).where(pack_readings.c.pack_id.in_(some)).order_by(*pack_readings.primary_key)
+        for row in connection.execute(query):
+            found[row.pack_id].append(Reported(*row))
+    return found
+
+
+def rescale_readings(connection: Connection, cell_ids: Collection[str]) -> None:
+    """Turn these cells' states of health into ampere-hours again, after a change of nominal capacity and revision."""
+    of_cell = cells.c.cell_id == readings.c.cell_id
+    nominal_ah = select(func.coalesce(cells.c.nominal_capacity_ah, 0)).where(of_cell).scalar_subquery()
+    revision = select(cells.c.revision).where(of_cell).scalar_subquery()
+    for some in chunks(list(cell_ids)):
+        shares = readings.c.cell_id.in_(some) & readings.c.soh.is_not(None)
+        connection.execute(
+            readings.update().where(shares).values(capacity_ah=readings.c.soh * nominal_ah, revision=revision)
+        )
+        connection.execute(roll_ups.delete().where(roll_ups.c.cell_id.in_(select(readings.c.cell_id).where(shares))))
+
+
+def first_of_their_day(connection: Connection, reported: Iterable[Reported], *, of_packs: bool) -> list[Reported]:
+    """The first state of health of each owner and day, unless the store has one from a BMS for that day."""
+    table = pack_readings if of_packs else readings
+    owner = table.c.pack_id if of_packs else table.c.cell_id
+    days: defaultdict[int, dict[str, Reported]] = defaultdict(dict)
+    for reading in reported:
+        days[reading.time_ms // _DAY_MS].setdefault(reading.owner_id, reading)
+    for day, first in days.items():
+        in_day = table.c.time_ms.between(day * _DAY_MS, (day + 1) * _DAY_MS - 1)
+        query = select(owner).where(in_day, table.c.source == "bms", table.c.soh.is_not(None))
+        for some in chunks(list(first)):
+            for owner_id in connection.scalars(query.where(owner.in_(some))):
+                first.pop(owner_id, None)
+    return [reading for first in days.values() for reading in first.values()]
