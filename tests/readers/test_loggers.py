@@ -142,6 +142,8 @@ KINDS = {
         "bcell_maxVoltage": 4,
         "bcell_temp": CELSIUS,
     },
+    "only the units say what it is": {"Updated Time": DATE, **MAINS, "Batt V": VOLTS, "Battery (A)": AMPS}
+    | {"Temperature- Battery(℃)": CELSIUS},
     "units beside values": {"Time": DATE, "Current": [f"{a * 1000:g} mA" if a > 0 else f"{a:g}A" for a in AMPS]}
     | {"Voltage": [f"{v:.4f} V".replace(".", ",") for v in VOLTS], "Temp (C)": [f"{c + 273.15} K" for c in CELSIUS]},
     "units in the next column": {"Time": DATE, "Current": AMPS * 1000, "Unit": "mA", "Voltage": VOLTS * 1000}
@@ -182,6 +184,16 @@ AMBIGUOUS = {
         vrm(OTHER_MONITOR, MONITOR),
         r"Battery Monitor \[512\] Current",
         {"columns": {"current": "Battery Monitor [512] Current"}},
+    ),
+    "an inverter's two sides": (
+        {"Time": DATE, **MAINS, "DC Voltage": VOLTS, "DC Current": AMPS, "Temp": CELSIUS},
+        "'Current'.*'DC Current'.*--column current=",
+        {"columns": {"current": "DC Current"}},
+    ),
+    "the bare names are the battery's": (
+        BATTERY | {"current_a": AMPS, "DC Voltage": 300, "DC Current": 2},
+        "--column current=",
+        {"columns": {"current": "current_a"}},
     ),
     "unknown signals": (
         long({"x7": AMPS, "x8": VOLTS, "temp": CELSIUS}),

@@ -21,7 +21,7 @@ _PART_OF_BATTERY = re.compile(r"\b(pack|cell|bcell|hv|stack|string|rack)\b")
 _NOT_A_MEASUREMENT = re.compile(
     r"\b(max\w*|min|minimum|high\w*|low\w*|peak|limit\w*|target|set\w*|request\w*|rated|nominal|allowed|cut\w*|end"
     r"|start\w*|delta|diff\w*|over|under|alarm|protect\w*|(dis)?charg\w+|mppt|float|absorption|balanc\w+|mos\w*|fet"
-    r"|aux\w*|mid\w*|open|ocv|resistance|heat\w+|avg|average)\b"
+    r"|aux\w*|lv|12 v|mid\w*|open|ocv|resistance|heat\w+|avg|average)\b"
 )
 _OTHER_EQUIPMENT = re.compile(
     r"\b(ac|pv|solar|panel|grid|mains|load|inverter|motor|input|output|phase|generator|ambient|outside|cpu|l [123])\b"

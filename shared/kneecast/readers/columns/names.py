@@ -66,13 +66,20 @@ def name_and_unit(name: str) -> Iterator[tuple[str, str | None]]:
     yield squash(name), unit_key(name)
 
 
+def _with_quantity(base: str, unit: str | None) -> str:
+    """In `Battery (V)` and `Discharge (A)`, only the unit says what is measured."""
+    if unit in UNITS["current"] and re.fullmatch("batt?|battery|(?:dis)?charg(?:e|ing)", base):
+        return base + "current"
+    return base + "voltage" if unit in UNITS["voltage"] and re.fullmatch("batt?|battery", base) else base
+
+
 @lru_cache(maxsize=16_384)
 def recognise(name: str) -> Column | None:
     if len(name) > LONGEST_NAME or name.startswith("|"):  # |I| is a magnitude
         return None
     plain = _NUMBERED_SENSOR.sub(r"\1 \2", unicodedata.normalize("NFKC", name))
     explicit = bool(re.search(r"[(\[{/]", plain))
-    readings = list(name_and_unit(plain))
+    readings = [(_with_quantity(base, unit), unit) for base, unit in name_and_unit(plain)]
     # A unit of the right kind settles names that several roles share, such as `T (s)` and `T (°C)`.
     for needs_known_unit in (True, False):
         for base, unit in readings:

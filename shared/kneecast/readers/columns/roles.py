@@ -61,6 +61,9 @@ class Columns:
             device = next((column.device for column in of_devices if column.index in given), None)
             if "current" not in chosen:
                 self._by_role.pop("current", None)
+        elif rivals := self._rivals_of_bare_current(of_devices, chosen):
+            self.rival_currents = [*self._by_role.pop("current"), *rivals]
+            return
         elif self.has("current") or self.has_split_current:
             device = None
         elif len(currents := devices.best_currents(of_devices)) == 1:
@@ -69,9 +72,26 @@ class Columns:
             self.rival_currents = currents
             return
         for role in ("soc",) if self._names_are_plain and device is None else devices.SIGNALS:
-            if role not in chosen and not (given and role == "current") and not self.has(role):
-                found = devices.beside(device, role, of_devices)
-                self._by_role[role] = [column for column in found if column.index not in chosen.values()]
+            if role in chosen or (given and role == "current"):
+                continue
+            found = [one for one in devices.beside(device, role, of_devices) if one.index not in chosen.values()]
+            if not self.has(role) or (device and found and found[0].device == device):
+                self._by_role[role] = found
+
+    def _rivals_of_bare_current(self, of_devices: list[Column], chosen: dict[str, int | None]) -> list[Column]:
+        """Beside a battery's or a DC side's own current and voltage, a bare `Current` may be the AC side's."""
+        if not self.has("current") or "voltage" in chosen:
+            return []
+        if any(devices.is_of_battery(one.name) or one.rank for one in (*self.all("current"), *self.all("voltage"))):
+            return []
+        with_voltage = {column.device for column in of_devices if column.role == "voltage"}
+        return [
+            column
+            for column in of_devices
+            if column.role == "current"
+            and column.device in with_voltage
+            and (column.device == "dc" or devices.is_of_battery(column.name))
+        ]
 
     def all(self, role: str) -> list[Column]:
         return self._by_role.get(role, [])

@@ -10,7 +10,7 @@ from kneecast.arrays import Floats
 
 _OF_CELL = "(?:cell|batt?|battery|terminal|measured)"
 _OF_PACK = f"(?:{_OF_CELL}|pack|bms|total|batterypack|batterytotal|batterie|akku)"
-_TEMPERATURE = "(?:temp|temperature|temperatur)"
+_TEMPERATURE = "(?:temp|tempr|temperature|temperatur)"
 
 NAMES: dict[str, tuple[str, ...]] = {
     "cell_id": (
@@ -27,7 +27,7 @@ NAMES: dict[str, tuple[str, ...]] = {
         "t|seconds?|secs?|minutes?|hours?|days?|weeks?|(?:elapsed|age)(?:seconds|hours|days)|duration",
     ),
     "date": (
-        "date(?:and)?time|timestamp|dpttime|(?:absolute|abs|real|system|unix|epoch|utc|local|wall|event|record|log|sample)time"
+        "date(?:and)?time|timestamp|dpttime|(?:absolute|abs|real|system|unix|epoch|utc|local|wall|event|record|log|sample|updated?)time"
         "|(?:date)?time(?:stamp)?(?:utc|iso|local)|unix(?:timestamp|ts)|zeitstempel|绝对时间|真实时间"
         "|timestamps|last(?:changed|updated|reported)(?:ts)?",
         "date|datum|ts|epoch|dpt|日期|(?:measured|recorded|created|logged)(?:at|on)|(?:test|checkup|measurement)date",
@@ -41,11 +41,11 @@ NAMES: dict[str, tuple[str, ...]] = {
         f"i|cur|curr|[mu]?amps?|amperes?|amperage|i(?:{_OF_CELL}|pack)|(?:{_OF_CELL}|pack)i",
     ),
     "charge_current": (
-        f"{_OF_PACK}?(?:(?:charge|charging|chg)(?:current|amps)|current(?:in|charge|charging))|ichg|ladestrom",
+        f"{_OF_PACK}?(?:(?:charge|charging|chg)(?:current|amps)|current(?:in|charge|charging))|i(?:chg|charge)|ladestrom",
     ),
     "discharge_current": (
         f"{_OF_PACK}?(?:(?:discharge|discharging|dischg|dchg|dsg)(?:current|amps)|current(?:out|discharge|discharging))"
-        "|i(?:dis|dchg|dsg)|entladestrom",
+        "|i(?:dis|dchg|dsg|discharge)|entladestrom",
     ),
     "voltage": (
         "voltage|spannung|tension|ecell|电压",
@@ -55,11 +55,11 @@ NAMES: dict[str, tuple[str, ...]] = {
         "ewe",
     ),
     "cell_voltage": (
-        r"(?:cell(?:voltages?|volts?|v)?|vcell|ucell|volt(?:age)?cell)(\d{1,4})(?:voltage|volts?|v)?",
+        r"(?:cell(?:voltages?|volts?|v)?|vcell|ucell|vol(?:t|tage)?cell)(\d{1,4})(?:voltage|volts?|v)?",
         r"(?:v|u|voltage|volt)(\d{1,4})",
     ),
     "temperature": (
-        f"(?:{_OF_CELL}|surface|pack)?{_TEMPERATURE}(?:measured|cell|surface)?|t(?:cell|batt?|surface)|温度",
+        f"(?:{_OF_CELL}|surface|pack|batterie)?{_TEMPERATURE}(?:measured|cell|surface|battery)?|t(?:cell|batt?|surface)|温度",
         rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)"
         r"|(?:auxch|auxiliarychannel|辅助通道)tu\d+t"
         rf"|cell\d{{1,4}}{_TEMPERATURE}|(?:avg|average|mean)(?:cell)?(?:{_TEMPERATURE}|t)",
@@ -83,7 +83,7 @@ NAMES: dict[str, tuple[str, ...]] = {
         "q|m?ah|m?amphr",
     ),
     "soh": (
-        "(?:bms|pack|batt?|battery)?(?:soh|stateofhealth)|(?:capacity)?retention|(?:relative|normali[sz]ed)capacity",
+        "(?:bms|pack|batt?|battery)?(?:soh|stateofhealth)|(?:pack|battery)health|(?:capacity)?retention|(?:relative|normali[sz]ed)capacity",
     ),
     "soc": (
         "(?:bms|pack|batt?|battery|cell)?(?:r?soc|stateofcharge)|socbms|ladezustand|battery(?:level|percent)|socpercent",
