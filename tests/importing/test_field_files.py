@@ -85,3 +85,60 @@ def test_a_table_of_health_that_ends_in_no_data_codes(kneecast, shared_data):
     (result,) = kneecast("knee", shared_data / "loggers/health_sentinel.csv", "--json").lines
     assert result["soh"] == pytest.approx(0.94, abs=0.005)
     assert (result["knee"]["state"], result["eol"]["time_s"]) == ("none", None)
+
+
+ABOUT_PACKS = {
+    "a pack column": ("pack_id,time_s,soh\nbus,{},90\n", "pack_id,nominal_capacity_ah,depot\nbus,2,north\n"),
+    "the pack as the id": (
+        "cell_id,time_s,capacity_ah\nbus,{},1.8\n",
+        "cell_id,nominal_capacity_ah,depot\nbus,2,north\n",
+    ),
+    "a blank cell": (
+        "pack_id,cell,time_s,capacity_ah\nbus,,{},1.8\n",
+        "pack_id,cell_id,nominal_capacity_ah,depot\nbus,,2,north\nbus,bus-01,,\n",
+    ),
+}
+
+
+def facts_and_readings(where="kneecast.db"):
+    return {
+        cell_id: (one.cell.nominal_capacity_ah, one.cell.labels, one.readings["capacity_ah"].tolist())
+        for cell_id, one in stored(where).items()
+    }
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 0, 2)])
+@pytest.mark.parametrize("form", ABOUT_PACKS)
+def test_what_is_said_of_a_pack_reaches_its_cells_in_any_order(kneecast, tmp_path, form, order):
+    readings, records = ABOUT_PACKS[form]
+    contents = {"bus.csv": LOG[:30], "checkups.csv": readings.format(TIME_S[0]), "packs.csv": records}
+    paths = [write(tmp_path, content, name) for name, content in contents.items()]
+    for position in order:
+        kneecast("import", paths[position])
+    assert facts_and_readings() == {f"bus-0{number}": (2, {"depot": "north"}, [1.8]) for number in (1, 2, 3)}
+
+
+def test_a_packs_tables_can_be_corrected(kneecast, tmp_path, store_url):
+    def run(content, name, *options):
+        return kneecast("import", write(tmp_path, content, name), "--store", store_url, *options)
+
+    run("pack_id,nominal_capacity_ah\nbus,2\n", "packs.csv")
+    run(LOG[:30], "bus.csv")
+    run(f"pack_id,time_s,soh\nbus,{TIME_S[0]},90\n", "checkups.csv")
+    run(LOG[:30], "bus.csv", "--replace")
+    run("pack_id,nominal_capacity_ah\nbus,4\n", "packs.csv")
+    assert facts_and_readings(store_url)["bus-02"] == (4, {}, [3.6])
+    assert "stored already" in run(f"pack_id,time_s,soh\nbus,{TIME_S[0]},80\n", "checkups.csv").err
+    run(f"pack_id,time_s,soh\nbus,{TIME_S[0]},80\n", "checkups.csv", "--replace")
+    assert facts_and_readings(store_url) == {f"bus-0{number}": (4, {}, [3.2]) for number in (1, 2, 3)}
+
+
+def test_a_file_named_like_a_cell_is_of_that_cell(kneecast, tmp_path):
+    kneecast("import", write(tmp_path, "pack_id,time_s,capacity_ah\nbus,0,2\n", "A7.csv"))
+    assert [(cell_id, one.cell.pack_id) for cell_id, one in stored().items()] == [("A7", "bus")]
+
+
+def test_check_ups_on_the_first_cells_of_a_long_pack(kneecast, tmp_path):
+    kneecast("import", write(tmp_path, LOG[:30].rename(columns={"cell_3_voltage_v": "cell_108_voltage_v"}), "bus.csv"))
+    kneecast("import", write(tmp_path, f"pack_id,cell,time_s,capacity_ah\nbus,2,{TIME_S[0]},2\n", "checkups.csv"))
+    assert {name: len(one.readings) for name, one in stored().items()} == {"bus-001": 0, "bus-002": 1, "bus-108": 0}

@@ -131,12 +131,6 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def read_options(context: typer.Context) -> ReadOptions:
-    """The reader's options among the parameters of a command that lists them itself."""
-    names = {field.name for field in fields(FileOptions)}
-    return FileOptions(**{name: value for name, value in context.params.items() if name in names}).read_options()
-
-
 def _pairs(option: str, values: Sequence[str] | None) -> dict[str, str]:
     pairs = {}
     for text in values or ():

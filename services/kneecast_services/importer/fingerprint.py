@@ -51,13 +51,13 @@ class FileFingerprint:
         self.heads, self.tails = np.zeros(count, SAMPLE), np.zeros(count, SAMPLE)
         self.heads["time_s"] = self.tails["time_s"] = np.nan
         for records in recording.samples:
-            cell_indexes, first = np.unique(records["owner"], return_index=True)
+            cell_indexes, first = np.unique(records["cell_index"], return_index=True)
             unseen = np.isnan(self.heads["time_s"][cell_indexes])
             self.heads[cell_indexes[unseen]] = records[first[unseen]]
             # Of samples at one time the first counts, so that is the one to remember.
-            np.fmax.at(self.tails["time_s"], records["owner"], records["time_s"])
-            latest = records[records["time_s"] == self.tails["time_s"][records["owner"]]]
-            cell_indexes, first = np.unique(latest["owner"], return_index=True)
+            np.fmax.at(self.tails["time_s"], records["cell_index"], records["time_s"])
+            latest = records[records["time_s"] == self.tails["time_s"][records["cell_index"]]]
+            cell_indexes, first = np.unique(latest["cell_index"], return_index=True)
             self.tails[cell_indexes] = latest[first]
         self.first_s, self.last_s = self.heads["time_s"].copy(), self.tails["time_s"].copy()
         for cell_index, cell_id in enumerate(recording.cells):
@@ -71,7 +71,7 @@ class FileFingerprint:
             readings = recording.readings_of(next(iter(recording.cells)))
             yield readings["time_s"], readings["capacity_ah"]
         for records in recording.samples:
-            own = records[records["owner"] == 0]
+            own = records[records["cell_index"] == 0]
             yield own["time_s"] - (recording.origin_s or 0), own["voltage_v"]
 
     def probes(self) -> list[list[float]]:

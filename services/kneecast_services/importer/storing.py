@@ -1,14 +1,13 @@
 """A file into the store, in one transaction."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kneecast.arrays import Ints, Records
-from kneecast.history import make_readings
+from kneecast.history import SOURCES
 from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.notes import listed
@@ -20,9 +19,20 @@ from kneecast_services.importer import ledger
 from kneecast_services.importer.fingerprint import remembered_samples
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
+from kneecast_services.importer.packs import find_packs, match_stored_numbers, pack_records, put_pack_records
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
-from kneecast_services.store.imports import first_times_s, forget, is_whole, outdate
+from kneecast_services.store.imports import (
+    first_times_s,
+    forget,
+    forget_packs,
+    is_whole,
+    one_cell_of_each,
+    outdate,
+    own_records,
+)
+from kneecast_services.store.pack_writer import PackWriter
+from kneecast_services.store.reported import Reported, read_pack_readings
 
 _READINGS_AT_ONCE = 20_000
 """On its way into the store, a reading takes about a kilobyte."""
@@ -62,13 +72,13 @@ def reading_batches(
         yield batch
 
 
-def placed_readings(recording: Recording, cells: Mapping[str, Cell], placement: Placement) -> dict[str, Records]:
-    """All of the `reading_batches` at once."""
-    parts = defaultdict(list)
-    for batch in reading_batches(recording, cells, placement):
-        for cell_id, readings in batch.items():
-            parts[cell_id].append(readings)
-    return {cell_id: np.concatenate(own) for cell_id, own in parts.items()}
+def _reported(recording: Recording, cells: Mapping[str, Cell], batch: Mapping[str, Records]) -> Iterator[Reported]:
+    """A batch of readings for the store. States of health stay shares, so that they follow a later nominal capacity."""
+    for cell_id, readings in batch.items():
+        nominal_ah = cells[cell_id].nominal_capacity_ah or 1.0
+        for time_s, capacity_ah, source in readings.tolist():
+            values = (None, round(capacity_ah / nominal_ah, 12)) if recording.relative else (capacity_ah, None)
+            yield Reported(cell_id, round(time_s * 1000), SOURCES[source], *values)
 
 
 def placed_samples(
@@ -81,6 +91,22 @@ def placed_samples(
         usable = moved.usable()
         yield (cell_indexes, moved) if usable.all() else (cell_indexes[usable], moved[usable])
     spacing.report()
+
+
+def _not_stored(writer: Writer, of_packs: list[Reported]) -> list[Reported]:
+    stored = read_pack_readings(writer.connection, {reading.owner_id for reading in of_packs})
+    keys = {reading[:3] for readings in stored.values() for reading in readings}
+    return [reading for reading in of_packs if reading[:3] not in keys]
+
+
+def _own_records(writer: Writer, job: Job, recording: Recording, known: Mapping[str, Known]) -> Iterator[Cell]:
+    """The new records of the cells in `known`, without what they only take from their packs."""
+    for cell_id, own in own_records(writer.connection, known).items():
+        facts = overlay(own.model_dump(), recording.cells[cell_id], job.facts)
+        clocks = {entry.clock for entry in known[cell_id].entries if entry.first_s is not None}
+        if recording.kind == "telemetry" or clocks - {"cycles"}:
+            facts["cycle_s"] = None  # its clock is in true time
+        yield make_cell(cell_id, facts)
 
 
 def _overrules(cell: Cell, before: Mapping[str, Any]) -> bool:
@@ -106,29 +132,44 @@ class StoreDestination:
         return f"{digest}-{self._longest_gap_s or LONGEST_GAP_S:g}"
 
     def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
-        stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
         with self._store.writer() as writer:
-            writer.add_readings(dict.fromkeys(recording.cells, make_readings()))  # locks all the cells, in order
-            forget(writer.connection, stale)
-            writer.forecast_again(stale)
-            before = {cell_id: cell.model_dump() for cell_id, cell in writer.get_cells(recording.cells).items()}
+            match_stored_numbers(writer, recording)
+            packs = pack_records(writer, find_packs(writer, recording))
+            cell_ids = [cell_id for cell_id in recording.cells if cell_id not in packs]
+            writer.lock(cell_ids)
+            if recording.is_pack_log:
+                PackWriter(writer).join({cell_id: facts["pack_id"] for cell_id, facts in recording.cells.items()})
+            stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
+            self._forget(writer, stale, packs.keys())
+
+            before = {name: cell.model_dump() for name, cell in (writer.get_cells(cell_ids) | packs).items()}
             cells = describe(job, recording, before)
-            known = self._known(writer, cells)
+            known = self._known(writer, cells, packs.keys())
             placement = place(job, recording, known, self._longest_gap_s)
-            writer.put_cells(cells.values())
+            put_pack_records(writer, job, recording, packs)
+            writer.put_cells(_own_records(writer, job, recording, {cell_id: known[cell_id] for cell_id in cell_ids}))
             # Going back to an earlier file or option must bring its facts back.
             outdate(writer.connection, [name for name, cell in cells.items() if _overrules(cell, before[name])])
+
             offered = 0
             for batch in reading_batches(recording, cells, placement):
-                offered += sum(map(len, batch.values()))
-                outcome.new_readings += writer.add_readings(batch)
+                reported = list(_reported(recording, cells, batch))
+                of_cells = [reading for reading in reported if reading.owner_id not in packs]
+                of_packs = _not_stored(writer, [reading for reading in reported if reading.owner_id in packs])
+                PackWriter(writer).add_readings(of_packs)
+                offered += len(reported)
+                outcome.new_readings += writer.add_reported(of_cells) + len(of_packs)
             outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)
             ledger.record(writer, self._key(digest), placement.entries, len(cells))
         self._replaced |= stale
+        if packs:
+            recording.notes.add(f"what it says of the packs {listed(sorted(packs))} goes to each of their cells")
         if recording.kind == "cells":
             self._described.update(cells)
-        elif self._described and (unlisted := sorted(cells.keys() - self._described)):
-            recording.notes.add(f"the table of cells does not list {listed(unlisted)}")
+        elif self._described:
+            unlisted = [name for name, cell in cells.items() if self._described.isdisjoint((name, cell.pack_id))]
+            if unlisted:
+                recording.notes.add(f"the table of cells does not list {listed(sorted(unlisted))}")
         if recording.kind == "capacity" and (repeated := offered - outcome.new_readings):
             recording.notes.add(
                 f"{repeated:,} capacities were stored already, and stay as they were; --replace redoes them"
@@ -140,10 +181,25 @@ class StoreDestination:
         ):
             recording.notes.add("all of its time was stored already, and stays as it was; --replace redoes it")
 
-    def _known(self, writer: Writer, cells: Mapping[str, Cell]) -> dict[str, Known]:
-        entries, stored_s = ledger.entries_of(writer, cells), first_times_s(writer.connection, cells)
+    def _forget(self, writer: Writer, stale: set[str], pack_ids: Collection[str]) -> None:
+        """Delete what is stored of these cells and packs. A cell keeps the readings that are its pack's."""
+        cell_ids = stale.difference(pack_ids)
+        forget(writer.connection, cell_ids)
+        writer.forecast_again([*cell_ids, *forget_packs(writer.connection, stale.intersection(pack_ids))])
+        members = {cell_id: cell.pack_id for cell_id, cell in writer.get_cells(cell_ids).items() if cell.pack_id}
+        of_packs = read_pack_readings(writer.connection, set(members.values()))
+        writer.add_reported(
+            reading.for_cell(name) for name, pack_id in members.items() for reading in of_packs[pack_id]
+        )
+
+    def _known(self, writer: Writer, cells: Mapping[str, Cell], pack_ids: Collection[str]) -> dict[str, Known]:
+        """What each cell has so far. A pack is on the clock of its cells, so one of those stands for it."""
+        stands_for = {cell_id: cell_id for cell_id in cells} | one_cell_of_each(writer.connection, pack_ids)
+        entries = ledger.entries_of(writer, stands_for.values())
+        stored_s = first_times_s(writer.connection, stands_for.values())
         return {
-            cell_id: Known.of(cell, entries.get(cell_id, []), stored_s.get(cell_id)) for cell_id, cell in cells.items()
+            name: Known.of(cells[name], entries.get(cell_id, []), stored_s.get(cell_id))
+            for name, cell_id in stands_for.items()
         }
 
     def _store_samples(

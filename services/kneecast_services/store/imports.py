@@ -6,9 +6,12 @@ from typing import Any
 
 from sqlalchemy import Connection, RowMapping, func, select
 
+from kneecast.messages import Cell
 from kneecast.windows import WINDOW_S
+from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import chunks, upsert
 from kneecast_services.store.schema import imports, readings, roll_ups, windows
+from kneecast_services.store.schema.fleet import cells, pack_readings
 
 
 def is_whole(connection: Connection, digest: str) -> bool:
@@ -56,3 +59,37 @@ def forget(connection: Connection, cell_ids: Collection[str]) -> None:
     for some in chunks(list(cell_ids)):
         for table in (windows, readings, roll_ups, imports):
             connection.execute(table.delete().where(table.c.cell_id.in_(some)))
+
+
+def forget_packs(connection: Connection, pack_ids: Collection[str]) -> list[str]:
+    """Delete the packs' readings, and their cells' copies of them. Returns those cells."""
+    members: list[str] = []
+    for pack_id in pack_ids:
+        of_pack = select(cells.c.cell_id).where(cells.c.pack_id == pack_id)
+        members += connection.scalars(of_pack)
+        times = select(pack_readings.c.time_ms).where(pack_readings.c.pack_id == pack_id)
+        is_copy = readings.c.cell_id.in_(of_pack) & readings.c.time_ms.in_(times) & (readings.c.source == "bms")
+        connection.execute(readings.delete().where(is_copy))
+        connection.execute(roll_ups.delete().where(roll_ups.c.cell_id.in_(of_pack)))
+        connection.execute(pack_readings.delete().where(pack_readings.c.pack_id == pack_id))
+        connection.execute(imports.delete().where(imports.c.cell_id == pack_id))
+    return members
+
+
+def one_cell_of_each(connection: Connection, pack_ids: Collection[str]) -> dict[str, str]:
+    """The first cell, by id, of each pack that has any."""
+    found: dict[str, str] = {}
+    for some in chunks(list(pack_ids)):
+        query = select(cells.c.pack_id, func.min(cells.c.cell_id)).where(cells.c.pack_id.in_(some))
+        found |= {row[0]: row[1] for row in connection.execute(query.group_by(cells.c.pack_id))}
+    return found
+
+
+def own_records(connection: Connection, cell_ids: Collection[str]) -> dict[str, Cell]:
+    """The cells' records without the facts that they take from their packs."""
+    records = read_cells(connection, cell_ids)
+    for some in chunks(list(cell_ids)):
+        query = select(cells.c.cell_id, cells.c.own_record).where(cells.c.own_record.is_not(None))
+        for cell_id, own_record in connection.execute(query.where(cells.c.cell_id.in_(some))):
+            records[cell_id] = Cell.model_validate_json(own_record)
+    return records

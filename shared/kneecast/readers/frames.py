@@ -81,6 +81,6 @@ def read(path: str | PathLike[str], *, nominal_capacity_ah: float | None = None,
 
 def _telemetry(recording: Recording) -> pd.DataFrame:
     samples = np.concatenate([np.empty(0, SAMPLE), *recording.samples])
-    samples = samples.take(np.argsort(samples["owner"], kind="stable"))
+    samples = samples.take(np.argsort(samples["cell_index"], kind="stable"))
     measured = {name: samples[name] for name in ("time_s", *QUANTITIES) if not name.startswith("pack_")}
-    return pd.DataFrame({"cell_id": np.array(list(recording.cells), object)[samples["owner"]], **measured})
+    return pd.DataFrame({"cell_id": np.array(list(recording.cells), object)[samples["cell_index"]], **measured})

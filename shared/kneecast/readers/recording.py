@@ -18,7 +18,7 @@ from kneecast.windows.ragged import changes
 Clock = Literal["unix", "elapsed", "cycles"]
 QUANTITIES = ("current_a", "voltage_v", "temperature_c", "soc_percent", "pack_median_v", "pack_lowest_v")
 """The columns of `Samples` that follow the time, in their order."""
-SAMPLE = np.dtype([("time_s", "<f8"), *((name, "<f8") for name in QUANTITIES), ("owner", "<i8")])
+SAMPLE = np.dtype([("time_s", "<f8"), *((name, "<f8") for name in QUANTITIES), ("cell_index", "<i8")])
 
 
 def blank_samples(count: int) -> Records:
@@ -35,9 +35,6 @@ def by_cell(records: Records, cell_indexes: Ints) -> Iterator[tuple[int, Records
     order = np.argsort(cell_indexes, kind="stable")
     starts = np.flatnonzero(changes(cell_indexes[order]))
     return zip(cell_indexes[order][starts].tolist(), np.split(records.take(order), starts[1:]), strict=False)
-
-
-by_owner = by_cell
 
 
 @dataclass
@@ -112,7 +109,7 @@ class Recording:
     def chunks(self) -> Iterator[tuple[Ints, Samples]]:
         """The samples in order of time, each with its cell's position in `cells`."""
         for records in self.samples:
-            yield records["owner"].copy(), as_samples(records)
+            yield records["cell_index"].copy(), as_samples(records)
 
     def readings_of(self, cell_id: str) -> Records:
         return self.readings.get(cell_id, np.empty(0, READING))

@@ -25,7 +25,7 @@ _UNSORTED_SHARE = 0.3
 
 class Run(NamedTuple):
     number: int
-    owner: int
+    cell_index: int
     rows: int
     first_s: float
     second_s: float
@@ -113,7 +113,7 @@ class Runs:
         fresh = opens[starts]
         numbers = np.where(fresh, len(self._runs) + np.cumsum(fresh) - 1, self._open[cell_indexes[starts]])
         made, first = np.zeros(int(fresh.sum()), _RUN), starts[fresh]
-        made["number"], made["owner"], made["second_s"] = numbers[fresh], cell_indexes[first], np.inf
+        made["number"], made["cell_index"], made["second_s"] = numbers[fresh], cell_indexes[first], np.inf
         made["first_s"], made["first_wall_s"], made["first_stage"] = time_s[first], wall_s[first], stage[first]
         made["first_voltage"], made["first_current"] = voltage[first], current[first]
         runs = self._runs = np.concatenate([self._runs, made])
@@ -141,8 +141,8 @@ class Runs:
         if self.unsorted:
             notes.add("the rows are not in order of time and were sorted")
             return joined
-        several = self._runs[np.bincount(self._runs["owner"])[self._runs["owner"]] > 1]
-        for _, runs in by_cell(several, several["owner"]):
+        several = self._runs[np.bincount(self._runs["cell_index"])[self._runs["cell_index"]] > 1]
+        for _, runs in by_cell(several, several["cell_index"]):
             _Joiner(self._traits, local, notes, joined, [Run(*run) for run in runs.tolist()]).join()
         return joined
 

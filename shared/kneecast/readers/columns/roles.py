@@ -133,7 +133,9 @@ class Columns:
         described = self.has("nominal_capacity", "cohort", "pack_id", "started_at", "retired_at", "file")
         if self.has("cell_id") and described and not self.has("time", "current", "voltage", "cycle"):
             return "cells"
-        return "cells" if self.has("file") and self.has("pack_id") else None
+        of_packs = self.has("nominal_capacity", "cohort", "started_at", "retired_at")
+        of_packs = self.has("file") or (of_packs and not self.has("time", "current", "voltage", "cycle"))
+        return "cells" if of_packs and self.has("pack_id") else None
 
     @property
     def are_statistics(self) -> bool:

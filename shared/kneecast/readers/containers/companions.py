@@ -4,9 +4,11 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import as_text, matches
 from kneecast.readers.columns.roles import Columns
 from kneecast.readers.columns.vocabulary import AUXILIARY_RANK, DOUBTFUL_ID_RANK, squash
@@ -34,14 +36,29 @@ def _value_and_unit(values: pa.Array, units: pa.Array) -> pa.Array:
 
 
 def with_cells_in_packs(table: Table, columns: Columns, options: ReadOptions, notes: Notes) -> Table:
-    """Cells that are numbered within their packs get the ids that a pack log gives them, such as `bus7-03`."""
+    """Cells that are numbered within their packs get the ids that a pack log gives them, such as `bus7-03`.
+
+    In a table of capacities or of cells, a row that names only a pack gets the pack's id.
+    """
     cell, pack = columns.best("cell_id"), columns.best("pack_id")
     if not cell or not pack or cell.rank == DOUBTFUL_ID_RANK or columns.pack_cells or options.cell_id:
         return table
+    table = _with_numbers_in_ids(table, cell, pack, notes)
+    if columns.could_be_telemetry or columns.has("file"):
+        return table
+    return _joined(table, cell.index, pack.index, _or_whole_pack)
+
+
+def _or_whole_pack(cells: pa.Array, pack_ids: pa.Array) -> pa.Array:
+    return pc.if_else(pc.equal(cells, ""), pack_ids, cells)
+
+
+def _with_numbers_in_ids(table: Table, cell: Column, pack: Column, notes: Notes) -> Table:
     places: set[tuple[str, str]] = set()
     for rows in table.read([cell.index, pack.index]):
         both = pa.table({"pack": as_text(rows.columns[pack.index]), "cell": as_text(rows.columns[cell.index])})
-        both = both.filter(matches(both["pack"], ".") & matches(both["cell"], r"\d"))
+        is_whole_pack = np.asarray(pc.equal(both["pack"], both["cell"]), bool)
+        both = both.filter(matches(both["pack"], ".") & matches(both["cell"], r"\d") & ~is_whole_pack)
         if not matches(both["cell"], _CELL_NUMBER).all() or len(places) > _MOST_PLACES:
             return table
         places.update(zip(*both.group_by(["pack", "cell"]).aggregate([]).to_pydict().values(), strict=True))

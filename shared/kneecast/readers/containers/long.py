@@ -99,12 +99,12 @@ def _find_signals(table: Table, layout: SignalLayout) -> tuple[dict[str, int], d
         raise BadInput("the table has a row for each signal, but no row holds a number")
     spellings: dict[str, int] = {}
     firsts: dict[str, tuple[int, str]] = {}
-    units: dict[str, set[str]] = {}
+    merged: dict[str, set[str]] = {}
     for key, stated in found.items():
         loose = unicodedata.normalize("NFKC", key).casefold().rstrip(".")
         spellings[key], first = firsts.setdefault(loose, (len(firsts), key))
-        units.setdefault(first, set()).update(stated)
-    return spellings, units
+        merged.setdefault(first, set()).update(stated)
+    return spellings, merged
 
 
 def _signal_names(table: Table, layout: SignalLayout, units: dict[str, set[str]]) -> list[str]:

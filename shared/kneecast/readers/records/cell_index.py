@@ -16,7 +16,7 @@ from kneecast.errors import BadInput
 from kneecast.messages.inputs import check_id
 from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import as_text
-from kneecast.readers.columns.vocabulary import DOUBTFUL_ID_RANK
+from kneecast.readers.columns.vocabulary import DOUBTFUL_ID_RANK, squash
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import Notes, listed, shown
 from kneecast.readers.records.scan import Scan
@@ -29,6 +29,7 @@ _ENDINGS = re.compile(
     r"(\.(gz|bz2|xz|zip))?$",
     re.IGNORECASE,
 )
+_NAME_OF_A_TABLE = re.compile("capacit|check|health|soh|reading")
 _BDF_NAME = re.compile(r"^(.+__.+)__\d{8}_\d{3}$")
 """The Battery Data Format names a file by its institution and cell, and then by its date and its number on that day."""
 
@@ -67,6 +68,9 @@ class CellIndex:
         if self.column and not self._names_cells(self.column):
             scan.drop(self.column)
             self.column = None
+        if self.column is None and (pack := scan.columns.best("pack_id")) and _is_about_packs(scan, pack, path):
+            scan.notes.add(f"no column names cells, so each row is about the whole pack in column {shown(pack.name)}")
+            self.column, self._doubtful = scan.use(pack), False
         self.named_by_file = self.column is None and scan.options.cell_id is None
         self._only = scan.options.cell_id or name_of(path)
         roles = ("nominal_capacity", "cohort") if packs else ("nominal_capacity", "cohort", "pack_id")
@@ -158,6 +162,20 @@ class CellIndex:
             return self.records
         several = len(self.records) > 1
         return {clean_id(self._only + f"-{number}" * several): facts for number, facts in self.records.items()}
+
+
+def _is_about_packs(scan: Scan, pack: Column, path: Path) -> bool:
+    """Whether a table without cell ids describes its packs, rather than the cell that the file is named after."""
+    if scan.options.cell_id or not scan.has_values(pack):
+        return False
+    pack_ids: set[str] = set()
+    for rows in scan.read([pack.index]):
+        pack_ids.update(squash(text) for text in as_text(rows.columns[pack.index]).unique().to_pylist() if text)
+        if len(pack_ids) > 1:
+            return True
+    name = squash(name_of(path))
+    is_named_like_a_cell = re.search(r"\d|cell", name) and not _NAME_OF_A_TABLE.search(name)
+    return not is_named_like_a_cell or name in pack_ids
 
 
 def note_alike(notes: Notes, ids: Collection[str]) -> None:

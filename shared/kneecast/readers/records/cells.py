@@ -88,8 +88,10 @@ def _parser(scan: Scan, column: Column) -> Callable[[Rows], Floats]:
 def _add(recording: Recording, record: dict[str, Any]) -> None:
     for name in record.keys() & {"cell_id", "pack_id", "cohort"}:
         record[name] = clean_id(record[name])
-    if "cell_id" not in record and not ("file" in record and "pack_id" in record):
+    if "cell_id" not in record and "pack_id" not in record:
         raise BadInput("it names no cell")
+    if "cell_id" not in record and "file" not in record:
+        record["cell_id"] = record["pack_id"]  # the importer tells a pack of cells from one that is a single unit
     facts = {name: value for name, value in record.items() if name in Cell.model_fields and name != "cell_id"}
     try:
         Cell.model_validate({"cell_id": "-", **facts})

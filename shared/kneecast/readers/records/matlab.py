@@ -102,7 +102,7 @@ def _read_cell(file: Any, cycles: Any, capacities: Floats, cell_id: str, recordi
         samples["time_s"] = clock_s + (minutes - minutes[0]) * 60
         samples["current_a"], samples["voltage_v"] = current * (scale or NOMINAL_CAPACITY_AH), voltage
         samples["temperature_c"] = np.where(celsius != 0, celsius, np.nan) if len(celsius) == len(minutes) else np.nan
-        samples["owner"] = len(recording.cells) - 1
+        samples["cell_index"] = len(recording.cells) - 1
         recording.rows += len(samples)
         usable = as_samples(samples).usable() & (samples["time_s"] >= clock_s)
         recording.notes.count("left out samples with an impossible time or value", int((~usable).sum()))

@@ -20,7 +20,7 @@ def screen_samples(samples: Spool, recording: Recording) -> None:
     """Give the recording those of the samples that are plausible, in order of time, and note their ranges."""
     screen, cell_ids, notes = Screen(), list(recording.cells), recording.notes
     for records in samples:
-        screened = screen.check(cell_ids, records["owner"], as_samples(records))
+        screened = screen.check(cell_ids, records["cell_index"], as_samples(records))
         for cause, dropped in screened.dropped.items():
             notes.count(f"left out each sample with {CAUSES[cause]}", int(dropped.sum()))
         notes.count("currents that an unsigned field had wrapped around were made negative", screened.mended_currents)
@@ -35,7 +35,8 @@ def screen_samples(samples: Spool, recording: Recording) -> None:
 
 def is_measured(current: Floats, voltage: Floats) -> Bools:
     """False for rows with a no-data code or 0 V, which must not sway the judgement of a file's units and sign."""
-    return ~is_current_code(current) & ~is_voltage_code(voltage) & (voltage != 0)
+    measured: Bools = ~is_current_code(current) & ~is_voltage_code(voltage) & (voltage != 0)
+    return measured
 
 
 class UnsetClocks:

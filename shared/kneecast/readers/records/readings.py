@@ -26,6 +26,9 @@ class ReadingsByCell(Mapping[str, Records]):
         self._places[cell_id] = self._size, self._file.write(readings.tobytes())
         self._size += readings.nbytes
 
+    def rename(self, old_id: str, new_id: str) -> None:
+        self._places[new_id] = self._places.pop(old_id)
+
     def __getitem__(self, cell_id: str) -> Records:
         start, size = self._places[cell_id]
         self._file.seek(start)

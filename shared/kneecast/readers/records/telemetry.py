@@ -261,7 +261,7 @@ class _Telemetry:
         """The samples that the raw records stand for, in Kneecast's units and with its sign."""
         measurements, cell_indexes, factors = self._measurements, raw["cell_index"], verdict.factors
         samples = blank_samples(len(raw))
-        samples["owner"], samples["time_s"] = cell_indexes, self._times_s(raw, verdict.joined)
+        samples["cell_index"], samples["time_s"] = cell_indexes, self._times_s(raw, verdict.joined)
         samples["current_a"] = scaled(verdict.direction.apply(raw["current"], raw["state"]), factors["current"])
         samples["voltage_v"] = 0.0 if self._pack else scaled(raw["voltage"], factors["voltage"])
         celsius = measurements.thermometers.combine(raw["celsius"], cell_indexes)
@@ -306,5 +306,5 @@ class _Telemetry:
         for name, values in vars(of_cells).items():
             samples[name] = values
         packs = raw["cell_index"][np.nonzero(~np.isnan(voltages_v.T))[1]]
-        samples["owner"] = verdict.cell_numbers[packs, positions]
+        samples["cell_index"] = verdict.cell_numbers[packs, positions]
         return samples
