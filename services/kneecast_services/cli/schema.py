@@ -18,6 +18,7 @@ from kneecast.messages import (
     SohReading,
     Telemetry,
 )
+from kneecast.messages.packs import PackForecast
 
 MESSAGES: dict[str, type[BaseModel]] = {
     "telemetry": Telemetry,
@@ -28,6 +29,7 @@ MESSAGES: dict[str, type[BaseModel]] = {
     "cells": Cell,
     "pack-cells": Pack,
     "forecasts": Forecast,
+    "packs": PackForecast,
     "alerts": Alert,
 }
 

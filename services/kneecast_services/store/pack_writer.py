@@ -13,6 +13,7 @@ from sqlalchemy import bindparam, exists, func, select
 from kneecast.messages import Cell, Pack
 from kneecast_services.store.cell_records import lock_packs, read_packs
 from kneecast_services.store.database import chunks, insert, upsert
+from kneecast_services.store.outbox import post_latest
 from kneecast_services.store.packs import mark_due
 from kneecast_services.store.reported import Reported
 from kneecast_services.store.schema import alerts, forecast_history, forecasts, roll_ups
@@ -109,6 +110,8 @@ class PackWriter:
         cell = self._writer.get_cells([pack_id])[pack_id]
         columns = (readings.c[name] for name in ("cell_id", "time_ms", "source", "capacity_ah", "soh"))
         rows = self._connection.execute(select(*columns).where(readings.c.cell_id == pack_id)).all()
+        if self._connection.scalar(select(forecasts.c.cell_id).where(forecasts.c.cell_id == pack_id)):
+            post_latest(self._connection, "forecast", [pack_id])  # with its row gone, this withdraws the forecast
         for table in (readings, roll_ups, forecasts, forecast_history, alerts, cells):
             self._connection.execute(table.delete().where(table.c.cell_id == pack_id))
         if registered and not self.registered([pack_id]):
