@@ -1,5 +1,6 @@
 """A store with a simulated fleet that has been forecast day by day, and a server on it."""
 
+import time
 from contextlib import contextmanager
 
 import httpx
@@ -15,7 +16,7 @@ from tests.support import free_port, wait_until
 from tests.support.processes import KNEECAST, Process
 
 DAY_S = 86_400
-NOW_S = 20_000 * DAY_S
+NOW_S = int(time.time()) // DAY_S * DAY_S
 MARKUP = "<script>document.title='run'</script><img src=x>"
 AWKWARD_IDS = [MARKUP, "=1+1", "a/b?c#d&e=f", "..", "100%_", 'O\'Neil "7"', "電池 7", "{{7*7}}"]
 
@@ -37,7 +38,7 @@ def fill(location, cells=32, live_days=14, now_s=NOW_S):
                         writer.merge_windows([(cell.cell.cell_id, window) for window in windows])
             if days_ago == live_days:
                 refit(store, "simulated", settings.cohort, progress=lambda stage: None)
-            Forecaster(settings, store, clock=lambda at_s=at_s: at_s).forecast_due()
+            Forecaster(settings, store, clock=lambda at_s=at_s: at_s).catch_up(cells)
 
 
 def add_awkward_cells(location):
@@ -48,7 +49,7 @@ def add_awkward_cells(location):
             writer.put_cells(Cell(cell_id=cell_id, **texts) for cell_id in AWKWARD_IDS)
             readings = make_readings([0, DAY_S, 2 * DAY_S], [1, 0.99, 0.98])
             writer.add_readings(dict.fromkeys(AWKWARD_IDS[:-1], readings))
-        Forecaster(Settings(store=location), store).forecast_due()
+        Forecaster(Settings(store=location), store).catch_up(len(AWKWARD_IDS))
         with store.writer() as writer:
             writer.add_readings({"newcomer": make_readings([0], [2.0])})
 

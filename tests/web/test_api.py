@@ -1,14 +1,16 @@
 import csv
 import io
+import time
 from collections import Counter
 from urllib.parse import quote
 
 import pytest
 
 from kneecast.alerts import SEVERITY
-from kneecast.messages import Forecast
+from kneecast.messages import Cell, Forecast
+from kneecast.planning import Warranty, forecast_packs, plan_replacements, warranty_risks
 from kneecast_services.store import open_store
-from tests.web.fleet import AWKWARD_IDS, MARKUP, serving
+from tests.web.fleet import AWKWARD_IDS, MARKUP, NOW_S, fill, serving
 
 
 def get(site, path, **choices):
@@ -26,7 +28,7 @@ def test_items_are_the_stored_forecasts_in_order_of_risk(sqlite_site, sqlite_fle
     assert [(Forecast(**item), item["alert_state"], item["pack_id"], item["retired"]) for item in items] == stored
 
 
-@pytest.mark.parametrize("sort", ["risk", "soh", "cell_id"])
+@pytest.mark.parametrize("sort", ["risk", "action", "soh", "soh_lower", "cell_id"])
 def test_pages_join_up(site, sort):
     pages = [get(site, "forecasts", sort=sort, limit=7, offset=offset) for offset in range(0, 50, 7)]
     assert [item["cell_id"] for page in pages for item in page["items"]] == ids(site, sort=sort)
@@ -86,6 +88,46 @@ def test_a_pack_is_as_bad_as_its_worst_cell_in_service(site):
     assert [pack["cells"] for pack in get(site, "packs", q="sim-031")["items"]] == [4]
 
 
+def test_packs_plans_and_warranties_are_those_that_the_library_makes_of_the_forecasts(site):
+    items = get(site, "forecasts")["items"]
+    forecasts = [Forecast(**item) for item in items]
+    cells = [Cell(**get(site, f"cells/{quote(one.cell_id, safe='').replace('.', '%2E')}")["cell"]) for one in forecasts]
+    made = {pack.pack_id: pack.model_dump() for pack in forecast_packs(forecasts, cells) if not pack.retired}
+    assert {pack["pack_id"]: pack["forecast"] for pack in get(site, "packs")["items"]} == made
+    assert get(site, "packs/sim-pack-07")["forecast"] == made["sim-pack-07"]
+    plans = plan_replacements(forecasts, cells, as_of_s=NOW_S, period_days=5, by="cohort")
+    assert get(site, "plan", as_of=NOW_S, period_days=5, by="cohort") == [plan.model_dump() for plan in plans]
+    risks = sorted(warranty_risks(forecasts, cells, Warranty(0.85, years=0.07)), key=lambda risk: risk.pack_id)
+    assert get(site, "warranty", soh=0.85, years=0.07, offset=1)["items"] == [risk.model_dump() for risk in risks[1:]]
+
+
+def test_what_needs_action_comes_first_and_can_be_chosen_by_days(site):
+    items = [item for item in get(site, "forecasts", sort="action", cohort="simulated")["items"] if not item["retired"]]
+    dead = [item["eol"]["state"] == "passed" for item in items]
+    assert dead == sorted(dead, reverse=True)
+    assert any(dead)
+    soon_s = time.time() + 5 * 86_400
+    soon = [item["cell_id"] for item in items if (item["knee"]["time_s"] or item["eol"]["time_s"]) <= soon_s]
+    assert ids(site, sort="action", within_days=5) == soon
+    assert 0 < len(soon) < len(items)
+
+
+def test_labels_filter_as_plain_text(site):
+    assert set(ids(site, label=f"{MARKUP}={MARKUP}")) == set(ids(site, label=MARKUP)) == set(AWKWARD_IDS)
+    assert ids(site, label="simulated=true") == ids(site, cohort="simulated")
+    assert ids(site, label='"%=') == ids(site, weak=True, cohort=MARKUP) == []
+
+
+def test_a_silent_cell_whose_date_has_passed_is_overdue_and_stays_in_the_plan(tmp_path):
+    fill(location := str(tmp_path / "old.db"), cells=24, live_days=0, now_s=NOW_S - 100 * 86_400)
+    with serving(location, tmp_path) as site:
+        page, [plan] = site.get("/").text, get(site, "plan")
+    assert "days overdue" in page
+    assert "No data for 10" in page
+    assert 'class="badge healthy"' not in page
+    assert plan["periods"][0]["lower"] == plan["overdue"] == plan["dated"] > 0
+
+
 def test_a_cell_comes_with_its_past(site):
     cell_id = ids(site, state="knee_imminent")[0]
     detail = get(site, f"cells/{cell_id}")
@@ -94,6 +136,9 @@ def test_a_cell_comes_with_its_past(site):
     assert moments_s == sorted(set(moments_s))
     assert detail["past_forecasts"][-1]["knee"]["time_s"] == detail["forecast"]["knee"]["time_s"]
     assert detail["alerts"][0]["state"] == "knee_imminent"
+    assert (detail["behind"], get(site, "cells/newcomer")["behind"]) == (False, True)
+    later = get(site, "alerts", q=ids(site, state="end_of_life")[0])["items"]
+    assert [alert["superseded"] for alert in later] == [False] + [True] * max(len(later) - 1, 1)
     assert detail["alerts"] == get(site, "alerts", q=cell_id)["items"]
 
 
@@ -127,6 +172,13 @@ def test_csv_holds_every_matching_row_and_no_formula(site):
         ("/api/v1/cells/a%00", 422, "cell_id"),
         ("/api/v1/forecasts/nobody", 404, "nobody"),
         ("/cell?id=nobody", 404, "nobody"),
+        ("/cell/nobody/at/all", 307, ""),
+        ("/no/such/page", 404, '"../../static/style.css"'),
+        ("/?cohort=simulatd", 404, "did you mean simulated?"),
+        ("/api/v1/packs/nobody", 404, "nobody"),
+        ("/api/v1/plan?as_of=soon", 422, "neither a date"),
+        ("/api/v1/plan?periods=100000", 422, "periods"),
+        ("/api/v1/warranty?soh=0.8", 422, "needs a limit"),
         ("/cell", 422, "id"),
         (f"/models?version={10**30}", 404, "no model version"),
         ("/models?cohort=nobody", 404, "nobody"),
@@ -139,7 +191,15 @@ def test_bad_requests_are_explained(site, path, status, cause):
 
 
 def test_every_page_renders(site):
-    for path in ("/", "/packs", "/alerts", "/models", "/docs"):
+    for path in (
+        "/?utm_source=mail",
+        "/packs",
+        "/plan?by=simulated",
+        "/warranty?until=2031-01-01",
+        "/alerts",
+        "/models",
+        "/docs",
+    ):
         assert site.get(path).status_code == 200
     for cell_id in [*ids(site), "newcomer"]:
         assert site.get("/cell", params={"id": cell_id}).status_code == 200
@@ -153,8 +213,12 @@ def test_the_api_only_reads_and_describes_itself(sqlite_site):
 
 
 def test_an_empty_store_says_what_to_do(tmp_path):
-    open_store(tmp_path / "empty.db", create=True).close()
     with serving(tmp_path / "empty.db", tmp_path) as site:
         assert get(site, "forecasts")["items"] == []
-        for path, advice in [("/", "kneecast import"), ("/models", "kneecast train"), ("/packs", "pack_id")]:
+        for path, advice in [
+            ("/", "kneecast import"),
+            ("/models", "kneecast train"),
+            ("/packs", "pack_id"),
+            ("/plan", "kneecast forecast"),
+        ]:
             assert advice in site.get(path).text

@@ -1,11 +1,24 @@
 """The pages in headless Chromium."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support import require_program
 from tests.web.fleet import AWKWARD_IDS, MARKUP
 
+PAGES = [
+    "/",
+    "/packs",
+    "/pack?id=sim-pack-07",
+    "/plan",
+    "/warranty?years=1",
+    "/alerts",
+    "/models",
+    "/docs",
+    "/cell?id=sim-025",
+]
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -57,15 +70,35 @@ def test_search_page_and_download(page):
     page.get_by_role("link", name="Next").click()
     expect(page.locator(".pager")).to_contain_text("5–8 of 10")
     expect(page.locator("tbody a").first).to_have_text("sim-014")
+    page.get_by_role("searchbox").fill("sim-03")  # chosen, but not submitted
     with page.expect_download() as download:
-        page.get_by_role("link", name="Download CSV").click()
-    assert len(download.value.path().read_text().splitlines()) == 1 + 10
+        page.get_by_role("button", name="Download CSV").click()
+    assert len(download.value.path().read_text().splitlines()) == 1 + 2
 
 
 def test_a_pack_leads_to_its_cells(page):
     page.get_by_role("link", name="Packs").click()
     page.get_by_role("link", name="sim-pack-07").click()
+    expect(page.locator("h1")).to_have_text("Pack sim-pack-07")
     expect(page.locator("tbody tr")).to_have_count(4)
+    expect(page.locator("#side-by-side circle")).to_have_count(4)
+
+
+def test_the_plan_follows_its_form_and_prints_on_one_page(page):
+    page.get_by_role("link", name="Plan", exact=True).click()
+    expect(page.locator("polygon.bar")).to_have_count(8)
+    assert len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="Letter"))) == 1
+    page.get_by_label("Days in a period").fill("7")
+    page.get_by_label("Periods", exact=True).fill("3")
+    page.get_by_role("button", name="Show").click()
+    expect(page.locator("polygon.bar")).to_have_count(3)
+
+
+def test_a_warranty_is_asked_for_with_some_limits_left_blank(page):
+    page.get_by_role("link", name="Warranty").click()
+    page.get_by_label("Age in years").fill("0.08")
+    page.get_by_role("button", name="Show").click()
+    expect(page.get_by_role("row", name="sim-pack-07")).to_contain_text("%")
 
 
 def test_a_cell_that_cannot_be_judged_is_not_called_healthy(page):
@@ -81,13 +114,26 @@ def test_ids_and_labels_stay_text(page):
         expect(page.locator("h1")).to_have_text(cell_id)
         expect(page.locator("dd").last).to_have_text(MARKUP)
         expect(page.locator("script, main img")).to_have_count(0)
-    for path in ("/", "/packs", "/models", f'/?q=">{MARKUP}'):
+    for path in (
+        "/",
+        "/packs",
+        f"/pack?id=@{MARKUP}",
+        "/plan?by=cohort",
+        "/warranty?years=1",
+        "/models",
+        f'/?q=">{MARKUP}',
+    ):
         page.goto(path)
         expect(page.locator("script, main img")).to_have_count(0)
 
 
 def test_no_page_is_wider_than_a_phone(page):
     page.set_viewport_size({"width": 390, "height": 800})
-    for path in ("/", "/packs", "/alerts", "/models", "/docs", "/cell?id=sim-025", f"/cell?id={MARKUP}"):
+    for path in (*PAGES, f"/cell?id={MARKUP}"):
         page.goto(path)
         assert page.evaluate("document.documentElement.scrollWidth") == 390, path
+    for path in ("/", "/packs", "/pack?id=sim-pack-07"):
+        page.goto(path)
+        for column in ("thead th >> nth=0", "thead th.eol"):
+            box = page.locator(column).bounding_box()
+            assert 0 <= box["x"] < box["x"] + box["width"] <= 390, path

@@ -8,9 +8,7 @@ from kneecast.alerts import AlertMemory, advance
 from kneecast.history import CellHistory
 from kneecast.messages import Alert, Cell, Forecast
 from kneecast_services.store import outbox, packs, results
-
-UNDATED, ENDED, RETIRED = 1e12, 2e12, 3e12
-"""Tiers of urgency, each beyond any number of seconds that a forecast can give."""
+from kneecast_services.store.schema.results import ENDED, RETIRED, UNDATED
 
 
 def is_retired(cell: Cell, now: float) -> bool:

@@ -18,6 +18,11 @@ from kneecast_services.store.results import event_columns
 from kneecast_services.store.schema import cells, forecasts, pack_forecasts, packs_due
 
 _PAGE = 2000
+FIRST_TO_END = (
+    pack_forecasts.c.eol_state.is_distinct_from("passed"),
+    pack_forecasts.c.eol_time_s.nulls_last(),
+    pack_forecasts.c.soh.nulls_last(),
+)
 
 
 def mark_due(connection: Connection, pack_ids: Collection[str], now: float) -> None:
@@ -85,13 +90,12 @@ def read_packs(connection: Connection, pack_ids: Sequence[str]) -> dict[str, Pac
     return {pack_id: PackForecast.model_validate_json(body) for pack_id, body in connection.execute(query)}
 
 
-def packs_by_risk(database: Database, cohort: str | None = None) -> Iterator[PackForecast]:
+def packs_by_risk(database: Database, cohort: str | None = None, limit: int | None = None) -> Iterator[PackForecast]:
     """The packs in service: by end of life, which puts those past it first, and then the undated ones by health."""
     packs = pack_forecasts.c
     query = select(packs.pack_id).where(~packs.retired, *([packs.cohort == cohort] if cohort else []))
-    order = packs.eol_state != "passed", packs.eol_time_s.nulls_last(), packs.soh.nulls_last(), packs.pack_id
     with database.reading() as connection:
-        pack_ids = connection.scalars(query.order_by(*order)).all()
+        pack_ids = connection.scalars(query.order_by(*FIRST_TO_END, packs.pack_id).limit(limit)).all()
     for some in chunks(pack_ids, _PAGE):
         with database.reading() as connection:
             found = read_packs(connection, some)

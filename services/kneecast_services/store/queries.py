@@ -1,20 +1,23 @@
 """What the pages and the API read. A list chooses its rows from narrow indexes, and then reads only those."""
 
 import json
+import time
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, select
+from sqlalchemy import ColumnElement, Connection, Row, Select, Text, case, column, func, select, true
 
 from kneecast.alerts import SEVERITY
 from kneecast.history import SOURCES
 from kneecast.messages import Event, Forecast
+from kneecast.planning.clocks import CALENDAR_FROM_S
+from kneecast.units import DAY_S
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.store.database import chunks
 from kneecast_services.store.forecasts import StoredForecast
-from kneecast_services.store.packs import read_packs
+from kneecast_services.store.packs import FIRST_TO_END, read_packs
 from kneecast_services.store.records import (
     CellDetail,
     CellForecast,
@@ -27,6 +30,7 @@ from kneecast_services.store.records import (
     Reading,
     Search,
     Selection,
+    Sort,
     Summary,
     Transition,
 )
@@ -37,35 +41,68 @@ from kneecast_services.store.schema import (
     cells,
     forecast_history,
     forecasts,
+    pack_forecasts,
     trainings,
 )
+from kneecast_services.store.schema.results import ENDED, UNDATED
 
 MOST_PAST_FORECASTS = 200
 latest = forecasts.c
 _SEVERITY = case({state: rank for rank, state in enumerate(SEVERITY)}, value=latest.alert_state)
-_ORDERS: dict[str, list[ColumnElement[Any]]] = {
-    "risk": [latest.urgency],
-    "soh": [latest.retired, latest.soh.nulls_last()],
-    "soh_lower": [latest.retired, latest.soh_lower.nulls_last()],
-    "cell_id": [],
-}
+_LABELS_SAMPLED = 2000
+"""The names of labels are taken from so many cells, since reading every record would slow a large fleet's page."""
 
 
-def _matching(search: Search) -> list[ColumnElement[bool]]:
+def _seconds_to_action() -> ColumnElement[Any]:
+    """`urgency`, counted from today on calendar clocks, and with cells past end of life before all others."""
+    dated_on_calendar = (latest.urgency < UNDATED) & (latest.as_of_s >= CALENDAR_FROM_S)
+    return case(
+        (latest.urgency == ENDED, -ENDED),
+        (dated_on_calendar, latest.urgency + latest.as_of_s - time.time()),
+        else_=latest.urgency,
+    )
+
+
+def _order(sort: Sort) -> list[ColumnElement[Any]]:
+    orders: dict[Sort, list[ColumnElement[Any]]] = {
+        "risk": [latest.urgency],
+        "action": [_seconds_to_action()],
+        "soh": [latest.retired, latest.soh.nulls_last()],
+        "soh_lower": [latest.retired, latest.soh_lower.nulls_last()],
+        "cell_id": [],
+    }
+    return [*orders[sort], latest.cell_id]
+
+
+def _matching(store: Store, search: Search) -> list[ColumnElement[bool]]:
     conditions = [latest.cohort == search.cohort] if search.cohort else []
     if text := search.q.strip():
         conditions.append(
             latest.cell_id.icontains(text, autoescape=True) | latest.pack_id.icontains(text, autoescape=True)
         )
+    if text := search.label.strip():
+        each = func.json_each if store.database.is_sqlite else func.json_each_text
+        label = each(cells.c.labels).table_valued(column("key", Text), column("value", Text), joins_implicitly=True)
+        matches = (label.c.value == text) | (label.c.key + "=" + label.c.value == text)
+        conditions.append(latest.cell_id.in_(select(cells.c.cell_id).join(label, true()).where(matches)))
     return conditions
 
 
-def _selected(selection: Selection) -> Select[Any]:
-    conditions = _matching(selection)
+def label_names(store: Store) -> list[str]:
+    """The names of the labels that cells have."""
+    with store.database.reading() as connection:
+        sampled = connection.scalars(select(cells.c.labels).limit(_LABELS_SAMPLED)).all()
+    return sorted({name for labels in sampled for name in labels} - {"cohort"})
+
+
+def _selected(store: Store, selection: Selection) -> Select[Any]:
+    conditions = _matching(store, selection)
     if selection.pack_id:
         conditions.append(latest.pack_id == selection.pack_id)
     if selection.weak:
         conditions.append(latest.weak)
+    if selection.within_days is not None:
+        conditions.append(_seconds_to_action() <= selection.within_days * DAY_S)
     if selection.state == "retired":
         conditions.append(latest.retired)
     elif selection.state:
@@ -74,7 +111,7 @@ def _selected(selection: Selection) -> Select[Any]:
         conditions.append(
             latest.status != "ok" if selection.status == "doubtful" else latest.status == selection.status
         )
-    return select(latest.cell_id).where(*conditions).order_by(*_ORDERS[selection.sort], latest.cell_id)
+    return select(latest.cell_id).where(*conditions).order_by(*_order(selection.sort))
 
 
 def _count(connection: Connection, query: Select[Any]) -> int:
@@ -94,7 +131,7 @@ def forecast_of(store: Store, cell_id: str) -> CellForecast | None:
 
 
 def forecast_page(store: Store, asked: PagedSelection) -> Page[CellForecast]:
-    query = _selected(asked)
+    query = _selected(store, asked)
     with store.database.reading() as connection:
         items = _read_forecasts(connection, connection.scalars(query.limit(asked.limit).offset(asked.offset)).all())
         is_whole = not asked.offset and len(items) < asked.limit
@@ -105,7 +142,7 @@ def forecast_page(store: Store, asked: PagedSelection) -> Page[CellForecast]:
 def selected_forecasts(store: Store, selection: Selection) -> Iterator[StoredForecast]:
     """Read a batch at a time. The cells and their order are fixed first, so a live fleet repeats none."""
     with store.database.reading() as connection:
-        cell_ids = connection.scalars(_selected(selection)).all()
+        cell_ids = connection.scalars(_selected(store, selection)).all()
     query = select(latest.cell_id, latest.body, latest.alert_state, latest.pack_id, latest.retired)
 
     def batch(some: Sequence[str]) -> Iterator[StoredForecast]:
@@ -120,7 +157,7 @@ def selected_forecasts(store: Store, selection: Selection) -> Iterator[StoredFor
 def summary(store: Store, cohort: str = "") -> Summary:
     cohorts = store.cohorts()
     kinds = (latest.cohort, latest.alert_state, latest.retired, latest.simulated, latest.status)
-    query = select(*kinds, func.count().label("cells")).where(*_matching(Search(cohort=cohort))).group_by(*kinds)
+    query = select(*kinds, func.count().label("cells")).where(*_matching(store, Search(cohort=cohort))).group_by(*kinds)
     waiting = select(func.count()).where(
         cells.c.current_for == NEW_DATA, cells.c.cohort.in_([cohort] if cohort else cohorts)
     )
@@ -141,12 +178,16 @@ def summary(store: Store, cohort: str = "") -> Summary:
     )
 
 
-def pack_page(store: Store, asked: PagedSearch) -> Page[Pack]:
-    """Packs by their most severe state, then by risk. A pack is listed whole if any of its cells matches."""
+def pack_page(store: Store, asked: PagedSearch, *, by_date: bool = False) -> Page[Pack]:
+    """Packs by most severe state and then by risk, or `by_date` of end of life. One matching cell lists its pack."""
     query = select(latest.pack_id).where(latest.pack_id.is_not(None), ~latest.retired).group_by(latest.pack_id)
-    if conditions := _matching(asked):
+    if conditions := _matching(store, asked):
         query = query.where(latest.pack_id.in_(select(latest.pack_id).where(*conditions).correlate(None)))
     worst_first = query.order_by(func.max(_SEVERITY).desc(), func.min(latest.urgency), latest.pack_id)
+    if by_date:
+        found = query.subquery()
+        with_dates = select(found.c.pack_id).outerjoin(pack_forecasts, pack_forecasts.c.pack_id == found.c.pack_id)
+        worst_first = with_dates.order_by(*FIRST_TO_END, found.c.pack_id)
     with store.database.reading() as connection:
         packs = _read_packs(connection, connection.scalars(worst_first.limit(asked.limit).offset(asked.offset)).all())
         return Page[Pack](items=packs, total=_count(connection, query), limit=asked.limit, offset=asked.offset)
@@ -190,8 +231,10 @@ def pack_detail(store: Store, pack_id: str) -> PackDetail | None:
     return PackDetail(pack_id=pack_id, forecast=forecast, cells=members) if members else None
 
 
+_later = alerts.alias()
+_SUPERSEDED = select(_later).where(_later.c.cell_id == alerts.c.cell_id, _later.c.transition > alerts.c.transition)
 _ALERTS = (
-    select(alerts, latest.simulated, latest.retired)
+    select(alerts, latest.simulated, latest.retired, _SUPERSEDED.exists().label("superseded"))
     .join_from(alerts, forecasts, alerts.c.cell_id == latest.cell_id)
     .order_by(alerts.c.raised_at.desc(), alerts.c.cell_id, alerts.c.transition.desc())
 )
@@ -204,7 +247,7 @@ def _read_alerts(connection: Connection, query: Select[Any]) -> list[Transition]
 
 
 def alert_page(store: Store, asked: PagedSearch) -> Page[Transition]:
-    conditions = _matching(asked)
+    conditions = _matching(store, asked)
     query = _ALERTS.where(*conditions)
     with store.database.reading() as connection:
         items = _read_alerts(connection, query.limit(asked.limit).offset(asked.offset))
@@ -224,7 +267,11 @@ def cell_detail(store: Store, settings: Settings, cell_id: str) -> CellDetail | 
     with store.database.reading() as connection:
         past = _read_past(connection, cell_id)
         own_alerts = _read_alerts(connection, _ALERTS.where(alerts.c.cell_id == cell_id).limit(100))
-    return CellDetail(cell=history.cell, forecast=forecast, readings=readings, past_forecasts=past, alerts=own_alerts)
+        current_for = connection.scalar(select(cells.c.current_for).where(cells.c.cell_id == cell_id))
+    behind = current_for != store.models.active().get(history.cell.cohort, NO_MODEL)
+    return CellDetail(
+        cell=history.cell, forecast=forecast, behind=behind, readings=readings, past_forecasts=past, alerts=own_alerts
+    )
 
 
 def _read_past(connection: Connection, cell_id: str) -> list[PastForecast]:

@@ -1,8 +1,8 @@
 """What the pages and the API may ask of the store, and what they get back."""
 
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from kneecast.messages import AlertState, Cell, Event, Forecast
 from kneecast.messages.outputs import Status
@@ -11,16 +11,25 @@ from kneecast.messages.packs import PackForecast
 T = TypeVar("T")
 NO_CONTROLS = r"^[^\x00-\x1f]*$"
 """No id holds a control character, and PostgreSQL refuses a NUL."""
+Sort = Literal["risk", "action", "soh", "soh_lower", "cell_id"]
 Text = Annotated[str, Field(max_length=256, pattern=NO_CONTROLS)]
 
 
-class Search(BaseModel):
-    """Empty text, as a blank form field sends, matches everything."""
+class Parameters(BaseModel):
+    """What a request asks for. A parameter that is empty, as a blank form field is, takes its default."""
 
-    model_config = ConfigDict(extra="forbid")  # a misspelt filter must not return the whole fleet
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)  # a misspelt filter must not return the whole fleet
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in given.items() if value != "" or name not in cls.model_fields}
+
+
+class Search(Parameters):
     q: Text = Field(default="", description="Part of a cell's or a pack's id")
     cohort: Text = Field(default="", description="Only this cohort")
+    label: Text = Field(default="", description="Only cells with this label, given as `name=value` or as a value")
 
 
 class Selection(Search):
@@ -32,8 +41,13 @@ class Selection(Search):
         default="", description="This forecast status; `doubtful` is all but `ok`"
     )
     weak: bool = Field(default=False, description="Only cells that are clearly weaker than their pack-mates")
-    sort: Literal["risk", "soh", "soh_lower", "cell_id"] = Field(
-        default="risk", description="Highest risk, lowest health or lowest end of its interval first, or by id"
+    within_days: float | None = Field(
+        default=None, ge=0, le=1e6, description="Only cells in service whose knee or end of life is this near, or past"
+    )
+    sort: Sort = Field(
+        default="risk",
+        description="`risk` puts the nearest knee first; `action` does too, after the cells past end of life. "
+        "The others sort by that field, lowest first",
     )
 
 
@@ -95,6 +109,7 @@ class Transition(BaseModel):
     raised_at: float = Field(description="Unix seconds")
     simulated: bool
     retired: bool = Field(description="The cell has since been retired")
+    superseded: bool = Field(description="The cell's state has changed again since")
 
 
 class Summary(BaseModel):
@@ -127,6 +142,7 @@ class CellDetail(BaseModel):
 
     cell: Cell
     forecast: CellForecast | None
+    behind: bool = Field(description="Newer data or a newer model has come since the forecast")
     readings: list[Reading] = Field(description="Reported, and derived from full discharges")
     past_forecasts: list[PastForecast] = Field(description="Oldest first, thinned evenly to about 200")
     alerts: list[Transition] = Field(description="The latest 100, newest first")

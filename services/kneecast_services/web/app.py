@@ -15,7 +15,7 @@ from kneecast.errors import KneecastError
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
-from kneecast_services.web import api, pages
+from kneecast_services.web import api, pages, planning_pages
 from kneecast_services.web.access import Guard
 from kneecast_services.web.dependencies import TheStore
 
@@ -31,7 +31,7 @@ def create_app(store: Store, settings: Settings) -> FastAPI:
     # FastAPI's own documentation pages load their scripts from the internet.
     app = FastAPI(title="Kneecast", version=version("kneecast"), description=api.__doc__, docs_url=None, redoc_url=None)
     app.state.store, app.state.settings = store, settings
-    for router in (api.router, pages.router, probes):
+    for router in (api.router, pages.router, planning_pages.router, probes):
         app.include_router(router)
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
     for kind in (HTTPException, RequestValidationError, KneecastError):
@@ -49,10 +49,9 @@ def _explain(request: Request, error: Exception) -> Response:
     else:
         log.warning("%s", error)
         status, detail = 503, "The store cannot be read just now. The server's log says why."
-    # Pages link to each other relatively, so that they work under any prefix; they exist only at the top level.
-    if request.url.path.count("/") > 1:
+    if request.url.path.startswith("/api/"):
         return JSONResponse({"detail": detail}, status, headers)
-    return pages.render("error", status_code=status, detail=detail)
+    return pages.render("error", status_code=status, root=pages.root_of(request), detail=detail)
 
 
 @probes.get("/healthz")

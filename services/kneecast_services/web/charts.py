@@ -4,11 +4,12 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-import numpy as np
 from markupsafe import Markup
+from scipy.ndimage import median_filter
 
-from kneecast.arrays import Floats
+from kneecast.arrays import Floats, evenly_spaced
 from kneecast.messages import Event, Forecast
+from kneecast.planning.clocks import on_calendar, present_s
 from kneecast.units import DAY_S
 from kneecast_services.store.records import PastForecast
 from kneecast_services.web import wording
@@ -24,18 +25,17 @@ class Measured(NamedTuple):
     soh: Floats
 
 
-def health_chart(measured: Measured, forecast: Forecast, eol_soh: float) -> Markup | None:
+def health_chart(measured: Measured, forecast: Forecast, eol_soh: float, *, retired: bool = False) -> Markup | None:
     """Readings, forecast, band, knee and end of life; None if there is nothing to draw."""
     path = forecast.trajectory
     if not len(measured.time_s) and not path.time_s:
         return None
-    shown = np.unique(np.linspace(0, len(measured.time_s) - 1, min(len(measured.time_s), MOST_DOTS)).round()).astype(
-        int
-    )
+    shown = evenly_spaced(len(measured.time_s), MOST_DOTS)
     time_s, soh = measured.time_s[shown].tolist(), measured.soh[shown].tolist()
     events = {"knee": forecast.knee, "eol": forecast.eol}
     event_times_s = [at_s for event in events.values() for at_s in (event.time_s, event.lower_s, event.upper_s)]
-    x = time_axis([*time_s, *path.time_s, *(at_s for at_s in event_times_s if at_s is not None)])
+    today_s = [] if retired else [present_s(forecast.as_of_s or max(time_s, default=0))]
+    x = time_axis([*time_s, *path.time_s, *today_s, *(at_s for at_s in event_times_s if at_s is not None)])
     levels = [*_without_spikes(soh), *path.soh, *path.upper, eol_soh]
     y = percent_axis(min(levels) - 0.03, max(levels) + 0.02)
 
@@ -47,7 +47,7 @@ def health_chart(measured: Measured, forecast: Forecast, eol_soh: float) -> Mark
     plot.label("eol", f"End of life at {eol_soh * 100:g}%", x.low, eol_soh, "start", (6, -7))
     if path.lower and path.upper:
         plot.band("forecast", path.time_s, path.lower, path.upper)
-    _mark_moments(plot, forecast)
+    _mark_moments(plot, forecast, retired)
     plot.line("forecast", path.time_s, path.soh)
     for at_s, value in zip(time_s, soh, strict=True):
         tip = f"{wording.moment(at_s)}: {wording.percent(value)}"
@@ -59,20 +59,22 @@ def _without_spikes(values: list[float]) -> list[float]:
     """A running median: one false reading must not squash the rest of the chart."""
     if len(values) < 10:
         return values
-    padded = [values[0]] * 2 + values + [values[-1]] * 2
-    return [sorted(padded[start : start + 5])[2] for start in range(len(values))]
+    return [float(value) for value in median_filter(values, size=5, mode="nearest")]
 
 
-def _mark_moments(plot: Plot, forecast: Forecast) -> None:
+def _mark_moments(plot: Plot, forecast: Forecast, retired: bool) -> None:
+    now_text, now_s = "Latest data", forecast.as_of_s
+    if now_s is not None and on_calendar(now_s) and not retired:
+        now_text, now_s = "Today", present_s(now_s)
     # Each has a height of its own for its name, because they often fall close together.
     for style, text, time_s, shift in (
-        ("now", "Latest data", forecast.as_of_s, -10),
+        ("now", now_text, now_s, -10),
         ("knee", "Knee", forecast.knee.time_s, 17),
         ("eol", "End of life", forecast.eol.time_s, 35),
     ):
         if time_s is not None:
             plot.line(f"guide {style}", [time_s] * 2, [plot.y.low, plot.y.high])
-            anchor, sideways = ("end", -6) if plot.x.share(time_s) > 0.9 else ("start", 6)
+            anchor, sideways = ("end", -6) if plot.x.share(time_s) > 0.72 else ("start", 6)
             plot.label(style, text, time_s, plot.y.high, anchor, (sideways, shift))
 
 
@@ -116,7 +118,7 @@ def _draw_event(plot: Plot, style: str, text: str, series: list[tuple[float, Eve
 def outlook_scale(forecasts: Iterable[Forecast]) -> float:
     """The time ahead that the small bars of one table share, so that rows can be compared."""
     ahead_s = [
-        (event.upper_s or event.time_s) - forecast.as_of_s
+        (event.upper_s or event.time_s) - present_s(forecast.as_of_s)
         for forecast in forecasts
         for event in (forecast.knee, forecast.eol)
         if event.time_s is not None and forecast.as_of_s is not None

@@ -5,17 +5,20 @@ from urllib.parse import urlencode
 
 import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Request, Response
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from kneecast.errors import BadInput
-from kneecast_services.store import queries
+from kneecast.planning.clocks import present_s
+from kneecast_services.settings import suggestion
+from kneecast_services.store import Store, queries
 from kneecast_services.store.records import (
     CellDetail,
     CellForecast,
     PagedSearch,
     PagedSelection,
+    Sort,
     Text,
 )
 from kneecast_services.web import api, charts, wording
@@ -23,6 +26,8 @@ from kneecast_services.web.dependencies import TheSettings, TheStore
 
 router = APIRouter(include_in_schema=False)
 MOST_VERSIONS_SHOWN = 30
+FROM_A_BROWSER = ConfigDict(extra="ignore")
+"""Mail programs and link shorteners add parameters of their own."""
 
 _templates = Environment(
     loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -32,31 +37,60 @@ _templates = Environment(
 def link(page: str, asked: BaseModel | None = None, /, **changes: object) -> str:
     """The address of a page with the choices in `asked`, but for the changes. A change to None drops a choice."""
     choices = (asked.model_dump(exclude_defaults=True) if asked else {}) | changes
-    query = urlencode({name: value for name, value in choices.items() if value})
+    query = urlencode({name: value for name, value in choices.items() if value or name == "within_days"})
     return f"{page}?{query}" if query else page
 
 
-_templates.globals.update(link=link, say=wording, outlook_scale=charts.outlook_scale)
+_templates.globals.update(link=link, say=wording, outlook_scale=charts.outlook_scale, present_s=present_s)
 
 
-def render(page: str, status_code: int = 200, **values: Any) -> Response:
-    return HTMLResponse(_templates.get_template(f"{page}.html").render(page=page, **values), status_code)
+def render(page: str, status_code: int = 200, root: str = "", **values: Any) -> Response:
+    """`root` is the relative address of the top level, for a page that is shown below it."""
+    return HTMLResponse(_templates.get_template(f"{page}.html").render(page=page, root=root, **values), status_code)
+
+
+def check_cohort(store: Store, cohort: str) -> list[str]:
+    """The store's cohorts, if `cohort` is empty or among them."""
+    cohorts = store.cohorts()
+    if cohort and cohort not in cohorts:
+        raise HTTPException(404, f"There is no cohort named {cohort}{suggestion(cohort, cohorts) or '.'}")
+    return cohorts
+
+
+class FleetForm(PagedSelection):
+    model_config = FROM_A_BROWSER
+
+    sort: Sort = "action"
+
+
+class AlertsForm(PagedSearch):
+    model_config = FROM_A_BROWSER
 
 
 @router.get("/")
-def fleet(store: TheStore, asked: Annotated[PagedSelection, Query()]) -> Response:
+def fleet(store: TheStore, asked: Annotated[FleetForm, Query()]) -> Response:
+    check_cohort(store, asked.cohort)
     found, summary = queries.forecast_page(store, asked), queries.summary(store, asked.cohort)
     return render("fleet", asked=asked, found=found, summary=summary)
 
 
-@router.get("/packs")
-def packs(store: TheStore, asked: Annotated[PagedSearch, Query()]) -> Response:
-    return render("packs", asked=asked, found=queries.pack_page(store, asked), cohorts=store.cohorts())
-
-
 @router.get("/alerts")
-def alerts(store: TheStore, asked: Annotated[PagedSearch, Query()]) -> Response:
-    return render("alerts", asked=asked, found=queries.alert_page(store, asked), cohorts=store.cohorts())
+def alerts(store: TheStore, asked: Annotated[AlertsForm, Query()]) -> Response:
+    cohorts = check_cohort(store, asked.cohort)
+    return render("alerts", asked=asked, found=queries.alert_page(store, asked), cohorts=cohorts)
+
+
+@router.get("/cell/{name:path}")
+@router.get("/pack/{name:path}")
+def by_path(request: Request, name: str) -> Response:
+    """People guess such addresses."""
+    return RedirectResponse(root_of(request) + link(request.url.path.split("/")[1], id=name))
+
+
+def root_of(request: Request) -> str:
+    """The way up from a request's address to the top level. Links are relative, so that they work under any prefix."""
+    depth: int = request.scope["raw_path"].count(b"/") - 1
+    return "../" * depth
 
 
 # The id goes in the query, because browsers rewrite paths: a cell may be called `..` or `a/b`.
@@ -74,7 +108,9 @@ def cell(store: TheStore, settings: TheSettings, cell_id: Annotated[Text, Query(
         detail=detail,
         cell=detail.cell,
         forecast=forecast,
-        health_chart=charts.health_chart(charts.Measured(time_s, capacity_ah / reference_ah), forecast, eol_soh),
+        health_chart=charts.health_chart(
+            charts.Measured(time_s, capacity_ah / reference_ah), forecast, eol_soh, retired=forecast.retired
+        ),
         drift_chart=charts.drift_chart(detail.past_forecasts),
     )
 

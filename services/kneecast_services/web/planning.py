@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fastapi import HTTPException
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.planning import Plan, Warranty, WarrantyRisk
@@ -13,12 +13,10 @@ from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_u
 from kneecast.planning.warranties import warranty_risk
 from kneecast_services.store import Store
 from kneecast_services.store.planning import members_by_unit, read_units, unit_ids
-from kneecast_services.store.records import Page, Paging, Text
+from kneecast_services.store.records import Page, Paging, Parameters, Text
 
 
-class PlanRequest(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
+class PlanRequest(Parameters):
     as_of: Text = Field(default="", description="A date or seconds; by default today, or a lab clock's latest datum")
     period_days: float = Field(default=QUARTER_DAYS, description="The length of a period")
     periods: int = Field(default=DEFAULT_PERIODS, description="How many periods")
@@ -26,9 +24,7 @@ class PlanRequest(BaseModel):
     cohort: Text = Field(default="", description="Only this cohort")
 
 
-class WarrantyRequest(Paging):
-    model_config = ConfigDict(extra="forbid")
-
+class WarrantyRequest(Paging, Parameters):
     soh: float = Field(default=0.8, description="The warranted health")
     years: float | None = Field(default=None, description="The warranty ends at this age")
     until: Text = Field(default="", description="It ends on this date, or at these seconds")

@@ -20,13 +20,13 @@ log = logging.getLogger(__name__)
 
 
 def serve(settings: Settings) -> None:
-    """Serve the store until SIGINT or SIGTERM.
+    """Serve the store until SIGINT or SIGTERM. It is made if it is new, since the page may start before the services.
 
     Raises BadInput if the address is taken, or is beyond loopback and there is no token.
     """
     host = settings.web.host
     check_exposure(host, settings.web.token)
-    with open_store(settings) as store, _listen(host, settings.web.port) as listener:
+    with open_store(settings, create=True) as store, _listen(host, settings.web.port) as listener:
         address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
         if sys.stderr.isatty() or not log.isEnabledFor(logging.INFO):
             print(f"Serving {address} (Ctrl+C stops)", file=sys.stderr, flush=True)

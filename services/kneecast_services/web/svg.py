@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from markupsafe import Markup
 
+from kneecast.planning.clocks import CALENDAR_FROM_S, to_datetime
 from kneecast.units import DAY_S
 from kneecast_services.web import wording
 
@@ -33,18 +34,23 @@ def percent_axis(low: float, high: float) -> Axis:
     return Axis(low, high, [(value, f"{value * 100:g}%") for value in _round_values(low, high, 7)])
 
 
+def count_axis(most: float) -> Axis:
+    high = max(1.05 * most, 1)
+    return Axis(0, high, [(value, f"{value:,.0f}") for value in _round_values(0, high, 6) if value == int(value)])
+
+
 def time_axis(times_s: Sequence[float], most_ticks: int = 9) -> Axis:
     """An axis a little wider than the times, labelled with dates or with the days of a lab test."""
     first_s, last_s = min(times_s), max(times_s)
     margin_s = max(0.02 * (last_s - first_s), DAY_S - (last_s - first_s) / 2)
     low, high = first_s - margin_s, last_s + margin_s
-    if last_s < wording.CALENDAR_FROM_S or first_s < DAY_S * 365:
+    if last_s < CALENDAR_FROM_S or first_s < DAY_S * 365:
         days = _round_values(low / DAY_S, high / DAY_S, most_ticks)
         return Axis(low, high, [(day * DAY_S, f"day {day:,g}") for day in days if day >= 0])
     if high - low < 150 * DAY_S:
         days = [day for day in _round_values(low / DAY_S, high / DAY_S, most_ticks) if day == int(day)]
         return Axis(low, high, [(day * DAY_S, wording.day(day * DAY_S)[:-5]) for day in days])
-    first, last = (date.year * 12 + date.month for date in map(wording.to_datetime, (low, high)))
+    first, last = (date.year * 12 + date.month for date in map(to_datetime, (low, high)))
     needed = (last - first) / most_ticks
     step = next((months for months in (1, 2, 3, 6) if months >= needed), 12 * math.ceil(needed / 12))
     dates = [datetime(month // 12, month % 12 + 1, 1, tzinfo=UTC) for month in range(first, last) if month % step == 0]
@@ -52,48 +58,50 @@ def time_axis(times_s: Sequence[float], most_ticks: int = 9) -> Axis:
 
 
 class Plot:
-    """Later marks are drawn over earlier ones. All positions are in the axes' units."""
+    """Later marks are drawn over earlier ones. All positions are in the axes' units.
 
-    WIDTH, LEFT, RIGHT, TOP, BOTTOM = 1120, 68, 24, 30, 30
+    A plot fills whatever width it is given: its shapes stretch, while its text and dots keep their size. The labels of
+    the vertical axis lie in the margin that the style sheet leaves.
+    """
+
+    TOP, BOTTOM = 30, 30
+    MOST_TICKS_ON_A_PHONE = 4
 
     def __init__(self, description: str, x: Axis, y: Axis, height: int) -> None:
         self.x, self.y, self._height = x, y, height
-        box = f"0 0 {self.WIDTH} {height}"
-        self._root = Element("svg", {"class": "plot", "viewBox": box, "role": "img", "aria-label": description})
+        self._root = Element("svg", {"class": "plot", "height": str(height), "role": "img", "aria-label": description})
         for value, text in y.ticks:
             self.line("grid", [x.low, x.high], [value, value])
-            self.label("tick", text, x.low, value, "end", (-10, 4))
-        for value, text in x.ticks:
-            self.label("tick", text, value, y.low, "middle", (0, 21))
+            self.label("tick", text, x.low, value, "end", (-6, 4))
+        every = math.ceil(len(x.ticks) / self.MOST_TICKS_ON_A_PHONE)
+        for number, (value, text) in enumerate(x.ticks):
+            self.label("tick wide" if number % every else "tick", text, value, y.low, "middle", (0, 21))
         self.line("axis", [x.low, x.high], [y.low, y.low])
 
     def line(self, style: str, xs: Iterable[float], ys: Iterable[float]) -> None:
-        self._add("polyline", style, points=self._points(xs, ys))
+        self._add_shape("polyline", style, xs, ys)
 
     def band(self, style: str, xs: Sequence[float], lower: Sequence[float], upper: Sequence[float]) -> None:
-        self._add("polygon", style, points=self._points([*xs, *reversed(xs)], [*lower, *reversed(upper)]))
+        self._add_shape("polygon", style, [*xs, *reversed(xs)], [*lower, *reversed(upper)])
 
     def dot(self, style: str, x: float, y: float, tip: str, radius: float = 2.6) -> None:
         left, top = self._place(x, y)
-        SubElement(self._add("circle", style, cx=f"{left:.1f}", cy=f"{top:.1f}", r=str(radius)), "title").text = tip
+        circle = SubElement(self._root, "circle", {"class": style}, cx=f"{left:.2f}%", cy=f"{top:.1f}", r=str(radius))
+        SubElement(circle, "title").text = tip
 
     def label(self, style: str, text: str, x: float, y: float, anchor: str, shift: tuple[int, int]) -> None:
         left, top = self._place(x, y)
-        element = self._add("text", style, x=f"{left + shift[0]:.1f}", y=f"{top + shift[1]:.1f}")
-        element.set("text-anchor", anchor)
-        element.text = text
+        place = {"x": f"{left:.2f}%", "y": f"{top + shift[1]:.1f}", "dx": str(shift[0]), "text-anchor": anchor}
+        SubElement(self._root, "text", {"class": style, **place}).text = text
 
     def markup(self) -> Markup:
         return Markup(tostring(self._root, "unicode"))
 
-    def _add(self, tag: str, style: str, **attributes: str) -> Element:
-        return SubElement(self._root, tag, {"class": style, **attributes})
+    def _add_shape(self, tag: str, style: str, xs: Iterable[float], ys: Iterable[float]) -> None:
+        stretched = SubElement(self._root, "svg", viewBox=f"0 0 100 {self._height}", preserveAspectRatio="none")
+        points = " ".join("{:.2f},{:.1f}".format(*self._place(x, y)) for x, y in zip(xs, ys, strict=True))
+        SubElement(stretched, tag, {"class": style}, points=points)
 
     def _place(self, x: float, y: float) -> tuple[float, float]:
-        return (
-            self.LEFT + self.x.share(x) * (self.WIDTH - self.LEFT - self.RIGHT),
-            self.TOP + (1 - self.y.share(y)) * (self._height - self.TOP - self.BOTTOM),
-        )
-
-    def _points(self, xs: Iterable[float], ys: Iterable[float]) -> str:
-        return " ".join("{:.1f},{:.1f}".format(*self._place(x, y)) for x, y in zip(xs, ys, strict=True))
+        """The distance from the left in percent, and from the top in pixels."""
+        return 100 * self.x.share(x), self.TOP + (1 - self.y.share(y)) * (self._height - self.TOP - self.BOTTOM)

@@ -6,6 +6,9 @@ from sqlalchemy import JSON, Boolean, Column, Double, Index, Integer, LargeBinar
 
 from kneecast_services.store.schema.base import ID, SERIAL, cell_key, metadata
 
+UNDATED, ENDED, RETIRED = 1e12, 2e12, 3e12
+"""Tiers of `urgency`, each beyond any number of seconds that a forecast can give."""
+
 
 def event_figures() -> list[Column[Any]]:
     """The states and times of a knee and an end of life."""
@@ -48,7 +51,18 @@ forecasts = Table(
     Column("eol_extrapolated", Boolean, nullable=False, server_default=false()),
     Column("cohort_error_share", Double),
     # These cover the lists and counts, which would otherwise read every row's body.
-    Index("forecasts_by_risk", "urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh"),
+    Index(
+        "forecasts_by_risk",
+        "urgency",
+        "cell_id",
+        "cohort",
+        "pack_id",
+        "alert_state",
+        "status",
+        "retired",
+        "soh",
+        "as_of_s",
+    ),
     Index("forecasts_by_state", "cohort", "alert_state", "retired", "simulated", "status"),
     Index("forecasts_by_pack", "pack_id", "urgency", "alert_state", "retired", "cohort", "cell_id"),
     Index("forecasts_by_health", "retired", "soh_lower", "soh_upper", "cell_id"),

@@ -15,6 +15,12 @@ def upgrade() -> None:
     op.add_column("forecasts", sa.Column("weak", sa.Boolean(), nullable=False, server_default=sa.false()))
     op.add_column("forecasts", sa.Column("eol_extrapolated", sa.Boolean(), nullable=False, server_default=sa.false()))
     op.add_column("forecasts", sa.Column("cohort_error_share", sa.Double()))
+    op.drop_index("forecasts_by_risk", "forecasts")
+    op.create_index(
+        "forecasts_by_risk",
+        "forecasts",
+        ["urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh", "as_of_s"],
+    )
     op.create_index("forecasts_by_health", "forecasts", ["retired", "soh_lower", "soh_upper", "cell_id"])
     op.create_index("forecasts_by_weakness", "forecasts", ["weak", "retired", "cohort", "cell_id"])
 

@@ -1,0 +1,70 @@
+"""The pages about packs, plans and warranties."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+
+from kneecast_services.store import queries
+from kneecast_services.store.packs import packs_by_risk
+from kneecast_services.store.records import CellForecast, PagedSearch, Text
+from kneecast_services.web import api, planning, planning_charts
+from kneecast_services.web.dependencies import TheStore
+from kneecast_services.web.pages import FROM_A_BROWSER, check_cohort, render
+
+router = APIRouter(include_in_schema=False)
+FIRST_PACKS_SHOWN = 8
+"""So many fit on the printed plan's one page."""
+
+
+class PacksForm(PagedSearch):
+    model_config = FROM_A_BROWSER
+
+
+class PlanForm(planning.PlanRequest):
+    model_config = FROM_A_BROWSER
+
+
+class WarrantyForm(planning.WarrantyRequest):
+    model_config = FROM_A_BROWSER
+
+
+@router.get("/packs")
+def packs(store: TheStore, asked: Annotated[PacksForm, Query()]) -> Response:
+    cohorts = check_cohort(store, asked.cohort)
+    return render("packs", asked=asked, found=queries.pack_page(store, asked, by_date=True), cohorts=cohorts)
+
+
+@router.get("/pack")
+def pack(store: TheStore, pack_id: Annotated[Text, Query(alias="id")]) -> Response:
+    detail = api.get_pack(store, pack_id)
+    in_service = [cell for cell in detail.cells if not cell.retired]
+    chart = planning_charts.cells_chart(pack_id, in_service or detail.cells)
+    return render(
+        "pack", detail=detail, pack=detail.forecast, cells=sorted(detail.cells, key=_action_first), chart=chart
+    )
+
+
+def _action_first(cell: CellForecast) -> tuple[object, ...]:
+    return cell.retired, cell.eol.time_s is None, cell.eol.time_s, not cell.weak, cell.soh is None, cell.soh
+
+
+@router.get("/plan")
+def plan(store: TheStore, asked: Annotated[PlanForm, Query()]) -> Response:
+    cohorts, plans = check_cohort(store, asked.cohort), planning.plans(store, asked)
+    first = packs_by_risk(store.database, asked.cohort, limit=FIRST_PACKS_SHOWN)
+    return render(
+        "plan",
+        asked=asked,
+        cohorts=cohorts,
+        plans=plans,
+        chart=planning_charts.plan_chart,
+        first_packs=[one for one in first if one.eol.time_s is not None],
+        label_names=queries.label_names(store),
+    )
+
+
+@router.get("/warranty")
+def warranty(store: TheStore, asked: Annotated[WarrantyForm, Query()]) -> Response:
+    has_limit = asked.years is not None or asked.cycles is not None or asked.until
+    found = planning.warranty_page(store, asked) if has_limit else None
+    return render("warranty", asked=asked, cohorts=check_cohort(store, asked.cohort), found=found)
