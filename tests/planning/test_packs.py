@@ -63,6 +63,7 @@ def test_a_packs_chance_of_a_knee_lies_between_one_cells_and_that_of_independent
     pack = pack_of(*(forecast(f"p/{n}", knee=knee) for n in range(4)), forecast("p/9", knee=Knee(state="none")))
     assert 0.3 < pack.knee.probability_within_horizon < 0.45
     assert at(650) < pack.knee.time_s < at(690)
+    assert pack_of(forecast("p/1", knee=knee), forecast("p/2", 500, knee=Knee(state="none"))).knee.state == "none"
 
 
 def test_forecasts_must_match_the_records():

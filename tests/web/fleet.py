@@ -33,7 +33,7 @@ def fill(location, cells=32, live_days=14, now_s=NOW_S):
                     if cell.start_s < at_s:
                         known = life.until(at_s)
                         windows = known.windows if days_ago == live_days else known.windows[-3:]
-                        writer.put_cells([cell.record(at_s)])
+                        writer.put_cells([cell.cell if cell is fleet[9] else cell.record(at_s)])  # one is kept in use
                         writer.add_readings({cell.cell.cell_id: known.readings})
                         writer.merge_windows([(cell.cell.cell_id, window) for window in windows])
             if days_ago == live_days:

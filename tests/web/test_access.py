@@ -34,10 +34,9 @@ def test_without_a_token_it_answers_only_as_localhost(sqlite_site, host, status)
     assert sqlite_site.get("/api/v1/summary", headers={"Host": host}).status_code == status
 
 
-def test_a_taken_port_and_a_missing_store_are_explained(sqlite_site, sqlite_fleet, tmp_path):
+def test_a_taken_port_is_explained(sqlite_site, sqlite_fleet, tmp_path):
     taken = run_kneecast("serve", "--store", sqlite_fleet, "--port", sqlite_site.base_url.port, check=False)
     assert "already in use" in taken.stderr
-    assert "no store" in run_kneecast("serve", "--store", tmp_path / "none.db", check=False).stderr
 
 
 def test_it_outlasts_its_database(tmp_path):

@@ -1,16 +1,20 @@
+import asyncio
 import csv
 import io
 import time
 from collections import Counter
 from urllib.parse import quote
 
+import httpx
 import pytest
 
 from kneecast.alerts import SEVERITY
 from kneecast.messages import Cell, Forecast
 from kneecast.planning import Warranty, forecast_packs, plan_replacements, warranty_risks
+from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
-from tests.web.fleet import AWKWARD_IDS, MARKUP, NOW_S, fill, serving
+from kneecast_services.web.app import create_app
+from tests.web.fleet import AWKWARD_IDS, MARKUP, NOW_S, serving
 
 
 def get(site, path, **choices):
@@ -118,10 +122,15 @@ def test_labels_filter_as_plain_text(site):
     assert ids(site, label='"%=') == ids(site, weak=True, cohort=MARKUP) == []
 
 
-def test_a_silent_cell_whose_date_has_passed_is_overdue_and_stays_in_the_plan(tmp_path):
-    fill(location := str(tmp_path / "old.db"), cells=24, live_days=0, now_s=NOW_S - 100 * 86_400)
-    with serving(location, tmp_path) as site:
-        page, [plan] = site.get("/").text, get(site, "plan")
+def test_a_silent_cell_whose_date_has_passed_is_overdue_and_stays_in_the_plan(sqlite_fleet, monkeypatch):
+    async def visit(store):
+        transport = httpx.ASGITransport(create_app(store, Settings.model_construct()))
+        async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as client:
+            return (await client.get("/")).text, (await client.get("/api/v1/plan")).json()
+
+    monkeypatch.setattr("time.time", lambda: NOW_S + 100 * 86_400)
+    with open_store(sqlite_fleet) as store:
+        page, [plan] = asyncio.run(visit(store))
     assert "days overdue" in page
     assert "No data for 10" in page
     assert 'class="badge healthy"' not in page

@@ -127,6 +127,19 @@ def test_ids_and_labels_stay_text(page):
         expect(page.locator("script, main img")).to_have_count(0)
 
 
+@pytest.mark.parametrize(("scheme", "width"), [("light", 1280), ("dark", 390)])
+def test_an_accessibility_checker_finds_nothing(browser, sqlite_site, scheme, width):
+    axe = pytest.importorskip("axe_playwright_python.sync_playwright").Axe()
+    options = {"color_scheme": scheme, "viewport": {"width": width, "height": 900}, "bypass_csp": True}
+    with browser.new_context(base_url=str(sqlite_site.base_url), **options) as context:
+        page, found = context.new_page(), []
+        for path in PAGES:
+            page.goto(path)
+            violations = axe.run(page).response["violations"]
+            found += [(path, one["id"], one["nodes"][0]["html"][:100], one["help"]) for one in violations]
+    assert found == []
+
+
 def test_no_page_is_wider_than_a_phone(page):
     page.set_viewport_size({"width": 390, "height": 800})
     for path in (*PAGES, f"/cell?id={MARKUP}"):

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
+from kneecast.planning.warranties import likeliest_first
 from kneecast_services.store import queries
 from kneecast_services.store.packs import packs_by_risk
 from kneecast_services.store.records import CellForecast, PagedSearch, Text
@@ -67,4 +68,6 @@ def plan(store: TheStore, asked: Annotated[PlanForm, Query()]) -> Response:
 def warranty(store: TheStore, asked: Annotated[WarrantyForm, Query()]) -> Response:
     has_limit = asked.years is not None or asked.cycles is not None or asked.until
     found = planning.warranty_page(store, asked) if has_limit else None
+    if found and found.total == len(found.items):  # a fleet of several pages stays in order of id
+        found.items = likeliest_first(found.items)
     return render("warranty", asked=asked, cohorts=check_cohort(store, asked.cohort), found=found)

@@ -106,7 +106,7 @@ def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
         weak_cells=[cell.cell_id for cell in cells if cell.weak],
         first_cell=first.cell_id if first else None,
         cycles=_cycles(leading, eol),
-        knee=_knee(cells),
+        knee=_knee(cells, eol),
         eol=eol,
         cohort_error_share=_cohort_share(leading, eol),
     )
@@ -149,8 +149,11 @@ def _first_event(events: Sequence[E], cells: Sequence[Forecast]) -> E:
     return first.model_copy(update=changes)
 
 
-def _knee(cells: Sequence[Forecast]) -> Knee:
+def _knee(cells: Sequence[Forecast], eol: Event) -> Knee:
     knee = _first_event([cell.knee for cell in cells], cells)
+    if knee.state == "ahead" and eol.time_s is not None and (knee.time_s or 0) > eol.time_s:
+        # A cell with no knee, such as a weak one, ends the pack before any other bends.
+        knee = Knee(state="none", method=knee.method, horizon_s=knee.horizon_s)
     chances = [cell.knee.probability_within_horizon for cell in cells]
     if not (known := [chance for chance in chances if chance is not None]):
         return knee
