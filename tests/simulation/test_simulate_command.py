@@ -11,8 +11,10 @@ import pytest
 from kneecast.frames import histories_from_frames
 from kneecast.simulation import simulate_fleet
 from kneecast.simulation.pacing import pace
+from kneecast.simulation.recipes import FieldRecipe
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.settings import Topics
+from kneecast_services.store import open_store
 from tests.support import run_kneecast
 from tests.support.servers import own_topics
 
@@ -60,6 +62,26 @@ def test_kafka_gets_each_sample_once_and_a_second_run_carries_on_the_same_fleet(
     run_kneecast(*arguments, "--live-days", 0, env=env)
     assert len({(record["cell_id"], record["started_at_s"]) for record in sent("CELLS")}) == 6
     assert "--id-prefix" in run_kneecast(*arguments, "--seed", 1, env=env, check=False).stderr
+
+
+def test_packs_reach_the_store_alike_from_a_folder_from_kafka_and_from_the_library(kafka, tmp_path):
+    env = own_topics(KNEECAST_KAFKA=kafka.address)
+    arguments = ["simulate", "--fleet", "buses", "--packs", 1, "--cells", 2, "--typical-life-days", 366]
+    arguments += ["--sample-interval-s", 900]
+    run_kneecast(*arguments, "--out", tmp_path / "fleet")
+    run_kneecast("import", tmp_path / "fleet", "--store", tmp_path / "imported.db")
+    run_kneecast(*arguments, "--live-days", 0, env=env)
+
+    [pack] = FieldRecipe("buses", cells=2, packs=1, typical_life_days=366, sample_interval_s=900).ending_at(time.time())
+    with open_store(tmp_path / "imported.db") as store:
+        for stored, made in zip(store.histories(), pack.histories(), strict=True):
+            assert stored.cell == made.cell
+            assert np.array_equal(stored.readings, made.readings)
+            charged_ah = [sum(window.charged_ah for window in one.windows) for one in (stored, made)]
+            assert charged_ah[0] == pytest.approx(charged_ah[1], rel=0.01)
+    messages = KafkaBus(kafka.address, {}, Topics()).read(env["KNEECAST_TOPICS__TELEMETRY"], {})
+    rows = [row for _, message in messages for row in json.loads(message.value)["cell_voltages_v"]]
+    assert rows == pack.log().cell_voltage_v.tolist()
 
 
 @pytest.mark.parametrize(("arguments", "cause"), [([], "--kafka"), (["--sample-interval-s", 600], "gaps")])

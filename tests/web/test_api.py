@@ -146,8 +146,10 @@ def test_a_cell_comes_with_its_past(site):
     assert detail["past_forecasts"][-1]["knee"]["time_s"] == detail["forecast"]["knee"]["time_s"]
     assert detail["alerts"][0]["state"] == "knee_imminent"
     assert (detail["behind"], get(site, "cells/newcomer")["behind"]) == (False, True)
-    later = get(site, "alerts", q=ids(site, state="end_of_life")[0])["items"]
-    assert [alert["superseded"] for alert in later] == [False] + [True] * max(len(later) - 1, 1)
+    every = get(site, "alerts")["items"]
+    newest = {alert["cell_id"]: alert["alert_id"] for alert in reversed(every)}
+    assert {alert["alert_id"] for alert in every if not alert["superseded"]} == set(newest.values())
+    assert len(newest) < len(every)
     assert detail["alerts"] == get(site, "alerts", q=cell_id)["items"]
 
 

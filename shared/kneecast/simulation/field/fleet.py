@@ -38,7 +38,7 @@ def simulate_packs(
     weak_share: float = 0.15,
     checked_share: float = 0.75,
     checkup_interval_days: float = 182.0,
-    sample_interval_s: int = 300,
+    sample_interval_s: float = 300,
     cohort: str | None = None,
     id_prefix: str | None = None,
 ) -> list[SimulatedPack]:
@@ -83,17 +83,17 @@ def simulate_packs(
         ("packs", packs, 1, 2000),
         ("cells_per_pack", cells_per_pack, 1, 99),
         ("seed", seed, 0, math.inf),
-        ("years", years, 0, 30),
-        ("stagger_years", stagger_years, 0, 30),
         ("present_s", present_s, 1e9, 4e9),
         ("typical_life_years", typical_life_years, 1, 30),
+        ("years", years, 0, 30),
+        ("stagger_years", stagger_years, 0, 30),
         ("calendar_share", work.calendar_share, 0, 1),
         ("weak_share", weak_share, 0, 1),
         ("checked_share", checked_share, 0, 1),
         ("checkup_interval_days", checkup_interval_days, 1, 36_500),
         ("sample_interval_s", sample_interval_s, 30, 900),
     )
-    if 3600 % sample_interval_s:
+    if 3600 % sample_interval_s or sample_interval_s % 1:
         raise BadInput(f"sample_interval_s must divide an hour, and {sample_interval_s:g} does not")
     cohort, id_prefix = cohort or f"simulated-{duty}", id_prefix or f"sim-{duty}"
     check_ids(cohort=cohort, id_prefix=f"{id_prefix}-{packs:02d}-00")
