@@ -12,6 +12,8 @@ from kneecast.frames import histories_from_frames
 from kneecast.simulation import simulate_fleet
 from kneecast.simulation.pacing import pace
 from kneecast.simulation.recipes import FieldRecipe
+from kneecast.windows import make_windows
+from kneecast.windows.packs import with_pack_voltages
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.settings import Topics
 from kneecast_services.store import open_store
@@ -35,8 +37,11 @@ def test_a_folder_holds_the_fleet_and_is_never_overwritten(tmp_path):
     run_kneecast(*arguments)
     tables = [pd.read_parquet(tmp_path / f"{name}.parquet") for name in ("capacity", "telemetry")]
     histories = histories_from_frames(*tables, pd.read_csv(tmp_path / "cells.csv", dtype={"simulated": str}))
-    for history, cell in zip(histories, simulate_fleet(3, typical_life_days=6), strict=True):
-        assert (history.cell, history.windows) == (cell.cell, cell.history().windows)
+    fleet = simulate_fleet(3, typical_life_days=6)
+    for history, cell, samples in zip(
+        histories, fleet, with_pack_voltages([one.samples() for one in fleet]), strict=True
+    ):
+        assert (history.cell, history.windows) == (cell.cell, make_windows(samples))
     assert "already exists" in run_kneecast(*arguments, check=False).stderr
 
 

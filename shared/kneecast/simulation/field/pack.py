@@ -16,7 +16,6 @@ from kneecast.simulation.field.diary import Diary
 from kneecast.simulation.field.logger import BLOCK_DAYS, CellStates, Logger, PackLog
 from kneecast.units import DAY_S
 from kneecast.windows import make_windows
-from kneecast.windows.accumulator import LONGEST_GAP_S
 
 RETIRED_AT_SOH = 0.74
 """A pack stays in service until its weakest cell falls to this health, so that its end of life is seen."""
@@ -95,9 +94,8 @@ class SimulatedPack:
         """Each cell's record, windows and (if `checkups`) check-ups, as known at `until_s` or at the present."""
         log, last_s = self.log(until_s=until_s), self._last_s(until_s)
         readings = self.readings(until_s=until_s if checkups else self.start_s)
-        longest_gap_s = max(LONGEST_GAP_S, self.logger.sample_interval_s + 1)
         return [
-            CellHistory(cell, readings[position], make_windows(log.samples(position), longest_gap_s))
+            CellHistory(cell, readings[position], make_windows(log.samples(position)))
             for position, cell in enumerate(self.records(last_s))
         ]
 
