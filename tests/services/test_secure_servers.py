@@ -25,7 +25,8 @@ from kneecast_services.store import open_store
 from tests.support import free_port, require_program, wait_until
 from tests.support.deployment import Deployment
 from tests.support.servers import Kafka, Postgres, Redis
-from tests.support.streams import random_samples, stored_windows
+from tests.support.site import plain_samples
+from tests.support.streams import stored_windows
 
 PASSWORD = "correct-horse-9"
 
@@ -104,7 +105,7 @@ def test_the_services_work_over_tls_and_log_no_secret(tmp_path, secure_kafka, se
     variables = {f"KNEECAST_KAFKA_OPTIONS__{name.upper()}": value for name, value in options.items()}
     variables |= {"KNEECAST_LOG_LEVEL": "debug", "KNEECAST_INGEST__SILENCE_S": "2"}
     with Deployment(tmp_path, secure_kafka, secure_postgres, secure_redis, **variables) as deployment:
-        services, samples = deployment.start("all"), random_samples(0)
+        services, samples = deployment.start("all"), plain_samples(400)
         with closing(deployment.bus.producer()) as producer:
             Feed(producer, deployment.settings).samples("a", samples)
             producer.flush()

@@ -133,7 +133,7 @@ def test_a_window_that_it_left_open_in_redis_is_finished_with_nothing_lost_or_co
     with Worker(KNEECAST, "ingestor", tmp_path / "log", known_then | first.variables | only_redis) as old:
         old.wait_ready()
         with closing(bus.producer()) as producer:
-            Feed(producer, settings).readings("a", make_readings([5], [1.1]))
+            Feed(producer, settings).readings("a", make_readings(samples.time_s[:1], [1.1]))
             Feed(producer, settings).samples("a", samples[:1000], per_message=1)
             producer.flush()
         wait_until(lambda: sum(bus.committed(env["KNEECAST_INGEST__GROUP"]).values()) == 1001, "the first release")
