@@ -46,16 +46,16 @@ def setting_names(section=Settings):
 
 
 @pytest.mark.parametrize(
-    ("page", "names"),
+    ("pages", "names"),
     [
-        ("configuration.md", list(setting_names())),
+        ("configuration.md mapping.md", list(setting_names())),
         ("reference.md", list(COMMANDS)),
         ("reference.md", [each.name for each in metrics.REGISTRY.collect() if each.name.startswith("kneecast_")]),
     ],
     ids=["settings", "commands", "metrics"],
 )
-def test_the_docs_list_the_public_surface(page, names):
-    text = (ROOT / "docs" / page).read_text()
+def test_the_docs_list_the_public_surface(pages, names):
+    text = "".join((ROOT / "docs" / page).read_text() for page in pages.split())
     assert [name for name in names if not re.search(rf"[`.]{name}(_total)?[` ]", text)] == []
 
 
