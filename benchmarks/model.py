@@ -27,7 +27,7 @@ from kneecast.health.discharges import find_discharges
 from kneecast.history import RolledUp
 from kneecast.model import Usage, train
 from kneecast.model.fade import FadeTable
-from kneecast.model.training.steps import Survey
+from kneecast.model.training.survey import Survey
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet
 

@@ -35,6 +35,8 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
     """
     if retired:
         return _enter(AlertMemory(state=memory.state, transitions=memory.transitions), "healthy")
+    if _has_no_grounds(forecast) and memory.state != "healthy":
+        return _enter(memory.model_copy(update={"as_of_s": forecast.as_of_s}), "healthy")
     probability = None if forecast.status == "too_little_history" else forecast.knee.probability_within_horizon
     alive = forecast.eol.state != "passed" and (forecast.soh is not None or probability is not None)
     revived = alive and memory.state == "end_of_life"
@@ -58,6 +60,12 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
         update={"calm_forecasts": calm_forecasts, "as_of_s": forecast.as_of_s, "model_version": forecast.model_version}
     )
     return _enter(memory, called_for) if rise > 0 or corrected or calm_forecasts >= CALM_FORECASTS else memory
+
+
+def _has_no_grounds(forecast: Forecast) -> bool:
+    """Whether the cell's data was judged, and shows neither a health nor a date. A failure to forecast says nothing."""
+    undated = forecast.eol.time_s is None and forecast.knee.time_s is None
+    return forecast.health_reason is not None and forecast.soh is None and undated
 
 
 def _well_above_end(forecast: Forecast) -> bool:

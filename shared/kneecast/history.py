@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from kneecast.arrays import Floats, Records
 from kneecast.health.alignment import aligned
 from kneecast.health.discharges import find_discharges, full_discharges
+from kneecast.health.evidence import measure_windows
+from kneecast.health.periods import Periods
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S, Window
@@ -19,6 +21,7 @@ from kneecast.windows.ragged import changes
 SOURCES = ("checkup", "bms", "derived")
 """Where a capacity reading came from, most trusted first."""
 READING = np.dtype([("time_s", "<f8"), ("capacity_ah", "<f8"), ("source", "u1")])
+_FEW_WINDOWS = 8
 
 
 def make_readings(time_s: ArrayLike = (), capacity_ah: ArrayLike = (), source: ArrayLike = 0) -> Records:
@@ -42,6 +45,7 @@ class RolledUp:
     first_s: float
     last_s: float
     discharges: Records
+    periods: Periods = field(default_factory=Periods)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,26 +79,65 @@ class CellHistory:
         """The time of the latest datum, if there is any."""
         return self._span_s[1] if self._span_s else None
 
+    @property
+    def first_logged_s(self) -> float:
+        """When its telemetry begins, or its age was zero if it has none."""
+        if self.rolled_up:
+            return self.rolled_up.first_s
+        return self.windows[0].first_s if self.windows else self.start_s
+
+    @property
+    def pack(self) -> str:
+        """Names the cells that share their use, and so must be held out together. A lone cell is a pack of its own."""
+        return f"pack {self.cell.pack_id}" if self.cell.pack_id else f"cell {self.cell.cell_id}"
+
+    def without_windows(self) -> "CellHistory":
+        """A small history that gives the same health."""
+        if not self.windows:
+            return self
+        rolled_up = RolledUp(self.windows[0].first_s, self.windows[-1].last_s, self._discharges, self.periods)
+        return CellHistory(self.cell, self.readings, rolled_up=rolled_up)
+
     @cached_property
     def _discharges(self) -> Records:
         return self.rolled_up.discharges if self.rolled_up else find_discharges(self.windows)
 
+    @cached_property
+    def _evidence(self) -> Records:
+        return measure_windows(self.windows)
+
+    @cached_property
+    def periods(self) -> Periods:
+        """What the cell's ordinary use shows of its health, added up over spans of time."""
+        return self.rolled_up.periods if self.rolled_up else Periods().extended(self._evidence)
+
     def until(self, time_s: float) -> "CellHistory":
         """The history as it was known at `time_s`: its readings until then, and the windows complete by then."""
         windows = [window for window in self.windows if (window.index + 1) * WINDOW_S <= time_s]
-        return replace(self, readings=self.readings[self.readings["time_s"] <= time_s], windows=windows, rolled_up=None)
+        cut = replace(self, readings=self.readings[self.readings["time_s"] <= time_s], windows=windows, rolled_up=None)
+        if len(windows) > _FEW_WINDOWS:
+            # Each window is measured alone, so a long history is measured once however often it is cut.
+            ended = self._discharges[self._discharges["time_s"] <= windows[-1].last_s]
+            cut.__dict__.update(_evidence=self._evidence[: len(windows)], _discharges=ended)
+        return cut
+
+    def full_discharges(self, settings: CohortSettings) -> Records:
+        """The DISCHARGE records of those discharges that ran from full to empty."""
+        return full_discharges(
+            self._discharges,
+            empty_voltage_v=settings.empty_voltage_v,
+            full_voltage_v=settings.full_voltage_v,
+            nominal_capacity_ah=self.cell.nominal_capacity_ah,
+        )
 
     def best_readings(self, settings: CohortSettings, *, as_measured: bool = False) -> Records:
         """Reported and derived READING records, less those within 12 hours of one from a more trusted source.
 
         Unless `as_measured`, each source is scaled to agree with the more trusted ones, or left out if it cannot.
         """
-        full = full_discharges(
-            self._discharges,
-            empty_voltage_v=settings.empty_voltage_v,
-            full_voltage_v=settings.full_voltage_v,
-            nominal_capacity_ah=self.cell.nominal_capacity_ah,
-        )
+        full = self.full_discharges(settings)
+        if self.cell.has_stand_in_nominal:
+            full = full[:0]  # its readings are percentages, which ampere-hours cannot be set beside
         if not len(full) and not self.readings["source"].any():
             return self.readings
         derived = make_readings(full["time_s"], full["capacity_ah"], SOURCES.index("derived"))

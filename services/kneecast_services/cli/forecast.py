@@ -1,22 +1,23 @@
 """`kneecast forecast`"""
 
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Annotated
 
 import typer
-from threadpoolctl import threadpool_limits
 
 from kneecast.errors import BadInput
 from kneecast.units import DAY_S
 from kneecast_services.cli import forecast_table, options
-from kneecast_services.cli.output import err, out, progress
-from kneecast_services.forecaster import Forecaster
-from kneecast_services.settings import Settings, load_settings
-from kneecast_services.store import Store, open_store
+from kneecast_services.cli.catching_up import catch_up
+from kneecast_services.cli.output import err, out
+from kneecast_services.exporter.forecasts import FORECAST_COMMAND, forecast_csv
+from kneecast_services.forecaster.what_if import with_use_factor
+from kneecast_services.settings import load_settings
+from kneecast_services.store import open_store
 from kneecast_services.store.forecasts import StoredForecast
-from kneecast_services.store.summary import summarise
 
 TABLE_ROWS = 200
 
@@ -28,6 +29,10 @@ def command(
     within_days: Annotated[float | None, typer.Option(min=0, help="Only cells whose knee is this near.")] = None,
     limit: Annotated[
         int | None, typer.Option(min=1, max=10**9, help=f"At most this many; a table shows {TABLE_ROWS}.")
+    ] = None,
+    use_factor: Annotated[
+        float | None,
+        typer.Option(min=0, max=10, help="Show, without storing it, what so many times the use from now on would do."),
     ] = None,
     as_json: options.Json = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
@@ -41,8 +46,11 @@ def command(
         options.chosen_cohorts(opened.cohorts(), cohort)
         if cell is not None and opened.history(cell) is None:
             raise BadInput(f"the store has no cell {cell}")
-        _catch_up(settings, opened)
+        catch_up(settings, opened)
         wanted = opened.forecasts.by_risk(cohort, cell)
+        if use_factor is not None:
+            wanted = iter(with_use_factor(opened, wanted, use_factor))
+            (err if as_json or as_csv else out).print(f"At {use_factor:g} times the recent use. Nothing is stored.")
         unlisted = Counter[str]()
         if within_days is not None:
             wanted = iter(list(_knees_within(wanted, within_days * DAY_S, unlisted)))
@@ -50,7 +58,7 @@ def command(
             for outlook in islice(wanted, limit):
                 print(outlook.forecast.model_dump_json())
         elif as_csv:
-            forecast_table.write_csv(islice(wanted, limit))
+            sys.stdout.writelines(forecast_csv(islice(wanted, limit), FORECAST_COMMAND))
         else:
             shown = list(islice(wanted, limit or TABLE_ROWS))
             if shown:
@@ -60,25 +68,11 @@ def command(
             if next(wanted, None):
                 out.print("More cells follow: raise --limit, or use --csv or --json.")
             if cell is not None and shown:
-                out.print(f"Resembles: {', '.join(shown[0].forecast.similar_cells) or 'no training cell'}")
-                out.print(f"Fade driven by: {'; '.join(shown[0].forecast.drivers) or 'no feature that the model has'}")
+                forecast_table.explain(shown[0].forecast)
         for why, count in unlisted.items():
             (err if as_json or as_csv else out).print(
                 f"Living cells not listed, {why}: {count:,}. See them without --within-days."
             )
-
-
-def _catch_up(settings: Settings, store: Store) -> None:
-    """Works off the backlog as it stands: on a live store, more keeps coming."""
-    left = sum(cohort.behind for cohort in summarise(store).cohorts.values())
-    if not left:
-        return
-    forecaster = Forecaster(settings, store)
-    with progress() as bar, threadpool_limits(1):
-        task = bar.add_task("Forecasting", total=left)
-        while left > 0 and (done := forecaster.forecast_due()):
-            left -= done
-            bar.advance(task, done)
 
 
 def _knees_within(

@@ -11,13 +11,15 @@ import numpy as np
 
 from kneecast.arrays import Records
 from kneecast.health.discharges import DISCHARGE, DischargeFinder
+from kneecast.health.evidence import EVIDENCE, measure_windows
+from kneecast.health.periods import Periods
 from kneecast.history import READING, CellHistory, RolledUp
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.windows import Window
 from kneecast.windows.ragged import changes, join
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NEWEST_KEPT = OLDER_KEPT = 1000
 
 
@@ -55,6 +57,10 @@ class RollUp(msgspec.Struct):
     readings: _Series = msgspec.field(default_factory=_Series)
     first_reading_s: float | None = None
     usage: bytes = b""
+    periods: bytes = b""
+    period_s: int = Periods().length_s
+    nominal_ah: float | None = None
+    """Readings that came as percentages are shares of this."""
 
     @classmethod
     def load(cls, data: bytes, model_version: int) -> "RollUp | None":
@@ -70,7 +76,7 @@ class RollUp(msgspec.Struct):
 
     def can_take(self, cell: Cell, windows: Sequence[Window], readings: Records) -> bool:
         """Whether the new data only adds to the end of the history."""
-        if windows and windows[0].index <= self.last_window:
+        if cell.nominal_capacity_ah != self.nominal_ah or (windows and windows[0].index <= self.last_window):
             return False
         known = np.frombuffer(self.readings.data, READING)
         if len(known) and len(readings) and readings["time_s"][0] <= known["time_s"][-1]:
@@ -83,6 +89,8 @@ class RollUp(msgspec.Struct):
         """Add what is new at `revision`, and return what the model needs."""
         self.revision, self.start_s = revision, self._start_s(cell, windows, readings)
         usage = Usage.from_bytes(self.usage) if self.usage else None
+        periods = Periods(np.frombuffer(self.periods, EVIDENCE), self.period_s)
+        self.nominal_ah = cell.nominal_capacity_ah
         if len(readings):
             self.readings.extend(readings, "source", best_is_largest=False)
             if self.first_reading_s is None:
@@ -91,11 +99,13 @@ class RollUp(msgspec.Struct):
             first_s = self.windows_span_s[0] if self.windows_span_s else windows[0].first_s
             self.last_window, self.windows_span_s = windows[-1].index, (first_s, windows[-1].last_s)
             self.discharges.extend(self.finder.follow(windows), "capacity_ah", best_is_largest=True)
+            periods = periods.extended(measure_windows(windows))
+            self.periods, self.period_s = periods.sums.tobytes(), periods.length_s
             if model:
                 usage = model.usage(windows, self.start_s or 0.0, usage)
                 self.usage = usage.to_bytes()
         discharges = join(np.frombuffer(self.discharges.data, DISCHARGE), self.finder.unfinished())
-        rolled_up = self.windows_span_s and RolledUp(*self.windows_span_s, discharges)
+        rolled_up = self.windows_span_s and RolledUp(*self.windows_span_s, discharges, periods)
         # Thinning may have dropped the first reading, from which age counts.
         started = cell.model_copy(update={"started_at_s": self.start_s})
         return CellHistory(started, np.frombuffer(self.readings.data, READING), rolled_up=rolled_up), usage

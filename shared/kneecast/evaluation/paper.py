@@ -17,7 +17,7 @@ from kneecast.health.curve import Curve
 from kneecast.health.observation import observe_curve
 from kneecast.history import CellHistory
 from kneecast.model.fade import FEWEST_ROWS, FadeTable, step_shares
-from kneecast.model.training.steps import Survey
+from kneecast.model.training.survey import Survey
 from kneecast.settings import CohortSettings
 
 FEATURE_COUNTS = (0, 1, 2, 3, 4, 5, 10)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from kneecast.arrays import Floats
+from kneecast.spreadsheets import spreadsheet_safe
 
 FORMAT_VERSION = 1
 
@@ -47,8 +48,7 @@ class Report:
         paths[0].write_text(json.dumps(self.to_dict(), indent=2) + "\n", encoding="utf-8")
         for name, table in {**self.tables, "records": self.records}.items():
             paths.append(directory / f"{name}.csv")
-            # A spreadsheet would run text that starts like a formula.
-            table.replace(r"^([=+\-@])", r"'\1", regex=True).round(4).to_csv(paths[-1], index=False)
+            table.map(spreadsheet_safe).round(4).to_csv(paths[-1], index=False)
         for name, figure in draw(self).items():
             paths.append(directory / f"{name}.png")
             figure.savefig(paths[-1], dpi=110)

@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from kneecast.arrays import Bools, Floats, Ints, evenly_spaced
+from kneecast.arrays import Bools, Floats, Ints, Records, evenly_spaced
 from kneecast.history import CellHistory
+from kneecast.screening import implausible_capacities
 from kneecast.settings import CohortSettings
 from kneecast.windows.ragged import changes
 
@@ -34,13 +35,24 @@ class Curve:
 
     @classmethod
     def of(cls, history: CellHistory, settings: CohortSettings) -> "Curve":
-        time_s, capacity_ah = history.capacity(settings)
+        return cls.from_readings(history.best_readings(settings), history, settings)
+
+    @classmethod
+    def empty(cls, reference_ah: float | None) -> "Curve":
+        return cls(np.empty(0), np.empty(0), 0.0, reference_ah)
+
+    @classmethod
+    def from_readings(cls, readings: Records, history: CellHistory, settings: CohortSettings) -> "Curve":
+        """The curve of some of a history's READING records."""
+        time_s, capacity_ah = readings["time_s"], readings["capacity_ah"]
         usable = (time_s >= history.start_s) & (capacity_ah > 0) & np.isfinite(capacity_ah)
         age_s = (time_s[usable] - history.start_s).round(3)
         age_s, capacity_ah = age_s[first := changes(age_s)], capacity_ah[usable][first]
         reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
         if not len(age_s):
             return cls(age_s, capacity_ah, 0.0, reference_ah)
+        if (other_unit := implausible_capacities(capacity_ah)).any() and not other_unit.all():
+            age_s, capacity_ah = age_s[~other_unit], capacity_ah[~other_unit]
         if len(age_s) > MOST_READINGS:
             kept = evenly_spaced(len(age_s), MOST_READINGS)
             age_s, capacity_ah = age_s[kept], capacity_ah[kept]

@@ -26,6 +26,13 @@ NEGLIGIBLE = 0.05
 FULL_WITHIN, EMPTY_WITHIN, RELAXED_WITHIN = 0.03, 0.05, 0.15
 """Shares of the voltage range: how near the limits a charge, a discharge, and a cell at rest when full must be."""
 
+_SURELY_EMPTY, _PROBABLY_EMPTY = 0.75, 0.8
+"""Shares of the full voltage. The usual cut-offs lie below the first: 3.0 of 4.2 V for NMC, 2.5 of 3.65 V for LFP."""
+_LEAST_OF_NOMINAL, _NEARLY_NOMINAL = 0.5, 0.95
+_AT_CUT_OFF = 0.02
+"""A share of the voltage range. Above the steep end of the curve, even a little voltage is a lot of charge."""
+_MOSTLY = 0.7
+
 _Row = tuple[float, float, float, float, float]
 
 
@@ -98,18 +105,28 @@ def full_discharges(
     full_voltage_v: float | None = None,
     nominal_capacity_ah: float | None = None,
 ) -> Records:
-    """The discharges that ran from full to empty. A limit that is not given is that of the deepest discharges."""
+    """The discharges that ran from full to empty.
+
+    A limit that is not given is that of the deepest discharges, if those can be shown to have emptied the cell. The
+    deepest discharges of a bus or a storage rack are partial too, and then none is returned.
+    """
     if not len(discharges):
         return discharges
     capacity = discharges["capacity_ah"]
     # In a long record the very largest may be a glitch.
     deep = discharges[capacity >= 0.9 * np.sort(capacity)[-1 - min(len(capacity) // 10, 2)]]
-    if empty_voltage_v is None:
-        if nominal_capacity_ah and deep["capacity_ah"].max() < nominal_capacity_ah / 2:
-            return discharges[:0]  # the cell has never been seen empty
-        empty_voltage_v = float(np.percentile(deep["lowest_v"], 80))  # coarse sampling overshoots the cut-off
     if full_voltage_v is None:
         full_voltage_v = float(np.median(np.fmax(deep["charged_to_v"], deep["highest_v"])))
+    empty_within = EMPTY_WITHIN
+    if empty_voltage_v is None:
+        empty_voltage_v = float(np.percentile(deep["lowest_v"], 80))  # coarse sampling overshoots the cut-off
+        share_of_nominal = float(deep["capacity_ah"].max() / nominal_capacity_ah) if nominal_capacity_ah else None
+        if share_of_nominal is not None and share_of_nominal < _LEAST_OF_NOMINAL:
+            return discharges[:0]
+        if empty_voltage_v > _SURELY_EMPTY * full_voltage_v:
+            if not _ends_at_a_cut_off(discharges, empty_voltage_v, full_voltage_v, share_of_nominal):
+                return discharges[:0]
+            empty_within = _AT_CUT_OFF
     span = full_voltage_v - empty_voltage_v
     # Where the charge went unseen, the discharge must start as high as a full one does.
     usual_start_v = max(float(deep["highest_v"].min()), full_voltage_v - 2 * RELAXED_WITHIN * span)
@@ -118,5 +135,18 @@ def full_discharges(
         discharges["highest_v"] >= min(usual_start_v, full_voltage_v) - EMPTY_WITHIN * span,
         np.fmax(discharges["charged_to_v"], discharges["highest_v"]) >= full_voltage_v - FULL_WITHIN * span,
     )
-    full: Records = discharges[was_full & (discharges["lowest_v"] <= empty_voltage_v + EMPTY_WITHIN * span)]
+    full: Records = discharges[was_full & (discharges["lowest_v"] <= empty_voltage_v + empty_within * span)]
     return full
+
+
+def _ends_at_a_cut_off(discharges: Records, empty_v: float, full_v: float, share_of_nominal: float | None) -> bool:
+    """Whether discharges that stop at a high voltage empty the cell all the same, as a cycler with a mild cut-off does.
+
+    Nearly all of them must stop at one voltage, and the deepest must have delivered about the nominal capacity.
+    """
+    at_cut_off = np.abs(discharges["lowest_v"] - empty_v) <= _AT_CUT_OFF * (full_v - empty_v)
+    if share_of_nominal is None:
+        deep_enough = empty_v <= _PROBABLY_EMPTY * full_v
+    else:
+        deep_enough = share_of_nominal >= _NEARLY_NOMINAL
+    return bool(deep_enough and at_cut_off.mean() >= _MOSTLY)

@@ -9,7 +9,7 @@ from kneecast.errors import BadInput
 from kneecast.health.curve import Curve, middle
 from kneecast.health.knees import KNEE_METHODS, LIFE, bends
 from kneecast.history import CellHistory
-from kneecast.messages import Event, Forecast, Knee
+from kneecast.messages import Event, Knee
 from kneecast.settings import CohortSettings
 
 FEWEST_KNEE_READINGS = 4
@@ -93,23 +93,3 @@ def _knee(curve: Curve, start_s: float, settings: CohortSettings, method: str) -
             return Knee(state="passed", time_s=start_s + knee_s, observed=True, method=method)
         state = "undetermined"
     return Knee(state=state, observed=end_s is not None and state == "none", method=method)
-
-
-def forecast_without_model(history: CellHistory, settings: CohortSettings, reason: str) -> Forecast:
-    """A forecast of status `no_model` that holds only what has been observed."""
-    curve = Curve.of(history, settings)
-    seen = observe_curve(curve, history.start_s, settings)
-    ended, bent = (curve.has_reached(level) for level in (settings.eol_soh, settings.knee_soh or settings.eol_soh))
-    return Forecast(
-        cell_id=history.cell.cell_id,
-        cohort=history.cell.cohort,
-        as_of_s=history.last_s,
-        status="no_model",
-        reason=reason,
-        simulated=history.cell.simulated,
-        soh=seen.soh,
-        reference_capacity_ah=curve.reference_ah,
-        eol_soh=settings.eol_soh,
-        knee=seen.knee if seen.knee.observed and bent else Knee(),
-        eol=seen.eol if seen.eol.observed and ended else Event(),
-    )

@@ -76,6 +76,7 @@ class Forecast(_Output):
     soh_upper: float | None = Field(default=None, description="The upper end of that interval")
     health_sources: list[str] = Field(default_factory=list, description="What `soh` rests on, weightiest first")
     health_reason: str | None = Field(default=None, description="The same in plain words, and what would settle it")
+    health_history: Trajectory | None = Field(default=None, description="Past health, where it had to be estimated")
     resistance_ohm: float | None = Field(default=None, description="Its recent resistance over a few minutes")
     resistance_rise: float | None = Field(default=None, description="That resistance over its own when first logged")
     voltage_gap_v: float | None = Field(default=None, description="Its voltage under load less its pack's median")

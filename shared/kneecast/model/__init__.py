@@ -2,11 +2,13 @@
 
 from kneecast.features import Usage
 from kneecast.health.knees import KNEE_METHODS
-from kneecast.health.observation import Observation, forecast_without_model, observe
+from kneecast.health.observation import Observation, observe
 from kneecast.model.card import ModelCard
+from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.model import Model
 from kneecast.model.training.comparison import Verdict, compare
-from kneecast.model.training.steps import MOST_TRAINING_CELLS, train
+from kneecast.model.training.steps import train
+from kneecast.model.training.survey import MOST_TRAINING_CELLS
 
 __all__ = [
     "KNEE_METHODS",

@@ -2,17 +2,9 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from kneecast.units import DAY_S
+from kneecast.units import in_words
 
-
-def in_words(duration_s: float) -> str:
-    """A duration in the unit that suits it.
-
-    >>> [in_words(seconds) for seconds in (43_200, 2e6, 2.5e8)]
-    ['12 hours', '23.1 days', '7.92 years']
-    """
-    days = duration_s / DAY_S
-    return f"{days * 24:.3g} hours" if days < 2 else f"{days:.3g} days" if days < 730 else f"{days / 365.25:.3g} years"
+__all__ = ["ModelCard", "in_words"]
 
 
 class ModelCard(BaseModel):
@@ -30,6 +22,13 @@ class ModelCard(BaseModel):
     coverage: float | None = Field(description="The share of out-of-fold lives inside their 90% intervals")
     notes: list[str] = Field(description="Warnings, and what is missing")
     simulated: bool
+    health_error: float | None = Field(
+        default=None, description="Median error of health in points, at the check-ups of held-out packs"
+    )
+    throughput_share: float | None = Field(
+        default=None, description="The share of ageing that goes with throughput, not time, at the typical use"
+    )
+    fade_model_say: float | None = Field(default=None, description="The weight of the paper's model of fade")
 
     def lines(self) -> list[str]:
         """The card as text to print."""
@@ -43,6 +42,12 @@ class ModelCard(BaseModel):
                 f"Fade over each {in_words(self.step_s)} is modelled from:",
                 *(f"  {one}" for one in self.features),
             ]
+        if self.fade_model_say is not None:
+            lines.append(f"Held-out errors give that model of fade {self.fade_model_say:.0%} of the say.")
+        if self.health_error is not None:
+            lines.append(f"Packs tested only when new get their health within a median {self.health_error:.1f} points.")
+        if self.throughput_share is not None:
+            lines.append(f"At the typical use, {self.throughput_share:.0%} of ageing goes with throughput, not time.")
         if self.score is not None:
             lines.append(f"On held-out cells, over all of life, the median end-of-life error is {self.score:.1f}%.")
         if self.coverage is not None:

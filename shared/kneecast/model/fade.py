@@ -121,6 +121,14 @@ class FadeModel:
     def without(self, fold: int) -> "FadeModel":
         return replace(self, posterior=replace(self.posterior, weights=self.held_out_weights[fold]))
 
+    def with_columns_from(self, first: int) -> "FadeModel":
+        """For usage in which this model's ranges stand together, from that column on."""
+        return replace(self, columns=first + np.arange(len(self.columns)))
+
+    def summed_by(self, usage: Usage, age_s: Floats) -> Floats:
+        """The change in SoH from new until each of these ages."""
+        return np.interp(age_s, *self.summed(usage))
+
     def own(self, usage: Usage) -> Usage:
         """The part of a cell's usage that `meter` describes."""
         return usage.keep(self.columns.tolist())

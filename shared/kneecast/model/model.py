@@ -15,6 +15,7 @@ from kneecast.settings import CohortSettings
 from kneecast.windows import Window
 
 _BATCH_CELLS = 256
+_LARGEST_USE_FACTOR = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,15 +45,24 @@ class Model:
         usages: Sequence[Usage | None] | None = None,
         *,
         version: str | None = None,
+        use_factor: float = 1.0,
     ) -> list[Forecast]:
         """Each cell's forecast as of its latest datum. None depends on the other cells given.
 
-        A cell's entry in `usages`, if it has one, stands in for its windows.
+        Args:
+            histories: The cells. Cut one with `until` to see what would have been forecast at an earlier time.
+            usages: For each cell, the result of `usage`, which stands in for its windows; or None.
+            version: Copied into each forecast's `model_version`.
+            use_factor: Forecast as if the cells were used so many times as much from now on.
         """
+        if not 0 <= use_factor <= _LARGEST_USE_FACTOR:
+            raise BadInput(f"the use factor must be from 0 to {_LARGEST_USE_FACTOR}")
         usages = [None] * len(histories) if usages is None else usages
         batches = [slice(start, start + _BATCH_CELLS) for start in range(0, len(histories), _BATCH_CELLS)]
         return [
-            one for batch in batches for one in forecast_batch(self.parts, histories[batch], usages[batch], version)
+            forecast
+            for batch in batches
+            for forecast in forecast_batch(self.parts, histories[batch], usages[batch], version, None, use_factor)
         ]
 
     def forecast_held_out(self, histories: Sequence[CellHistory]) -> list[Forecast]:

@@ -1,14 +1,18 @@
 """Everything that training fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from kneecast.health.learnt import LearntHealth
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
 from kneecast.model.forecast.peers import KnownUse, Peers
+from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.predictor import Predictor
 from kneecast.model.life.state import PAST, StateBuilder, States
+from kneecast.model.young.fleet import YoungFleet
+from kneecast.model.young.lab import Lab
 from kneecast.settings import CohortSettings
 
 
@@ -26,6 +30,21 @@ class Parts:
     known_use: KnownUse
     predictors: tuple[Predictor, ...]
     """For the end-of-life level, and for the knee's if that differs. None at all while no cell has died."""
+    in_field: bool = False
+    """The training cells were only partly cycled."""
+    health: LearntHealth | None = None
+    clock: AgeingClock = field(default_factory=AgeingClock)
+    young: YoungFleet | None = None
+    """Only a model of format 1 has none."""
+
+    @property
+    def may_have_false_lives(self) -> bool:
+        """Whether it was trained by a release that took a cell's deepest discharges, however partial, for full ones."""
+        return self.young is None and self.fade is not None and self.settings.empty_voltage_v is None
+
+    def as_lab(self) -> Lab | None:
+        """What another fleet can borrow from this model: the lives that it was itself adapted from, or else its own."""
+        return (self.young and self.young.imported) or Lab.among(self.reader, self.predictors)
 
     def check(self) -> None:
         """Run every predictor once, so that a file whose arrays do not fit together fails when it is loaded."""

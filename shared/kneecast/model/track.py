@@ -18,6 +18,9 @@ class Track:
     usage: Usage | None = None
     fold: int = 0
     """In training, which of the fits holds this cell out."""
+    pack: str = ""
+    live: Curve | None = None
+    """In training, the curve that a live forecast would have seen, where that is not `curve`."""
 
 
 def sample(curves: Floats, shares: Floats) -> Floats:

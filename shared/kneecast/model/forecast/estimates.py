@@ -9,27 +9,19 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.features import feature_values
 from kneecast.model.fade import FadeModel
+from kneecast.model.forecast.cases import Case
 from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.life.predictor import Predictor
 from kneecast.model.life.state import Asked, Evidence, States
 from kneecast.model.parts import Parts
-from kneecast.model.track import Track
 
 _POINTS, _POINTS_PAST_END = 40, 10
 _STALE = 0.05
 """Once this share of a cell's age has passed since its latest reading, telemetry alone may tell more."""
 _UNFAMILIAR_ERROR_SCALE = 2.0
 _FAR_LONGER = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """A cell to forecast."""
-
-    track: Track
-    age_s: float
-    objection: str | None = None
-    """What is unfamiliar in its use."""
+_LEAST_COHORT_SHARE = 0.1
+"""Back-tests of replacement plans hold with this much, beside what a small number of training lives leaves in doubt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +42,10 @@ class Estimate:
     calibrated: bool
     unprecedented: bool
     """Its life is far longer than any that was seen to its end."""
+    similar_lives_s: list[float]
+    pack_share: float
+    cohort_share: float
+    """The shares of the variance of its error that its pack-mates, and all of its cohort, have too."""
 
 
 def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: int | None) -> list[Estimate | None]:
@@ -105,6 +101,7 @@ def _run(
 ) -> list[Estimate]:
     outlook, calibration = predictor.predict(moments, fade, without_fold), predictor.calibration
     now_s = np.array([case.age_s for case in cases])
+    speeds = np.array([case.clock.speed for case in cases])
     as_new = outlook.age_s <= parts.reader.youngest_s
     least_scale = np.maximum(as_new, [_UNFAMILIAR_ERROR_SCALE * bool(case.objection) for case in cases])
     error_scale = np.maximum(calibration.error_scale(outlook.distance), least_scale)
@@ -113,7 +110,7 @@ def _run(
     life_s = outlook.life_s[:, None] * np.exp(life_width[:, None] * sides)
     life_s = np.maximum(life_s, np.where(outlook.life_s > outlook.age_s, outlook.age_s, 0)[:, None])
     knee_s = np.minimum(outlook.knee_s[:, None] * np.exp(knee_width[:, None] * sides), life_s)
-    to_horizon = np.log((now_s + (parts.card.alert_horizon_s or 0)) / outlook.knee_s) / knee_width
+    to_horizon = np.log((now_s + (parts.card.alert_horizon_s or 0) * speeds) / outlook.knee_s) / knee_width
     within = outlook.has_knee * calibration.knee.probability_below(to_horizon)
 
     end_s = np.maximum(life_s[:, 0], 1.001 * now_s)
@@ -123,7 +120,9 @@ def _run(
     soh, below, above = outlook.band(lead, life_width, calibration)
     trajectories = np.maximum(np.stack([age_s, soh, soh - below, np.minimum(soh + above, (soh + above)[:, :1])], 1), 0)
 
-    drivers = _drivers(moments, fade) if fade and predictor.evidence != "capacity" else [[] for _ in cases]
+    drivers: list[list[str]] = [[] for _ in cases]
+    if fade and predictor.evidence != "capacity":
+        drivers = _drivers(moments, fade, calibration.replay_weight)
     return [
         Estimate(
             life_s[row].tolist(),
@@ -137,24 +136,35 @@ def _run(
             bool(as_new[row]),
             calibration.cells >= FEWEST_CELLS,
             bool(outlook.life_s[row] > _FAR_LONGER * calibration.longest_life_s),
+            [lives_s[donor] for donor in outlook.donors[row]] if (lives_s := predictor.donors.lives_s) else [],
+            calibration.pack_share,
+            min(_LEAST_COHORT_SHARE + 1 / max(calibration.cells, 1), 0.8),
         )
         for row in range(len(cases))
     ]
 
 
-def _drivers(moments: States, fade: FadeModel) -> list[list[str]]:
-    """The features that most change each cell's present fade, found by setting each to its training mean in turn."""
+def _drivers(moments: States, fade: FadeModel, say: float) -> list[list[str]]:
+    """What the telemetry did for each date. The fade model's features are named only if it had a say.
+
+    The feature named is the one that most changes the cell's present fade when it is set to its training mean.
+    """
+    compared = "its time at each voltage, current and temperature was compared with theirs too"
+    ranges = [column for column, feature in enumerate(fade.features) if feature.kind == "share"]
+    if not (say and ranges):
+        return [[compared] for _ in moments.age_s]
     values = feature_values(fade.features, moments.age_s, moments.shares, np.zeros_like(moments.shares))
     typical = fade.posterior.centre
     change = fade.change_soh(np.where(np.eye(len(typical) + 1, len(typical), -1, bool), typical, values[:, None]))
     faster = (change[:, 1:] - change[:, :1]).round(7)
-    faster[:, [feature.kind == "change" for feature in fade.features]] = 0
 
-    def phrase(row: int, column: int) -> str:
-        name, effect = fade.descriptions[column], "speeds" if faster[row, column] > 0 else "slows"
-        if fade.features[column].has_range:
-            name += f" ({values[row, column]:.1%}, typically {typical[column]:.1%})"
-        return f"{name} {effect} fade"
+    def sentence(row: int) -> list[str]:
+        column = ranges[int(np.argmax(np.abs(faster[row, ranges])))]
+        if not faster[row, column]:
+            return []
+        return [
+            f"the model of fade has {say:.0%} of the say, and heeds most its {fade.descriptions[column]}: "
+            f"{values[row, column]:.1%}, where {typical[column]:.1%} is typical"
+        ]
 
-    order = np.argsort(-np.abs(faster), axis=1, kind="stable")[:, :3].tolist()
-    return [[phrase(row, column) for column in columns if faster[row, column]] for row, columns in enumerate(order)]
+    return [[compared, *sentence(row)] for row in range(len(values))]

@@ -17,6 +17,8 @@ _AGES = 128
 _LATE = 0.1
 _STRANGE_SHARE = 0.2
 """Use is unfamiliar when this much of a cell's time would have to move for it to look like some training cell's."""
+_STRANGE_SHARE_IN_FIELD = 0.6
+"""Sites and seasons differ, so that a few packs never span all ordinary use."""
 
 
 def _fade(curve: Curve) -> Floats:
@@ -106,18 +108,19 @@ class KnownUse:
             return cls(np.zeros(ranges), np.ones(ranges))
         return cls(shares.min(axis=0).filled(0)[:ranges], shares.max(axis=0).filled(1)[:ranges])
 
-    def objection(self, usage: Usage, meter: Meter) -> str | None:
+    def objection(self, usage: Usage, meter: Meter, in_field: bool = False) -> str | None:
         """What is unfamiliar in the last quarter of a cell's telemetry, if anything is."""
         if not len(self.most):
             return None
         ms = usage.until(np.array([min(0.75 * usage.age_s, usage.age_s - 2 * meter.step_s), usage.age_s]))
         shares = meter.shares(ms[1] - ms[0])[: len(self.most)]
         excess = np.fmax(shares - self.most, 0)
-        if excess.sum() < _STRANGE_SHARE:
+        strange_share = _STRANGE_SHARE_IN_FIELD if in_field else _STRANGE_SHARE
+        if excess.sum() < strange_share:
             return None
         streams = np.array([one.stream for one in meter.ranges[: len(excess)]])
         worst = int(np.argmax(excess))
-        if excess[streams == streams[worst]].sum() < _STRANGE_SHARE:
+        if excess[streams == streams[worst]].sum() < strange_share:
             return None
         return (
             f"its {meter.ranges[worst].description} is {shares[worst]:.0%}, "

@@ -1,28 +1,40 @@
-"""From cell histories to published forecasts: what is observed, what is estimated, and when to say we don't know."""
+"""From cells' histories to the forecasts that are published.
+
+Each cell's life is estimated from the fleet's own whole lives where it has some. While it has few, the estimate is
+blended with, or replaced by, one from an imported model or from extrapolation. Either is in wear, and is dated here.
+"""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from kneecast.arrays import Floats
 from kneecast.features import Usage
-from kneecast.health.curve import Curve
-from kneecast.health.observation import observe_curve
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast, Knee, Trajectory
-from kneecast.messages.outputs import Status
-from kneecast.model.card import in_words
-from kneecast.model.forecast.estimates import Case, Estimate, estimate
-from kneecast.model.life.intervals import FEWEST_CELLS, INTERVAL_LEVEL
+from kneecast.messages.outputs import Cycles, SharedError
+from kneecast.model.forecast.cases import Case
+from kneecast.model.forecast.estimates import Estimate, estimate
+from kneecast.model.forecast.present import (
+    forecast_without_model,
+    has_ended,
+    present_fields,
+    seen_events,
+    shows_end_of_life,
+)
+from kneecast.model.forecast.reasons import reasons
+from kneecast.model.forecast.status import status_of
+from kneecast.model.life.intervals import INTERVAL_LEVEL
 from kneecast.model.parts import Parts
-from kneecast.model.track import Track
+from kneecast.model.young.projection import Projection
+from kneecast.units import DAY_S
 
-E = TypeVar("E", bound=Event)
-
-_VAGUEST = 4
-"""An interval whose end is over this many times its start does not earn the status `ok`."""
 _FARTHEST_LIVES = 3
 """A life over this many times the greatest age in training is not given as a date."""
+_OUTDATED = (
+    "its model took partial discharges for capacities, as earlier releases did, and gives it no dates: run `train`"
+)
 
 
 def forecast_batch(
@@ -31,145 +43,166 @@ def forecast_batch(
     usages: Sequence[Usage | None],
     version: str | None,
     without_fold: int | None = None,
+    use_factor: float = 1.0,
 ) -> list[Forecast]:
     settings = parts.settings
-    cases = [_case(parts, history, usage) for history, usage in zip(histories, usages, strict=True)]
+    cases = [Case.of(parts, *one, use_factor, without_fold) for one in zip(histories, usages, strict=True)]
     lives = knees = _estimate_living(parts, cases, settings.eol_soh, without_fold)
     if settings.knee_soh not in (None, settings.eol_soh):
         knees = _estimate_living(parts, cases, settings.knee_soh or 0, without_fold)
-    return [_publish(parts, version, *one) for one in zip(histories, cases, lives, knees, strict=True)]
+    projections = _project_living(parts, cases, lives)
+    forecasts = []
+    for case, life, knee, projection in zip(cases, lives, knees, projections, strict=True):
+        if parts.may_have_false_lives and case.seen.partly_cycled:
+            forecast = forecast_without_model(case.seen.history, settings, _OUTDATED)
+            forecasts.append(forecast.model_copy(update={"model_version": version}))
+        else:
+            forecasts.append(_publish(parts, version, case, life, knee, projection, use_factor))
+    return forecasts
 
 
-def _case(parts: Parts, history: CellHistory, usage: Usage | None) -> Case:
-    meter = parts.reader.meter
-    if not parts.fade:
-        usage = None
-    elif usage is None and history.windows:
-        usage = meter.count(history.windows, history.start_s)
-    track = Track(history.cell.cell_id, Curve.of(history, parts.settings), usage)
-    age_s = (history.last_s or 0.0) - history.start_s
-    objection = parts.known_use.objection(usage, meter) if usage else None
-    return Case(track, age_s, objection or parts.peers.objection(track.curve))
+def _living(cases: Sequence[Case], level: float) -> list[int]:
+    return [index for index, case in enumerate(cases) if not has_ended(case.health, level) and not case.health.doubt]
 
 
 def _estimate_living(parts: Parts, cases: list[Case], level: float, without_fold: int | None) -> list[Estimate | None]:
-    living = [index for index, case in enumerate(cases) if not case.track.curve.has_reached(level)]
+    living = _living(cases, level)
     found = dict(zip(living, estimate(parts, [cases[index] for index in living], level, without_fold), strict=True))
     return [found.get(index) for index in range(len(cases))]
 
 
+def _project_living(parts: Parts, cases: list[Case], lives: list[Estimate | None]) -> list[Projection | None]:
+    living = [index for index in _living(cases, parts.settings.eol_soh) if len(cases[index].track.curve)]
+    found = {}
+    if parts.young:
+        curves, now_s = [cases[index].track.curve for index in living], [cases[index].age_s for index in living]
+        projections = parts.young.forecast(curves, now_s, [lives[index] for index in living])
+        found = dict(zip(living, projections, strict=True))
+    return [found.get(index) for index in range(len(cases))]
+
+
 def _publish(
-    parts: Parts, version: str | None, history: CellHistory, case: Case, life: Estimate | None, bend: Estimate | None
+    parts: Parts,
+    version: str | None,
+    case: Case,
+    life: Estimate | None,
+    bend: Estimate | None,
+    projection: Projection | None,
+    use_factor: float,
 ) -> Forecast:
-    curve, start_s, horizon_s = case.track.curve, history.start_s, parts.card.alert_horizon_s
-    soh = round(float(curve.smooth[-1]), 4) if len(curve) else None
-    eol, knee, details = Event(), Knee(horizon_s=horizon_s), dict[str, Any]()
-    if len(curve) and not (life and bend):
-        seen = observe_curve(curve, start_s, parts.settings)
-        if seen.eol.observed and not life:
-            eol = _settled(seen.eol)
-        if seen.knee.observed and not bend:
-            certain = {"horizon_s": horizon_s, "probability_within_horizon": float(seen.knee.state == "passed")}
-            knee = _settled(seen.knee).model_copy(update=certain)
-    too_far = life is not None and life.life_s[0] > _FARTHEST_LIVES * parts.peers.oldest_s
-    if life and (too_far or parts.peers.is_resting(curve)):
+    """`life` and `bend` are the estimates for end of life and for the knee, which may have a level of its own."""
+    fields, horizon_s = present_fields(case.seen, case.health, case.use), parts.card.alert_horizon_s
+    knee, eol = seen_events(case.seen, case.health)
+    certain = {"probability_within_horizon": float(knee.state == "passed")} if knee.state != "undetermined" else {}
+    knee = knee.model_copy(update={"horizon_s": horizon_s, **certain})
+    if life and not projection and _is_out_of_reach(parts, case, life):
         eol = Event(state="beyond_horizon")
         knee = Knee(state="beyond_horizon", horizon_s=horizon_s, probability_within_horizon=0.0)
-    else:
-        if life:
-            eol = Event(**_times(life.life_s, start_s, case.age_s))
-            age_s, *band = life.trajectory
-            time_s = [history.last_s, *(start_s + age_s[1:]).round(1).tolist()]
-            middle, lower, upper = np.round(band, 4).tolist()
-            soh = middle[0]
-            details = {
-                "trajectory": Trajectory(time_s=time_s, soh=middle, lower=lower, upper=upper),
-                "similar_cells": [other for other in life.similar_cells if other != case.track.cell_id][:3],
-                "drivers": life.drivers or _recent_fade(curve),
-            }
-        if bend:
-            times = _times(bend.knee_s, start_s, case.age_s) if bend.has_knee >= 0.5 else {"state": "none"}
-            knee = Knee(**times, horizon_s=horizon_s, probability_within_horizon=round(bend.knee_within_horizon, 3))
-    status, reason = _status(parts, case, life, eol)
+    elif ahead := projection or life:
+        fields |= _future_health(case, ahead.trajectory)
+        if ahead.life_s:
+            extrapolated = bool(projection and projection.extrapolated)
+            proven = shows_end_of_life(fields["soh"], fields["soh_upper"], parts.settings.eol_soh)
+            eol = Event(**_times(case, ahead.life_s, may_have_passed=proven), extrapolated=extrapolated)
+            fields["cycles"] = _with_remaining(fields["cycles"], case, eol, use_factor)
+            fields["shared_error"] = _shared_error(life, projection)
+        fields["drivers"] = reasons(parts, case, life, projection)
+        if life and not (projection and projection.extrapolated):
+            fields["similar_cells"] = [other for other in life.similar_cells if other != case.track.cell_id][:3]
+        if knee.state == "undetermined":
+            knee = _knee(case, projection if projection and bend is life else bend, horizon_s)
+    elif bend:
+        knee = _knee(case, bend, horizon_s)
+    status, reason = status_of(parts, case, life, projection, eol)
     return Forecast(
-        cell_id=history.cell.cell_id,
-        cohort=history.cell.cohort,
+        **fields,
         model_version=version,
-        as_of_s=history.last_s,
         status=status,
         reason=reason,
-        simulated=history.cell.simulated,
-        soh=soh,
-        reference_capacity_ah=curve.reference_ah,
-        eol_soh=parts.settings.eol_soh,
         interval_level=INTERVAL_LEVEL,
         knee=knee,
         eol=eol,
-        fade_rank=parts.peers.rank(curve),
-        **details,
+        fade_rank=parts.peers.rank(case.track.curve),
     )
 
 
-def _times(ages_s: list[float], start_s: float, now_s: float) -> dict[str, Any]:
-    time_s, lower_s, upper_s = (round(start_s + age_s, 0) for age_s in ages_s)
-    return {
-        "state": "ahead" if ages_s[0] > now_s else "passed",
-        "time_s": time_s,
-        "lower_s": lower_s,
-        "upper_s": upper_s,
-    }
+def _is_out_of_reach(parts: Parts, case: Case, life: Estimate) -> bool:
+    # An estimate from ordinary use wanders, and a level stretch of it does not show that the cell has stopped fading.
+    resting = not case.health.fused and parts.peers.is_resting(case.track.curve)
+    return resting or life.life_s[0] > _FARTHEST_LIVES * parts.peers.oldest_s
 
 
-def _settled(event: E) -> E:
-    """An observed event is its own interval."""
-    if event.time_s is None:
-        return event
-    return event.model_copy(update=dict.fromkeys(["time_s", "lower_s", "upper_s"], round(event.time_s, 0)))
+def _times(case: Case, wear_s: Sequence[float], *, may_have_passed: bool = True) -> dict[str, Any]:
+    """An event's state and times. One that is due but may not count as passed is put at the present."""
+    now_s, ages_s = case.seen.age_s, case.clock.interval_s(wear_s)
+    passed = ages_s[0] <= now_s
+    if passed and not may_have_passed:
+        passed, ages_s = False, [now_s + 1, ages_s[1], max(ages_s[2], now_s + 1)]
+    time_s, lower_s, upper_s = (round(case.seen.history.start_s + age_s, 0) for age_s in ages_s)
+    return {"state": "passed" if passed else "ahead", "time_s": time_s, "lower_s": lower_s, "upper_s": upper_s}
 
 
-def _recent_fade(curve: Curve) -> list[str]:
-    if len(curve) < 2:
-        return []
-    span_s = max(curve.age_s[-1] / 4, curve.age_s[-1] - curve.age_s[-2])
-    lost = np.interp(curve.age_s[-1] - span_s, curve.age_s, curve.smooth) - curve.smooth[-1]
-    return [f"capacity {'fell' if lost >= 0 else 'rose'} by {abs(lost):.2%} over the last {in_words(span_s)}"]
+def _knee(case: Case, bend: Estimate | Projection | None, horizon_s: float | None) -> Knee:
+    if isinstance(bend, Estimate):
+        times = _times(case, bend.knee_s) if bend.has_knee >= 0.5 else {"state": "none"}
+        return Knee(**times, horizon_s=horizon_s, probability_within_horizon=round(bend.knee_within_horizon, 3))
+    if bend is None:
+        return Knee(horizon_s=horizon_s)
+    probability = bend.knee_by(case.age_s + horizon_s * case.clock.speed) if horizon_s else None
+    times = _times(case, bend.knee_s) if bend.knee_s else {"state": "undetermined" if probability is None else "none"}
+    return Knee(
+        **times,
+        extrapolated=bend.extrapolated and bend.knee_s is not None,
+        horizon_s=horizon_s,
+        probability_within_horizon=None if probability is None else round(probability, 3),
+    )
 
 
-def _status(parts: Parts, case: Case, life: Estimate | None, eol: Event) -> tuple[Status, str | None]:
-    curve = case.track.curve
-    if curve.starts_below(parts.settings.eol_soh):
-        return "unfamiliar_use", (
-            "it was already below end of life when first measured; check its nominal capacity, "
-            "and set empty_voltage_v if its capacity is derived from discharges that are not full"
-        )
-    if eol.observed:
-        return "ok", None
-    if not parts.card.typical_life_s:
-        return "no_model", "no training cell has been followed to end of life, so cells are only ranked by fade"
-    if curve.unconfirmed_soh is not None and curve.unconfirmed_soh <= parts.settings.eol_soh:
-        return "unfamiliar_use", (
-            f"its latest reading, {curve.unconfirmed_soh:.0%}, fell too suddenly to count until others confirm it; "
-            "if it is right, the cell is past end of life"
-        )
-    if not life or life.as_new:
-        needs = "two capacity readings" + (" or telemetry" if parts.fade else "")
-        reason = f"a forecast of its own needs {needs}, up to an age of at least {in_words(parts.reader.youngest_s)}"
-        return "too_little_history", reason + "; the dates are those of any new cell of this capacity" * bool(life)
-    if case.objection:
-        return "unfamiliar_use", case.objection
-    if eol.state == "beyond_horizon":
-        return "unfamiliar_use", "it fades far more slowly than the training cells did"
-    if life.strange:
-        return "unfamiliar_use", "no training cell passed through a state like this one, so the intervals are widened"
-    if life.life_s[2] > _VAGUEST * life.life_s[1]:
-        return "uncalibrated", "the training cells' lives were too scattered for a date to mean much"
-    if not life.calibrated:
-        return (
-            "uncalibrated",
-            f"fewer than {FEWEST_CELLS} training cells reached end of life; the intervals are guesses",
-        )
-    if life.unprecedented:
-        return "uncalibrated", "no life nearly this long has been seen to its end, so the intervals are widened"
-    if not len(curve):
-        return "uncalibrated", "its capacity was never measured, so it is taken to have started like a typical cell"
-    return "ok", None
+def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
+    """The trajectory on the cell's clock, and the present health, which is its first point.
+
+    A health that was measured some time ago is carried to the present by the trajectory. One that is estimated from
+    ordinary use is already current, so the trajectory is moved to start from it.
+    """
+    wear_s, soh, lower, upper = trajectory
+    health = case.health
+    if health.soh is not None and health.lower is not None and health.upper is not None:
+        below, above = soh - lower, upper - soh
+        if health.fused:
+            soh = np.minimum.accumulate(soh + (health.soh - soh[0]) * np.linspace(1, -0.25, len(soh)).clip(0))
+            below, above = np.maximum(below, health.soh - health.lower), np.maximum(above, health.upper - health.soh)
+            below[0], above[0] = health.soh - health.lower, health.upper - health.soh
+        elif health.sources == ["bms"]:  # its bias is in every reading, so no held-out error shows it
+            below, above = np.hypot(below, health.upper - health.soh), np.hypot(above, health.upper - health.soh)
+        lower, upper = soh - below, soh + above
+    history = case.seen.history
+    time_s = [history.last_s, *(history.start_s + case.clock.age_s(wear_s[1:])).round(1).tolist()]
+    middles, lowers, uppers = np.round(np.maximum([soh, lower, upper], 0), 4).tolist()
+    fields = {"soh": middles[0], "soh_lower": lowers[0], "soh_upper": uppers[0]}
+    if case.track.usage and (health.soh is None or health.soh - middles[0] > health.soh - lowers[0] - 1e-3 > 0):
+        reason = "Health is carried on from its last reading, or from new, by the fade summed from its time in range."
+        fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason}
+    elif health.soh is None:
+        fields |= {
+            "health_sources": [],
+            "health_reason": "Health is a guess from an old reading and its peers.",
+        }
+    return fields | {"trajectory": Trajectory(time_s=time_s, soh=middles, lower=lowers, upper=uppers)}
+
+
+def _with_remaining(cycles: Cycles | None, case: Case, eol: Event, use_factor: float) -> Cycles | None:
+    history = case.seen.history
+    if cycles is None or eol.time_s is None or history.last_s is None:
+        return cycles
+    rate = use_factor * (1 / history.cell.cycle_s if history.cell.cycle_s else (cycles.per_day or 0) / DAY_S)
+    times_s = {"remaining": eol.time_s, "remaining_lower": eol.lower_s, "remaining_upper": eol.upper_s}
+    left = {name: round(rate * max((time_s or 0) - history.last_s, 0), 1) for name, time_s in times_s.items()}
+    return cycles.model_copy(update=left | {"per_day": cycles.per_day and round(cycles.per_day * use_factor, 4)})
+
+
+def _shared_error(life: Estimate | None, projection: Projection | None) -> SharedError:
+    pack, cohort = (life.pack_share, life.cohort_share) if life else (SharedError().pack, 0.0)
+    if projection:
+        cohort = projection.cohort_share
+        pack = cohort + (1 - cohort) * pack
+    return SharedError(pack=round(max(pack, cohort), 3), cohort=round(cohort, 3))

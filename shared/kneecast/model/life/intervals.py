@@ -71,6 +71,7 @@ class Calibration:
     """What held-out cells showed of one predictor. The defaults serve where none could be held out."""
 
     cells: int = 0
+    """How many packs, or lone cells, were held out. The cells of a pack err together, and count once."""
     life: Spread = field(default_factory=Spread.assumed)
     knee: Spread = field(default_factory=Spread.assumed)
     present_error_soh: float = 0.01
@@ -86,6 +87,10 @@ class Calibration:
     coverage: float | None = None
     """The share of each fold's lives that intervals calibrated on the other folds held."""
     longest_life_s: float = np.inf
+    replay_weight: float = 0.05
+    """The say that replays through the paper's model of fade have in the life, beside the regressors."""
+    pack_share: float = 0.7
+    """The share of the variance of a life's error that the cells of a pack have in common."""
 
     def half_widths(self, life_s: Floats, stage: Floats, error_scale: Floats) -> tuple[Floats, Floats]:
         """Of life and knee. Held-out errors say nothing of lives longer than any yet seen, so those get more."""

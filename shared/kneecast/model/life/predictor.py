@@ -14,8 +14,6 @@ from kneecast.model.life.similar_cells import AHEAD, SimilarCells, share_of_rema
 from kneecast.model.life.state import OWN_INPUTS, PAST, Evidence, States
 from kneecast.model.track import first_crossing, sample
 
-REPLAY_WEIGHT = 0.05
-"""The replays' say in the life, beside pace's."""
 _ASTRAY = 0.2
 """A learner further than this from the middle one counts as if it were this far."""
 _FARTHEST_INPUT = 6.0
@@ -96,9 +94,9 @@ class Predictor:
         soh = past[:, -1]
         margin = np.maximum(soh - self.level, 1e-4)
         shape = _to_one(self.donors.capacity_fade(donors, age_s / life_s))
-        if fade and self.evidence != "capacity":
+        if fade and self.evidence != "capacity" and (say := self.calibration.replay_weight):
             lost = self.donors.feature_fade(donors, moments, life_s, fade)
-            life_s = life_s + REPLAY_WEIGHT * (share_of_remaining(lost, margin) - 1) * (life_s - age_s)
+            life_s = life_s + say * (share_of_remaining(lost, margin) - 1) * (life_s - age_s)
             shape = (shape + _to_one(lost.mean(axis=1)[:, : len(AHEAD)])) / 2
         future = soh[:, None] - margin[:, None] * shape
         if self.evidence == "telemetry":

@@ -40,6 +40,8 @@ class SimilarCells:
     soh: Floats
     shares: Floats
     """Time in the fade model's ranges: (donors, ranges, LIFE)."""
+    lives_s: tuple[float, ...] = ()
+    """A model of format 1 has none."""
 
     @classmethod
     def of(
@@ -49,7 +51,8 @@ class SimilarCells:
         shares = np.array([_share_path(track, life_s, fade) for track, life_s in zip(tracks, lives_s, strict=True)])
         first_states = np.cumsum([0, *map(len, states)])[:-1]
         folds = np.array([track.fold for track in tracks])
-        return cls(tuple(track.cell_id for track in tracks), folds, np.concatenate(states), first_states, soh, shares)
+        cell_ids = tuple(track.cell_id for track in tracks)
+        return cls(cell_ids, folds, np.concatenate(states), first_states, soh, shares, tuple(lives_s.tolist()))
 
     def nearest(self, states: Floats, without_fold: int | None) -> tuple[Ints, Floats]:
         """For each state, the donors that came nearest to it, and how near the first did."""

@@ -74,6 +74,9 @@ def _sample(
         stages = (np.arange(states) + cell * _GOLDEN % 1) / states
         age_s = (EARLIEST_STAGE + (1 - EARLIEST_STAGE) * stages) * (life_s if dead else max(life_s, typical_s))
         age_s = age_s[age_s < life_s] if dead else np.append(age_s[age_s < life_s], life_s)
+        if track.live:
+            curve = track.live
+            track = replace(track, curve=curve)
         if evidence == "telemetry":
             track = replace(track, curve=Curve(curve.age_s[:1], curve.soh[:1]))
         else:

@@ -14,6 +14,7 @@ from kneecast.model.track import Track
 from kneecast.model.training.lifetimes import Lifetimes
 
 _SMALLEST_ERROR_SOH = 3e-4
+_SAYS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7])
 
 
 def calibrate(
@@ -43,21 +44,48 @@ def calibrate(
             soh[cells == cell] = tracks[cell].curve.at(age_s[cells == cell])
         return soh
 
+    packs = np.unique([tracks[cell].pack or tracks[cell].cell_id for cell in cells], return_inverse=True)[1]
     calibration = replace(
-        predictor.calibration, cells=len(np.unique(cells)), longest_life_s=float(lifetimes.life_s[cells].max())
+        predictor.calibration, cells=int(packs.max()) + 1, longest_life_s=float(lifetimes.life_s[cells].max())
     )
     if predictor.evidence == "telemetry":
         borrowed = held_out(replace(calibration, summed_weight=0.0)).soh[:, 0]
         apart, error = moments.past_soh[:, -1] - borrowed, true_soh(moments.age_s) - borrowed
         calibration = replace(calibration, summed_weight=float(np.clip(apart @ error / (apart @ apart + 1e-12), 0, 1)))
+    if fade and predictor.evidence != "capacity":
+        without, alone = (held_out(replace(calibration, replay_weight=say)).life_s for say in (0.0, 1.0))
+        calibration = replace(calibration, replay_weight=_best_say(without, alone, lifetimes.life_s[cells], packs))
     outlook = held_out(calibration)
-    calibration = _with_spreads(calibration, outlook, cells, folds, lifetimes)
+    calibration = _with_spreads(calibration, outlook, cells, packs, folds, lifetimes)
     age_s = outlook.age_s[:, None] + LEADS * outlook.remaining_s[:, None]
     return _with_band(calibration, outlook, np.where(age_s <= lifetimes.life_s[cells, None], true_soh(age_s), np.nan))
 
 
+def _best_say(without_s: Floats, alone_s: Floats, true_s: Floats, packs: Ints) -> float:
+    """The replays' say, from the lives forecast without them and by them alone.
+
+    They get the smallest say whose held-out error is within half a standard error of the best, so that luck earns none.
+    """
+    errors = np.abs(np.log((without_s + _SAYS[:, None] * (alone_s - without_s)) / true_s))
+    by_pack = np.array([np.bincount(packs, row) / np.bincount(packs) for row in errors])
+    worse = by_pack - by_pack[np.argmin(by_pack.mean(axis=1))]
+    return float(_SAYS[np.argmax(worse.mean(axis=1) <= 0.5 * worse.std(axis=1) / np.sqrt(worse.shape[1]))])
+
+
+def _pack_share(errors: Floats, cells: Ints, packs: Ints) -> float:
+    """The correlation between the mean errors of two cells of a pack, drawn to the default while pairs are few."""
+    _, first, cell_index = np.unique(cells, return_index=True, return_inverse=True)
+    by_cell = np.bincount(cell_index, errors) / np.bincount(cell_index)
+    sizes, sums, squares = (np.bincount(packs[first], values) for values in (None, by_cell, by_cell**2))
+    if not (shared := sizes > 1).any():
+        return Calibration.pack_share
+    product = np.mean((sums**2 - squares)[shared] / (sizes * (sizes - 1))[shared])
+    measured, trust = np.clip(product / max(float(np.mean(by_cell**2)), 1e-12), 0, 1), shared.sum() / (shared.sum() + 4)
+    return round(float(trust * measured + (1 - trust) * Calibration.pack_share), 3)
+
+
 def _with_spreads(
-    calibration: Calibration, outlook: PointForecasts, cells: Ints, folds: Ints, lifetimes: Lifetimes
+    calibration: Calibration, outlook: PointForecasts, cells: Ints, packs: Ints, folds: Ints, lifetimes: Lifetimes
 ) -> Calibration:
     usual, far = np.quantile(outlook.distance, [0.9, 0.98]).clip(0.3).tolist()
     calibration = replace(calibration, usual_distance=usual, strange_distance=max(1.4 * usual, far))
@@ -73,8 +101,9 @@ def _with_spreads(
     return replace(
         calibration,
         life=Spread.fit(life_errors, stage, error_scale, calibration.cells),
-        knee=Spread.fit(knee_errors[bent], stage[bent], error_scale[bent], len(np.unique(cells[bent]))),
+        knee=Spread.fit(knee_errors[bent], stage[bent], error_scale[bent], len(np.unique(packs[bent]))),
         median_error=float(np.median(np.abs(np.expm1(-life_errors)))),
+        pack_share=_pack_share(life_errors, cells, packs),
         coverage=round(float(held.mean()), 3),
     )
 

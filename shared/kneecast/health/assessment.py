@@ -1,0 +1,217 @@
+"""One cell's health at its latest datum, with an interval, from every source that shows it.
+
+Frequent capacity readings speak for themselves. Where they are rare or missing, estimates from ordinary use are tied to
+them and fused. Where nothing shows the capacity, health is unknown, and the reason says what would settle it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.health import wording
+from kneecast.health.curve import Curve
+from kneecast.health.estimate import HealthEstimate, Source
+from kneecast.health.from_bms import BMS_ERROR, STALE_ERROR_PER_YEAR, from_reported_soh, from_soc
+from kneecast.health.fusion import Fused, checked, fuse
+from kneecast.health.indicators import Indicators
+from kneecast.health.learnt import LearntHealth
+from kneecast.history import SOURCES, CellHistory, RolledUp
+from kneecast.screening import unit_mismatch
+from kneecast.settings import CohortSettings
+from kneecast.units import YEAR_S
+
+Z_90 = 1.645
+"""The half-width of a 90% interval, in standard deviations."""
+SummedFade = Callable[[Floats], Floats]
+"""Gives the change of health that the paper's model of fade has summed by each of some ages."""
+
+_READING_SOURCES: dict[str, Source] = {"checkup": "checkup", "bms": "bms", "derived": "full_discharge"}
+_READING_ERRORS: dict[Source, float] = {"checkup": 0.004, "bms": BMS_ERROR, "full_discharge": 0.012}
+_FREQUENT_READINGS, _FRESH = 12, 0.05
+"""With so many readings, the last of them within this share of the cell's age, no estimate is needed."""
+_STALE_ERROR_PER_CYCLE = 0.0003
+"""With `STALE_ERROR_PER_YEAR`, how much an unknown cell may lose unseen. Harshly cycled cells lose this much."""
+_VAGUEST = 0.3
+"""A health whose interval is wider than this is not given."""
+_MOSTLY_PARTIAL = 0.2
+_SHORT_OF_THE_SOC = 0.1
+_LEAST_SAY = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Health:
+    """A cell's state of health. The three figures are None where nothing shows it."""
+
+    curve: Curve
+    """What its dates are forecast from: its readings, or the fused estimate."""
+    reason: str
+    soh: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    sources: list[Source] = field(default_factory=list)
+    fused: Fused | None = None
+    """The estimate from ordinary use, if the health is one."""
+    doubt: str | None = None
+    """Why the readings cannot be believed, if they cannot."""
+
+
+class Observations:
+    """All that one cell's history shows of its health without a model. Each part is worked out when first needed."""
+
+    def __init__(self, history: CellHistory, settings: CohortSettings) -> None:
+        self.history, self.settings = history, settings
+        self.age_s = (history.last_s or 0.0) - history.start_s
+        self.readings = history.best_readings(settings)
+        self.curve = Curve.from_readings(self.readings, history, settings)
+
+    @cached_property
+    def indicators(self) -> Indicators | None:
+        history = self.history
+        return Indicators(history.periods, history.start_s, history.last_s or 0.0) if len(history.periods) else None
+
+    @cached_property
+    def partly_cycled(self) -> bool:
+        """Whether the telemetry shows discharges, and few of them ran from full to empty."""
+        periods = self.history.periods
+        discharged_ah = periods["discharged_ah"].sum()
+        if discharged_ah <= _MOSTLY_PARTIAL * periods["charged_ah"].sum():
+            return False  # a charger's log, or none at all
+        full_ah = self.history.full_discharges(self.settings)["capacity_ah"]
+        # A roll-up keeps only a selection of a long life's discharges.
+        return not len(full_ah) or len(full_ah) < _MOSTLY_PARTIAL * min(discharged_ah / full_ah.max(), 1000)
+
+    @cached_property
+    def measured(self) -> Curve:
+        """The check-ups and full discharges, without the opinions of the BMS."""
+        is_reported = self.readings["source"] == SOURCES.index("bms")
+        if not is_reported.any():
+            return self.curve
+        return self._with_reference(Curve.from_readings(self.readings[~is_reported], self.history, self.settings))
+
+    @cached_property
+    def reported(self) -> Curve:
+        """The BMS's own readings, as it sent them."""
+        readings = self.history.readings[self.history.readings["source"] == SOURCES.index("bms")]
+        return self._with_reference(Curve.from_readings(readings, self.history, self.settings))
+
+    def _with_reference(self, curve: Curve) -> Curve:
+        if not len(curve) or curve.reference_ah == self.reference_ah or not (self.reference_ah and curve.reference_ah):
+            return curve
+        return replace(curve, soh=curve.soh * curve.reference_ah / self.reference_ah, reference_ah=self.reference_ah)
+
+    @cached_property
+    def reference_ah(self) -> float | None:
+        """The capacity at which health is 1. With no nominal and no reading, it is the first that the SOC shows."""
+        if self.curve.reference_ah or not self.indicators or not self.indicators.soc_capacity_ah.known:
+            return self.curve.reference_ah
+        return float(f"{self.indicators.soc_capacity_ah.early(YEAR_S / 24)[-1]:.5g}")
+
+    @property
+    def knows_ampere_hours(self) -> bool:
+        """Whether charge from telemetry can be set against the reference. A bare percentage of health gives none."""
+        return bool(self.reference_ah) and not self.history.cell.has_stand_in_nominal
+
+    @property
+    def is_read_often(self) -> bool:
+        measured = self.measured
+        return len(measured) >= _FREQUENT_READINGS and bool(
+            max(self.age_s - measured.age_s[-1], np.median(np.diff(measured.age_s))) <= _FRESH * self.age_s
+        )
+
+    def with_first_reading_only(self) -> "Observations":
+        """What would be known had the cell been tested only when new."""
+        history, periods = self.history, self.history.periods
+        first = self.readings[self.readings["source"] != SOURCES.index("bms")][:1]
+        none_full = history.full_discharges(self.settings)[:0]
+        rolled_up = RolledUp(history.start_s, history.last_s or 0.0, none_full, periods)
+        return Observations(CellHistory(history.cell, first, rolled_up=rolled_up), self.settings)
+
+
+def assess(seen: Observations, learnt: LearntHealth | None = None, summed_fade: SummedFade | None = None) -> Health:
+    """The cell's health at its latest datum. `learnt` and `summed_fade` come from its cohort's model."""
+    if doubt := _doubt_of_units(seen):
+        return Health(Curve.empty(seen.curve.reference_ah), doubt, doubt=doubt)
+    estimates = [] if seen.is_read_often else _estimates(seen, learnt, summed_fade)
+    fused = fuse(estimates, seen.indicators.age_s) if seen.indicators else None
+    if fused and seen.indicators and fused.age_s[-1] == seen.indicators.age_s[-1]:
+        return _from_estimates(seen, fused, learnt)
+    # Readings from a BMS that were not fused have been found to stand still.
+    return _from_readings(seen, seen.measured if any(one.source == "bms" for one in estimates) else seen.curve)
+
+
+def _doubt_of_units(seen: Observations) -> str | None:
+    nominal_ah = seen.history.cell.nominal_capacity_ah
+    return unit_mismatch(seen.readings["capacity_ah"], nominal_ah) if nominal_ah and len(seen.readings) else None
+
+
+def _estimates(seen: Observations, learnt: LearntHealth | None, summed_fade: SummedFade | None) -> list[HealthEstimate]:
+    indicators, reference_ah = seen.indicators, seen.reference_ah
+    if not indicators or not reference_ah:
+        return []
+    age_s, measured = indicators.age_s, seen.measured
+    by_soc = None
+    if seen.knows_ampere_hours:
+        by_soc = from_soc(indicators, reference_ah, seen.history.cell.nominal_capacity_ah)
+        measured = _less_shallow_discharges(seen, by_soc)
+    reported = from_reported_soh(indicators, seen.reported) if seen.partly_cycled else None
+    estimates = [checked(estimate, measured, age_s) for estimate in (by_soc, reported) if estimate]
+    if learnt and seen.knows_ampere_hours:
+        summed = summed_fade(age_s) if summed_fade and learnt.fade_model_say else None
+        if by_cohort := learnt.estimate(indicators, measured, reference_ah, summed):
+            estimates.append(by_cohort)
+    return estimates
+
+
+def _less_shallow_discharges(seen: Observations, by_soc: HealthEstimate | None) -> Curve:
+    """The measured capacities, less any discharge that reached an empty voltage well before the SOC had run out.
+
+    A cold pack under a heavy load does that, and is not empty.
+    """
+    measured, derived = seen.measured, seen.readings[seen.readings["source"] == SOURCES.index("derived")]
+    if not (by_soc and seen.indicators and len(derived) and np.isfinite(by_soc.soh).any()):
+        return measured
+    floor = by_soc.soh - Z_90 * by_soc.error_below - _SHORT_OF_THE_SOC / 2
+    shallow = measured.soh < np.interp(measured.age_s, seen.indicators.age_s, np.nan_to_num(floor))
+    shallow &= np.isin(measured.age_s, (derived["time_s"] - seen.history.start_s).round(3))
+    return replace(measured, age_s=measured.age_s[~shallow], soh=measured.soh[~shallow])
+
+
+def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | None) -> Health:
+    rising = np.append(np.diff(fused.age_s) > 0, True)
+    curve = Curve(fused.age_s[rising], fused.soh[rising], 0.0, seen.reference_ah)
+    soh = float(fused.soh[-1])
+    lower, upper = soh - Z_90 * float(fused.error_below[-1]), soh + Z_90 * float(fused.error_above[-1])
+    if upper - lower > _VAGUEST:
+        return Health(Curve.empty(seen.reference_ah), wording.unknown(seen.indicators, seen.measured, seen.age_s))
+    says = dict(fused.weights)
+    if learnt and "cohort_checkups" in says:
+        says["fade_model"] = says["cohort_checkups"] * learnt.fade_model_say
+        says["cohort_checkups"] -= says["fade_model"]
+    sources = [source for source in sorted(says, key=lambda source: -says[source]) if says[source] >= _LEAST_SAY]
+    tested = _latest_source(seen, seen.measured) if len(seen.measured) else None
+    since_s = seen.age_s - float(seen.measured.age_s[-1]) if tested else 0.0
+    reason = wording.estimated(sources, tested, since_s, fused, seen.history.cell.nominal_capacity_ah is not None)
+    return Health(curve, reason, soh, max(lower, 0), upper, sources + ([tested] if tested else []), fused)
+
+
+def _from_readings(seen: Observations, curve: Curve) -> Health:
+    if not len(curve):
+        return Health(curve, wording.unknown(seen.indicators, curve, seen.age_s))
+    source, soh = _latest_source(seen, curve), float(curve.smooth[-1])
+    error, since_s = max(_READING_ERRORS[source], curve.noise), seen.age_s - float(curve.age_s[-1])
+    unseen = STALE_ERROR_PER_YEAR * since_s / YEAR_S
+    if seen.indicators and seen.knows_ampere_hours and curve.reference_ah:
+        cycles = seen.indicators.periods.throughput_ah / curve.reference_ah
+        unseen += _STALE_ERROR_PER_CYCLE * (cycles[-1] - np.interp(curve.age_s[-1], seen.indicators.age_s, cycles))
+    lower, upper = soh - Z_90 * (error + float(unseen)), soh + Z_90 * error
+    if upper - lower > _VAGUEST and not curve.has_reached(seen.settings.eol_soh):
+        return Health(curve, wording.unknown(seen.indicators, curve, seen.age_s))
+    return Health(curve, wording.measured(source, since_s, bool(unseen > error)), soh, max(lower, 0), upper, [source])
+
+
+def _latest_source(seen: Observations, curve: Curve) -> Source:
+    latest = np.abs(seen.readings["time_s"] - seen.history.start_s - curve.age_s[-1]).argmin()
+    return _READING_SOURCES[SOURCES[seen.readings["source"][latest]]]

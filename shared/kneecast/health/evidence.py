@@ -1,0 +1,293 @@
+"""What ordinary use shows of a cell's health, measured in each window's trace.
+
+Every figure here is a sum, and comes from one window alone. Windows can therefore be measured as they arrive, in any
+grouping, and added up into periods (see `periods.py`). Nothing here needs a model or the cell's record.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats, Ints, Records
+from kneecast.windows import WINDOW_S, Window
+from kneecast.windows.ragged import changes
+from kneecast.windows.trace import SLOT_S, Trace, read_trace
+
+EVIDENCE = np.dtype(
+    [
+        # How much the cell was used.
+        ("windows", "<f8"),
+        ("middle_s", "<f8"),  # the sum of those windows' middles, on the cell's clock
+        ("charged_ah", "<f8"),
+        ("discharged_ah", "<f8"),
+        ("traced_s", "<f8"),  # windows of format 1 have no trace
+        ("temperature_s", "<f8"),  # the time for which a temperature is known
+        ("temperature_sum", "<f8"),
+        # Charges that raised the BMS's state of charge (SOC) well, from their start to their end.
+        ("soc_charges", "<f8"),
+        ("soc_rise", "<f8"),  # as a share of full
+        ("soc_charged_ah", "<f8"),
+        # The capacity that the BMS counted against in those charges in which it made no correction.
+        ("counting_weight", "<f8"),
+        ("counting_capacity_sum", "<f8"),
+        # Abrupt changes of current, and how the voltage answered. Large changes in busy windows weigh most.
+        ("step_weight", "<f8"),
+        ("step_log_resistance_sum", "<f8"),
+        ("step_excess_sum", "<f8"),  # the share by which it exceeds that of the pack's median; zero for a lone cell
+        ("step_temperature_sum", "<f8"),
+        ("step_soc_sum", "<f8"),
+        # How steeply the voltage rose with the charge put in, and at which voltage. Each charge weighs its spread.
+        ("slope_weight", "<f8"),
+        ("slope_sum", "<f8"),
+        ("slope_voltage_sum", "<f8"),
+        # While discharging, how the voltages of the cell and of the pack's lowest cell moved with the pack's median.
+        ("swing_weight", "<f8"),
+        ("own_swing_sum", "<f8"),
+        ("lowest_swing_sum", "<f8"),
+        # While discharging, how far the cell's voltage lay from that median. Each slot weighs its current.
+        ("gap_weight", "<f8"),
+        ("own_gap_sum", "<f8"),
+    ]
+)
+
+ROOM_C = 25.0
+"""The temperature assumed where none was measured, and the one at which resistances are quoted."""
+_WHOLE_SLOT = 0.8
+"""A slot that is covered less than this has means that do not stand for its middle, so it is not used."""
+_LEAST_SOC_RISE = 15.0
+"""In points. A BMS rounds its SOC to whole points, so shorter charges say little."""
+_FULL_SOC = 99.0
+"""From here a BMS holds its SOC still or jumps it to 100, while charge still flows."""
+_LARGEST_SOC_SCATTER = 1.2
+"""In points about a straight line. More shows a BMS that corrected its SOC during the charge."""
+_FEWEST_CHARGE_SLOTS = 3
+_RESTING = 0.03
+"""A current below this share of its window's largest is a sensor's offset at rest."""
+_STEEP_TOP = 1.02
+"""Near full, an LFP cell's voltage leaps with very little charge, which would pass for resistance. So steps count only
+below this multiple of the voltage at which their window's charge mostly flowed."""
+_USUAL_STEP = 2.0
+"""Steps whose resistance is within this factor of their window's median count. The others met the steep ends of the
+voltage curve, or a glitch."""
+_QUIET_DRIFT = 0.003
+"""A step counts for half if the voltage drifted by this share across it: the flatter the curve, the cleaner it is."""
+_HOUR_S = 3600
+
+
+def measure_windows(windows: Sequence[Window]) -> Records:
+    """One EVIDENCE record for each window. The windows must be of one cell, and in order."""
+    indexes = np.array([window.index for window in windows], np.int64)
+    evidence = np.zeros(len(windows), EVIDENCE)
+    evidence["windows"] = 1
+    evidence["middle_s"] = (indexes + 0.5) * WINDOW_S
+    evidence["charged_ah"] = [window.charged_ah for window in windows]
+    evidence["discharged_ah"] = [window.discharged_ah for window in windows]
+    trace = read_trace(windows)
+    if len(trace):
+        _measure_trace(trace, indexes, evidence)
+    return evidence
+
+
+def _measure_trace(trace: Trace, indexes: Ints, evidence: Records) -> None:
+    """Fill in the records of the windows with these indexes from their trace."""
+    slots = _Slots(trace, indexes)
+    evidence["traced_s"] = np.bincount(slots.window, trace.covered_s, slots.window_count)
+    measured = np.isfinite(trace.temperature_c)
+    evidence["temperature_s"] = slots.total(trace.covered_s, measured)
+    evidence["temperature_sum"] = slots.total(trace.covered_s * trace.temperature_c, measured)
+    resistance_ohm = _measure_steps(slots, evidence)
+    _measure_slopes(slots, resistance_ohm, evidence)
+    if np.isfinite(trace.soc_percent).any():
+        _measure_soc_charges(slots, evidence)
+        _measure_soc_counting(slots, evidence)
+    if np.isfinite(trace.pack_median_v).any():
+        _measure_against_pack(slots, evidence)
+
+
+def _sums(groups: Ints, values: Floats, group_count: int) -> Floats:
+    return np.asarray(np.bincount(groups, values, group_count), np.float64)
+
+
+class _Slots:
+    """A trace, with the window that each slot lies in and whether it follows on from the slot before."""
+
+    def __init__(self, trace: Trace, indexes: Ints) -> None:
+        self.trace, self.window_count = trace, len(indexes)
+        self.window = np.searchsorted(indexes, trace.start_s // WINDOW_S)
+        self.whole = trace.covered_s >= _WHOLE_SLOT * SLOT_S
+        self.adjoins = ~changes(self.window)
+        self.adjoins[1:] &= np.diff(trace.start_s) == SLOT_S
+        self.follows = self.adjoins & self.whole & np.append(False, self.whole[:-1])
+        self.largest_a = np.zeros(self.window_count)
+        np.maximum.at(self.largest_a, self.window, np.abs(trace.current_a))
+        self.charging = trace.current_a > _RESTING * self.largest_a[self.window]
+        flow = np.abs(trace.current_a) + 1e-15
+        self.usual_v = _weighted_medians(trace.voltage_v, flow, self.window, self.window_count)
+        self.below_top = trace.voltage_v < _STEEP_TOP * self.usual_v[self.window]
+
+    def total(self, values: Floats, chosen: Bools) -> Floats:
+        """Each window's sum of the values of the chosen slots."""
+        return _sums(self.window[chosen], values[chosen], self.window_count)
+
+
+class _Charges:
+    """The unbroken runs of slots in which the cell was charging, with a straight line to fit through each."""
+
+    def __init__(self, slots: _Slots, charging: Bools) -> None:
+        # The first and last slot of a run may be partly covered. Any other such slot hides a gap, and ends it.
+        after_whole = np.append(False, slots.whole[:-1])
+        after_first = np.append(True, ~(slots.adjoins & np.append(False, charging[:-1]))[:-1])
+        carries_on = slots.adjoins & np.append(False, charging[:-1]) & (after_whole | (after_first & slots.whole))
+        self.rows = np.flatnonzero(charging)
+        opens = ~carries_on[self.rows]
+        self.first, self.run = np.flatnonzero(opens), np.cumsum(opens) - 1
+        self.slot_counts = np.bincount(self.run)
+        self._window, self._window_count = slots.window[self.rows[self.first]], slots.window_count
+        slot_ah = (slots.trace.current_a * slots.trace.covered_s)[self.rows] / _HOUR_S
+        self.charge_ah = self.centred(self._running_sum(slot_ah) - slot_ah / 2)
+        self.spread = self.sum(self.charge_ah**2)
+
+    def _running_sum(self, values: Floats) -> Floats:
+        """Sums that start again with each run, so that their rounding does not depend on the windows before."""
+        position = np.arange(len(values)) - self.first[self.run]
+        table = np.zeros((len(self.first), position.max(initial=0) + 1))
+        table[self.run, position] = values
+        return np.asarray(table.cumsum(axis=1)[self.run, position])
+
+    def sum(self, values: Floats) -> Floats:
+        return _sums(self.run, values, len(self.first))
+
+    def centred(self, values: Floats) -> Floats:
+        return np.asarray(values - (self.sum(values) / self.slot_counts)[self.run])
+
+    def rise(self, values: Floats) -> Floats:
+        """Each run's last value less its first."""
+        return np.asarray(values[self.first + self.slot_counts - 1] - values[self.first])
+
+    def slope(self, values: Floats) -> Floats:
+        """Each run's least-squares slope of the values against the charge put in."""
+        return self.sum(self.charge_ah * values) / np.maximum(self.spread, 1e-300)
+
+    def total(self, values: Floats, chosen: Bools) -> Floats:
+        """Each window's sum of the values of the chosen runs."""
+        return _sums(self._window[chosen], values[chosen], self._window_count)
+
+
+def _measure_soc_charges(slots: _Slots, evidence: Records) -> None:
+    """The charge put in, beside the rise in SOC.
+
+    A BMS counts charge against a capacity that it believes, and corrects its SOC where the voltage proves it wrong. It
+    is often the corrections that carry the truth, so each charge is taken from end to end. Discharges are not used: a
+    drive's current changes too quickly for a sample every few minutes to add up to its charge.
+    """
+    # A charge starts and ends somewhere within its first and last slot, so the slots on either side are taken too.
+    just_before = np.append(slots.charging[1:] & slots.adjoins[1:], False)
+    just_after = np.append(False, slots.charging[:-1]) & slots.adjoins
+    charges = _Charges(slots, (slots.charging | just_before | just_after) & np.isfinite(slots.trace.soc_percent))
+    if not len(charges.rows):
+        return
+    rise = charges.rise(slots.trace.soc_percent[charges.rows])
+    usable = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= _FEWEST_CHARGE_SLOTS)
+    evidence["soc_charges"] = charges.total(np.ones(len(rise)), usable)
+    evidence["soc_rise"] = charges.total(rise / 100, usable)
+    evidence["soc_charged_ah"] = charges.total(charges.rise(charges.charge_ah), usable)
+
+
+def _measure_soc_counting(slots: _Slots, evidence: Records) -> None:
+    """The capacity that the BMS counts against. SOC is noisier than charge, so it is SOC that is regressed."""
+    charges = _Charges(slots, slots.charging & (slots.trace.soc_percent < _FULL_SOC))
+    if not len(charges.rows):
+        return
+    soc = charges.centred(slots.trace.soc_percent[charges.rows])
+    points_per_ah, rise = charges.slope(soc), charges.rise(soc)
+    scatter = np.sqrt(charges.sum((soc - points_per_ah[charges.run] * charges.charge_ah) ** 2) / charges.slot_counts)
+    usable = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= _FEWEST_CHARGE_SLOTS)
+    usable &= (scatter <= _LARGEST_SOC_SCATTER) & (points_per_ah > 0)
+    weight = (rise / 100) ** 2
+    evidence["counting_weight"] = charges.total(weight, usable)
+    evidence["counting_capacity_sum"] = charges.total(weight * 100 / np.where(usable, points_per_ah, 1), usable)
+
+
+def _measure_steps(slots: _Slots, evidence: Records) -> Floats:
+    """Resistance over a few minutes. Returns each window's, or zero where it shows none.
+
+    Over three slots in a row, voltage = a level + a slope × charge + resistance × current. The two changes from slot to
+    slot are combined so that the level and the slope drop out.
+    """
+    trace = slots.trace
+    usual_v, below_top = slots.usual_v, slots.below_top
+    rows = np.flatnonzero(slots.follows[1:] & slots.follows[:-1])
+    rows = rows[below_top[rows - 1] & below_top[rows] & below_top[rows + 1]]
+    earlier_charge = trace.current_a[rows - 1] + trace.current_a[rows]
+    later_charge = trace.current_a[rows] + trace.current_a[rows + 1]
+    size = np.maximum(np.hypot(earlier_charge, later_charge), 1e-300)
+
+    def step(values: Floats) -> Floats:
+        earlier, later = values[rows] - values[rows - 1], values[rows + 1] - values[rows]
+        return np.asarray((later * earlier_charge - earlier * later_charge) / size)
+
+    current_a, window = step(trace.current_a), slots.window[rows]
+    # Where the current is steady there is no step. Rounding must not make one.
+    real = np.abs(current_a) > 1e-6 * slots.largest_a[window]
+    if not real.any():
+        return np.zeros(slots.window_count)
+    voltage_v, gap_v = step(trace.voltage_v)[real], np.nan_to_num(step(trace.voltage_v - trace.pack_median_v))[real]
+    rows, current_a, window = rows[real], current_a[real], window[real]
+    drift = (trace.voltage_v[rows + 1] - trace.voltage_v[rows - 1]) / np.maximum(np.abs(usual_v[window]), 1e-3)
+    weight = np.abs(current_a) * slots.largest_a[window] / (1 + (drift / _QUIET_DRIFT) ** 2)
+    resistance_ohm = voltage_v / current_a
+    typical_ohm = _weighted_medians(resistance_ohm, weight, window, slots.window_count)
+    usual = (resistance_ohm > typical_ohm[window] / _USUAL_STEP) & (resistance_ohm < typical_ohm[window] * _USUAL_STEP)
+    rows, window, weight = rows[usual], window[usual], weight[usual]
+    for name, values in (
+        ("step_weight", 1),
+        ("step_log_resistance_sum", np.log(resistance_ohm[usual])),
+        ("step_excess_sum", gap_v[usual] / current_a[usual] / typical_ohm[window]),
+        ("step_temperature_sum", np.nan_to_num(trace.temperature_c[rows], nan=ROOM_C)),
+        ("step_soc_sum", np.nan_to_num(trace.soc_percent[rows])),
+    ):
+        evidence[name] = np.bincount(window, weight * values, slots.window_count)
+    return np.maximum(typical_ohm, 0)
+
+
+def _weighted_medians(values: Floats, weights: Floats, groups: Ints, group_count: int) -> Floats:
+    """The weighted median of each group's values, or zero for a group with none. The groups must be in order."""
+    order = np.lexsort((values, groups))
+    shares = weights[order] / np.bincount(groups, weights, group_count)[groups]
+    # Whole numbers add exactly, so a group's result does not depend on the groups before it.
+    reached = np.cumsum(np.rint(shares * 2**20).astype(np.int64))
+    first = np.flatnonzero(changes(groups))
+    before = np.append(0, reached)[first]
+    medians = np.zeros(group_count)
+    medians[groups[first]] = values[order[np.searchsorted(reached, before + 2**19)]]
+    return medians
+
+
+def _measure_slopes(slots: _Slots, resistance_ohm: Floats, evidence: Records) -> None:
+    """Volts for each ampere-hour put in, less the drop across the resistance. Lost capacity steepens it."""
+    trace = slots.trace
+    charges = _Charges(slots, slots.charging & slots.whole)
+    if not len(charges.rows):
+        return
+    resting_v = (trace.voltage_v - trace.current_a * resistance_ohm[slots.window])[charges.rows]
+    usable = charges.slot_counts >= _FEWEST_CHARGE_SLOTS
+    weight = charges.spread / charges.slot_counts
+    evidence["slope_weight"] = charges.total(weight, usable)
+    evidence["slope_sum"] = charges.total(weight * charges.slope(resting_v), usable)
+    evidence["slope_voltage_sum"] = charges.total(weight * charges.sum(resting_v) / charges.slot_counts, usable)
+
+
+def _measure_against_pack(slots: _Slots, evidence: Records) -> None:
+    """A cell with less capacity or more resistance than its pack-mates swings further than they do, and lies lower."""
+    trace = slots.trace
+    own_gap_v, lowest_gap_v = trace.voltage_v - trace.pack_median_v, trace.pack_lowest_v - trace.pack_median_v
+    discharging = slots.whole & slots.below_top & np.isfinite(lowest_gap_v)
+    discharging &= trace.current_a < -_RESTING * slots.largest_a[slots.window]
+    slot_counts = slots.total(np.ones(len(trace)), discharging)
+    mean_v = slots.total(trace.pack_median_v, discharging) / np.maximum(slot_counts, 1)
+    swing_v = trace.pack_median_v - mean_v[slots.window]
+    evidence["swing_weight"] = slots.total(swing_v**2, discharging)
+    evidence["own_swing_sum"] = slots.total(swing_v * own_gap_v, discharging)
+    evidence["lowest_swing_sum"] = slots.total(swing_v * lowest_gap_v, discharging)
+    evidence["gap_weight"] = slots.total(-trace.current_a, discharging)
+    evidence["own_gap_sum"] = slots.total(-trace.current_a * own_gap_v, discharging)

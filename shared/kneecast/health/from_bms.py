@@ -1,0 +1,92 @@
+"""Health from what a BMS reports: its state of charge (SOC), and its own opinion of the state of health.
+
+Both describe the pack, which is to say its weakest cell. Neither needs a model.
+"""
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats
+from kneecast.health.curve import Curve
+from kneecast.health.estimate import HealthEstimate, Source
+from kneecast.health.indicators import Indicators
+from kneecast.health.pack_mates import lead_over_weakest
+from kneecast.units import DAY_S, YEAR_S
+
+_MEMORY_S = 14 * DAY_S
+_SOC_ERROR = 0.02
+"""What no number of charges averages away: the current sensor's gain, and the BMS's idea of empty and full. Published
+errors of this method on real vehicles are 2.4 to 3.2% in all."""
+_ERROR_OF_ONE_CHARGE = 0.04
+_FEWEST_CHARGES = 3
+BMS_ERROR = 0.03
+_PLAUSIBLE = (0.3, 1.3)
+"""Shares of the nominal capacity. Outside them a unit or the nominal capacity is wrong."""
+
+_LIKE_THE_NAMEPLATE = 0.045
+"""A BMS that counts against the nameplate gives a capacity this near to it, whatever the cell's health."""
+_CLEAR_FALL = 0.03
+_STILL_FALL = 0.01
+_PATIENCE_S, _LONG_PATIENCE_S = 1.0 * YEAR_S, 2.5 * YEAR_S
+"""A figure that has stayed at the nameplate for the first of these, or anywhere for the second, is not following the
+cell."""
+_FADE_UNSEEN = 0.1
+"""The error below a figure that may be only the nameplate."""
+_CONSTANT_ERROR_PER_YEAR = 0.025
+STALE_ERROR_PER_YEAR = 0.06
+"""How quickly a figure that is no longer renewed goes out of date."""
+
+
+def from_soc(indicators: Indicators, reference_ah: float, nominal_ah: float | None) -> HealthEstimate | None:
+    """Health from the charge put in over the rise in SOC. It is NaN while the BMS counts against a fixed capacity."""
+    capacity = indicators.soc_capacity_ah
+    if not capacity.known:
+        return None
+    age_s, charges = indicators.age_s, indicators.periods["soc_charges"]
+    soh = capacity.recent(_MEMORY_S) / reference_ah
+    soh[(charges.cumsum() < _FEWEST_CHARGES) | ~((soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1]))] = np.nan
+    recent_charges = charges.cumsum() - np.interp(age_s - 2 * _MEMORY_S, age_s, charges.cumsum(), left=0)
+    error = np.hypot(_SOC_ERROR, _ERROR_OF_ONE_CHARGE / np.sqrt(np.maximum(recent_charges, 1)))
+
+    # What the BMS counts against shows whether it follows the cell. Its corrections may be only a sensor's drift.
+    counted = indicators.counting_capacity_ah if indicators.counting_capacity_ah.known else capacity
+    counted_now = counted.recent(2 * _MEMORY_S)
+    fall = 1 - counted.recent(4 * _MEMORY_S) / counted.early(3 * _MEMORY_S)
+    at_nameplate = np.abs(counted_now / (nominal_ah or counted_now) - 1) < _LIKE_THE_NAMEPLATE
+    renewed_s = np.maximum.accumulate(np.where(charges > 0, age_s, 0))
+    return _as_cell_health("charge_over_soc", indicators, soh, error, fall, at_nameplate, renewed_s)
+
+
+def from_reported_soh(indicators: Indicators, reported: Curve) -> HealthEstimate | None:
+    """Health from the BMS's own readings of it. It is NaN while they stand still for longer than a cell would."""
+    if not len(reported):
+        return None
+    age_s = indicators.age_s
+    latest = np.searchsorted(reported.age_s, age_s, side="right") - 1
+    latest[-1] = len(reported) - 1  # a reading may be newer than the telemetry
+    soh = np.where(latest >= 0, reported.smooth[latest], np.nan)
+    error, fall = np.full(len(age_s), BMS_ERROR), reported.smooth[0] - soh
+    at_nameplate = np.abs(soh - 1) < 0.005
+    return _as_cell_health("bms", indicators, soh, error, fall, at_nameplate, reported.age_s[latest])
+
+
+def _as_cell_health(
+    source: Source,
+    indicators: Indicators,
+    pack_soh: Floats,
+    error: Floats,
+    fall: Floats,
+    at_nameplate: Bools,
+    renewed_s: Floats,
+) -> HealthEstimate:
+    """`fall` is how far the BMS's figure has fallen since it was first seen, and `renewed_s` when it was last seen."""
+    age_s = indicators.age_s
+    watched_s = age_s - age_s[np.argmax(np.isfinite(pack_soh))]
+    unproven = at_nameplate & ~(fall > _CLEAR_FALL)
+    stuck = ~(fall > _STILL_FALL) & (watched_s > np.where(at_nameplate, _PATIENCE_S, _LONG_PATIENCE_S))
+    stuck |= unproven & (watched_s > _LONG_PATIENCE_S)
+    lead, lead_error = lead_over_weakest(indicators)
+    stale_error = STALE_ERROR_PER_YEAR * np.maximum(age_s - renewed_s, 0) / YEAR_S
+    # Until a figure has clearly fallen it may be a constant, which goes out of date as the cell fades.
+    constant_error = _CONSTANT_ERROR_PER_YEAR * np.maximum(watched_s, 0) / YEAR_S * ~(fall > _CLEAR_FALL)
+    below = np.hypot(error, lead / 2) + stale_error + np.maximum(_FADE_UNSEEN * unproven, constant_error)
+    return HealthEstimate(source, np.where(stuck, np.nan, pack_soh + lead), below, np.hypot(error, lead_error))

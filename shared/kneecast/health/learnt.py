@@ -1,0 +1,79 @@
+"""The part of a model that estimates health: the cohort's regression, the paper's model of fade, and their errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.health.curve import Curve
+from kneecast.health.estimate import HealthEstimate, readings_within
+from kneecast.health.from_cohort import CohortRegression, input_table
+from kneecast.health.indicators import Indicators
+from kneecast.units import YEAR_S
+
+_FADE_WHEN_NEW = 0.02
+"""The error grows with the root of the fade since the last check-up, as if this much had been lost to begin with."""
+_WRONG_WHEN_UNSEEN = 0.5
+_UNWATCHED_ERROR_PER_YEAR = 0.06
+"""For time in which no resistance could be measured."""
+_NEW_RESISTANCE_MARGIN = 0.15
+
+
+def error_shape(change_soh: Floats) -> Floats:
+    """How the error depends on the estimated change of health since the last check-up."""
+    return np.asarray(np.sqrt(np.abs(change_soh) + _FADE_WHEN_NEW))
+
+
+@dataclass(frozen=True, eq=False)
+class LearntHealth:
+    regression: CohortRegression
+    new_soh: float
+    new_soh_error: float
+    """The health of the training cells when new, which is assumed for a new cell that was never tested."""
+    new_log_resistance: float
+    """The highest resistance of a new training cell, times its capacity. A cell logged with far more was not new."""
+    fade_model_say: float = 0.0
+    """The weight of the paper's model of fade beside the regression, set by their errors on held-out packs."""
+    error_from_new: float = 0.1
+    error_from_checkup: float = 0.1
+    """What `error_shape` is multiplied by, for a cell tested only when new and for one that was tested since."""
+    median_error: float | None = None
+    """In health, at the check-ups of held-out packs that were given only their first."""
+
+    def without(self, fold: int) -> "LearntHealth":
+        return replace(self, regression=self.regression.without(fold))
+
+    def estimate(
+        self, indicators: Indicators, measured: Curve, reference_ah: float, summed_fade: Floats | None
+    ) -> HealthEstimate | None:
+        """Follow a cell's fade from its check-ups, or from new. `summed_fade` is the fade model's, at each period."""
+        age_s, resistance = indicators.age_s, indicators.log_resistance
+        usable = readings_within(measured, age_s)
+        if not resistance.known or not (len(usable) or self._was_new(indicators, reference_ah)):
+            return None
+        table = input_table(indicators, reference_ah, self.regression.record_s)
+        change = self.regression.change_soh(table)
+        if summed_fade is not None:
+            change = change + self.fade_model_say * (summed_fade - summed_fade[0] - change)
+
+        # Each period's error counts from the latest check-up before it.
+        tested_s = np.concatenate([[age_s[0]], usable.age_s[1:]])
+        latest = np.maximum(np.searchsorted(tested_s, age_s, side="right") - 1, 0)
+        scale = np.where(latest > 0, self.error_from_checkup, self.error_from_new)
+        error = scale * error_shape(change - np.interp(tested_s, age_s, change)[latest])
+        error = np.hypot(error, _WRONG_WHEN_UNSEEN * self.regression.unseen_soh(table))
+        error = np.hypot(error, 0 if len(usable) else self.new_soh_error)
+        watched_s = np.maximum(np.maximum.accumulate(np.where(resistance.weights > 0, age_s, 0)), tested_s[latest])
+        unwatched = _UNWATCHED_ERROR_PER_YEAR * np.maximum(age_s - watched_s, 0) / YEAR_S
+        estimate = HealthEstimate("cohort_checkups", self.new_soh + change, np.hypot(error, unwatched), error)
+        return estimate.tied_to(usable, age_s)
+
+    def _was_new(self, indicators: Indicators, reference_ah: float) -> bool:
+        began_young = indicators.age_s[0] < 0.05 * self.regression.record_s + indicators.periods.length_s
+        resistance = first_log_resistance(indicators, reference_ah, self.regression.record_s)
+        return bool(began_young and resistance < self.new_log_resistance + _NEW_RESISTANCE_MARGIN)
+
+
+def first_log_resistance(indicators: Indicators, reference_ah: float, record_s: float) -> float:
+    """The logarithm of a cell's resistance when it was first logged, times its capacity."""
+    return float(indicators.log_resistance.early(0.04 * record_s)[-1] + np.log(reference_ah))

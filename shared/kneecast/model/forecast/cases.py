@@ -1,0 +1,52 @@
+"""One cell made ready for forecasting: its health, its clock, and its curve against wear."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from kneecast.features import Usage
+from kneecast.health.assessment import Health, Observations, assess
+from kneecast.history import CellHistory
+from kneecast.model.life.clock import CellClock, Use
+from kneecast.model.parts import Parts
+from kneecast.model.track import Track
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A cell to forecast. The ages of its track are wear, as are those of every estimate made from it."""
+
+    seen: Observations
+    health: Health
+    use: Use | None
+    clock: CellClock
+    track: Track
+    objection: str | None = None
+    """What is unfamiliar in its use."""
+
+    @classmethod
+    def of(
+        cls, parts: Parts, history: CellHistory, usage: Usage | None, use_factor: float, without_fold: int | None
+    ) -> "Case":
+        seen, meter, fade, learnt = Observations(history, parts.settings), parts.reader.meter, parts.fade, parts.health
+        if not fade:
+            usage = None
+        elif usage is None and history.windows:
+            usage = meter.count(history.windows, history.start_s)
+        if without_fold is not None:
+            fade, learnt = fade and fade.without(without_fold), learnt and learnt.without(without_fold)
+        objection = parts.known_use.objection(usage, meter, parts.in_field) if usage else None
+        if objection and learnt:
+            learnt = replace(learnt, fade_model_say=0.0)  # its features mean nothing outside the use that it knows
+        health = assess(seen, learnt, partial(fade.summed_by, usage) if fade and usage else None)
+
+        use = Use.of(seen)
+        clock = parts.clock.of_cell(use, seen.age_s, use_factor, in_cycles=history.cell.cycle_s is not None)
+        if parts.in_field or health.fused or health.doubt or (usage and seen.partly_cycled):
+            usage = None  # only whole cycles like the training cells' can be replayed
+        track = Track(history.cell.cell_id, clock.worn(health.curve), usage)
+        return cls(seen, health, use, clock, track, objection or parts.peers.objection(track.curve))
+
+    @property
+    def age_s(self) -> float:
+        """The cell's wear at its latest datum."""
+        return self.clock.wear_now_s

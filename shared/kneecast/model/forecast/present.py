@@ -1,0 +1,122 @@
+"""The part of a forecast that needs no prediction: health, condition, use so far, and the events already seen."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kneecast.arrays import evenly_spaced
+from kneecast.health.assessment import Z_90, Health, Observations, assess
+from kneecast.health.curve import Curve
+from kneecast.health.fusion import Fused
+from kneecast.health.observation import observe_curve
+from kneecast.health.pack_mates import Condition
+from kneecast.history import CellHistory
+from kneecast.messages import Event, Forecast, Knee, Trajectory
+from kneecast.messages.outputs import Cycles
+from kneecast.model.life.clock import Use
+from kneecast.settings import CohortSettings
+from kneecast.units import DAY_S
+
+E = TypeVar("E", bound=Event)
+
+_NEARLY_PROVEN_SOH = 0.02
+"""An estimate shows end of life once it is below the threshold, and its interval reaches no further above than this."""
+_PAST_POINTS = 32
+
+
+def shows_end_of_life(soh: float | None, upper: float | None, eol_soh: float) -> bool:
+    """Whether an estimate of health is evidence enough for an end-of-life alert."""
+    return soh is not None and upper is not None and soh <= eol_soh and upper <= eol_soh + _NEARLY_PROVEN_SOH
+
+
+def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[str, Any]:
+    """The fields of `Forecast` that describe the cell as it is."""
+    history, cell = seen.history, seen.history.cell
+    condition = Condition.of(seen.indicators) if seen.indicators else Condition()
+    weakness = f" It is its pack's weak cell: {condition.weakness}." if condition.weakness else ""
+    figures = {"soh": health.soh, "soh_lower": health.lower, "soh_upper": health.upper}
+    return {
+        "cell_id": cell.cell_id,
+        "cohort": cell.cohort,
+        "as_of_s": history.last_s,
+        "simulated": cell.simulated,
+        "started_at_s": None if history.last_s is None else history.start_s,
+        "cycle_s": cell.cycle_s,
+        **{name: None if value is None else round(value, 4) for name, value in figures.items()},
+        "health_sources": health.sources,
+        "health_reason": health.reason + weakness,
+        "health_history": health.fused and _past(health.fused, history.start_s),
+        "resistance_ohm": condition.resistance_ohm,
+        "resistance_rise": condition.resistance_rise,
+        "voltage_gap_v": condition.voltage_gap_v,
+        "weak": condition.weakness is not None,
+        "cycles": _cycles_so_far(seen, use),
+        "reference_capacity_ah": health.curve.reference_ah,
+        "eol_soh": seen.settings.eol_soh,
+    }
+
+
+def _past(fused: Fused, start_s: float) -> Trajectory:
+    shown = evenly_spaced(len(fused.age_s), _PAST_POINTS)
+    band = np.array([fused.soh, fused.soh - Z_90 * fused.error_below, fused.soh + Z_90 * fused.error_above])
+    soh, lower, upper = band[:, shown].round(3).tolist()
+    return Trajectory(time_s=(start_s + fused.age_s[shown]).round().tolist(), soh=soh, lower=lower, upper=upper)
+
+
+def _cycles_so_far(seen: Observations, use: Use | None) -> Cycles | None:
+    if cycle_s := seen.history.cell.cycle_s:
+        return Cycles(so_far=round(seen.age_s / cycle_s, 1))
+    if use:
+        return Cycles(so_far=round(float(use.at(seen.age_s)), 1), per_day=round(use.recent_rate() * DAY_S, 4))
+    return None
+
+
+def has_ended(health: Health, level: float) -> bool:
+    """Whether the evidence shows that the cell has fallen to a level."""
+    if health.fused:
+        return shows_end_of_life(health.soh, health.upper, level)
+    return health.curve.has_reached(level)
+
+
+def seen_events(seen: Observations, health: Health) -> tuple[Knee, Event]:
+    """The knee and the end of life, as far as they have already happened."""
+    settings, start_s = seen.settings, seen.history.start_s
+    ended, bent = (has_ended(health, level) for level in (settings.eol_soh, settings.knee_soh or settings.eol_soh))
+    if not (ended or bent):
+        return Knee(), Event()
+    observed = observe_curve(health.curve, start_s, settings)
+    knee = _settled(observed.knee) if bent and observed.knee.observed else Knee()
+    eol = _settled(observed.eol) if ended and observed.eol.observed else Event()
+    if not health.fused or seen.measured.has_reached(settings.eol_soh):
+        return knee, eol
+    if ended:
+        eol = _estimated_end(health.fused, start_s, settings.eol_soh)
+    return knee.model_copy(update={"observed": False}), eol
+
+
+def _estimated_end(fused: Fused, start_s: float, level: float) -> Event:
+    """When the estimate fell to the level, between the times at which the two edges of its band did."""
+
+    def crossing_s(margin: Any) -> float:
+        lowest_yet = np.minimum.accumulate(fused.soh + margin)
+        return round(start_s + (Curve(fused.age_s, lowest_yet).crossing_s(level) or float(fused.age_s[-1])), 0)
+
+    time_s, lower_s, upper_s = (crossing_s(one) for one in (0, -Z_90 * fused.error_below, Z_90 * fused.error_above))
+    upper_s = min(upper_s, round(start_s + float(fused.age_s[-1]), 0))
+    return Event(state="passed", time_s=min(time_s, upper_s), lower_s=min(lower_s, upper_s), upper_s=upper_s)
+
+
+def _settled(event: E) -> E:
+    """An observed event is its own interval."""
+    if event.time_s is None:
+        return event
+    return event.model_copy(update=dict.fromkeys(["time_s", "lower_s", "upper_s"], round(event.time_s, 0)))
+
+
+def forecast_without_model(history: CellHistory, settings: CohortSettings, reason: str) -> Forecast:
+    """A forecast of status `no_model` that holds only what the cell's own data shows."""
+    seen = Observations(history, settings)
+    health = assess(seen)
+    knee, eol = seen_events(seen, health)
+    fields = present_fields(seen, health, Use.of(seen))
+    return Forecast(**fields, status="no_model", reason=health.doubt or reason, knee=knee, eol=eol)

@@ -1,0 +1,114 @@
+"""Writing a new model's card: what it learnt from, how well it did, and what its user should be warned of."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kneecast.health.learnt import LearntHealth
+from kneecast.model.card import ModelCard
+from kneecast.model.fade import FadeModel
+from kneecast.model.life.clock import AgeingClock
+from kneecast.model.life.intervals import FEWEST_CELLS, Calibration
+from kneecast.model.life.predictor import Predictor
+from kneecast.model.training.lifetimes import Lifetimes
+from kneecast.model.training.survey import Survey
+from kneecast.model.young.fleet import YoungFleet
+from kneecast.settings import CohortSettings
+from kneecast.windows import WINDOW_S
+
+HORIZON_OF_LIFE = 0.15
+
+
+def write_card(
+    survey: Survey,
+    settings: CohortSettings,
+    lifetimes: Lifetimes,
+    guessed: Lifetimes,
+    predictors: Sequence[Predictor],
+    fade: FadeModel | None,
+    health: LearntHealth | None,
+    clock: AgeingClock,
+    young: YoungFleet,
+) -> ModelCard:
+    """`guessed` is `lifetimes` with a life for each survivor."""
+    at_end = [one for one in predictors if one.level == settings.eol_soh]
+    usual = next((one for kind in ("both", "capacity", "telemetry") for one in at_end if one.evidence == kind), None)
+    calibration = usual.calibration if usual else None
+    score = calibration.median_error if calibration else None
+    typical_s = young.typical_life_s
+    if calibration and not typical_s:
+        typical_s = float(np.median(guessed.life_s[guessed.dead | (guessed.life_s > lifetimes.life_s)]))
+    notes = [*young.notes(), *_notes_on_lives(settings, lifetimes, calibration, young), *_notes_on_data(survey, fade)]
+    if settings.knee_soh and not any(one.level == settings.knee_soh for one in predictors):
+        notes.append(f"no cell has fallen to knee_soh ({settings.knee_soh:.0%}), so knees cannot be forecast")
+    fade_model_say = None
+    if health and fade:
+        fade_model_say = health.fade_model_say
+    elif usual and usual.evidence != "capacity":
+        fade_model_say = usual.calibration.replay_weight
+    return ModelCard(
+        cell_ids=[track.cell_id for track in survey.tracks],
+        dead_cells=int(lifetimes.dead.sum()),
+        step_s=survey.windows_per_step * WINDOW_S,
+        typical_life_s=typical_s,
+        alert_horizon_s=settings.alert_horizon_s or (typical_s and math.ceil(HORIZON_OF_LIFE * typical_s)),
+        features=fade.descriptions if fade else [],
+        score=None if score is None else round(100 * score, 2),
+        coverage=calibration.coverage if calibration and calibration.cells >= FEWEST_CELLS else None,
+        notes=notes,
+        simulated=survey.simulated,
+        health_error=round(100 * health.median_error, 2) if health and health.median_error is not None else None,
+        throughput_share=round(clock.share, 2) if clock.typical_rate else None,
+        fade_model_say=fade_model_say,
+    )
+
+
+def _notes_on_lives(
+    settings: CohortSettings, lifetimes: Lifetimes, calibration: Calibration | None, young: YoungFleet
+) -> list[str]:
+    dead, age_s = int(lifetimes.dead.sum()), lifetimes.life_s[~lifetimes.dead]
+    if not calibration:
+        missing = "no cell has reached" if not dead else "no cell has two capacity readings before"
+        note = (
+            f"{missing} end of life ({settings.eol_soh:.0%} of {settings.reference} capacity), so dates are "
+            f"extrapolated from each cell's fade. Calibrated intervals need {FEWEST_CELLS} packs or lone cells "
+            "followed to the end; or import a model trained on cells of the same kind"
+        )
+        return [] if young.adaptation else [note]
+    notes = []
+    if calibration.cells < FEWEST_CELLS:
+        notes.append(
+            f"calibrated intervals need {FEWEST_CELLS} cells past end of life, each in another pack; "
+            "until then they are wide guesses"
+        )
+    if len(age_s) > dead and np.quantile(age_s, 0.25) > 0.8 * age_s.max():
+        notes.append(
+            "the survivors are all of about one age and only the shortest lives are known: forecasts may be biased"
+        )
+    if calibration.median_error is not None and calibration.median_error > 0.2:
+        notes.append(
+            "held-out errors are large: these cells may not be of one kind, or their readings may be unreliable"
+        )
+    if not np.nansum(lifetimes.has_knee):
+        notes.append("no training cell had a knee before end of life; to look for a later one, lower knee_soh")
+    return notes
+
+
+def _notes_on_data(survey: Survey, fade: FadeModel | None) -> list[str]:
+    notes = []
+    if not fade:
+        notes.append("there is too little telemetry between capacity readings, so capacity alone is used")
+    if survey.in_field and not survey.health:
+        notes.append(
+            "too few packs have had a second check-up for health to be learnt from them, so it rests on the BMS: "
+            "test three or more packs twice a year"
+        )
+    if survey.new_soh > 1.3:
+        notes.append(f"new cells hold {survey.new_soh:.0%} of their nominal capacity, which is probably wrong")
+    if survey.left_out:
+        notes.append(
+            f"{survey.left_out} cells were left out: under two capacity readings, never above end of life, "
+            "in the wrong units, or with a start far earlier than their data"
+        )
+    return notes

@@ -1,0 +1,125 @@
+"""Reading the training cells: their curves of health, their folds, and the histogram that bounds come from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kneecast.arrays import Bools, Floats, Ints, evenly_spaced
+from kneecast.errors import NotEnoughData
+from kneecast.features import Meter
+from kneecast.health.assessment import Observations, assess
+from kneecast.health.curve import Curve
+from kneecast.history import CellHistory
+from kneecast.model.fade import FOLDS
+from kneecast.model.track import Track
+from kneecast.model.training.health import HealthTraining, best_curve
+from kneecast.model.training.lifetimes import Lifetimes
+from kneecast.settings import CohortSettings
+from kneecast.windows import WINDOW_S
+from kneecast.windows.grid import BIN_COUNT, TEMPERATURE
+from kneecast.windows.window import histogram
+
+MOST_TRAINING_CELLS = 400
+STEPS_PER_LIFE = 60
+_MOSTLY = 0.8
+_ABSURDLY_LATE = 10
+"""A cell first measured at so many times the others' usual last age has a wrong start, such as zero on a Unix clock."""
+
+Progress = Callable[[str], None]
+
+
+class Survey:
+    """The first pass over the training cells. `tracks` and `observations` hold those that have a curve of health."""
+
+    def __init__(self, histories: Sequence[CellHistory], settings: CohortSettings, say: Progress) -> None:
+        self._histories, self._say = histories, say
+        self.seconds = np.zeros(BIN_COUNT)
+        everyone, positions, histograms = self._read(settings)
+        logged = [seen for seen in everyone if seen.indicators]
+        self.in_field = sum(seen.partly_cycled for seen in logged) > len(logged) / 2
+        """Whether the cohort's telemetry is mostly of partial cycles."""
+        self.health = HealthTraining.of(everyone) if self.in_field else None
+
+        curves = [best_curve(seen, self.health) if self.in_field else assess(seen).curve for seen in everyone]
+        kept = _usable(curves, max(settings.eol_soh, settings.knee_soh or 0))
+        if not kept:
+            raise NotEnoughData(_what_is_missing(everyone, settings, self.in_field))
+        self.left_out = len(everyone) - len(kept)
+        self.observations = [everyone[cell] for cell in kept]
+        self.tracks = [
+            Track(seen.history.cell.cell_id, curves[cell], pack=seen.history.pack)
+            for cell, seen in zip(kept, self.observations, strict=True)
+        ]
+        self._with_telemetry = {index: positions[cell] for index, cell in enumerate(kept) if cell in histograms}
+        with_temperature = 0
+        for bins, seconds in (histograms[cell] for cell in kept if cell in histograms):
+            self.seconds[bins] += seconds
+            with_temperature += bool(((bins >= TEMPERATURE.span.start) & (bins < TEMPERATURE.span.stop)).any())
+        if with_temperature < _MOSTLY * len(self._with_telemetry):
+            self.seconds[TEMPERATURE.span] = 0
+        self.simulated = any(seen.history.cell.simulated for seen in self.observations)
+        self.new_soh = float(np.median([track.curve.soh[0] for track in self.tracks]))
+        self.lifetimes = Lifetimes.of([track.curve for track in self.tracks], settings.eol_soh)
+
+    def _read(self, settings: CohortSettings) -> tuple[list[Observations], list[int], dict[int, tuple[Ints, Floats]]]:
+        """Each sampled cell without its windows, its position among the histories, and its seconds in each bin."""
+        positions = evenly_spaced(len(self._histories), MOST_TRAINING_CELLS).tolist()
+        everyone, histograms = [], {}
+        for done, position in enumerate(positions):
+            if done % 10 == 0:
+                self._say(f"reading cell {done + 1} of {len(positions)}")
+            history = self._histories[position]
+            everyone.append(Observations(history.without_windows(), settings))
+            if history.windows:
+                seconds = histogram(history.windows)
+                histograms[done] = np.flatnonzero(seconds), seconds[seconds != 0]
+        return everyone, positions, histograms
+
+    @property
+    def windows_per_step(self) -> int:
+        return max(round(self.lifetimes.typical_life_s / STEPS_PER_LIFE / WINDOW_S), 1)
+
+    def metered(self, meter: Meter, seed: int) -> list[Track]:
+        """The second pass: the tracks with their usage and folds."""
+        packs = [track.pack for track in self.tracks]
+        if self.health:
+            folds = [self.health.folds[pack] for pack in packs]
+        else:
+            folds = _folds(packs, self.lifetimes.life_s, self.lifetimes.dead, seed).tolist()
+        tracks = [replace(track, fold=fold) for track, fold in zip(self.tracks, folds, strict=True)]
+        for done, (index, position) in enumerate(self._with_telemetry.items()):
+            if done % 10 == 0:
+                self._say(f"counting time in range for cell {done + 1} of {len(self._with_telemetry)}")
+            history = self._histories[position]
+            tracks[index] = replace(tracks[index], usage=meter.count(history.windows, history.start_s))
+        return tracks
+
+
+def _usable(curves: Sequence[Curve], level: float) -> list[int]:
+    """The positions of the curves that can teach anything."""
+    kept = [cell for cell, curve in enumerate(curves) if len(curve) >= 2 and not curve.starts_below(level)]
+    usual_s = np.median([curves[cell].age_s[-1] for cell in kept]) if kept else 0
+    return [cell for cell in kept if curves[cell].age_s[0] <= _ABSURDLY_LATE * usual_s]
+
+
+def _what_is_missing(everyone: Sequence[Observations], settings: CohortSettings, in_field: bool) -> str:
+    missing = (
+        f"none of the {len(everyone)} cells has two capacity readings and was ever above end of life "
+        f"({settings.eol_soh:.0%} of {settings.reference} capacity)"
+    )
+    if doubt := next((doubt for seen in everyone if (doubt := assess(seen).doubt)), None):
+        return f"{missing}; of one, {doubt}"
+    return missing + "; they are only partly cycled, and their SOC shows no capacity: test a few packs" * in_field
+
+
+def _folds(packs: Sequence[str], life_s: Floats, dead: Bools, seed: int) -> Ints:
+    """Deal whole packs out in order of life, so that every fold has dead cells, and long and short lives."""
+    numbers: dict[str, int] = {}
+    pack_of_cell = np.array([numbers.setdefault(pack, len(numbers)) for pack in packs])
+    shortest_s, any_dead = np.full(len(numbers), np.inf), np.bincount(pack_of_cell, dead) > 0
+    np.minimum.at(shortest_s, pack_of_cell, life_s)
+    random, folds = np.random.default_rng(seed), np.empty(len(numbers), np.int64)
+    hands = [random.permutation(FOLDS) for _ in range(len(numbers) // FOLDS + 1)]
+    folds[np.lexsort((shortest_s, ~any_dead))] = np.concatenate(hands)[: len(numbers)]
+    return np.asarray(folds[pack_of_cell])
