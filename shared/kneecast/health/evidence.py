@@ -71,6 +71,8 @@ _USUAL_STEP = 2.0
 voltage curve, or a glitch."""
 _QUIET_DRIFT = 0.003
 """A step counts for half if the voltage drifted by this share across it: the flatter the curve, the cleaner it is."""
+_LEAST_DROP = 0.0005
+"""A share of the voltage: 2 mV for one cell."""
 _HOUR_S = 3600
 
 
@@ -238,11 +240,13 @@ def _measure_steps(slots: _Slots, evidence: Records) -> Floats:
     resistance_ohm = voltage_v / current_a
     typical_ohm = _weighted_medians(resistance_ohm, weight, window, slots.window_count)
     usual = (resistance_ohm > typical_ohm[window] / _USUAL_STEP) & (resistance_ohm < typical_ohm[window] * _USUAL_STEP)
+    # At rest a voltage sensor shows only its last digit, whose flicker is no resistance.
+    usual &= (typical_ohm * slots.largest_a > _LEAST_DROP * np.abs(usual_v))[window]
     rows, window, weight = rows[usual], window[usual], weight[usual]
     for name, values in (
         ("step_weight", 1),
         ("step_log_resistance_sum", np.log(resistance_ohm[usual])),
-        ("step_excess_sum", gap_v[usual] / current_a[usual] / typical_ohm[window]),
+        ("step_excess_sum", np.clip(gap_v[usual] / current_a[usual] / typical_ohm[window], -1, 1)),
         ("step_temperature_sum", np.nan_to_num(trace.temperature_c[rows], nan=ROOM_C)),
         ("step_soc_sum", np.nan_to_num(trace.soc_percent[rows])),
     ):
