@@ -116,12 +116,12 @@ def import_(
     activate: Annotated[bool, typer.Option("--activate", help="Even if the cohort has an active model.")] = False,
     config: options.Config = None,
 ) -> None:
-    """Add a model from a file. It is activated if the cohort has no model that gives dates."""
+    """Adapt a model from a file to the cohort. It is activated unless the cohort has a model of its own lives."""
     model = transfer.read_model(file)
     settings = load_settings(config, store=store)
     with open_store(settings, create=True) as opened:
         name = transfer.receiving_cohort(opened, cohort)
-        imported = transfer.import_model(opened, name, model, file.name, activate=activate)
+        imported = transfer.import_model(opened, name, settings.for_cohort(name), model, file.name, activate=activate)
     version = imported.version
     next_step = "It is now active." if imported.active else f"`kneecast models activate {version}` puts it to use."
     out.print(f"Imported as model {version} of cohort {name}. {next_step}")

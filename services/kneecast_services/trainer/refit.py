@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.model import Model, ModelCard, compare, train
+from kneecast.model.training.untrained import untrained
 from kneecast.settings import CohortSettings
 from kneecast_services.runtime.metrics import Outcome
 from kneecast_services.store import Store
 from kneecast_services.store.histories import Histories
 from kneecast_services.trainer import attempts
 from kneecast_services.trainer.sampling import training_cells
+
+IMPORTED_AS_IT_CAME = "imported from "
 
 
 @dataclass(frozen=True)
@@ -32,19 +35,23 @@ def refit(
     force: bool = False,
     scheduled: bool = False,
 ) -> Refit:
-    """Fit and store a model. It is activated if it is the first, is no worse than the active one, or is forced.
+    """Fit and store a model. It is activated if it is the first, has new settings, is no worse, or is forced.
 
     A `scheduled` refit never undoes a rollback: it would most likely be as bad as the model that was taken out.
     """
+    previous = attempts.latest(store).get(cohort)
     attempts.take_request(store, cohort)
     seen = attempts.fingerprint(store, cohort, settings)
     histories = training_cells(store, cohort, settings)
-    try:
-        model = train(histories, settings, progress=progress)
-    except NotEnoughData as error:
-        result = Refit(cohort, "not_enough_data", str(error))
+    active = _active(store, cohort)
+    model, lack = fit(histories, settings, active.model if active and active.is_base else None, progress)
+    accepted, note = (True, "activated by --force") if force and not lack else _judge(model, active, histories)
+    if lack and not (active and _must_go(active, model, accepted)):
+        result = Refit(cohort, "not_enough_data", lack)
+        if not active and not (previous and previous.saw(settings)):
+            with store.writer() as writer:  # with no model, cells are judged by the settings themselves
+                writer.forecast_again(store.cell_ids(cohort))
     else:
-        accepted, note = (True, "activated by --force") if force else _judge(store, cohort, model, histories)
         if accepted and scheduled and store.models.is_held(cohort):
             accepted, note = False, f"held back since a rollback; {note}"
         version = store.models.add(cohort, model, note, activate=accepted)
@@ -53,17 +60,53 @@ def refit(
     return result
 
 
-def _judge(store: Store, cohort: str, candidate: Model, histories: Histories) -> tuple[bool, str]:
+def fit(
+    histories: Histories, settings: CohortSettings, base: Model | None, progress: Callable[[str], None] | None = None
+) -> tuple[Model, str | None]:
+    """A trained model; or one that only holds the settings and the base, and what the cells lack for more."""
+    try:
+        return train(histories, settings, base=base, progress=progress), None
+    except NotEnoughData as error:
+        return untrained(settings, str(error), base), str(error)
+
+
+@dataclass(frozen=True)
+class _Active:
+    version: int
+    model: Model | None
+    """None if it cannot be read."""
+    is_base: bool = False
+    """Whether it holds an imported model, which each refit adapts anew."""
+
+
+def _active(store: Store, cohort: str) -> _Active | None:
     version = store.models.active().get(cohort)
     if version is None:
-        return True, "the cohort's first model"
+        return None
     try:
-        active = store.models.load(version)
+        model = store.models.load(version)
     except BadInput:
-        return True, f"replaces model {version}, which cannot be read"
-    targets = {"eol_soh", "reference", "knee_soh", "alert_horizon_s"}
-    retargeted = active.settings.model_dump(include=targets) != candidate.settings.model_dump(include=targets)
-    if retargeted and (candidate.card.score is not None or active.card.score is None):
-        return True, f"the cohort's settings ask for other forecasts than model {version} gives"
-    verdict = compare(candidate, active, histories)
-    return verdict.accepted, f"against model {version}: {verdict.reason}"
+        return _Active(version, None)
+    young = model.parts.young
+    # The first release stored an imported model as it came, and only its note tells it from the cohort's own.
+    as_it_came = store.models.get(version).note.startswith(IMPORTED_AS_IT_CAME)
+    return _Active(version, model, as_it_came or bool(young and young.imported))
+
+
+def _must_go(active: _Active, empty: Model, accepted: bool) -> bool:
+    """Whether even a model that learnt nothing is better: the active one has old settings, or learnt falsely."""
+    if active.model is None:
+        return False
+    return active.model.settings != empty.settings or (accepted and active.model.card.dead_cells > 0)
+
+
+def _judge(candidate: Model, active: _Active | None, histories: Histories) -> tuple[bool, str]:
+    if active is None:
+        return True, "the cohort's first model"
+    if active.model is None:
+        return True, f"replaces model {active.version}, which cannot be read"
+    old, new = active.model.settings.model_dump(), candidate.settings.model_dump()
+    if changed := [f"{name} is now {new[name]}" for name in new if new[name] != old[name]]:
+        return True, f"the cohort's settings have changed since model {active.version}: {', '.join(changed)}"
+    verdict = compare(candidate, active.model, histories)
+    return verdict.accepted, f"against model {active.version}: {verdict.reason}"

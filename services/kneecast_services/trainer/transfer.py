@@ -6,7 +6,10 @@ from pathlib import Path
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import DEFAULT_COHORT, check_id
 from kneecast.model import Model
+from kneecast.settings import CohortSettings
 from kneecast_services.store import Store
+from kneecast_services.trainer.refit import fit
+from kneecast_services.trainer.sampling import training_cells
 
 LARGEST_MODEL_BYTES = 256_000_000
 
@@ -52,8 +55,19 @@ def receiving_cohort(store: Store, asked: str | None) -> str:
         raise BadInput(f"--cohort: {error}") from None
 
 
-def import_model(store: Store, cohort: str, model: Model, source: str, *, activate: bool) -> Imported:
-    """Store a model. It is activated on request, or if the cohort has no model of its own whole lives."""
+def import_model(
+    store: Store, cohort: str, settings: CohortSettings, model: Model, source: str, *, activate: bool
+) -> Imported:
+    """Adapt a model to the cohort's cells and store the result: as it comes, it would date them on the wrong clock.
+
+    It is activated on request, or if the cohort has no model of its own whole lives.
+    """
     active = store.models.active().get(cohort)
     activate = activate or active is None or store.models.get(active).score is None
-    return Imported(store.models.add(cohort, model, f"imported from {source}", activate=activate), activate, [])
+    adapted, _ = fit(training_cells(store, cohort, settings), settings, model)
+    version = store.models.add(cohort, adapted, f"imported and adapted from {source}", activate=activate)
+    if model.parts.as_lab() is None:
+        return Imported(version, activate, [f"{source} holds no whole life, so it adds nothing to this cohort's data"])
+    if not (adapted.parts.young and adapted.parts.young.imported):
+        return Imported(version, activate, ["the cohort has enough whole lives of its own, and only those are used"])
+    return Imported(version, activate, adapted.parts.young.notes())

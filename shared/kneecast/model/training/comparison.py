@@ -15,6 +15,9 @@ _MOST_CELLS = 150
 _MISS = 1.0
 _ALIKE, _CLEARLY_WORSE = 0.1, 0.5
 """Shares of the active model's error: a rise below the first is no rise; one above the second is never luck."""
+_MANY_LIVES = 40
+_USEFUL = 0.25
+"""A model of other cells that errs by less than this on a fleet's first deaths is at least on the right clock."""
 
 
 @dataclass(frozen=True)
@@ -30,20 +33,61 @@ def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -
     still come from all. The candidate is refused if it is worse by more than chance explains. Each history is fetched
     once.
     """
-    pairs = []
+    if verdict := _by_their_sources(candidate, active):
+        return verdict
+    pairs, still_dead = [], []
+    learnt_from = set(active.card.cell_ids)
     for position in range(len(histories)):
         history = histories[position]
+        if history.cell.cell_id in learnt_from:
+            still_dead.append(observe(history, active.settings).eol.observed)
         new, old = _errors(candidate, history), _errors(active, history)
         # Moments that neither model can date would only pad both errors.
         if new is not None and old is not None and (dated := np.minimum(new, old) < _MISS).any():
             pairs.append((new[dated].mean(), old[dated].mean()))
         if len(pairs) == _MOST_CELLS:
             break
+    if len(still_dead) > len(learnt_from) / 2 and np.mean(still_dead) < active.card.dead_cells / len(learnt_from) / 2:
+        return Verdict(True, "most of the ends of life that the active model learnt from are now known to be false")
     if not pairs:
         if active.card.dead_cells > candidate.card.dead_cells:
             return Verdict(False, "no cell here can test them, and the active model learnt from more whole lives")
         return Verdict(True, "no cell here can test them, and the new model learnt from at least as many whole lives")
-    return _verdict(*np.array(pairs).T)
+    new_errors, old_errors = np.array(pairs).T
+    if _has_only_first_deaths(candidate, active) and old_errors.mean() < _USEFUL:
+        return Verdict(False, "it has seen only the shortest lives, which cannot show how it would date the survivors")
+    return _verdict(new_errors, old_errors)
+
+
+def _by_their_sources(candidate: Model, active: Model) -> Verdict | None:
+    """Models that lean on borrowed lives are not judged on the few cells that have died, which are not typical."""
+    new, old = candidate.parts.young, active.parts.young
+    if new and new.own_lives.say() < 0.5:
+        if new.imported and (not active.parts.predictors or _has_lab(active) or _is_foreign(active, candidate)):
+            return Verdict(True, "it sets the imported model against the cohort's latest curves")
+        if new.adaptation and old and old.adaptation:
+            return Verdict(True, "it is adapted to the cohort's latest curves")
+    if old and old.adaptation and old.imported and not _has_lab(candidate) and _is_early(candidate):
+        return Verdict(False, "it lacks the imported model, and has too few whole lives of its own to replace it")
+    return None
+
+
+def _has_lab(model: Model) -> bool:
+    return bool(model.parts.young and model.parts.young.imported)
+
+
+def _is_foreign(model: Model, candidate: Model) -> bool:
+    """Whether a model learnt from other cells than the candidate's."""
+    return set(model.card.cell_ids).isdisjoint(candidate.card.cell_ids)
+
+
+def _is_early(model: Model) -> bool:
+    return model.card.dead_cells < min(len(model.card.cell_ids) / 2, _MANY_LIVES) or not model.card.dead_cells
+
+
+def _has_only_first_deaths(candidate: Model, active: Model) -> bool:
+    knows_more = active.card.dead_cells > candidate.card.dead_cells
+    return knows_more and _is_early(candidate) and _is_foreign(active, candidate) and not _has_lab(candidate)
 
 
 def _verdict(new: Floats, old: Floats) -> Verdict:

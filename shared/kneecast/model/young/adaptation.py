@@ -33,7 +33,7 @@ _USUAL_OPTIMISM, _MOST_OPTIMISM = 1.25, 2.3
 """Lives this many times as long as the fleet's own fade promises are doubted, and not believed."""
 _VAGUEST_SCALE = 0.5
 """A time scale whose logarithm is less sure than this gives no dates."""
-_EARLIEST_STAGE = 0.08
+_EARLIEST_STAGE = 0.15
 """Before this share of life, the curves of most kinds of cell look alike."""
 _TRANSFER_ERROR = 0.25
 """What no young curve can show: that the fleet's later life may differ from the lab's. A deviation of the logarithm."""
@@ -205,7 +205,7 @@ class Adaptation:
         own_error = np.hypot(mean_error, np.sqrt(say * (1 - say)) * apart)
 
         stage, end_stage = min(read_s / lab_life_s, 0.995), float(match.weights @ self._end_stages)
-        life_s = max(lab_life_s * end_stage, 1.002 * read_s)
+        life_s = max(lab_life_s * end_stage, 1.002 * max(read_s, now_s))
         transfer = (
             0.0 if self.lab.own_cells else _TRANSFER_ERROR * max(1 - self.stage, 0.2, 2 * self.misfit / _WORST_MISFIT)
         )

@@ -31,12 +31,16 @@ _SMALL_SOH = 0.004
 _ALIKE = np.array([0.5, 0.3, 0.3])
 """The differences in the logarithms of age, fade and fall within which two states are alike."""
 _MUCH_FURTHER_SOH = 0.06
+"""A peer that has lost this much more has shown enough to count in full, even if it is no older."""
 _OWN_WEIGHT = 1.5
 """A cell's own trend counts as much as this many peers that were in exactly its state."""
+_LEAST_WEIGHT = 0.002
 _VAGUEST = 30
 """No date is given if its interval would end at over this many times the age at which it starts."""
 _USUAL_KNEE = 0.7
 """The share of life at which a knee usually comes."""
+_SPEEDING = 1.2
+"""Fade with a higher exponent is speeding up. Short of that, or of peers' knees, a knee's date would be a guess."""
 _NEAR_AGES = 5
 """A trajectory with no date runs to this many times the cell's age."""
 _SHARED_OWN, _SHARED_PEERS = 0.6, 0.2
@@ -110,16 +114,17 @@ class Extrapolation:
         )
         band = np.minimum.accumulate(band, axis=1)
         age_s = trend.age_s * AHEAD
-        life_s = [max(float(np.interp(-level, -edge, age_s, right=np.inf)), now_s) for edge in band]
+        life_s = [max(float(np.interp(-level, -edge, age_s, right=np.inf)), 1.002 * now_s) for edge in band]
         fades = trend.fade > Z_90 * trend.fade_error or peers_say > 0.5
         dated = fades and life_s[2] < _VAGUEST * life_s[1]
+        knee_shows = trend.exponent > _SPEEDING or peers_say > 0.5
         if dated:
             reason = "no life has been seen to its end, so the dates continue the fade so far and allow for a knee"
         else:
             reason = "it has faded too little so far for its end of life to be dated"
         return Projection(
             life_s=life_s if dated else None,
-            knee_s=_knee_s(curve, age_s, band, life_s) if dated else None,
+            knee_s=_knee_s(curve, age_s, band, life_s) if dated and knee_shows else None,
             trajectory=_trajectory(age_s, band, now_s, life_s[2] if dated else _NEAR_AGES * max(now_s, trend.age_s)),
             drivers=_drivers(trend, peers_say),
             reason=reason,
@@ -172,7 +177,8 @@ class Extrapolation:
             known.last_ages_s[rows] / trend.age_s - 1, (known.last_fades[rows] - trend.fade) / _MUCH_FURTHER_SOH
         )
         weights = known.weights[rows] * np.clip(further, 0, 1) ** 2 * np.exp(-distance[rows] / 2)
-        return np.maximum.accumulate(lost, axis=1), weights
+        counts = weights > _LEAST_WEIGHT
+        return np.maximum.accumulate(lost[counts], axis=1), weights[counts]
 
 
 def _state(trend: Trend) -> Floats:
@@ -207,7 +213,7 @@ def _fade_by_age(peers: list[Curve], weights: Floats) -> Floats:
 
 def _quantiles(lost: Floats, weights: Floats) -> Floats:
     """The weighted 5%, 50% and 95% points of each column."""
-    order = lost.T.argsort(axis=1)
+    order = np.ascontiguousarray(lost.T).argsort(axis=1)
     below = weights[order].cumsum(axis=1)
     ranks = (below < np.array([0.05, 0.5, 0.95])[:, None, None] * weights.sum()).sum(axis=2)
     columns = np.arange(lost.shape[1])
@@ -252,7 +258,7 @@ def _drivers(trend: Trend, peers_say: float) -> list[str]:
     if trend.fall <= trend.fall_error:
         own = "its readings show no clear fall at present"
     else:
-        course = "slowing" if trend.exponent < 0.9 else "speeding up" if trend.exponent > 1.2 else "steady"
+        course = "slowing" if trend.exponent < 0.9 else "speeding up" if trend.exponent > _SPEEDING else "steady"
         own = f"it is losing a point of health every {in_words(0.01 * trend.age_s / trend.fall)}, and that is {course}"
     peers = f"what peers did after a like state has {peers_say:.0%} of the say"
     unseen = "a knee that has not been seen yet may come at any age, which sets the early end of the interval"

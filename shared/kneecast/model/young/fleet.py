@@ -8,14 +8,15 @@ import numpy as np
 from kneecast.arrays import evenly_spaced
 from kneecast.health.curve import Curve
 from kneecast.model.card import in_words
-from kneecast.model.young.adaptation import Adaptation
+from kneecast.model.young.adaptation import FEWEST_READINGS, Adaptation
 from kneecast.model.young.extrapolation import Extrapolation
-from kneecast.model.young.hand_over import NEARLY_ALL, OwnForecast, OwnLives, blend
+from kneecast.model.young.hand_over import NEARLY_ALL, OwnForecast, OwnLives, blend, with_own_knee
 from kneecast.model.young.lab import Lab
 from kneecast.model.young.projection import Projection
 from kneecast.model.young.shorter_lives import shorter_lives
 
 _CELLS_CHECKED = 30
+_RECENT = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +35,30 @@ class YoungFleet:
         cls, curves: Sequence[Curve], groups: Sequence[Hashable], level: float, imported: Lab | None = None
     ) -> "YoungFleet":
         """Learn from a cohort's curves, each with a reading at least. The cells of a pack have equal `groups`."""
-        extrapolation = Extrapolation.fit(curves, groups)
-        fleet = cls(level, extrapolation, OwnLives.of(curves, groups, level), imported=imported)
-        if fleet.own_lives.say() >= NEARLY_ALL:
+        own_lives = OwnLives.of(curves, groups, level)
+        if own_lives.say() >= NEARLY_ALL:
+            return cls(level, Extrapolation.fit(curves, groups), own_lives)
+        lab = shorter_lives(curves, groups, level) or imported
+        fleet = cls(level, Extrapolation.fit(curves, groups), own_lives, imported=imported)
+        if not lab:
             return fleet
-        if lab := shorter_lives(curves, groups, level) or imported:
-            adaptation = Adaptation.fit(lab, curves, groups, level, extrapolation.wander_soh)
-            if not lab.own_cells:
-                adaptation = adaptation.doubted(fleet._optimism(adaptation, curves))
-            if adaptation.objection:
-                return replace(fleet, objection=adaptation.objection)
-            return replace(fleet, adaptation=adaptation)
-        return fleet
+        adaptation = Adaptation.fit(lab, curves, groups, level, fleet.extrapolation.wander_soh)
+        if not lab.own_cells:
+            adaptation = adaptation.doubted(fleet._optimism(adaptation, curves))
+        if adaptation.objection:
+            return replace(fleet, objection=adaptation.objection)
+        return replace(fleet, adaptation=adaptation)
 
     @property
     def typical_life_s(self) -> float | None:
         """By the adapted model, if there is one."""
         return self.adaptation.typical_life_s if self.adaptation else None
+
+    def check(self) -> None:
+        """Forecast one made-up cell, so that a file whose arrays do not fit together fails when it is loaded."""
+        curve = Curve(np.linspace(0, self.typical_life_s or 1e7, 5) / 2, np.linspace(1, 0.97, 5))
+        self.extrapolation.forecast(curve, self.level)
+        self.forecast([curve], [0.0])
 
     def notes(self) -> list[str]:
         """For the model's card."""
@@ -83,13 +91,20 @@ class YoungFleet:
     ) -> Projection | None:
         if adapted:
             return blend(adapted, own, self.own_lives) if own else adapted
-        if own and (not self.adaptation or self.own_lives.say() >= 0.5):
+        if own and not self._prefers_extrapolation(curve, now_s):
             return None
         projection = self.extrapolation.forecast(curve, self.level, now_s)
+        if projection and own:
+            projection = with_own_knee(projection, own) if projection.life_s else None
         if projection and self.objection:
             reason = f"{projection.reason}; the imported model is not used, because {self.objection}"
             return replace(projection, reason=reason)
-        return None if own and not (projection and projection.life_s) else projection
+        return projection
+
+    def _prefers_extrapolation(self, curve: Curve, now_s: float) -> bool:
+        """With few or old readings, the own model may know more from telemetry."""
+        well_read = len(curve) >= FEWEST_READINGS and curve.age_s[-1] >= _RECENT * now_s
+        return bool(well_read and self.own_lives.only_shortest)
 
     def _optimism(self, adaptation: Adaptation, curves: Sequence[Curve]) -> float:
         """The median ratio of the lives that the lab model promises to those that the fleet's own fade does."""

@@ -18,7 +18,8 @@ FUTURES = 96
 
 _SLOPE_DOUBT = 0.35
 """Even a slope that is measured exactly changes with use and season: the deviation of its logarithm."""
-_EXPONENT_DOUBT = 0.2
+_EXPONENT_DOUBT, _SPEEDING_DOUBT = 0.2, 0.8
+"""The exponent's deviation, and what each unit above one adds to it: a knee may be just beginning, or over."""
 _EXPONENTS = (0.2, 5.0)
 """No fade slows for long faster than the first of these powers of age, or speeds up faster than the second."""
 _SETTLED = 0.6
@@ -44,9 +45,8 @@ def open_futures(trend: Trend) -> tuple[Floats, Floats]:
     usual = max(trend.fall, _SLOWEST * trend.fade, trend.fall_error / 2)
     fall = usual * np.exp(np.hypot(min(trend.fall_error / usual, 1), _SLOPE_DOUBT) * _SLOPE_CHANGE)
     recent = min(max(trend.exponent, _EXPONENTS[0]), _EXPONENTS[1])
-    exponent = np.maximum(
-        _SETTLED + _PERSISTENCE * (recent - _SETTLED) + _EXPONENT_DOUBT * _EXPONENT_CHANGE, _EXPONENTS[0]
-    )
+    doubt = _EXPONENT_DOUBT + _SPEEDING_DOUBT * max(recent - 1, 0)
+    exponent = np.maximum(_SETTLED + _PERSISTENCE * (recent - _SETTLED) + doubt * _EXPONENT_CHANGE, _EXPONENTS[0])
     lost = fall * _power_of_age(exponent)
     calm = usual * _power_of_age(np.sort(exponent, axis=0)[FUTURES // 2])
 

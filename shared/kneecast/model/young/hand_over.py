@@ -13,11 +13,14 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.health.curve import Curve
+from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.young.projection import Projection
 
 _EVEN_LIVES = 40
 """So many whole lives count as much as a lab model if they are the shorter half. If they are all, a quarter do."""
 _A_LITTLE_LATER = 1.1
+_SHORTEST_SHARE, _SHORTEST_SHARE_OF_FEW = 0.2, 0.3
+"""Until this share of lives has ended, extrapolation dates survivors better than a model of those lives does."""
 _BEYOND_POWER = 8
 """The own model's weight halves for each tenth by which a life is longer than all that it has seen."""
 NEARLY_ALL = 0.95
@@ -44,6 +47,8 @@ class OwnLives:
     odds: float = 0.0
     """The weight of the fleet's own model, where a lab model's is one."""
     longest_s: float = 0.0
+    only_shortest: bool = True
+    """They are too few, and too small a share of the fleet, to date the survivors as well as their own fade does."""
 
     @classmethod
     def of(cls, curves: Sequence[Curve], groups: Sequence[Hashable], level: float) -> "OwnLives":
@@ -57,7 +62,9 @@ class OwnLives:
         order = np.argsort(np.where(dead, np.minimum(ends_s, last_s), _A_LITTLE_LATER * last_s), kind="stable")
         ended = 1 - float(np.prod(1 - dead[order] / np.arange(len(order) + 1, 1, -1)))
         lives = len({group for group, died in zip(groups, dead, strict=True) if died})
-        return cls((lives / _EVEN_LIVES * ended / (1.1 - ended)) ** 2, float(ends_s[dead].max()))
+        odds = (lives / _EVEN_LIVES * ended / (1.1 - ended)) ** 2
+        only_shortest = ended < (_SHORTEST_SHARE_OF_FEW if lives < FEWEST_CELLS else _SHORTEST_SHARE)
+        return cls(odds, float(ends_s[dead].max()), only_shortest)
 
     def say(self, life_s: float = 0.0) -> float:
         """The own model's weight, from zero to one. It has less for a life longer than any that it has seen."""
@@ -85,6 +92,18 @@ def blend(borrowed: Projection, own: OwnForecast, lives: OwnLives) -> Projection
         trajectory=np.array([age_s, *band]),
         drivers=[*borrowed.drivers, f"the fleet's own whole lives have {say:.0%} of the say"],
         extrapolated=borrowed.extrapolated and say < 0.5,
+    )
+
+
+def with_own_knee(continued: Projection, own: OwnForecast) -> Projection:
+    """An extrapolated end of life, with the knee that the fleet's first deaths showed. That knee may raise an alert."""
+    assert continued.life_s
+    return replace(
+        continued,
+        knee_s=np.minimum(own.knee_s, continued.life_s).tolist() if own.has_knee >= 0.5 else None,
+        has_knee=own.has_knee,
+        knee_seen=True,
+        reason="only the fleet's shortest lives have ended, so its end of life continues its own fade and its peers'",
     )
 
 

@@ -35,10 +35,16 @@ class Projection:
     """Whether the date continues fade past all that has been seen. Such a date must raise no knee alert."""
     has_knee: float | None = None
     """The probability of a knee before end of life; None if only extrapolation speaks of it."""
+    knee_seen: bool = False
+    """The knee is learnt from whole lives, even if the end of life is extrapolated."""
+
+    @property
+    def knee_extrapolated(self) -> bool:
+        return self.extrapolated and not self.knee_seen
 
     def knee_by(self, age_s: float) -> float | None:
         """The probability that the knee comes no later than an age; None if no alert may rest on this forecast."""
-        if self.extrapolated or self.has_knee is None:
+        if self.knee_extrapolated or self.has_knee is None:
             return None
         if self.knee_s is None:
             return 0.0

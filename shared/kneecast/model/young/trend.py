@@ -28,6 +28,8 @@ _WANDER_MEMORY = 0.15
 """The share of the age over which the wander forgets itself."""
 _SWELL, _SWELL_MEMORY = 2.0, 0.25
 """Readings that wander also swell and sink over longer spans, this many times as far, which a short record hides."""
+_SEASON_FALL = 20
+"""Wander of a given size can by itself give a slope that would lose this many times as much over the cell's age."""
 _EARLIER = 0.7
 """The present slope is compared with the slope at this share of the age."""
 _SMALLEST_FADE_SOH = 0.002
@@ -102,6 +104,11 @@ def fit_trend(curve: Curve, age_s: float, wander_soh: float, expected: Expected)
     # Adding the error to both slopes keeps a ratio of two doubtful ones near one.
     speeding = (max(fall, 0) + fall_error) / (max(earlier_fall, 0) + fall_error)
     exponent = 1 - float(np.log(speeding) / np.log(_EARLIER))
+    # A change of pace that is small beside the wander is more likely a season than a lasting change.
+    lasting = fall**2 / (fall**2 + (_SEASON_FALL * wander_soh) ** 2)
+    exponent = _USUAL_EXPONENT + lasting * (exponent - _USUAL_EXPONENT)
+    passing = (1 - lasting) * max(fall - _USUAL_EXPONENT * max(fade, 0), 0)
+    fall, fall_error = fall - passing, float(np.hypot(fall_error, passing))
     return Trend(age_s, now, now_error, fade, fade_error, fall, fall_error, exponent, log_likelihood)
 
 
