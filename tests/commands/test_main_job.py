@@ -103,17 +103,12 @@ def test_models_are_listed_activated_rolled_back_and_carried_to_a_young_fleet(kn
     with open_store(young, create=True) as opened:
         put_histories(opened, [cell.history(12 * 86_400) for cell in simulate_fleet(5, seed=9)])
     assert "end of life" in kneecast("train", "--store", young)
-    assert all(
-        json.loads(line)["eol"]["time_s"] is None
-        for line in kneecast("forecast", "--store", young, "--json").splitlines()
-    )
-    assert "cannot be dated: 5" in kneecast("forecast", "--store", young, "--within-days", 7)
-    table = kneecast("forecast", "--store", young)
-    assert ("Fade rank" in table, "healthy" in table) == (True, False)
+    ends = [json.loads(line)["eol"] for line in kneecast("forecast", "--store", young, "--json").splitlines()]
+    assert all(end["extrapolated"] for end in ends)
     kneecast("models", "export", 2, file, "--store", store)
-    kneecast("models", "import", file, "--store", young)
+    assert "adapted" in kneecast("models", "import", file, "--store", young)
     kneecast("train", "--store", young)
-    assert active(young) == [2]
+    assert active(young) == [3]
     assert all(
         json.loads(line)["eol"]["time_s"] for line in kneecast("forecast", "--store", young, "--json").splitlines()
     )

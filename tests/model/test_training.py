@@ -65,13 +65,14 @@ def test_with_nothing_to_learn_from_training_says_what_is_missing(histories):
         train(histories)
 
 
-def test_with_no_dead_cell_cells_are_ranked_and_get_no_dates():
+def test_with_no_dead_cell_cells_are_ranked_and_any_date_is_extrapolated():
     days = np.arange(20)
     fleet = [cell(days * DAY_S, 1 - rate * days / 1e4, f"c{rate}") for rate in range(1, 11)]
     model = Model.from_bytes(train(fleet).to_bytes())
     forecasts = model.forecast(fleet)
     assert [forecast.fade_rank for forecast in forecasts] == pytest.approx(np.arange(0.05, 1, 0.1), abs=0.051)
-    assert {(one.status, one.eol.time_s, one.knee.time_s) for one in forecasts} == {("no_model", None, None)}
+    outcomes = {(one.status, one.eol.extrapolated, one.knee.time_s) for one in forecasts}
+    assert outcomes == {("no_model", False, None), ("uncalibrated", True, None)}
     assert "no cell has reached end of life" in model.card.notes[0]
 
 
