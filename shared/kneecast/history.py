@@ -94,7 +94,7 @@ class CellHistory:
     def without_windows(self) -> "CellHistory":
         """A small history that gives the same health."""
         if not self.windows:
-            return self
+            return replace(self)
         rolled_up = RolledUp(self.windows[0].first_s, self.windows[-1].last_s, self._discharges, self.periods)
         return CellHistory(self.cell, self.readings, rolled_up=rolled_up)
 

@@ -51,7 +51,8 @@ def test_unseen_cells_get_close_forecasts_that_sharpen_with_age(model, simulated
         assert early.knee.probability_within_horizon < 0.05 < late.knee.probability_within_horizon
         assert np.interp(late.eol.time_s, late.trajectory.time_s, late.trajectory.soh) == pytest.approx(0.8, abs=1e-3)
         assert set(late.similar_cells) < set(model.card.cell_ids)
-        assert any("time between" in driver for driver in late.drivers)
+        assert late.drivers[0].startswith("capacity fell by")
+        assert "most like it lived" in late.drivers[1]
 
 
 def test_changing_a_cells_data_after_t_cannot_change_its_forecast_at_t(model, simulated):
@@ -71,7 +72,7 @@ def test_a_forecast_is_the_same_alone_in_any_batch_and_from_a_stored_usage(model
     together = model.forecast(known)
     assert together == [model.forecast([history])[0] for history in known] == model.forecast(known[::-1])[::-1]
     usage = Usage.from_bytes(model.usage(known[2].windows, known[2].start_s).to_bytes())
-    assert model.forecast([with_readings(known[2], known[2].readings)], [usage]) == [together[2]]
+    assert model.forecast([known[2].without_windows()], [usage]) == [together[2]]
     for forecast in together:
         assert_coherent(forecast)
 

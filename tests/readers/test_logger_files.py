@@ -8,7 +8,8 @@ from tests.readers.made import inspect
 
 FILES = """bms_log_as_capacity current_sentinel dead_probe fahrenheit_values grafana_units home_assistant
     influx_annotated inverter_columns newest_first_sign numeric_direction on_change packed_time
-    split_current staggered_signals unset_clock unsigned_wrap victron_vrm voltage_glitch"""
+    split_current staggered_signals unset_clock unsigned_wrap victron_vrm voltage_glitch
+    overshoot_drops_full short_fast_charge"""
 
 
 @pytest.mark.parametrize("name", FILES.split())

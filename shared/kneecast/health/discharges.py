@@ -32,6 +32,8 @@ _LEAST_OF_NOMINAL, _NEARLY_NOMINAL = 0.5, 0.95
 _AT_CUT_OFF = 0.02
 """A share of the voltage range. Above the steep end of the curve, even a little voltage is a lot of charge."""
 _MOSTLY = 0.7
+_LOW_START = 0.35
+"""A share of the voltage range. A higher current or an older cell lowers the start by less than this."""
 
 _Row = tuple[float, float, float, float, float]
 
@@ -116,7 +118,8 @@ def full_discharges(
     # In a long record the very largest may be a glitch.
     deep = discharges[capacity >= 0.9 * np.sort(capacity)[-1 - min(len(capacity) // 10, 2)]]
     if full_voltage_v is None:
-        full_voltage_v = float(np.median(np.fmax(deep["charged_to_v"], deep["highest_v"])))
+        # Fast charges overshoot the voltage that a charge ends at, so the lower of the tops are the true ones.
+        full_voltage_v = float(np.percentile(np.fmax(deep["charged_to_v"], deep["highest_v"]), 25, method="lower"))
     empty_within = EMPTY_WITHIN
     if empty_voltage_v is None:
         empty_voltage_v = float(np.percentile(deep["lowest_v"], 80))  # coarse sampling overshoots the cut-off
@@ -135,6 +138,8 @@ def full_discharges(
         discharges["highest_v"] >= min(usual_start_v, full_voltage_v) - EMPTY_WITHIN * span,
         np.fmax(discharges["charged_to_v"], discharges["highest_v"]) >= full_voltage_v - FULL_WITHIN * span,
     )
+    # A short, fast charge touches the limit too. The discharge after it then starts low.
+    was_full &= discharges["highest_v"] >= np.median(deep["highest_v"]) - _LOW_START * span
     full: Records = discharges[was_full & (discharges["lowest_v"] <= empty_voltage_v + empty_within * span)]
     return full
 

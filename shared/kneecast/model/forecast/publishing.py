@@ -72,7 +72,7 @@ def _estimate_living(parts: Parts, cases: list[Case], level: float, without_fold
 
 
 def _project_living(parts: Parts, cases: list[Case], lives: list[Estimate | None]) -> list[Projection | None]:
-    living = [index for index in _living(cases, parts.settings.eol_soh) if len(cases[index].track.curve)]
+    living = [index for index in _living(cases, parts.settings.eol_soh) if len(cases[index].track.curve) >= 2]
     found = {}
     if parts.young:
         curves, now_s = [cases[index].track.curve for index in living], [cases[index].age_s for index in living]
@@ -152,7 +152,7 @@ def _knee(case: Case, bend: Estimate | Projection | None, horizon_s: float | Non
     times = _times(case, bend.knee_s) if bend.knee_s else {"state": "undetermined" if probability is None else "none"}
     return Knee(
         **times,
-        extrapolated=bend.extrapolated and bend.knee_s is not None,
+        extrapolated=bend.knee_extrapolated and bend.knee_s is not None,
         horizon_s=horizon_s,
         probability_within_horizon=None if probability is None else round(probability, 3),
     )

@@ -63,7 +63,7 @@ def _status_of_estimate(parts: Parts, case: Case, life: Estimate, eol: Event) ->
     if life.life_s[2] > _VAGUEST * life.life_s[1]:
         return "uncalibrated", "the training cells' lives were too scattered for a date to mean much"
     if not life.calibrated:
-        reason = f"fewer than {FEWEST_CELLS} training cells, each in another pack, reached end of life"
+        reason = f"fewer than {FEWEST_CELLS} training cells reached end of life, or they were in too few packs"
         return "uncalibrated", f"{reason}; the intervals are guesses"
     if life.unprecedented:
         return "uncalibrated", "no life nearly this long has been seen to its end, so the intervals are widened"

@@ -71,7 +71,7 @@ class Calibration:
     """What held-out cells showed of one predictor. The defaults serve where none could be held out."""
 
     cells: int = 0
-    """How many packs, or lone cells, were held out. The cells of a pack err together, and count once."""
+    """How many lone cells the held-out ones are worth. The cells of a pack err together, and count for less."""
     life: Spread = field(default_factory=Spread.assumed)
     knee: Spread = field(default_factory=Spread.assumed)
     present_error_soh: float = 0.01

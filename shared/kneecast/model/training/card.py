@@ -72,14 +72,14 @@ def _notes_on_lives(
         missing = "no cell has reached" if not dead else "no cell has two capacity readings before"
         note = (
             f"{missing} end of life ({settings.eol_soh:.0%} of {settings.reference} capacity), so dates are "
-            f"extrapolated from each cell's fade. Calibrated intervals need {FEWEST_CELLS} packs or lone cells "
-            "followed to the end; or import a model trained on cells of the same kind"
+            f"extrapolated from each cell's fade. Calibrated intervals need {FEWEST_CELLS} cells followed "
+            "to the end; or import a model trained on cells of the same kind"
         )
         return [] if young.adaptation else [note]
     notes = []
     if calibration.cells < FEWEST_CELLS:
         notes.append(
-            f"calibrated intervals need {FEWEST_CELLS} cells past end of life, each in another pack; "
+            f"calibrated intervals need {FEWEST_CELLS} cells past end of life, in five packs or more; "
             "until then they are wide guesses"
         )
     if len(age_s) > dead and np.quantile(age_s, 0.25) > 0.8 * age_s.max():

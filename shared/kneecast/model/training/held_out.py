@@ -14,6 +14,9 @@ from kneecast.model.track import Track
 from kneecast.model.training.lifetimes import Lifetimes
 
 _SMALLEST_ERROR_SOH = 3e-4
+_USUAL_PACK_SHARE = 0.5
+_MOST_FROM_ONE_PACK = 2
+"""However unlike its cells' errors look, a pack vouches for no more than so many lone cells."""
 _SAYS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7])
 
 
@@ -45,9 +48,7 @@ def calibrate(
         return soh
 
     packs = np.unique([tracks[cell].pack or tracks[cell].cell_id for cell in cells], return_inverse=True)[1]
-    calibration = replace(
-        predictor.calibration, cells=int(packs.max()) + 1, longest_life_s=float(lifetimes.life_s[cells].max())
-    )
+    calibration = replace(predictor.calibration, longest_life_s=float(lifetimes.life_s[cells].max()))
     if predictor.evidence == "telemetry":
         borrowed = held_out(replace(calibration, summed_weight=0.0)).soh[:, 0]
         apart, error = moments.past_soh[:, -1] - borrowed, true_soh(moments.age_s) - borrowed
@@ -73,7 +74,7 @@ def _best_say(without_s: Floats, alone_s: Floats, true_s: Floats, packs: Ints) -
 
 
 def _pack_share(errors: Floats, cells: Ints, packs: Ints) -> float:
-    """The correlation between the mean errors of two cells of a pack, drawn to the default while pairs are few."""
+    """The correlation between the mean errors of two cells of a pack, drawn to the usual one while pairs are few."""
     _, first, cell_index = np.unique(cells, return_index=True, return_inverse=True)
     by_cell = np.bincount(cell_index, errors) / np.bincount(cell_index)
     sizes, sums, squares = (np.bincount(packs[first], values) for values in (None, by_cell, by_cell**2))
@@ -81,19 +82,35 @@ def _pack_share(errors: Floats, cells: Ints, packs: Ints) -> float:
         return Calibration.pack_share
     product = np.mean((sums**2 - squares)[shared] / (sizes * (sizes - 1))[shared])
     measured, trust = np.clip(product / max(float(np.mean(by_cell**2)), 1e-12), 0, 1), shared.sum() / (shared.sum() + 4)
-    return round(float(trust * measured + (1 - trust) * Calibration.pack_share), 3)
+    return round(float(trust * measured + (1 - trust) * _USUAL_PACK_SHARE), 3)
+
+
+def _independent_cells(cells: Ints, packs: Ints, pack_share: float) -> int:
+    """How many lone cells would say as much as these, whose errors are partly those of their packs."""
+    cell_count, pack_count = len(np.unique(cells)), len(np.unique(packs))
+    if not cell_count:
+        return 0
+    effective = cell_count / (1 + (cell_count / pack_count - 1) * pack_share)
+    return min(round(effective), _MOST_FROM_ONE_PACK * pack_count)
 
 
 def _with_spreads(
     calibration: Calibration, outlook: PointForecasts, cells: Ints, packs: Ints, folds: Ints, lifetimes: Lifetimes
 ) -> Calibration:
-    usual, far = np.quantile(outlook.distance, [0.9, 0.98]).clip(0.3).tolist()
-    calibration = replace(calibration, usual_distance=usual, strange_distance=max(1.4 * usual, far))
-    error_scale, stage = calibration.error_scale(outlook.distance), outlook.stage
     life_errors, knee_errors = (
         np.log(lifetimes.life_s[cells] / outlook.life_s),
         np.log(lifetimes.knee_s[cells] / outlook.knee_s),
     )
+    pack_share = _pack_share(life_errors, cells, packs)
+    usual, far = np.quantile(outlook.distance, [0.9, 0.98]).clip(0.3).tolist()
+    calibration = replace(
+        calibration,
+        cells=_independent_cells(cells, packs, pack_share),
+        pack_share=pack_share,
+        usual_distance=usual,
+        strange_distance=max(1.4 * usual, far),
+    )
+    error_scale, stage = calibration.error_scale(outlook.distance), outlook.stage
     bent, held = np.isfinite(knee_errors), np.empty(len(cells), bool)
     for own in (folds == fold for fold in np.unique(folds)):
         others = Spread.fit(life_errors[~own], stage[~own], error_scale[~own], calibration.cells)
@@ -101,9 +118,10 @@ def _with_spreads(
     return replace(
         calibration,
         life=Spread.fit(life_errors, stage, error_scale, calibration.cells),
-        knee=Spread.fit(knee_errors[bent], stage[bent], error_scale[bent], len(np.unique(packs[bent]))),
+        knee=Spread.fit(
+            knee_errors[bent], stage[bent], error_scale[bent], _independent_cells(cells[bent], packs[bent], pack_share)
+        ),
         median_error=float(np.median(np.abs(np.expm1(-life_errors)))),
-        pack_share=_pack_share(life_errors, cells, packs),
         coverage=round(float(held.mean()), 3),
     )
 
