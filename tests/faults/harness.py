@@ -1,4 +1,4 @@
-"""A seeded stream of simulated cells, two ingestors and two forecasters, and what they leave behind."""
+"""A seeded stream of simulated cells and a pack, two ingestors and two forecasters, and what they leave behind."""
 
 import re
 import signal
@@ -10,16 +10,18 @@ from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 from sqlalchemy import select
 
 from kneecast.alerts import SEVERITY, AlertMemory, advance
-from kneecast.messages import Forecast
+from kneecast.messages import Forecast, Pack
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
 from kneecast.windows import Samples
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor.dead_letters import DeadLetter
 from kneecast_services.store import schema
+from kneecast_services.store.pack_writer import PackWriter
 from tests.support import wait_until
 from tests.support.deployment import Deployment
 
@@ -28,6 +30,8 @@ HOURS = 26 * 24
 PARTITIONS = 4
 WRONG_RECORD_HOUR, RIGHT_RECORD_HOUR = 20, 30
 OUTAGE_HOURS = range(100, 106)
+PACK_ID, PACK_RECORD_HOUR, PACK_OFFSETS_V = "pack", 250, (0.0, 0.004, -0.007)
+PACK_CELL_IDS = ["pack-01", "pack-02", "pack-03"]
 
 
 @cache
@@ -67,6 +71,8 @@ class Run(Deployment):
         self.store.models.add(self.cells[0].cell.cohort, model, "trained beforehand", activate=True)
         with self.store.writer() as writer:
             writer.put_cells(cell.cell for cell in self.cells)
+            PackWriter(writer).put_records([Pack(pack_id=PACK_ID, cohort=self.cells[0].cell.cohort)])
+        self.cell_ids = [cell.cell.cell_id for cell in self.cells] + PACK_CELL_IDS
         self.ingestors = [self.start("ingestor") for _ in range(2)]
         self.forecasters = [self.start("forecaster") for _ in range(2)]
 
@@ -95,6 +101,8 @@ class Run(Deployment):
                 for number, cell in enumerate(self.cells):
                     pinned = SimpleNamespace(send=partial(producer.send, partition=number % self.partitions))
                     self._send_hour(Feed(pinned, self.settings), number, cell, hour)
+                pinned = SimpleNamespace(send=partial(producer.send, partition=1))
+                self._send_pack_hour(Feed(pinned, self.settings), hour)
                 producer.send(
                     self.topics.telemetry, b"poison", b"not JSON, hour %d" % hour, partition=hour % PARTITIONS
                 )
@@ -115,7 +123,37 @@ class Run(Deployment):
         if self.late_gateway and hour == OUTAGE_HOURS.stop:
             feed.samples(cell_id, cell.samples(*span(OUTAGE_HOURS[0], OUTAGE_HOURS[-1])), per_message)
         if hour == HOURS - 1:  # a lone sample covers no time, and closes the last window
-            feed.samples(cell_id, Samples.of([span(hour, hour + 24)[1]], [0], [3.5]))
+            feed.samples(cell_id, Samples.of([span(hour, hour + 24)[1]], [0], [1.0]))
+
+    def _send_pack_hour(self, feed, hour):
+        """A pack that lives like the second cell, with a dead probe, a no-data code each hour and a late rating."""
+        cell = self.cells[1]
+
+        def send(samples, with_health):
+            current_a = np.where(np.arange(len(samples)) == 5, -3276.8, samples.current_a)
+            feed.pack(
+                PACK_ID,
+                samples.time_s,
+                current_a,
+                samples.voltage_v[:, None] + PACK_OFFSETS_V,
+                np.column_stack([samples.temperature_c, np.full(len(samples), -40)]),
+                soh_percent=np.full(len(samples), 100 - hour / 50) if with_health else None,
+                per_message=1 if hour % 10 == 0 else 13,
+            )
+
+        def samples_in(hour):
+            return cell.samples(cell.start_s + hour * HOUR_S, cell.start_s + (hour + 1) * HOUR_S)
+
+        if hour == PACK_RECORD_HOUR:
+            facts = cell.cell.model_dump(include={"cohort", "nominal_capacity_ah", "labels"})
+            feed.pack_record(Pack(pack_id=PACK_ID, **facts))
+        if not (self.late_gateway and hour in OUTAGE_HOURS):
+            send(samples_in(hour), with_health=hour not in OUTAGE_HOURS)
+        if self.late_gateway and hour == OUTAGE_HOURS.stop:
+            for buffered_hour in OUTAGE_HOURS:
+                send(samples_in(buffered_hour), with_health=False)
+        if hour == HOURS - 1:
+            send(Samples.of([cell.start_s + (hour + 25) * HOUR_S], [0], [1.0]), with_health=False)
 
     def spring(self, worker, step, number=signal.SIGKILL):
         """Stream on until the worker reaches the step and signals itself."""
@@ -146,7 +184,7 @@ class Run(Deployment):
         for worker in self.ingestors + self.forecasters:
             assert worker.running or worker.process.returncode == 0, worker.output()[-3000:]
             assert "Traceback" not in worker.output(), worker.output()[-3000:]
-        histories = {cell.cell.cell_id: self.store.history(cell.cell.cell_id) for cell in self.cells}
+        histories = {cell_id: self.store.history(cell_id) for cell_id in self.cell_ids}
         last_forecasts = {each["cell_id"]: each for each in self.messages(self.topics.forecasts)}
         letters = (DeadLetter.read(message) for _, message in self.bus.read(self.topics.dead_letters, {}))
         return Outcome(
@@ -172,7 +210,7 @@ class Run(Deployment):
             assert row.transition == counts.get(row.cell_id, 0) + 1
             states[row.cell_id], counts[row.cell_id] = alert["state"], row.transition
         due = {}
-        for cell_id in (cell.cell.cell_id for cell in self.cells):
+        for cell_id in self.cell_ids:
             due[cell_id] = advance(AlertMemory(), Forecast.model_validate(last_forecasts[cell_id])).state
             assert SEVERITY.index(states.get(cell_id, "healthy")) >= SEVERITY.index(due[cell_id]), "an alert was lost"
         return due

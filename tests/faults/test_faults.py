@@ -13,7 +13,7 @@ import pytest
 from kafka import KafkaAdminClient
 
 from kneecast_services.trainer import attempts
-from tests.faults.harness import HOURS, RIGHT_RECORD_HOUR, WRONG_RECORD_HOUR, Run, past_cells
+from tests.faults.harness import HOURS, PACK_CELL_IDS, RIGHT_RECORD_HOUR, WRONG_RECORD_HOUR, Run, past_cells
 from tests.faults.worker import STEPS
 from tests.support import wait_until
 from tests.support.servers import Kafka, Postgres, Redis
@@ -35,7 +35,8 @@ def undisturbed(servers, tmp_path_factory):
         run.wait_balanced()
         outcome = run.outcome()
     assert all(len(windows) > 40 for windows in outcome.windows.values())
-    assert len(outcome.forecasts) == len(run.cells)
+    assert len(outcome.forecasts) == len(run.cell_ids)
+    assert all(len(outcome.readings[cell_id]) > 10 for cell_id in PACK_CELL_IDS)
     assert sum(state != "healthy" for state in outcome.alert_states.values()) >= len(run.cells) / 2
     assert len(outcome.dead_letters) == HOURS
     return outcome
@@ -211,7 +212,7 @@ def test_a_flood_of_bad_messages_and_invented_cells(start, undisturbed):
         run.wait_ingested()
         memory.append(max(worker.metric("process_resident_memory_bytes") for worker in run.ingestors))
     assert memory[-1] < min(1.5 * memory[0], 600e6), memory
-    assert len(run.store.cell_ids()) <= len(run.cells) + 2 * 200  # two workers may fill the last places at once
+    assert len(run.store.cell_ids()) <= len(run.cell_ids) + 2 * 200  # two workers may fill the last places at once
     for reason, count in {
         "malformed": 20_000,
         "not_finite": 20_000,

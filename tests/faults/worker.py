@@ -25,7 +25,7 @@ STEPS = {
         "backup written, not committed": "checkpoints.sql:save_mark",
         "saved in the store": "checkpoints.sql:StoreCheckpoints.save",
         "offsets committed": "bus.kafka:_Consumer.commit",
-        "readings added, not committed": "store.writer:Writer.add_readings",
+        "readings added, not committed": "store.writer:Writer.add_reported",
         "cell records queued": "ingestor.records:CellWork.consume",
     },
     "forecaster": {
