@@ -24,6 +24,12 @@ def test_cells_of_a_pack_are_compared_without_their_false_values(caplog):
     assert "left out 1 samples with a voltage" in caplog.text
 
 
+def test_cells_that_carry_different_currents_are_not_compared():
+    telemetry = pd.DataFrame({"cell_id": list("abab"), "time_s": [0, 0, 9, 9], "current_a": [1, 2] * 2, "voltage_v": 4})
+    trace = read_trace(histories_from_frames(telemetry=telemetry, cells=PACK)[0].windows)
+    assert np.isnan(trace.pack_median_v).tolist() == [True]
+
+
 def test_a_packs_state_of_health_reaches_its_cells_as_an_estimate():
     table = pd.DataFrame({"cell_id": "bus", "time_s": [0, START_S, START_S + 9], "soh_percent": [99, 90, 255]})
     histories = histories_from_frames(table, cells=PACK)

@@ -1,12 +1,17 @@
 """Signals that come apart, through the mapping."""
 
+import json
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from kneecast.windows import Samples, make_windows
 from kneecast.windows.trace import read_trace
+from kneecast_services.cli.inspect_topic import _read
+from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.settings import Settings
 from tests.support.pipeline import NOW, Pipeline
 from tests.support.streams import stored_windows
 
@@ -108,3 +113,15 @@ def test_a_telegraf_batch_of_whole_samples_needs_no_joining(tmp_path):
         assert stored_windows(pipeline.store) == dict.fromkeys(
             "ab", make_windows(Samples.of([10, 20], [1, 1], [3.6] * 2))
         )
+
+
+def test_inspect_shows_how_signals_and_packs_would_be_read():
+    def read(mapping, message):
+        sent = SimpleNamespace(key=None, value=json.dumps(message).encode())
+        return _read(TelemetryDecoder(Settings(mapping=mapping)), sent)
+
+    [signal] = read(SHAPES["Home Assistant"][0], home_assistant(1e9, "current", 5))["signals"]
+    assert (signal["id"], signal["signal"], signal["value"]) == ("house", "current", 5)
+    pack = read({}, {"pack_id": "p", "time_s": 1, "current_a": 2, "cell_voltages_v": [3.5, 3.6], "soh_percent": 90})
+    assert [sample["cell_id"] for sample in pack["samples"]] == ["p-01", "p-02"]
+    assert pack["health"] == [{"id": "p", "soh_percent": 90}]

@@ -40,7 +40,7 @@ def admit(
     packs = PackWriter(writer)
     joining = {cell_id: pack_ids[cell_id] for cell_id in cell_ids if pack_ids and cell_id in pack_ids}
     alone = [cell_id for cell_id in cell_ids if cell_id not in joining]
-    packs.lock({*alone, *joining.values()})
+    packs.lock(set(joining.values()), alone)
     joining |= {cell_id: cell_id for cell_id in packs.known(alone)}  # packs that are one unit
 
     registered = packs.registered(set(joining.values()))

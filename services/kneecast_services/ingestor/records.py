@@ -91,7 +91,7 @@ class CellWork(_RecordWork[Cell | Pack]):
     def _write(self, writer: Writer) -> None:
         records, packs = [record for _, record in self._queue], PackWriter(writer)
         cell_ids = {record.cell_id for record in records if isinstance(record, Cell)}
-        packs.lock(cell_ids | {record.pack_id for record in records if record.pack_id})
+        packs.lock({record.pack_id for record in records if record.pack_id}, cell_ids)
         pack_ids = packs.packs_among(cell_ids, only_streamed=True)
         records = [as_pack(each) if isinstance(each, Cell) and each.cell_id in pack_ids else each for each in records]
         writer.put_cells(record for record in records if isinstance(record, Cell))
@@ -122,9 +122,9 @@ class CapacityWork(_RecordWork[Reading]):
         queue = [queued for queued, false in zip(queue, is_code, strict=True) if not false]
 
         packs = PackWriter(writer)
-        packs.lock({reading.owner_id for _, reading, _ in queue})
         pack_ids = {reading.owner_id for _, reading, of_pack in queue if of_pack}
         cell_ids = dict.fromkeys(reading.owner_id for _, reading, of_pack in queue if not of_pack)
+        packs.lock(pack_ids, cell_ids)
         pack_ids |= packs.packs_among(cell_ids)
         refused = self._admit(writer, [cell_id for cell_id in cell_ids if cell_id not in pack_ids], pack_ids)
         for message, reading, _ in queue:

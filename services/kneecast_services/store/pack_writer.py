@@ -27,8 +27,17 @@ class PackWriter:
     def __init__(self, writer: Writer) -> None:
         self._writer, self._connection = writer, writer.connection
 
-    def lock(self, ids: Collection[str]) -> None:
-        lock_packs(self._connection, ids)
+    def lock(self, pack_ids: Collection[str], cell_ids: Collection[str] = ()) -> None:
+        """Lock the packs, and those of the `cell_ids` that may yet prove to be a pack's.
+
+        Leaving out the established cells keeps their messages from waiting for the import of some pack's log.
+        """
+        established = exists().where(windows.c.cell_id == cells.c.cell_id) | (cells.c.pack_id != cells.c.cell_id)
+        doubtful = set(cell_ids)
+        for some in chunks(list(cell_ids)):
+            query = select(cells.c.cell_id).where(cells.c.cell_id.in_(some), established)
+            doubtful.difference_update(self._connection.scalars(query))
+        lock_packs(self._connection, {*pack_ids, *doubtful})
 
     def registered(self, pack_ids: Collection[str]) -> set[str]:
         """Those of the packs that have a record."""

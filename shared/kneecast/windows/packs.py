@@ -8,6 +8,9 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
 
+SERIES_WITHIN = 0.02
+"""Cells are in series if their currents agree to this share, which allows for a sensor on each."""
+
 
 def pack_cell_ids(pack_id: str, names: Sequence[int | str], digits: int | None = None) -> list[str]:
     """The ids of a pack's cells, from their numbers or names. Numbers get `digits`, or as many as the highest needs.
@@ -59,14 +62,20 @@ def pack_samples(
 
 
 def with_pack_voltages(cells: Sequence[Samples]) -> Sequence[Samples]:
-    """The samples of each of a pack's cells, with the pack's voltages filled in at the times that cells share."""
+    """The samples of each of a pack's cells, with the pack's voltages filled in at the times that cells share.
+
+    Cells that carry different currents, as on a cycler's tray, are not in series, and are not compared at those times.
+    """
     if len(cells) < 2:
         return cells
     times_s = np.unique(np.concatenate([samples.time_s for samples in cells]))
     rows = [np.searchsorted(times_s, samples.time_s) for samples in cells]
-    cell_voltages_v = np.full((len(times_s), len(cells)), np.nan)
+    cell_voltages_v, currents_a = np.full((2, len(times_s), len(cells)), np.nan)
     for column, (samples, own_rows) in enumerate(zip(cells, rows, strict=True)):
         cell_voltages_v[own_rows, column] = samples.voltage_v
+        currents_a[own_rows, column] = samples.current_a
+    highest_a, lowest_a = np.fmax.reduce(currents_a, axis=1), np.fmin.reduce(currents_a, axis=1)
+    cell_voltages_v[highest_a - lowest_a > SERIES_WITHIN * np.maximum(highest_a, -lowest_a)] = np.nan
     median_v, lowest_v = median_and_lowest(cell_voltages_v)
     return [
         replace(samples, pack_median_v=median_v[own_rows], pack_lowest_v=lowest_v[own_rows])
