@@ -55,3 +55,5 @@ def upgrade() -> None:
         "INSERT INTO packs_due (pack_id, marked_at) SELECT DISTINCT pack_id, 0 FROM forecasts WHERE pack_id IS NOT NULL"
     )
     op.execute("UPDATE outbox SET body = '' WHERE kind = 'forecast'")
+    # Earlier forecasts took partial discharges for capacities, so every cell is judged anew.
+    op.execute("UPDATE cells SET current_for = -1")

@@ -1,0 +1,8 @@
+"""Old windows merged into longer spans."""
+
+revision = "0006"
+down_revision = "0005"
+
+
+def upgrade() -> None:
+    pass
