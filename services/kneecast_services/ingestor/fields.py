@@ -94,7 +94,7 @@ def group(fields: dict[str, Any], path: str, name_field: str, times: int | None)
     found = find(fields, parent_path) if parent_path and "*" not in path else None
     if not isinstance(found, list):
         found, value_field = find(fields, path), ""
-    if found is None:
+    if found is None or found == []:
         return None
     if times is None:
         return [_by_name(found, name_field, value_field)]
