@@ -4,6 +4,7 @@ Columns ending in `_at` are wall-clock Unix seconds. Those ending in `_s` or `_m
 """
 
 from kneecast_services.store.schema.base import metadata
+from kneecast_services.store.schema.corrections import corrections
 from kneecast_services.store.schema.fleet import cells, imports, readings, windows
 from kneecast_services.store.schema.results import (
     alerts,
@@ -23,6 +24,7 @@ __all__ = [
     "activations",
     "alerts",
     "cells",
+    "corrections",
     "forecast_history",
     "forecasts",
     "identity",

@@ -18,6 +18,7 @@ cells = Table(
     # The columns above are the record in force. Where a pack adds to it, this is the cell's own `Cell` message.
     Column("own_record", Text),
     Column("streamed_pack_id", ID),  # the pack in whose messages the cell's samples come
+    Column("set_facts", JSON(none_as_null=True)),  # by an operator; they outrank the records
     Column("registered", Boolean, nullable=False),  # by a record or an import, rather than just by turning up
     Column("silent", Boolean, nullable=False),
     Column("revision", BigInteger, nullable=False),

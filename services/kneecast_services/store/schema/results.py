@@ -28,6 +28,11 @@ def forecast_figures() -> list[Column[Any]]:
     ]
 
 
+def acknowledgement() -> list[Column[Any]]:
+    """When an operator acknowledged an alert, and with what note. Both are null until then."""
+    return [Column("acknowledged_at", Double), Column("acknowledged_note", Text)]
+
+
 forecasts = Table(
     "forecasts",  # each cell's latest
     metadata,
@@ -50,6 +55,9 @@ forecasts = Table(
     Column("weak", Boolean, nullable=False, server_default=false()),
     Column("eol_extrapolated", Boolean, nullable=False, server_default=false()),
     Column("cohort_error_share", Double),
+    # The cell's data was corrected since, so its next forecast sets its alert state without regard to this one.
+    Column("corrected", Boolean, nullable=False, server_default=false()),
+    *acknowledgement(),  # of its present alert state: emptied when that changes
     # These cover the lists and counts, which would otherwise read every row's body.
     Index(
         "forecasts_by_risk",
@@ -123,6 +131,7 @@ alerts = Table(
     Column("previous_state", Text, nullable=False),
     Column("as_of_s", Double),
     Column("raised_at", Double, nullable=False),
+    *acknowledgement(),
     Index("alerts_by_time", "raised_at"),
 )
 
