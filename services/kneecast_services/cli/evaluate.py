@@ -10,7 +10,15 @@ import typer
 from threadpoolctl import threadpool_limits
 
 from kneecast.errors import BadInput, NotEnoughData
-from kneecast.evaluation import Report, evaluate_calendar, evaluate_live, evaluate_paper
+from kneecast.evaluation import (
+    Report,
+    evaluate_calendar,
+    evaluate_health,
+    evaluate_live,
+    evaluate_paper,
+    evaluate_plans,
+)
+from kneecast.evaluation.health import has_only_health_to_score
 from kneecast.evaluation.scoring import Truth
 from kneecast.history import CellHistory
 from kneecast.settings import CohortSettings
@@ -26,12 +34,17 @@ class Protocol(StrEnum):
     paper = "paper"
     live = "live"
     calendar = "calendar"
+    health = "health"
+    plans = "plans"
 
 
 _TITLES = {
     "eol": "End of life: absolute error (with the median's 90% range), bias, and the 90% interval, in %",
     "knee": "Knee, in %",
-    "beside": "Baselines' median end-of-life error, the trajectory's band, whether there is a knee, in %",
+    "health": "Health just before held-out check-ups: errors and width in points, the rest in %",
+    "plans": "Running totals of replacements against the true counts",
+    "packs": "Packs' ends of life, in %",
+    "beside": "Median end-of-life errors of baselines and with and without the paper's GP, and the band, in %",
     "alerts": "Alerts, in % of cells (false: of those that reached the end without a knee)",
     "knee_probability": "Probability of a knee within the horizon, in %",
     "errors": "Absolute errors (with the median's 90% range), in %",
@@ -46,36 +59,39 @@ def command(
     store: options.Store = None,
     protocol: Annotated[
         Protocol,
-        typer.Option(help="live: forecasts made today. paper: with future telemetry known. calendar: date by date."),
+        typer.Option(
+            help="live: forecasts made today. health: against held-out check-ups. calendar: date by date. "
+            "plans: replacement plans, date by date. paper: with future telemetry known."
+        ),
     ] = Protocol.live,
     cohort: options.Cohort = None,
     output: Annotated[Path | None, typer.Option(help="A folder for the tables, JSON and plots.")] = None,
     seeds: Annotated[
-        int | None, typer.Option(min=1, help="Repeats: by default 3 for live, 20 splits for paper, 1 for calendar.")
+        int | None, typer.Option(min=1, help="Repeats: by default 3 for live, 20 splits for paper, else 1.")
     ] = None,
     life_days: Annotated[
         tuple[float, float] | None,
         typer.Option(metavar="MIN MAX", help="Only cells whose observed life is in this range."),
     ] = None,
-    folds: Annotated[int, typer.Option(min=2, help="live: folds by cell.")] = 5,
-    hold_out: Annotated[str | None, typer.Option(help="live: fold by this label, such as batch.")] = None,
+    folds: Annotated[int, typer.Option(min=2, help="live, health: folds by pack, else by cell.")] = 5,
+    hold_out: Annotated[str | None, typer.Option(help="live, health: fold by this label, such as batch.")] = None,
     first_reading_only: Annotated[
         bool, typer.Option("--first-reading-only", help="live: test cells keep only their first capacity reading.")
     ] = False,
     horizon_days: Annotated[float | None, typer.Option(min=0.01, max=36_500, help="live: the alert horizon.")] = None,
     alerts: Annotated[bool, typer.Option(help="live: forecast at every step too, and replay the alerts.")] = True,
     studies: Annotated[bool, typer.Option(help="paper: run its three studies.")] = True,
-    dates: Annotated[int, typer.Option(min=1, help="calendar: how many dates.")] = 10,
+    dates: Annotated[int, typer.Option(min=1, help="calendar, plans: how many dates.")] = 10,
     dead_share: Annotated[
         float | None, typer.Option(min=0, max=1, help="calendar: only the date when this share of cells had died.")
     ] = None,
     stagger_lives: Annotated[
-        float, typer.Option(min=0, max=100, help="calendar: spread the starts over this many median lives.")
+        float, typer.Option(min=0, max=100, help="calendar, plans: spread the starts over so many lives.")
     ] = 0,
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
-    """Cross-validate the forecasts by cell, beside baselines. Stored models and forecasts are left alone."""
+    """Cross-validate the forecasts by pack or cell, beside baselines. Stored models and forecasts are left alone."""
 
     def say(stage: str) -> None:
         err.print(f"  {stage}")
@@ -87,6 +103,15 @@ def command(
             ]
         if protocol == Protocol.paper:
             return evaluate_paper(histories, settings, splits=seeds or 20, studies=studies, progress=say)
+        if protocol == Protocol.plans:
+            return evaluate_plans(
+                histories, settings, dates=dates, stagger_lives=stagger_lives, seeds=seeds or 1, progress=say
+            )
+        # A young fleet has no lives to score, but its check-ups can still judge its health.
+        if protocol == Protocol.health or (protocol == Protocol.live and has_only_health_to_score(histories, settings)):
+            return evaluate_health(
+                histories, settings, folds=folds, seeds=seeds or 1, hold_out_label=hold_out, progress=say
+            )
         if protocol == Protocol.calendar:
             return evaluate_calendar(
                 histories,
@@ -110,9 +135,9 @@ def command(
             progress=say,
         )
 
-    if protocol != Protocol.live and (hold_out or first_reading_only or horizon_days):
+    if protocol != Protocol.live and ((hold_out and protocol != Protocol.health) or first_reading_only or horizon_days):
         raise BadInput("--hold-out, --first-reading-only and --horizon-days belong to --protocol live")
-    if protocol != Protocol.calendar and (dead_share is not None or stagger_lives):
+    if protocol != Protocol.calendar and (dead_share is not None or (stagger_lives and protocol != Protocol.plans)):
         raise BadInput("--dead-share and --stagger-lives belong to --protocol calendar")
     if life_days and life_days[0] > life_days[1]:
         raise BadInput("--life-days takes the shortest life first")

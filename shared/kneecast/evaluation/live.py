@@ -1,18 +1,19 @@
 """The live protocol: how good is a forecast made today, for a cell that the model never saw?"""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import GroupKFold, LeaveOneGroupOut
 
-from kneecast.arrays import Floats, Ints, evenly_spaced
-from kneecast.errors import BadInput, NotEnoughData
+from kneecast.arrays import Floats, evenly_spaced
+from kneecast.errors import NotEnoughData
 from kneecast.evaluation.backtest import alert_table, probability_table, replay_alerts
+from kneecast.evaluation.example import Example
+from kneecast.evaluation.health import health_table, score_health
 from kneecast.evaluation.paper import feature_similarity
-from kneecast.evaluation.report import Example, Report
+from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import (
     Truth,
     describe,
@@ -22,8 +23,10 @@ from kneecast.evaluation.scoring import (
     straight_line_error,
     trajectory_rows,
 )
+from kneecast.evaluation.splits import describe_splits, splits
 from kneecast.health.discharges import find_discharges
-from kneecast.history import CellHistory, RolledUp
+from kneecast.health.periods import Periods
+from kneecast.history import CellHistory
 from kneecast.messages import Forecast
 from kneecast.model import Model, train
 from kneecast.settings import CohortSettings
@@ -46,7 +49,7 @@ def evaluate_live(
     alerts: bool = True,
     progress: Callable[[str], None] | None = None,
 ) -> Report:
-    """Cross-validate by cell, or by the value of a label such as `batch`.
+    """Cross-validate by pack, or by cell where there are no packs, or by the value of a label.
 
     Test cells are cut at 25, 50 and 75% of their own lives, and at those shares of the fleet's median life. With
     `alerts`, each is also forecast at every step of its life and the alerts are replayed. With `first_reading_only`,
@@ -59,8 +62,9 @@ def evaluate_live(
         raise NotEnoughData("scoring forecasts needs at least two cells that have reached end of life")
     fixed_s = np.array(STAGES) * np.nanmedian(lives_s)
     records, alerted, examples = [], [], list[Example]()
+    healths: list[dict[str, Any]] = []
     for seed in range(seeds):
-        for fold, (training, testing) in enumerate(_splits(histories, folds, seed, hold_out_label)):
+        for fold, (training, testing) in enumerate(splits(histories, folds, seed, hold_out_label)):
             if progress:
                 progress(f"seed {seed + 1} of {seeds}, fold {fold + 1}")
             model = train([histories[cell] for cell in training], settings, seed=seed)
@@ -70,30 +74,25 @@ def evaluate_live(
                     scored, example = trial.at_moments(truth, fixed_s)
                     records += [{"seed": seed, **record} for record in scored]
                     examples += [example] if seed == 0 else []
+                if model.parts.in_field:
+                    healths += [{"seed": seed, **record} for record in score_health(truth.history, model, settings)]
                 if alerts:
                     scored, outcome = trial.through_life(truth)
                     records += [{"seed": seed, **record} for record in scored]
                     alerted.append({"cell_id": truth.history.cell.cell_id, **outcome})
     frame = pd.DataFrame(records)
     tables = _tables(frame[frame["moment"] != WALK])
+    if healths:
+        tables["health"] = health_table(pd.DataFrame(healths))
     if alerts:
         tables["alerts"] = alert_table(pd.DataFrame(alerted))
         tables["knee_probability"] = probability_table(frame[frame["moment"] == WALK])
-    split = f"each {hold_out_label} held out in turn" if hold_out_label else f"{min(folds, len(truths))} folds by cell"
+    split = describe_splits(histories, folds, hold_out_label)
     label = f"Live forecasts on {describe(histories)}, {split}, {seeds} seed{'s' * (seeds > 1)}"
     label += "; test cells have only their first capacity reading" * first_reading_only
     examples.sort(key=lambda example: example.age_s[-1])
     shown = evenly_spaced(len(examples), _EXAMPLES)
     return Report("live", label, tables, frame, [examples[at] for at in shown], feature_similarity(histories, settings))
-
-
-def _splits(histories: Sequence[CellHistory], folds: int, seed: int, label: str | None) -> Iterator[tuple[Ints, Ints]]:
-    groups = [one.cell.labels.get(label, "") if label else one.cell.cell_id for one in histories]
-    if label and len(set(groups)) < 2:
-        known = ", ".join(sorted({name for history in histories for name in history.cell.labels})) or "none"
-        raise BadInput(f"the label {label!r} does not divide the cells into groups; their labels are: {known}")
-    splitter = LeaveOneGroupOut() if label else GroupKFold(min(folds, len(groups)), shuffle=True, random_state=seed)
-    yield from splitter.split(groups, groups=groups)
 
 
 class Trial:
@@ -102,25 +101,33 @@ class Trial:
     def __init__(self, model: Model, training_lives_s: Floats, first_reading_only: bool) -> None:
         self._model, self._lives_s, self._first_reading_only = model, training_lives_s, first_reading_only
 
-    def forecast(self, truth: Truth, ages_s: Sequence[float]) -> tuple[list[CellHistory], list[Forecast]]:
-        known = [truth.until(age_s) for age_s in ages_s]
+    def forecast(
+        self, truth: Truth, ages_s: Sequence[float], model: Model | None = None
+    ) -> tuple[list[CellHistory], list[Forecast]]:
+        known, model = [truth.until(age_s) for age_s in ages_s], model or self._model
         if not self._first_reading_only:
-            return known, self._model.forecast(known)
-        usages = [self._model.usage(one.windows, one.start_s) for one in known]
-        known = [_with_first_reading_only(one, self._model.settings) for one in known]
-        return known, self._model.forecast(known, usages)
+            return known, model.forecast(known)
+        usages = [model.usage(one.windows, one.start_s) for one in known]
+        known = [_with_first_reading_only(one, model) for one in known]
+        return known, model.forecast(known, usages)
 
     def at_moments(self, truth: Truth, fixed_s: Floats) -> tuple[list[dict[str, Any]], Example]:
         moments = {f"{stage:.0%} of life": stage * truth.life_s for stage in STAGES}
         moments |= {f"age {age_s / DAY_S:.3g} days": age_s for age_s in fixed_s if age_s < truth.life_s}
         known, forecasts = self.forecast(truth, list(moments.values()))
+        unaided = forecasts
+        if self._model.parts.fade:
+            unaided = self.forecast(truth, list(moments.values()), Model(self._model.parts.without_fade_model()))[1]
         records = [
             {
                 "moment": moment,
                 **score(truth, forecast, age_s, self._lives_s),
                 "straight_line_error": straight_line_error(truth, history, self._model.settings),
+                "without_gp_error": score(truth, without, age_s, self._lives_s)["eol_error"],
             }
-            for (moment, age_s), history, forecast in zip(moments.items(), known, forecasts, strict=True)
+            for (moment, age_s), history, forecast, without in zip(
+                moments.items(), known, forecasts, unaided, strict=True
+            )
         ]
         paths = [trajectory_rows(one, truth.history.start_s) for one in forecasts[: len(STAGES)]]
         shown = truth.curve.age_s <= 1.15 * truth.life_s
@@ -141,11 +148,15 @@ class Trial:
         return records, replay_alerts(truth, [forecast for _, forecast in fresh.values()])
 
 
-def _with_first_reading_only(history: CellHistory, settings: CohortSettings) -> CellHistory:
-    """Without its windows too, or capacity would be derived from their discharges."""
-    windows = history.windows
-    rolled_up = RolledUp(windows[0].first_s, windows[-1].last_s, find_discharges(())) if windows else None
-    return replace(history, readings=history.best_readings(settings)[:1], windows=(), rolled_up=rolled_up)
+def _with_first_reading_only(history: CellHistory, model: Model) -> CellHistory:
+    """Without its discharges too, or capacity would be derived from them. In the field, it keeps its other evidence."""
+    light, first = history.without_windows(), history.best_readings(model.settings)[:1]
+    if not light.rolled_up:
+        return replace(light, readings=first)
+    periods = light.rolled_up.periods if model.parts.in_field else Periods()
+    return replace(
+        light, readings=first, rolled_up=replace(light.rolled_up, discharges=find_discharges(()), periods=periods)
+    )
 
 
 def _tables(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -163,6 +174,8 @@ def _tables(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
             "moment": moment,
             "fleet_median_error": spread_of(rows, "fleet_median_error")["median"],
             "straight_line_error": spread_of(rows, "straight_line_error")["median"],
+            "with_gp_error": spread_of(rows, "eol_error")["median"],
+            "without_gp_error": spread_of(rows, "without_gp_error")["median"],
             "trajectory_coverage": 100 * rows["trajectory_covered"].mean(),
             "knee_agreement": 100 * rows["knee_agreed"].mean(),
             "unfamiliar": 100 * (rows["status"] == "unfamiliar_use").mean(),

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from kneecast.errors import NotEnoughData
-from kneecast.evaluation.report import Example, Report
+from kneecast.evaluation.example import Example
+from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import MISS_PERCENT, Truth, describe, spread_of
 from kneecast.features import Meter, feature_values, paper_ranges, similarity
 from kneecast.health.curve import Curve

@@ -1,35 +1,44 @@
 """Pictures of a report. Each carries the report's label."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from kneecast.evaluation.example import Example
 from kneecast.units import DAY_S
-
-if TYPE_CHECKING:
-    from kneecast.evaluation.report import Example, Report
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73")
 _EVENTS = {"eol": "End of life", "knee": "Knee"}
 _STAGE_EDGES = np.linspace(0, 1, 11)
 
 
-def draw(report: "Report") -> dict[str, Figure]:
-    """The figures that the report's data allows, by file name."""
-    records = report.records[report.records["study"] == "main"] if report.protocol == "paper" else report.records
-    figures = {"predicted_against_observed": _predicted_against_observed(records)}
-    if report.examples:
-        figures["trajectories"] = _trajectories(report.examples)
-    if "age_s" in records:
-        figures["error_against_age"] = _error_against_age(records)
-        figures["calibration"] = _calibration(records, report.tables.get("knee_probability"))
-    if report.similarity is not None:
-        figures["feature_similarity"] = _similarity(report.similarity)
+def draw(
+    protocol: str,
+    label: str,
+    tables: dict[str, pd.DataFrame],
+    records: pd.DataFrame,
+    examples: list[Example],
+    similarity: pd.DataFrame | None,
+) -> dict[str, Figure]:
+    """The figures that the parts of a report allow, by file name."""
+    records = records[records["study"] == "main"] if protocol == "paper" else records
+    figures = {}
+    if protocol == "health":
+        figures["health_against_checkups"] = _health_against_checkups(records)
+    elif protocol in ("live", "calendar", "paper"):
+        figures["predicted_against_observed"] = _predicted_against_observed(records)
+        if "age_s" in records:
+            figures["error_against_age"] = _error_against_age(records)
+            figures["calibration"] = _calibration(records, tables.get("knee_probability"))
+    if examples:
+        figures["trajectories"] = _trajectories(examples)
+    if similarity is not None:
+        figures["feature_similarity"] = _similarity(similarity)
     for figure in figures.values():
-        figure.suptitle(textwrap.fill(report.label, 110), fontsize=10, parse_math=False)
+        figure.suptitle(textwrap.fill(label, 110), fontsize=10, parse_math=False)
     return figures
 
 
@@ -42,7 +51,16 @@ def _panels(rows: int, columns: int) -> tuple[Figure, list[Any]]:
     return figure, panels
 
 
-def _trajectories(examples: list["Example"]) -> Figure:
+def _health_against_checkups(records: pd.DataFrame) -> Figure:
+    figure, panels = _panels(1, records["given"].nunique())
+    for panel, (given, rows) in zip(panels, records.groupby("given", sort=False), strict=True):
+        panel.axline((100, 100), slope=1, color="grey", linewidth=1)
+        panel.plot(100 * rows["true_soh"], 100 * rows["soh"], ".", color=_COLOURS[0], alpha=0.6)
+        panel.set(title=f"Given {given}", xlabel="Health at the check-up, %", ylabel="Estimated health, %")
+    return figure
+
+
+def _trajectories(examples: list[Example]) -> Figure:
     figure, panels = _panels(-(-len(examples) // 3), 3)
     for panel, example in zip(panels, examples, strict=False):
         for number, (colour, (age_s, soh, lower, upper)) in enumerate(

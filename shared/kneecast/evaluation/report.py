@@ -3,23 +3,14 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from kneecast.arrays import Floats
+from kneecast.evaluation.example import Example
 from kneecast.spreadsheets import spreadsheet_safe
 
 FORMAT_VERSION = 1
-
-
-class Example(NamedTuple):
-    """One cell's measured curve, and forecasts of it as rows of age, SoH, lower and upper edge."""
-
-    cell_id: str
-    age_s: Floats
-    soh: Floats
-    trajectories: list[Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +40,8 @@ class Report:
         for name, table in {**self.tables, "records": self.records}.items():
             paths.append(directory / f"{name}.csv")
             table.map(spreadsheet_safe).round(4).to_csv(paths[-1], index=False)
-        for name, figure in draw(self).items():
+        figures = draw(self.protocol, self.label, self.tables, self.records, self.examples, self.similarity)
+        for name, figure in figures.items():
             paths.append(directory / f"{name}.png")
             figure.savefig(paths[-1], dpi=110)
         return paths

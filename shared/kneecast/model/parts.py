@@ -1,6 +1,6 @@
 """Everything that training fits."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,6 +41,14 @@ class Parts:
     def may_have_false_lives(self) -> bool:
         """Whether it was trained by a release that took a cell's deepest discharges, however partial, for full ones."""
         return self.young is None and self.fade is not None and self.settings.empty_voltage_v is None
+
+    def without_fade_model(self) -> "Parts":
+        """The same with no say for the paper's model of fade, to measure what it adds. The intervals stay."""
+        predictors = tuple(
+            replace(one, calibration=replace(one.calibration, replay_weight=0.0, summed_weight=0.0))
+            for one in self.predictors
+        )
+        return replace(self, predictors=predictors, health=self.health and replace(self.health, fade_model_say=0.0))
 
     def as_lab(self) -> Lab | None:
         """What another fleet can borrow from this model: the lives that it was itself adapted from, or else its own."""

@@ -26,7 +26,7 @@ _YEAR_WEIGHT, _QUARTER_WEIGHT, _LIFE_WEIGHT = 0.65, 0.2, 0.15
 sooner, and the whole life steadies both."""
 _PARKED = 0.25
 """A month with less than this share of the usual use is one in which the pack was parked."""
-_Z_80 = 1.28
+_Z_85 = 1.44
 _LEAST_RATE_ERROR, _ASSUMED_RATE_ERROR = 0.04, 0.2
 
 
@@ -192,4 +192,4 @@ def _rate_error(uses: Sequence[Use], typical_rate: float) -> float:
             errors.append((coming - recent) / max(recent, 0.3 * typical_rate))
     if len(uses) < _FEWEST_PACKS:
         return _ASSUMED_RATE_ERROR
-    return max(float(np.quantile(np.abs(errors), 0.8)) / _Z_80, _LEAST_RATE_ERROR)
+    return max(float(np.quantile(np.abs(errors), 0.85)) / _Z_85, _LEAST_RATE_ERROR)

@@ -89,13 +89,16 @@ class Calibration:
     longest_life_s: float = np.inf
     replay_weight: float = 0.05
     """The say that replays through the paper's model of fade have in the life, beside the regressors."""
+    widest: float = np.inf
+    """The half-width that knowing nothing of a cell would leave. No familiar cell's interval need be wider."""
     pack_share: float = 0.7
     """The share of the variance of a life's error that the cells of a pack have in common."""
 
     def half_widths(self, life_s: Floats, stage: Floats, error_scale: Floats) -> tuple[Floats, Floats]:
         """Of life and knee. Held-out errors say nothing of lives longer than any yet seen, so those get more."""
         unseen = _UNSEEN_SHARE * np.log(np.maximum(life_s / self.longest_life_s, 1))
-        life, knee = (np.hypot(error_scale * spread.half_width(stage), unseen) for spread in (self.life, self.knee))
+        life = np.minimum(error_scale * self.life.half_width(stage), self.widest * np.maximum(error_scale, 1))
+        life, knee = np.hypot(life, unseen), np.hypot(error_scale * self.knee.half_width(stage), unseen)
         return life, knee
 
     def error_scale(self, distance: Floats) -> Floats:

@@ -12,6 +12,7 @@ from kneecast.model.life.intervals import LEADS, Calibration
 from kneecast.model.life.regressors import LifeRegressor, balance
 from kneecast.model.life.similar_cells import AHEAD, SimilarCells, share_of_remaining
 from kneecast.model.life.state import OWN_INPUTS, PAST, Evidence, States
+from kneecast.model.life.usual_life import UsualLife
 from kneecast.model.track import first_crossing, sample
 
 _ASTRAY = 0.2
@@ -70,6 +71,8 @@ class Predictor:
     """One for each fold, fitted without that fold's cells. A new cell gets their mean."""
     donors: SimilarCells
     calibration: Calibration
+    usual_lives: tuple[UsualLife, ...] = ()
+    """In the field, one beside each of `paces`, and fitted to the same cells."""
 
     def predict(self, moments: States, fade: FadeModel | None, without_fold: int | None = None) -> PointForecasts:
         """Forecast every moment; with `without_fold`, as if that fold's cells had never been seen."""
@@ -82,6 +85,9 @@ class Predictor:
         trees, smooth, sharp = np.clip(learners, median - _ASTRAY, median + _ASTRAY).swapaxes(0, 1)
         log_life, knee_share, has_knee = (trees + 2 * smooth + sharp).T / 4
         life_s = np.maximum(np.exp(log_life), (1 + _LEAST_REMAINING) * age_s)
+        if self.usual_lives:
+            usual = self.usual_lives if without_fold is None else [self.usual_lives[without_fold]]
+            life_s = np.mean([one.steadied(life_s, age_s) for one in usual], axis=0)
 
         donors, distance = self.donors.nearest(x * balance(x.shape[1], OWN_INPUTS[self.evidence]), without_fold)
         past = moments.past_soh

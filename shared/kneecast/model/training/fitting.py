@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from kneecast.arrays import Floats, Ints
 from kneecast.health.curve import Curve
@@ -13,6 +14,7 @@ from kneecast.model.life.predictor import Predictor, standardise
 from kneecast.model.life.regressors import LifeRegressor, SmoothFit, balance
 from kneecast.model.life.similar_cells import MOST_DONORS, SimilarCells
 from kneecast.model.life.state import OWN_INPUTS, Asked, Evidence, StateBuilder, States
+from kneecast.model.life.usual_life import UsualLife
 from kneecast.model.track import Track
 from kneecast.model.training.held_out import calibrate
 from kneecast.model.training.lifetimes import Lifetimes
@@ -44,7 +46,13 @@ class _Rows:
 
 
 def fit_predictors(
-    tracks: Sequence[Track], lifetimes: Lifetimes, reader: StateBuilder, fade: FadeModel | None, seed: int
+    tracks: Sequence[Track],
+    lifetimes: Lifetimes,
+    reader: StateBuilder,
+    fade: FadeModel | None,
+    seed: int,
+    *,
+    in_field: bool = False,
 ) -> tuple[list[Predictor], Lifetimes]:
     """A predictor for each kind of evidence that the dead cells offer, and lifetimes with survivors' guesses."""
     kinds: list[Evidence] = ["capacity", "both", "telemetry"] if fade else ["capacity"]
@@ -54,9 +62,10 @@ def fit_predictors(
     tables = [rows for rows, dead in zip(tables, dead_counts, strict=True) if dead >= enough]
     if not tables:
         return [], lifetimes
-    lifetimes = _guess_survivors(tables[0], lifetimes, np.random.default_rng(seed))
+    observed, lifetimes = lifetimes, _guess_survivors(tables[0], lifetimes, np.random.default_rng(seed))
+    known = observed if in_field else None
     return [
-        _fit(rows, tracks, lifetimes, reader.level, fade, np.random.default_rng(seed)) for rows in tables
+        _fit(rows, tracks, lifetimes, known, reader.level, fade, np.random.default_rng(seed)) for rows in tables
     ], lifetimes
 
 
@@ -127,10 +136,12 @@ def _fit(
     rows: _Rows,
     tracks: Sequence[Track],
     lifetimes: Lifetimes,
+    observed: Lifetimes | None,
     level: float,
     fade: FadeModel | None,
     random: np.random.Generator,
 ) -> Predictor:
+    """`lifetimes` has a guess for each survivor. `observed` has none, and is given to learn the usual life from."""
     x, age_s, dead = rows.x, rows.moments.age_s, lifetimes.dead[rows.cells]
     cells = np.sort(random.permutation(np.unique(rows.cells[dead]))[:MOST_DONORS])
     states = [x[rows.cells == cell] * balance(x.shape[1], rows.own_inputs) for cell in cells]
@@ -145,6 +156,14 @@ def _fit(
     predictor = Predictor(rows.evidence, level, rows.centre, rows.spread, tuple(paces), donors, Calibration())
     if not can_hold_out:
         return predictor
-    return replace(
-        predictor, calibration=calibrate(predictor, rows.moments[dead], rows.cells[dead], tracks, lifetimes, fade)
-    )
+    if observed:
+        folds = np.array([track.fold for track in tracks])
+        usual = [UsualLife.fit(observed.life_s[folds != fold], observed.dead[folds != fold]) for fold in range(FOLDS)]
+        predictor = replace(predictor, usual_lives=tuple(usual))
+    calibration = calibrate(predictor, rows.moments[dead], rows.cells[dead], tracks, lifetimes, fade)
+    if observed and calibration.cells >= FEWEST_CELLS:
+        spread = float(np.mean([one.spread for one in predictor.usual_lives]))
+        # Student's t allows for the few lives that the spread was measured on.
+        widest = spread * stdtrit(calibration.cells - 1, 0.95) * np.sqrt(1 + 1 / calibration.cells)
+        calibration = replace(calibration, widest=float(widest))
+    return replace(predictor, calibration=calibration)

@@ -13,7 +13,7 @@ from kneecast.health.estimate import readings_within
 from kneecast.health.from_cohort import FEWEST_CHECKUPS, FEWEST_PACKS, CohortRegression, Lesson, input_table
 from kneecast.health.learnt import LearntHealth, error_shape, first_log_resistance
 from kneecast.model.fade import FOLDS
-from kneecast.model.life.intervals import FEWEST_CELLS, conformal_level
+from kneecast.model.life.intervals import FEWEST_CELLS, INTERVAL_LEVEL
 
 _SAYS = np.linspace(0, 0.8, 9)
 _LEAST_ERROR = 0.015
@@ -105,8 +105,8 @@ def _error_factor(changes: Sequence[tuple[Floats, Floats]], packs: int) -> float
     """The factor of `error_shape` whose 90% intervals would have held these true changes, beside their estimates."""
     true, estimated = (np.concatenate(column) for column in zip(*changes, strict=True))
     scores = np.abs(true - estimated) / error_shape(estimated)
-    # A pack's cells and check-ups err together, though not wholly. Few packs may all have been lucky.
-    factor = float(np.quantile(scores, conformal_level(4 * packs))) / Z_90
+    # These errors hold the check-ups' own noise, which covers for the few packs that they come from.
+    factor = float(np.quantile(scores, INTERVAL_LEVEL)) / Z_90
     return max(factor, _LEAST_ERROR) * float(np.sqrt(max(FEWEST_CELLS / packs, 1)))
 
 

@@ -83,10 +83,10 @@ def _fit_parts(
     curves = [track.curve for track in tracks]
     youngest_s = EARLIEST_STAGE * lifetimes.typical_life_s
     states = StateBuilder(settings.eol_soh, meter, fingerprint_ranges, survey.new_soh, youngest_s)
-    predictors, guessed = fit_predictors(tracks, lifetimes, states, life_fade, seed)
+    predictors, guessed = fit_predictors(tracks, lifetimes, states, life_fade, seed, in_field=survey.in_field)
     if settings.knee_soh and settings.knee_soh != settings.eol_soh:
         to_knee_level, knee_states = Lifetimes.of(curves, settings.knee_soh), replace(states, level=settings.knee_soh)
-        predictors += fit_predictors(tracks, to_knee_level, knee_states, life_fade, seed)[0]
+        predictors += fit_predictors(tracks, to_knee_level, knee_states, life_fade, seed, in_field=survey.in_field)[0]
     lab = base.parts.as_lab() if base else None
     young = YoungFleet.fit(curves, [track.pack for track in tracks], settings.eol_soh, lab)
 

@@ -1,0 +1,142 @@
+"""The health protocol: how near is a cell's estimated health to check-ups that the estimate never saw?"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kneecast.arrays import evenly_spaced
+from kneecast.errors import NotEnoughData
+from kneecast.evaluation.report import Report
+from kneecast.evaluation.scoring import Truth, describe
+from kneecast.evaluation.splits import describe_splits, splits
+from kneecast.health.assessment import Observations
+from kneecast.history import SOURCES, CellHistory
+from kneecast.messages import Forecast
+from kneecast.model import Model, forecast_without_model, train
+from kneecast.settings import CohortSettings
+from kneecast.units import DAY_S
+
+_MOST_CHECKUPS = 12
+_CURRENT_S = 14 * DAY_S
+"""A check-up is scored only if the cell's telemetry reaches to within this of it."""
+_CLEARLY_ALIVE_SOH = 0.03
+_CHECKUP = SOURCES.index("checkup")
+
+
+def evaluate_health(
+    histories: Sequence[CellHistory],
+    settings: CohortSettings | None = None,
+    *,
+    folds: int = 5,
+    seeds: int = 1,
+    hold_out_label: str | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Report:
+    """Estimate each held-out cell's health just before each of its later check-ups, and compare.
+
+    Each estimate is made three times: with none of the cell's check-ups, with its first, and with all the earlier ones.
+
+    Args:
+        histories: Cells with telemetry, of which some have had two check-ups or more.
+        settings: The cohort's settings.
+        folds: Whole packs are held out, in so many folds. A single pack is scored without a model.
+        seeds: How many times the folds are drawn.
+        hold_out_label: Hold out each value of this label in turn, instead.
+        progress: Called with a few words before each fit.
+
+    Raises:
+        NotEnoughData: If no later check-up has telemetry leading up to it.
+    """
+    settings, records = settings or CohortSettings(), []
+    alone = len({history.pack for history in histories}) < 2 and not hold_out_label
+    for seed in range(1 if alone else seeds):
+        everyone = [(np.empty(0, np.int64), np.arange(len(histories)))]
+        for fold, (training, testing) in enumerate(
+            everyone if alone else splits(histories, folds, seed, hold_out_label)
+        ):
+            if progress:
+                progress(f"seed {seed + 1} of {seeds}, fold {fold + 1}")
+            try:
+                model = train([histories[cell] for cell in training], settings, seed=seed)
+            except NotEnoughData:
+                model = None
+            for cell in testing:
+                records += [{"seed": seed, **record} for record in score_health(histories[cell], model, settings)]
+    if not records:
+        raise NotEnoughData("scoring health needs a cell with two check-ups, and telemetry that leads up to the second")
+    frame = pd.DataFrame(records)
+    split = "with no model" if alone else describe_splits(histories, folds, hold_out_label)
+    label = f"Health against held-out check-ups of {describe(histories)}, {split}"
+    return Report("health", label, {"health": health_table(frame)}, frame)
+
+
+def has_only_health_to_score(histories: Sequence[CellHistory], settings: CohortSettings) -> bool:
+    """Whether the cells are partly cycled, and too few have been measured past end of life to score their dates."""
+    if sum(Truth.of(history, settings).dead for history in histories) >= 2:
+        return False
+    return any(Observations(history, settings).partly_cycled for history in histories)
+
+
+def score_health(history: CellHistory, model: Model | None, settings: CohortSettings) -> list[dict[str, Any]]:
+    """A record for each of some of the cell's later check-ups, and each choice of the earlier ones."""
+    history = replace(history, cell=history.cell.model_copy(update={"started_at_s": history.start_s}))
+    checkups = history.readings[history.readings["source"] == _CHECKUP]
+    records = []
+    for time_s, capacity_ah, _ in checkups[1:][evenly_spaced(max(len(checkups) - 1, 0), _MOST_CHECKUPS)].tolist():
+        known = history.until(time_s - 0.001)
+        if not known.windows or known.windows[-1].last_s < time_s - _CURRENT_S:
+            continue
+        light, is_checkup = known.without_windows(), known.readings["source"] == _CHECKUP
+        choices = {
+            "no check-up": ~is_checkup,
+            "the first check-up": ~is_checkup | (known.readings["time_s"] == checkups["time_s"][0]),
+            "all earlier check-ups": np.ones(len(is_checkup), bool),
+        }
+        trials = [replace(light, readings=known.readings[kept]) for kept in choices.values()]
+        if model:
+            forecasts = model.forecast(trials, [model.usage(known.windows, known.start_s)] * len(trials))
+        else:
+            forecasts = [forecast_without_model(trial, settings, "") for trial in trials]
+        reference_ah = forecasts[-1].reference_capacity_ah or float(checkups["capacity_ah"][0])
+        for given, trial, forecast in zip(choices, trials, forecasts, strict=True):
+            held_ah = trial.readings["capacity_ah"][trial.readings["source"] == _CHECKUP][-1:].sum() or reference_ah
+            record = _compare(forecast, capacity_ah / reference_ah, settings.eol_soh)
+            unchanged = 100 * (held_ah - capacity_ah) / reference_ah
+            records.append({"given": given, "age_s": time_s - history.start_s, **record, "unchanged_error": unchanged})
+    return records
+
+
+def _compare(forecast: Forecast, true_soh: float, eol_soh: float) -> dict[str, Any]:
+    soh, lower, upper = np.array([forecast.soh, forecast.soh_lower, forecast.soh_upper], float)
+    return {
+        "cell_id": forecast.cell_id,
+        "true_soh": true_soh,
+        "soh": soh,
+        "error": 100 * (soh - true_soh),
+        "covered": np.nan if np.isnan(soh) else float(lower <= true_soh <= upper),
+        "width": 100 * (upper - lower),
+        "false_end": forecast.eol.state == "passed" and true_soh > eol_soh + _CLEARLY_ALIVE_SOH,
+        "source": forecast.health_sources[0] if forecast.health_sources else "",
+    }
+
+
+def health_table(records: pd.DataFrame) -> pd.DataFrame:
+    """Errors and widths in points of health; the rest in percent. `if_unchanged` assumes that nothing has faded."""
+    return pd.DataFrame(
+        {
+            "given": given,
+            "checkups": len(rows) // rows["seed"].nunique(),
+            "known": 100 * rows["soh"].notna().mean(),
+            "median": rows["error"].abs().dropna().median(),
+            "p90": rows["error"].abs().dropna().quantile(0.9),
+            "bias": rows["error"].dropna().median(),
+            "coverage": 100 * rows["covered"].mean(),
+            "width": rows["width"].dropna().median(),
+            "falsely_dead": 100 * rows["false_end"].mean(),
+            "if_unchanged": rows["unchanged_error"].abs().median(),
+        }
+        for given, rows in records.groupby("given", sort=False)
+    )
