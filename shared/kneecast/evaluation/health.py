@@ -82,7 +82,7 @@ def has_only_health_to_score(histories: Sequence[CellHistory], settings: CohortS
 
 def score_health(history: CellHistory, model: Model | None, settings: CohortSettings) -> list[dict[str, Any]]:
     """A record for each of some of the cell's later check-ups, and each choice of the earlier ones."""
-    history = replace(history, cell=history.cell.model_copy(update={"started_at_s": history.start_s}))
+    cell = history.cell.model_copy(update={"started_at_s": history.start_s})
     checkups = history.readings[history.readings["source"] == _CHECKUP]
     records = []
     for time_s, capacity_ah, _ in checkups[1:][evenly_spaced(max(len(checkups) - 1, 0), _MOST_CHECKUPS)].tolist():
@@ -95,7 +95,7 @@ def score_health(history: CellHistory, model: Model | None, settings: CohortSett
             "the first check-up": ~is_checkup | (known.readings["time_s"] == checkups["time_s"][0]),
             "all earlier check-ups": np.ones(len(is_checkup), bool),
         }
-        trials = [replace(light, readings=known.readings[kept]) for kept in choices.values()]
+        trials = [replace(light, cell=cell, readings=known.readings[kept]) for kept in choices.values()]
         if model:
             forecasts = model.forecast(trials, [model.usage(known.windows, known.start_s)] * len(trials))
         else:

@@ -32,13 +32,17 @@ _READING_SOURCES: dict[str, Source] = {"checkup": "checkup", "bms": "bms", "deri
 _READING_ERRORS: dict[Source, float] = {"checkup": 0.004, "bms": BMS_ERROR, "full_discharge": 0.012}
 _FREQUENT_READINGS, _FRESH = 12, 0.05
 """With so many readings, the last of them within this share of the cell's age, no estimate is needed."""
-_STALE_ERROR_PER_CYCLE = 0.0003
-"""With `STALE_ERROR_PER_YEAR`, how much an unknown cell may lose unseen. Harshly cycled cells lose this much."""
+_STALE_ERROR_PER_ROOT_CYCLE = 0.006
+"""With `STALE_ERROR_PER_YEAR`, how much a cell of which nothing else is known may lose unseen. A small cell that is
+cycled hard and hot loses this much, fastest at first."""
+_MOST_UNSEEN = 0.1
+"""Once it may have lost this much, its last reading is no longer given as its health."""
 _VAGUEST = 0.3
 """A health whose interval is wider than this is not given."""
 _MOSTLY_PARTIAL = 0.2
 _SHORT_OF_THE_SOC = 0.1
 _LEAST_SAY = 0.1
+_SETTLED_S = YEAR_S / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,15 @@ class Health:
     fused: Fused | None = None
     """The estimate from ordinary use, if the health is one."""
     doubt: str | None = None
-    """Why the readings cannot be believed, if they cannot."""
+    """Why no date or alert may rest on it, if none may."""
+
+    @property
+    def shows_a_trend(self) -> bool:
+        """Whether the curve's fall is more than the wander of an estimate that has been followed only briefly."""
+        if not self.fused:
+            return len(self.curve) >= 2
+        fallen = self.curve.soh[0] - self.curve.soh[-1] > Z_90 * self.fused.error_below[-1]
+        return len(self.curve) >= 2 and bool(fallen or np.ptp(self.curve.age_s) >= _SETTLED_S)
 
 
 class Observations:
@@ -194,7 +206,13 @@ def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | Non
     tested = _latest_source(seen, seen.measured) if len(seen.measured) else None
     since_s = seen.age_s - float(seen.measured.age_s[-1]) if tested else 0.0
     reason = wording.estimated(sources, tested, since_s, fused, seen.history.cell.nominal_capacity_ah is not None)
-    return Health(curve, reason, soh, max(lower, 0), upper, sources + ([tested] if tested else []), fused)
+    doubt = None
+    if not tested and curve.starts_below(seen.settings.eol_soh):
+        doubt = (
+            "its BMS has shown less than the end-of-life capacity from the start, which a wrong nominal capacity would "
+            "explain too; check that, or send a check-up"
+        )
+    return Health(curve, reason, soh, max(lower, 0), upper, sources + ([tested] if tested else []), fused, doubt)
 
 
 def _from_readings(seen: Observations, curve: Curve) -> Health:
@@ -205,9 +223,10 @@ def _from_readings(seen: Observations, curve: Curve) -> Health:
     unseen = STALE_ERROR_PER_YEAR * since_s / YEAR_S
     if seen.indicators and seen.knows_ampere_hours and curve.reference_ah:
         cycles = seen.indicators.periods.throughput_ah / curve.reference_ah
-        unseen += _STALE_ERROR_PER_CYCLE * (cycles[-1] - np.interp(curve.age_s[-1], seen.indicators.age_s, cycles))
+        since = cycles[-1] - np.interp(curve.age_s[-1], np.append(0, seen.indicators.age_s), np.append(0, cycles))
+        unseen += _STALE_ERROR_PER_ROOT_CYCLE * np.sqrt(max(since, 0))
     lower, upper = soh - Z_90 * (error + float(unseen)), soh + Z_90 * error
-    if upper - lower > _VAGUEST and not curve.has_reached(seen.settings.eol_soh):
+    if Z_90 * unseen > _MOST_UNSEEN and not curve.has_reached(seen.settings.eol_soh):
         return Health(curve, wording.unknown(seen.indicators, curve, seen.age_s))
     return Health(curve, wording.measured(source, since_s, bool(unseen > error)), soh, max(lower, 0), upper, [source])
 

@@ -8,7 +8,7 @@ import numpy as np
 from kneecast.arrays import Bools, Floats
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import HealthEstimate, Source
-from kneecast.health.indicators import Indicators
+from kneecast.health.indicators import Indicator, Indicators
 from kneecast.health.pack_mates import lead_over_weakest
 from kneecast.units import DAY_S, YEAR_S
 
@@ -16,7 +16,9 @@ _MEMORY_S = 14 * DAY_S
 _SOC_ERROR = 0.02
 """What no number of charges averages away: the current sensor's gain, and the BMS's idea of empty and full. Published
 errors of this method on real vehicles are 2.4 to 3.2% in all."""
-_ERROR_OF_ONE_CHARGE = 0.04
+_USUAL_SCATTER = 0.03
+"""The error of one whole charge, until enough charges show the pack's own."""
+_LONGEST_MEMORY_S, _USUAL_FADE_PER_S = 60 * DAY_S, 0.04 / YEAR_S
 _FEWEST_CHARGES = 3
 BMS_ERROR = 0.03
 _PLAUSIBLE = (0.3, 1.3)
@@ -24,6 +26,7 @@ _PLAUSIBLE = (0.3, 1.3)
 
 _LIKE_THE_NAMEPLATE = 0.045
 """A BMS that counts against the nameplate gives a capacity this near to it, whatever the cell's health."""
+_CEILING_ERRORS = 2.0
 _CLEAR_FALL = 0.03
 _STILL_FALL = 0.01
 _PATIENCE_S, _LONG_PATIENCE_S = 1.0 * YEAR_S, 2.5 * YEAR_S
@@ -42,10 +45,12 @@ def from_soc(indicators: Indicators, reference_ah: float, nominal_ah: float | No
     if not capacity.known:
         return None
     age_s, charges = indicators.age_s, indicators.periods["soc_charges"]
-    soh = capacity.recent(_MEMORY_S) / reference_ah
+    memory_s, scatter = _memory(capacity, reference_ah)
+    soh = capacity.recent(memory_s) / reference_ah
     soh[(charges.cumsum() < _FEWEST_CHARGES) | ~((soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1]))] = np.nan
-    recent_charges = charges.cumsum() - np.interp(age_s - 2 * _MEMORY_S, age_s, charges.cumsum(), left=0)
-    error = np.hypot(_SOC_ERROR, _ERROR_OF_ONE_CHARGE / np.sqrt(np.maximum(recent_charges, 1)))
+    rises = capacity.weights.cumsum()
+    recent_rise = rises - np.interp(age_s - 2 * memory_s, age_s, rises, left=0)
+    error = np.hypot(_SOC_ERROR, scatter / np.sqrt(np.maximum(recent_rise, 0.5)))
 
     # What the BMS counts against shows whether it follows the cell. Its corrections may be only a sensor's drift.
     counted = indicators.counting_capacity_ah if indicators.counting_capacity_ah.known else capacity
@@ -54,6 +59,22 @@ def from_soc(indicators: Indicators, reference_ah: float, nominal_ah: float | No
     at_nameplate = np.abs(counted_now / (nominal_ah or counted_now) - 1) < _LIKE_THE_NAMEPLATE
     renewed_s = np.maximum.accumulate(np.where(charges > 0, age_s, 0))
     return _as_cell_health("charge_over_soc", indicators, soh, error, fall, at_nameplate, renewed_s)
+
+
+def _memory(capacity: Indicator, reference_ah: float) -> tuple[float, float]:
+    """How long to average over, and the scatter of one whole charge.
+
+    A longer mean is less noisy but lags further behind the fade. This length makes the sum of the two errors least.
+    """
+    shown = capacity.weights > 0
+    soh, rises = capacity.values[shown] / reference_ah, capacity.weights[shown]
+    if len(soh) < 6:
+        return _LONGEST_MEMORY_S, _USUAL_SCATTER
+    steps = np.abs(np.diff(soh)) / np.sqrt(1 / rises[1:] + 1 / rises[:-1])
+    scatter = float(np.median(steps)) / 0.675  # the median size of a standard normal value
+    rise_per_s = rises.sum() / max(float(np.ptp(capacity.age_s)), DAY_S)
+    best_s = (scatter**2 / (4 * rise_per_s * _USUAL_FADE_PER_S**2)) ** (1 / 3)
+    return float(np.clip(best_s, _MEMORY_S, _LONGEST_MEMORY_S)), scatter
 
 
 def from_reported_soh(indicators: Indicators, reported: Curve) -> HealthEstimate | None:
@@ -88,5 +109,10 @@ def _as_cell_health(
     stale_error = STALE_ERROR_PER_YEAR * np.maximum(age_s - renewed_s, 0) / YEAR_S
     # Until a figure has clearly fallen it may be a constant, which goes out of date as the cell fades.
     constant_error = _CONSTANT_ERROR_PER_YEAR * np.maximum(watched_s, 0) / YEAR_S * ~(fall > _CLEAR_FALL)
+    above = np.hypot(error, lead_error)
+    # However far its weakest pack-mate falls behind, a cell is no healthier than it could be before.
+    ceiling = np.fmin.accumulate(pack_soh + lead + _CEILING_ERRORS * above)
+    lead = np.clip(ceiling - _CEILING_ERRORS * error - pack_soh, 0, lead)
+    above = np.clip((ceiling - pack_soh - lead) / _CEILING_ERRORS, error, above)
     below = np.hypot(error, lead / 2) + stale_error + np.maximum(_FADE_UNSEEN * unproven, constant_error)
-    return HealthEstimate(source, np.where(stuck, np.nan, pack_soh + lead), below, np.hypot(error, lead_error))
+    return HealthEstimate(source, np.where(stuck, np.nan, pack_soh + lead), below, above)

@@ -53,7 +53,7 @@ def unknown(indicators: Indicators | None, curve: Curve, age_s: float) -> str:
         remedies += "; so may importing its files again with --replace"
     elif indicators and indicators.periods["soc_charges"].sum() < 3:
         cause += ", and too few charges came with a BMS's SOC"
-        remedies += "; so may sending the SOC. If its deepest discharges do empty it, set empty_voltage_v"
+        remedies += "; so may sending the SOC, or setting empty_voltage_v if its deepest discharges do empty it"
     elif indicators:
         cause += ", and its BMS counts SOC against a fixed capacity, or one that does not fit the nominal capacity"
     return f"Health is unknown: {cause}. {remedies}. Check-ups on a few of the cohort's packs would teach the others."

@@ -73,6 +73,8 @@ def _cycles_so_far(seen: Observations, use: Use | None) -> Cycles | None:
 
 def has_ended(health: Health, level: float) -> bool:
     """Whether the evidence shows that the cell has fallen to a level."""
+    if health.doubt:
+        return False
     if health.fused:
         return shows_end_of_life(health.soh, health.upper, level)
     return health.curve.has_reached(level)

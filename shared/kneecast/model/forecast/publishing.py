@@ -32,6 +32,7 @@ from kneecast.units import DAY_S
 
 _FARTHEST_LIVES = 3
 """A life over this many times the greatest age in training is not given as a date."""
+_CARRIED_SOH = 0.005
 _OUTDATED = (
     "its model took partial discharges for capacities, as earlier releases did, and gives it no dates: run `train`"
 )
@@ -72,7 +73,7 @@ def _estimate_living(parts: Parts, cases: list[Case], level: float, without_fold
 
 
 def _project_living(parts: Parts, cases: list[Case], lives: list[Estimate | None]) -> list[Projection | None]:
-    living = [index for index in _living(cases, parts.settings.eol_soh) if len(cases[index].track.curve) >= 2]
+    living = [index for index in _living(cases, parts.settings.eol_soh) if cases[index].health.shows_a_trend]
     found = {}
     if parts.young:
         curves, now_s = [cases[index].track.curve for index in living], [cases[index].age_s for index in living]
@@ -122,7 +123,7 @@ def _publish(
         interval_level=INTERVAL_LEVEL,
         knee=knee,
         eol=eol,
-        fade_rank=parts.peers.rank(case.track.curve),
+        fade_rank=parts.peers.rank(case.track.curve) if case.health.shows_a_trend else None,
     )
 
 
@@ -179,14 +180,12 @@ def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
     time_s = [history.last_s, *(history.start_s + case.clock.age_s(wear_s[1:])).round(1).tolist()]
     middles, lowers, uppers = np.round(np.maximum([soh, lower, upper], 0), 4).tolist()
     fields = {"soh": middles[0], "soh_lower": lowers[0], "soh_upper": uppers[0]}
-    if case.track.usage and (health.soh is None or health.soh - middles[0] > health.soh - lowers[0] - 1e-3 > 0):
+    # A reading that is hardly out of date needs no carrying.
+    if case.track.usage and (health.soh is None or health.soh - middles[0] > _CARRIED_SOH):
         reason = "Health is carried on from its last reading, or from new, by the fade summed from its time in range."
         fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason}
     elif health.soh is None:
-        fields |= {
-            "health_sources": [],
-            "health_reason": "Health is a guess from an old reading and its peers.",
-        }
+        fields = {}  # what cells like it usually hold by now is no measure of this one
     return fields | {"trajectory": Trajectory(time_s=time_s, soh=middles, lower=lowers, upper=uppers)}
 
 

@@ -26,6 +26,8 @@ _YEAR_WEIGHT, _QUARTER_WEIGHT, _LIFE_WEIGHT = 0.65, 0.2, 0.15
 sooner, and the whole life steadies both."""
 _PARKED = 0.25
 """A month with less than this share of the usual use is one in which the pack was parked."""
+_CHANGE_UNDONE = 0.4
+"""A recent change of use may be undone, or go further, by about this share of it."""
 _Z_85 = 1.44
 _LEAST_RATE_ERROR, _ASSUMED_RATE_ERROR = 0.04, 0.2
 
@@ -109,7 +111,9 @@ class AgeingClock:
         busy, was_busy = use_factor * use.recent_rate() / self.typical_rate, use.mean_rate / self.typical_rate
         speed = 1 - share + share * busy
         # The held-out errors already hold the doubt about the share, as long as a cell's use stays as it was.
-        error = float(np.hypot(share * self.rate_error * max(busy, 0.3), share_error * (busy - was_busy))) / speed
+        of_share, of_rate = share_error * (busy - was_busy), share * self.rate_error * max(busy, 0.3)
+        of_change = share * _CHANGE_UNDONE * (busy - use_factor * was_busy)
+        error = float(np.linalg.norm([of_share, of_rate, of_change])) / speed
         return CellClock(now_s, float(wear_s[-1]), speed, min(error, 1.0), age_s, wear_s)
 
 

@@ -108,7 +108,7 @@ def _notes_on_data(survey: Survey, fade: FadeModel | None) -> list[str]:
         notes.append(f"new cells hold {survey.new_soh:.0%} of their nominal capacity, which is probably wrong")
     if survey.left_out:
         notes.append(
-            f"{survey.left_out} cells were left out: under two capacity readings, never above end of life, "
+            f"{survey.left_out} of the cells were left out: under two capacity readings, never above end of life, "
             "in the wrong units, or with a start far earlier than their data"
         )
     return notes

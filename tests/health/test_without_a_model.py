@@ -1,0 +1,150 @@
+"""Health from a pack's ordinary use, with nothing learnt."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kneecast
+from kneecast.alerts import AlertMemory, advance
+from kneecast.health.evidence import measure_windows
+from kneecast.health.periods import MOST_PERIODS, Periods
+from kneecast.history import make_readings
+from kneecast.model import forecast_without_model
+from kneecast.units import DAY_S
+from tests.health.packs import NOMINAL_AH, START_S, pack
+
+
+def judged(history, **settings):
+    return forecast_without_model(history, kneecast.CohortSettings(**settings), "there is no model")
+
+
+def holds(forecast, soh):
+    return forecast.soh_lower <= soh <= forecast.soh_upper
+
+
+@pytest.fixture(scope="module")
+def counted_against_the_nameplate():
+    [history] = pack(420, lambda day: 1 - day / 3000, soc="nameplate")
+    return history
+
+
+@pytest.mark.parametrize("soh", [0.93, 0.85, 0.72])
+@pytest.mark.parametrize("depth", [0.25, 0.6])
+def test_charge_over_soc_gives_the_capacity_at_any_depth(soh, depth):
+    forecast = judged(pack(12, soh, depth)[0])
+    assert forecast.soh == pytest.approx(soh, abs=0.015)
+    assert holds(forecast, soh)
+    assert forecast.health_sources == ["charge_over_soc"]
+    assert forecast.resistance_ohm == pytest.approx(0.001, rel=0.05)
+    assert forecast.cycles.per_day == pytest.approx(depth, rel=0.06)
+
+
+def test_a_partial_discharge_is_never_a_capacity():
+    [history] = pack(12, 1.0, 0.7, soc=None)
+    forecast = judged(history)
+    assert (forecast.soh, forecast.eol.state) == (None, "undetermined")
+    assert "check-up" in forecast.health_reason
+    assert judged(history, empty_voltage_v=3.63).soh == pytest.approx(0.7, abs=0.02)  # unless the user says so
+
+
+@pytest.mark.parametrize("soc", ["follows", None])
+def test_a_pack_that_moves_to_a_shorter_route_keeps_its_health(soc):
+    [history] = pack(24, 0.93, np.repeat([0.8, 0.7], 12), soc=soc, checkups=[0])
+    before, after = judged(history.until(START_S + 12 * DAY_S)), judged(history)
+    assert before.soh == pytest.approx(0.93, abs=0.01)
+    assert after.soh == pytest.approx(before.soh, abs=0.01)
+
+
+def test_soc_that_is_counted_against_the_nameplate_is_doubted_and_then_left_out(counted_against_the_nameplate):
+    young, old = (
+        judged(counted_against_the_nameplate.until(START_S + 200 * DAY_S)),
+        judged(counted_against_the_nameplate),
+    )
+    assert holds(young, 1 - 200 / 3000)
+    assert "nameplate" in young.health_reason
+    assert old.soh is None
+    assert "fixed capacity" in old.health_reason
+
+
+def test_a_reported_health_that_stands_at_100_percent_is_left_out(counted_against_the_nameplate):
+    days = np.arange(420)
+    stuck, falling = (make_readings(START_S + days * DAY_S, NOMINAL_AH * soh, 1) for soh in (1, 1 - days / 3000))
+    assert judged(replace(counted_against_the_nameplate, readings=stuck)).soh is None
+    forecast = judged(replace(counted_against_the_nameplate, readings=falling))
+    assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.86, abs=0.005), ["bms"])
+
+
+@pytest.mark.parametrize("soc", ["follows", None])
+@pytest.mark.parametrize(("weak_soh", "resistance"), [(0.88, 1.0), (0.97, 1.3)])
+def test_the_weak_cell_of_sixteen_is_named_and_one_out_of_balance_is_not(soc, weak_soh, resistance):
+    soh, resistances, offsets_v = np.ones(16), np.ones(16), np.zeros(16)
+    soh[6], resistances[6], offsets_v[2] = weak_soh, resistance, -0.03
+    forecasts = [judged(one) for one in pack(4, soh, soc=soc, resistance=resistances, offset_v=offsets_v)]
+    assert [forecast.cell_id for forecast in forecasts if forecast.weak] == ["p-07"]
+    assert "weak cell" in forecasts[6].health_reason
+
+
+def test_a_dead_cell_does_not_make_its_pack_mates_dead():
+    cells = pack(150, lambda day: [0.92 - day / 750, 0.92, 0.92], 0.45)
+    weakest, *mates = (judged(history) for history in cells)
+    assert (weakest.eol.state, weakest.eol.observed) == ("passed", False)
+    assert weakest.eol.lower_s < START_S + 90 * DAY_S < weakest.eol.upper_s
+    assert advance(AlertMemory(), weakest).state == "end_of_life"
+    assert [(mate.eol.state, holds(mate, 0.92)) for mate in mates] == [("undetermined", True)] * 2
+
+
+def test_a_capacity_that_was_always_low_may_be_a_wrong_nominal_and_raises_no_alert():
+    forecast = judged(pack(8, 0.7)[0])
+    assert advance(AlertMemory(), forecast).state == "healthy"
+    assert "nominal capacity" in forecast.reason
+
+
+@pytest.mark.parametrize("factor", [1000, 0.001])
+def test_capacities_in_another_unit_raise_no_alert(factor):
+    capacity = pd.DataFrame({"cell_id": "a", "time_s": np.arange(9) * DAY_S, "capacity_ah": factor * 1.1})
+    cells = pd.DataFrame({"cell_id": ["a"], "nominal_capacity_ah": 1.1})
+    forecast = judged(kneecast.histories_from_frames(capacity, cells=cells)[0])
+    assert (forecast.soh, forecast.eol.state) == (None, "undetermined")
+    assert "units" in forecast.reason
+
+
+def test_an_alert_clears_at_once_when_its_evidence_turns_out_to_be_none():
+    [history] = pack(6, 1.0, 0.7, soc=None)
+    falsely_dead = advance(AlertMemory(), judged(history, empty_voltage_v=3.63))
+    assert (falsely_dead.state, advance(falsely_dead, judged(history)).state) == ("end_of_life", "healthy")
+
+
+@given(st.lists(st.integers(1, 839), max_size=5, unique=True))
+def test_periods_are_the_same_however_the_windows_arrive(counted_against_the_nameplate, cuts):
+    history, periods = counted_against_the_nameplate, Periods()
+    for some in np.split(history._evidence, sorted(cuts)):
+        periods = periods.extended(some)
+    assert MOST_PERIODS / 2 < len(periods) <= MOST_PERIODS
+    for name in periods.sums.dtype.names:
+        np.testing.assert_allclose(periods[name], history.periods[name], rtol=1e-12)
+
+
+def test_a_window_gives_the_same_evidence_alone_as_among_others():
+    windows = pack(3, [0.9, 1.0, 1.0])[0].windows
+    assert np.concatenate([measure_windows([one]) for one in windows]).tobytes() == measure_windows(windows).tobytes()
+
+
+def test_real_vehicles_are_within_three_points_of_charge_over_soc(shared_data):
+    folder, proxies = shared_data / "fleets/scut-ev", {"vehicle-01": 0.93, "vehicle-07": 0.92, "vehicle-10": 0.90}
+    telemetry = pd.read_parquet(folder / "telemetry.parquet", filters=[("cell_id", "in", list(proxies))])
+    histories = kneecast.histories_from_frames(None, telemetry, pd.read_csv(folder / "cells.csv"))
+    found = {one.cell.cell_id: judged(one).soh for one in histories if one.windows}
+    assert found == pytest.approx(proxies, abs=0.03)
+
+
+def test_a_real_cell_on_partial_cycles_is_held_by_its_band_or_unknown(shared_data):
+    folder = shared_data / "fleets/nasa-rw26"
+    tests, telemetry = (pd.read_parquet(folder / f"{name}.parquet") for name in ("capacity", "telemetry"))
+    [history] = kneecast.histories_from_frames(tests[:1], telemetry, pd.read_csv(folder / "cells.csv"))
+    forecasts = [(judged(history.until(test.time_s)), test.capacity_ah / 2.1) for test in tests[1:].itertuples()]
+    assert all(forecast.soh is None or holds(forecast, soh) for forecast, soh in forecasts)
+    assert forecasts[0][0].soh is not None
