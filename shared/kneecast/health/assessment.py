@@ -42,6 +42,8 @@ _VAGUEST = 0.3
 _MOSTLY_PARTIAL = 0.2
 _SHORT_OF_THE_SOC = 0.1
 _LEAST_SAY = 0.1
+_MAYBE_A_CONSTANT = 0.1
+"""An estimate with so large an error may be only the nameplate, repeated."""
 _SETTLED_S = YEAR_S / 3
 
 
@@ -66,6 +68,8 @@ class Health:
         """Whether the curve's fall is more than the wander of an estimate that has been followed only briefly."""
         if not self.fused:
             return len(self.curve) >= 2
+        if self.fused.error_below[-1] > _MAYBE_A_CONSTANT:
+            return False
         fallen = self.curve.soh[0] - self.curve.soh[-1] > Z_90 * self.fused.error_below[-1]
         return len(self.curve) >= 2 and bool(fallen or np.ptp(self.curve.age_s) >= _SETTLED_S)
 

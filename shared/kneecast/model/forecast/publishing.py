@@ -32,6 +32,8 @@ from kneecast.units import DAY_S
 
 _FARTHEST_LIVES = 3
 """A life over this many times the greatest age in training is not given as a date."""
+_LAST_PART, _LEAST_FADE = 0.15, 0.15
+"""A share of life, and the health that a cell would lose in a whole life at its slowest late pace."""
 _CARRIED_SOH = 0.005
 _OUTDATED = (
     "its model took partial discharges for capacities, as earlier releases did, and gives it no dates: run `train`"
@@ -103,8 +105,12 @@ def _publish(
         fields |= _future_health(case, ahead.trajectory)
         if ahead.life_s:
             extrapolated = bool(projection and projection.extrapolated)
+            life_s = ahead.life_s
+            # Errors on held-out packs hold the error of their health only where check-ups showed their true lives.
+            if case.health.fused and (projection or "cohort_checkups" not in case.health.sources):
+                life_s = _with_error_of_health(life_s, ahead.trajectory, case)
             proven = shows_end_of_life(fields["soh"], fields["soh_upper"], parts.settings.eol_soh)
-            eol = Event(**_times(case, ahead.life_s, may_have_passed=proven), extrapolated=extrapolated)
+            eol = Event(**_times(case, life_s, may_have_passed=proven), extrapolated=extrapolated)
             fields["cycles"] = _with_remaining(fields["cycles"], case, eol, use_factor)
             fields["shared_error"] = _shared_error(life, projection)
         fields["drivers"] = reasons(parts, case, life, projection)
@@ -131,6 +137,23 @@ def _is_out_of_reach(parts: Parts, case: Case, life: Estimate) -> bool:
     # An estimate from ordinary use wanders, and a level stretch of it does not show that the cell has stopped fading.
     resting = not case.health.fused and parts.peers.is_resting(case.track.curve)
     return resting or life.life_s[0] > _FARTHEST_LIVES * parts.peers.oldest_s
+
+
+def _with_error_of_health(life_s: list[float], trajectory: Floats, case: Case) -> list[float]:
+    """Widen a life's interval by the time that the cell takes to fade through the interval of its health."""
+    health, (middle_s, lower_s, upper_s) = case.health, life_s
+    assert health.soh is not None
+    assert health.lower is not None
+    assert health.upper is not None
+    # Fade is at least as fast at the end as it has been lately, and as the last part of the trajectory.
+    curve, span_s = case.track.curve, _LAST_PART * middle_s
+    lately = np.interp(curve.age_s[-1] - span_s, curve.age_s, curve.soh) - curve.soh[-1]
+    from_s = max(middle_s - span_s, trajectory[0, 0])
+    before, at_end = np.interp([from_s, middle_s], trajectory[0], trajectory[1])
+    fade_per_s = max(lately / span_s, (before - at_end) / max(middle_s - from_s, span_s / 4), _LEAST_FADE / middle_s)
+    sooner_s, later_s = (health.soh - health.lower) / fade_per_s, (health.upper - health.soh) / fade_per_s
+    lower_s = middle_s - float(np.hypot(middle_s - lower_s, sooner_s))
+    return [middle_s, max(lower_s, 0), middle_s + float(np.hypot(upper_s - middle_s, later_s))]
 
 
 def _times(case: Case, wear_s: Sequence[float], *, may_have_passed: bool = True) -> dict[str, Any]:
