@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from kneecast.errors import NotEnoughData
-from kneecast.evaluation.report import Example, Report
+from kneecast.evaluation.example import Example
+from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import Truth, score, trajectory_rows
 from kneecast.health.curve import Curve
 from kneecast.history import CellHistory

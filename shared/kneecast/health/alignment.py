@@ -5,7 +5,7 @@ bias of its own. Joined as they are, the two would make one curve that zigzags, 
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats, Records
 from kneecast.windows import WINDOW_S
@@ -54,7 +54,7 @@ def _steadied(values: Floats) -> Floats:
     """
     if len(values) < 3:
         return values
-    inner = np.median(sliding_window_view(values, 3), axis=1)
+    inner = median_filter(values, 3)[1:-1]
     outer, beside = inner[[0, -1]], inner[[1, -2] if len(inner) > 1 else [0, 0]]
     first, last = np.median([values[[0, -1]], outer, 3 * outer - 2 * beside], axis=0)
     return np.concatenate([[first], inner, [last]])

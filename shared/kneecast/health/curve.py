@@ -1,12 +1,13 @@
 """From raw capacity readings to a clean curve of state of health (SoH) against age."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import median_filter
 
-from kneecast.arrays import Bools, Floats, Ints, Records, evenly_spaced
+from kneecast.arrays import Bools, Floats, Records, evenly_spaced
 from kneecast.history import CellHistory
 from kneecast.screening import implausible_capacities
 from kneecast.settings import CohortSettings
@@ -157,7 +158,7 @@ def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
     if count < 5:
         return np.abs(level - 1) > 0.3
     half = min(max(count // 20, 2), 7)
-    median = np.sort(level[_neighbours(count, half)], axis=1)[:, half]
+    median = median_filter(level, 2 * half + 1, mode="mirror")
     tolerance = max(5 * noise, _SMALLEST_SPIKE) + 1.5 * middle(np.abs(median[1:] - median[:-1]))
     low, high = median - tolerance, median + tolerance
     # At the ends nothing confirms a true fall, so allow what the slope nearby and the time since could explain.
@@ -166,13 +167,6 @@ def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
     low[-half:] -= min(0.3, 1.5 * waited + abs(median[-1] - median[-1 - inner]))
     high[:half] += min(0.05, age_s[lag] / age_s[-1]) + abs(median[0] - median[inner])
     return np.asarray((level < low) | (level > high))
-
-
-@lru_cache(maxsize=128)
-def _neighbours(count: int, half: int) -> Ints:
-    """For each position, those within `half` of it, mirrored at the ends."""
-    around = np.abs(np.arange(count)[:, None] + np.arange(-half, half + 1))
-    return np.asarray(np.minimum(around, 2 * (count - 1) - around))
 
 
 def _dips(level: Floats, noise: float) -> Bools:

@@ -49,7 +49,7 @@ class Periods:
     @cached_property
     def throughput_ah(self) -> Floats:
         """The charge that the cell had cycled by the end of each period. A charger's log shows only the charging."""
-        return np.maximum(self["charged_ah"].cumsum(), self["discharged_ah"].cumsum())
+        return np.asarray(np.maximum(self["charged_ah"].cumsum(), self["discharged_ah"].cumsum()))
 
     def mean(self, total: str, weight: str) -> Floats:
         """One sum over another, for each period; NaN where the second is zero."""

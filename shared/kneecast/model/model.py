@@ -66,7 +66,7 @@ class Model:
         ]
 
     def forecast_held_out(self, histories: Sequence[CellHistory]) -> list[Forecast]:
-        """Forecasts for moments of one cell. If it was a training cell, only the fits that held it out are used."""
+        """Forecasts for states of one cell. If it was a training cell, only the fits that held it out are used."""
         folds = dict(zip(self.card.cell_ids, self.parts.folds, strict=True))
         return forecast_batch(
             self.parts, histories, [None] * len(histories), None, folds.get(histories[0].cell.cell_id)

@@ -9,8 +9,9 @@ from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
 from kneecast.model.forecast.peers import KnownUse, Peers
 from kneecast.model.life.clock import AgeingClock
+from kneecast.model.life.inputs import PAST
 from kneecast.model.life.predictor import Predictor
-from kneecast.model.life.state import PAST, StateBuilder, States
+from kneecast.model.life.state import StateBuilder, States
 from kneecast.model.young.fleet import YoungFleet
 from kneecast.model.young.lab import Lab
 from kneecast.settings import CohortSettings
@@ -61,7 +62,7 @@ class Parts:
         age_s = np.array([self.reader.youngest_s])
         shares = np.zeros((1, len(self.fade.columns) if self.fade else 0))
         for predictor in self.predictors:
-            moments = States(age_s, predictor.centre[None], 1 - 0.01 * PAST[None], age_s, shares)
+            states = States(age_s, predictor.centre[None], 1 - 0.01 * PAST[None], age_s, shares)
             with np.errstate(invalid="raise", divide="raise", over="raise"):
-                if not np.isfinite(predictor.predict(moments, self.fade).life_s).all():
+                if not np.isfinite(predictor.predict(states, self.fade).life_s).all():
                     raise ValueError("it gives no finite forecast")

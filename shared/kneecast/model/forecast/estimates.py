@@ -62,8 +62,8 @@ def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: in
             groups[evidence][index] = Asked(case.track, np.array([age_s]), fade)
     best: list[Estimate | None] = [None] * len(cases)
     for evidence, group in sorted(groups.items()):
-        moments, own = reader.moments(evidence, list(group.values())), [cases[index] for index in group]
-        for index, new in zip(group, _run(parts, predictors[evidence], moments, own, fade, without_fold), strict=True):
+        states, own = reader.states(evidence, list(group.values())), [cases[index] for index in group]
+        for index, new in zip(group, _run(parts, predictors[evidence], states, own, fade, without_fold), strict=True):
             old = best[index]
             if new.as_new and new.strange:
                 continue
@@ -94,49 +94,49 @@ def _options(parts: Parts, predictors: dict[Evidence, Predictor], case: Case) ->
 def _run(
     parts: Parts,
     predictor: Predictor,
-    moments: States,
+    states: States,
     cases: list[Case],
     fade: FadeModel | None,
     without_fold: int | None,
 ) -> list[Estimate]:
-    outlook, calibration = predictor.predict(moments, fade, without_fold), predictor.calibration
+    points, calibration = predictor.predict(states, fade, without_fold), predictor.calibration
     now_s = np.array([case.age_s for case in cases])
     speeds = np.array([case.clock.speed for case in cases])
-    as_new = outlook.age_s <= parts.reader.youngest_s
+    as_new = points.age_s <= parts.reader.youngest_s
     least_scale = np.maximum(as_new, [_UNFAMILIAR_ERROR_SCALE * bool(case.objection) for case in cases])
-    error_scale = np.maximum(calibration.error_scale(outlook.distance), least_scale)
-    life_width, knee_width = calibration.half_widths(outlook.life_s, outlook.stage, error_scale)
+    error_scale = np.maximum(calibration.error_scale(points.distance), least_scale)
+    life_width, knee_width = calibration.half_widths(points.life_s, points.stage, error_scale)
     sides = np.array([0, -1, 1])
-    life_s = outlook.life_s[:, None] * np.exp(life_width[:, None] * sides)
-    life_s = np.maximum(life_s, np.where(outlook.life_s > outlook.age_s, outlook.age_s, 0)[:, None])
-    knee_s = np.minimum(outlook.knee_s[:, None] * np.exp(knee_width[:, None] * sides), life_s)
-    to_horizon = np.log((now_s + (parts.card.alert_horizon_s or 0) * speeds) / outlook.knee_s) / knee_width
-    within = outlook.has_knee * calibration.knee.probability_below(to_horizon)
+    life_s = points.life_s[:, None] * np.exp(life_width[:, None] * sides)
+    life_s = np.maximum(life_s, np.where(points.life_s > points.age_s, points.age_s, 0)[:, None])
+    knee_s = np.minimum(points.knee_s[:, None] * np.exp(knee_width[:, None] * sides), life_s)
+    to_horizon = np.log((now_s + (parts.card.alert_horizon_s or 0) * speeds) / points.knee_s) / knee_width
+    within = points.has_knee * calibration.knee.probability_below(to_horizon)
 
     end_s = np.maximum(life_s[:, 0], 1.001 * now_s)
     to_end = np.linspace(now_s, end_s, _POINTS, endpoint=False, axis=1)
     age_s = np.hstack([to_end, np.linspace(end_s, np.maximum(life_s[:, 2], 1.001 * end_s), _POINTS_PAST_END, axis=1)])
-    lead = (age_s - outlook.age_s[:, None]) / outlook.remaining_s[:, None]
-    soh, below, above = outlook.band(lead, life_width, calibration)
+    lead = (age_s - points.age_s[:, None]) / points.remaining_s[:, None]
+    soh, below, above = points.band(lead, life_width, calibration)
     trajectories = np.maximum(np.stack([age_s, soh, soh - below, np.minimum(soh + above, (soh + above)[:, :1])], 1), 0)
 
     drivers: list[list[str]] = [[] for _ in cases]
     if fade and predictor.evidence != "capacity":
-        drivers = _drivers(moments, fade, calibration.replay_weight)
+        drivers = _drivers(states, fade, calibration.replay_weight)
     return [
         Estimate(
             life_s[row].tolist(),
             knee_s[row].tolist(),
-            float(outlook.has_knee[row]),
+            float(points.has_knee[row]),
             float(within[row]),
             trajectories[row],
-            [predictor.donors.cell_ids[donor] for donor in outlook.donors[row]],
+            [predictor.donors.cell_ids[donor] for donor in points.donors[row]],
             drivers[row],
-            bool(outlook.distance[row] > calibration.strange_distance),
+            bool(points.distance[row] > calibration.strange_distance),
             bool(as_new[row]),
             calibration.cells >= FEWEST_CELLS,
-            bool(outlook.life_s[row] > _FAR_LONGER * calibration.longest_life_s),
-            [lives_s[donor] for donor in outlook.donors[row]] if (lives_s := predictor.donors.lives_s) else [],
+            bool(points.life_s[row] > _FAR_LONGER * calibration.longest_life_s),
+            [lives_s[donor] for donor in points.donors[row]] if (lives_s := predictor.donors.lives_s) else [],
             calibration.pack_share,
             min(_LEAST_COHORT_SHARE + 1 / max(calibration.cells, 1), 0.8),
         )
@@ -144,7 +144,7 @@ def _run(
     ]
 
 
-def _drivers(moments: States, fade: FadeModel, say: float) -> list[list[str]]:
+def _drivers(states: States, fade: FadeModel, say: float) -> list[list[str]]:
     """What the telemetry did for each date. The fade model's features are named only if it had a say.
 
     The feature named is the one that most changes the cell's present fade when it is set to its training mean.
@@ -152,8 +152,8 @@ def _drivers(moments: States, fade: FadeModel, say: float) -> list[list[str]]:
     compared = "its time at each voltage, current and temperature was compared with theirs too"
     ranges = [column for column, feature in enumerate(fade.features) if feature.kind == "share"]
     if not (say and ranges):
-        return [[compared] for _ in moments.age_s]
-    values = feature_values(fade.features, moments.age_s, moments.shares, np.zeros_like(moments.shares))
+        return [[compared] for _ in states.age_s]
+    values = feature_values(fade.features, states.age_s, states.shares, np.zeros_like(states.shares))
     typical = fade.posterior.centre
     change = fade.change_soh(np.where(np.eye(len(typical) + 1, len(typical), -1, bool), typical, values[:, None]))
     faster = (change[:, 1:] - change[:, :1]).round(7)

@@ -1,4 +1,4 @@
-"""From moments to lives, knees and trajectories with their intervals, for one kind of evidence."""
+"""From states to lives, knees and trajectories with their intervals, for one kind of evidence."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +8,11 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.health.knees import LIFE, bisector
 from kneecast.model.fade import FadeModel
+from kneecast.model.life.inputs import PAST
 from kneecast.model.life.intervals import LEADS, Calibration
 from kneecast.model.life.regressors import LifeRegressor, balance
 from kneecast.model.life.similar_cells import AHEAD, SimilarCells, share_of_remaining
-from kneecast.model.life.state import OWN_INPUTS, PAST, Evidence, States
+from kneecast.model.life.state import OWN_INPUTS, Evidence, States
 from kneecast.model.life.usual_life import UsualLife
 from kneecast.model.track import first_crossing, sample
 
@@ -24,7 +25,7 @@ _LEAST_REMAINING = 0.002
 
 @dataclass(frozen=True, eq=False)
 class PointForecasts:
-    """A point forecast for each moment. Times are ages."""
+    """A point forecast for each state. Times are ages."""
 
     age_s: Floats
     life_s: Floats
@@ -74,13 +75,13 @@ class Predictor:
     usual_lives: tuple[UsualLife, ...] = ()
     """In the field, one beside each of `paces`, and fitted to the same cells."""
 
-    def predict(self, moments: States, fade: FadeModel | None, without_fold: int | None = None) -> PointForecasts:
-        """Forecast every moment; with `without_fold`, as if that fold's cells had never been seen."""
+    def predict(self, states: States, fade: FadeModel | None, without_fold: int | None = None) -> PointForecasts:
+        """Forecast every state; with `without_fold`, as if that fold's cells had never been seen."""
         if len(self.paces) == 1:
             without_fold = None
-        x, age_s = standardise(moments.inputs, self.centre, self.spread), moments.age_s
-        paces = self.paces if without_fold is None else [self.paces[without_fold]]
-        learners = np.mean([pace.predict(x, age_s) for pace in paces], axis=0)
+        x, age_s = standardise(states.inputs, self.centre, self.spread), states.age_s
+        regressors = self.paces if without_fold is None else [self.paces[without_fold]]
+        learners = np.mean([regressor.predict(x, age_s) for regressor in regressors], axis=0)
         median = np.sort(learners, axis=1)[:, 1:2]
         trees, smooth, sharp = np.clip(learners, median - _ASTRAY, median + _ASTRAY).swapaxes(0, 1)
         log_life, knee_share, has_knee = (trees + 2 * smooth + sharp).T / 4
@@ -90,10 +91,10 @@ class Predictor:
             life_s = np.mean([one.steadied(life_s, age_s) for one in usual], axis=0)
 
         donors, distance = self.donors.nearest(x * balance(x.shape[1], OWN_INPUTS[self.evidence]), without_fold)
-        past = moments.past_soh
+        past = states.past_soh
         if self.evidence == "telemetry":
             # A sum drifts where the features say little of health. What similar cells lost meanwhile steadies it.
-            since_s = np.maximum(age_s[:, None] * PAST, moments.read_s[:, None])
+            since_s = np.maximum(age_s[:, None] * PAST, states.read_s[:, None])
             borrowed = self.donors.mean_soh(donors, since_s / life_s[:, None])
             apart = borrowed - sample(past, since_s / age_s[:, None])
             past = past + (1 - self.calibration.summed_weight) * (apart - apart[:, :1])
@@ -101,7 +102,7 @@ class Predictor:
         margin = np.maximum(soh - self.level, 1e-4)
         shape = _to_one(self.donors.capacity_fade(donors, age_s / life_s))
         if fade and self.evidence != "capacity" and (say := self.calibration.replay_weight):
-            lost = self.donors.feature_fade(donors, moments, life_s, fade)
+            lost = self.donors.feature_fade(donors, states, life_s, fade)
             life_s = life_s + say * (share_of_remaining(lost, margin) - 1) * (life_s - age_s)
             shape = (shape + _to_one(lost.mean(axis=1)[:, : len(AHEAD)])) / 2
         future = soh[:, None] - margin[:, None] * shape

@@ -21,7 +21,7 @@ MOST_DONORS = 100
 AHEAD = np.linspace(0, 1, 25)
 """The shares of remaining life at which a future is sampled."""
 _OVERRUN = np.linspace(0, 1.5, 37)
-"""`AHEAD` continued, since a replay may reach the end later than pace said."""
+"""`AHEAD` continued, since a replay may reach the end later than the regressors said."""
 _ASKED = np.r_[0:24:2, 23:36:4]
 _BETWEEN_ASKED = np.array([np.interp(np.arange(len(_OVERRUN) - 1), _ASKED, row) for row in np.eye(len(_ASKED))])
 """The fade model is the costliest part of a forecast, so it is asked at only some steps, and the rest interpolated."""
@@ -71,15 +71,15 @@ class SimilarCells:
         soh = self.mean_soh(chosen, stage[:, None] + (1 - stage[:, None]) * AHEAD)
         return np.asarray(soh[:, :1] - soh)
 
-    def feature_fade(self, chosen: Ints, moments: States, life_s: Floats, fade: FadeModel) -> Floats:
+    def feature_fade(self, chosen: Ints, asked: States, life_s: Floats, fade: FadeModel) -> Floats:
         """The SoH that the fade model takes from each chosen donor's replayed features: (cells, donors, `_OVERRUN`)."""
-        stage, remaining_s = (moments.age_s / life_s)[:, None], (life_s - moments.age_s)[:, None]
+        stage, remaining_s = (asked.age_s / life_s)[:, None], (life_s - asked.age_s)[:, None]
         paths = self.shares[chosen]
         when = np.minimum(stage + (1 - stage) * _OVERRUN, 1).repeat(paths.shape[1] * paths.shape[2], axis=0)
         shares = sample(paths.reshape(-1, len(LIFE)), when).reshape(*paths.shape[:3], len(_OVERRUN)).swapaxes(2, 3)
-        shares = np.clip(shares - shares[:, :, :1] + moments.shares[:, None, None], 0, 1)
+        shares = np.clip(shares - shares[:, :, :1] + asked.shares[:, None, None], 0, 1)
         steps = np.maximum(remaining_s * _OVERRUN[1] / fade.meter.step_s, 1e-9)[:, :, None]
-        age_s = moments.age_s[:, None] + remaining_s * (_OVERRUN[1:] + _OVERRUN[:-1]) / 2 + fade.meter.step_s / 2
+        age_s = asked.age_s[:, None] + remaining_s * (_OVERRUN[1:] + _OVERRUN[:-1]) / 2 + fade.meter.step_s / 2
         between, changes = (shares[:, :, 1:] + shares[:, :, :-1]) / 2, np.diff(shares, axis=2) / steps[..., None]
         values = feature_values(fade.features, age_s[:, None, _ASKED], between[:, :, _ASKED], changes[:, :, _ASKED])
         change = fade.change_soh(values.reshape(len(values), -1, len(fade.features))).reshape(values.shape[:3])
@@ -88,7 +88,7 @@ class SimilarCells:
 
 
 def share_of_remaining(lost: Floats, margin_soh: Floats) -> Floats:
-    """When the replays of `feature_fade` use up each cell's margin, as a share of the remaining life that pace gave."""
+    """When the replays of `feature_fade` use up each cell's margin, as a share of the remaining life that the regressors gave."""
     left = (margin_soh[:, None, None] - lost).reshape(-1, lost.shape[2])
     reached = np.nan_to_num(first_crossing(left, 0), nan=1).reshape(lost.shape[:2])
     return np.asarray(_OVERRUN[-1] * reached.mean(axis=1))

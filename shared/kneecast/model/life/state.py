@@ -1,12 +1,8 @@
-"""A cell's state at a moment: what pace is regressed on, and where a replay starts.
-
-Nothing here depends on how much time telemetry covers, on throughput, or on how often capacity is read.
-"""
+"""A cell's *state*: all that is known of it at one age, as the inputs that its life is regressed on (`inputs.py`)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -15,20 +11,16 @@ from kneecast.arrays import Bools, Floats, Ints
 from kneecast.features import Meter
 from kneecast.health.curve import Curve, fit_lines, running_sums
 from kneecast.model.fade import FadeModel
+from kneecast.model.life.inputs import PAST, RECENT_SPANS, USE_EDGES, USE_SPANS, capacity_inputs, use_inputs
 from kneecast.model.track import Track
 
 Evidence = Literal["capacity", "both", "telemetry"]
 """What a state is made from. `telemetry` stands in when readings are few or old; it needs only a first one."""
 
-PAST = np.linspace(0, 1, 41)
-"""The shares of its age at which a cell's past is sampled."""
 _AROUND = 0.04
-_SPANS = np.array([0.06, 0.15, 0.3, 0.55, 0.85])
-"""Slopes are fitted over these last shares of the age, and over at least the following numbers of readings."""
-_FEWEST = np.array([2, 2, 3, 4, 5])
-_SMALL_SOH = 0.004
-"""Fade counts in proportion below this and by its logarithm above, so that early and late life both register."""
-_EDGES = np.array([0, 0.2, 0.25, 0.6, 0.85, 1, 1])
+"""Past health is read from a line through the readings within this share of the age."""
+_SPANS, _FEWEST = np.array(RECENT_SPANS), np.array([2, 2, 3, 4, 5])
+"""The line over each recent span goes through at least so many readings."""
 OWN_INPUTS: dict[Evidence, int] = {"capacity": 30, "both": 30, "telemetry": 2}
 """How many inputs come before those that describe use."""
 
@@ -43,7 +35,7 @@ class Asked(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """One row for each cell and moment."""
+    """One row for each cell and age."""
 
     age_s: Floats
     inputs: Floats
@@ -60,13 +52,13 @@ class States:
 
 @dataclass(frozen=True, eq=False)
 class StateBuilder:
-    """Turns tracks into moments for one model."""
+    """Turns tracks into states for one model."""
 
     level: float
     """The SoH at which life ends."""
     meter: Meter
     fingerprint_ranges: int
-    """The meter's first ranges describe use to the pace model; the rest serve the fade model."""
+    """The meter's first ranges describe use to the life regressors; the rest serve the fade model."""
     new_soh: float
     """The SoH of a typical new cell, assumed for one that was never measured."""
     youngest_s: float
@@ -76,7 +68,7 @@ class StateBuilder:
     def has_temperature(self) -> bool:
         return any(one.stream == "T" for one in self.meter.ranges)
 
-    def moments(self, evidence: Evidence, asked: Sequence[Asked]) -> States:
+    def states(self, evidence: Evidence, asked: Sequence[Asked]) -> States:
         """Each track's state at each of its ages, from its data until then. With capacity, these are ages of readings.
 
         Only what reads a track is done track by track: the rest costs far less for all rows at once.
@@ -87,7 +79,7 @@ class StateBuilder:
             inputs = np.column_stack([np.log(age_s), first_soh])
         else:
             past_soh, fall = _stacked([_trends(one.track.curve, one.age_s) for one in asked])
-            inputs = _capacity_inputs(age_s, past_soh, fall, self.level)
+            inputs = np.column_stack(list(capacity_inputs(age_s, past_soh, fall, self.level).values()))
         if evidence == "capacity":
             return States(age_s, inputs, past_soh, read_s, np.empty((len(age_s), 0)))
         assert asked[0].fade
@@ -110,19 +102,20 @@ class StateBuilder:
         return np.full(len(age_s), known.soh[0]), np.minimum(known.age_s[-1], age_s), past_soh
 
     def _time_used(self, asked: Asked) -> Floats:
-        """Milliseconds in each range up to each share `_EDGES` of the age, and up to two steps ago."""
+        """Milliseconds in each range up to each of `USE_EDGES`, and last up to two steps before the age."""
         assert asked.track.usage
-        edges_s = asked.age_s[:, None] * _EDGES
-        edges_s[:, -1] -= 2 * self.meter.step_s
+        edges_s = np.column_stack([asked.age_s[:, None] * USE_EDGES, asked.age_s - 2 * self.meter.step_s])
         return asked.track.usage.until(edges_s)
 
     def _use(self, ms: Floats) -> tuple[Floats, Floats]:
-        """The fingerprint's level, drift since new and recent slopes; and every range's share of the last two steps."""
-        spans = self.meter.shares(ms[:, [5, 5, 2, 4, 5, 3, 5]] - ms[:, [0, 4, 0, 3, 3, 1, 6]])
+        """The inputs that describe use, and every range's share of the last two steps."""
+        until = dict(zip(USE_EDGES, ms.swapaxes(0, 1), strict=False))
+        spans_ms = [until[end] - until[start] for start, end in USE_SPANS]
+        shares = self.meter.shares(np.array([*spans_ms, until[1.0] - ms[:, -1]]))
         # A span without telemetry is taken to be like the cell's life as a whole.
-        spans = np.where(np.isnan(spans), spans[:, :1], spans)
-        whole, now, new, lately, later, earlier = spans[:, :6, : self.fingerprint_ranges].transpose(1, 0, 2)
-        return np.concatenate([whole, now, now - new, now - lately, later - earlier], axis=1), spans[:, 6]
+        *in_spans, last_steps = np.where(np.isnan(shares), shares[0], shares)
+        by_span = {span: one[:, : self.fingerprint_ranges] for span, one in zip(USE_SPANS, in_spans, strict=True)}
+        return np.concatenate(list(use_inputs(by_span).values()), axis=1), last_steps
 
 
 def _stacked(parts: Sequence[tuple[Floats, ...]]) -> list[Floats]:
@@ -146,28 +139,3 @@ def _trends(curve: Curve, age_s: Floats) -> tuple[Floats, Floats]:
     mean_x, mean_soh, slope = fit_lines(sums.take(stop, axis=1) - sums.take(first, axis=1))
     past = mean_soh[:, : len(PAST)] + slope[:, : len(PAST)] * (points - mean_x[:, : len(PAST)])
     return past, -slope[:, len(PAST) :] * last
-
-
-def _capacity_inputs(age_s: Floats, past: Floats, fall: Floats, level: float) -> Floats:
-    now, peak = past[:, -1:], past.max(axis=1, keepdims=True)
-    shape = (past[:, None] @ _SHAPE_FILTERS)[:, 0]
-    sizes = np.arcsinh(np.hstack([peak - now, peak - past[:, :1], fall, shape[:, :6]]) / _SMALL_SOH)
-    faded, falls, earlier = sizes[:, :1], sizes[:, 2:7], sizes[:, 7:11]
-    log_age = np.log(age_s)[:, None]
-    straight_line = np.log(np.maximum(now - level, _SMALL_SOH) / np.maximum(fall[:, 1:2], _SMALL_SOH))
-    bending = np.arcsinh(shape[:, 6:] / np.maximum(np.abs(shape[:, 4:6]), 0.01))
-    # Trees cannot subtract, so they are also given the changes of slope, and rates per second.
-    speeding = falls[:, :3] - falls[:, 2:], earlier[:, 1:] - earlier[:, :-1], falls[:, :1] - faded
-    rates = faded - log_age, falls[:, 1::3] - log_age, straight_line + log_age
-    return np.hstack([log_age, now, peak, sizes, straight_line, bending, *speeding, *rates])
-
-
-def _shape_filters() -> Floats:
-    """Weights on the past that give four earlier rates of fade, then two parabolas' rates and half-bends."""
-    lines = [(start - 0.01 < PAST) & (end + 0.01 > PAST) for start, end in pairwise([0.1, 0.3, 0.5, 0.7, 0.85])]
-    rates = [np.linalg.pinv(np.vander(PAST, 2) * part[:, None])[0] for part in lines]
-    parabolas = [np.linalg.pinv(np.vander(PAST - 1, 3) * (start - 0.01 < PAST)[:, None]) for start in (0.8, 0.5)]
-    return -np.array([*rates, *(one[1] for one in parabolas), *(one[0] for one in parabolas)]).T
-
-
-_SHAPE_FILTERS = _shape_filters()

@@ -20,9 +20,13 @@ from kneecast.model.training.held_out import calibrate
 from kneecast.model.training.lifetimes import Lifetimes
 
 STATES, FEWEST_STATES_PER_CELL, MOST_STATES_PER_CELL = 2500, 16, 32
+"""About so many states are sampled in all. More cost time, and say little that their neighbours do not."""
 EARLIEST_STAGE = 0.02
+"""Before this share of the typical life, a cell's fade says nothing yet."""
 _ROUNDS = 20
+"""How often the survivors' lives are guessed anew. The guesses have settled by then."""
 _GOLDEN = 0.6180339887
+"""Staggers the ages at which cells are sampled, so that together they cover life evenly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class _Rows:
     """The sampled states of the training cells, in order of cell and age."""
 
     evidence: Evidence
-    moments: States
+    states: States
     cells: Ints
     folds: Ints
     centre: Floats
@@ -38,7 +42,7 @@ class _Rows:
 
     @property
     def x(self) -> Floats:
-        return standardise(self.moments.inputs, self.centre, self.spread)
+        return standardise(self.states.inputs, self.centre, self.spread)
 
     @property
     def own_inputs(self) -> int:
@@ -73,14 +77,14 @@ def _sample(
     evidence: Evidence, tracks: Sequence[Track], lifetimes: Lifetimes, reader: StateBuilder, fade: FadeModel | None
 ) -> _Rows | None:
     parts, cells, typical_s = [], [], lifetimes.typical_life_s
-    states = min(max(STATES // len(tracks), FEWEST_STATES_PER_CELL), MOST_STATES_PER_CELL)
+    per_cell = min(max(STATES // len(tracks), FEWEST_STATES_PER_CELL), MOST_STATES_PER_CELL)
     shortest_s = lifetimes.life_s[lifetimes.dead].min(initial=np.inf)
     for cell, track in enumerate(tracks):
         life_s, dead, curve, usage = lifetimes.life_s[cell], lifetimes.dead[cell], track.curve, track.usage
         # A very young survivor would only teach the model its own guess.
         if (evidence != "capacity" and not usage) or life_s < shortest_s / 2:
             continue
-        stages = (np.arange(states) + cell * _GOLDEN % 1) / states
+        stages = (np.arange(per_cell) + cell * _GOLDEN % 1) / per_cell
         age_s = (EARLIEST_STAGE + (1 - EARLIEST_STAGE) * stages) * (life_s if dead else max(life_s, typical_s))
         age_s = age_s[age_s < life_s] if dead else np.append(age_s[age_s < life_s], life_s)
         if track.live:
@@ -101,20 +105,20 @@ def _sample(
             cells += [cell] * len(age_s)
     if not parts:
         return None
-    moments = reader.moments(evidence, parts)
-    inputs = np.ma.masked_invalid(moments.inputs)
+    states = reader.states(evidence, parts)
+    inputs = np.ma.masked_invalid(states.inputs)
     spread = np.maximum(inputs.std(axis=0).filled(1), 1e-3)
     folds = np.array([tracks[cell].fold for cell in cells])
-    return _Rows(evidence, moments, np.array(cells), folds, inputs.mean(axis=0).filled(0), spread)
+    return _Rows(evidence, states, np.array(cells), folds, inputs.mean(axis=0).filled(0), spread)
 
 
 def _guess_survivors(rows: _Rows, lifetimes: Lifetimes, random: np.random.Generator) -> Lifetimes:
     """Give each survivor the life forecast from its latest state.
 
-    The first cells to die are the short-lived ones, so pace learnt from them alone runs short. A survivor's later
+    The first cells to die are the short-lived ones, so lives learnt from them alone run short. A survivor's later
     state tells more of its life than its early ones do, and each round passes that knowledge back to them.
     """
-    x, age_s, dead = rows.x, rows.moments.age_s, lifetimes.dead[rows.cells]
+    x, age_s, dead = rows.x, rows.states.age_s, lifetimes.dead[rows.cells]
     latest = np.flatnonzero(np.r_[np.diff(rows.cells) != 0, True] & ~dead)
     if not len(latest):
         return lifetimes
@@ -142,11 +146,11 @@ def _fit(
     random: np.random.Generator,
 ) -> Predictor:
     """`lifetimes` has a guess for each survivor. `observed` has none, and is given to learn the usual life from."""
-    x, age_s, dead = rows.x, rows.moments.age_s, lifetimes.dead[rows.cells]
+    x, age_s, dead = rows.x, rows.states.age_s, lifetimes.dead[rows.cells]
     cells = np.sort(random.permutation(np.unique(rows.cells[dead]))[:MOST_DONORS])
-    states = [x[rows.cells == cell] * balance(x.shape[1], rows.own_inputs) for cell in cells]
+    own_states = [x[rows.cells == cell] * balance(x.shape[1], rows.own_inputs) for cell in cells]
     replayed = None if rows.evidence == "capacity" else fade
-    donors = SimilarCells.of([tracks[cell] for cell in cells], lifetimes.life_s[cells], states, replayed)
+    donors = SimilarCells.of([tracks[cell] for cell in cells], lifetimes.life_s[cells], own_states, replayed)
     can_hold_out = len(np.unique(donors.folds)) > 1
     subsets = [rows.folds != fold for fold in range(FOLDS)] if can_hold_out else [rows.folds >= 0]
     paces = [
@@ -160,7 +164,7 @@ def _fit(
         folds = np.array([track.fold for track in tracks])
         usual = [UsualLife.fit(observed.life_s[folds != fold], observed.dead[folds != fold]) for fold in range(FOLDS)]
         predictor = replace(predictor, usual_lives=tuple(usual))
-    calibration = calibrate(predictor, rows.moments[dead], rows.cells[dead], tracks, lifetimes, fade)
+    calibration = calibrate(predictor, rows.states[dead], rows.cells[dead], tracks, lifetimes, fade)
     if observed and calibration.cells >= FEWEST_CELLS:
         spread = float(np.mean([one.spread for one in predictor.usual_lives]))
         # Student's t allows for the few lives that the spread was measured on.

@@ -22,20 +22,20 @@ _SAYS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7])
 
 def calibrate(
     predictor: Predictor,
-    moments: States,
+    states: States,
     cells: Ints,
     tracks: Sequence[Track],
     lifetimes: Lifetimes,
     fade: FadeModel | None,
 ) -> Calibration:
-    """`cells` gives the dead cell that each moment belongs to."""
+    """`cells` gives the dead cell that each state belongs to."""
     folds = np.array([tracks[cell].fold for cell in cells])
     order = np.argsort(folds, kind="stable")
-    moments, cells, folds = moments[order], cells[order], folds[order]
+    states, cells, folds = states[order], cells[order], folds[order]
 
     def held_out(calibration: Calibration) -> PointForecasts:
         trial = replace(predictor, calibration=calibration)
-        parts = [trial.predict(moments[folds == fold], fade and fade.without(fold), fold) for fold in np.unique(folds)]
+        parts = [trial.predict(states[folds == fold], fade and fade.without(fold), fold) for fold in np.unique(folds)]
         parts = [replace(part, donors=part.donors[:, :1]) for part in parts]  # folds may leave unequal numbers
         return PointForecasts(
             *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(PointForecasts))
@@ -51,15 +51,15 @@ def calibrate(
     calibration = replace(predictor.calibration, longest_life_s=float(lifetimes.life_s[cells].max()))
     if predictor.evidence == "telemetry":
         borrowed = held_out(replace(calibration, summed_weight=0.0)).soh[:, 0]
-        apart, error = moments.past_soh[:, -1] - borrowed, true_soh(moments.age_s) - borrowed
+        apart, error = states.past_soh[:, -1] - borrowed, true_soh(states.age_s) - borrowed
         calibration = replace(calibration, summed_weight=float(np.clip(apart @ error / (apart @ apart + 1e-12), 0, 1)))
     if fade and predictor.evidence != "capacity":
         without, alone = (held_out(replace(calibration, replay_weight=say)).life_s for say in (0.0, 1.0))
         calibration = replace(calibration, replay_weight=_best_say(without, alone, lifetimes.life_s[cells], packs))
-    outlook = held_out(calibration)
-    calibration = _with_spreads(calibration, outlook, cells, packs, folds, lifetimes)
-    age_s = outlook.age_s[:, None] + LEADS * outlook.remaining_s[:, None]
-    return _with_band(calibration, outlook, np.where(age_s <= lifetimes.life_s[cells, None], true_soh(age_s), np.nan))
+    points = held_out(calibration)
+    calibration = _with_spreads(calibration, points, cells, packs, folds, lifetimes)
+    age_s = points.age_s[:, None] + LEADS * points.remaining_s[:, None]
+    return _with_band(calibration, points, np.where(age_s <= lifetimes.life_s[cells, None], true_soh(age_s), np.nan))
 
 
 def _best_say(without_s: Floats, alone_s: Floats, true_s: Floats, packs: Ints) -> float:
@@ -95,14 +95,14 @@ def _independent_cells(cells: Ints, packs: Ints, pack_share: float) -> int:
 
 
 def _with_spreads(
-    calibration: Calibration, outlook: PointForecasts, cells: Ints, packs: Ints, folds: Ints, lifetimes: Lifetimes
+    calibration: Calibration, points: PointForecasts, cells: Ints, packs: Ints, folds: Ints, lifetimes: Lifetimes
 ) -> Calibration:
     life_errors, knee_errors = (
-        np.log(lifetimes.life_s[cells] / outlook.life_s),
-        np.log(lifetimes.knee_s[cells] / outlook.knee_s),
+        np.log(lifetimes.life_s[cells] / points.life_s),
+        np.log(lifetimes.knee_s[cells] / points.knee_s),
     )
     pack_share = _pack_share(life_errors, cells, packs)
-    usual, far = np.quantile(outlook.distance, [0.9, 0.98]).clip(0.3).tolist()
+    usual, far = np.quantile(points.distance, [0.9, 0.98]).clip(0.3).tolist()
     calibration = replace(
         calibration,
         cells=_independent_cells(cells, packs, pack_share),
@@ -110,7 +110,7 @@ def _with_spreads(
         usual_distance=usual,
         strange_distance=max(1.4 * usual, far),
     )
-    error_scale, stage = calibration.error_scale(outlook.distance), outlook.stage
+    error_scale, stage = calibration.error_scale(points.distance), points.stage
     bent, held = np.isfinite(knee_errors), np.empty(len(cells), bool)
     for own in (folds == fold for fold in np.unique(folds)):
         others = Spread.fit(life_errors[~own], stage[~own], error_scale[~own], calibration.cells)
@@ -126,12 +126,12 @@ def _with_spreads(
     )
 
 
-def _with_band(calibration: Calibration, outlook: PointForecasts, truth: Floats) -> Calibration:
+def _with_band(calibration: Calibration, points: PointForecasts, truth: Floats) -> Calibration:
     """`truth` is SoH at each of `LEADS`, and NaN past the true end of life."""
-    present = float(np.nanquantile(np.abs(truth[:, 0] - outlook.soh[:, 0]), 0.9))
+    present = float(np.nanquantile(np.abs(truth[:, 0] - points.soh[:, 0]), 0.9))
     calibration = replace(calibration, present_error_soh=max(present, _SMALLEST_ERROR_SOH))
-    half_width = calibration.error_scale(outlook.distance) * calibration.life.half_width(outlook.stage)
-    soh, below, above = outlook.band(np.broadcast_to(LEADS, truth.shape), half_width, calibration)
+    half_width = calibration.error_scale(points.distance) * calibration.life.half_width(points.stage)
+    soh, below, above = points.band(np.broadcast_to(LEADS, truth.shape), half_width, calibration)
     scores = [score[np.isfinite(score)] for score in np.maximum((soh - truth) / below, (truth - soh) / above).T]
     factors = [np.quantile(score, conformal_level(calibration.cells)) if len(score) else 1 for score in scores]
     return replace(calibration, band_factors=np.maximum(factors, 0.4 if calibration.cells >= FEWEST_CELLS else 1))

@@ -121,11 +121,9 @@ class Lab:
     def forecast(self, curves: Sequence[Curve]) -> list[LabForecast]:
         """Forecast curves that are already on the lab's clock and of the lab's size."""
         asked = [Asked(Track("", curve), curve.age_s[-1:], None) for curve in curves]
-        outlook = self.predictor.predict(self.reader.moments("capacity", asked), None)
+        points = self.predictor.predict(self.reader.states("capacity", asked), None)
         calibration = self.predictor.calibration
-        half_width, _ = calibration.half_widths(
-            outlook.life_s, outlook.stage, calibration.error_scale(outlook.distance)
-        )
-        knee_share, strange = outlook.knee_s / outlook.life_s, outlook.distance / calibration.strange_distance
-        rows = np.column_stack([outlook.life_s, half_width / Z_90, knee_share, outlook.has_knee, strange])
+        half_width, _ = calibration.half_widths(points.life_s, points.stage, calibration.error_scale(points.distance))
+        knee_share, strange = points.knee_s / points.life_s, points.distance / calibration.strange_distance
+        rows = np.column_stack([points.life_s, half_width / Z_90, knee_share, points.has_knee, strange])
         return [LabForecast(*row) for row in rows.tolist()]
