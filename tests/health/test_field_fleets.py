@@ -123,3 +123,12 @@ def test_a_pack_that_is_parked_or_gets_busier_gets_a_new_date():
     assert busier[0] < 0.75 * usual[0] < 1.4 * usual[0] < parked[0]
     assert back_in_use[0] == pytest.approx(usual[0], rel=0.1)
     assert parked[2] / parked[1] > usual[2] / usual[1]
+
+
+def test_a_pack_whose_log_began_late_keeps_its_early_checkups_and_its_band_holds(fleet, model):
+    pack, cells = fleet[0]
+    time_s = pack.start_s + 0.8 * (cells[0].last_s - pack.start_s)
+    late = [replace(cell, windows=cell.windows[len(cell.windows) // 3 :]).until(time_s) for cell in cells]
+    for forecast, true in zip(model.forecast(late), pack.soh(np.array([time_s]))[0], strict=True):
+        assert forecast.soh_lower <= true <= forecast.soh_upper
+        assert "first measured" not in (forecast.reason or "")

@@ -13,11 +13,12 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.health import wording
 from kneecast.health.curve import Curve
-from kneecast.health.estimate import HealthEstimate, Source
+from kneecast.health.estimate import EARLIER_BY_S, HealthEstimate, Source
 from kneecast.health.from_bms import BMS_ERROR, STALE_ERROR_PER_YEAR, from_reported_soh, from_soc
 from kneecast.health.fusion import Fused, checked, fuse
 from kneecast.health.indicators import Indicators
 from kneecast.health.learnt import LearntHealth
+from kneecast.health.periods import Periods
 from kneecast.history import SOURCES, CellHistory, RolledUp
 from kneecast.screening import unit_mismatch
 from kneecast.settings import CohortSettings
@@ -137,12 +138,22 @@ class Observations:
             max(self.age_s - measured.age_s[-1], np.median(np.diff(measured.age_s))) <= _FRESH * self.age_s
         )
 
-    def with_first_reading_only(self) -> "Observations":
-        """What would be known had the cell been tested only when new."""
+    def logged_from(self, share: float) -> "Observations":
+        """What would be known had this share of the cell's telemetry, from its start, not been logged."""
         history, periods = self.history, self.history.periods
-        first = self.readings[self.readings["source"] != SOURCES.index("bms")][:1]
+        first = int(share * len(periods))
+        later, first_s = Periods(periods.sums[first:], periods.length_s), periods.end_s[first] - periods.length_s
+        rolled_up = RolledUp(float(first_s), history.last_s or 0.0, history.full_discharges(self.settings), later)
+        cell = history.cell.model_copy(update={"started_at_s": history.start_s})
+        return Observations(CellHistory(cell, history.readings, rolled_up=rolled_up), self.settings)
+
+    def with_first_reading_only(self) -> "Observations":
+        """What would be known had the cell not been tested again once its telemetry had a check-up to start from."""
+        history, periods = self.history, self.history.periods
+        tests = self.readings[self.readings["source"] != SOURCES.index("bms")]
+        first = tests[: np.searchsorted(tests["time_s"], history.first_logged_s - EARLIER_BY_S) + 1]
         none_full = history.full_discharges(self.settings)[:0]
-        rolled_up = RolledUp(history.start_s, history.last_s or 0.0, none_full, periods)
+        rolled_up = RolledUp(history.first_logged_s, history.last_s or 0.0, none_full, periods)
         return Observations(CellHistory(history.cell, first, rolled_up=rolled_up), self.settings)
 
 
@@ -150,6 +161,7 @@ def assess(seen: Observations, learnt: LearntHealth | None = None, summed_fade: 
     """The cell's health at its latest datum. `learnt` and `summed_fade` come from its cohort's model."""
     if doubt := _doubt_of_units(seen):
         return Health(Curve.empty(seen.curve.reference_ah), doubt, doubt=doubt)
+    learnt = learnt.suited_to(seen.indicators) if learnt and seen.indicators else None
     estimates = [] if seen.is_read_often else _estimates(seen, learnt, summed_fade)
     fused = fuse(estimates, seen.indicators.age_s) if seen.indicators else None
     if fused and seen.indicators and fused.age_s[-1] == seen.indicators.age_s[-1]:
@@ -197,7 +209,10 @@ def _less_shallow_discharges(seen: Observations, by_soc: HealthEstimate | None) 
 
 def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | None) -> Health:
     rising = np.append(np.diff(fused.age_s) > 0, True)
-    curve = Curve(fused.age_s[rising], fused.soh[rising], 0.0, seen.reference_ah)
+    # Check-ups from before the telemetry began are all that is known of the cell's early life.
+    earlier = seen.measured.age_s < fused.age_s[0] - (seen.indicators.periods.length_s if seen.indicators else 0)
+    age_s = np.append(seen.measured.age_s[earlier], fused.age_s[rising])
+    curve = Curve(age_s, np.append(seen.measured.smooth[earlier], fused.soh[rising]), 0.0, seen.reference_ah)
     soh = float(fused.soh[-1])
     lower, upper = soh - Z_90 * float(fused.error_below[-1]), soh + Z_90 * float(fused.error_above[-1])
     if upper - lower > _VAGUEST:

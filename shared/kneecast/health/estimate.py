@@ -37,11 +37,11 @@ class HealthEstimate:
         return replace(self, soh=self.soh + np.interp(age_s, usable.age_s, offsets))
 
 
-_EARLIER_BY_S = 60 * 86_400
+EARLIER_BY_S = 60 * 86_400
 """A check-up this long before the telemetry began, such as one at the factory, still tells where the cell started."""
 
 
 def readings_within(measured: Curve, age_s: Floats) -> Curve:
     """The readings that an estimate at these ages can be compared with."""
-    kept = measured.age_s >= age_s[0] - _EARLIER_BY_S if len(age_s) else np.zeros(len(measured), bool)
+    kept = measured.age_s >= age_s[0] - EARLIER_BY_S if len(age_s) else np.zeros(len(measured), bool)
     return measured if kept.all() else replace(measured, age_s=measured.age_s[kept], soh=measured.soh[kept])

@@ -36,12 +36,14 @@ def named_inputs(indicators: Indicators, reference_ah: float, record_s: float) -
     def change(indicator: Indicator, memory: float = _QUICK) -> Floats:
         return np.nan_to_num(indicator.recent(memory * record_s) - indicator.early(_WHEN_NEW * record_s))
 
-    age = (indicators.age_s - indicators.age_s[0]) / record_s
+    # The first period stands for the moment at which logging began, whatever the cell's age was then.
+    age = (indicators.age_s - min(indicators.age_s[0], indicators.periods.length_s)) / record_s
     cycles = indicators.periods.throughput_ah / reference_ah
     warmth_c = np.where(indicators.temperature_c.weights > 0, indicators.temperature_c.values - ROOM_C, 0)
     warm_age = np.cumsum(np.diff(age, prepend=0) * 2 ** (warmth_c / _DOUBLING_C))
     resistance, excess_resistance = change(indicators.log_resistance), change(indicators.excess_resistance)
     return {
+        "resistance by the age at which logging began": resistance * age[0],
         "age": age,
         "root of age": np.sqrt(age),
         "root of age weighted by heat": np.sqrt(warm_age),

@@ -16,6 +16,9 @@ _FADE_WHEN_NEW = 0.02
 _WRONG_WHEN_UNSEEN = 0.5
 _UNWATCHED_ERROR_PER_YEAR = 0.06
 """For time in which no resistance could be measured."""
+_ABOUT_THE_SAME_AGE = 0.1
+"""A share of the usual length of record."""
+_UNFAMILIAR_START = 3.0
 _NEW_RESISTANCE_MARGIN = 0.15
 
 
@@ -39,9 +42,25 @@ class LearntHealth:
     """What `error_shape` is multiplied by, for a cell tested only when new and for one that was tested since."""
     median_error: float | None = None
     """In health, at the check-ups of held-out packs that were given only their first."""
+    first_ages_s: tuple[float, float] = (0.0, np.inf)
+    """The range of the ages at which the training cells' logs began."""
+    for_late_logs: "LearntHealth | None" = None
+    """The same, learnt with the start of each log cut off. A resistance that had already risen when logging began means
+    something else than one that was measured when new."""
 
     def without(self, fold: int) -> "LearntHealth":
-        return replace(self, regression=self.regression.without(fold))
+        late = self.for_late_logs and self.for_late_logs.without(fold)
+        return replace(self, regression=self.regression.without(fold), for_late_logs=late)
+
+    def suited_to(self, indicators: Indicators) -> "LearntHealth":
+        """The version that has seen logs begin at about this cell's age. If neither has, its errors are enlarged."""
+        first_s, margin_s = indicators.age_s[0], _ABOUT_THE_SAME_AGE * self.regression.record_s
+        is_late = first_s > self.first_ages_s[1] + margin_s
+        best = self.for_late_logs if is_late and self.for_late_logs else self
+        if best.first_ages_s[0] - 2 * margin_s <= first_s <= best.first_ages_s[1] + 2 * margin_s:
+            return best
+        larger = {name: _UNFAMILIAR_START * getattr(best, name) for name in ("error_from_new", "error_from_checkup")}
+        return replace(best, **larger)
 
     def estimate(
         self, indicators: Indicators, measured: Curve, reference_ah: float, summed_fade: Floats | None

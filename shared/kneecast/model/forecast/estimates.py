@@ -149,7 +149,7 @@ def _drivers(states: States, fade: FadeModel, say: float) -> list[list[str]]:
 
     The feature named is the one that most changes the cell's present fade when it is set to its training mean.
     """
-    compared = "its time at each voltage, current and temperature was compared with theirs too"
+    compared = "the way its voltage, current and temperature have drifted counted too"
     ranges = [column for column, feature in enumerate(fade.features) if feature.kind == "share"]
     if not (say and ranges):
         return [[compared] for _ in states.age_s]
@@ -163,7 +163,7 @@ def _drivers(states: States, fade: FadeModel, say: float) -> list[list[str]]:
         if not faster[row, column]:
             return []
         return [
-            f"the model of fade has {say:.0%} of the say, and heeds most its {fade.descriptions[column]}: "
+            f"{say:.0%} of the date comes from the model of fade, which heeds most its {fade.descriptions[column]}: "
             f"{values[row, column]:.1%}, where {typical[column]:.1%} is typical"
         ]
 

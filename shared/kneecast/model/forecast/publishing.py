@@ -105,10 +105,7 @@ def _publish(
         fields |= _future_health(case, ahead.trajectory)
         if ahead.life_s:
             extrapolated = bool(projection and projection.extrapolated)
-            life_s = ahead.life_s
-            # Errors on held-out packs hold the error of their health only where check-ups showed their true lives.
-            if case.health.fused and (projection or "cohort_checkups" not in case.health.sources):
-                life_s = _with_error_of_health(life_s, ahead.trajectory, case)
+            life_s = _with_error_of_health(ahead.life_s, ahead.trajectory, case) if case.health.fused else ahead.life_s
             proven = shows_end_of_life(fields["soh"], fields["soh_upper"], parts.settings.eol_soh)
             eol = Event(**_times(case, life_s, may_have_passed=proven), extrapolated=extrapolated)
             fields["cycles"] = _with_remaining(fields["cycles"], case, eol, use_factor)
@@ -140,7 +137,10 @@ def _is_out_of_reach(parts: Parts, case: Case, life: Estimate) -> bool:
 
 
 def _with_error_of_health(life_s: list[float], trajectory: Floats, case: Case) -> list[float]:
-    """Widen a life's interval by the time that the cell takes to fade through the interval of its health."""
+    """Widen a life's interval by the time that the cell takes to fade through the interval of its health.
+
+    Held-out errors hold only part of that: the training cells' lives were themselves read partly from estimates.
+    """
     health, (middle_s, lower_s, upper_s) = case.health, life_s
     assert health.soh is not None
     assert health.lower is not None

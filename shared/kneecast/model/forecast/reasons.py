@@ -26,7 +26,8 @@ def reasons(parts: Parts, case: Case, life: Estimate | None, projection: Project
             shortest, longest = (_duration(life_s, cycle_s) for life_s in lives_s)
             lived = shortest if shortest == longest else f"from {shortest} to {longest}"
             at_usual = " at the cohort's typical use" if parts.clock.typical_rate else ""
-            sentences.append(f"the training cells that were once most like it lived {lived}{at_usual}")
+            so_far = f"and it has had {_duration(case.age_s, cycle_s)} of that"
+            sentences.append(f"the training cells that were once most like it lived {lived}{at_usual}, {so_far}")
         sentences += life.drivers
     if case.use and parts.clock.typical_rate:
         per_day, typical = case.use.recent_rate() * DAY_S, parts.clock.typical_rate * DAY_S
@@ -48,7 +49,7 @@ def _recent_fade(curve: Curve, cycle_s: float | None) -> list[str]:
     earlier, before, now = np.interp(curve.age_s[-1] - span_s * np.array([2, 1, 0]), curve.age_s, curve.smooth)
     lost, lost_before = before - now, earlier - before
     moved = "fell" if lost >= 0 else "rose"
-    sentence = f"capacity {moved} by {abs(lost):.2%} over the last {_duration(span_s, cycle_s)}"
+    sentence = f"capacity {moved} by {100 * abs(lost):.1f} points over the last {_duration(span_s, cycle_s)}"
     if lost > _LEAST_FADE_SOH and curve.age_s[-1] - 2 * span_s >= curve.age_s[0]:
         if lost > _CLEARLY * lost_before:
             sentence += ", faster than before"

@@ -88,7 +88,7 @@ class SimilarCells:
 
 
 def share_of_remaining(lost: Floats, margin_soh: Floats) -> Floats:
-    """When the replays of `feature_fade` use up each cell's margin, as a share of the remaining life that the regressors gave."""
+    """When the replays of `feature_fade` use up each cell's margin, as a share of its regressed remaining life."""
     left = (margin_soh[:, None, None] - lost).reshape(-1, lost.shape[2])
     reached = np.nan_to_num(first_crossing(left, 0), nan=1).reshape(lost.shape[:2])
     return np.asarray(_OVERRUN[-1] * reached.mean(axis=1))

@@ -16,6 +16,8 @@ from kneecast.model.fade import FOLDS
 from kneecast.model.life.intervals import FEWEST_CELLS, INTERVAL_LEVEL
 
 _SAYS = np.linspace(0, 0.8, 9)
+_LATE_STARTS = (0.15, 0.35, 0.55)
+"""The shares of each log that are cut off, to learn how to follow a cell that is first logged late in life."""
 _LEAST_ERROR = 0.015
 """No fewer check-ups than a cohort has can vouch for a smaller factor of `error_shape`."""
 _LEAST_NEW_SOH_ERROR = 0.012
@@ -40,6 +42,17 @@ class HealthTraining:
     @classmethod
     def of(cls, everyone: Sequence[Observations]) -> "HealthTraining | None":
         """None if the cohort has too few check-ups beside its telemetry to learn from."""
+        folds = _deal_packs(everyone)
+        if not (training := cls._of_logs(everyone, folds)):
+            return None
+        cut = [one.seen.logged_from(share) for one in training.tested for share in _LATE_STARTS]
+        late = cls._of_logs(cut, folds, training.learnt.regression.record_s)
+        return replace(training, learnt=replace(training.learnt, for_late_logs=late.learnt if late else None))
+
+    @classmethod
+    def _of_logs(
+        cls, everyone: Sequence[Observations], folds: dict[str, int], record_s: float | None = None
+    ) -> "HealthTraining | None":
         logged = [
             (seen, seen.indicators, seen.reference_ah)
             for seen in everyone
@@ -47,9 +60,8 @@ class HealthTraining:
             if seen.indicators.log_resistance.known and len(seen.measured)
         ]
         lengths_s = [np.ptp(indicators.age_s) for seen, indicators, _ in logged if len(seen.measured) >= 2]
-        if not lengths_s or (record_s := float(np.median(lengths_s))) <= 0:
+        if not lengths_s or (record_s := record_s or float(np.median(lengths_s))) <= 0:
             return None
-        folds = _deal_packs(everyone)
         tested = []
         for seen, indicators, reference_ah in logged:
             table, fold = input_table(indicators, reference_ah, record_s), folds[seen.history.pack]
@@ -61,6 +73,8 @@ class HealthTraining:
         if len(packs) < FEWEST_PACKS or sum(len(lesson.change_soh) for lesson in lessons) < FEWEST_CHECKUPS:
             return None
 
+        began_s = [one.seen.history.first_logged_s - one.seen.history.start_s for one in tested]
+        first_ages_s = np.quantile(began_s, [0.1, 0.9]).tolist()
         new = [one for one in logged if one[0].measured.age_s[0] < 0.05 * record_s]
         new_soh = np.array([seen.measured.soh[0] for seen, _, _ in new] or [1.0])
         learnt = LearntHealth(
@@ -68,6 +82,7 @@ class HealthTraining:
             float(np.median(new_soh)),
             max(float(new_soh.std()), _LEAST_NEW_SOH_ERROR),
             max((first_log_resistance(one, capacity_ah, record_s) for _, one, capacity_ah in new), default=-np.inf),
+            first_ages_s=(first_ages_s[0], first_ages_s[1]),
         )
         return cls(learnt, folds, tested).calibrated({})
 
