@@ -1,5 +1,6 @@
 """Everything known of one cell: what models are trained on and forecasts are made from."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
 from kneecast.health.alignment import aligned
-from kneecast.health.discharges import find_discharges, full_discharges
-from kneecast.health.evidence import measure_windows
+from kneecast.health.discharges import full_discharges
 from kneecast.health.periods import Periods
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
+from kneecast.spans import discharges_of, end_s, evidence_of
 from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.ragged import changes
 
@@ -50,7 +51,10 @@ class RolledUp:
 
 @dataclass(frozen=True, eq=False)
 class CellHistory:
-    """One cell's record, reported capacity readings and windows, both in order of time."""
+    """One cell's record, reported capacity readings and windows, both in order of time.
+
+    Where a store has merged old windows, a `Span` takes their place in `windows`.
+    """
 
     cell: Cell
     readings: Records = field(default_factory=make_readings)
@@ -100,11 +104,11 @@ class CellHistory:
 
     @cached_property
     def _discharges(self) -> Records:
-        return self.rolled_up.discharges if self.rolled_up else find_discharges(self.windows)
+        return self.rolled_up.discharges if self.rolled_up else discharges_of(self.windows)
 
     @cached_property
     def _evidence(self) -> Records:
-        return measure_windows(self.windows)
+        return evidence_of(self.windows)
 
     @cached_property
     def periods(self) -> Periods:
@@ -112,13 +116,17 @@ class CellHistory:
         return self.rolled_up.periods if self.rolled_up else Periods().extended(self._evidence)
 
     def until(self, time_s: float) -> "CellHistory":
-        """The history as it was known at `time_s`: its readings until then, and the windows complete by then."""
-        windows = [window for window in self.windows if (window.index + 1) * WINDOW_S <= time_s]
+        """The history as it was known at `time_s`: its readings until then, and the windows complete by then.
+
+        A span that was not complete is left out whole, since its histogram would tell of later use.
+        """
+        windows = list(self.windows[: bisect_right(self.windows, time_s, key=end_s)])
         cut = replace(self, readings=self.readings[self.readings["time_s"] <= time_s], windows=windows, rolled_up=None)
         if len(windows) > _FEW_WINDOWS:
             # Each window is measured alone, so a long history is measured once however often it is cut.
             ended = self._discharges[self._discharges["time_s"] <= windows[-1].last_s]
-            cut.__dict__.update(_evidence=self._evidence[: len(windows)], _discharges=ended)
+            measured = self._evidence[: self._evidence["middle_s"].searchsorted(end_s(windows[-1]))]
+            cut.__dict__.update(_evidence=measured, _discharges=ended)
         return cut
 
     def full_discharges(self, settings: CohortSettings) -> Records:

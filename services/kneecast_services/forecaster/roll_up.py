@@ -11,11 +11,12 @@ import numpy as np
 
 from kneecast.arrays import Records
 from kneecast.health.discharges import DISCHARGE, DischargeFinder
-from kneecast.health.evidence import EVIDENCE, measure_windows
+from kneecast.health.evidence import EVIDENCE
 from kneecast.health.periods import Periods
 from kneecast.history import READING, CellHistory, RolledUp
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
+from kneecast.spans import evidence_of, follow_discharges, last_index
 from kneecast.windows import Window
 from kneecast.windows.ragged import changes, join
 
@@ -97,9 +98,9 @@ class RollUp(msgspec.Struct):
                 self.first_reading_s = float(readings["time_s"][0])
         if windows:
             first_s = self.windows_span_s[0] if self.windows_span_s else windows[0].first_s
-            self.last_window, self.windows_span_s = windows[-1].index, (first_s, windows[-1].last_s)
-            self.discharges.extend(self.finder.follow(windows), "capacity_ah", best_is_largest=True)
-            periods = periods.extended(measure_windows(windows))
+            self.last_window, self.windows_span_s = last_index(windows[-1]), (first_s, windows[-1].last_s)
+            self.discharges.extend(follow_discharges(self.finder, windows), "capacity_ah", best_is_largest=True)
+            periods = periods.extended(evidence_of(windows))
             self.periods, self.period_s = periods.sums.tobytes(), periods.length_s
             if model:
                 usage = model.usage(windows, self.start_s or 0.0, usage)

@@ -4,24 +4,31 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
-from sqlalchemy import ColumnElement, Connection, Table, and_, or_, select
+from sqlalchemy import ColumnElement, Connection, Table, and_, literal, or_, select, union_all
 
 from kneecast.arrays import Records
 from kneecast.history import SOURCES, CellHistory, make_readings
+from kneecast.spans import Span
 from kneecast.windows import Window
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import Database, chunks
 from kneecast_services.store.schema import readings, windows
+from kneecast_services.store.schema.spans import spans
 
 FROM_THE_START = -1
 
 
 def read_windows(connection: Connection, after_revision: Mapping[str, int]) -> dict[str, list[Window]]:
-    """Each cell's windows that changed after the given revision of it, in order."""
+    """Each cell's windows and spans that changed after the given revision of it, in order."""
     found: defaultdict[str, list[Window]] = defaultdict(list)
-    for changed in _changed(windows, after_revision):
-        for cell_id, data in connection.execute(select(windows.c.cell_id, windows.c.data).where(changed)):
-            found[cell_id].append(Window.from_bytes(data))
+    for of_windows, of_spans in zip(_changed(windows, after_revision), _changed(spans, after_revision), strict=True):
+        # One statement sees both tables at one moment, so windows that are being merged are read exactly once.
+        query = union_all(
+            select(windows.c.cell_id, windows.c.data, literal(False)).where(of_windows),
+            select(spans.c.cell_id, spans.c.data, literal(True)).where(of_spans),
+        )
+        for cell_id, data, is_span in connection.execute(query):
+            found[cell_id].append(Span.from_bytes(data) if is_span else Window.from_bytes(data))
     return {cell_id: sorted(found[cell_id], key=lambda window: window.index) for cell_id in after_revision}
 
 

@@ -12,6 +12,7 @@ from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import chunks, upsert
 from kneecast_services.store.schema import imports, readings, roll_ups, windows
 from kneecast_services.store.schema.fleet import cells, pack_readings
+from kneecast_services.store.schema.spans import spans
 
 
 def is_whole(connection: Connection, digest: str) -> bool:
@@ -46,6 +47,7 @@ def first_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str
     for some in chunks(list(cell_ids)):
         for table, column, to_seconds in (
             (windows, windows.c.window_index + 1, WINDOW_S),
+            (spans, spans.c.first_window + 1, WINDOW_S),
             (readings, readings.c.time_ms, 0.001),
         ):
             query = select(table.c.cell_id, func.min(column)).where(table.c.cell_id.in_(some)).group_by(table.c.cell_id)
@@ -57,7 +59,7 @@ def first_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str
 def forget(connection: Connection, cell_ids: Collection[str]) -> None:
     """Delete the cells' windows and readings, and all that was made from or noted about them."""
     for some in chunks(list(cell_ids)):
-        for table in (windows, readings, roll_ups, imports):
+        for table in (windows, spans, readings, roll_ups, imports):
             connection.execute(table.delete().where(table.c.cell_id.in_(some)))
 
 

@@ -21,6 +21,7 @@ from kneecast_services.store.cell_records import read_cells as read_cells
 from kneecast_services.store.database import chunks, insert, upsert
 from kneecast_services.store.reported import Reported, read_pack_readings, rescale_readings
 from kneecast_services.store.schema import NEW_DATA, cells, readings, windows
+from kneecast_services.store.spans import add_to_spans, span_coverage
 from kneecast_services.store.unset_clocks import Dropped, drop_unset_clocks
 
 _INTERVAL_TYPE = np.dtype("<i4")
@@ -83,6 +84,9 @@ class Writer:
     def merge_windows(self, parts: Sequence[tuple[str, Window]]) -> MergeResult:
         """Add what is disjoint from the stored windows, and ignore what they contain."""
         revisions = self.lock({cell_id for cell_id, _ in parts})
+        late = add_to_spans(self.connection, parts, revisions)
+        self._revise(late.cell_ids)
+        parts = late.other_parts
         keys = [(cell_id, part.index) for cell_id, part in parts]
         known = {key: Window.from_bytes(data) for key, data in _look_up(self.connection, keys, windows.c.data)}
         changed, lost_ms = {}, 0
@@ -106,7 +110,7 @@ class Writer:
         # Imported history does not show that a cell is sending again.
         self._revise({cell_id for cell_id, _ in changed}, **({} if self._registers else {"silent": False}))
         self._drop_unset_clocks((cell_id, window.first_s) for (cell_id, _), window in changed.items())
-        return MergeResult(len(changed), lost_ms / 1000)
+        return MergeResult(len(changed) + late.added, (lost_ms + late.lost_ms) / 1000)
 
     def add_readings(self, by_cell: Mapping[str, Records]) -> int:
         """Store READING records; of those with one cell, time and source the first stays. Returns how many are new."""
@@ -223,10 +227,11 @@ class Writer:
 
 
 def read_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
-    return {
+    found = {
         key: np.frombuffer(data, _INTERVAL_TYPE).astype(np.int64).reshape(-1, 2)
         for key, data in _look_up(connection, keys, windows.c.intervals)
     }
+    return found | span_coverage(connection, [key for key in keys if key not in found])
 
 
 def _look_up(

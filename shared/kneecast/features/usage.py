@@ -11,7 +11,9 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.errors import BadInput
 from kneecast.features.ranges import Range
+from kneecast.spans import Span, last_index
 from kneecast.windows import WINDOW_S, Window
+from kneecast.windows.ragged import changes
 from kneecast.windows.window import COUNT
 
 FORMAT_VERSION = 1
@@ -105,22 +107,50 @@ class Meter:
         return np.array([-1 if one.stream == "T" else -2 for one in self.ranges], np.int64)
 
     def count(self, windows: Sequence[Window], start_s: float, earlier: Usage | None = None) -> Usage:
-        """Roll up `windows`, adding to the usage of `earlier` ones. However they are split, the result is the same."""
+        """Roll up `windows`, adding to the usage of `earlier` ones. However they are split, the result is the same.
+
+        A span's use is shared among its steps by the time that it covered in each.
+        """
         first_index = int(start_s // WINDOW_S)
-        windows = [window for window in windows if window.index >= first_index]
-        zone_of_bin, columns_of_zone = self._zones
-        step_of = np.array([(window.index - first_index) // self.windows_per_step for window in windows], np.int64)
-        steps = np.unique(np.concatenate([step_of, earlier.steps]) if earlier else step_of)
-        counts = np.frombuffer(b"".join(window.counts.tobytes() for window in windows), COUNT)
-        rows = np.repeat(np.searchsorted(steps, step_of), [len(window.counts) for window in windows])
-        zones = len(columns_of_zone)
-        in_zones = np.bincount(rows * zones + zone_of_bin[counts["bin"]], counts["ms"], len(steps) * zones)
-        ms = (in_zones.reshape(-1, zones) @ columns_of_zone).astype(np.int64)
+        windows = [window for window in windows if last_index(window) >= first_index]
+        spans = [window for window in windows if isinstance(window, Span)]
+        single = [window for window in windows if not isinstance(window, Span)]
+        step_of = np.array([(window.index - first_index) // self.windows_per_step for window in single], np.int64)
+        parts = [(earlier.steps, earlier.ms)] if earlier else []
+        if spans:
+            parts.append(self._shared_out(spans, first_index))
+        steps = np.unique(np.concatenate([step_of, *(part_steps for part_steps, _ in parts)]))
+        ms = self._ms_in_columns(single, np.searchsorted(steps, step_of), len(steps))
+        for part_steps, part_ms in parts:
+            ms[np.searchsorted(steps, part_steps)] += part_ms
         age_s = max(windows, key=lambda window: window.index).last_s - start_s if windows else 0.0
         if earlier:
-            ms[np.searchsorted(steps, earlier.steps)] += earlier.ms
             age_s = max(age_s, earlier.age_s)
         return Usage(steps, ms, first_index * WINDOW_S - start_s, self.step_s, max(age_s, 0.0))
+
+    def _ms_in_columns(self, windows: Sequence[Window], row_of_window: Ints, row_count: int) -> Ints:
+        """A table of usage, in which each window is added to its row."""
+        zone_of_bin, columns_of_zone = self._zones
+        counts = np.frombuffer(b"".join(window.counts.tobytes() for window in windows), COUNT)
+        rows = np.repeat(row_of_window, [len(window.counts) for window in windows])
+        zones = len(columns_of_zone)
+        in_zones = np.bincount(rows * zones + zone_of_bin[counts["bin"]], counts["ms"], row_count * zones)
+        return np.asarray((in_zones.reshape(-1, zones) @ columns_of_zone).astype(np.int64))
+
+    def _shared_out(self, spans: Sequence[Span], first_index: int) -> tuple[Ints, Ints]:
+        """The steps that the spans have time in, and their usage in each."""
+        span_ms = self._ms_in_columns(spans, np.arange(len(spans)), len(spans))
+        # From here on, arrays have an entry for each window that was merged.
+        span_of = np.repeat(np.arange(len(spans)), [len(span.window_indexes) for span in spans])
+        step_of = (np.concatenate([span.window_indexes for span in spans]) - first_index) // self.windows_per_step
+        covered_ms = np.concatenate([span.window_covered_ms for span in spans])
+        # A piece is the part of one span that lies in one step.
+        pieces = np.flatnonzero(changes(span_of) | changes(step_of))
+        pieces = pieces[step_of[pieces] >= 0]
+        shares = np.add.reduceat(covered_ms, pieces) / np.bincount(span_of, covered_ms)[span_of[pieces]]
+        piece_ms = np.rint(shares[:, None] * span_ms[span_of[pieces]]).astype(np.int64)
+        steps, first_pieces = np.unique(step_of[pieces], return_index=True)
+        return steps, np.add.reduceat(piece_ms, first_pieces)
 
     def shares(self, ms: Floats) -> Floats:
         """The share of covered time in each range, from differences of `Usage.until`; NaN where none was covered."""
