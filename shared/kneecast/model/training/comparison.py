@@ -39,7 +39,8 @@ def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -
     learnt_from = set(active.card.cell_ids)
     for position in range(len(histories)):
         history = histories[position]
-        if history.cell.cell_id in learnt_from:
+        # A field model's ends of life are estimates, which the readings alone do not show.
+        if history.cell.cell_id in learnt_from and not active.parts.in_field:
             still_dead.append(observe(history, active.settings).eol.observed)
         new, old = _errors(candidate, history), _errors(active, history)
         # Moments that neither model can date would only pad both errors.
@@ -50,9 +51,10 @@ def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -
     if len(still_dead) > len(learnt_from) / 2 and np.mean(still_dead) < active.card.dead_cells / len(learnt_from) / 2:
         return Verdict(True, "most of the ends of life that the active model learnt from are now known to be false")
     if not pairs:
-        if active.card.dead_cells > candidate.card.dead_cells:
+        is_refit_in_field = candidate.parts.in_field and not _is_foreign(active, candidate)
+        if active.card.dead_cells > candidate.card.dead_cells and not is_refit_in_field:
             return Verdict(False, "no cell here can test them, and the active model learnt from more whole lives")
-        return Verdict(True, "no cell here can test them, and the new model learnt from at least as many whole lives")
+        return Verdict(True, "no cell here can test them, and the new model learnt from at least as much")
     new_errors, old_errors = np.array(pairs).T
     if _has_only_first_deaths(candidate, active) and old_errors.mean() < _USEFUL:
         return Verdict(False, "it has seen only the shortest lives, which cannot show how it would date the survivors")
@@ -62,6 +64,8 @@ def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -
 def _by_their_sources(candidate: Model, active: Model) -> Verdict | None:
     """Models that lean on borrowed lives are not judged on the few cells that have died, which are not typical."""
     new, old = candidate.parts.young, active.parts.young
+    if candidate.parts.health and not active.parts.health and not _is_foreign(active, candidate):
+        return Verdict(True, "the cohort's check-ups are now enough to learn its health from")
     if new and new.own_lives.say() < 0.5:
         if new.imported and (not active.parts.predictors or _has_lab(active) or _is_foreign(active, candidate)):
             return Verdict(True, "it sets the imported model against the cohort's latest curves")

@@ -67,7 +67,7 @@ class Survey:
         positions = evenly_spaced(len(self._histories), MOST_TRAINING_CELLS).tolist()
         everyone, histograms = [], {}
         for done, position in enumerate(positions):
-            if done % 10 == 0:
+            if done % 25 == 0:
                 self._say(f"reading cell {done + 1} of {len(positions)}")
             history = self._histories[position]
             everyone.append(Observations(history.without_windows(), settings))
@@ -89,7 +89,7 @@ class Survey:
             folds = _folds(packs, self.lifetimes.life_s, self.lifetimes.dead, seed).tolist()
         tracks = [replace(track, fold=fold) for track, fold in zip(self.tracks, folds, strict=True)]
         for done, (index, position) in enumerate(self._with_telemetry.items()):
-            if done % 10 == 0:
+            if done % 25 == 0:
                 self._say(f"counting time in range for cell {done + 1} of {len(self._with_telemetry)}")
             history = self._histories[position]
             tracks[index] = replace(tracks[index], usage=meter.count(history.windows, history.start_s))
