@@ -56,7 +56,7 @@ class Cycles(_Output):
 class SharedError(_Output):
     """The shares of the variance of a life's error that other cells have too. Sums over cells must allow for them."""
 
-    pack: float = Field(default=0.8, description="Shared with the cells of its pack, the cohort's share included")
+    pack: float = Field(default=0.85, description="Shared with the cells of its pack, the cohort's share included")
     cohort: float = Field(default=0.2, description="Shared with every cell that the same model forecasts")
 
 

@@ -43,9 +43,8 @@ class Estimate:
     unprecedented: bool
     """Its life is far longer than any that was seen to its end."""
     similar_lives_s: list[float]
-    pack_share: float
     cohort_share: float
-    """The shares of the variance of its error that its pack-mates, and all of its cohort, have too."""
+    """The share of the variance of its error that all of its cohort has too."""
 
 
 def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: int | None) -> list[Estimate | None]:
@@ -137,7 +136,6 @@ def _run(
             calibration.cells >= FEWEST_CELLS,
             bool(points.life_s[row] > _FAR_LONGER * calibration.longest_life_s),
             [lives_s[donor] for donor in points.donors[row]] if (lives_s := predictor.donors.lives_s) else [],
-            calibration.pack_share,
             min(_LEAST_COHORT_SHARE + 1 / max(calibration.cells, 1), 0.8),
         )
         for row in range(len(cases))

@@ -223,8 +223,10 @@ def _with_remaining(cycles: Cycles | None, case: Case, eol: Event, use_factor: f
 
 
 def _shared_error(life: Estimate | None, projection: Projection | None) -> SharedError:
-    pack, cohort = (life.pack_share, life.cohort_share) if life else (SharedError().pack, 0.0)
-    if projection:
-        cohort = projection.cohort_share
-        pack = cohort + (1 - cohort) * pack
-    return SharedError(pack=round(max(pack, cohort), 3), cohort=round(cohort, 3))
+    """The pack's share is the default, which is more than held-out errors show.
+
+    Most errors are far smaller than their intervals. With the measured share, the first of a pack's cells is therefore
+    expected too early, and back-tested plans count too many replacements.
+    """
+    cohort = projection.cohort_share if projection else life.cohort_share if life else 0.0
+    return SharedError(pack=round(max(SharedError().pack, cohort), 3), cohort=round(cohort, 3))

@@ -91,8 +91,6 @@ class Calibration:
     """The say that replays through the paper's model of fade have in the life, beside the regressors."""
     widest: float = np.inf
     """The half-width that knowing nothing of a cell would leave. No familiar cell's interval need be wider."""
-    pack_share: float = 0.7
-    """The share of the variance of a life's error that the cells of a pack have in common."""
 
     def half_widths(self, life_s: Floats, stage: Floats, error_scale: Floats) -> tuple[Floats, Floats]:
         """Of life and knee. Held-out errors say nothing of lives longer than any yet seen, so those get more."""

@@ -79,7 +79,7 @@ def _pack_share(errors: Floats, cells: Ints, packs: Ints) -> float:
     by_cell = np.bincount(cell_index, errors) / np.bincount(cell_index)
     sizes, sums, squares = (np.bincount(packs[first], values) for values in (None, by_cell, by_cell**2))
     if not (shared := sizes > 1).any():
-        return Calibration.pack_share
+        return _USUAL_PACK_SHARE
     product = np.mean((sums**2 - squares)[shared] / (sizes * (sizes - 1))[shared])
     measured, trust = np.clip(product / max(float(np.mean(by_cell**2)), 1e-12), 0, 1), shared.sum() / (shared.sum() + 4)
     return round(float(trust * measured + (1 - trust) * _USUAL_PACK_SHARE), 3)
@@ -106,7 +106,6 @@ def _with_spreads(
     calibration = replace(
         calibration,
         cells=_independent_cells(cells, packs, pack_share),
-        pack_share=pack_share,
         usual_distance=usual,
         strange_distance=max(1.4 * usual, far),
     )
