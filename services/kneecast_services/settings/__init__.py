@@ -12,10 +12,11 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from kneecast.errors import BadInput, explain
 from kneecast.settings import CohortSettings
 from kneecast_services.runtime import secrets
+from kneecast_services.settings.retention import Retention
 from kneecast_services.settings.section import Seconds, Section
 from kneecast_services.settings.telemetry import Ingest, Mapping
 
-__all__ = ["Ingest", "Mapping", "Settings", "Topics", "load_settings", "suggestion"]
+__all__ = ["Ingest", "Mapping", "Retention", "Settings", "Topics", "load_settings", "suggestion"]
 
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
@@ -69,6 +70,7 @@ class Settings(BaseSettings):
     mapping: Mapping = Mapping()
     web: Web = Web()
     monitoring: Monitoring = Monitoring()
+    retention: Retention = Retention()
     cohort: CohortSettings = CohortSettings()
     cohorts: dict[str, CohortSettings] = Field(default_factory=dict)
 

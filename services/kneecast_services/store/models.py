@@ -28,6 +28,10 @@ class ModelVersion:
     active: bool
 
 
+def _no_such(version: int) -> BadInput:
+    return BadInput(f"there is no model version {version}; `kneecast models` lists them")
+
+
 class Models:
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -68,7 +72,7 @@ class Models:
         """Raises BadInput if there is no such version."""
         found = self._select(models.c.version == version) if 0 < version <= _LARGEST_VERSION else []
         if not found:
-            raise BadInput(f"there is no model version {version}; `kneecast models` lists them")
+            raise _no_such(version)
         return found[0]
 
     def load(self, version: int) -> "Model":
@@ -76,14 +80,18 @@ class Models:
 
         self.get(version)
         with self._database.reading() as connection:
-            return Model.from_bytes(
-                connection.execute(select(models.c.data).where(models.c.version == version)).scalar_one()
-            )
+            data = connection.scalar(select(models.c.data).where(models.c.version == version))
+        if data is None:
+            raise _no_such(version)
+        return Model.from_bytes(data)
 
     def activate(self, version: int) -> None:
         """It also ends a hold."""
         model = self.get(version)
         with self._database.writing() as connection:
+            # The lock keeps pruning from dropping it meanwhile.
+            if not connection.scalar(select(models.c.version).where(models.c.version == version).with_for_update()):
+                raise _no_such(version)
             connection.execute(activations.update().where(activations.c.cohort == model.cohort).values(held=False))
             if not model.active:
                 row = {"cohort": model.cohort, "version": version, "activated_at": time.time()}

@@ -1,4 +1,4 @@
-"""The trainer's loop: refit whichever cohort is due."""
+"""The trainer's loop: refit whichever cohort is due, and prune the store."""
 
 import logging
 import threading
@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from kneecast.errors import Unavailable
 from kneecast.units import DAY_S
+from kneecast_services.retention import Pruner
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
@@ -34,9 +35,14 @@ class Trainer:
         self._settings, self._store, self._stop, self._clock = settings, store, stop or threading.Event(), clock
         self._look_at = clock()
         self._unchanged_at: dict[str, float] = {}
+        self._pruner = Pruner(store, settings.retention, clock)
 
     def step(self) -> bool:
-        """Refit the cohorts that are due, and return whether any was. Raises Unavailable."""
+        """Refit the cohorts that are due and prune a little. Returns whether there was work. Raises Unavailable."""
+        refitted = self._refit_due()
+        return self._pruner.step() or refitted
+
+    def _refit_due(self) -> bool:
         if self._clock() < self._look_at:
             return False
         self._look_at = self._clock() + _LOOK_EVERY_S
