@@ -143,6 +143,17 @@ class CellHistory:
 
         Unless `as_measured`, each source is scaled to agree with the more trusted ones, or left out if it cannot.
         """
+        key = (settings.empty_voltage_v, settings.full_voltage_v, as_measured)
+        if key not in self._best_readings:
+            self._best_readings[key] = self._choose_readings(settings, as_measured)
+        return self._best_readings[key]
+
+    @cached_property
+    def _best_readings(self) -> dict[tuple[float | None, float | None, bool], Records]:
+        """The forecaster asks twice for each cell: for the forecast, and for the capacities that Grafana draws."""
+        return {}
+
+    def _choose_readings(self, settings: CohortSettings, as_measured: bool) -> Records:
         full = self.full_discharges(settings)
         if self.cell.has_stand_in_nominal:
             full = full[:0]  # its readings are percentages, which ampere-hours cannot be set beside

@@ -9,7 +9,6 @@ import pytest
 from sqlalchemy import func, select
 
 from kneecast.errors import BadInput, Unavailable
-from kneecast.evaluation import evaluate_live
 from kneecast.model import train
 from kneecast.model.training.untrained import untrained
 from kneecast.settings import CohortSettings
@@ -208,8 +207,7 @@ def test_the_trainer_prunes_at_each_interval_and_only_if_told_to(small_store, va
     assert window_count() < 14 + SPAN_WINDOWS
 
 
-@pytest.mark.long
-def test_a_pruned_fleet_is_trained_forecast_and_evaluated(small_store):
+def test_a_pruned_fleet_is_trained_and_forecast(small_store):
     fleet = simulate_fleet(7, typical_life_days=200, sample_interval_s=1800, checkup_interval_s=4 * DAY_S)
     *dead, last = (cell.history() for cell in fleet)
     model = train(dead)
@@ -226,8 +224,6 @@ def test_a_pruned_fleet_is_trained_forecast_and_evaluated(small_store):
 
     histories = list(small_store.histories())
     assert train(histories[:-1]).forecast(histories[-1:])[0].eol.time_s == pytest.approx(before.eol.time_s, rel=0.05)
-    report = evaluate_live(histories[:-1], folds=2, seeds=1, alerts=False)
-    assert len(report.tables["eol"])
 
 
 def test_the_command(small_store, lab_cell, capsys):

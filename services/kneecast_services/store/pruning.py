@@ -27,7 +27,9 @@ def cell_ids_after(connection: Connection, cell_id: str, limit: int) -> Sequence
 
 def lock_cell(connection: Connection, cell_id: str) -> int | None:
     """Lock the cell against the services, and return its revision; or None if it has been deleted."""
-    return connection.scalar(select(cells.c.revision).where(cells.c.cell_id == cell_id).with_for_update())
+    query = select(cells.c.revision).where(cells.c.cell_id == cell_id).with_for_update()
+    revision: int | None = connection.scalar(query)
+    return revision
 
 
 def window_ranges(connection: Connection, cell_ids: Sequence[str]) -> dict[str, tuple[int, int]]:
