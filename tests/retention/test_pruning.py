@@ -18,6 +18,7 @@ from kneecast.units import DAY_S
 from kneecast.windows import WINDOW_S, Accumulator, Samples, make_windows
 from kneecast.windows.window import histogram
 from kneecast_services.cli.app import main
+from kneecast_services.exporter import tables
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.retention import Pruned, prune
 from kneecast_services.retention.forecasts import FORTNIGHT_S, surplus
@@ -27,6 +28,7 @@ from kneecast_services.store import open_store, pruning
 from kneecast_services.store.pruning import PastKey
 from kneecast_services.store.schema import forecast_history, windows
 from kneecast_services.store.spans import move_spans_before
+from kneecast_services.store.training import packs_of_cells_with_data
 from kneecast_services.trainer import Trainer
 from tests.support.streams import put_histories
 
@@ -136,8 +138,17 @@ def test_spans_are_divided_between_two_lives(small_store, lab_cell):
         writer.lock(["old"])
         move_spans_before(writer.connection, lab_cell.cell.cell_id, "old", 70)
     old, new = (small_store.history(cell_id).windows for cell_id in ("old", lab_cell.cell.cell_id))
+    assert "old" in packs_of_cells_with_data(small_store.database, "default")
     assert old[-1].last_s == new[0].first_s == 70 * WINDOW_S
     assert np.array_equal(histogram([*old, *new]), histogram(lab_cell.windows))
+
+
+def test_a_span_is_exported_as_one_long_row(small_store, lab_cell):
+    put_histories(small_store, [lab_cell])
+    prune(small_store, WEEK)
+    start_s, end_s, covered_s, charged_ah = next(tables.windows(small_store.histories()).rows)[3:7]
+    assert (start_s, end_s, covered_s) == (0, 32 * DAY_S, 32 * DAY_S)
+    assert charged_ah == pytest.approx(sum(window.charged_ah for window in lab_cell.windows[:SPAN_WINDOWS]))
 
 
 def test_a_clock_that_runs_ahead_makes_nothing_old():

@@ -15,6 +15,7 @@ from kneecast.errors import NotEnoughData
 from kneecast.features import STREAMS
 from kneecast.history import SOURCES, CellHistory
 from kneecast.model.tables import FeatureTable
+from kneecast.spans import last_index
 from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.window import histogram
 from kneecast_services.exporter.csv_text import csv_pieces
@@ -47,7 +48,7 @@ def _numbers(*names: str) -> list[tuple[str, pa.DataType]]:
 
 
 def windows(histories: Iterable[CellHistory]) -> Export:
-    """A row for each cell and 12 hours. Means are weighted by time; all statistics are as fine as the stored bins."""
+    """A row for each window or span. Means are weighted by time; all statistics are as fine as the stored bins."""
     statistics = [name.format(statistic) for name in _STREAMS for statistic in _STATISTICS]
     columns = _numbers("start_s", "end_s", "covered_s", "charged_ah", "discharged_ah", *statistics)
     rows = ((*_cell(history), *_window_row(window)) for history in histories for window in history.windows)
@@ -55,8 +56,8 @@ def windows(histories: Iterable[CellHistory]) -> Export:
 
 
 def _window_row(window: Window) -> list[float | None]:
-    start_s = float(window.index * WINDOW_S)
-    row: list[float | None] = [start_s, start_s + WINDOW_S, window.covered_s, window.charged_ah, window.discharged_ah]
+    start_s, end_s = float(window.index * WINDOW_S), float((last_index(window) + 1) * WINDOW_S)
+    row: list[float | None] = [start_s, end_s, window.covered_s, window.charged_ah, window.discharged_ah]
     seconds = histogram([window])
     for stream in _STREAMS.values():
         weights = seconds[stream.axis.span]

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from sqlalchemy import Row, exists, func, select
+from sqlalchemy import Row, exists, func, or_, select
 
 from kneecast_services.store.database import Database, insert
 from kneecast_services.store.schema import cells, forecasts, readings, trainings, windows
+from kneecast_services.store.schema.spans import spans
 
 
 def packs_of_cells_with_data(database: Database, cohort: str) -> dict[str, str | None]:
-    """The pack, if it has one, of each of the cohort's cells that has a reading or a window."""
-    has_readings, has_windows = (exists().where(table.c.cell_id == cells.c.cell_id) for table in (readings, windows))
-    query = select(cells.c.cell_id, cells.c.pack_id).where(cells.c.cohort == cohort, has_readings | has_windows)
+    """The pack, if it has one, of each of the cohort's cells that has a reading, a window or a span."""
+    has_data = or_(*(exists().where(table.c.cell_id == cells.c.cell_id) for table in (readings, windows, spans)))
+    query = select(cells.c.cell_id, cells.c.pack_id).where(cells.c.cohort == cohort, has_data)
     with database.reading() as connection:
         return {row.cell_id: row.pack_id for row in connection.execute(query)}
 
