@@ -1,5 +1,6 @@
 """A seeded stream of simulated cells and a pack, two ingestors and two forecasters, and what they leave behind."""
 
+import json
 import re
 import signal
 import sys
@@ -20,7 +21,7 @@ from kneecast.simulation import simulate_fleet
 from kneecast.windows import Samples
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor.dead_letters import DeadLetter
-from kneecast_services.store import schema
+from kneecast_services.store import packs, schema
 from kneecast_services.store.pack_writer import PackWriter
 from tests.support import wait_until
 from tests.support.deployment import Deployment
@@ -51,6 +52,7 @@ class Outcome:
     windows: dict
     readings: dict
     forecasts: dict
+    packs: dict
     alert_states: dict
     """What each last forecast calls for. Hysteresis may hold a cell higher, by which forecasts were made on the way."""
     dead_letters: set
@@ -180,20 +182,32 @@ class Run(Deployment):
         """Send the rest, wait for it, check the alerts, and gather the results."""
         self.send()
         self.wait_ingested()
+        wait_until(self._packs_are_current, "the packs' forecasts")
         self.wait_published()
         for worker in self.ingestors + self.forecasters:
             assert worker.running or worker.process.returncode == 0, worker.output()[-3000:]
             assert "Traceback" not in worker.output(), worker.output()[-3000:]
         histories = {cell_id: self.store.history(cell_id) for cell_id in self.cell_ids}
-        last_forecasts = {each["cell_id"]: each for each in self.messages(self.topics.forecasts)}
+        last_forecasts = self.compacted(self.topics.forecasts)
         letters = (DeadLetter.read(message) for _, message in self.bus.read(self.topics.dead_letters, {}))
         return Outcome(
             {cell_id: history.windows for cell_id, history in histories.items()},
             {cell_id: history.readings.tolist() for cell_id, history in histories.items()},
             {cell_id: last_forecasts[cell_id] for cell_id in histories},
+            self.compacted(self.topics.packs),
             self._check_alerts(last_forecasts),
             {letter.value for letter in letters if letter.key == b"poison"},
         )
+
+    def compacted(self, topic):
+        """The last message of each key, as compaction would leave the topic."""
+        last = {message.key.decode(): message.value for _, message in self.bus.read(topic, {})}
+        return {key: json.loads(value) for key, value in last.items() if value is not None}
+
+    def _packs_are_current(self):
+        self.wait_published()
+        with self.store.database.reading() as connection:
+            return not packs.count_due(connection)
 
     def _check_alerts(self, last_forecasts):
         """Every stored transition is on the topic, always with one content, and no two ids tell of the same one."""

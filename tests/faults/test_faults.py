@@ -13,7 +13,7 @@ import pytest
 from kafka import KafkaAdminClient
 
 from kneecast_services.trainer import attempts
-from tests.faults.harness import HOURS, PACK_CELL_IDS, RIGHT_RECORD_HOUR, WRONG_RECORD_HOUR, Run, past_cells
+from tests.faults.harness import HOURS, PACK_CELL_IDS, PACK_ID, RIGHT_RECORD_HOUR, WRONG_RECORD_HOUR, Run, past_cells
 from tests.faults.worker import STEPS
 from tests.support import wait_until
 from tests.support.servers import Kafka, Postgres, Redis
@@ -39,6 +39,7 @@ def undisturbed(servers, tmp_path_factory):
     assert all(len(outcome.readings[cell_id]) > 10 for cell_id in PACK_CELL_IDS)
     assert sum(state != "healthy" for state in outcome.alert_states.values()) >= len(run.cells) / 2
     assert len(outcome.dead_letters) == HOURS
+    assert [pack["cells"] for pack in outcome.packs.values() if pack["pack_id"] == PACK_ID] == [len(PACK_CELL_IDS)]
     return outcome
 
 

@@ -1,6 +1,6 @@
 """Checkpoints in Redis: one hash for each partition, with one field for each cell."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import cast
 
@@ -68,6 +68,13 @@ class RedisCheckpoints:
         if answer == b"fenced":
             raise Fenced(f"Redis holds a later owner's checkpoint of {partition.topic} {partition.number}")
         return bool(answer == b"saved")
+
+    def forget(self, partitions: Sequence[Partition], keys: Sequence[str]) -> None:
+        """Take these cells' states out of the partitions' checkpoints."""
+        with self._reaching():
+            for partition in partitions:
+                for some in chunks(keys):
+                    self._client.hdel(self._key(partition), *some)
 
     def close(self) -> None:
         self._client.close()

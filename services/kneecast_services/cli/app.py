@@ -25,7 +25,7 @@ COMMANDS = {
     "readings": ("readings", "List, correct and remove capacity readings."),
     "alerts": ("alerts", "List alerts, and acknowledge them."),
     "prune": ("prune", "Merge old windows, thin past forecasts and drop old models."),
-    "export": ("export", "Write windows, features, capacities or forecasts as Parquet or CSV."),
+    "export": ("export", "Write windows, features, capacities, forecasts or cells as Parquet or CSV."),
     "serve": ("serve", "Serve the web page and its JSON API."),
     "run": ("run", "Run the ingestor, the trainer, the forecaster, or all three."),
     "replay": ("replay", "Send files to Kafka."),

@@ -26,6 +26,7 @@ class What(StrEnum):
     features = "features"
     capacities = "capacities"
     forecasts = "forecasts"
+    cells = "cells"
 
 
 def command(
@@ -39,7 +40,7 @@ def command(
     cell: Annotated[list[str] | None, typer.Option("--cell", help="Only this cell; may be repeated.")] = None,
     config: options.Config = None,
 ) -> None:
-    """Write windows, features, capacities or forecasts as Parquet or CSV."""
+    """Write windows, features, capacities, forecasts or cells as Parquet or CSV."""
     if out and out.suffix.lower() not in (".csv", ".parquet"):
         raise BadInput("--output must end in .csv or .parquet")
     if out and (out.is_dir() or not out.absolute().parent.is_dir()):
@@ -70,6 +71,8 @@ def _table(
     def tracked(histories: Histories, description: str) -> Iterable[CellHistory]:
         return progress.track(histories, description=description) if output.err.is_terminal else histories
 
+    if what == What.cells:
+        return exporting.cells(store, chosen.cell_ids)
     if what == What.windows:
         return exporting.windows(tracked(chosen, "Writing"))
     if what == What.capacities:

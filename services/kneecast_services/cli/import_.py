@@ -20,7 +20,7 @@ def command(
     paths: reading.Paths = None,
     store: options.Store = None,
     replace: Annotated[
-        bool, typer.Option("--replace", help="First delete all stored measurements of the cells in these files.")
+        bool, typer.Option("--replace", help="First delete all stored measurements of these cells, streamed ones too.")
     ] = False,
     as_json: options.Json = False,
     config: options.Config = None,

@@ -1,6 +1,7 @@
 """The store's contents as tables, made a cell at a time and written as Parquet or CSV."""
 
 import itertools
+import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,9 @@ from kneecast.windows.window import histogram
 from kneecast_services.exporter.csv_text import csv_pieces
 from kneecast_services.exporter.forecasts import COLUMNS, EXPORT_COMMAND, forecast_rows
 from kneecast_services.settings import Settings
+from kneecast_services.store import Store
+from kneecast_services.store.cell_records import read_cells
+from kneecast_services.store.database import chunks
 from kneecast_services.store.forecasts import StoredForecast
 
 FORMAT_VERSION = "1"
@@ -99,6 +103,22 @@ def forecasts(outlooks: Iterable[StoredForecast]) -> Export:
     kinds = {str: _TEXT, float: _NUMBER, bool: _FLAG}
     columns = [(name, kinds[COLUMNS[name].kind]) for name in EXPORT_COMMAND]
     return Export(columns, forecast_rows(outlooks, EXPORT_COMMAND))
+
+
+def cells(store: Store, cell_ids: Sequence[str]) -> Export:
+    """Each cell's record as it is in force. Its labels are a JSON object."""
+    figures = ("nominal_capacity_ah", "started_at_s", "retired_at_s", "cycle_s")
+
+    def rows() -> Iterator[Sequence[Any]]:
+        for some in chunks(cell_ids):
+            with store.database.reading() as connection:
+                found = read_cells(connection, some)
+            for cell in (found[cell_id].without_stand_in_nominal() for cell_id in some if cell_id in found):
+                labels = json.dumps(cell.labels, ensure_ascii=False, sort_keys=True) if cell.labels else None
+                numbers = (getattr(cell, name) for name in figures)
+                yield (cell.cell_id, cell.cohort, cell.simulated, cell.pack_id, *numbers, labels)
+
+    return Export([*_CELL, ("pack_id", _TEXT), *_numbers(*figures), ("labels", _TEXT)], rows())
 
 
 def write_csv(export: Export, file: TextIO) -> int:

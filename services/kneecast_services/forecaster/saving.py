@@ -28,15 +28,25 @@ def urgency(forecast: Forecast, retired: bool) -> float:
     return UNDATED + 1 + min(10 if forecast.soh is None else forecast.soh, 10)
 
 
+def _start_afresh(before: AlertMemory, forecast: Forecast, *, retired: bool) -> AlertMemory:
+    """The state that this forecast alone calls for. The earlier ones were made from data that proved wrong."""
+    after = advance(AlertMemory(), forecast, retired=retired)
+    return after.model_copy(update={"transitions": before.transitions + (after.state != before.state)})
+
+
 def save(connection: Connection, made: Sequence[tuple[CellHistory, Forecast]], version: int, now: float) -> list[Alert]:
     """The caller holds the cells' locks. Returns the alerts."""
     cell_ids = [forecast.cell_id for _, forecast in made]
     stored = results.read_before(connection, cell_ids)
+    used = results.read_used_numbers(connection, [cell_id for cell_id in cell_ids if cell_id not in stored])
     new, alerts = [], []
     for history, forecast in made:
         cell, retired = history.cell, is_retired(history.cell, now)
-        before = stored[cell.cell_id].memory if cell.cell_id in stored else AlertMemory()
-        after = advance(before, forecast, retired=retired)
+        previous = stored.get(cell.cell_id)
+        before = previous.memory if previous else AlertMemory(transitions=used.get(cell.cell_id, 0))
+        was_judged = forecast.health_reason is not None  # a failure to forecast disproves nothing
+        move_on = _start_afresh if previous and previous.corrected and was_judged else advance
+        after = move_on(before, forecast, retired=retired)
         new.append(results.Result(cell, history.start_s, forecast, after, urgency(forecast, retired), retired))
         if after.transitions != before.transitions:
             alerts.append(
@@ -55,6 +65,7 @@ def save(connection: Connection, made: Sequence[tuple[CellHistory, Forecast]], v
     results.put_results(connection, new, version, now)
     if alerts:
         results.add_alerts(connection, alerts, now)
+        results.end_acknowledgements(connection, [alert.cell_id for alert in alerts])
         worst = results.pack_states(connection, {alert.pack_id for alert in alerts if alert.pack_id})
         alerts = [alert.model_copy(update={"pack_state": worst.get(alert.pack_id or "")}) for alert in alerts]
     outbox.post_latest(connection, "forecast", cell_ids)

@@ -3,6 +3,10 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from sqlalchemy import Connection, Row
 
 from kneecast.errors import BadInput
 from kneecast.messages import Forecast
@@ -15,6 +19,8 @@ from kneecast_services.runtime import metrics
 from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, packs
+from kneecast_services.store.cell_records import lock_with_new_data, read_cells
+from kneecast_services.store.database import chunks
 from kneecast_services.store.schema import NO_MODEL
 
 log = logging.getLogger(__name__)
@@ -64,6 +70,21 @@ class Forecaster:
         while packs_behind > 0 and (done := forecast_due_packs(self._store)):
             packs_behind -= done
 
+    def forecast_now(self, cell_ids: Sequence[str]) -> None:
+        """Forecast those of these cells that have new data, ahead of all others, and then the packs that are due."""
+        active = self._store.models.active()
+        for some in chunks(cell_ids, self._settings.forecast_batch):
+            with self._store.database.reading() as connection:
+                cohorts = {cell.cohort for cell in read_cells(connection, some).values()}
+            for cohort in sorted(cohorts):
+                claim, done = partial(lock_with_new_data, cohort=cohort, cell_ids=some), 0
+                # On a live store more data keeps coming, so this stops once there was a forecast for each.
+                while done < len(some) and (
+                    more := self._forecast_claimed(cohort, active.get(cohort, NO_MODEL), claim)
+                ):
+                    done += more
+        self.catch_up(0)
+
     def finish(self) -> None:
         """Every batch is saved as it is made."""
 
@@ -91,10 +112,17 @@ class Forecaster:
             current_for = claims.behind(connection, cohort, version)
         if current_for is None:
             return 0
+        size = self._settings.forecast_batch
+        return self._forecast_claimed(
+            cohort, version, lambda connection: claims.claim(connection, cohort, current_for, size)
+        )
+
+    def _forecast_claimed(self, cohort: str, version: int, claim: Callable[[Connection], Sequence[Row[Any]]]) -> int:
+        """Forecast the first one or more of the cells that `claim` locks, and return how many that was."""
         model = self._model(cohort, version)
         settings = model.settings if model else self._settings.for_cohort(cohort)
         with self._store.database.writing() as connection:
-            rows = claims.claim(connection, cohort, current_for, self._settings.forecast_batch)
+            rows = claim(connection)
             if not rows:
                 return 0
             claimed = claims.load(connection, rows, model, version, settings)

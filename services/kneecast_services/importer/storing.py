@@ -16,12 +16,14 @@ from kneecast.readers.summary import Spacing, absolute_readings, check_scale, ma
 from kneecast.windows import Accumulator, Samples, Window
 from kneecast.windows.gaps import LONGEST_GAP_S, LONGEST_REST_MS
 from kneecast_services.importer import ledger
+from kneecast_services.importer.corrected import follow_routes, leave_out, note_corrections, note_streamed
 from kneecast_services.importer.fingerprint import remembered_samples
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
 from kneecast_services.importer.packs import find_packs, match_stored_numbers, pack_records, put_pack_records
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
+from kneecast_services.store.alert_states import judge_anew
 from kneecast_services.store.imports import (
     first_times_s,
     forget,
@@ -134,22 +136,26 @@ class StoreDestination:
     def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
         with self._store.writer() as writer:
             match_stored_numbers(writer, recording)
-            packs = pack_records(writer, find_packs(writer, recording))
-            cell_ids = [cell_id for cell_id in recording.cells if cell_id not in packs]
+            deleted = follow_routes(writer, recording)
+            packs = pack_records(writer, find_packs(writer, recording) - deleted)
+            cell_ids = [cell_id for cell_id in recording.cells if cell_id not in packs and cell_id not in deleted]
             writer.lock(cell_ids)
             if recording.is_pack_log:
-                PackWriter(writer).join({cell_id: facts["pack_id"] for cell_id, facts in recording.cells.items()})
+                PackWriter(writer).join({cell_id: recording.cells[cell_id]["pack_id"] for cell_id in cell_ids})
             stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
+            stale -= deleted
+            note_streamed(writer, recording, stale - packs.keys())
             self._forget(writer, stale, packs.keys())
+            note_corrections(writer, recording, cell_ids)
 
             before = {name: cell.model_dump() for name, cell in (writer.get_cells(cell_ids) | packs).items()}
             cells = describe(job, recording, before)
             known = self._known(writer, cells, packs.keys())
-            placement = place(job, recording, known, self._longest_gap_s)
+            placement = leave_out(place(job, recording, known, self._longest_gap_s), recording, deleted)
             put_pack_records(writer, job, recording, packs)
             writer.put_cells(_own_records(writer, job, recording, {cell_id: known[cell_id] for cell_id in cell_ids}))
             # Going back to an earlier file or option must bring its facts back.
-            outdate(writer.connection, [name for name, cell in cells.items() if _overrules(cell, before[name])])
+            outdate(writer.connection, [name for name in before if _overrules(cells[name], before[name])])
 
             offered = 0
             for batch in reading_batches(recording, cells, placement):
@@ -185,7 +191,9 @@ class StoreDestination:
         """Delete what is stored of these cells and packs. A cell keeps the readings that are its pack's."""
         cell_ids = stale.difference(pack_ids)
         forget(writer.connection, cell_ids)
-        writer.forecast_again([*cell_ids, *forget_packs(writer.connection, stale.intersection(pack_ids))])
+        emptied = [*cell_ids, *forget_packs(writer.connection, stale.intersection(pack_ids))]
+        writer.forecast_again(emptied)
+        judge_anew(writer.connection, emptied)
         members = {cell_id: cell.pack_id for cell_id, cell in writer.get_cells(cell_ids).items() if cell.pack_id}
         of_packs = read_pack_readings(writer.connection, set(members.values()))
         writer.add_reported(

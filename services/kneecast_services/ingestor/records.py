@@ -21,9 +21,12 @@ from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
 from kneecast_services.store.pack_writer import PackWriter, as_pack
 from kneecast_services.store.reported import Reported
+from kneecast_services.store.routes import Routes, route_records
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 Reading = CapacityReading | SohReading | PackReading
+_Queued = tuple[Message, Reported, bool]
+"""A message, its reading, and whether that is of a pack."""
 _SAMPLES_PER_RECORD = 100
 """A parsed record takes about as much memory as this many queued samples."""
 
@@ -89,7 +92,7 @@ class CellWork(_RecordWork[Cell | Pack]):
         return Pack if _is_of_pack(fields) else Cell
 
     def _write(self, writer: Writer) -> None:
-        records, packs = [record for _, record in self._queue], PackWriter(writer)
+        records, packs = route_records(writer.connection, [record for _, record in self._queue]), PackWriter(writer)
         cell_ids = {record.cell_id for record in records if isinstance(record, Cell)}
         packs.lock({record.pack_id for record in records if record.pack_id}, cell_ids)
         pack_ids = packs.packs_among(cell_ids, only_streamed=True)
@@ -121,6 +124,8 @@ class CapacityWork(_RecordWork[Reading]):
                 self._reject(message, Unusable("out_of_range", f"{reading.capacity_ah} Ah is a no-data code"))
         queue = [queued for queued, false in zip(queue, is_code, strict=True) if not false]
 
+        queue = _routed(writer, queue)
+
         packs = PackWriter(writer)
         pack_ids = {reading.owner_id for _, reading, of_pack in queue if of_pack}
         cell_ids = dict.fromkeys(reading.owner_id for _, reading, of_pack in queue if not of_pack)
@@ -145,6 +150,17 @@ class CapacityWork(_RecordWork[Reading]):
 
     def _reject(self, message: Message, problem: Unusable) -> None:
         self._dead.send(self.lease.partition, message, problem)
+
+
+def _routed(writer: Writer, queue: list[_Queued]) -> list[_Queued]:
+    """The readings under the ids that they are stored with, less those of deleted cells and packs."""
+    of_cells = Routes(writer.connection, "cell", {reading.owner_id for _, reading, of_pack in queue if not of_pack})
+    of_packs = Routes(writer.connection, "pack", {reading.owner_id for _, reading, of_pack in queue if of_pack})
+    return [
+        (message, reading._replace(owner_id=owner_id), of_pack)
+        for message, reading, of_pack in queue
+        if (owner_id := (of_packs if of_pack else of_cells).at(reading.owner_id, reading.time_ms))
+    ]
 
 
 def _reported(reading: Reading) -> Reported:

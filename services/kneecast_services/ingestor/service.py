@@ -24,6 +24,7 @@ from kneecast_services.runtime import metrics
 from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
+from kneecast_services.store.correction_log import latest_change_of_ids
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +85,7 @@ class Ingestor:
     def commit(self) -> None:
         """Store all closed windows, readings and records."""
         with self._batches.running():
+            self._follow_corrections()
             # Records first, or a cell's data could be forecast in the wrong cohort, or alerted though retired.
             for work in sorted(self._owned.values(), key=lambda work: not isinstance(work, CellWork)):
                 work.commit(self._clock())
@@ -145,6 +147,14 @@ class Ingestor:
                 ends.update(self._bus.end_offsets(partition.topic))
             lease.move(topic_id, ends.get(partition, 0))  # saved at once, or each restart would skip to the end again
         return TelemetryWork(lease, self._store, self._decoder, self._dead, ingest, self._clock())
+
+    def _follow_corrections(self) -> None:
+        """The store routes all that is written, so this only keeps memory and checkpoints free of deleted cells."""
+        with self._store.database.reading() as connection:
+            latest = latest_change_of_ids(connection)
+        for work in self._owned.values():
+            if isinstance(work, TelemetryWork) and work.corrections_followed != latest:
+                work.follow_corrections(latest, self._clock())
 
     def _check_topics(self) -> None:
         """Offsets mean nothing in a topic that was made again. Save what came from the old one, and start afresh."""

@@ -15,15 +15,16 @@ from kneecast_services.ingestor.admission import admit, bad_ids, report_unset_cl
 from kneecast_services.ingestor.cell_states import JOINER_PREFIX, CellState
 from kneecast_services.ingestor.columns import Decoded, HealthReport
 from kneecast_services.ingestor.daily_health import DailyHealth
-from kneecast_services.ingestor.dead_letters import DeadLetters
+from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.joining import NO_MESSAGE, Joiners
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.ingestor.screen_metrics import FALSE_VALUES, MENDED_CURRENTS
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
-from kneecast_services.store import Store
+from kneecast_services.store import Store, Writer
 from kneecast_services.store.database import chunks
+from kneecast_services.store.routes import Routes, closed_ids
 from kneecast_services.store.writer import read_coverage
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,9 @@ class TelemetryWork:
         self._greeted: set[str] = set()
         """Cells that the store knows, and knows to be sending."""
         self._greeted_packs: set[str] = set()
+        self._deleted: set[str] = set()
+        """Cells and packs whose samples are left out."""
+        self.corrections_followed = 0
         self._next_sweep_at = now
         self._queued_cells = _CellIndex()
         self._queue: list[tuple[Ints, Samples]] = []
@@ -73,6 +77,8 @@ class TelemetryWork:
 
     def consume(self, messages: Sequence[Message], now: float) -> None:
         decoded = self._decoder.decode(messages, now)
+        if self._deleted:
+            decoded.observations = [each for each in decoded.observations if each.owner_id not in self._deleted]
         if decoded.observations:
             columns = self._decoder.columns()
             columns.problems, columns.health = decoded.problems, decoded.health
@@ -100,11 +106,34 @@ class TelemetryWork:
         if self.offset is not None:
             self.lease.checkpoint(self.offset, self._dump, back_up=back_up)
 
+    def follow_corrections(self, latest: int, now: float) -> None:
+        """Forget the cells that have been deleted, and greet the others again, as their ids may lead elsewhere now."""
+        self._count_queue(now)
+        with self._store.database.reading() as connection:
+            self._deleted = closed_ids(connection, "cell")
+        self._greeted.clear()
+        gone = [cell_id for cell_id in self._deleted if cell_id in self._heard_at]
+        self._accumulator.forget(gone)
+        self._screen.forget(gone)
+        for cell_id in gone:
+            del self._heard_at[cell_id]
+        self._silent.difference_update(gone)
+        if owners := self._deleted.intersection(self._joiners.owner_ids):
+            kept = {each: self._joiners.dump(each) for each in self._joiners.owner_ids if each not in owners}
+            self._joiners = Joiners(self._settings, kept, heard_since=0)
+        self.lease.note_changed([*gone, *(JOINER_PREFIX + owner_id for owner_id in owners)])
+        self.corrections_followed = latest
+
     def _enqueue(self, decoded: Decoded, now: float) -> None:
         """Queue the samples that are of admitted cells and pass the screen, and note the problems of the others."""
         _drop_cells_without_samples(decoded)
         if not self._greeted.issuperset(decoded.cell_ids):
             self._greet(decoded)
+        if not self._deleted.isdisjoint(decoded.cell_ids):
+            is_deleted = np.array([cell_id in self._deleted for cell_id in decoded.cell_ids])[decoded.cell_index]
+            metrics.IGNORED_SAMPLES.inc(int(is_deleted.sum()))
+            decoded.keep(~is_deleted)
+            _drop_cells_without_samples(decoded)
         screened = self._screen.check(decoded.cell_ids, decoded.cell_index, decoded.samples)
         decoded.samples = screened.samples
         if screened.dropped:
@@ -161,8 +190,7 @@ class TelemetryWork:
         refused = bad_ids(newcomers)
         if valid := [cell_id for cell_id in newcomers if cell_id not in refused]:
             with self.lease.writer() as writer:
-                refused |= admit(writer, valid, self._settings, pack_ids)
-                writer.mark_heard(valid)
+                refused |= self._admit(writer, valid, pack_ids)
             report_unset_clocks(writer)
             admitted = [cell_id for cell_id in valid if cell_id not in refused]
             self._greeted.update(admitted)
@@ -175,6 +203,27 @@ class TelemetryWork:
                 decoded.problems[position].append(refused[decoded.cell_ids[index]])
             decoded.keep(~is_refused)
             _drop_cells_without_samples(decoded)
+
+    def _admit(self, writer: Writer, sent_ids: list[str], pack_ids: dict[str, str]) -> dict[str, Unusable]:
+        """Make the cells known under their present ids, and note the deleted ones. Returns those refused."""
+        of_cells = Routes(writer.connection, "cell", sent_ids)
+        of_packs = Routes(writer.connection, "pack", set(pack_ids.values()))
+        stored_ids, stored_pack_ids = {}, {}
+        for sent_id in sent_ids:
+            cell_id = of_cells.present(sent_id)
+            pack_id = of_packs.present(pack_ids[sent_id]) if sent_id in pack_ids else None
+            if cell_id is None or (sent_id in pack_ids and pack_id is None):
+                log.warning("%s was deleted, so its samples are left out; `kneecast cells reuse` lets them in", sent_id)
+                self._deleted.add(sent_id)
+                continue
+            self._deleted.discard(sent_id)
+            stored_ids[sent_id] = cell_id
+            if pack_id:
+                stored_pack_ids[cell_id] = pack_id
+        cell_ids = dict.fromkeys(stored_ids.values())
+        refused = admit(writer, cell_ids, self._settings, stored_pack_ids)
+        writer.mark_heard(cell_ids)
+        return {sent_id: refused[cell_id] for sent_id, cell_id in stored_ids.items() if cell_id in refused}
 
     def _sweep_joiners(self, now: float) -> None:
         """Count the last signals of cells that have fallen silent, in time for their windows to be stored."""

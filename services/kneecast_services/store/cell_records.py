@@ -1,16 +1,19 @@
-"""Cells' records. The record in force is the cell's own, filled in from its pack's.
+"""Cells' records. The record in force is the cell's own, filled in from its pack's, under what an operator set.
 
-Both are kept, so the result is the same in whatever order they and the cell's data arrive.
+All are kept, so the result is the same in whatever order they and the cell's data arrive.
 """
 
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, bindparam, exists, select
+from sqlalchemy import ColumnElement, Connection, Row, bindparam, exists, select
 
 from kneecast.messages import Cell, Pack
 from kneecast_services.store.database import chunks
+from kneecast_services.store.schema import NEW_DATA
 from kneecast_services.store.schema.fleet import cells, pack_records, readings
+from kneecast_services.store.set_facts import read_facts, with_facts
 
 RECORD_COLUMNS = [cells.c[name] for name in Cell.model_fields]
 
@@ -27,6 +30,12 @@ def read_cells(connection: Connection, cell_ids: Collection[str]) -> dict[str, C
         for some in chunks(list(cell_ids))
         for row in connection.execute(select(*RECORD_COLUMNS).where(cells.c.cell_id.in_(some)))
     }
+
+
+def lock_with_new_data(connection: Connection, cohort: str, cell_ids: Collection[str]) -> Sequence[Row[Any]]:
+    """Lock those of these cells whose forecast is behind their data, waiting for any worker that holds them."""
+    due = select(cells).where(cells.c.cell_id.in_(cell_ids), cells.c.cohort == cohort, cells.c.current_for == NEW_DATA)
+    return connection.execute(due.order_by(cells.c.cell_id).with_for_update()).all()
 
 
 def read_nominals(connection: Connection, cell_ids: Collection[str]) -> dict[str, float | None]:
@@ -70,8 +79,8 @@ def refresh_records(
     changes = []
     for some in chunks(list(cell_ids)):
         stored = read_cells(connection, some)
-        query = select(cells.c.cell_id, cells.c.own_record, cells.c.streamed_pack_id).where(cells.c.cell_id.in_(some))
-        rows = connection.execute(query).all()
+        query = select(cells.c.cell_id, cells.c.own_record, cells.c.streamed_pack_id)
+        rows = connection.execute(query.where(cells.c.cell_id.in_(some))).all()
         own = {
             row.cell_id: own_records.get(row.cell_id)
             or (Cell.model_validate_json(row.own_record) if row.own_record else stored[row.cell_id])
@@ -99,10 +108,12 @@ def _in_force(
         cell_id: cell if cell.pack_id else cell.model_copy(update={"pack_id": streamed_pack_ids[cell_id]})
         for cell_id, cell in own.items()
     }
-    packs = read_packs(connection, {cell.pack_id for cell in records.values() if cell.pack_id})
+    pack_ids = {cell.pack_id for cell in records.values() if cell.pack_id}
+    packs = read_packs(connection, pack_ids)
+    of_packs, of_cells = read_facts(connection, "pack", pack_ids), read_facts(connection, "cell", records)
     for cell_id, cell in records.items():
-        if cell.pack_id in packs:
-            records[cell_id] = cell.within(packs[cell.pack_id])
+        recorded = cell.within(packs[cell.pack_id]) if cell.pack_id in packs else cell
+        records[cell_id] = with_facts(with_facts(recorded, of_packs.get(cell.pack_id or "")), of_cells.get(cell_id))
 
     def has_reading(condition: ColumnElement[bool]) -> ColumnElement[bool]:
         return exists().where(readings.c.cell_id == cells.c.cell_id, condition)

@@ -21,6 +21,14 @@ T = TypeVar("T")
 _MOST_PARAMETERS = 5000
 _POSTGRES_URL = re.compile(r"postgres(ql)?(\+\w+)?://")
 
+_STORE_LOCK = "1802397043, 0"
+"""The two keys of the advisory lock that PostgreSQL's writers share, and that a correction takes for itself."""
+_SHARE_STORE = f"pg_advisory_xact_lock_shared({_STORE_LOCK})"
+_LOCK_NOT_AVAILABLE = "55P03"
+_TURN_S = 3
+"""Longer than a forecaster's batch, which is the longest of the services' transactions."""
+_LONGEST_WAIT_ALONE_S = 120
+
 
 class Database:
     """Every use may raise Unavailable, in which case the transaction was rolled back or its fate is unknown."""
@@ -40,7 +48,8 @@ class Database:
             # Long enough to outwait the locks of a frozen worker.
             self._engine = postgres.make_engine(location, longest_silence_s=2 * transaction_timeout_s)
             self._however_long = postgres.however_long
-            self._timeout_ms = round(transaction_timeout_s * 1000)
+            timeout_ms = round(transaction_timeout_s * 1000)
+            self._limit_idling = f"set_config('idle_in_transaction_session_timeout', '{timeout_ms}', true)"
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -58,9 +67,40 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")  # SQLite's one lock stands in for row locks
             elif may_idle:
                 patience.enter_context(self._however_long(connection))
+                connection.exec_driver_sql(f"SELECT {_SHARE_STORE}")
             else:
-                connection.exec_driver_sql(f"SET LOCAL idle_in_transaction_session_timeout = {self._timeout_ms}")
+                connection.exec_driver_sql(f"SELECT {self._limit_idling}, {_SHARE_STORE}")
             yield connection
+
+    @contextmanager
+    def writing_alone(self) -> Iterator[Connection]:
+        """A transaction beside which no other writes, as is always so on SQLite."""
+        if self.is_sqlite:
+            with self.writing() as connection:
+                yield connection
+            return
+        give_up_at = time.monotonic() + _LONGEST_WAIT_ALONE_S
+        while time.monotonic() < give_up_at:
+            with self._reaching(), self._engine.begin() as connection:
+                if self._take_whole_store(connection):
+                    with self._however_long(connection):
+                        yield connection
+                    return
+            time.sleep(_TURN_S)
+        raise Unavailable(f"nothing was changed, as a long write, such as an import, is holding {self.name}")
+
+    def _take_whole_store(self, connection: Connection) -> bool:
+        """Other writers queue behind whoever waits for the lock, so it is waited for in short turns."""
+        connection.exec_driver_sql(f"SELECT {self._limit_idling}, set_config('lock_timeout', '{_TURN_S}s', true)")
+        try:
+            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_STORE_LOCK})")
+        except exc.OperationalError as error:
+            if getattr(error.orig, "sqlstate", None) != _LOCK_NOT_AVAILABLE:
+                raise
+            connection.rollback()
+            return False
+        connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
+        return True
 
     def let_readers_pass_writers(self) -> None:
         """Put SQLite in WAL mode, which is written into the file: so not before the file is known to be ours."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sqlalchemy import select, tuple_
+from sqlalchemy import func, select, tuple_
 
 from kneecast.messages import AlertState, Forecast
 from kneecast_services.store.database import Database
@@ -37,15 +37,22 @@ class Forecasts:
         return Forecast.model_validate_json(body) if body else None
 
     def nearest_knees(self, alert_state: str, limit: int) -> list[NearKnee]:
-        """The riskiest of the cells in this alert state whose knee has a date."""
+        """The riskiest of the cells in this alert state whose knee has a date, less the acknowledged ones."""
         latest = forecasts.c
         query = (
             select(latest.cohort, latest.cell_id, latest.pack_id, latest.simulated, latest.knee_time_s - latest.as_of_s)
-            .where(latest.knee_time_s.is_not(None), latest.alert_state == alert_state)
+            .where(latest.knee_time_s.is_not(None), latest.alert_state == alert_state, latest.acknowledged_at.is_(None))
             .order_by(latest.urgency, latest.cell_id)
         )
         with self._database.reading() as connection:
             return [NearKnee(*row) for row in connection.execute(query.limit(limit))]
+
+    def acknowledged(self) -> dict[tuple[str, str], int]:
+        """How many cells in service have their alert acknowledged, by cohort and alert state."""
+        groups = (forecasts.c.cohort, forecasts.c.alert_state)
+        query = select(*groups, func.count()).where(forecasts.c.acknowledged_at.is_not(None), ~forecasts.c.retired)
+        with self._database.reading() as connection:
+            return {(cohort, state): count for cohort, state, count in connection.execute(query.group_by(*groups))}
 
     def by_risk(self, cohort: str | None = None, cell_id: str | None = None) -> Iterator[StoredForecast]:
         """Every cell's latest forecast, riskiest first, read a page at a time."""

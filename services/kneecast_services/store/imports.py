@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, RowMapping, func, select
 
 from kneecast.messages import Cell
+from kneecast.spans import SPAN_S
 from kneecast.windows import WINDOW_S
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import chunks, upsert
@@ -54,6 +55,13 @@ def first_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str
             for cell_id, first in connection.execute(query):
                 found[cell_id] = min(first * to_seconds, found.get(cell_id, float("inf")))
     return found
+
+
+def covered_stretches(connection: Connection, cell_id: str) -> Iterator[tuple[float, float, float]]:
+    """The start and end of each of the cell's windows and spans, and the seconds that it covers."""
+    for table, index, length_s in ((windows, windows.c.window_index, WINDOW_S), (spans, spans.c.span_index, SPAN_S)):
+        for number, covered_s in connection.execute(select(index, table.c.covered_s).where(table.c.cell_id == cell_id)):
+            yield number * length_s, (number + 1) * length_s, covered_s
 
 
 def forget(connection: Connection, cell_ids: Collection[str]) -> None:

@@ -12,6 +12,7 @@ from sqlalchemy import bindparam, exists, func, select
 
 from kneecast.messages import Cell, Pack
 from kneecast_services.store.cell_records import lock_packs, read_packs
+from kneecast_services.store.corrected_readings import as_corrected
 from kneecast_services.store.database import chunks, insert, upsert
 from kneecast_services.store.outbox import post_latest
 from kneecast_services.store.packs import mark_due
@@ -72,6 +73,7 @@ class PackWriter:
 
     def add_readings(self, reported: Sequence[Reported]) -> None:
         """Store packs' readings, and give them to their members. Of those with one time and source the first stays."""
+        reported = as_corrected(self._connection, "pack", reported)
         if not reported:
             return
         rows = [dict(zip(pack_readings.c.keys(), reading, strict=True)) for reading in reported]

@@ -77,6 +77,10 @@ class CellForecast(Forecast):
     pack_id: str | None = None
     alert_state: AlertState = "healthy"
     retired: bool = False
+    acknowledged_at: float | None = Field(
+        default=None, description="When an operator acknowledged the alert, in Unix seconds"
+    )
+    acknowledged_note: str | None = Field(default=None, description="The operator's note")
 
 
 class Pack(BaseModel):
@@ -110,6 +114,10 @@ class Transition(BaseModel):
     simulated: bool
     retired: bool = Field(description="The cell has since been retired")
     superseded: bool = Field(description="The cell's state has changed again since")
+    acknowledged_at: float | None = Field(
+        default=None, description="When an operator acknowledged the alert, in Unix seconds"
+    )
+    acknowledged_note: str | None = Field(default=None, description="The operator's note")
 
 
 class Summary(BaseModel):

@@ -4,11 +4,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, func, select, true
 
 from kneecast.units import DAY_S
 from kneecast_services.store.database import chunks
+from kneecast_services.store.routes import Routes
 from kneecast_services.store.schema import roll_ups
+from kneecast_services.store.schema.corrections import corrected_pack_readings, corrected_readings
 from kneecast_services.store.schema.fleet import cells, pack_readings, readings
 
 _DAY_MS = DAY_S * 1000
@@ -51,16 +53,20 @@ def rescale_readings(connection: Connection, cell_ids: Collection[str]) -> None:
 
 
 def first_of_their_day(connection: Connection, reported: Iterable[Reported], *, of_packs: bool) -> list[Reported]:
-    """The first state of health of each owner and day, unless the store has one from a BMS for that day."""
-    table = pack_readings if of_packs else readings
-    owner = table.c.pack_id if of_packs else table.c.cell_id
+    """The first state of health of each owner and day, unless a BMS's for that day is stored, or was corrected."""
+    sent = list(reported)
+    routes = Routes(connection, "pack" if of_packs else "cell", {reading.owner_id for reading in sent})
     days: defaultdict[int, dict[str, Reported]] = defaultdict(dict)
-    for reading in reported:
-        days[reading.time_ms // _DAY_MS].setdefault(reading.owner_id, reading)
+    for reading in sent:
+        if owner_id := routes.at(reading.owner_id, reading.time_ms):
+            days[reading.time_ms // _DAY_MS].setdefault(owner_id, reading._replace(owner_id=owner_id))
+    stored, corrected = (pack_readings, corrected_pack_readings) if of_packs else (readings, corrected_readings)
     for day, first in days.items():
-        in_day = table.c.time_ms.between(day * _DAY_MS, (day + 1) * _DAY_MS - 1)
-        query = select(owner).where(in_day, table.c.source == "bms", table.c.soh.is_not(None))
-        for some in chunks(list(first)):
-            for owner_id in connection.scalars(query.where(owner.in_(some))):
-                first.pop(owner_id, None)
+        for table, counts in ((stored, stored.c.soh.is_not(None)), (corrected, true())):
+            owner = table.c.pack_id if of_packs else table.c.cell_id
+            in_day = table.c.time_ms.between(day * _DAY_MS, (day + 1) * _DAY_MS - 1)
+            query = select(owner).where(in_day, table.c.source == "bms", counts)
+            for some in chunks(list(first)):
+                for owner_id in connection.scalars(query.where(owner.in_(some))):
+                    first.pop(owner_id, None)
     return [reading for first in days.values() for reading in first.values()]

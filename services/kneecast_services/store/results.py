@@ -9,6 +9,7 @@ from kneecast.alerts import SEVERITY, AlertMemory
 from kneecast.messages import Alert, AlertState, Cell, Event, Forecast
 from kneecast_services.store import schema
 from kneecast_services.store.database import upsert
+from kneecast_services.store.schema.corrections import used_alert_numbers
 
 latest = schema.forecasts.c
 
@@ -18,6 +19,8 @@ class Before(NamedTuple):
 
     memory: AlertMemory
     pack_id: str | None
+    corrected: bool
+    """Whether the data that it was made from has been corrected since."""
 
 
 class Result(NamedTuple):
@@ -32,11 +35,23 @@ class Result(NamedTuple):
 
 
 def read_before(connection: Connection, cell_ids: Sequence[str]) -> dict[str, Before]:
-    query = select(latest.cell_id, latest.alert_memory, latest.pack_id).where(latest.cell_id.in_(cell_ids))
+    query = select(latest.cell_id, latest.alert_memory, latest.pack_id, latest.corrected)
     return {
-        cell_id: Before(AlertMemory.model_validate_json(memory), pack_id)
-        for cell_id, memory, pack_id in connection.execute(query)
+        cell_id: Before(AlertMemory.model_validate_json(memory), pack_id, corrected)
+        for cell_id, memory, pack_id, corrected in connection.execute(query.where(latest.cell_id.in_(cell_ids)))
     }
+
+
+def read_used_numbers(connection: Connection, cell_ids: Sequence[str]) -> dict[str, int]:
+    """How many alerts were published under those of these ids that a deleted or renamed cell once had."""
+    query = select(used_alert_numbers).where(used_alert_numbers.c.cell_id.in_(cell_ids))
+    return {row.cell_id: row.transitions for row in connection.execute(query)} if cell_ids else {}
+
+
+def end_acknowledgements(connection: Connection, cell_ids: Sequence[str]) -> None:
+    """These cells' alert states have changed."""
+    acknowledged = schema.forecasts.update().where(latest.cell_id.in_(cell_ids), latest.acknowledged_at.is_not(None))
+    connection.execute(acknowledged.values(acknowledged_at=None, acknowledged_note=None))
 
 
 def put_results(connection: Connection, results: Sequence[Result], version: int, now: float) -> None:
@@ -58,6 +73,7 @@ def put_results(connection: Connection, results: Sequence[Result], version: int,
                 "eol_extrapolated": forecast.eol.extrapolated,
                 "knee_observed": forecast.knee.observed,
                 "cohort_error_share": forecast.shared_error.cohort,
+                "corrected": False,
                 "urgency": urgency,
                 "retired": retired,
                 "simulated": cell.simulated,

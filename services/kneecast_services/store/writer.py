@@ -18,8 +18,10 @@ from kneecast.windows.window import merge
 from kneecast_services.store.cell_records import RECORD_COLUMNS as RECORD_COLUMNS
 from kneecast_services.store.cell_records import lock_packs, read_nominals, refresh_records
 from kneecast_services.store.cell_records import read_cells as read_cells
+from kneecast_services.store.corrected_readings import as_corrected
 from kneecast_services.store.database import chunks, insert, upsert
 from kneecast_services.store.reported import Reported, read_pack_readings, rescale_readings
+from kneecast_services.store.routes import Routes
 from kneecast_services.store.schema import NEW_DATA, cells, readings, windows
 from kneecast_services.store.spans import add_to_spans, span_coverage
 from kneecast_services.store.unset_clocks import Dropped, drop_unset_clocks
@@ -83,6 +85,9 @@ class Writer:
 
     def merge_windows(self, parts: Sequence[tuple[str, Window]]) -> MergeResult:
         """Add what is disjoint from the stored windows, and ignore what they contain."""
+        if routes := Routes(self.connection, "cell", {cell_id for cell_id, _ in parts}):
+            routed = ((routes.of_window(sent_id, part.index), part) for sent_id, part in parts)
+            parts = [(cell_id, part) for cell_id, part in routed if cell_id]
         revisions = self.lock({cell_id for cell_id, _ in parts})
         late = add_to_spans(self.connection, parts, revisions)
         self._revise(late.cell_ids)
@@ -126,8 +131,10 @@ class Writer:
     def add_reported(self, reported: Iterable[Reported], also_make: Collection[str] = ()) -> int:
         """`add_readings` for cells' readings that may be states of health."""
         first: dict[tuple[str, int, str], Reported] = {}
-        for reading in reported:
+        for reading in as_corrected(self.connection, "cell", reported):
             first.setdefault((reading.owner_id, reading.time_ms, reading.source), reading)
+        routes = Routes(self.connection, "cell", also_make)
+        also_make = [cell_id for cell_id in also_make if routes.present(cell_id) == cell_id]
         revisions = self.lock({*also_make, *(reading.owner_id for reading in first.values())})
         if not first:
             return 0
@@ -186,6 +193,10 @@ class Writer:
 
     def mark_silent(self, last_windows: Mapping[str, int]) -> None:
         """Note that these cells fell silent in the given window, unless a later one came by another partition."""
+        routes = Routes(self.connection, "cell", last_windows)
+        last_windows = {
+            cell_id: index for sent_id, index in last_windows.items() if (cell_id := routes.present(sent_id))
+        }
         self.lock(last_windows)
         silent = set(last_windows)
         for some in chunks(list(last_windows)):
@@ -197,8 +208,8 @@ class Writer:
         self._revise(silent, silent=True)
 
     def forecast_again(self, cell_ids: Collection[str]) -> None:
-        self.lock(cell_ids)
-        self._revise(cell_ids)
+        """Mark the forecasts of these cells as behind. One that has been deleted meanwhile is passed over."""
+        self._revise(self.lock(read_nominals(self.connection, cell_ids)))
 
     def lock(self, cell_ids: Collection[str]) -> dict[str, int]:
         """Lock the cells' rows, making any that are missing, and return their revisions."""
@@ -227,6 +238,16 @@ class Writer:
 
 
 def read_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
+    """The time that is stored of these windows, wherever their routes lead."""
+    routes = Routes(connection, "cell", {cell_id for cell_id, _ in keys})
+    if not routes:
+        return _stored_coverage(connection, keys)
+    stored_keys = {key: (cell_id, key[1]) for key in keys if (cell_id := routes.of_window(*key))}
+    found = _stored_coverage(connection, list(stored_keys.values()))
+    return {key: found[stored_key] for key, stored_key in stored_keys.items() if stored_key in found}
+
+
+def _stored_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
     found = {
         key: np.frombuffer(data, _INTERVAL_TYPE).astype(np.int64).reshape(-1, 2)
         for key, data in _look_up(connection, keys, windows.c.intervals)

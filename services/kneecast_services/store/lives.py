@@ -1,0 +1,201 @@
+"""Moving, splitting and deleting all the rows of a cell or a pack. The caller has the store to itself."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from sqlalchemy import BigInteger, Column, ColumnElement, Connection, Table, func, select
+
+from kneecast.messages import Cell
+from kneecast.windows import WINDOW_S
+from kneecast.windows.window import WINDOW_MS
+from kneecast_services.store import schema
+from kneecast_services.store.cell_records import read_packs
+from kneecast_services.store.database import chunks, upsert
+from kneecast_services.store.imports import own_records
+from kneecast_services.store.routes import Kind
+from kneecast_services.store.schema.corrections import (
+    corrected_pack_readings,
+    corrected_readings,
+    pack_facts,
+    used_alert_numbers,
+)
+from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings, windows
+from kneecast_services.store.schema.spans import spans
+from kneecast_services.store.spans import move_spans_before
+
+_SCRAP_ID = "\tscrap"
+"""Holds a piece of a span while it is cut out. No cell's id holds a tab."""
+OF_SENT_IDS = (schema.outbox, schema.snapshots, used_alert_numbers)
+"""These tables name a cell as the topics do, so their rows do not follow it to another id."""
+
+
+class Timed(NamedTuple):
+    """A table whose rows each lie within a stretch of the owner's clock."""
+
+    table: Table
+    from_ms: ColumnElement[Any]
+    until_ms: ColumnElement[Any]
+
+
+def _instants(table: Table) -> Timed:
+    return Timed(table, table.c.time_ms, table.c.time_ms + 1)
+
+
+def _windows(table: Table, first: Column[int], last: Column[int]) -> Timed:
+    return Timed(table, first.cast(BigInteger) * WINDOW_MS, (last.cast(BigInteger) + 1) * WINDOW_MS)
+
+
+SPLIT_BY_TIME: dict[Kind, list[Timed]] = {
+    "cell": [
+        _windows(windows, windows.c.window_index, windows.c.window_index),
+        _instants(readings),
+        _instants(corrected_readings),
+    ],
+    "pack": [_instants(pack_readings), _instants(corrected_pack_readings)],
+}
+"""What a replacement shares out between the old life and the new, besides the spans, which it cuts."""
+
+
+class Holdings(NamedTuple):
+    """How much is stored of some cells."""
+
+    telemetry_s: float
+    readings: int
+    first_s: float | None
+    last_s: float | None
+    """To the nearest window, if it is telemetry."""
+
+
+def holdings(connection: Connection, cell_ids: Collection[str]) -> Holdings:
+    telemetry_s, count, times_s = 0.0, 0, []
+    for some in chunks(list(cell_ids)):
+        for table, index in ((windows, windows.c.window_index), (spans, spans.c.first_window)):
+            query = select(func.sum(table.c.covered_s), func.min(index), func.max(index))
+            covered_s, first, last = connection.execute(query.where(table.c.cell_id.in_(some))).one()
+            if first is not None:
+                telemetry_s += covered_s
+                times_s += [first * WINDOW_S, (last + 1) * WINDOW_S]
+        time_ms = readings.c.time_ms
+        counts = select(func.count(), func.min(time_ms), func.max(time_ms)).where(readings.c.cell_id.in_(some))
+        found, first, last = connection.execute(counts).one()
+        if found:
+            count += found
+            times_s += [first / 1000, last / 1000]
+    return Holdings(telemetry_s, count, min(times_s, default=None), max(times_s, default=None))
+
+
+def members(connection: Connection, pack_id: str) -> list[str]:
+    return list(connection.scalars(select(cells.c.cell_id).where(cells.c.pack_id == pack_id).order_by(cells.c.cell_id)))
+
+
+def is_described(connection: Connection, pack_id: str) -> bool:
+    """Whether a record or a reading is stored under this pack's id."""
+    keys = (pack_records.c.pack_id, pack_readings.c.pack_id)
+    return any(connection.scalar(select(key).where(key == pack_id).limit(1)) for key in keys)
+
+
+def keys_of(kind: Kind) -> list[Column[str]]:
+    """The column that names the owner, in every table whose rows belong to a cell, or to a pack."""
+    name = f"{kind}_id"
+    tables = [table for table in schema.metadata.sorted_tables if table not in OF_SENT_IDS]
+    return [table.c[name] for table in tables if name in table.primary_key.columns]
+
+
+def delete_rows(connection: Connection, kind: Kind, owner_id: str) -> None:
+    for key in keys_of(kind):
+        connection.execute(key.table.delete().where(key == owner_id))
+    connection.execute(schema.imports.delete().where(schema.imports.c.cell_id == owner_id, ~_is_cell(owner_id)))
+
+
+def _is_cell(owner_id: str) -> ColumnElement[bool]:
+    """The import ledger lists packs among its cells, and a pack may share its id with some other cell."""
+    return select(cells.c.cell_id).where(cells.c.cell_id == owner_id).exists()
+
+
+def delete_open_windows(connection: Connection, keys: Collection[str]) -> None:
+    """Take these states out of the checkpoints in the store."""
+    for some in chunks(list(keys)):
+        connection.execute(schema.snapshots.delete().where(schema.snapshots.c.cell_id.in_(some)))
+
+
+def rename_cell(connection: Connection, cell_id: str, new_id: str) -> None:
+    own = own_records(connection, [cell_id])[cell_id]
+    for key in keys_of("cell"):
+        connection.execute(key.table.update().where(key == cell_id).values(cell_id=new_id))
+    _put_own_record(connection, own.model_copy(update={"cell_id": new_id}))
+
+
+def rename_pack(connection: Connection, pack_id: str, new_id: str) -> None:
+    """Its forecast, which holds its id, is deleted."""
+    for cell_id in members(connection, pack_id):
+        move_to_pack(connection, cell_id, new_id)
+    _copy_pack_record(connection, pack_id, new_id)
+    for table in (pack_records, schema.pack_forecasts, schema.packs_due):
+        connection.execute(table.delete().where(table.c.pack_id == pack_id))
+    for key in keys_of("pack"):
+        connection.execute(key.table.update().where(key == pack_id).values(pack_id=new_id))
+    in_ledger = schema.imports.update().where(schema.imports.c.cell_id == pack_id, ~_is_cell(pack_id))
+    connection.execute(in_ledger.values(cell_id=new_id))
+
+
+def move_to_pack(connection: Connection, cell_id: str, pack_id: str) -> None:
+    """Put a cell into a pack that has its old pack's readings."""
+    own = own_records(connection, [cell_id])[cell_id]
+    _put_own_record(connection, own.model_copy(update={"pack_id": own.pack_id and pack_id}))
+    of_cell = cells.update().where(cells.c.cell_id == cell_id)
+    connection.execute(of_cell.values(pack_id=pack_id))
+    connection.execute(of_cell.where(cells.c.streamed_pack_id.is_not(None)).values(streamed_pack_id=pack_id))
+    connection.execute(schema.forecasts.update().where(schema.forecasts.c.cell_id == cell_id).values(pack_id=pack_id))
+
+
+def split_cell(connection: Connection, cell_id: str, old_id: str, at_ms: int) -> None:
+    """Make the cell `old_id`, and give it all that lies before the time. Rows that lie on both sides are deleted.
+
+    The alerts stay, since they were published under the cell's id, and so does the ledger of the files that name it.
+    """
+    own = own_records(connection, [cell_id])[cell_id]
+    row = connection.execute(select(cells).where(cells.c.cell_id == cell_id)).one()._asdict()
+    connection.execute(cells.insert(), row | {"cell_id": old_id, "registered": True, "silent": False})
+    _put_own_record(connection, own.model_copy(update={"cell_id": old_id}))
+    _split_rows(connection, "cell", cell_id, old_id, at_ms)
+    move_spans_before(connection, cell_id, old_id, at_ms // WINDOW_MS)
+    if at_ms % WINDOW_MS:
+        move_spans_before(connection, cell_id, _SCRAP_ID, at_ms // WINDOW_MS + 1)
+        connection.execute(spans.delete().where(spans.c.cell_id == _SCRAP_ID))
+    # Forecasts made since the replacement took two cells for one.
+    past = schema.forecast_history
+    before = (past.c.cell_id == cell_id) & (past.c.as_of_s < at_ms / 1000)
+    connection.execute(past.update().where(before).values(cell_id=old_id))
+    connection.execute(past.delete().where(past.c.cell_id == cell_id))
+
+
+def split_pack(connection: Connection, pack_id: str, old_id: str, at_ms: int) -> None:
+    """Give the pack `old_id` a copy of this one's record and facts, and its readings from before the time."""
+    _copy_pack_record(connection, pack_id, old_id)
+    facts = connection.execute(select(pack_facts).where(pack_facts.c.pack_id == pack_id)).mappings()
+    upsert(connection, pack_facts, [{**row, "pack_id": old_id} for row in facts])
+    _split_rows(connection, "pack", pack_id, old_id, at_ms)
+
+
+def forget_roll_ups(connection: Connection, cell_ids: Collection[str]) -> None:
+    """A roll-up can only grow, so it must go when anything is taken from its cell."""
+    for some in chunks(list(cell_ids)):
+        connection.execute(schema.roll_ups.delete().where(schema.roll_ups.c.cell_id.in_(some)))
+
+
+def _split_rows(connection: Connection, kind: Kind, owner_id: str, old_id: str, at_ms: int) -> None:
+    for table, from_ms, until_ms in SPLIT_BY_TIME[kind]:
+        key = table.c[f"{kind}_id"]
+        connection.execute(table.update().where(key == owner_id, until_ms <= at_ms).values({key: old_id}))
+        connection.execute(table.delete().where(key == owner_id, from_ms < at_ms))
+
+
+def _put_own_record(connection: Connection, own: Cell) -> None:
+    own_record = own.model_dump_json(exclude_defaults=True)
+    connection.execute(cells.update().where(cells.c.cell_id == own.cell_id).values(own_record=own_record))
+
+
+def _copy_pack_record(connection: Connection, pack_id: str, new_id: str) -> None:
+    for record in read_packs(connection, [pack_id]).values():
+        body = record.model_copy(update={"pack_id": new_id}).model_dump_json()
+        upsert(connection, pack_records, [{"pack_id": new_id, "body": body}])

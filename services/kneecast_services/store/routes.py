@@ -1,0 +1,153 @@
+"""Where data is stored once an id has been replaced, renamed or deleted.
+
+Senders, topics and files keep the ids that they had. So each such id has a route: a list of steps in time, each of
+which names the id that its data is stored under, or none. All writing follows the routes, and so a window that was open
+during a correction, a replay and a second import all end up in the same place. An id without a route is stored as sent.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import Literal, NamedTuple
+
+from sqlalchemy import Connection, select
+
+from kneecast.messages import Cell, Pack
+from kneecast.windows.window import WINDOW_MS
+from kneecast_services.store.database import chunks
+from kneecast_services.store.schema.corrections import routes
+
+Kind = Literal["cell", "pack"]
+
+BEGINNING_MS, END_MS = -(2**62), 2**62
+"""Before and after every time that data can have."""
+
+
+class Step(NamedTuple):
+    from_ms: int
+    stored_id: str | None
+    """None if the data is left out."""
+    takes_records: bool = True
+
+
+class Routes:
+    """The routes of some ids, as they stand when it is made."""
+
+    def __init__(self, connection: Connection, kind: Kind, sent_ids: Collection[str]) -> None:
+        self._steps: defaultdict[str, list[Step]] = defaultdict(list)
+        if sent_ids and connection.scalar(select(routes.c.kind).limit(1)):
+            query = select(routes).where(routes.c.kind == kind).order_by(routes.c.from_ms)
+            for some in chunks(list(sent_ids)):
+                for row in connection.execute(query.where(routes.c.sent_id.in_(some))):
+                    self._steps[row.sent_id].append(Step(row.from_ms, row.stored_id, row.takes_records))
+
+    def __bool__(self) -> bool:
+        """Whether any of the ids has a route."""
+        return bool(self._steps)
+
+    def steps(self, sent_id: str) -> list[Step]:
+        return self._steps.get(sent_id) or [Step(BEGINNING_MS, sent_id)]
+
+    def at(self, sent_id: str, time_ms: int) -> str | None:
+        """The id under which data of this time is stored."""
+        if sent_id not in self._steps:
+            return sent_id
+        return _step_at(self._steps[sent_id], time_ms).stored_id
+
+    def present(self, sent_id: str) -> str | None:
+        """The id under which new data is stored."""
+        return self.at(sent_id, END_MS)
+
+    def of_window(self, sent_id: str, index: int) -> str | None:
+        """A window cannot be cut, so one that holds a step, and may mix two cells, is left out."""
+        first, last = self.at(sent_id, index * WINDOW_MS), self.at(sent_id, (index + 1) * WINDOW_MS - 1)
+        return first if first == last else None
+
+
+def _step_at(steps: Sequence[Step], time_ms: int) -> Step:
+    return next(step for step in reversed(steps) if step.from_ms <= time_ms)
+
+
+def senders(connection: Connection, kind: Kind, stored_id: str) -> set[str]:
+    """The id itself, and the others under which some of its data is sent."""
+    query = select(routes.c.sent_id).where(routes.c.kind == kind, routes.c.stored_id == stored_id)
+    return {stored_id, *connection.scalars(query)}
+
+
+def closed_ids(connection: Connection, kind: Kind) -> set[str]:
+    """The ids whose new data is left out: those that were deleted, and those of old lives."""
+    query = select(routes.c.sent_id).where(routes.c.kind == kind, routes.c.stored_id.is_(None))
+    candidates = set(connection.scalars(query))
+    known = Routes(connection, kind, candidates)
+    return {sent_id for sent_id in candidates if known.present(sent_id) is None}
+
+
+def redirect(connection: Connection, kind: Kind, stored_id: str, new_id: str | None, until_ms: int = END_MS) -> None:
+    """Have what would be stored under `stored_id`, and is dated before `until_ms`, stored under `new_id` instead."""
+    sent_ids = senders(connection, kind, stored_id)
+    known = Routes(connection, kind, [*sent_ids, *filter(None, [new_id])])
+    redirected = {}
+    for sent_id in sent_ids:
+        steps = known.steps(sent_id)
+        starts_ms = sorted({until_ms, *(step.from_ms for step in steps)} - {END_MS})
+        steps = [_step_at(steps, from_ms)._replace(from_ms=from_ms) for from_ms in starts_ms]
+        redirected[sent_id] = [
+            Step(step.from_ms, new_id) if step.stored_id == stored_id and step.from_ms < until_ms else step
+            for step in steps
+        ]
+    if new_id and until_ms < END_MS:
+        # An old life takes nothing from outside its own time, such as its pack's later readings.
+        own_time = redirected[stored_id]
+        redirected[new_id] = [step if step.stored_id == new_id else Step(step.from_ms, None) for step in own_time]
+    elif new_id and len(known.steps(new_id)) == 1:
+        redirected[new_id] = redirected[stored_id]
+    for sent_id, steps in redirected.items():
+        _put_steps(connection, kind, sent_id, steps)
+
+
+def reopen(connection: Connection, kind: Kind, sent_id: str, from_ms: int) -> None:
+    """Have what is sent under this id stored under it again, if it is dated `from_ms` or later."""
+    earlier = [step for step in Routes(connection, kind, [sent_id]).steps(sent_id) if step.from_ms < from_ms]
+    _put_steps(connection, kind, sent_id, [*earlier, Step(from_ms, sent_id)])
+
+
+def _put_steps(connection: Connection, kind: Kind, sent_id: str, steps: Sequence[Step]) -> None:
+    changes = [step for number, step in enumerate(steps) if not number or step.stored_id != steps[number - 1].stored_id]
+    connection.execute(routes.delete().where(routes.c.kind == kind, routes.c.sent_id == sent_id))
+    if [step.stored_id for step in changes] != [sent_id]:
+        connection.execute(routes.insert(), [{"kind": kind, "sent_id": sent_id, **step._asdict()} for step in changes])
+
+
+def route_records(connection: Connection, records: Sequence[Cell | Pack]) -> list[Cell | Pack]:
+    """The records under their present ids, less those of deleted cells and packs.
+
+    A compacted topic keeps the last record under a former id for good. So such records count only until one has come
+    under the new id.
+    """
+    cell_ids = {record.cell_id for record in records if isinstance(record, Cell)}
+    pack_ids = {record.pack_id for record in records if record.pack_id}
+    own_pack_ids = {record.pack_id for record in records if isinstance(record, Pack)}
+    for kind, own_ids in (("cell", cell_ids), ("pack", own_pack_ids)):
+        for some in chunks(list(own_ids)):
+            former = (routes.c.kind == kind) & routes.c.stored_id.in_(some) & (routes.c.sent_id != routes.c.stored_id)
+            connection.execute(routes.update().where(former, routes.c.takes_records).values(takes_records=False))
+    of_cells, of_packs = Routes(connection, "cell", cell_ids), Routes(connection, "pack", pack_ids)
+    if not (of_cells or of_packs):
+        return list(records)
+
+    routed = []
+    for record in records:
+        ids = {"pack_id": record.pack_id and of_packs.present(record.pack_id)}
+        if isinstance(record, Cell):
+            step = of_cells.steps(record.cell_id)[-1]
+            ids["cell_id"] = step.stored_id
+        else:
+            step = of_packs.steps(record.pack_id)[-1]
+        if step.stored_id and step.takes_records:
+            routed.append(record.model_copy(update=ids))
+    return routed
+
+
+def ids_beginning(connection: Connection, kind: Kind, prefix: str) -> set[str]:
+    """The ids with a route that begin so."""
+    sent_ids = connection.scalars(select(routes.c.sent_id).where(routes.c.kind == kind))
+    return {sent_id for sent_id in sent_ids if sent_id.startswith(prefix)}
