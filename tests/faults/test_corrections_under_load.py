@@ -64,7 +64,9 @@ class CorrectedRun(Run):
             states[alert["cell_id"]] = alert["state"]
         assert {cell_id for cell_id, state in states.items() if state != "healthy"} <= set(self.cell_ids)
         assert set(last_forecasts) == set(self.cell_ids)
-        return {name: advance(AlertMemory(), Forecast.model_validate(last)).state for name, last in last_forecasts.items()}
+        return {
+            name: advance(AlertMemory(), Forecast.model_validate(last)).state for name, last in last_forecasts.items()
+        }
 
 
 @pytest.mark.long
