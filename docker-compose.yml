@@ -119,7 +119,9 @@ services:
   simulator:
     <<: *kneecast
     profiles: [simulate]
-    command: [simulate, --live-days, "5", --speed, "720", --follow]
+    # The fleet of `kneecast demo`, whose last five days stream in ten minutes.
+    command: [simulate, --fleet, buses, --packs, "8", --earlier-packs, "24", --sample-interval-s, "900",
+              --id-prefix, bus, --live-days, "5", --speed, "720", --follow]
     depends_on:
       kafka: {condition: service_healthy}
     healthcheck: {disable: true}

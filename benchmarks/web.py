@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import statistics
 import tempfile
 import time
@@ -13,18 +14,22 @@ from sqlalchemy import select
 
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.schema import alerts, cells, forecasts
+from kneecast_services.store.schema import alerts, cells, forecasts, pack_forecasts
 from kneecast_services.web.app import create_app
 from tests.support.servers import Postgres
 from tests.web.fleet import fill
 
 FLEET, SMALL_FLEET, CELLS_PER_PACK, REPEATS = 100_000, 1000, 16, 5
+SITES = ("north", "south", "harbour")
 REQUESTS = {
     "fleet_page": "/",
     "search": "/?q=-0042",
     "last_page": "/?offset={last}",
     "by_health": "/?sort=soh",
     "packs_page": "/packs",
+    "label": "/?label=north",
+    "plan_page": "/plan",
+    "compare_page": "/compare?by=site",
     "alerts_page": "/alerts",
     "cell_page": "/cell?id=sim-025",
     "model_page": "/models",
@@ -45,8 +50,14 @@ def grow(store: Store, first: int, last: int) -> None:
                 own = {"cell_id": f"cell-{number:06d}", "pack_id": f"pack-{number // CELLS_PER_PACK:05d}"}
                 own["urgency"] = row.get("urgency", 0) + number * 7919 % 86_400
                 own["raised_at"] = row.get("raised_at", 0) - number
+                own["labels"] = row.get("labels", {}) | {"site": SITES[number // CELLS_PER_PACK % len(SITES)]}
                 rows.append({name: own.get(name, value) for name, value in row.items()})
             connection.execute(table.insert(), rows)
+        living_packs = select(pack_forecasts).where(pack_forecasts.c.pack_id.like("sim-%"), ~pack_forecasts.c.retired)
+        packs = [row._asdict() for row in connection.execute(living_packs)]
+        numbers = range(math.ceil(first / CELLS_PER_PACK), math.ceil(last / CELLS_PER_PACK))
+        copies = [packs[number % len(packs)] | {"pack_id": f"pack-{number:05d}"} for number in numbers]
+        connection.execute(pack_forecasts.insert(), copies)
 
 
 async def time_requests(store: Store, size: int, clock: Callable[[], float]) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Writes the three dashboards in dashboards/. Edit this file, not them: `python deploy/grafana/build_dashboards.py`."""
+"""Writes the four dashboards in dashboards/. Edit this file, not them: `python deploy/grafana/build_dashboards.py`."""
 
 import json
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 Json = dict[str, Any]
 
+YEAR_S = 31_557_600
 STORE = {"type": "grafana-postgresql-datasource", "uid": "kneecast-store"}
 METRICS = {"type": "prometheus", "uid": "kneecast-metrics"}
 STATES = {
@@ -59,7 +60,7 @@ def panel(
     options: dict[str, Json] = {
         "stat": {"reduceOptions": {"calcs": ["lastNotNull"], "fields": "/.*/"}, "textMode": "value_and_name"},
         "trend": {"xField": "Days from latest data", "tooltip": {"mode": "multi"}},
-        "barchart": {"xField": "Days to knee", "legend": {"showLegend": False}},
+        "barchart": {"legend": {"showLegend": False}},
     }
     return {
         "type": kind,
@@ -95,17 +96,30 @@ def dashboard(name: str, title: str, panels: list[Json], text_box: tuple[str, st
     }
 
 
+# Times under 20 years are on a lab clock, which stands still between data.
+ON_CALENDAR = "as_of_s >= 631152000"
+NOW = f"CASE WHEN {ON_CALENDAR} THEN greatest(extract(epoch FROM now())::float, as_of_s) ELSE as_of_s END"
+
+
 def days_until(column: str) -> str:
-    return f"round((({column} - as_of_s) / 86400)::numeric, 1)::float"
+    """From today, or on a lab clock from the latest data."""
+    return f"round((({column} - {NOW}) / 86400)::numeric, 1)::float"
+
+
+def day_of(column: str) -> str:
+    """A date in UTC, or the day of a lab test."""
+    return f"""CASE WHEN {ON_CALENDAR} THEN to_char(to_timestamp({column}) AT TIME ZONE 'UTC', 'YYYY-MM-DD')
+        ELSE 'day ' || round(({column} / 86400)::numeric, 1) END"""
 
 
 ORIGIN = "CASE WHEN simulated THEN 'simulated' ELSE 'measured' END"
-OUTLOOK = f"""alert_state AS "State", soh AS "Health", probability AS "Chance of knee",
+OUTLOOK = f"""alert_state AS "State", soh AS "Health", soh_lower AS "At least", soh_upper AS "At most",
+    probability AS "Chance of knee", {day_of("eol_time_s")} AS "End of life",
     {days_until("knee_time_s")} AS "Days to knee", {days_until("eol_time_s")} AS "Days to end of life",
     status AS "Status", {ORIGIN} AS "Data" """
 COLUMNS = [
     field("State", mappings=STATE_NAMES, custom_cellOptions={"type": "color-text"}),
-    field("Health", unit="percentunit", decimals=1),
+    *(field(name, unit="percentunit", decimals=1) for name in ("Health", "At least", "At most")),
     field("Chance of knee", unit="percentunit", decimals=0),
     field("Cell", links=CELL_LINK),
 ]
@@ -118,19 +132,22 @@ def fleet() -> Json:
         f"""count(*) FILTER (WHERE alert_state = '{state}') AS "{text}" """ for state, (text, _) in STATES.items()
     )
     totals = f"""SELECT {counts}, count(*) FILTER (WHERE status <> 'ok') AS "In doubt",
-        count(*) FILTER (WHERE simulated) AS "Simulated" FROM forecasts WHERE {found}"""
+        count(*) FILTER (WHERE weak) AS "Weak", count(*) FILTER (WHERE simulated) AS "Simulated"
+        FROM forecasts WHERE {found}"""
     riskiest = f"""SELECT cell_id AS "Cell", pack_id AS "Pack", cohort AS "Cohort", {OUTLOOK}
-        FROM forecasts WHERE {found} ORDER BY urgency, cell_id LIMIT 200"""
-    packs = f"""SELECT pack_id AS "Pack", cell_id AS "Cell", {OUTLOOK} FROM (
-            SELECT DISTINCT ON (pack_id) pack_id, cell_id, urgency, alert_state, soh, probability, knee_time_s,
-                eol_time_s, as_of_s, status, simulated, array_position(ARRAY{list(STATES)}, alert_state) AS severity
-            FROM forecasts WHERE pack_id IS NOT NULL AND {found} ORDER BY pack_id, severity DESC, urgency, cell_id
-        ) AS worst ORDER BY severity DESC, urgency, pack_id LIMIT 100"""
+        FROM forecasts WHERE {found} ORDER BY eol_state <> 'passed',
+            least(knee_time_s, eol_time_s) - {NOW} NULLS LAST, urgency, cell_id LIMIT 200"""
+    weak = f"""SELECT cell_id AS "Cell", pack_id AS "Pack", soh AS "Health",
+            round(1000 * (body::jsonb ->> 'voltage_gap_v')::numeric, 1)::float AS "mV against its pack",
+            {day_of("eol_time_s")} AS "End of life", {ORIGIN} AS "Data"
+        FROM forecasts WHERE weak AND {found} ORDER BY soh, cell_id LIMIT 100"""
     coming = f"""SELECT (ARRAY['under 1', '1 to 3', '3 to 7', '7 to 30', '30 to 90', '90 to 365', 'over 365'])[span + 1]
             AS "Days to knee", count(*) AS "Cells"
-        FROM forecasts, width_bucket((knee_time_s - as_of_s) / 86400, ARRAY[1, 3, 7, 30, 90, 365]::float[]) AS span
+        FROM forecasts, width_bucket((knee_time_s - {NOW}) / 86400, ARRAY[1, 3, 7, 30, 90, 365]::float[]) AS span
         WHERE knee_state = 'ahead' AND {found} GROUP BY span ORDER BY span"""
-    alerts = f"""SELECT to_timestamp(raised_at) AS "Raised", cell_id AS "Cell", state AS "State", {ORIGIN} AS "Data"
+    alerts = f"""SELECT to_timestamp(raised_at) AS "Raised", cell_id AS "Cell", state AS "State",
+            CASE WHEN alerts.acknowledged_at IS NULL THEN '' ELSE concat('Yes. ', alerts.acknowledged_note) END
+            AS "Acknowledged", {ORIGIN} AS "Data"
         FROM alerts JOIN forecasts USING (cell_id) WHERE {found} ORDER BY raised_at DESC LIMIT 100"""
     by_state = promql("sum by (state) (max by (cohort, state) (kneecast_cells))", "{{state}}")
     colours = [field(text, color=fixed(colour)) for text, colour in STATES.values()]
@@ -140,10 +157,53 @@ def fleet() -> Json:
         panel("table", "The 200 cells most at risk", (24, 11), sql(riskiest), fields=COLUMNS),
         panel("barchart", "Knees to come", (12, 8), sql(coming), color=fixed("orange")),
         panel("timeseries", "The whole fleet by state", (12, 8), by_state, fields=series, min=0),
-        panel("table", "Packs, by their worst cell", (15, 9), sql(packs), fields=COLUMNS),
-        panel("table", "Latest alerts", (9, 9), sql(alerts), fields=COLUMNS),
+        panel("table", "Weak cells", (12, 9), sql(weak), fields=COLUMNS),
+        panel("table", "Latest alerts", (12, 9), sql(alerts), fields=COLUMNS),
     ]
     return dashboard("fleet", "Fleet risk", panels, ("search", "Cell, pack or cohort"))
+
+
+def packs() -> Json:
+    in_service = "FROM pack_forecasts WHERE NOT retired"
+    ended = "eol_state = 'passed'"
+    totals = f"""SELECT count(*) AS "In service", count(*) FILTER (WHERE {ended}) AS "Past end of life",
+        count(*) FILTER (WHERE NOT {ended} AND {days_until("eol_time_s")} <= 365) AS "More due within a year",
+        count(*) FILTER (WHERE eol_time_s IS NULL AND NOT {ended}) AS "Without a date",
+        count(*) FILTER (WHERE weak_cells > 0) AS "With a weak cell",
+        count(*) FILTER (WHERE simulated) AS "Simulated" {in_service}"""
+    first = f"""SELECT pack_id AS "Pack", soh AS "Health", (body::jsonb ->> 'soh_lower')::float AS "At least",
+            (body::jsonb ->> 'soh_upper')::float AS "At most", {day_of("knee_time_s")} AS "Knee",
+            {day_of("eol_time_s")} AS "End of life", {days_until("eol_time_s")} AS "Days to end of life",
+            {day_of("eol_lower_s")} AS "At the earliest", {day_of("eol_upper_s")} AS "At the latest",
+            body::jsonb ->> 'weakest_cell' AS "Cell", weak_cells AS "Weak cells", status AS "Status", {ORIGIN} AS "Data"
+        {in_service} ORDER BY NOT {ended}, eol_time_s NULLS LAST, soh, pack_id LIMIT 200"""
+    # What is overdue falls in the first quarter. The ranges of a plan take more than SQL, and are on the web page.
+    plan = f"""WITH ends AS (
+            SELECT eol_time_s - {NOW} AS ahead_s {in_service} AND eol_state = 'ahead'
+            UNION ALL SELECT eol_time_s - {NOW} FROM forecasts
+            WHERE NOT retired AND pack_id IS NULL AND eol_state = 'ahead'
+        ) SELECT concat(3 * quarter, ' to ', 3 * quarter + 3) AS "Months from now", count(ahead_s) AS "Replacements"
+        FROM generate_series(0, 7) AS quarter LEFT JOIN ends ON floor(greatest(ahead_s, 0) / {YEAR_S / 4:.0f}) = quarter
+        GROUP BY quarter ORDER BY quarter"""
+    years = f"coalesce(substring({text_of('years')} FROM '^ *([0-9]{{1,2}}(?:[.][0-9]+)?)')::float, 8)"
+    warranty = f"""SELECT pack_id AS "Pack", CASE
+                WHEN eol_state = 'beyond_horizon' OR eol_time_s IS NULL THEN 'Not known'
+                WHEN coalesce(eol_upper_s, CASE WHEN {ended} THEN eol_time_s END) <= ends_s THEN 'Very likely'
+                WHEN eol_time_s <= ends_s THEN 'Likely'
+                WHEN eol_lower_s <= ends_s THEN 'Possible' ELSE 'Unlikely' END AS "Ends under warranty",
+            years AS "Years", {day_of("ends_s")} AS "Warranty ends", {day_of("eol_time_s")} AS "End of life",
+            {ORIGIN} AS "Data"
+        FROM pack_forecasts, (SELECT {years} AS years) AS asked,
+            LATERAL (SELECT (body::jsonb ->> 'started_at_s')::float + years * {YEAR_S} AS ends_s) AS warranty
+        WHERE NOT retired AND ends_s IS NOT NULL ORDER BY eol_time_s - ends_s NULLS LAST, pack_id LIMIT 200"""
+    weakest = [field("Cell", links=CELL_LINK, displayName="Weakest cell")]
+    panels = [
+        panel("stat", "Packs", (24, 4), sql(totals), color=fixed("text")),
+        panel("table", "The 200 packs that end first", (24, 11), sql(first), fields=COLUMNS + weakest),
+        panel("barchart", "Packs and lone cells, by expected end of life", (10, 10), sql(plan), color=fixed("purple")),
+        panel("table", "End of life against the warranty", (14, 10), sql(warranty)),
+    ]
+    return dashboard("packs", "Packs and replacements", panels, ("years", "Warranty in years (empty: 8)"))
 
 
 def band(name: str, colour: str) -> list[Json]:
@@ -161,23 +221,23 @@ def cell() -> Json:
         coalesce({text_of("cell")}, (SELECT cell_id FROM forecasts ORDER BY urgency, cell_id LIMIT 1)))"""
     summary = f"""{chosen} SELECT cell_id AS "Cell", pack_id AS "Pack", {OUTLOOK}, model_version AS "Model"
         FROM chosen"""
-    names = ["Measured", "Estimated", "Forecast", "Forecast, lower", "Forecast, upper", "Knee", "End of life"]
+    names = ["Measured", "Estimated", "Estimated, lower", "Estimated, upper"]
+    names += ["Forecast", "Forecast, lower", "Forecast, upper", "Knee", "End of life"]
     pivot = ", ".join(f"""avg(soh) FILTER (WHERE series = '{name}') AS "{name}" """ for name in names)
     # Days rather than dates, because lab cells keep their own clocks and Grafana's time range hides the future.
     health = f"""{chosen}, curve AS (
             SELECT 'Measured' AS series, time_ms / 1000.0::float AS time_s,
                 capacity_ah / (message ->> 'reference_capacity_ah')::float AS soh
-            FROM readings JOIN chosen USING (cell_id)
+            FROM readings JOIN chosen USING (cell_id) WHERE capacity_ah > 0
             UNION ALL SELECT 'Measured', (pair ->> 0)::float,
                 (pair ->> 1)::float / (message ->> 'reference_capacity_ah')::float
             FROM roll_ups JOIN chosen USING (cell_id), json_array_elements(derived) AS pair
             UNION ALL SELECT 'Estimated', past.as_of_s, past.soh
-            FROM forecast_history AS past JOIN chosen USING (cell_id)
-            UNION ALL SELECT series, time_s::float, (message -> 'trajectory' -> part ->> (place::int - 1))::float
-            FROM chosen,
-                jsonb_array_elements_text(message -> 'trajectory' -> 'time_s') WITH ORDINALITY AS t(time_s, place),
-                (VALUES ('Forecast', 'soh'), ('Forecast, lower', 'lower'), ('Forecast, upper', 'upper'))
-                AS p(series, part)
+            FROM forecast_history AS past JOIN chosen USING (cell_id) WHERE message ->> 'health_history' IS NULL
+            UNION ALL SELECT name || suffix, time_s::float, (message -> path -> part ->> (place::int - 1))::float
+            FROM chosen, (VALUES ('Estimated', 'health_history'), ('Forecast', 'trajectory')) AS paths(name, path),
+                jsonb_array_elements_text(message -> path -> 'time_s') WITH ORDINALITY AS t(time_s, place),
+                (VALUES ('', 'soh'), (', lower', 'lower'), (', upper', 'upper')) AS parts(suffix, part)
         ), points AS (
             SELECT * FROM curve
             UNION ALL SELECT 'Knee', unnest(ARRAY[knee_lower_s, knee_time_s, knee_upper_s]),
@@ -195,13 +255,15 @@ def cell() -> Json:
     drift = f"""{chosen} SELECT DISTINCT ON (1) (past.as_of_s - chosen.as_of_s) / 86400 AS "Days from latest data",
         {dates} FROM forecast_history AS past JOIN chosen USING (cell_id) ORDER BY 1, past.made_at DESC"""
     reasons = f"""{chosen} SELECT 'Doubt' AS "Kind", message ->> 'reason' AS "Reason" FROM chosen WHERE status <> 'ok'
-        UNION ALL SELECT 'Drives its fade', jsonb_array_elements_text(message -> 'drivers') FROM chosen
+        UNION ALL SELECT 'Its health', message ->> 'health_reason' FROM chosen
+        WHERE message ->> 'health_reason' IS NOT NULL
+        UNION ALL SELECT 'Its dates', jsonb_array_elements_text(message -> 'drivers') FROM chosen
         UNION ALL SELECT 'Resembles', jsonb_array_elements_text(message -> 'similar_cells') FROM chosen"""
     bar = {"custom_showPoints": "always", "custom_pointSize": 9, "custom_lineWidth": 3}
     health_fields = [
         field("Days from latest data", unit="none"),
         field("Measured", color=fixed("text"), custom_drawStyle="points", custom_pointSize=4),
-        field("Estimated", color=fixed("gray"), custom_showPoints="never"),
+        *band("Estimated", "green"),
         *band("Forecast", "blue"),
         field("Knee", color=fixed("orange"), **bar),
         field("End of life", color=fixed("purple"), **bar),
@@ -264,7 +326,7 @@ def pipeline() -> Json:
 
 
 def files() -> dict[str, str]:
-    return {f"{build.__name__}.json": json.dumps(build(), indent=1) + "\n" for build in (fleet, cell, pipeline)}
+    return {f"{build.__name__}.json": json.dumps(build(), indent=1) + "\n" for build in (fleet, packs, cell, pipeline)}
 
 
 if __name__ == "__main__":

@@ -45,6 +45,50 @@ tests:
           - exp_labels: {severity: ticket, cohort: lfp}
             exp_annotations: {summary: "3 more cells of lfp are at risk than have an alert of their own"}
 
+  - name: a weak cell is one ticket that outlasts a restart, and those beyond the cap are counted
+    interval: 1m
+    input_series:
+      - series: 'kneecast_weak_cell{instance="a", cohort="lfp", pack_id="p", cell_id="c1", simulated="false"}'
+        values: 1x7 stale
+      - series: 'kneecast_weak_cell{instance="b", cohort="lfp", pack_id="p", cell_id="c1", simulated="false"}'
+        values: 1x7 stale
+      - series: 'kneecast_weak_cells{cohort="lfp"}'
+        values: 1x7 stale
+      - series: 'kneecast_weak_cells{cohort="nmc"}'
+        values: 2x30
+    alert_rule_test:
+      - alertname: WeakCell
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: ticket, cohort: lfp, pack_id: p, cell_id: c1, simulated: "false"}
+            exp_annotations: {summary: "Cell c1 is clearly weaker than the rest of pack p"}
+      - {alertname: WeakCell, eval_time: 20m, exp_alerts: []}
+      - alertname: MoreWeakCells
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: ticket, cohort: nmc}
+            exp_annotations: {summary: "2 more cells of nmc are weak than have a ticket of their own"}
+
+  - name: acknowledged cells raise no ticket, and hide no others
+    interval: 1m
+    input_series:
+      - series: 'kneecast_cells{cohort="lfp", state="knee_passed"}'
+        values: 2x30
+      - series: 'kneecast_acknowledged_cells{cohort="lfp", state="knee_passed"}'
+        values: 2x30
+      - series: 'kneecast_cells{cohort="lfp", state="end_of_life"}'
+        values: 3x10 4x20
+      - series: 'kneecast_acknowledged_cells{cohort="lfp", state="end_of_life"}'
+        values: 3x30
+    alert_rule_test:
+      - {alertname: MoreCellsAtRisk, eval_time: 8m, exp_alerts: []}
+      - {alertname: CellsAtEndOfLife, eval_time: 8m, exp_alerts: []}
+      - alertname: CellsAtEndOfLife
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: ticket, cohort: lfp}
+            exp_annotations: {summary: "1 cells of lfp are in service past their end of life"}
+
   - name: worn-out and silent cells, and a cohort without a model
     interval: 1m
     input_series:

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from kneecast.display.plots import plot_cell, plot_fleet
     from kneecast.frames import histories_from_frames
     from kneecast.gp.estimator import GaussianProcess
     from kneecast.model import Model, observe, train
@@ -22,6 +23,8 @@ __all__ = [
     "forecast_frame",
     "histories_from_frames",
     "observe",
+    "plot_cell",
+    "plot_fleet",
     "read",
     "train",
 ]
@@ -33,6 +36,8 @@ _HOMES = {
     "forecast_frame": "model.tables",
     "histories_from_frames": "frames",
     "observe": "model",
+    "plot_cell": "display.plots",
+    "plot_fleet": "display.plots",
     "read": "readers.frames",
     "train": "model",
 }

@@ -69,7 +69,7 @@ def test_every_real_cell_gets_a_forecast_or_a_reason(kneecast, shared_data, tmp_
 def test_forecasts_come_riskiest_first_and_ids_stay_text(kneecast, store):
     table = kneecast("forecast", "--store", store)
     assert table.startswith("Simulated data.")
-    assert table.index(ODD_ID) < table.index("older") < table.index("young") < table.index("sim-")
+    assert table.index("end_of_life") < table.index(ODD_ID) < table.index("older") < table.index("young")
     rows = list(csv.DictReader(io.StringIO(kneecast("forecast", "--store", store, "--csv"))))
     lines = [json.loads(line) for line in kneecast("forecast", "--store", store, "--json").splitlines()]
     assert (rows[0]["cell_id"], lines[0]["cell_id"]) == (f"'{ODD_ID}", ODD_ID)

@@ -64,7 +64,7 @@ class Stack(ExitStack):
             self._run(name, [program])
         for name in self.processes:
             wait_until(lambda name=name: self.is_healthy(name), f"{name} to pass its health check", every_s=0.5)
-        self._run("simulator", KNEECAST)
+        self._run("simulator", KNEECAST, "--typical-life-days", "400")  # a quarter of the data, to save time
 
     def url(self, service, port):
         return f"http://127.0.0.1:{self.ports[service, port]}"
@@ -129,7 +129,7 @@ class Stack(ExitStack):
         }
         return properties | {"log.dirs": server.folder / "data"}
 
-    def _run(self, name, program):
+    def _run(self, name, program, *more):
         home = self.folder / name
         home.mkdir()
         command = [self.rewrite(word, name) for word in self.services[name]["command"]]
@@ -139,7 +139,7 @@ class Stack(ExitStack):
             for file in Path(mount["source"]).glob("*.yml") if mount["type"] == "bind" else []:
                 (local / file.name).write_text(self._configuration(file.read_text()))
             command = [word.replace(f"={mount['target']}", f"={local}") for word in command]
-        process = Process([*program, *command], home / "log", self.variables(name), cwd=home)
+        process = Process([*program, *command, *more], home / "log", self.variables(name), cwd=home)
         self.processes[name] = self.enter_context(process)
 
     def _configuration(self, text):

@@ -21,6 +21,7 @@ from tests.deploy.stack import DEPLOY, OUR_SERVICES, Stack
 from tests.support import wait_until
 
 AWKWARD_ID = """O'Neil "7" \\ 100%41 $__timeFrom() {{x}} <b>電池"""
+WEAK_ID = "bus-06-01"
 PANELS = {
     f"{path.stem}: {panel['title']}": panel
     for path in sorted((DEPLOY / "grafana/dashboards").iterdir())
@@ -55,12 +56,15 @@ def stack(tmp_path_factory, webhook):
 
 
 def bring_a_cell_to_its_knee(stack):
-    """Beside the simulator's cells, send one with an awkward id, and one bad message."""
+    """Beside the simulator's packs, send lab cells to learn from, one with an awkward id, and one bad message."""
     settings, life_s, now_s = Settings(kafka=stack.kafka.address), simulate_fleet(1, seed=9)[0].eol_s, time.time()
     (cell,) = simulate_fleet(1, seed=9, start_s=round(now_s - 0.69 * life_s))
     with closing(open_bus(settings).producer()) as producer:
         feed = Feed(producer, settings)
         producer.send(settings.topics.telemetry, b"sim-000", b"not JSON")
+        for ended in simulate_fleet(24, start_s=round(now_s) - 10_000_000):
+            feed.cell(ended.record(now_s))
+            feed.readings(ended.cell.cell_id, ended.readings(0, now_s))
         feed.cell(cell.cell.model_copy(update={"cell_id": AWKWARD_ID, "pack_id": "spare"}))
         young_s = now_s - 0.3 * life_s
         for span, reached in [
@@ -108,16 +112,37 @@ def test_a_knee_reaches_the_ticket_webhook_and_nobody_is_paged(stack, webhook):
     assert {path for path, _ in webhook.received} == {"/tickets"}
 
 
+def test_the_simulated_weak_cell_gets_a_ticket(stack, webhook):
+    def weak():
+        return {
+            alert["labels"]["cell_id"] for _, alert in webhook.received if alert["labels"]["alertname"] == "WeakCell"
+        }
+
+    assert wait_until(weak, "the ticket", 180) == {WEAK_ID}
+
+
 @pytest.mark.parametrize("name", PANELS)
 def test_every_panel_has_data(stack, name):
     for target in PANELS[name]["targets"]:
-        text = AWKWARD_ID if name.startswith("cell") else ""
-        rows = wait_until(lambda target=target, text=text: ask(stack, target, text), name, 100, every_s=1)
+        answers = [
+            wait_until(lambda target=target, text=text: ask(stack, target, text), name, 100, every_s=1)
+            for text in ([AWKWARD_ID, WEAK_ID] if name.startswith("cell") else [""])
+        ]
         if "rawSql" in target:
+            rows = [row for answer in answers for row in answer]
             assert [column for column in rows[0] if all(row[column] is None for row in rows)] == []
         if across := PANELS[name]["options"].get("xField"):
-            values = [row[across] for row in rows]
-            assert PANELS[name]["type"] != "trend" or values == sorted(set(values))  # or Grafana draws nothing
+            for values in ([row[across] for row in answer] for answer in answers):
+                assert values == sorted(set(values))  # or Grafana draws nothing
+
+
+def test_grafana_judges_warranties_by_the_years_that_are_asked(stack):
+    (target,) = PANELS["packs: End of life against the warranty"]["targets"]
+
+    def verdicts(years):
+        return {row["Ends under warranty"] for row in ask(stack, target, years)} - {"Not known"}
+
+    assert (verdicts("0.01"), verdicts("50"), verdicts("'; --")) == ({"Unlikely"}, {"Very likely"}, verdicts(""))
 
 
 def test_ids_stay_text_in_grafana(stack):

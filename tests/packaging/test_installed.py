@@ -27,7 +27,8 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     done = subprocess.run(demo, cwd=tmp_path, env=environment(PYTHONPATH=path), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Simulated data." in done.stdout
-    assert "knee_imminent" in done.stdout
+    for answer in ("past its knee", "weak cell bus-06-01", "To replace by"):
+        assert answer in done.stdout
 
 
 def test_the_library_does_not_import_the_services():

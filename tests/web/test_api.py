@@ -1,6 +1,7 @@
 import asyncio
 import csv
 import io
+import re
 import time
 from collections import Counter
 from urllib.parse import quote
@@ -134,6 +135,8 @@ def test_a_silent_cell_whose_date_has_passed_is_overdue_and_stays_in_the_plan(sq
     assert "days overdue" in page
     assert "No data for 10" in page
     assert 'class="badge healthy"' not in page
+    healthy, in_doubt = re.search(r"(\d+)</strong>Healthy\s+\((\d+) in doubt", page).groups()
+    assert healthy == in_doubt
     assert plan["periods"][0]["lower"] == plan["overdue"] == plan["dated"] > 0
 
 
@@ -156,7 +159,12 @@ def test_a_cell_comes_with_its_past(site):
 def test_models_and_their_track_record(site):
     (model,) = get(site, "models")["items"]
     assert (model["active"], model["card"]["simulated"]) == (True, True)
-    assert {score["event"] for score in get(site, "track-record", cohort="simulated")} == {"knee", "eol"}
+    scores = get(site, "track-record", cohort="simulated")
+    assert {score["event"] for score in scores} == {"knee", "eol"}
+    last = scores[-1]
+    assert 0 < last["median_error_s"] < last["guess_error_s"]
+    assert 0 < last["packs"] < last["cells"]
+    assert re.search(r"the median life misses by [\d.]+%, or [\d.]+ days", site.get("/models").text)
 
 
 def test_csv_holds_every_matching_row_and_no_formula(site):
@@ -190,6 +198,7 @@ def test_csv_holds_every_matching_row_and_no_formula(site):
         ("/api/v1/plan?as_of=soon", 422, "neither a date"),
         ("/api/v1/plan?periods=100000", 422, "periods"),
         ("/api/v1/warranty?soh=0.8", 422, "needs a limit"),
+        ("/api/v1/compare?by=colour", 422, "colour"),
         ("/cell", 422, "id"),
         (f"/models?version={10**30}", 404, "no model version"),
         ("/models?cohort=nobody", 404, "nobody"),
@@ -207,6 +216,7 @@ def test_every_page_renders(site):
         "/packs",
         "/plan?by=simulated",
         "/warranty?until=2031-01-01",
+        "/compare?by=cohort",
         "/alerts",
         "/models",
         "/docs",
@@ -231,5 +241,6 @@ def test_an_empty_store_says_what_to_do(tmp_path):
             ("/models", "kneecast train"),
             ("/packs", "pack_id"),
             ("/plan", "kneecast forecast"),
+            ("/compare", "kneecast forecast"),
         ]:
             assert advice in site.get(path).text

@@ -1,29 +1,27 @@
 """`kneecast demo`"""
 
 import tempfile
+import time
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 from threadpoolctl import threadpool_limits
 
+from kneecast.display import words
 from kneecast.errors import BadInput
-from kneecast.simulation import SimulatedCell, simulate_fleet
+from kneecast.messages.packs import PackForecast
+from kneecast.planning.clocks import day_text
+from kneecast.planning.replacements import plan_units
+from kneecast.simulation import SimulatedPack
 from kneecast.units import DAY_S
-from kneecast.windows import WINDOW_S
-from kneecast_services.bus.memory import MemoryBus
+from kneecast_services import demo
 from kneecast_services.cli import forecast_table, options
-from kneecast_services.cli.output import err, out, progress
-from kneecast_services.feed import Feed
-from kneecast_services.forecaster import Forecaster
-from kneecast_services.ingestor import Ingestor
+from kneecast_services.cli.output import err, out, print_table, progress
 from kneecast_services.settings import Settings, Web
 from kneecast_services.store import Store, open_store
-from kneecast_services.trainer import Trainer
-
-HISTORY_CELLS, LIVE_CELLS = 30, 12
-LIVE_DAYS = 24
+from kneecast_services.store.packs import packs_by_risk
+from kneecast_services.store.planning import read_units
 
 
 def command(
@@ -33,75 +31,64 @@ def command(
     port: Annotated[int, typer.Option(min=0, max=65535, help="The web page's port.")] = 8000,
     as_json: options.Json = False,
 ) -> None:
-    """Stream a simulated fleet through the ingestor, trainer and forecaster in one process; list the cells at risk."""
+    """Stream a simulated bus fleet through the ingestor, trainer and forecaster; list the packs at risk."""
     if store and store.exists():
         raise BadInput(f"{store} exists already, and simulated cells must not mix with real ones: name a new file")
     with tempfile.TemporaryDirectory(prefix="kneecast-demo-") as scratch:
         # The user's settings describe their real fleet, so none of them is read.
         settings = Settings.model_construct(store=str(store or Path(scratch, "demo.db")), web=Web(port=port))
         with open_store(settings, create=True) as opened, threadpool_limits(1):
-            fleet = simulate_fleet(HISTORY_CELLS + LIVE_CELLS, seed=seed)
-            live = fleet[HISTORY_CELLS:]
-            _stream(settings, opened, fleet[:HISTORY_CELLS], live)
-            _report(opened, live, as_json)
+            fleet = demo.demo_fleet(seed, time.time())
+            err.print(
+                f"Simulating {demo.FLEET.packs} bus packs with the logs of their BMSs, "
+                f"and {demo.FLEET.earlier_packs} earlier ones known only from check-ups."
+            )
+            with progress() as bar:
+                task = bar.add_task("", total=demo.STAGES)
+                demo.stream(settings, opened, fleet, lambda stage: bar.update(task, description=stage, advance=1))
+            if as_json:
+                for stored in opened.forecasts.by_risk():
+                    if not stored.retired:
+                        print(stored.forecast.model_dump_json())
+            else:
+                _report(opened, fleet)
         if serve:
             from kneecast_services.web import serve as serve_page
 
             serve_page(settings)
         elif not as_json:
-            out.print(
-                "\nNext: `kneecast demo --serve` shows this on a web page; `kneecast import` loads your own cells."
-            )
+            out.print("Next: `kneecast demo --serve` shows this on a web page; `kneecast import` loads your own cells.")
 
 
-def _stream(settings: Settings, store: Store, history: list[SimulatedCell], live: list[SimulatedCell]) -> None:
-    bus = MemoryBus()
-    ingestor, forecaster, feed = Ingestor(settings, store, bus), Forecaster(settings, store, bus), Feed(bus, settings)
-
-    def send(cell: SimulatedCell, from_s: float, until_s: float) -> None:
-        feed.cell(cell.record(until_s))
-        feed.readings(cell.cell.cell_id, cell.readings(from_s, until_s))
-        feed.samples(cell.cell.cell_id, cell.samples(from_s, until_s))
-
-    def ingest() -> None:
-        while ingestor.step():
-            pass
-        ingestor.commit()
-
-    err.print(f"Simulated data: {len(history)} cells that have run to their end, and {len(live)} that run now.")
-    with progress() as bar:
-        for cell in bar.track(history, description="Ingesting the history"):
-            send(cell, cell.start_s, cell.end_s + 1)
-            ingest()
-        for trainer in bar.track([Trainer(settings, store)], description="Training"):
-            trainer.step()
-        for from_s in bar.track(range(0, LIVE_DAYS * DAY_S, WINDOW_S), description=f"Streaming {LIVE_DAYS} days"):
-            for number, cell in enumerate(live):
-                age_s = from_s - number * DAY_S  # one more goes into service each day
-                if age_s >= 0:
-                    send(cell, age_s, age_s + WINDOW_S)
-            ingest()
-            while forecaster.step():
-                pass
-    ingestor.finish()
-    ingestor.close()
-
-
-def _report(store: Store, live: list[SimulatedCell], as_json: bool) -> None:
-    true_eol_s = {cell.cell.cell_id: cell.eol_s for cell in live}
-    outlooks = [outlook for outlook in store.forecasts.by_risk() if outlook.forecast.cell_id in true_eol_s]
-    if as_json:
-        for outlook in outlooks:
-            print(outlook.forecast.model_dump_json())
-        return
-    for version in store.models.active().values():
-        out.print("\n".join(["", *store.models.load(version).card.lines(), ""]))
-    forecast_table.show(outlooks)
-    ahead = [(o.forecast.eol, true_eol_s[o.forecast.cell_id]) for o in outlooks if o.forecast.eol.state == "ahead"]
-    if ahead:
-        error = np.median([abs((eol.time_s or 0) / truth_s - 1) for eol, truth_s in ahead])
-        held = sum((eol.lower_s or np.inf) <= truth_s <= (eol.upper_s or np.inf) for eol, truth_s in ahead)
+def _report(store: Store, fleet: list[SimulatedPack]) -> None:
+    in_service = list(packs_by_risk(store.database))
+    out.print("Simulated data. The packs in service, with the first to end at the top:\n")
+    print_table(["Pack", "Health", "End of life", "90% interval", "Note"], map(_row, in_service))
+    (plan,) = plan_units(read_units(store.database, None, None), as_of_s=None, period_days=365, periods=1, by=None)
+    year = plan.periods[0]
+    out.print(
+        f"\nTo replace by {day_text(year.end_s)}: {year.expected:.1f} packs ({year.lower} to {year.upper}), "
+        f"besides {plan.past_end_of_life} already past end of life."
+    )
+    if score := demo.accuracy(fleet, in_service):
         out.print(
-            f"\nThe simulator knows each cell's true end of life. These forecasts miss it by a median {error:.1%}, "
-            f"and {held} of {len(ahead)} intervals hold it."
+            f"The simulator knows each pack's true end of life.\nThese forecasts miss it by a median "
+            f"{score.median_error_s / DAY_S:.0f} days, and {score.held} of {score.packs} intervals hold it."
         )
+
+
+def _row(pack: PackForecast) -> list[str]:
+    eol = pack.eol
+    end = words.when(eol) if eol.time_s is None else f"{day_text(eol.time_s)}, {words.timing(eol, pack.as_of_s)}"
+    return [pack.pack_id, words.percent(pack.soh), end, forecast_table.interval(eol), _note(pack)]
+
+
+def _note(pack: PackForecast) -> str:
+    """What an operator should know first."""
+    if pack.eol.state == "passed":
+        return "replace now"
+    if pack.weak_cells:
+        return f"weak cell {pack.weak_cells[0]}"
+    if pack.status != "ok":
+        return pack.status.replace("_", " ")
+    return "past its knee" if pack.knee.state == "passed" else ""

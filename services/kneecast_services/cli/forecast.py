@@ -8,24 +8,33 @@ from typing import Annotated
 
 import typer
 
+from kneecast.display.words import now_s
 from kneecast.errors import BadInput
 from kneecast.units import DAY_S
 from kneecast_services.cli import forecast_table, options
 from kneecast_services.cli.catching_up import catch_up
-from kneecast_services.cli.output import err, out
+from kneecast_services.cli.output import err, out, print_json
+from kneecast_services.exporter.csv_text import csv_pieces
 from kneecast_services.exporter.forecasts import FORECAST_COMMAND, forecast_csv
 from kneecast_services.forecaster.what_if import with_use_factor
 from kneecast_services.settings import load_settings
-from kneecast_services.store import open_store
+from kneecast_services.store import Store, labels, open_store, queries
 from kneecast_services.store.forecasts import StoredForecast
+from kneecast_services.store.records import Selection
 
 TABLE_ROWS = 200
+_LABELS_SUGGESTED = 8
+Label = Annotated[str | None, typer.Option(help="Only those with this label: NAME=VALUE, or part of a value.")]
 
 
 def command(
     store: options.Store = None,
     cohort: options.Cohort = None,
     cell: Annotated[str | None, typer.Option(help="Only this cell, with the reasons for its forecast.")] = None,
+    label: Label = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="cohort|LABEL", help="Compare its values, instead of listing cells.")
+    ] = None,
     within_days: Annotated[float | None, typer.Option(min=0, help="Only cells whose knee is this near.")] = None,
     limit: Annotated[
         int | None, typer.Option(min=1, max=10**9, help=f"At most this many; a table shows {TABLE_ROWS}.")
@@ -41,13 +50,26 @@ def command(
     """Bring every cell's forecast up to date with the active model, and list the cells by risk. Never trains."""
     if as_json and as_csv:
         raise BadInput("give --json or --csv, not both")
+    if by is not None and any(option is not None for option in (cell, label, within_days, limit, use_factor)):
+        raise BadInput("--by compares whole groups, and takes no filter but --cohort")
+    if cell is not None and label is not None:
+        raise BadInput("give --cell or --label, not both")
     settings = load_settings(config, store=store)
     with open_store(settings) as opened:
         options.chosen_cohorts(opened.cohorts(), cohort)
         if cell is not None and opened.history(cell) is None:
             raise BadInput(f"the store has no cell {cell}")
+        check_label(opened, label)
         catch_up(settings, opened)
-        wanted = opened.forecasts.by_risk(cohort, cell)
+        if by is not None:
+            _compare(labels.compare(opened.database, by, cohort), by, as_json, as_csv)
+            return
+        if cell is not None:
+            wanted = opened.forecasts.by_risk(cohort, cell)
+        else:
+            order = "risk" if as_json or as_csv else "action"
+            selection = Selection.model_construct(cohort=cohort or "", label=label or "", sort=order)
+            wanted = queries.selected_forecasts(opened, selection, curves=as_json)
         if use_factor is not None:
             wanted = iter(with_use_factor(opened, wanted, use_factor))
             (err if as_json or as_csv else out).print(f"At {use_factor:g} times the recent use. Nothing is stored.")
@@ -58,7 +80,8 @@ def command(
             for outlook in islice(wanted, limit):
                 print(outlook.forecast.model_dump_json())
         elif as_csv:
-            sys.stdout.writelines(forecast_csv(islice(wanted, limit), FORECAST_COMMAND))
+            every_label = labels.labels_by_cell(opened.database)
+            sys.stdout.writelines(forecast_csv(islice(wanted, limit), FORECAST_COMMAND, every_label))
         else:
             shown = list(islice(wanted, limit or TABLE_ROWS))
             if shown:
@@ -75,17 +98,35 @@ def command(
             )
 
 
+def check_label(store: Store, label: str | None) -> None:
+    """A misspelt label must not pass for a group with nothing at risk."""
+    if label is not None and not labels.is_known(store.database, label.strip()):
+        known = ", ".join(labels.suggested_labels(store.database)[:_LABELS_SUGGESTED])
+        raise BadInput(f"no cell has the label {label}" + (f"; some that cells have are {known}" if known else ""))
+
+
+def _compare(groups: list[labels.Group], by: str, as_json: bool, as_csv: bool) -> None:
+    if as_json:
+        for group in groups:
+            print_json(group.model_dump())
+    elif as_csv:
+        rows = (list(group.model_dump().values()) for group in groups)
+        sys.stdout.writelines(csv_pieces(list(labels.Group.model_fields), rows))
+    else:
+        forecast_table.show_groups(by, groups)
+
+
 def _knees_within(
     outlooks: Iterable[StoredForecast], seconds: float, unlisted: Counter[str]
 ) -> Iterator[StoredForecast]:
     """Living cells whose knee is this near, and may still be ahead. Counts those that must not pass for safe."""
     for outlook in outlooks:
-        knee, now_s = outlook.forecast.knee, outlook.forecast.as_of_s or 0
+        knee, as_of_s = outlook.forecast.knee, outlook.forecast.as_of_s or 0
         if outlook.retired or outlook.forecast.eol.state == "passed":
             continue
         if knee.state == "undetermined":
             unlisted["since their knee cannot be dated"] += 1
-        elif knee.state == "passed" and (knee.upper_s or now_s) <= now_s:
+        elif knee.state == "passed" and (knee.upper_s or as_of_s) <= as_of_s:
             unlisted["since they are already past their knee"] += 1
-        elif knee.time_s is not None and knee.time_s - now_s <= seconds:
+        elif knee.time_s is not None and knee.time_s - now_s(as_of_s, outlook.forecast.cycle_s) <= seconds:
             yield outlook

@@ -1,13 +1,18 @@
-"""Forecasts for people: as a table, and one cell's in sentences."""
+"""Forecasts for people: as a table, and one cell's in sentences. Times count from today on calendar clocks."""
 
 from collections.abc import Sequence
 
+from kneecast.display import words
 from kneecast.messages import Event, Forecast
-from kneecast.units import DAY_S
+from kneecast.messages.packs import PackForecast
+from kneecast.planning.clocks import day_text
 from kneecast_services.cli.output import out, print_table
 from kneecast_services.store.forecasts import StoredForecast
+from kneecast_services.store.labels import Group
+from kneecast_services.store.track_record import FEWEST_PACKS
 
 _MOST_NAMED = 4
+HOW_TIMES_COUNT = "Times count from today, or from the latest data on a lab clock. Intervals are 90%."
 
 
 def show(outlooks: Sequence[StoredForecast]) -> None:
@@ -15,16 +20,15 @@ def show(outlooks: Sequence[StoredForecast]) -> None:
     reasons: dict[str, list[str]] = {}
     ranked = any(one.forecast.fade_rank is not None and one.forecast.eol.state == "undetermined" for one in outlooks)
     for forecast, alert_state, _, retired in outlooks:
-        doubtful = alert_state == "healthy" and forecast.status != "ok"
         probability = forecast.knee.probability_within_horizon
         rows.append(
             [
                 forecast.cell_id,
-                "retired" if retired else "no alert" if doubtful else alert_state,
-                _health(forecast),
-                _when(forecast.knee, forecast),
-                "" if probability is None or forecast.eol.state == "passed" else f"{probability:.0%}",
-                _when(forecast.eol, forecast),
+                "retired" if retired else _standing(forecast, alert_state),
+                health(forecast) + "\nweak" * forecast.weak,
+                when(forecast.knee, forecast.as_of_s, forecast.cycle_s, retired),
+                "" if probability is None or forecast.eol.state == "passed" else words.chance(probability),
+                when(forecast.eol, forecast.as_of_s, forecast.cycle_s, retired),
                 forecast.status,
                 *["" if forecast.fade_rank is None else f"{forecast.fade_rank:.0%}"] * ranked,
             ]
@@ -33,13 +37,9 @@ def show(outlooks: Sequence[StoredForecast]) -> None:
             reasons.setdefault(f"{forecast.status}: {forecast.reason}", []).append(forecast.cell_id)
     if any(outlook.forecast.simulated for outlook in outlooks):
         out.print("Simulated data.")
-    print_table(
-        ["Cell", "Alert", "Health", "Knee in", "Soon", "End of life in", "Status", *["Fade rank"] * ranked], rows
-    )
-    out.print("\nDays from each cell's latest data, with 90% intervals; negative days have passed.")
+    print_table(["Cell", "Alert", "Health", "Knee", "Soon", "End of life", "Status", *["Fade rank"] * ranked], rows)
+    out.print(f"\n{HOW_TIMES_COUNT}")
     out.print("Soon is the chance of a knee within the alert horizon.")
-    if any(outlook.forecast.eol.extrapolated for outlook in outlooks):
-        out.print("A date marked ~ is extrapolated beyond all that has been seen.")
     if ranked:
         out.print("Fade rank is the share of cells that had faded less at the same age.")
     for reason, cell_ids in reasons.items():
@@ -47,28 +47,44 @@ def show(outlooks: Sequence[StoredForecast]) -> None:
         out.print(f"{', '.join(cell_ids[:_MOST_NAMED])}{more} - {reason}")
 
 
-def _when(event: Event, forecast: Forecast) -> str:
-    as_of_s, unit_s = forecast.as_of_s, forecast.cycle_s or DAY_S
-    if event.time_s is None or as_of_s is None:
+def _standing(forecast: Forecast, alert_state: str) -> str:
+    """Where a forecast is doubtful or old, no alert is no sign of health."""
+    silence = words.silence(forecast.as_of_s, forecast.cycle_s)
+    if alert_state != "end_of_life" and words.is_overdue(forecast.eol, forecast.as_of_s, forecast.cycle_s):
+        alert_state = "overdue"
+    elif alert_state == "healthy" and (silence or forecast.weak or forecast.status != "ok"):
+        alert_state = "no alert"
+    return f"{alert_state}\nsilent {silence}" if silence else alert_state
+
+
+def date(time_s: float, cycle_s: float | None = None) -> str:
+    return words.day(time_s, cycle_s) if cycle_s else day_text(time_s)
+
+
+def interval(event: Event, cycle_s: float | None = None) -> str:
+    if event.observed or event.lower_s is None:
+        return "seen" if event.observed else ""
+    if event.upper_s is None:
+        return f"{date(event.lower_s, cycle_s)} or later"
+    return f"{date(event.lower_s, cycle_s)} to {date(event.upper_s, cycle_s)}"
+
+
+def when(event: Event, as_of_s: float | None, cycle_s: float | None = None, retired: bool = False) -> str:
+    """The date and how far off it is, above its interval."""
+    if event.time_s is None:
         return event.state.replace("_", " ")
-    digits = 1 if abs(event.time_s - as_of_s) < 100 * DAY_S and not forecast.cycle_s else 0
-    middle, lower, upper = (
-        "?" if time_s is None else f"{(time_s - as_of_s) / unit_s:.{digits}f}"
-        for time_s in (event.time_s, event.lower_s, event.upper_s)
-    )
-    middle = "~" * event.extrapolated + middle + " cycles" * bool(forecast.cycle_s)
-    if event.observed:
-        return f"{middle} (seen)"
-    return middle if lower == upper == "?" else f"{middle} ({lower} to {upper})"
+    timing = "" if retired else f", {words.timing(event, as_of_s, cycle_s)}"
+    lines = [date(event.time_s, cycle_s) + timing, interval(event, cycle_s)]
+    return "\n".join(filter(None, [*lines, "extrapolated" * event.extrapolated]))
 
 
-def _health(forecast: Forecast) -> str:
-    weak = " weak" * forecast.weak
+def health(forecast: Forecast | PackForecast) -> str:
+    """The health, above its interval."""
     if forecast.soh is None:
-        return "unknown" + weak
+        return "unknown"
     if forecast.soh_lower is None or forecast.soh_upper is None:
-        return f"{forecast.soh:.1%}{weak}"
-    return f"{forecast.soh:.1%} ({100 * forecast.soh_lower:.0f} to {100 * forecast.soh_upper:.0f}){weak}"
+        return f"{forecast.soh:.1%}"
+    return f"{forecast.soh:.1%}\n{100 * forecast.soh_lower:.0f} to {forecast.soh_upper:.0%}"
 
 
 def explain(forecast: Forecast) -> None:
@@ -76,7 +92,35 @@ def explain(forecast: Forecast) -> None:
     if forecast.health_reason:
         out.print(forecast.health_reason)
     if (cycles := forecast.cycles) and cycles.remaining is not None:
-        interval = f"{cycles.remaining_lower:,.0f} to {cycles.remaining_upper:,.0f}"
-        out.print(f"It has made {cycles.so_far:,.0f} full cycles, and has {cycles.remaining:,.0f} left ({interval}).")
+        ends = f"{cycles.remaining_lower:,.0f} to {cycles.remaining_upper:,.0f}"
+        out.print(f"It has made {cycles.so_far:,.0f} full cycles, and has {cycles.remaining:,.0f} left ({ends}).")
+    for sentence in (*forecast.drivers, words.why_no_knee(forecast.knee)):
+        if sentence:
+            out.print(words.sentence(sentence))
     out.print(f"Resembles: {', '.join(forecast.similar_cells) or 'no training cell'}")
-    out.print(f"Its dates rest on this: {'; '.join(forecast.drivers) or 'nothing yet'}.")
+
+
+def show_groups(by: str, groups: Sequence[Group]) -> None:
+    """The values of one label, side by side."""
+    if any(group.simulated for group in groups):
+        out.print("Simulated data.")
+    rows = (
+        [
+            "(none)" if group.value is None else group.value,
+            f"{group.cells:,}",
+            words.duration(group.median_life_s, group.cycle_s) + " *" * (group.packs < FEWEST_PACKS),
+            f"{group.lives_seen:,} seen, {group.lives_forecast:,} forecast",
+            f"{group.in_service:,}",
+            words.duration(group.median_age_s, group.cycle_s),
+            words.percent(group.median_soh),
+            f"{group.with_alert:,}",
+            f"{group.weak:,}",
+        ]
+        for group in groups
+    )
+    print_table([by, "Cells", "Life", "From", "In service", "Age", "Health", "Alerts", "Weak"], rows)
+    out.print(
+        "\nLife, age and health are medians. Groups may differ in use too, so a gap need not come from the label."
+    )
+    if any(group.packs < FEWEST_PACKS for group in groups):
+        out.print(f"* Fewer than {FEWEST_PACKS} packs or lone cells, which is too few to judge.")

@@ -1,21 +1,24 @@
 """`kneecast packs`"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import Annotated
 
 import typer
 
+from kneecast.display import words
 from kneecast.errors import BadInput
-from kneecast.messages import Event
 from kneecast.messages.packs import PackForecast
-from kneecast.planning.clocks import day_text, present_s
 from kneecast.readers.notes import listed
 from kneecast_services.cli import options
 from kneecast_services.cli.catching_up import current_store
+from kneecast_services.cli.forecast import Label, check_label
+from kneecast_services.cli.forecast_table import HOW_TIMES_COUNT, health, when
 from kneecast_services.cli.output import err, out, print_table
 from kneecast_services.settings import load_settings
+from kneecast_services.store import labels
 from kneecast_services.store.packs import packs_by_risk
+from kneecast_services.store.planning import cycles_of_packs
 
 TABLE_ROWS = 200
 Limit = Annotated[int | None, typer.Option(min=1, max=10**9, help=f"At most this many; a table shows {TABLE_ROWS}.")]
@@ -25,6 +28,7 @@ def command(
     store: options.Store = None,
     cohort: options.Cohort = None,
     pack: Annotated[str | None, typer.Option(help="Only this pack.")] = None,
+    label: Label = None,
     limit: Limit = None,
     as_json: options.Json = False,
     config: options.Config = None,
@@ -32,30 +36,44 @@ def command(
     """List the packs in service by end of life, each with its knee, its health and its weakest cell."""
     with current_store(load_settings(config, store=store), cohort) as opened:
         wanted = (one for one in packs_by_risk(opened.database, cohort) if pack in (None, one.pack_id))
+        if label is not None:
+            check_label(opened, label)
+            labelled = labels.packs_labelled(opened.database, label.strip())
+            wanted = (one for one in wanted if one.pack_id in labelled)
         shown = list(islice(wanted, limit if as_json else limit or TABLE_ROWS))
         more = next(wanted, None) is not None
+        cycles_s = cycles_of_packs(opened.database)
     if not shown:
         if pack is not None:
             raise BadInput(f"there is no pack {pack} in service" + (f" in cohort {cohort}" if cohort else ""))
-        err.print("No cell in service has a pack_id. `kneecast forecast` lists the cells.")
+        among = "" if label is None else f" with the label {label}"
+        err.print(f"No cell in service{among} has a pack_id. `kneecast forecast` lists the cells.")
     elif as_json:
         for one in shown:
             print(one.model_dump_json())
     else:
-        _show(shown)
+        _show(shown, cycles_s)
         if more:
             out.print("More packs follow: raise --limit, or use --json.")
 
 
-def _show(packs: Sequence[PackForecast]) -> None:
+def _show(packs: Sequence[PackForecast], cycles_s: Mapping[str, float]) -> None:
     if any(pack.simulated for pack in packs):
         out.print("Simulated data.")
     rows = (
-        [pack.pack_id, str(pack.cells), _health(pack), _weakest(pack), _when(pack.knee), _end(pack), pack.status]
+        [
+            pack.pack_id,
+            str(pack.cells),
+            health(pack),
+            _weakest(pack),
+            *(when(event, pack.as_of_s, cycles_s.get(pack.pack_id)) for event in (pack.knee, pack.eol)),
+            _status(pack, cycles_s.get(pack.pack_id)),
+        ]
         for pack in packs
     )
     print_table(["Pack", "Cells", "Health", "Weakest cell", "Knee", "End of life", "Status"], rows)
-    out.print("\nA pack's health is its weakest cell's, and its dates are its first cell's. Intervals are 90%.")
+    out.print("\nA pack's health is its weakest cell's, and its dates are its first cell's.")
+    out.print(HOW_TIMES_COUNT)
     reasons: dict[str, list[str]] = {}
     for pack in packs:
         if pack.reason:
@@ -64,32 +82,12 @@ def _show(packs: Sequence[PackForecast]) -> None:
         out.print(f"{listed(pack_ids, 4)} - {reason}")
 
 
-def _health(pack: PackForecast) -> str:
-    if pack.soh is None:
-        return "unknown"
-    if pack.soh_lower is None or pack.soh_upper is None:
-        return f"{pack.soh:.1%}"
-    return f"{pack.soh:.1%} ({pack.soh_lower:.1%} to {pack.soh_upper:.1%})"
-
-
 def _weakest(pack: PackForecast) -> str:
     others = [cell_id for cell_id in pack.weak_cells if cell_id != pack.weakest_cell]
     name = (pack.weakest_cell or "") + " (weak)" * (pack.weakest_cell in pack.weak_cells)
     return f"{name}; weak: {listed(others, 3)}" if others else name
 
 
-def _when(event: Event) -> str:
-    if event.time_s is None:
-        return event.state.replace("_", " ")
-    if event.observed or event.lower_s is None or event.upper_s is None:
-        return day_text(event.time_s) + " (seen)" * event.observed
-    interval = f"{day_text(event.lower_s)} to {day_text(event.upper_s)}"
-    return f"{day_text(event.time_s)} ({interval})" + ", extrapolated" * event.extrapolated
-
-
-def _end(pack: PackForecast) -> str:
-    eol = pack.eol
-    if eol.state == "passed":
-        return f"passed: {_when(eol)}"
-    overdue = eol.time_s is not None and eol.time_s < present_s(pack.as_of_s or 0)
-    return "overdue: " * overdue + _when(eol)
+def _status(pack: PackForecast, cycle_s: float | None) -> str:
+    silence = words.silence(pack.as_of_s, cycle_s)
+    return f"{pack.status}\nsilent {silence}" if silence else pack.status

@@ -40,6 +40,9 @@ def command(
     fleet: Annotated[Fleet, typer.Option(help="Fully cycled lab cells, or packs in daily use for years.")] = Fleet.lab,
     cells: Annotated[int | None, typer.Option(help="How many cells: by default 40, or 4 for each pack.")] = None,
     packs: Annotated[int | None, typer.Option(min=1, help="How many packs share them; by default 12.")] = None,
+    earlier_packs: Annotated[
+        int | None, typer.Option(min=0, help="Add an earlier generation of packs, known only from their check-ups.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same cells.")] = 0,
     typical_life_days: Annotated[
         float | None, typer.Option(help="The life of a cell in average use: by default 30, or 1,461 in packs.")
@@ -66,6 +69,7 @@ def command(
     given = {
         "cells": cells,
         "packs": packs,
+        "earlier_packs": earlier_packs,
         "seed": seed,
         "typical_life_days": typical_life_days,
         "sample_interval_s": sample_interval_s,
@@ -73,8 +77,9 @@ def command(
         "id_prefix": id_prefix,
     }
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    if fleet == Fleet.lab and packs is not None:
-        raise BadInput("--packs needs --fleet buses, vans or storage")
+    if fleet == Fleet.lab and (packs, earlier_packs) != (None, None):
+        option = "--earlier-packs" if packs is None else "--packs"
+        raise BadInput(f"{option} needs --fleet buses, vans or storage")
     recipe = LabRecipe(**chosen) if fleet == Fleet.lab else FieldRecipe(fleet, **chosen)
     if fleet == Fleet.lab and recipe.sample_interval_s > settings.ingest.longest_gap_s:
         raise BadInput(f"samples more than {settings.ingest.longest_gap_s:g} s apart would be read as gaps")

@@ -4,7 +4,9 @@ Three places give such a table, and each was released with its own choice and or
 depend on. Newer columns are the same in all three, and follow the released ones.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -12,6 +14,9 @@ from kneecast.planning.clocks import day_text, on_calendar
 from kneecast.units import DAY_S
 from kneecast_services.exporter.csv_text import csv_pieces
 from kneecast_services.store.forecasts import StoredForecast
+
+MOST_LABEL_COLUMNS = 50
+"""The commonest labels get a column each. A fleet whose every cell names its own must not make a table of them all."""
 
 
 class Column(NamedTuple):
@@ -32,10 +37,25 @@ def _days_until(event: str) -> Column:
     return Column(float, days)
 
 
+@lru_cache(maxsize=20_000)
+def _date_of_day(day: int) -> str | None:
+    return day_text(day * DAY_S) if on_calendar(day * DAY_S) else None
+
+
 def _date_of(path: str) -> Column:
     """An ISO date, which a time on a lab clock does not have."""
     read = attrgetter(f"forecast.{path}")
-    return Column(str, lambda stored: day_text(time_s) if on_calendar(time_s := read(stored) or 0) else None)
+    return Column(str, lambda stored: None if stored.forecast.cycle_s else _date_of_day((read(stored) or 0) // DAY_S))
+
+
+def _cycle_of(event: str) -> Column:
+    """The number of the cycle, on a clock that counts cycles."""
+
+    def cycle(stored: StoredForecast) -> float | None:
+        time_s, cycle_s = getattr(stored.forecast, event).time_s, stored.forecast.cycle_s
+        return round(time_s / cycle_s, 1) if cycle_s and time_s is not None else None
+
+    return Column(float, cycle)
 
 
 def _cycles(name: str) -> Column:
@@ -55,6 +75,8 @@ _NEWER = {
     "eol_date": _date_of("eol.time_s"),
     "eol_lower_date": _date_of("eol.lower_s"),
     "eol_upper_date": _date_of("eol.upper_s"),
+    "knee_cycle": _cycle_of("knee"),
+    "eol_cycle": _cycle_of("eol"),
 }
 COLUMNS = {
     **_fields(str, "cell_id", "cohort", "model_version", "status", "reason", "knee.state", "knee.method", "eol.state"),
@@ -98,6 +120,19 @@ def forecast_rows(forecasts: Iterable[StoredForecast], names: Sequence[str]) -> 
     return ([read(stored) for read in readers] for stored in forecasts)
 
 
-def forecast_csv(forecasts: Iterable[StoredForecast], names: Sequence[str], line_end: str = "\n") -> Iterator[str]:
-    """The same as the pieces of a CSV file."""
-    return csv_pieces(names, forecast_rows(forecasts, names), line_end)
+def forecast_csv(
+    forecasts: Iterable[StoredForecast],
+    names: Sequence[str],
+    labels: Mapping[str, Mapping[str, str]],
+    line_end: str = "\n",
+) -> Iterator[str]:
+    """The same as the pieces of a CSV file. The `labels` of each cell follow, in columns such as `label_site`."""
+    counts = Counter(name for own in labels.values() for name in own)
+    label_names = sorted(name for name, _ in counts.most_common(MOST_LABEL_COLUMNS))
+    readers = [COLUMNS[name].value for name in names]
+
+    def row(stored: StoredForecast) -> list[Any]:
+        own = labels.get(stored.forecast.cell_id, {})
+        return [read(stored) for read in readers] + [own.get(name) for name in label_names]
+
+    return csv_pieces([*names, *(f"label_{name}" for name in label_names)], map(row, forecasts), line_end)

@@ -9,6 +9,7 @@ from kneecast.units import DAY_S
 from kneecast_services.runtime import metrics
 from kneecast_services.store import Store
 from kneecast_services.store.summary import summarise
+from kneecast_services.store.tickets import count_acknowledged, count_weak_cells, first_weak_cells
 
 
 def refresh(store: Store, most_at_risk: int, now: float) -> None:
@@ -28,6 +29,19 @@ def refresh(store: Store, most_at_risk: int, now: float) -> None:
             labels = cell.cohort, cell.cell_id, cell.pack_id or "", state, str(cell.simulated).lower()
             days[labels] = cell.seconds_to_knee / DAY_S
     _set_all(metrics.DAYS_TO_KNEE, days)
+    # A count that falls to nothing must read 0, or its last value would hide new alerts for a while.
+    noted = count_acknowledged(store.database)
+    _set_all(
+        metrics.ACKNOWLEDGED,
+        {(name, state): noted[name, state] for name in summary.cohorts for state in SEVERITY},
+    )
+
+    weak_counts = count_weak_cells(store.database)
+    _set_all(metrics.WEAK_CELLS, {(name,): weak_counts.get(name, 0) for name in summary.cohorts})
+    weak = first_weak_cells(store.database, most_at_risk)
+    _set_all(
+        metrics.WEAK_CELL, {(one.cohort, one.cell_id, one.pack_id or "", str(one.simulated).lower()): 1 for one in weak}
+    )
 
 
 def _set_all(gauge: Gauge, values: Mapping[tuple[str, ...], float]) -> None:

@@ -19,8 +19,8 @@ from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.joining import NO_MESSAGE, Joiners
 from kneecast_services.ingestor.lease import Lease
-from kneecast_services.ingestor.screen_metrics import FALSE_VALUES, MENDED_CURRENTS
 from kneecast_services.runtime import metrics
+from kneecast_services.runtime.metrics import FALSE_VALUES, MENDED_CURRENTS
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Store, Writer
 from kneecast_services.store.database import chunks

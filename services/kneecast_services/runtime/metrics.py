@@ -47,6 +47,10 @@ IGNORED_SAMPLES = _counter("ignored_samples_total", "Samples that repeated a tim
 REJECTED = _counter(
     "rejected_total", "Messages, or samples within them, sent to the dead-letter topic", "reason", Reason
 )
+FALSE_VALUES = _counter(
+    "false_values_total", "Temperatures, states of health and packs' cell voltages that were left out as implausible"
+)
+MENDED_CURRENTS = _counter("mended_currents_total", "Currents that an unsigned field had wrapped around")
 WINDOWS = _counter("windows_stored_total", "Windows, or parts of them, merged into the store")
 LOST_SECONDS = _counter("lost_seconds_total", "Seconds of telemetry that arrived but are in no window")
 EXPIRED_MESSAGES = _counter("expired_messages_total", "Messages that Kafka deleted before they were read")
@@ -77,6 +81,9 @@ BACKLOG = _gauge("forecast_backlog_cells", "Cells whose forecast is behind their
 OUTBOX = _gauge("outbox_messages", "Forecasts and alerts not yet published", "kind")
 STALE_CELLS = _gauge("stale_cells", "Cells in service whose telemetry has fallen silent", "cohort")
 CELLS = _gauge("cells", "Cells in service, by alert state", "cohort", "state")
+ACKNOWLEDGED = _gauge("acknowledged_cells", "Cells in service whose alert is acknowledged", "cohort", "state")
+WEAK_CELLS = _gauge("weak_cells", "Weak cells in service, less those whose alert is acknowledged", "cohort")
+WEAK_CELL = _gauge("weak_cell", "1 for each of a capped number of those", "cohort", "cell_id", "pack_id", "simulated")
 MODEL_AGE = _gauge("model_age_seconds", "Time since the active model was fitted or imported", "cohort")
 MODEL_SCORE = _gauge("model_error_percent", "The active model's median out-of-fold error in end of life", "cohort")
 DAYS_TO_KNEE = _gauge(

@@ -11,6 +11,7 @@ from kneecast.planning.replacements import Unit, group_of
 from kneecast_services.store.database import Database, chunks
 from kneecast_services.store.packs import read_members
 from kneecast_services.store.schema import cells, forecasts, pack_forecasts
+from kneecast_services.store.schema.results import RETIRED
 
 _UNITS_AT_ONCE = 100
 
@@ -42,7 +43,9 @@ def _unit_columns(table: Table, labels: ColumnElement[Any], cohort: str | None) 
 
 
 def _in_service(table: Table, cohort: str | None) -> list[ColumnElement[bool]]:
-    return [~table.c.retired, *([table.c.cohort == cohort] if cohort else [])]
+    # For cells, `urgency` says the same as `retired`, and is in the index by pack.
+    in_service = table.c.urgency < RETIRED if table is forecasts else ~table.c.retired
+    return [in_service, *([table.c.cohort == cohort] if cohort else [])]
 
 
 def unit_ids(database: Database, cohort: str | None) -> list[UnitId]:
@@ -53,6 +56,21 @@ def unit_ids(database: Database, cohort: str | None) -> list[UnitId]:
         return [
             UnitId(name, query is packs) for query in (packs, lone) for name in sorted(connection.scalars(query).all())
         ]
+
+
+def any_cycle_s(database: Database, cohort: str) -> float | None:
+    """The seconds that stand for a cycle on some cell's clock, if any counts cycles."""
+    query = select(cells.c.cycle_s).where(cells.c.cycle_s.is_not(None), *([cells.c.cohort == cohort] if cohort else []))
+    with database.reading() as connection:
+        cycle_s: float | None = connection.scalar(query.limit(1))
+    return cycle_s
+
+
+def cycles_of_packs(database: Database) -> dict[str, float]:
+    """The seconds that stand for a cycle, for each pack whose cells' clocks count cycles."""
+    query = select(cells.c.pack_id, cells.c.cycle_s).where(cells.c.pack_id.is_not(None), cells.c.cycle_s.is_not(None))
+    with database.reading() as connection:
+        return {row.pack_id: row.cycle_s for row in connection.execute(query.distinct())}
 
 
 def members_by_unit(database: Database, units: Sequence[UnitId]) -> Iterator[list[Member]]:

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, Select, Text, case, column, func, select, true
+from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, select
 
 from kneecast.alerts import SEVERITY
+from kneecast.display.words import SILENT_AFTER_S
 from kneecast.history import SOURCES
 from kneecast.messages import Event, Forecast
 from kneecast.planning.clocks import CALENDAR_FROM_S
@@ -16,7 +17,9 @@ from kneecast.units import DAY_S
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.store.database import chunks
+from kneecast_services.store.figures import parse_figures
 from kneecast_services.store.forecasts import StoredForecast
+from kneecast_services.store.labels import cells_labelled
 from kneecast_services.store.packs import FIRST_TO_END, read_packs
 from kneecast_services.store.records import (
     CellDetail,
@@ -44,13 +47,14 @@ from kneecast_services.store.schema import (
     pack_forecasts,
     trainings,
 )
-from kneecast_services.store.schema.results import ENDED, UNDATED
+from kneecast_services.store.schema.results import ENDED, RETIRED, UNDATED
 
 MOST_PAST_FORECASTS = 200
 latest = forecasts.c
 _SEVERITY = case({state: rank for rank, state in enumerate(SEVERITY)}, value=latest.alert_state)
-_LABELS_SAMPLED = 2000
-"""The names of labels are taken from so many cells, since reading every record would slow a large fleet's page."""
+_STANDING = (latest.pack_id, latest.alert_state, latest.retired)
+_IN_SERVICE = latest.urgency < RETIRED
+"""The same as `not retired`, which would lead SQLite to an index that makes it read every row."""
 
 
 def _seconds_to_action() -> ColumnElement[Any]:
@@ -67,7 +71,7 @@ def _order(sort: Sort) -> list[ColumnElement[Any]]:
     orders: dict[Sort, list[ColumnElement[Any]]] = {
         "risk": [latest.urgency],
         "action": [_seconds_to_action()],
-        "soh": [latest.retired, latest.soh.nulls_last()],
+        "soh": [~_IN_SERVICE, latest.soh.nulls_last()],
         "soh_lower": [latest.retired, latest.soh_lower.nulls_last()],
         "cell_id": [],
     }
@@ -81,18 +85,8 @@ def _matching(store: Store, search: Search) -> list[ColumnElement[bool]]:
             latest.cell_id.icontains(text, autoescape=True) | latest.pack_id.icontains(text, autoescape=True)
         )
     if text := search.label.strip():
-        each = func.json_each if store.database.is_sqlite else func.json_each_text
-        label = each(cells.c.labels).table_valued(column("key", Text), column("value", Text), joins_implicitly=True)
-        matches = (label.c.value == text) | (label.c.key + "=" + label.c.value == text)
-        conditions.append(latest.cell_id.in_(select(cells.c.cell_id).join(label, true()).where(matches)))
+        conditions.append(latest.cell_id.in_(cells_labelled(store.database, text)))
     return conditions
-
-
-def label_names(store: Store) -> list[str]:
-    """The names of the labels that cells have."""
-    with store.database.reading() as connection:
-        sampled = connection.scalars(select(cells.c.labels).limit(_LABELS_SAMPLED)).all()
-    return sorted({name for labels in sampled for name in labels} - {"cohort"})
 
 
 def _selected(store: Store, selection: Selection) -> Select[Any]:
@@ -106,7 +100,7 @@ def _selected(store: Store, selection: Selection) -> Select[Any]:
     if selection.state == "retired":
         conditions.append(latest.retired)
     elif selection.state:
-        conditions += [latest.alert_state == selection.state, ~latest.retired]
+        conditions += [latest.alert_state == selection.state, _IN_SERVICE]
     if selection.status:
         conditions.append(
             latest.status != "ok" if selection.status == "doubtful" else latest.status == selection.status
@@ -119,7 +113,7 @@ def _count(connection: Connection, query: Select[Any]) -> int:
 
 
 def _read_forecasts(connection: Connection, cell_ids: Sequence[str]) -> list[CellForecast]:
-    query = select(latest.cell_id, latest.body, latest.pack_id, latest.alert_state, latest.retired)
+    query = select(latest.cell_id, latest.body, *_STANDING, latest.acknowledged_at, latest.acknowledged_note)
     rows = {row.cell_id: row._asdict() for row in connection.execute(query.where(latest.cell_id.in_(cell_ids)))}
     found = [rows[cell_id] for cell_id in cell_ids if cell_id in rows]
     return [CellForecast.model_validate(json.loads(row.pop("body")) | row) for row in found]
@@ -139,17 +133,21 @@ def forecast_page(store: Store, asked: PagedSelection) -> Page[CellForecast]:
     return Page[CellForecast](items=items, total=total, limit=asked.limit, offset=asked.offset)
 
 
-def selected_forecasts(store: Store, selection: Selection) -> Iterator[StoredForecast]:
-    """Read a batch at a time. The cells and their order are fixed first, so a live fleet repeats none."""
+def selected_forecasts(store: Store, selection: Selection, *, curves: bool = True) -> Iterator[StoredForecast]:
+    """Read a batch at a time. The cells and their order are fixed first, so a live fleet repeats none.
+
+    Without `curves`, each forecast is as `parse_figures` gives it, which is all that a table needs.
+    """
     with store.database.reading() as connection:
         cell_ids = connection.scalars(_selected(store, selection)).all()
     query = select(latest.cell_id, latest.body, latest.alert_state, latest.pack_id, latest.retired)
+    parse = Forecast.model_validate_json if curves else parse_figures
 
     def batch(some: Sequence[str]) -> Iterator[StoredForecast]:
         with store.database.reading() as connection:
             rows = {row.cell_id: row for row in connection.execute(query.where(latest.cell_id.in_(some)))}
-        for row in (rows[cell_id] for cell_id in some if cell_id in rows):
-            yield StoredForecast(Forecast.model_validate_json(row.body), row.alert_state, row.pack_id, row.retired)
+        for _, body, *standing in (rows[cell_id] for cell_id in some if cell_id in rows):
+            yield StoredForecast(parse(body), *standing)
 
     return chain.from_iterable(map(batch, chunks(cell_ids, 2000)))
 
@@ -178,19 +176,67 @@ def summary(store: Store, cohort: str = "") -> Summary:
     )
 
 
-def pack_page(store: Store, asked: PagedSearch, *, by_date: bool = False) -> Page[Pack]:
-    """Packs by most severe state and then by risk, or `by_date` of end of life. One matching cell lists its pack."""
-    query = select(latest.pack_id).where(latest.pack_id.is_not(None), ~latest.retired).group_by(latest.pack_id)
-    if conditions := _matching(store, asked):
+def count_silent(store: Store, cohort: str) -> int:
+    """The cells in service that would pass for healthy, with a sound forecast, but have long sent no data."""
+    query = select(func.count()).where(
+        _IN_SERVICE,
+        latest.as_of_s.between(CALENDAR_FROM_S, time.time() - SILENT_AFTER_S),
+        latest.alert_state == "healthy",
+        latest.status == "ok",
+        *_matching(store, Search(cohort=cohort)),
+    )
+    with store.database.reading() as connection:
+        return connection.execute(query).scalar_one()
+
+
+def _packs_in_service(store: Store, search: Search) -> Select[Any]:
+    """One matching cell lists its pack."""
+    query = select(latest.pack_id).where(latest.pack_id.is_not(None), _IN_SERVICE).group_by(latest.pack_id)
+    if conditions := _matching(store, search):
         query = query.where(latest.pack_id.in_(select(latest.pack_id).where(*conditions).correlate(None)))
+    return query
+
+
+def pack_page(store: Store, asked: PagedSearch) -> Page[Pack]:
+    """Packs by most severe state, and then by risk."""
+    query = _packs_in_service(store, asked)
     worst_first = query.order_by(func.max(_SEVERITY).desc(), func.min(latest.urgency), latest.pack_id)
-    if by_date:
-        found = query.subquery()
-        with_dates = select(found.c.pack_id).outerjoin(pack_forecasts, pack_forecasts.c.pack_id == found.c.pack_id)
-        worst_first = with_dates.order_by(*FIRST_TO_END, found.c.pack_id)
     with store.database.reading() as connection:
         packs = _read_packs(connection, connection.scalars(worst_first.limit(asked.limit).offset(asked.offset)).all())
         return Page[Pack](items=packs, total=_count(connection, query), limit=asked.limit, offset=asked.offset)
+
+
+def packs_by_date(store: Store, asked: PagedSearch, within_days: float | None, weak: bool) -> Page[Pack]:
+    """Packs by end of life; only those that end `within_days`, or that have a `weak` cell, if that is asked."""
+    found = _packs_in_service(store, asked).subquery()
+    query = select(found.c.pack_id).outerjoin(pack_forecasts, pack_forecasts.c.pack_id == found.c.pack_id)
+    if within_days is not None:
+        query = query.where(_pack_ends_within(within_days))
+    if weak:
+        query = query.where(pack_forecasts.c.weak_cells > 0)
+    with store.database.reading() as connection:
+        pack_ids = connection.scalars(query.order_by(*FIRST_TO_END, found.c.pack_id)).all()
+        packs = _read_packs(connection, pack_ids[asked.offset : asked.offset + asked.limit])
+    return Page[Pack](items=packs, total=len(pack_ids), limit=asked.limit, offset=asked.offset)
+
+
+def _pack_ends_within(days: float) -> ColumnElement[bool]:
+    whole = pack_forecasts.c
+    now_s = case((whole.as_of_s >= CALENDAR_FROM_S, time.time()), else_=whole.as_of_s)
+    return (whole.eol_state == "passed") | (whole.eol_time_s <= now_s + days * DAY_S)
+
+
+def pack_counts(store: Store, cohort: str, soon_days: float) -> Row[Any]:
+    """How many packs are `in_service`, have `ended`, have ended or will `soon`, and have a `weak` cell."""
+    whole = pack_forecasts.c
+    query = select(
+        func.count().label("in_service"),
+        func.count().filter(whole.eol_state == "passed").label("ended"),
+        func.count().filter(_pack_ends_within(soon_days)).label("soon"),
+        func.count().filter(whole.weak_cells > 0).label("weak"),
+    ).where(~whole.retired, *([whole.cohort == cohort] if cohort else []))
+    with store.database.reading() as connection:
+        return connection.execute(query).one()
 
 
 def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
@@ -204,7 +250,7 @@ def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
             func.count().over(partition_by=latest.pack_id).label("cells"),
             func.count().filter(latest.alert_state != "healthy").over(partition_by=latest.pack_id).label("at_risk"),
         )
-        .where(latest.pack_id.in_(pack_ids), ~latest.retired)
+        .where(latest.pack_id.in_(pack_ids), _IN_SERVICE)
         .subquery()
     )
     rows = {row.pack_id: row for row in connection.execute(select(members).where(members.c.place == 1))}

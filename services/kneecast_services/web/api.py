@@ -9,7 +9,7 @@ from fastapi.security import HTTPBearer
 
 from kneecast.planning import Plan, WarrantyRisk
 from kneecast_services.exporter.forecasts import DOWNLOAD, forecast_csv
-from kneecast_services.store import queries
+from kneecast_services.store import labels, queries
 from kneecast_services.store.models import ModelVersion
 from kneecast_services.store.records import (
     NO_CONTROLS,
@@ -45,7 +45,8 @@ def list_forecasts(store: TheStore, asked: Annotated[PagedSelection, Query()]) -
 @router.get("/forecasts.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
 def download_forecasts(store: TheStore, selection: Annotated[Selection, Query()]) -> StreamingResponse:
     """All matching forecasts in one table, without their trajectories."""
-    pieces = forecast_csv(queries.selected_forecasts(store, selection), DOWNLOAD, line_end="\r\n")
+    selected = queries.selected_forecasts(store, selection, curves=False)
+    pieces = forecast_csv(selected, DOWNLOAD, labels.labels_by_cell(store.database), line_end="\r\n")
     text = chain(["\N{BYTE ORDER MARK}"], pieces)  # without the mark, Excel misreads UTF-8
     headers = {"Content-Disposition": 'attachment; filename="kneecast-forecasts.csv"'}
     return StreamingResponse(text, media_type="text/csv", headers=headers)
@@ -91,6 +92,13 @@ def get_plan(store: TheStore, asked: Annotated[planning.PlanRequest, Query()]) -
 def list_warranty_risks(store: TheStore, asked: Annotated[planning.WarrantyRequest, Query()]) -> Page[WarrantyRisk]:
     """Each pack's chance of falling below a health before the first limit given, by id. Lone cells follow the packs."""
     return planning.warranty_page(store, asked)
+
+
+@router.get("/compare")
+def compare_groups(store: TheStore, by: Text, cohort: Text = "") -> list[labels.Group]:
+    """Health and life for each value of the label named `by`, or for each cohort if that is `cohort`."""
+    with planning.as_wrong_parameter():
+        return labels.compare(store.database, by, cohort)
 
 
 @router.get("/alerts")

@@ -10,17 +10,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from pydantic import BaseModel, ConfigDict
 
 from kneecast.errors import BadInput
-from kneecast.planning.clocks import present_s
 from kneecast_services.settings import suggestion
-from kneecast_services.store import Store, queries
+from kneecast_services.store import Store, labels, queries
 from kneecast_services.store.records import (
     CellDetail,
     CellForecast,
     PagedSearch,
     PagedSelection,
+    Search,
     Sort,
     Text,
 )
+from kneecast_services.store.track_record import FEWEST_PACKS, guess_error, shared_cycle_s
 from kneecast_services.web import api, charts, wording
 from kneecast_services.web.dependencies import TheSettings, TheStore
 
@@ -41,7 +42,7 @@ def link(page: str, asked: BaseModel | None = None, /, **changes: object) -> str
     return f"{page}?{query}" if query else page
 
 
-_templates.globals.update(link=link, say=wording, outlook_scale=charts.outlook_scale, present_s=present_s)
+_templates.globals.update(link=link, say=wording, outlook_scale=charts.outlook_scale, FEWEST_PACKS=FEWEST_PACKS)
 
 
 def render(page: str, status_code: int = 200, root: str = "", **values: Any) -> Response:
@@ -55,6 +56,14 @@ def check_cohort(store: Store, cohort: str) -> list[str]:
     if cohort and cohort not in cohorts:
         raise HTTPException(404, f"There is no cohort named {cohort}{suggestion(cohort, cohorts) or '.'}")
     return cohorts
+
+
+def as_label_search(store: Store, page: str, asked: Search) -> Response | None:
+    """For a search that no id matches: the way to the same page with the text as a label, if a cell has such a one."""
+    text = asked.q.strip()
+    if text and not asked.label and labels.is_known(store.database, text):
+        return RedirectResponse(link(page, asked, q=None, label=text))
+    return None
 
 
 class FleetForm(PagedSelection):
@@ -71,13 +80,26 @@ class AlertsForm(PagedSearch):
 def fleet(store: TheStore, asked: Annotated[FleetForm, Query()]) -> Response:
     check_cohort(store, asked.cohort)
     found, summary = queries.forecast_page(store, asked), queries.summary(store, asked.cohort)
-    return render("fleet", asked=asked, found=found, summary=summary)
+    if not found.total and (elsewhere := as_label_search(store, "./", asked)):
+        return elsewhere
+    silent, suggested = queries.count_silent(store, asked.cohort), labels.suggested_labels(store.database)
+    return render("fleet", asked=asked, found=found, summary=summary, silent=silent, labels=suggested)
+
+
+@router.get("/compare")
+def compare(store: TheStore, by: Text = "", cohort: Text = "") -> Response:
+    cohorts, names = check_cohort(store, cohort), [*labels.label_names(store.database), "cohort"]
+    by = by or names[0]
+    groups = api.compare_groups(store, by, cohort)
+    return render("compare", by=by, names=sorted({*names, by}), cohort=cohort, cohorts=cohorts, groups=groups)
 
 
 @router.get("/alerts")
 def alerts(store: TheStore, asked: Annotated[AlertsForm, Query()]) -> Response:
     cohorts = check_cohort(store, asked.cohort)
-    return render("alerts", asked=asked, found=queries.alert_page(store, asked), cohorts=cohorts)
+    found = queries.alert_page(store, asked)
+    cycle_s = shared_cycle_s(store.database, [alert.cell_id for alert in found.items])
+    return render("alerts", asked=asked, found=found, cohorts=cohorts, cycle_s=cycle_s)
 
 
 @router.get("/cell/{name:path}")
@@ -97,7 +119,7 @@ def root_of(request: Request) -> str:
 @router.get("/cell")
 def cell(store: TheStore, settings: TheSettings, cell_id: Annotated[Text, Query(alias="id")]) -> Response:
     detail = api.get_cell(store, settings, cell_id)
-    forecast = detail.forecast or _not_forecast(detail)
+    forecast = (detail.forecast or _not_forecast(detail)).model_copy(update={"cycle_s": detail.cell.cycle_s})
     time_s, capacity_ah = np.array([(one.time_s, one.capacity_ah) for one in detail.readings]).reshape(-1, 2).T
     reference_ah = (
         forecast.reference_capacity_ah or detail.cell.nominal_capacity_ah or np.median(capacity_ah[:3].tolist() or 1)
@@ -111,7 +133,7 @@ def cell(store: TheStore, settings: TheSettings, cell_id: Annotated[Text, Query(
         health_chart=charts.health_chart(
             charts.Measured(time_s, capacity_ah / reference_ah), forecast, eol_soh, retired=forecast.retired
         ),
-        drift_chart=charts.drift_chart(detail.past_forecasts),
+        drift_chart=charts.drift_chart(detail.past_forecasts, forecast.cycle_s),
     )
 
 
@@ -140,8 +162,11 @@ def models(store: TheStore, cohort: Text = "", version: int | None = None) -> Re
     except BadInput:
         raise HTTPException(404, f"There is no model version {version}.") from None
     cohort = shown.cohort if shown else cohort
+    trained_on = shown.card.get("cell_ids", []) if shown else []
     return render(
         "models",
+        guess_error=guess_error(store.database, cohort, trained_on),
+        cycle_s=shared_cycle_s(store.database, trained_on),
         cohort=cohort,
         cohorts=cohorts,
         shown=shown,

@@ -37,7 +37,7 @@ def plans(store: Store, asked: PlanRequest) -> list[Plan]:
     by = asked.by or None
     units = read_units(store.database, asked.cohort, by)
     try:
-        with _as_wrong_parameter():
+        with as_wrong_parameter():
             as_of_s = parse_time(asked.as_of) if asked.as_of else None
             return plan_units(units, as_of_s=as_of_s, period_days=asked.period_days, periods=asked.periods, by=by)
     except NotEnoughData:
@@ -45,7 +45,7 @@ def plans(store: Store, asked: PlanRequest) -> list[Plan]:
 
 
 def warranty_page(store: Store, asked: WarrantyRequest) -> Page[WarrantyRisk]:
-    with _as_wrong_parameter():
+    with as_wrong_parameter():
         warranty = Warranty(asked.soh, asked.years, parse_time(asked.until) if asked.until else None, asked.cycles)
     every = unit_ids(store.database, asked.cohort)
     units = members_by_unit(store.database, every[asked.offset : asked.offset + asked.limit])
@@ -54,7 +54,7 @@ def warranty_page(store: Store, asked: WarrantyRequest) -> Page[WarrantyRisk]:
 
 
 @contextmanager
-def _as_wrong_parameter() -> Iterator[None]:
+def as_wrong_parameter() -> Iterator[None]:
     try:
         yield
     except BadInput as error:

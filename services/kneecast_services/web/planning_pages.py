@@ -3,22 +3,28 @@
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
+from pydantic import Field
 
 from kneecast.planning.warranties import likeliest_first
-from kneecast_services.store import queries
+from kneecast_services.store import labels, queries
 from kneecast_services.store.packs import packs_by_risk
+from kneecast_services.store.planning import any_cycle_s, cycles_of_packs
 from kneecast_services.store.records import CellForecast, PagedSearch, Text
 from kneecast_services.web import api, planning, planning_charts
 from kneecast_services.web.dependencies import TheStore
-from kneecast_services.web.pages import FROM_A_BROWSER, check_cohort, render
+from kneecast_services.web.pages import FROM_A_BROWSER, as_label_search, check_cohort, render
 
 router = APIRouter(include_in_schema=False)
 FIRST_PACKS_SHOWN = 8
 """So many fit on the printed plan's one page."""
+BUDGET_DAYS = 365
 
 
 class PacksForm(PagedSearch):
     model_config = FROM_A_BROWSER
+
+    within_days: float | None = Field(default=None, ge=0, le=1e6)
+    weak: bool = False
 
 
 class PlanForm(planning.PlanRequest):
@@ -32,16 +38,31 @@ class WarrantyForm(planning.WarrantyRequest):
 @router.get("/packs")
 def packs(store: TheStore, asked: Annotated[PacksForm, Query()]) -> Response:
     cohorts = check_cohort(store, asked.cohort)
-    return render("packs", asked=asked, found=queries.pack_page(store, asked, by_date=True), cohorts=cohorts)
+    found = queries.packs_by_date(store, asked, asked.within_days, asked.weak)
+    if not found.total and (elsewhere := as_label_search(store, "packs", asked)):
+        return elsewhere
+    return render(
+        "packs",
+        asked=asked,
+        found=found,
+        cohorts=cohorts,
+        counts=queries.pack_counts(store, asked.cohort, BUDGET_DAYS),
+        budget_days=BUDGET_DAYS,
+        labels=labels.suggested_labels(store.database),
+    )
 
 
 @router.get("/pack")
 def pack(store: TheStore, pack_id: Annotated[Text, Query(alias="id")]) -> Response:
     detail = api.get_pack(store, pack_id)
     in_service = [cell for cell in detail.cells if not cell.retired]
-    chart = planning_charts.cells_chart(pack_id, in_service or detail.cells)
     return render(
-        "pack", detail=detail, pack=detail.forecast, cells=sorted(detail.cells, key=_action_first), chart=chart
+        "pack",
+        detail=detail,
+        pack=detail.forecast,
+        cells=sorted(detail.cells, key=_action_first),
+        chart=planning_charts.cells_chart(pack_id, in_service or detail.cells),
+        histories_chart=planning_charts.histories_chart(in_service),
     )
 
 
@@ -60,7 +81,9 @@ def plan(store: TheStore, asked: Annotated[PlanForm, Query()]) -> Response:
         plans=plans,
         chart=planning_charts.plan_chart,
         first_packs=[one for one in first if one.eol.time_s is not None],
-        label_names=queries.label_names(store),
+        cycles_s=cycles_of_packs(store.database),
+        cycle_s=any_cycle_s(store.database, asked.cohort),
+        label_names=labels.label_names(store.database),
     )
 
 

@@ -39,11 +39,16 @@ def count_axis(most: float) -> Axis:
     return Axis(0, high, [(value, f"{value:,.0f}") for value in _round_values(0, high, 6) if value == int(value)])
 
 
-def time_axis(times_s: Sequence[float], most_ticks: int = 9) -> Axis:
-    """An axis a little wider than the times, labelled with dates or with the days of a lab test."""
+def time_axis(times_s: Sequence[float], most_ticks: int = 9, cycle_s: float | None = None) -> Axis:
+    """An axis a little wider than the times, labelled with dates, with the days of a lab test, or with cycles."""
     first_s, last_s = min(times_s), max(times_s)
-    margin_s = max(0.02 * (last_s - first_s), DAY_S - (last_s - first_s) / 2)
+    margin_s = max(0.02 * (last_s - first_s), (cycle_s or DAY_S) - (last_s - first_s) / 2)
     low, high = first_s - margin_s, last_s + margin_s
+    if cycle_s:
+        cycles = [
+            cycle for cycle in _round_values(low / cycle_s, high / cycle_s, most_ticks) if cycle == abs(int(cycle))
+        ]
+        return Axis(low, high, [(cycle * cycle_s, f"cycle {cycle:,.0f}") for cycle in cycles])
     if last_s < CALENDAR_FROM_S or first_s < DAY_S * 365:
         days = _round_values(low / DAY_S, high / DAY_S, most_ticks)
         return Axis(low, high, [(day * DAY_S, f"day {day:,g}") for day in days if day >= 0])

@@ -37,6 +37,9 @@ def write_pack_folder(fleet: Iterable[SimulatedPack], folder: Path) -> None:
     records = []
     with _writer(capacity_path, _CAPACITY) as capacity:
         for pack in fleet:
+            for cell, readings in zip(pack.records(pack.present_s), pack.readings(), strict=True):
+                _append(capacity, cell, [readings[name] for name in _CAPACITY])
+                records.append(cell)
             if not len(log := pack.log()):
                 continue
             columns = {name: getattr(log, name) for name in ("time_s", "current_a", "temperature_c", "soc_percent")}
@@ -45,9 +48,6 @@ def write_pack_folder(fleet: Iterable[SimulatedPack], folder: Path) -> None:
             if Path(pack.pack_id).name != pack.pack_id:
                 raise BadInput(f"the pack id {pack.pack_id!r} cannot name a file; choose another id prefix")
             pq.write_table(pa.table(columns), logs_path / f"{pack.pack_id}.parquet")
-            for cell, readings in zip(pack.records(pack.present_s), pack.readings(), strict=True):
-                _append(capacity, cell, [readings[name] for name in _CAPACITY])
-                records.append(cell)
     _write_cells(records, cells_path)
 
 

@@ -5,7 +5,7 @@ A recipe's text is kept in a label of its cells, so that a later run can tell wh
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,10 @@ STAGGER_LIVES = 2
 """Cells entered service over this many typical lives, so about half have died and a model can be trained."""
 OLDEST_PACK_LIVES = 1.5
 """The oldest pack entered service this many typical lives ago, for the same reason."""
+EARLIER_PACK_LIVES = (2.4, 1.3)
+"""The packs of an earlier generation entered service between so many typical lives ago, so nearly all have ended."""
+CHECKUPS_IN_A_LIFE = 16
+"""In a fleet of two generations, since the earlier one's knees must show in its check-ups alone."""
 
 Track = Callable[[Sequence[Any]], Iterable[Any]]
 """Passes a fleet through, showing progress."""
@@ -72,33 +76,55 @@ class FieldRecipe:
     sample_interval_s: float = 300
     cohort: str | None = None
     id_prefix: str | None = None
+    earlier_packs: int = 0
+    """The packs of an earlier generation, known only from their check-ups. They come first in the fleet."""
 
     def __str__(self) -> str:
         return (
             f"{self.packs} packs of {self.duty}, {self.cell_count} cells, seed {self.seed}, "
             f"{self.typical_life_days:g} days, a sample every {self.sample_interval_s:g} s"
-        )
+        ) + f", {self.earlier_packs} earlier packs" * bool(self.earlier_packs)
 
     @property
     def cell_count(self) -> int:
-        return CELLS_PER_PACK * self.packs if self.cells is None else self.cells
+        return self._cells_per_pack * (self.packs + self.earlier_packs)
+
+    @property
+    def _cells_per_pack(self) -> int:
+        if self.cells is None:
+            return CELLS_PER_PACK
+        if self.cells % self.packs:
+            raise BadInput(f"{self.cells} cells cannot be shared evenly among {self.packs} packs; give --packs")
+        return self.cells // self.packs
 
     def ending_at(self, now_s: float) -> list[SimulatedPack]:
-        if self.cell_count % self.packs:
-            raise BadInput(f"{self.cell_count} cells cannot be shared evenly among {self.packs} packs; give --packs")
+        if not self.earlier_packs:
+            return self._generation(now_s, self.packs, (OLDEST_PACK_LIVES, 0), self.seed, self.id_prefix)
+        checked = {"checked_share": 1, "checkup_interval_days": self.typical_life_days / CHECKUPS_IN_A_LIFE}
+        prefix = self.id_prefix or f"sim-{self.duty}"
+        present = self._generation(now_s, self.packs, (1, 0.1), self.seed, prefix, **checked)
+        earlier = self._generation(
+            now_s, self.earlier_packs, EARLIER_PACK_LIVES, self.seed + 1, f"{prefix}-old", **checked
+        )
+        return [replace(pack, logged=False) for pack in earlier] + present
+
+    def _generation(
+        self, now_s: float, packs: int, lives_ago: tuple[float, float], seed: int, id_prefix: str | None, **more: Any
+    ) -> list[SimulatedPack]:
         life_years = self.typical_life_days / YEAR_DAYS
         return simulate_packs(
             self.duty,
-            self.packs,
-            cells_per_pack=self.cell_count // self.packs,
-            seed=self.seed,
-            years=OLDEST_PACK_LIVES * life_years,
-            stagger_years=OLDEST_PACK_LIVES * life_years,
+            packs,
+            cells_per_pack=self._cells_per_pack,
+            seed=seed,
+            years=lives_ago[0] * life_years,
+            stagger_years=(lives_ago[0] - lives_ago[1]) * life_years,
             present_s=now_s,
             typical_life_years=life_years,
             sample_interval_s=self.sample_interval_s,
             cohort=self.cohort,
-            id_prefix=self.id_prefix,
+            id_prefix=id_prefix,
+            **more,
         )
 
     def write(self, folder: Path, track: Track) -> None:

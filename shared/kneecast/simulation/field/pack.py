@@ -36,6 +36,8 @@ class SimulatedPack:
     pack_cells: list[PackCell]
     diary: Diary
     logger: Logger
+    logged: bool = True
+    """False for a pack whose logs were not kept, and which is known only from its check-ups."""
 
     @property
     def weak_cell_id(self) -> str | None:
@@ -75,7 +77,7 @@ class SimulatedPack:
     def log(self, from_s: float = -math.inf, until_s: float | None = None) -> PackLog:
         """What its BMS logged from `from_s` until `until_s`, or until the present."""
         until_s = self._last_s(until_s)
-        from_s = min(max(from_s, self.start_s), until_s)
+        from_s = min(max(from_s, self.start_s), until_s) if self.logged else until_s
         first, last = (int((edge_s - self.start_s) // (BLOCK_DAYS * DAY_S)) for edge_s in (from_s, until_s))
         last = min(last, len(self.diary.logged) // BLOCK_DAYS - 1)
         numbers = range(min(first, last), last + 1)

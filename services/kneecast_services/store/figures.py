@@ -1,0 +1,33 @@
+"""Reads the figures of a stored forecast, for tables of a whole fleet.
+
+A stored forecast was checked when it was made, and most of its text is curves. Skipping both is several times quicker.
+"""
+
+from typing import Any, cast
+
+import msgspec
+from pydantic import BaseModel
+
+from kneecast.messages import Event, Forecast, Knee
+from kneecast.messages.outputs import Cycles
+
+_SKIPPED = ("trajectory", "health_history", "shared_error")
+
+
+def _struct_like(model: type[BaseModel], **nested: Any) -> Any:
+    fields = [
+        (name, nested.get(name, Any), None if field.is_required() else field.get_default(call_default_factory=True))
+        for name, field in model.model_fields.items()
+        if name not in _SKIPPED
+    ]
+    return msgspec.defstruct(model.__name__, fields)
+
+
+_DECODER = msgspec.json.Decoder(
+    _struct_like(Forecast, knee=_struct_like(Knee), eol=_struct_like(Event), cycles=_struct_like(Cycles) | None)
+)
+
+
+def parse_figures(body: str) -> Forecast:
+    """An object with the attributes of a `Forecast`, but for its curves and its shared error. It has no methods."""
+    return cast(Forecast, _DECODER.decode(body))
