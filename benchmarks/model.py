@@ -23,8 +23,8 @@ from benchmarks.peers import peer_python
 from kneecast.features import Meter, paper_ranges
 from kneecast.gp.kernel import log_marginal_likelihood
 from kneecast.gp.posterior import Posterior, Projection
-from kneecast.health.discharges import find_discharges
 from kneecast.history import RolledUp
+from kneecast.measuring.discharges import find_discharges
 from kneecast.model import Usage, train
 from kneecast.model.fade import FadeTable
 from kneecast.model.training.survey import Survey

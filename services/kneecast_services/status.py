@@ -12,7 +12,7 @@ from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor.offsets import explain_shared_group, read_into_other_stores
-from kneecast_services.runtime.secrets import redact
+from kneecast_services.redaction import redact
 from kneecast_services.settings import Settings
 from kneecast_services.store import backlog, open_store
 from kneecast_services.store.summary import summarise

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
-from kneecast.health.alignment import aligned
-from kneecast.health.discharges import full_discharges
-from kneecast.health.periods import Periods
+from kneecast.measuring.alignment import aligned
+from kneecast.measuring.discharges import full_discharges
+from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.spans import discharges_of, end_s, evidence_of

@@ -17,8 +17,8 @@ import numpy as np
 
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
-from kneecast.health.discharges import DISCHARGE, DischargeFinder
-from kneecast.health.evidence import EVIDENCE, measure_windows
+from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
+from kneecast.measuring.evidence import EVIDENCE, measure_windows
 from kneecast.windows import intervals
 from kneecast.windows.grid import BIN_COUNT
 from kneecast.windows.segments import SEGMENT

@@ -2,7 +2,7 @@ import pytest
 
 from kneecast.errors import BadInput
 from kneecast_services.checkpoints.redis import RedisCheckpoints
-from kneecast_services.runtime.secrets import redact
+from kneecast_services.redaction import redact
 from kneecast_services.settings import load_settings
 from kneecast_services.store import open_store
 

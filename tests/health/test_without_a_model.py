@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import kneecast
 from kneecast.alerts import AlertMemory, advance
-from kneecast.health.evidence import measure_windows
-from kneecast.health.periods import MOST_PERIODS, Periods
 from kneecast.history import make_readings
+from kneecast.measuring.evidence import measure_windows
+from kneecast.measuring.periods import MOST_PERIODS, Periods
 from kneecast.model import forecast_without_model
 from kneecast.units import DAY_S
 from tests.health.packs import NOMINAL_AH, START_S, pack

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kneecast.health.discharges import find_discharges
 from kneecast.history import CellHistory, RolledUp, make_readings
+from kneecast.measuring.discharges import find_discharges
 from kneecast.messages import Cell
 from kneecast.model import Usage, observe, train
 from kneecast.settings import CohortSettings

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from kneecast.frames import histories_from_frames
-from kneecast.health.discharges import find_discharges, full_discharges
 from kneecast.history import SOURCES, CellHistory, make_readings
+from kneecast.measuring.discharges import find_discharges, full_discharges
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S, Samples, make_windows

@@ -5,19 +5,13 @@ from typing import NamedTuple, Protocol
 
 from kneecast.errors import KneecastError
 from kneecast_services.bus import Partition
+from kneecast_services.store.partitions import Mark
+
+__all__ = ["Checkpoint", "Checkpoints", "Fenced", "Mark"]
 
 
 class Fenced(KneecastError):
     """Another worker has taken the partition. Drop everything in memory and join the group again."""
-
-
-class Mark(NamedTuple):
-    """Names a checkpoint. A later one compares greater."""
-
-    epoch: int
-    sequence: int
-    offset: int
-    """Of the first message that the checkpoint does not hold."""
 
 
 class Checkpoint(NamedTuple):

@@ -11,7 +11,7 @@ from redis.retry import Retry
 from kneecast.errors import BadInput, Unavailable
 from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Checkpoint, Fenced, Mark
-from kneecast_services.runtime.secrets import redact
+from kneecast_services.redaction import redact
 from kneecast_services.store.database import chunks
 
 FORMAT_VERSION = 1

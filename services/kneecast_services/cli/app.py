@@ -47,7 +47,7 @@ def main(arguments: list[str] | None = None) -> None:
 
         from kneecast.errors import BadInput, KneecastError
         from kneecast_services.cli.program import build_app
-        from kneecast_services.runtime.secrets import redact
+        from kneecast_services.redaction import redact
 
         app = build_app(COMMANDS, next((word for word in arguments if not word.startswith("-")), None))
     logging.getLogger("kafka").setLevel(logging.CRITICAL)  # its failures reach the user as our errors

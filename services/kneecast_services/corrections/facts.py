@@ -8,8 +8,9 @@ from pydantic import ValidationError
 
 from kneecast.errors import BadInput, explain
 from kneecast.messages import Cell
+from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, Correction, correcting
-from kneecast_services.corrections.subjects import Subject, counted, find, old_lives
+from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import is_dated, read_time, shown_time
 from kneecast_services.store import Store, lives
 from kneecast_services.store.routes import Kind

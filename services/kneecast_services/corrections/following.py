@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from kneecast.errors import Unavailable
+from kneecast.readers.notes import counted
 from kneecast_services.bus import Bus
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.corrections.changes import Change
 from kneecast_services.corrections.identities import checkpoint_keys
-from kneecast_services.corrections.subjects import counted
 from kneecast_services.forecaster import Forecaster, outbox
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, alert_states, partitions

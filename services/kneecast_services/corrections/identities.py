@@ -3,8 +3,9 @@
 import time
 
 from kneecast.errors import BadInput
+from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, Correction, correcting
-from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, counted, find
+from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, find
 from kneecast_services.corrections.times import read_time, shown_time
 from kneecast_services.ingestor.cell_states import JOINER_PREFIX
 from kneecast_services.store import Store, alert_states, lives, routes

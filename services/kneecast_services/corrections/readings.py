@@ -6,8 +6,9 @@ from pydantic import ValidationError
 
 from kneecast.errors import BadInput, explain
 from kneecast.messages import PackReading
+from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, correcting
-from kneecast_services.corrections.subjects import Subject, counted, find
+from kneecast_services.corrections.subjects import Subject, find
 from kneecast_services.corrections.times import precision_s, read_time, shown_time
 from kneecast_services.store import Store
 from kneecast_services.store.corrected_readings import (

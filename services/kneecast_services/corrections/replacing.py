@@ -4,9 +4,10 @@ import time
 
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
+from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, correcting
 from kneecast_services.corrections.identities import check_free, id_within, redirect_pack
-from kneecast_services.corrections.subjects import Subject, counted, find, old_lives
+from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import is_dated, read_time, shown_time
 from kneecast_services.store import Store, lives, routes
 from kneecast_services.store.database import Connection

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import check_id
+from kneecast.readers.notes import counted
 from kneecast_services.store import lives
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import Connection
@@ -28,10 +29,6 @@ class Subject:
     def is_unit(self) -> bool:
         """Whether it is a pack that is stored as one cell of the same id."""
         return self.kind == "pack" and self.id in self.cell_ids
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def checked_id(text: str) -> str:

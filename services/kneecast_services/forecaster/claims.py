@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, Row
-
 from kneecast.arrays import evenly_spaced
 from kneecast.history import SOURCES, CellHistory
 from kneecast.messages import Cell
@@ -14,6 +12,7 @@ from kneecast.model import Model, Usage
 from kneecast.settings import CohortSettings
 from kneecast_services.forecaster.roll_up import RollUp
 from kneecast_services.store.claims import behind, claim, newly_retired, read_roll_ups, save_roll_ups
+from kneecast_services.store.database import Connection, Row
 from kneecast_services.store.histories import read_readings, read_windows
 from kneecast_services.store.schema import NEW_DATA
 

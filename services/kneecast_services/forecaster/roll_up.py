@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 
 from kneecast.arrays import Records
-from kneecast.health.discharges import DISCHARGE, DischargeFinder
-from kneecast.health.evidence import EVIDENCE
-from kneecast.health.periods import Periods
 from kneecast.history import READING, CellHistory, RolledUp
+from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
+from kneecast.measuring.evidence import EVIDENCE
+from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.spans import evidence_of, follow_discharges, last_index

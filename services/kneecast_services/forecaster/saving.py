@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Connection
-
 from kneecast.alerts import AlertMemory, advance
 from kneecast.history import CellHistory
 from kneecast.messages import Alert, Cell, Forecast
 from kneecast_services.store import outbox, packs, results
+from kneecast_services.store.database import Connection
 from kneecast_services.store.schema.results import ENDED, RETIRED, UNDATED
 
 

@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Connection, Row
-
 from kneecast.errors import BadInput
 from kneecast.messages import Forecast
 from kneecast.model import Model, forecast_without_model
@@ -20,7 +18,7 @@ from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, packs
 from kneecast_services.store.cell_records import lock_with_new_data, read_cells
-from kneecast_services.store.database import chunks
+from kneecast_services.store.database import Connection, Row, chunks
 from kneecast_services.store.schema import NO_MODEL
 
 log = logging.getLogger(__name__)

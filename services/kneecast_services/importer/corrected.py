@@ -7,8 +7,7 @@ import numpy as np
 
 from kneecast.errors import BadInput
 from kneecast.readers import Recording
-from kneecast.readers.notes import listed
-from kneecast_services.corrections.subjects import counted
+from kneecast.readers.notes import counted, listed
 from kneecast_services.importer import ledger
 from kneecast_services.importer.fingerprint import Entry
 from kneecast_services.importer.placement import Placement

@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from kneecast_services.runtime.secrets import redact
+from kneecast_services.redaction import redact
 
 _STANDARD = {*logging.makeLogRecord({}).__dict__, "message", "asctime", "color_message"}
 

@@ -10,8 +10,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from prometheus_client import generate_latest
 
 from kneecast.errors import BadInput
+from kneecast_services.redaction import redact
 from kneecast_services.runtime import metrics
-from kneecast_services.runtime.secrets import redact
 
 STUCK_AFTER_S = 900
 """Three times the longest step, a refit."""

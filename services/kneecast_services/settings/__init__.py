@@ -11,7 +11,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 
 from kneecast.errors import BadInput, explain
 from kneecast.settings import CohortSettings
-from kneecast_services.runtime import secrets
+from kneecast_services import redaction
 from kneecast_services.settings.retention import Retention
 from kneecast_services.settings.section import Seconds, Section
 from kneecast_services.settings.telemetry import Ingest, Mapping
@@ -93,12 +93,12 @@ def load_settings(config: Path | None = None, **flags: Any) -> Settings:
         raise BadInput(f"a setting is wrong: {explain(error)}") from None
     except SettingsError as error:
         raise BadInput(f"a KNEECAST_ variable that holds a whole section must be JSON: {error}") from None
-    secrets.remember_url(settings.store)
-    secrets.remember_url(settings.redis or "")
-    secrets.remember(settings.web.token.get_secret_value() if settings.web.token else "")
+    redaction.remember_url(settings.store)
+    redaction.remember_url(settings.redis or "")
+    redaction.remember(settings.web.token.get_secret_value() if settings.web.token else "")
     for name, value in settings.kafka_options.items():
         if "password" in name or "secret" in name:
-            secrets.remember(str(value))
+            redaction.remember(str(value))
     return settings
 
 

@@ -8,14 +8,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Table, exc
+from sqlalchemy import Connection, Row, Table, exc
 from sqlalchemy.dialects import postgresql, sqlite
 
 from kneecast.errors import BadInput, Unavailable
-from kneecast_services.runtime.secrets import redact
+from kneecast_services.redaction import redact
 from kneecast_services.store import sqlite as sqlite_files
 
-__all__ = ["Connection", "Database", "chunks", "insert", "upsert"]
+__all__ = ["Connection", "Database", "Row", "chunks", "insert", "upsert"]
 
 T = TypeVar("T")
 _MOST_PARAMETERS = 5000

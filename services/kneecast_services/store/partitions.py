@@ -6,9 +6,17 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Connection, Table, and_, select
 
 from kneecast_services.bus import Partition
-from kneecast_services.checkpoints import Mark
 from kneecast_services.store.database import chunks, insert, upsert
 from kneecast_services.store.schema import identity, partitions, snapshots
+
+
+class Mark(NamedTuple):
+    """Names a checkpoint. A later one compares greater."""
+
+    epoch: int
+    sequence: int
+    offset: int
+    """Of the first message that the checkpoint does not hold."""
 
 
 class PartitionRow(NamedTuple):

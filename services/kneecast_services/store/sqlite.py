@@ -7,7 +7,7 @@ from pathlib import Path
 from sqlalchemy import URL, Engine, NullPool, create_engine, exc, make_url
 
 from kneecast.errors import BadInput
-from kneecast_services.runtime.secrets import redact
+from kneecast_services.redaction import redact
 
 WAIT_S = 120
 """For the file's one write lock."""

@@ -18,8 +18,8 @@ from kneecast.health.from_bms import BMS_ERROR, STALE_ERROR_PER_YEAR, from_repor
 from kneecast.health.fusion import Fused, checked, fuse
 from kneecast.health.indicators import Indicators
 from kneecast.health.learnt import LearntHealth
-from kneecast.health.periods import Periods
 from kneecast.history import SOURCES, CellHistory, RolledUp
+from kneecast.measuring.periods import Periods
 from kneecast.screening import unit_mismatch
 from kneecast.settings import CohortSettings
 from kneecast.units import YEAR_S

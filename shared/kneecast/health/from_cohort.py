@@ -13,8 +13,8 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import readings_within
-from kneecast.health.evidence import ROOM_C
 from kneecast.health.indicators import Indicator, Indicators
+from kneecast.measuring.evidence import ROOM_C
 
 FEWEST_PACKS = 3
 FEWEST_CHECKUPS = 12

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.health.evidence import ROOM_C
-from kneecast.health.periods import Periods
+from kneecast.measuring.evidence import ROOM_C
+from kneecast.measuring.periods import Periods
 
 RESISTANCE_FALL_PER_C = 0.027
 """Resistance falls by about this share for each degree, which is an activation energy of 20 kJ/mol. What a cohort's

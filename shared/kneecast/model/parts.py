@@ -7,11 +7,11 @@ import numpy as np
 from kneecast.health.learnt import LearntHealth
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
-from kneecast.model.forecast.peers import KnownUse, Peers
 from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.inputs import PAST
 from kneecast.model.life.predictor import Predictor
 from kneecast.model.life.state import StateBuilder, States
+from kneecast.model.peers import KnownUse, Peers
 from kneecast.model.young.fleet import YoungFleet
 from kneecast.model.young.lab import Lab
 from kneecast.settings import CohortSettings

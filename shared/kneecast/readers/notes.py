@@ -46,3 +46,8 @@ def shown(value: object) -> str:
 def listed(values: Sequence[object], most: int = 12) -> str:
     more = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(shown, values[:most])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 cell" or "1,200 cells"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -9,8 +9,8 @@ from pydantic import ValidationError
 
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput, explain
-from kneecast.health.discharges import DischargeFinder
 from kneecast.history import CellHistory, RolledUp
+from kneecast.measuring.discharges import DischargeFinder
 from kneecast.messages import Cell
 from kneecast.readers.notes import shown
 from kneecast.readers.recording import Recording

@@ -18,18 +18,18 @@ from kneecast.features.ranges import fine_ranges
 from kneecast.health.learnt import LearntHealth
 from kneecast.history import CellHistory
 from kneecast.model.fade import FEWEST_ROWS, FadeModel, FadeTable
-from kneecast.model.forecast.peers import KnownUse, Peers
 from kneecast.model.life.clock import AgeingClock, Use
 from kneecast.model.life.state import StateBuilder
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
+from kneecast.model.peers import KnownUse, Peers
 from kneecast.model.track import Track
 from kneecast.model.training.card import write_card
 from kneecast.model.training.fitting import EARLIEST_STAGE, fit_predictors
 from kneecast.model.training.health import live_curve
 from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.training.survey import Progress, Survey
-from kneecast.model.young.fleet import YoungFleet
+from kneecast.model.training.young_fleet import fit_young_fleet
 from kneecast.settings import CohortSettings
 
 
@@ -88,7 +88,7 @@ def _fit_parts(
         to_knee_level, knee_states = Lifetimes.of(curves, settings.knee_soh), replace(states, level=settings.knee_soh)
         predictors += fit_predictors(tracks, to_knee_level, knee_states, life_fade, seed, in_field=survey.in_field)[0]
     lab = base.parts.as_lab() if base else None
-    young = YoungFleet.fit(curves, [track.pack for track in tracks], settings.eol_soh, lab)
+    young = fit_young_fleet(curves, [track.pack for track in tracks], settings.eol_soh, lab)
 
     card = write_card(survey, settings, lifetimes, guessed, predictors, fade, health, clock, young)
     folds, peers = tuple(track.fold for track in tracks), Peers.of(curves, lifetimes.dead)

@@ -4,17 +4,17 @@ import numpy as np
 
 from kneecast.features import Meter
 from kneecast.model.card import ModelCard
-from kneecast.model.forecast.peers import KnownUse, Peers
 from kneecast.model.life.state import StateBuilder
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
-from kneecast.model.young.fleet import YoungFleet
+from kneecast.model.peers import KnownUse, Peers
+from kneecast.model.training.young_fleet import fit_young_fleet
 from kneecast.settings import CohortSettings
 
 
 def untrained(settings: CohortSettings, why: str, base: Model | None = None) -> Model:
     """A model that only puts `settings` into force, and keeps `base` until there are curves to adapt it to."""
-    young = YoungFleet.fit([], [], settings.eol_soh, base.parts.as_lab() if base else None)
+    young = fit_young_fleet([], [], settings.eol_soh, base.parts.as_lab() if base else None)
     meter = Meter(())
     card = ModelCard(
         cell_ids=[],

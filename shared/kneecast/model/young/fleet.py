@@ -1,21 +1,18 @@
 """All that dates a cohort's cells until it has enough whole lives of its own, and the choice among them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kneecast.arrays import evenly_spaced
 from kneecast.health.curve import Curve
 from kneecast.model.card import in_words
 from kneecast.model.young.adaptation import FEWEST_READINGS, Adaptation
 from kneecast.model.young.extrapolation import Extrapolation
-from kneecast.model.young.hand_over import NEARLY_ALL, OwnForecast, OwnLives, blend, with_own_knee
+from kneecast.model.young.hand_over import OwnForecast, OwnLives, blend, with_own_knee
 from kneecast.model.young.lab import Lab
 from kneecast.model.young.projection import Projection
-from kneecast.model.young.shorter_lives import shorter_lives
 
-_CELLS_CHECKED = 30
 _RECENT = 0.7
 
 
@@ -29,25 +26,6 @@ class YoungFleet:
     """Kept even while it is of no use, so that the next refit can try it again."""
     objection: str | None = None
     """Why the imported model gives no dates, if it gives none."""
-
-    @classmethod
-    def fit(
-        cls, curves: Sequence[Curve], groups: Sequence[Hashable], level: float, imported: Lab | None = None
-    ) -> "YoungFleet":
-        """Learn from a cohort's curves, each with a reading at least. The cells of a pack have equal `groups`."""
-        own_lives = OwnLives.of(curves, groups, level)
-        if own_lives.say() >= NEARLY_ALL:
-            return cls(level, Extrapolation.fit(curves, groups), own_lives)
-        lab = shorter_lives(curves, groups, level) or imported
-        fleet = cls(level, Extrapolation.fit(curves, groups), own_lives, imported=imported)
-        if not lab:
-            return fleet
-        adaptation = Adaptation.fit(lab, curves, groups, level, fleet.extrapolation.wander_soh)
-        if not lab.own_cells:
-            adaptation = adaptation.doubted(fleet._optimism(adaptation, curves))
-        if adaptation.objection:
-            return replace(fleet, objection=adaptation.objection)
-        return replace(fleet, adaptation=adaptation)
 
     @property
     def typical_life_s(self) -> float | None:
@@ -105,14 +83,3 @@ class YoungFleet:
         """With few or old readings, the own model may know more from telemetry."""
         well_read = len(curve) >= FEWEST_READINGS and curve.age_s[-1] >= _RECENT * now_s
         return bool(well_read and self.own_lives.only_shortest)
-
-    def _optimism(self, adaptation: Adaptation, curves: Sequence[Curve]) -> float:
-        """The median ratio of the lives that the lab model promises to those that the fleet's own fade does."""
-        living = [curve for curve in curves if not curve.has_reached(self.level)]
-        living = [living[position] for position in evenly_spaced(len(living), _CELLS_CHECKED)]
-        ratios = []
-        for curve, adapted in zip(living, adaptation.forecast(living, [0.0] * len(living)), strict=True):
-            continued = self.extrapolation.forecast(curve, self.level)
-            if adapted and adapted.life_s and continued and continued.life_s:
-                ratios.append(adapted.life_s[0] / continued.life_s[0])
-        return float(np.median(ratios)) if ratios else 1.0

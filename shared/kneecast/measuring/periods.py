@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats, Records
-from kneecast.health.evidence import EVIDENCE
+from kneecast.measuring.evidence import EVIDENCE
 from kneecast.windows import WINDOW_S
 from kneecast.windows.ragged import changes, join
 
