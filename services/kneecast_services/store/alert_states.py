@@ -31,7 +31,7 @@ def open_alerts(connection: Connection, cohort: str | None = None) -> list[OpenA
     query = select(latest.cell_id, latest.pack_id, latest.alert_state, raised_at.scalar_subquery())
     query = query.add_columns(latest.acknowledged_at, latest.acknowledged_note).order_by(latest.urgency, latest.cell_id)
     query = query.where(latest.alert_state != "healthy", *([latest.cohort == cohort] if cohort else []))
-    found = [OpenAlert(*row) for row in connection.execute(query)]
+    found = [OpenAlert._make(row) for row in connection.execute(query)]
     return sorted(found, key=lambda alert: -SEVERITY.index(alert.state))
 
 

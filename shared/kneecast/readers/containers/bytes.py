@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from kneecast.errors import BadInput
+from kneecast.readers.containers.encodings import detect_encoding
 from kneecast.readers.notes import Notes
 
 BLOCK_BYTES = 1 << 21
@@ -26,8 +27,6 @@ FREELY_UNPACKED_BYTES = 32_000_000
 """Past this size, a compressed file may unpack to at most MOST_EXPANSION times what has been read of it."""
 
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_LEGACY_ENCODINGS = ["cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5"]
-_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 
 
 @dataclass(frozen=True)
@@ -92,6 +91,13 @@ class Source:
         with self.path.open("rb") as file:
             return file.read(8) != self.start(8)
 
+    def _detected_encoding(self, notes: Notes) -> str:
+        with closing(replace(self, on_progress=lambda share: None).blocks()) as blocks:
+            encoding = detect_encoding(blocks)
+        if encoding != "utf-8":
+            notes.add(f"the text is not UTF-8 and is read as {encoding}; if names look wrong, give --encoding")
+        return encoding
+
     def decoded(self, encoding: str | None, notes: Notes) -> "Text":
         start = self.start(HEAD_BYTES)
         if not start.strip():
@@ -99,7 +105,7 @@ class Source:
         if start.startswith(b"PK\x03\x04"):
             raise BadInput("this is an archive of several files; unpack it and import the folder")
         self._refuse_bomb()
-        encoding = encoding or _detect_encoding(self, notes)
+        encoding = encoding or self._detected_encoding(notes)
         try:
             head = _tidy(codecs.getincrementaldecoder(encoding)("replace").decode(start))
         except UnicodeError as error:
@@ -155,46 +161,3 @@ def _tidy(text: str) -> str:
         if old[0] in text:
             text = text.replace(old, new)
     return text
-
-
-def _detect_encoding(source: Source, notes: Notes) -> str:
-    telling = _telling_bytes(source)
-    encoding, *others = _possible_encodings(telling)
-    if others:
-        import charset_normalizer  # slow to import, and most files do without
-
-        best = charset_normalizer.from_bytes(telling, cp_isolation=[encoding, *others]).best()
-        encoding = best.encoding if best else encoding
-    if encoding != "utf_8":
-        name = codecs.lookup(encoding).name
-        notes.add(f"the text is not UTF-8 and is read as {name}; if names look wrong, give --encoding")
-    return encoding
-
-
-def _possible_encodings(telling: bytes) -> list[str]:
-    """A table has too few words for a detector, which unaided takes `año` for Korean and short UTF-8 for Chinese."""
-    if telling.startswith(_WIDE_MARKS):
-        return ["utf_32" if telling.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)) else "utf_16"]
-    if b"\0" in telling:
-        return ["utf_16_be" if telling[::2].count(0) > telling[1::2].count(0) else "utf_16_le"]
-    if telling.decode("utf_8", "ignore").encode() == telling:
-        return ["utf_8"]
-    if re.search("电[压流]|容量|[(\\[]℃", telling.decode("gb18030", "replace")):  # the names that Chinese cyclers write
-        return ["gb18030"]
-    # Accents and degree signs stand alone, while other scripts fill whole words.
-    return _LEGACY_ENCODINGS if re.search(rb"[\x80-\xff]{3}", telling) else ["cp1252"]
-
-
-def _telling_bytes(source: Source) -> bytes:
-    """The first lines that are not plain ASCII. A file's one accent may lie far down, among a million numbers."""
-    with closing(replace(source, on_progress=lambda share: None).blocks()) as blocks:
-        for number, block in enumerate(blocks):
-            start = block[:2000]
-            is_wide = start.startswith(_WIDE_MARKS) or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 4
-            if number == 0 and is_wide:
-                return start
-            if not block.isascii():
-                whole = (block + next(blocks, b"").partition(b"\n")[0]).replace(b"\0", b"")
-                lines = list(dict.fromkeys(line for line in whole.splitlines() if not line.isascii()))
-                return b"\n".join(lines[:200])
-    return b""

@@ -1,13 +1,12 @@
 """JSON Lines, or one JSON array of records. Nested objects are flattened, and arrays of samples unrolled."""
 
 import itertools
-import json
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import msgspec
 import numpy as np
+from pydantic_core import from_json  # as quick as msgspec, and takes the NaN that Python and pandas write
 
 from kneecast.errors import BadInput
 from kneecast.readers.containers.bytes import Text, check_line_length
@@ -53,13 +52,6 @@ def open_json(text: Text, options: ReadOptions, notes: Notes) -> Table:
     return Table(names, read, "line" if by_line else "record")
 
 
-def _decode(text: str) -> Any:
-    try:
-        return msgspec.json.decode(text)
-    except msgspec.DecodeError:
-        return json.loads(text)  # slower, but takes the NaN that Python and pandas write
-
-
 def _lines(text: Text, options: ReadOptions, notes: Notes) -> Iterator[tuple[int, Any]]:
     number = 0
     for block in text.blocks():
@@ -69,14 +61,14 @@ def _lines(text: Text, options: ReadOptions, notes: Notes) -> Iterator[tuple[int
             if not line.startswith("{") and _COMMENT.match(line):
                 continue
             try:
-                yield number, _decode(line.rstrip(", "))
-            except (ValueError, RecursionError) as error:
+                yield number, from_json(line.rstrip(", "))
+            except ValueError as error:
                 if not block.endswith("\n"):
                     notes.add(f"the last line ({number}) is cut short and was left out")
                 elif options.skip_bad_rows:
                     notes.count("left out lines that are not JSON", 1, f"line {number}")
                 else:
-                    cause = getattr(error, "msg", "it is nested too deeply")
+                    cause = str(error).replace("at line 1 column", "at column")
                     raise BadInput(f"line {number} is not JSON ({cause}); mend it, or give --skip-bad-rows") from None
 
 
@@ -87,8 +79,8 @@ def _document(text: Text) -> Iterator[tuple[int, Any]]:
         if (size := size + len(block)) > LONGEST_DOCUMENT:
             raise BadInput(f"a JSON array may take {LONGEST_DOCUMENT // 10**6} MB; write it as JSON Lines instead")
     try:
-        value = _decode(b"".join(blocks).decode(text.encoding, "replace").lstrip("\ufeff"))
-    except (ValueError, RecursionError) as error:
+        value = from_json(b"".join(blocks).decode(text.encoding, "replace").lstrip("\ufeff"))
+    except ValueError as error:
         raise BadInput(f"the file is not valid JSON ({error})") from None
     if not isinstance(value, list) and not _is_telegraf_batch(value):
         raise NotData("it is a JSON document, not a list of records")
