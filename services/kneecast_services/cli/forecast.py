@@ -20,7 +20,7 @@ from kneecast_services.forecaster.what_if import with_use_factor
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, labels, open_store, queries
 from kneecast_services.store.forecasts import StoredForecast
-from kneecast_services.store.records import Selection
+from kneecast_services.store.records import Selection, Sort
 
 TABLE_ROWS = 200
 _LABELS_SUGGESTED = 8
@@ -67,7 +67,7 @@ def command(
         if cell is not None:
             wanted = opened.forecasts.by_risk(cohort, cell)
         else:
-            order = "risk" if as_json or as_csv else "action"
+            order: Sort = "risk" if as_json or as_csv else "action"
             selection = Selection.model_construct(cohort=cohort or "", label=label or "", sort=order)
             wanted = queries.selected_forecasts(opened, selection, curves=as_json)
         if use_factor is not None:

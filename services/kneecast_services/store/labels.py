@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Row, Select, Text, cast, column, func, select, true
+from sqlalchemy import Select, Text, cast, column, func, select, true
 
 from kneecast.errors import BadInput
 from kneecast.planning.replacements import MOST_GROUPS, group_of
@@ -108,7 +108,7 @@ def compare(database: Database, by: str, cohort: str | None = None) -> list[Grou
     return [_group(value, members[value]) for value in sorted(members, key=lambda value: (value is None, value))]
 
 
-def _group(value: str | None, rows: Sequence[Row[Any]]) -> Group:
+def _group(value: str | None, rows: Sequence[Any]) -> Group:
     in_service = [row for row in rows if not row.retired]
     healths = [row.soh for row in in_service if row.soh is not None]
     ages_s = [row.as_of_s - row.start_s for row in in_service if row.as_of_s is not None and row.start_s is not None]

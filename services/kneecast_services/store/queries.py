@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, select
 
@@ -226,8 +226,15 @@ def _pack_ends_within(days: float) -> ColumnElement[bool]:
     return (whole.eol_state == "passed") | (whole.eol_time_s <= now_s + days * DAY_S)
 
 
-def pack_counts(store: Store, cohort: str, soon_days: float) -> Row[Any]:
-    """How many packs are `in_service`, have `ended`, have ended or will `soon`, and have a `weak` cell."""
+class PackCounts(NamedTuple):
+    in_service: int
+    ended: int
+    soon: int
+    """Those that have ended, or soon will."""
+    weak: int
+
+
+def pack_counts(store: Store, cohort: str, soon_days: float) -> PackCounts:
     whole = pack_forecasts.c
     query = select(
         func.count().label("in_service"),
@@ -236,7 +243,7 @@ def pack_counts(store: Store, cohort: str, soon_days: float) -> Row[Any]:
         func.count().filter(whole.weak_cells > 0).label("weak"),
     ).where(~whole.retired, *([whole.cohort == cohort] if cohort else []))
     with store.database.reading() as connection:
-        return connection.execute(query).one()
+        return PackCounts(**connection.execute(query).one()._asdict())
 
 
 def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
