@@ -83,8 +83,10 @@ def test_the_papers_protocol_is_labelled_and_runs_its_studies(simulated, tmp_pat
     report = evaluate_paper(simulated[:16], splits=1)
     assert "Known future" in report.label
     assert "simulated" in report.label
-    by_count = report.tables["feature_count"].set_index("feature_count")["capacity_rmse"]
-    assert by_count[0] != by_count[5] == report.tables["errors"]["median"][1] < 2
+    by_count = report.tables["feature_count"].set_index("feature_count")
+    # The model is fitted to each step's fade. Five features must explain clearly more of that than age alone does.
+    assert by_count["change_rmse"][5] < 0.85 * by_count["change_rmse"][0]
+    assert by_count["capacity_rmse"][5] == report.tables["errors"]["median"][1] < 2
     assert report.tables["whole_lives"]["whole_lives"].tolist() == [3, 6, 12, 13]
     assert tmp_path / "feature_similarity.png" in report.write(tmp_path)
     with pytest.raises(NotEnoughData, match="telemetry"):

@@ -88,11 +88,16 @@ def test_labels_and_the_clocks_zero_change_nothing(model, simulated):
     assert there.trajectory.soh == here.trajectory.soh
 
 
-def test_how_much_time_telemetry_covers_changes_nothing(model, simulated):
-    history = at_stage(simulated[-1], 0.5)
-    usage, light = model.usage(history.windows, 0), with_readings(history, history.readings)
-    whole, doubled = model.forecast([light, light], [usage, replace(usage, ms=2 * usage.ms)])
-    assert doubled.eol == whole.eol
+def test_how_much_time_telemetry_covers_hardly_moves_a_date(model, simulated):
+    moved_by_telemetry = []
+    for history in (at_stage(whole_life, 0.6) for whole_life in simulated[-4:]):
+        every_third_window = history.windows[::-3][::-1]
+        usages = [model.usage(history.windows, 0), model.usage(every_third_window, 0), None]
+        always, rarely, never = model.forecast([with_readings(history, history.readings)] * 3, usages)
+        assert (always.status, rarely.status) == ("ok", "ok")  # telemetry of unfamiliar use would have been set aside
+        assert rarely.eol.time_s == pytest.approx(always.eol.time_s, rel=0.02)
+        moved_by_telemetry.append(abs(never.eol.time_s / always.eol.time_s - 1))
+    assert max(moved_by_telemetry) > 0.04
 
 
 @pytest.mark.parametrize(("readings", "status"), [(1, "ok"), (0, "uncalibrated")])
@@ -199,7 +204,9 @@ def test_a_cell_just_short_of_the_end_is_still_ahead_of_it(capacity_model):
 def test_messy_real_fleets_get_a_reason_or_a_wide_interval(shared_data, name):
     fleet = real_fleet(shared_data, name)
     known = [one.until(share * one.last_s) for one, share in itertools.product(fleet, (0, 0.1, 0.4, 1))]
-    for forecast in train(fleet).forecast(known):
+    forecasts = train(fleet).forecast(known)
+    for forecast in forecasts:
         assert_coherent(forecast)
-        if forecast.status == "ok" and forecast.eol.state == "ahead":
-            assert forecast.eol.upper_s > 1.1 * forecast.eol.time_s
+    dated = [forecast.eol for forecast in forecasts if forecast.eol.state == "ahead"]
+    assert len(dated) >= len(fleet)
+    assert min(eol.upper_s / eol.time_s for eol in dated) > 1.25
