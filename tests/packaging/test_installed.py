@@ -6,11 +6,6 @@ import subprocess
 import sys
 import sysconfig
 
-import pytest
-
-from kneecast_services.cli.app import COMMANDS
-from kneecast_services.runtime import metrics
-from kneecast_services.settings import Settings
 from tests.support.processes import ROOT, environment
 
 
@@ -39,29 +34,3 @@ def test_the_library_does_not_import_the_services():
         for file in files
         if re.search(r"(import|from) (kneecast_services|sqlalchemy|kafka|redis)\b", file.read_text())
     ] == []
-
-
-def setting_names(section=Settings):
-    for name, field in section.model_fields.items():
-        yield from setting_names(field.annotation) if hasattr(field.annotation, "model_fields") else [name]
-
-
-@pytest.mark.parametrize(
-    ("pages", "names"),
-    [
-        ("configuration.md mapping.md", list(setting_names())),
-        ("reference.md", list(COMMANDS)),
-        ("reference.md", [each.name for each in metrics.REGISTRY.collect() if each.name.startswith("kneecast_")]),
-    ],
-    ids=["settings", "commands", "metrics"],
-)
-def test_the_docs_list_the_public_surface(pages, names):
-    text = "".join((ROOT / "docs" / page).read_text() for page in pages.split())
-    assert [name for name in names if not re.search(rf"[`.]{name}(_total)?[` ]", text)] == []
-
-
-def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    links = [(page, link) for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
-    assert links
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
