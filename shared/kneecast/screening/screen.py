@@ -15,7 +15,7 @@ import numpy as np
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.screening import clocks, currents, probes, voltages
 from kneecast.screening.memory import MEMORY, Memory
-from kneecast.windows.ragged import changes
+from kneecast.windows.ragged import changes, stable_order
 from kneecast.windows.samples import Samples
 
 CAUSES = {
@@ -67,7 +67,7 @@ class Screen:
             samples: Samples without `faults`, each cell's in order of arrival.
         """
         rows = self._rows_of(cell_ids)[cell_index]
-        order = np.argsort(rows, kind="stable")
+        order = stable_order(rows)
         verdicts = np.zeros(len(samples), np.int8)
         current_a, temperature_c = samples.current_a.copy(), samples.temperature_c.copy()
         false_temperatures = 0

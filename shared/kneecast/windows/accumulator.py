@@ -1,6 +1,7 @@
 """The open windows of many cells, updated for a whole batch of samples at once."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -11,7 +12,7 @@ from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
 from kneecast.windows import grid, intervals, segments, slots
 from kneecast.windows.gaps import LONGEST_GAP_S as LONGEST_GAP_S
-from kneecast.windows.ragged import changes, gather, join, scatter, spread
+from kneecast.windows.ragged import changes, gather, join, scatter, spread, stable_order
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
 from kneecast.windows.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
 from kneecast.windows.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
@@ -28,6 +29,7 @@ _INTERVAL = np.dtype([("start_ms", "<i8"), ("end_ms", "<i8")])
 _CHUNK_SAMPLES, _CHUNK_CELLS = 16_384, 2048
 _LOOSE_BYTES = 6000
 """Counts and integrals are appended as they come, and summed once they have grown by this much."""
+_MOST_SEGMENT_BYTES = MOST_INTERVALS * segments.SEGMENT.itemsize
 _PENDING_SAMPLE_1 = np.dtype(
     [("time_ms", "<i8"), ("current_a", "<f8"), ("voltage_v", "<f8"), ("temperature_c", "<f8"), ("settled", "?")]
 )
@@ -89,7 +91,7 @@ class Accumulator:
 
         `owners` gives the position of each sample's cell in `cell_ids`, which must not repeat.
         """
-        order = np.argsort(owners, kind="stable")
+        order = stable_order(owners)
         owners = owners[order]
         # Chunks of whole cells that fit the processor's cache take half the time of one large batch.
         cuts = {*owners[_CHUNK_SAMPLES::_CHUNK_SAMPLES].tolist(), *range(0, len(cell_ids), _CHUNK_CELLS), len(cell_ids)}
@@ -172,11 +174,12 @@ class Accumulator:
             strict=True,
         ):
             cell.clock, cell.pending = clock, still_pending
-            for index, part in list(cell.parts.items()):
-                if final or index < open_index or len(part.segments) > MOST_INTERVALS * segments.SEGMENT.itemsize:
-                    del cell.parts[index]
-                    if part.segments:
-                        closed.append((cell_id, index, part))
+            for index, part in cell.parts.items():
+                if index < open_index or final or len(part.segments) > _MOST_SEGMENT_BYTES:
+                    closed.append((cell_id, index, part))
+        for cell_id, index, _ in closed:
+            del self._cells[cell_id].parts[index]
+        closed = [(cell_id, index, part) for cell_id, index, part in closed if part.segments]
         _sum([part for _, _, part in closed])
         return [(cell_id, part.window(index)) for cell_id, index, part in closed]
 
@@ -204,12 +207,11 @@ class Accumulator:
             pieces, kept = intervals.subtract(np.column_stack([start_ms, end_ms]), taken)
             rows, start_ms, end_ms = rows[kept], pieces[:, 0], pieces[:, 1]
 
-        new_segments, new_lanes = segments.between(
-            holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms
-        )
+        first, second = holds.first[rows], holds.second[rows]
+        new_segments, new_lanes = segments.between(holds.samples, first, second, start_ms, end_ms)
         all_segments = segments.tidy(join(old_segments, new_segments), np.concatenate([old_lanes, new_lanes]))
-        counts = _counts(holds.samples, holds.first[rows], start_ms >> segments.LANE_BITS, end_ms - start_ms)
-        integrals = slots.integrate(holds.samples, holds.first[rows], holds.second[rows], start_ms, end_ms)
+        counts = _counts(holds.samples, first, start_ms >> segments.LANE_BITS, end_ms - start_ms)
+        integrals = slots.integrate(holds.samples, first, second, start_ms, end_ms)
         for part, part_segments, more_counts, more_integrals in zip(
             parts, *(scatter(*records, len(parts)) for records in (all_segments, counts, integrals)), strict=True
         ):
@@ -221,12 +223,14 @@ class Accumulator:
     def _parts(
         self, cell_ids: Sequence[str], cells: list[_Cell], cell_index: list[int], indexes: list[int]
     ) -> list[_Part]:
+        """The part of each of these cells and windows. Those that are not open yet are opened."""
+        with suppress(KeyError):
+            return [cells[position].parts[index] for position, index in zip(cell_index, indexes, strict=True)]
         keys = list(zip(cell_index, indexes, strict=True))
         opened = [(cell_ids[position], index) for position, index in keys if index not in cells[position].parts]
-        if opened:
-            stored = self.coverage(opened)
-            for key in opened:
-                self._cells[key[0]].parts[key[1]] = _Part(stored=stored.get(key, intervals.NONE).tobytes())
+        stored = self.coverage(opened)
+        for key in opened:
+            self._cells[key[0]].parts[key[1]] = _Part(stored=stored.get(key, intervals.NONE).tobytes())
         return [cells[position].parts[index] for position, index in keys]
 
 
@@ -234,7 +238,8 @@ def _counts(samples: Samples, rows: Ints, lanes: Ints, ms: Ints) -> tuple[Record
     current, voltage, temperature = samples.current_a[rows], samples.voltage_v[rows], samples.temperature_c[rows]
     measured = (temperature >= TEMPERATURE_RANGE_C[0]) & (temperature <= TEMPERATURE_RANGE_C[1])
     streams = (grid.CURRENT, current), (grid.POWER, current * voltage), (grid.VOLTAGE, voltage)
-    temperatures = lanes[measured], grid.TEMPERATURE.bins(temperature[measured]), ms[measured]
+    known = slice(None) if measured.all() else measured
+    temperatures = lanes[known], grid.TEMPERATURE.bins(temperature[known]), ms[known]
     return sum_counts(*((lanes, axis.bins(values), ms) for axis, values in streams), temperatures)
 
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from kneecast.arrays import Floats, Ints
 
 _DROPPED_BITS = 12
+_INFINITY_BITS = 0x7F800000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +41,27 @@ class Axis:
         """The bin of each finite value, counted over all axes."""
         # A value's leading bits name a range so narrow that it holds at most one edge: a look-up and one comparison
         # then do the work of a binary search, four times as fast.
-        rough = np.clip(values, self.centres[0], self.centres[-1]).astype(np.float32)
-        lowest = self._lowest_bins.take(rough.view(np.uint32) >> _DROPPED_BITS).astype(np.int64)
-        return lowest + (values >= self.edges[1:].take(lowest)) + self.offset
+        rough = values.clip(self.centres[0], self.centres[-1]).astype(np.float32)
+        bins = self._lowest_bins.take(rough.view(np.uint32) >> _DROPPED_BITS).astype(np.int64)
+        bins += values >= self.edges[1:].take(bins)
+        bins += self.offset
+        return bins
 
     @cached_property
     def _lowest_bins(self) -> NDArray[np.uint16]:
         """For each pattern of leading bits, the lowest bin of any value that rounds to a float32 beginning so."""
-        patterns = np.arange(1 << (32 - _DROPPED_BITS), dtype=np.uint32) << _DROPPED_BITS
-        with np.errstate(invalid="ignore", over="ignore"):  # the patterns of infinity and NaN are never looked up
-            ends = np.minimum(patterns.view(np.float32), (patterns | ((1 << _DROPPED_BITS) - 1)).view(np.float32))
-            lowest = np.nextafter(ends, -np.inf).astype(np.float64)
-        return np.searchsorted(self.edges[1:-1], lowest, side="right").astype(np.uint16)
+        # With their signs left off, the patterns rise with their values. So each edge falls between two of them, and
+        # the bins lie in runs. Those of infinity and NaN, which come last, are never looked up.
+        count = 1 << (31 - _DROPPED_BITS)
+        patterns = np.arange(_INFINITY_BITS >> _DROPPED_BITS, dtype=np.uint32) << _DROPPED_BITS
+        below_positive = (np.maximum(patterns, 1) - 1).view(np.float32).astype(np.float64)
+        below_positive[0] = -np.finfo(np.float32).smallest_subnormal
+        below_negative_size = (patterns + (1 << _DROPPED_BITS)).view(np.float32).astype(np.float64)
+        edges, bins = self.edges[1:-1], np.arange(len(self.centres), dtype=np.uint16)
+        rising_at = np.searchsorted(below_positive, edges, side="left")
+        falling_at = np.searchsorted(below_negative_size, -edges[::-1], side="right")
+        runs = np.diff(np.concatenate([[0], rising_at, [count], count + falling_at, [2 * count]]))
+        return np.repeat(np.concatenate([bins, bins[::-1]]), runs)
 
 
 def _signed_decades(first: int, last: int, steps: tuple[int, int, int]) -> Floats:

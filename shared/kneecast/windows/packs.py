@@ -41,7 +41,7 @@ def pack_samples(
     >>> cells.tolist(), samples.pack_median_v.tolist()
     ([0, 0, 1, 2, 2], [3.6, 3.6, 3.6, 3.6, 3.6])
     """
-    cells, rows = np.nonzero(~np.isnan(cell_voltages_v.T))
+    cells, rows = reporting_cells(cell_voltages_v)
     median_v, lowest_v = median_and_lowest(cell_voltages_v)
     not_measured = np.full(len(rows), np.nan)
     if temperatures_c is None:
@@ -53,12 +53,21 @@ def pack_samples(
     return cells, Samples(
         time_s[rows],
         current_a[rows],
-        cell_voltages_v[rows, cells],
+        cell_voltages_v.take(rows * cell_voltages_v.shape[1] + cells),
         temperature_c,
         not_measured if soc_percent is None else soc_percent[rows],
         median_v[rows],
         lowest_v[rows],
     )
+
+
+def reporting_cells(cell_voltages_v: Floats) -> tuple[Ints, Ints]:
+    """The column and the row of each voltage that is not NaN, cell after cell."""
+    missing, (times, cells) = np.isnan(cell_voltages_v), cell_voltages_v.shape
+    if not missing.any():
+        return np.repeat(np.arange(cells), times), np.tile(np.arange(times), cells)
+    columns, rows = np.nonzero(~missing.T)
+    return columns, rows
 
 
 def with_pack_voltages(cells: Sequence[Samples]) -> Sequence[Samples]:

@@ -3,8 +3,8 @@
 A numpy call for each of 100,000 cells would cost more than the arithmetic; joining and slicing bytes does not.
 """
 
+import io
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,20 +14,39 @@ from kneecast.arrays import Bools, Ints, Records
 
 def gather(blobs: Sequence[bytes], dtype: np.dtype[Any]) -> tuple[Records, Ints]:
     """All records in one writable array, and the position in `blobs` that each came from."""
+    records = np.frombuffer(bytearray().join(blobs), dtype)
+    if not len(records):
+        return records, np.empty(0, np.int64)
     counts = np.fromiter(map(len, blobs), np.int64, len(blobs)) // dtype.itemsize
-    return np.frombuffer(bytearray().join(blobs), dtype), np.repeat(np.arange(len(blobs)), counts)
+    return records, np.repeat(np.arange(len(blobs)), counts)
 
 
 def scatter(records: Records, positions: Ints, count: int) -> list[bytes]:
     """The inverse of `gather`, for records sorted by position."""
     data = records.tobytes()
-    cuts = (np.searchsorted(positions, np.arange(count + 1)) * records.dtype.itemsize).tolist()
-    return [data[start:end] for start, end in pairwise(cuts)]
+    sizes = np.bincount(positions, minlength=count) * records.dtype.itemsize
+    if len(data) and (sizes == sizes[0]).all():  # as in a pack, whose cells keep step; numpy cuts these far faster
+        blobs: list[bytes] = np.frombuffer(data, f"V{sizes[0]}").tolist()
+        return blobs
+    return list(map(io.BytesIO(data).read, sizes.tolist()))
 
 
 def join(*arrays: Records) -> Records:
     """`np.concatenate` for records of one dtype, without its slow field-by-field copy."""
     return np.frombuffer(bytearray().join(array.tobytes() for array in arrays), arrays[0].dtype)
+
+
+def stable_order(keys: Ints) -> Ints:
+    """A stable `np.argsort` of keys from 0 to 2^31. Sorting keys that carry their position is several times faster.
+
+    >>> stable_order(np.array([7, 2, 7, 2])).tolist()
+    [1, 3, 0, 2]
+    """
+    packed = keys.astype(np.int64) << 32
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= 0xFFFFFFFF
+    return packed
 
 
 def changes(values: Records) -> Bools:

@@ -63,13 +63,13 @@ class Samples:
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
         """The samples of one or more parts, in turn."""
-        return cls(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls)))
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS))
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Samples":
-        return Samples(*(getattr(self, column.name)[rows] for column in fields(self)))
+        return Samples(*(getattr(self, name)[rows] for name in _COLUMNS))
 
     def faults(self, latest_s: float = LATEST_TIME_S) -> dict[str, Bools]:
         """The unusable samples, by reason; each is listed once, and only reasons that occur appear."""
@@ -92,3 +92,6 @@ class Samples:
         for failed in self.faults(latest_s).values():
             usable &= ~failed
         return usable
+
+
+_COLUMNS = tuple(column.name for column in fields(Samples))

@@ -76,7 +76,10 @@ def _cut_at_slot_edges(start_ms: Ints, end_ms: Ints) -> tuple[Ints, Ints, Ints, 
     """For each piece: the stretch that it came from, its lane, its slot and its length."""
     lanes, start_ms, end_ms = start_ms >> LANE_BITS, start_ms & IN_LANE, end_ms & IN_LANE
     first_slots = start_ms // SLOT_MS
-    pieces, slots = spread(first_slots, (end_ms - 1) // SLOT_MS - first_slots + 1)
+    last_slots = (end_ms - 1) // SLOT_MS
+    if (first_slots == last_slots).all():
+        return np.arange(len(lanes)), lanes, first_slots, end_ms - start_ms
+    pieces, slots = spread(first_slots, last_slots - first_slots + 1)
     slot_start_ms = slots * SLOT_MS
     piece_ms = np.minimum(end_ms[pieces], slot_start_ms + SLOT_MS) - np.maximum(start_ms[pieces], slot_start_ms)
     return pieces, lanes[pieces], slots, piece_ms

@@ -43,13 +43,14 @@ class Window:
     def intervals_ms(self) -> Ints:
         """The covered intervals, from the window's start."""
         start_ms, end_ms = self.segments["start_ms"], self.segments["end_ms"]
-        if (start_ms[1:] == end_ms[:-1]).all():
+        if start_ms[1:].tobytes() == end_ms[:-1].tobytes():
             return np.array([[start_ms[0], end_ms[-1]]], np.int64)
         return intervals.union(segments.spans(self.segments))
 
     @property
     def covered_s(self) -> float:
-        return int((self.segments["end_ms"] - self.segments["start_ms"]).sum()) / 1000
+        covered_ms: int = sum(self.segments["end_ms"].tolist()) - sum(self.segments["start_ms"].tolist())
+        return covered_ms / 1000
 
     @property
     def first_s(self) -> float:
@@ -107,7 +108,9 @@ def histogram(windows: Iterable[Window]) -> Floats:
 def sum_counts(*groups: tuple[Ints | int, Records, Records]) -> tuple[Records, Ints]:
     """One COUNT record for each lane and bin in the groups of (lanes, bins, ms), in order, with its lane."""
     # Sorting values that carry their weight in the low bits is several times faster than an argsort.
-    packed = np.concatenate([(lanes << 42) | (bins.astype(np.int64) << 26) | ms for lanes, bins, ms in groups])
+    packed = np.concatenate(
+        [(lanes << 42) | (bins.astype(np.int64, copy=False) << 26) | ms for lanes, bins, ms in groups]
+    )
     packed.sort()
     keys = packed >> 26
     first = np.flatnonzero(changes(keys))
