@@ -16,6 +16,8 @@ from kafka.consumer.fetcher import Fetcher
 from kafka.errors import CorruptRecordError
 from kafka.record.util import decode_varint
 
+_LONG_OR_NEGATIVE = 0b1000_0001
+
 
 class _Message(msgspec.Struct, gc=False):
     offset: int
@@ -52,15 +54,31 @@ def _messages(batch: Any) -> list[_Message]:
     iter(batch)  # decompresses
     data, end, base_offset, messages = bytes(batch._buffer), batch._pos, batch.base_offset, []
     for _ in range(batch.records_count):
-        length, at = decode_varint(data, end)
+        # The numbers are zigzag varints. Those that are not negative and fit one or two bytes, as nearly all do, are
+        # read in place, since a call for each would take most of the time.
+        if (low := data[end]) > 127 > data[end + 1]:
+            length, at = ((low & 127) >> 1) | (data[end + 1] << 6), end + 2
+        else:
+            length, at = decode_varint(data, end)
         end = at + length
         at += 1  # the attributes
         while data[at] > 127:  # the timestamp
             at += 1
-        offset_delta, at = decode_varint(data, at + 1)
-        size, at = decode_varint(data, at)
+        if (low := data[at + 1]) < 128:
+            offset_delta, at = low >> 1, at + 2
+        elif data[at + 2] < 128:
+            offset_delta, at = ((low & 127) >> 1) | (data[at + 2] << 6), at + 3
+        else:
+            offset_delta, at = decode_varint(data, at + 1)
+        if not (low := data[at]) & _LONG_OR_NEGATIVE:
+            size, at = low >> 1, at + 1
+        else:
+            size, at = decode_varint(data, at)
         key = None if size < 0 else data[at : (at := at + size)]
-        size, at = decode_varint(data, at)
+        if (low := data[at]) > 127 > data[at + 1]:
+            size, at = ((low & 127) >> 1) | (data[at + 1] << 6), at + 2
+        else:
+            size, at = decode_varint(data, at)
         messages.append(_Message(base_offset + offset_delta, key, None if size < 0 else data[at : at + size]))
     return messages
 

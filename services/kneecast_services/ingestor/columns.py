@@ -16,7 +16,7 @@ from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.screening import screen_cell_voltages, screen_probes
 from kneecast.screening.packs import HIGHEST_CELL_V
 from kneecast.windows import Samples
-from kneecast.windows.packs import pack_cell_ids, pack_samples
+from kneecast.windows.packs import pack_cell_ids, pack_samples, reporting_cells
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import Name
 
@@ -32,6 +32,7 @@ _NO_CELL_VOLTAGE = (
     f"no cell voltage between 0 and {HIGHEST_CELL_V:g} V (if they are in millivolts, set mapping.voltage_unit)"
 )
 _MOST_REMEMBERED_IDS = 500_000
+_NAN_BYTES = struct.pack("d", math.nan)
 
 
 class HealthReport(NamedTuple):
@@ -236,11 +237,10 @@ class Columns:
             whole.false_values += max(int(np.isnan(screened).sum() - np.isnan(sent).sum()), 0)
 
         positions, first_cells = rows.origins()
-        has_voltage = ~np.isnan(voltages_v)
-        without_voltage = np.count_nonzero(has_voltage, axis=1) == 0
+        without_voltage = np.isnan(voltages_v).all(axis=1)
         replace(whole, positions=positions).blame(without_voltage, "out_of_range", _NO_CELL_VOLTAGE)
         columns, samples = pack_samples(time_s, current_a, voltages_v, temperatures_c, soc_percent)
-        sample_rows = np.nonzero(has_voltage.T)[1]
+        _, sample_rows = reporting_cells(voltages_v)
         return Decoded([], samples, first_cells[sample_rows] + columns, positions[sample_rows], whole.problems)
 
 
@@ -262,8 +262,10 @@ def _extend(rows: _Rows, time_s: Values, values: list[bytes]) -> None:
 
 def _as_bytes(values: Values | float | None, count: int) -> bytes:
     """`count` doubles, with NaN for None. Raises Unusable if the values are not as many numbers."""
-    if values is None or isinstance(values, float | int):
-        return _packer(1)(math.nan if values is None else values) * count
+    if values is None:
+        return _NAN_BYTES * count
+    if isinstance(values, (float, int)):
+        return _packer(1)(values) * count
     if len(values) != count:
         raise Unusable("bad_field", "the arrays differ in length")
     try:

@@ -4,8 +4,11 @@ import json
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
+
+import msgspec
 
 from kneecast_services.ingestor.dead_letters import Unusable
 
@@ -16,10 +19,13 @@ _NUMBERED = re.compile(r"\D*(\d{1,9})\D*", re.ASCII)
 _MOST_COPIED_FIELDS = 2_000_000
 _VALUE_FIELDS = ("voltage_v", "temperature_c", "value", "v")
 """Where an object in a list is taken to have its value, if the path does not say."""
+_decode_strict_json = msgspec.json.Decoder().decode
 
 
 def parse_json(value: bytes) -> Any:
     """Takes NaN and byte-order marks, which real producers write. Raises Unusable."""
+    with suppress(ValueError, RecursionError):
+        return _decode_strict_json(value)  # several times faster, where it can
     try:
         return json.loads(value)
     except (ValueError, RecursionError) as error:
@@ -28,6 +34,8 @@ def parse_json(value: bytes) -> Any:
 
 def number(value: Any) -> float:
     """NaN for anything that is no number."""
+    if type(value) is float:
+        return value
     try:
         return math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -42,9 +50,9 @@ def find(fields: Any, path: str) -> Any:
     >>> find({"rows": [{"i": 1}, {"i": 2}]}, "rows.i"), find({"m": {"cell_1_v": 3.6, "i": 5}}, "m.cell_*_v")
     ([1, 2], {'1': 3.6})
     """
-    if isinstance(fields, list):
-        return [find(item, path) if isinstance(item, dict) else None for item in fields]
     if not isinstance(fields, dict):
+        if isinstance(fields, list):
+            return [find(item, path) if isinstance(item, dict) else None for item in fields]
         return None
     if path in fields:
         return fields[path]

@@ -125,27 +125,28 @@ class MappedReader:
     def _read_cell(self, fields: Fields, key: bytes | None, columns: Columns, position: int) -> None:
         """A cell, or a pack that gives only its total voltage."""
         mapping = self._mapping
-        times, currents, voltages = (_column(fields, name) for name in (mapping.time, mapping.current, mapping.voltage))
-        temperatures_c = self._temperatures_of_one(fields, len(times))
+        times, currents = _column(fields, mapping.time), _column(fields, mapping.current)
+        voltages, temperatures_c = _column(fields, mapping.voltage), self._temperatures_of_one(fields, len(times))
         owner_id, is_pack = self._id(fields, key, prefer_pack=False)
         times_s = [self._seconds(time) for time in times]
-        columns.add_samples(
-            position,
-            owner_id,
-            times_s,
-            [number(current) / self._per_ampere for current in currents],
-            [number(voltage) / self._per_volt for voltage in voltages],
-            temperatures_c,
-            _percent(find(fields, mapping.soc), len(times)),
-        )
+        socs = _percent(find(fields, mapping.soc), len(times))
+        is_single = len(times) == len(currents) == len(voltages) == 1
+        if is_single and not isinstance(temperatures_c, list) and not isinstance(socs, list):
+            current_a, voltage_v = number(currents[0]) / self._per_ampere, number(voltages[0]) / self._per_volt
+            columns.add_sample(position, owner_id, times_s[0], current_a, voltage_v, temperatures_c, socs)
+        else:
+            currents_a = [number(current) / self._per_ampere for current in currents]
+            voltages_v = [number(voltage) / self._per_volt for voltage in voltages]
+            columns.add_samples(position, owner_id, times_s, currents_a, voltages_v, temperatures_c, socs)
         if is_pack:
             columns.add_unit(owner_id)
-        columns.add_health(owner_id, False, times_s, _percent(find(fields, mapping.soh), len(times)))
+        if (health := find(fields, mapping.soh)) is not None:
+            columns.add_health(owner_id, False, times_s, _percent(health, len(times)))
 
     def _temperatures_of_one(self, fields: Fields, count: int) -> list[float] | float:
         """One temperature for all the times or one for each, which is the mean if there are several probes."""
         found = find(fields, self._mapping.temperature)
-        if not isinstance(found, list | dict):
+        if not isinstance(found, (list, dict)):
             return self._to_celsius(number(found))
         has_arrays = isinstance(find(fields, self._mapping.time), list)
         if has_arrays and isinstance(found, list) and not any(isinstance(each, list | dict) for each in found[:1]):
