@@ -1,4 +1,4 @@
-"""The forecaster as a service, on simulated cells: its cost against a cell's age, its footprint and its delay."""
+"""The forecaster as a service, on simulated cells: its cost against a cell's age, and its delay."""
 
 import json
 import statistics
@@ -8,7 +8,6 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from sqlalchemy import text
 from threadpoolctl import threadpool_limits
 
 from kneecast.history import CellHistory
@@ -26,10 +25,10 @@ from tests.support.streams import put_histories
 COHORT = "simulated"
 YEAR_WINDOWS = 730
 COPIES, UPDATES = 20, 10
-LIVE_WINDOWS = 40
+LIVE_WINDOWS = 20
 
 
-def _catch_up(forecaster: Forecaster) -> float:
+def catch_up(forecaster: Forecaster) -> float:
     """The CPU seconds for each forecast."""
     started_at, made = time.process_time(), 0
     while done := forecaster.forecast_due():
@@ -42,7 +41,7 @@ def _put_copies(store: Store, history: CellHistory, count: int) -> None:
     put_histories(store, (replace(history, cell=record) for record in records))
 
 
-def _only_window(history: CellHistory, number: int) -> CellHistory:
+def only_window(history: CellHistory, number: int) -> CellHistory:
     known = history.until((number + 1) * WINDOW_S)
     return replace(
         known, windows=known.windows[-1:], readings=known.readings[known.readings["time_s"] > number * WINDOW_S]
@@ -60,33 +59,15 @@ def against_age(postgres: Postgres) -> dict[str, float]:
             store.models.add(COHORT, model, "", activate=True)
             forecaster, costs = Forecaster(Settings(), store), []
             _put_copies(store, longest.until(windows * WINDOW_S), COPIES)
-            figures[f"forecast_{name}_cell_first_cpu_ms"] = 1000 * _catch_up(forecaster)
+            figures[f"forecast_{name}_cell_first_cpu_ms"] = 1000 * catch_up(forecaster)
             for number in range(windows, windows + UPDATES):
-                _put_copies(store, _only_window(longest, number), COPIES)
-                costs.append(_catch_up(forecaster))
+                _put_copies(store, only_window(longest, number), COPIES)
+                costs.append(catch_up(forecaster))
             assert store.forecasts.get("copy-0").eol.state == "ahead", "both ages must get a whole forecast"
             figures[f"forecast_{name}_cell_cpu_ms"] = 1000 * statistics.median(costs)
     return figures | {
         "forecast_ten_year_vs_new_cell": figures["forecast_ten_year_cell_cpu_ms"] / figures["forecast_new_cell_cpu_ms"]
     }
-
-
-def footprint(postgres: Postgres, model: Model, history: CellHistory, cells: int = 1000) -> dict[str, float]:
-    """Full batches on PostgreSQL: the CPU for a forecast, and the bytes that a row of each table takes with indexes."""
-    with open_store(postgres.new_database()) as store:
-        store.models.add(COHORT, model, "", activate=True)
-        forecaster = Forecaster(Settings(), store)
-        _put_copies(store, history.until(20 * WINDOW_S), cells)
-        _catch_up(forecaster)
-        _put_copies(store, _only_window(history, 20), cells)
-        figures = {"forecasts_per_cpu_s_as_a_service": 1 / _catch_up(forecaster)}
-        figures["forecast_message_bytes"] = len(store.forecasts.get("copy-0").model_dump_json())
-        with store.database.reading() as connection:
-            connection.execution_options(isolation_level="AUTOCOMMIT").execute(text("VACUUM FULL"))
-            for table in ("cells", "windows", "readings", "forecasts", "forecast_history", "roll_ups"):
-                query = f"SELECT pg_total_relation_size('{table}') / count(*) FROM {table}"
-                figures[f"store_bytes_per_row_{table}"] = float(connection.scalar(text(query)))
-    return figures
 
 
 def delay(postgres: Postgres, model: Model) -> dict[str, float]:
@@ -132,10 +113,9 @@ def delay(postgres: Postgres, model: Model) -> dict[str, float]:
 
 
 def measure() -> dict[str, float]:
-    histories = [cell.history() for cell in simulate_fleet(31)]
     with threadpool_limits(1), Postgres() as postgres:
-        model = train(histories[1:])
-        return against_age(postgres) | footprint(postgres, model, histories[0]) | delay(postgres, model)
+        model = train([cell.history() for cell in simulate_fleet(30)])
+        return against_age(postgres) | delay(postgres, model)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,15 @@
-"""The Gaussian process and the forecasts against GPy and scikit-learn, and how both scale. All data is simulated.
+"""The Gaussian process against GPy and scikit-learn, and what estimating health costs. All data is simulated.
 
 Run alone with `python -m benchmarks.model`. Times are CPU seconds on one thread.
 """
 
 import json
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -22,16 +22,17 @@ from threadpoolctl import threadpool_limits
 from benchmarks.peers import peer_python
 from kneecast.features import Meter, paper_ranges
 from kneecast.gp.kernel import log_marginal_likelihood
-from kneecast.gp.posterior import Posterior, Projection
-from kneecast.history import RolledUp
-from kneecast.measuring.discharges import find_discharges
+from kneecast.health.assessment import assess
 from kneecast.model import Usage, train
 from kneecast.model.fade import FadeTable
 from kneecast.model.training.survey import Survey
 from kneecast.settings import CohortSettings
-from kneecast.simulation import simulate_fleet
+from kneecast.simulation import simulate_fleet, simulate_packs
+from kneecast.units import YEAR_S
 
 ROWS = 2000
+TURNS = 3
+"""The two sides take turns, since a shared machine's speed drifts."""
 HERE = Path(__file__).parent
 
 
@@ -74,17 +75,27 @@ def step_against_gpy(x, y):
     return {"gp_step_vs_gpy": peer["seconds"] / ours_s, "gp_step_s": ours_s, "gp_step_gpy_s": peer["seconds"]}
 
 
-def fit_against_sklearn(training, columns, test_x, test_y):
-    """Ours includes the selection. The peer gets the chosen columns, and the same starting point and bounds."""
-    ours_s, process = timed(lambda: training.fit(training.select(CohortSettings()), seed=0), 3)
-    x = training.values[:, columns]
-    centre, spread = x.mean(axis=0), x.std(axis=0)
-    bounds, lengths = (np.exp(-5), np.exp(7)), np.full(len(columns), 2 * len(columns) ** 0.5)
+def sklearn_fit(x, y, searched_rows):
+    """Search the hyperparameters on some rows, from our starting point and within our bounds; then fit all rows."""
+    bounds, lengths = (np.exp(-5), np.exp(7)), np.full(x.shape[1], 2 * x.shape[1] ** 0.5)
     kernel = ConstantKernel(1, bounds) * Matern(lengths, bounds, nu=2.5) + WhiteKernel(0.1, (0.01, np.exp(2)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # an irrelevant input's length scale reaches its bound
-        peer = GaussianProcessRegressor(kernel, normalize_y=True)
-        peer_s, _ = timed(lambda: peer.fit((x - centre) / spread, training.change_soh))
+        searched = GaussianProcessRegressor(kernel).fit(x[searched_rows], ((y - y.mean()) / y.std())[searched_rows])
+    return GaussianProcessRegressor(searched.kernel_, optimizer=None, normalize_y=True).fit(x, y)
+
+
+def fit_against_sklearn(training, columns, test_x, test_y):
+    """Both get the chosen columns, and search on the very same rows."""
+    x = training.values[:, columns]
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    ours_s = peer_s = 0.0
+    for _ in range(TURNS):
+        seconds, process = timed(lambda: training.fit(columns, seed=0))
+        ours_s += seconds / TURNS
+        rows = np.random.default_rng(process.random_state).permutation(len(x))[: process.search_rows]
+        seconds, peer = timed(partial(sklearn_fit, (x - centre) / spread, training.change_soh, rows))
+        peer_s += seconds / TURNS
     ours, theirs = (
         np.sqrt(np.mean((one - test_y) ** 2))
         for one in (process.predict(test_x), peer.predict((test_x - centre) / spread))
@@ -100,64 +111,42 @@ def fit_against_sklearn(training, columns, test_x, test_y):
 
 def as_the_forecaster_has_them(model, histories):
     """Histories without their windows, and the stored usages that stand in for those."""
-    spans = [RolledUp(one.windows[0].first_s, one.windows[-1].last_s, find_discharges(())) for one in histories]
     usages = [model.usage(one.windows, one.start_s).to_bytes() for one in histories]
-    return [replace(one, windows=(), rolled_up=span) for one, span in zip(histories, spans, strict=True)], usages
+    return [one.without_windows() for one in histories], usages
 
 
 def forecast(model, histories, usages):
-    return model.forecast(histories, [Usage.from_bytes(usage) for usage in usages])
+    """Forecasts from fresh copies of the histories, so that nothing which they cache is left from an earlier turn."""
+    return model.forecast([replace(one) for one in histories], [Usage.from_bytes(usage) for usage in usages])
 
 
-def train_with_sklearn_twin(histories):
-    """A model, and a stand-in for `Posterior.mean` that asks an exact scikit-learn process fitted to the same rows."""
-    problems, twins = {}, {}
-    build, solve = Projection.__init__, Projection.weights
-
-    def remember_rows(self, scaled, basis, noise_ratio):
-        build(self, scaled, basis, noise_ratio)
-        self.problem = scaled, basis, noise_ratio
-
-    def remember_targets(self, y):
-        weights = solve(self, y)
-        problems.setdefault(id(self.problem[1]), (self.problem, y, weights))
-        return weights
-
-    def sklearn_mean(posterior, x):
-        (scaled, _, noise_ratio), y, weights = problems[id(posterior.basis)]
-        if id(posterior.basis) not in twins:
-            unit = np.abs(posterior.weights).sum() / np.abs(weights).sum()
-            twin = GaussianProcessRegressor(Matern(nu=2.5), alpha=noise_ratio, optimizer=None)
-            twins[id(posterior.basis)] = twin.fit(scaled, y * unit)
-        inputs = (x[0] - posterior.centre) / posterior.length_scales
-        return twins[id(posterior.basis)].predict(inputs)[None] + posterior.offset
-
-    with patch.object(Projection, "__init__", remember_rows), patch.object(Projection, "weights", remember_targets):
-        return train(histories), sklearn_mean
-
-
-def forecasts_against_sklearn(histories):
-    """The peer is our own recipe, a cell at a time, with scikit-learn behind every Gaussian process."""
-    model, sklearn_mean = train_with_sklearn_twin(histories[:33])  # about 2,000 steps
-    living = [one.until(one.last_s * stage) for one in histories[33:] for stage in np.linspace(0.1, 0.75, 20)]
+def cost_of_health():
+    """What estimating health adds to the forecasts of simulated bus cells, whose health no frequent reading gives."""
+    packs = simulate_packs("buses", 8, cells_per_pack=2, years=2.5, typical_life_years=2.5, sample_interval_s=900)
+    histories = [history for pack in packs for history in pack.histories()]
+    model = train(histories)
+    ages_s = np.linspace(0.5, 1.4, 6) * YEAR_S
+    living = [history.until(history.start_s + age_s) for history in histories for age_s in ages_s]
     living, usages = as_the_forecaster_has_them(model, living)
-    rounds = []
-    for _ in range(5):  # in turns, since a shared machine's speed drifts
-        ours_s, ours = timed(lambda: forecast(model, living, usages))
-        with patch.object(Posterior, "mean", sklearn_mean):
-            forecast(model, living[:1], usages[:1])  # fits the twins, off the clock
-            peer_s, theirs = timed(
-                lambda: [forecast(model, [one], [usage])[0] for one, usage in zip(living, usages, strict=True)]
-            )
-        rounds.append((ours_s, peer_s))
-    ours_s, peer_s = np.median(rounds, axis=0)
-    difference = np.median([abs(a.eol.time_s / b.eol.time_s - 1) for a, b in zip(ours, theirs, strict=True)])
-    require(difference < 0.01, f"ends of life differ by a median {difference:.1%}")
+    health_s, estimated = 0.0, 0
+
+    def timed_assess(*arguments):
+        nonlocal health_s, estimated
+        seconds, health = timed(lambda: assess(*arguments))
+        health_s += seconds
+        estimated += health.fused is not None
+        return health
+
+    rounds = 5
+    with patch("kneecast.model.forecast.cases.assess", timed_assess):
+        total_s = sum(timed(lambda: forecast(model, living, usages))[0] for _ in range(rounds))
+    forecasts = rounds * len(living)
+    if estimated < forecasts / 2:
+        raise AssertionError(f"health was estimated in only {estimated} of {forecasts} forecasts")
     return {
-        "forecast_vs_sklearn": peer_s / ours_s,
-        "forecasts_per_s": len(living) / ours_s,
-        "forecasts_sklearn_per_s": len(living) / peer_s,
-        "forecast_median_difference_percent": 100 * difference,
+        "health_adds_to_forecast": health_s / (total_s - health_s),
+        "health_cpu_ms": 1000 * health_s / forecasts,
+        "forecast_with_health_cpu_ms": 1000 * total_s / forecasts,
     }
 
 
@@ -167,10 +156,7 @@ def measure() -> dict[str, float]:
         training, columns, test_x, test_y = fade_rows(histories)
         figures = step_against_gpy(training.values[:, columns], training.change_soh)
         figures |= fit_against_sklearn(training, columns, test_x, test_y)
-        figures |= forecasts_against_sklearn(histories)
-    # In a process of its own, so that its peak memory is its own.
-    figures |= json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.model_scale"], cwd=HERE.parent))
-    return {name: float(f"{value:.4g}") for name, value in figures.items()}
+        return figures | cost_of_health()
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import re
 import resource
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +44,7 @@ def peak_mb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
+@threadpool_limits.wrap(1)
 def measure():
     cells = simulate_fleet(13, typical_life_days=11.5 * 365, sample_interval_s=1800, checkup_interval_s=30 * 86_400)
     fleet = PackedFleet(cells, 100_000)
@@ -56,7 +56,7 @@ def measure():
     oldest = fleet[int(np.argmax([cell.eol_s for cell in cells]))]
     for name, age_s in (("new", 0.5 * YEAR_S), ("old", 10 * YEAR_S)):
         (history,), (usage,) = as_the_forecaster_has_them(model, [oldest.until(age_s)])
-        seconds, made = timed(lambda: forecast(model, [replace(history) for _ in range(200)], [usage] * 200), 5)  # noqa: B023
+        seconds, made = timed(lambda: forecast(model, [history] * 200, [usage] * 200), 5)  # noqa: B023
         if made[0].eol.state != "ahead":
             raise AssertionError(f"the {name} cell got no forecast to time")
         figures |= {f"forecast_{name}_cell_ms": 1000 * seconds / 200, f"usage_{name}_cell_kb": len(usage) / 1000}
@@ -64,5 +64,4 @@ def measure():
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        print(json.dumps(measure()))
+    print(json.dumps(measure(), indent=2))

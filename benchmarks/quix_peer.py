@@ -1,9 +1,10 @@
 """Time-in-range counters in Quix Streams, with its default state store and changelog. It runs in its own environment.
 
-Usage: quix_peer.py BROKER TOPIC MESSAGES window|state BOUNDS_JSON
+Usage: quix_peer.py BROKER TOPIC single|batch|pack BOUNDS_JSON
 
-`window` uses its tumbling windows, as its documentation advises; `state` keeps the windows by hand in keyed state.
-Prints the CPU seconds from the first message to the last commit, and the counters of each cell's latest window.
+This is its fastest form: windows kept by hand in keyed state, as raw bytes. It works in turns. Each line of its input
+says how many more messages to take, and is answered with the CPU seconds so far. A line that ends in "last" is
+answered after the final commit, and is followed by the counters of each key's latest window.
 """
 
 import json
@@ -11,76 +12,105 @@ import sys
 import tempfile
 import time
 import uuid
+from array import array
 from bisect import bisect_right
+from types import SimpleNamespace
 
 import numpy as np
 from quixstreams import Application
-from quixstreams.dataframe.windows import Aggregator
+from quixstreams.checkpointing import checkpoint
 
 WINDOW_S, LONGEST_GAP_S = 43_200, 310
-broker, topic_name, messages, style, bounds_json = sys.argv[1:]
+broker, topic_name, form, bounds_json = sys.argv[1:]
 BOUNDS = json.loads(bounds_json)
 """Four for each of I, V, T, |I|, P and |P|, which gives five counters each."""
 BOUND_ARRAYS = [np.array(each) for each in BOUNDS]
-latest, started_at = {}, []
+COUNTERS = 30
+latest = {}
 
 
-def empty():
-    return {"last": None, "seconds": [0.0] * 30}
-
-
-def count(state, message):
-    if not started_at:
-        started_at.append(time.process_time())
-    columns = message["time_s"], message["current_a"], message["voltage_v"], message["temperature_c"]
-    last, seconds = state["last"], state["seconds"]
-    if isinstance(columns[0], list):
-        table = np.array([[first, *rest] for first, rest in zip(last, columns, strict=True)] if last else columns)
-        held_s = np.diff(table[0])
-        held_s[(held_s < 0) | (held_s > LONGEST_GAP_S)] = 0
-        current, voltage, temperature = table[1:, :-1]
+def count_single(state, message):
+    """A cell's state is its counters, and then its last sample."""
+    time_s, values = message["time_s"], array("d", state or bytes(8 * (COUNTERS + 4)))
+    last_s, current, voltage, temperature = values[COUNTERS:]
+    if 0 < (held_s := time_s - last_s) <= LONGEST_GAP_S:
         power = current * voltage
-        streams = current, voltage, temperature, np.abs(current), power, np.abs(power)
-        bins = [
-            bounds.searchsorted(values, "right") + 5 * n
-            for n, (bounds, values) in enumerate(zip(BOUND_ARRAYS, streams, strict=True))
-        ]
-        state["seconds"] = (np.bincount(np.concatenate(bins), np.tile(held_s, 6), 30) + seconds).tolist()
-        state["last"] = table[:, -1].tolist()
-    else:
-        if last and 0 < (held_s := columns[0] - last[0]) <= LONGEST_GAP_S:
-            _, current, voltage, temperature = last
-            power = current * voltage
-            for n, value in enumerate((current, voltage, temperature, abs(current), power, abs(power))):
-                seconds[5 * n + bisect_right(BOUNDS[n], value)] += held_s
-        state["last"] = columns
-    latest[message["cell_id"]] = state["seconds"]
-    return state
+        for n, value in enumerate((current, voltage, temperature, abs(current), power, abs(power))):
+            values[5 * n + bisect_right(BOUNDS[n], value)] += held_s
+    values[COUNTERS:] = array("d", (time_s, message["current_a"], message["voltage_v"], message["temperature_c"]))
+    return values.tobytes()
 
 
-class TimeInRange(Aggregator):
-    def initialize(self):
-        return empty()
+def count_batch(state, message):
+    values = np.frombuffer(state or bytes(8 * (COUNTERS + 4)))
+    table = np.empty((4, len(message["time_s"]) + 1))
+    table[:, 0] = values[COUNTERS:]
+    table[:, 1:] = message["time_s"], message["current_a"], message["voltage_v"], message["temperature_c"]
+    held_s = table[0, 1:] - table[0, :-1]
+    held_s[(held_s < 0) | (held_s > LONGEST_GAP_S)] = 0
+    current, voltage, temperature = table[1:, :-1]
+    power = current * voltage
+    streams = current, voltage, temperature, np.abs(current), power, np.abs(power)
+    seconds = [
+        np.bincount(bounds.searchsorted(stream, "right"), held_s, 5)
+        for bounds, stream in zip(BOUND_ARRAYS, streams, strict=True)
+    ]
+    return (values[:COUNTERS] + np.concatenate(seconds)).tobytes() + table[:, -1].tobytes()
 
-    def agg(self, old, new, timestamp):
-        return count(old, new)
 
-    def result(self, value):
-        return value["seconds"]
+def count_pack(state, message):
+    """A pack's state is a row of its cells for each counter, then its last voltages and the rest of that sample."""
+    cells, probes = len(message["cell_voltages_v"]), message["temperature_c"]
+    values = np.frombuffer(bytearray(state or 8 * ((COUNTERS + 1) * cells + 3)))
+    seconds, voltage = values[: COUNTERS * cells].reshape(COUNTERS, cells), values[COUNTERS * cells : -3]
+    last_s, current, temperature = values[-3:].tolist()
+    if 0 < (held_s := message["time_s"] - last_s) <= LONGEST_GAP_S:
+        for n, shared in ((0, current), (2, temperature), (3, abs(current))):
+            seconds[5 * n + bisect_right(BOUNDS[n], shared)] += held_s
+        power, each_cell = current * voltage, np.arange(cells)
+        for n, stream in ((1, voltage), (4, power), (5, np.abs(power))):
+            seconds[5 * n : 5 * n + 5][BOUND_ARRAYS[n].searchsorted(stream, "right"), each_cell] += held_s
+    voltage[:] = message["cell_voltages_v"]
+    values[-3:] = message["time_s"], message["current_a"], round(sum(probes) / len(probes), 6)
+    return values.tobytes()
 
 
-def first_time_s(message):
-    time_s = message["time_s"]
-    return time_s[0] if isinstance(time_s, list) else time_s
+count = {"single": count_single, "batch": count_batch, "pack": count_pack}[form]
+ID_FIELD = "pack_id" if form == "pack" else "cell_id"
 
 
 def by_hand(message, store):
-    index, state = first_time_s(message) // WINDOW_S, store.get("open") or empty()
-    closed = state["seconds"] if state.get("index", index) != index else None
-    store.set("open", count(empty() if closed else state, message) | {"index": index})
+    """Count one message, and return the window that it closes, if any. The window's index follows the state."""
+    time_s = message["time_s"][0] if form == "batch" else message["time_s"]
+    index, stored = int(time_s // WINDOW_S).to_bytes(4), store.get_bytes("open")
+    state, closed = stored and stored[:-4], None
+    if stored and stored[-4:] != index:
+        state, closed = None, np.frombuffer(state).tolist()
+    latest[message[ID_FIELD]] = state = count(state, message)
+    store.set_bytes("open", state + index)
+    turn.left -= 1
+    if not turn.left:
+        end_turn()
     return closed
 
 
+def start_turn():
+    messages, *rest = input().split()
+    turn.left, turn.is_last = int(messages), rest == ["last"]
+
+
+def end_turn():
+    if turn.is_last:
+        app.stop()
+    else:
+        print(time.process_time(), flush=True)
+        start_turn()
+
+
+# Like our ingestor in this benchmark, it times its commits by CPU time, so that waiting for a turn causes none.
+checkpoint.time = SimpleNamespace(monotonic=time.process_time)
+turn = SimpleNamespace()
+start_turn()
 with tempfile.TemporaryDirectory() as folder:
     app = Application(
         broker,
@@ -90,19 +120,8 @@ with tempfile.TemporaryDirectory() as folder:
         commit_interval=10,
         loglevel="ERROR",
     )
-    topic = app.topic(topic_name, timestamp_extractor=lambda message, *_: int(first_time_s(message) * 1000))
-    left = [int(messages)]
-
-    def count_down(_):
-        left[0] -= 1
-        if not left[0]:
-            app.stop()
-
-    frame = app.dataframe(topic).update(count_down)
-    if style == "window":
-        frame = frame.tumbling_window(WINDOW_S * 1000, grace_ms=60_000).agg(seconds=TimeInRange()).final()
-    else:
-        frame = frame.apply(by_hand, stateful=True).filter(bool)
+    frame = app.dataframe(app.topic(topic_name)).apply(by_hand, stateful=True).filter(bool)
     frame.to_topic(app.topic(f"{topic_name}.closed"))
     app.run()
-    print(json.dumps({"cpu_s": time.process_time() - started_at[0], "seconds": latest}))
+    print(time.process_time())
+    print(json.dumps({key: np.frombuffer(state).tolist() for key, state in latest.items()}))
