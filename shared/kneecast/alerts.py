@@ -9,9 +9,13 @@ from kneecast.messages import AlertState, Forecast
 
 SEVERITY: tuple[AlertState, ...] = ("healthy", "knee_imminent", "knee_passed", "end_of_life")
 RAISE_AT = 0.5
+"""An alert is raised once a knee within the horizon is as likely as not."""
 CLEAR_BELOW = 0.2
+"""A forecast is *calm* if that probability is below this. The gap up to `RAISE_AT` keeps a state from flapping."""
 CALM_FORECASTS = 3
+"""A state falls after this many calm forecasts in a row, each on new data."""
 _MARGIN_SOH = 0.02
+"""A corrected health must lie this far above the end of life to clear that alert at once."""
 
 
 class AlertMemory(BaseModel):
@@ -37,15 +41,17 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
         return _enter(AlertMemory(state=memory.state, transitions=memory.transitions), "healthy")
     if _has_no_grounds(forecast) and memory.state != "healthy":
         return _enter(memory.model_copy(update={"as_of_s": forecast.as_of_s}), "healthy")
+
+    # A forecast counts only if it gives the probability of a knee, shows the end of life, or disproves that end.
     probability = None if forecast.status == "too_little_history" else forecast.knee.probability_within_horizon
     alive = forecast.eol.state != "passed" and (forecast.soh is not None or probability is not None)
     revived = alive and memory.state == "end_of_life"
     if probability is None and forecast.eol.state != "passed" and not revived:
         return memory
-    fresh = forecast.as_of_s != memory.as_of_s
+    has_new_data = forecast.as_of_s != memory.as_of_s
     # The same data now reads as clearly alive, so a nominal capacity or a threshold has been put right.
-    corrected = revived and not fresh and not memory.calm_forecasts and _well_above_end(forecast)
-    if not fresh and forecast.model_version != memory.model_version and not (forecast.eol.observed or corrected):
+    corrected = revived and not has_new_data and not memory.calm_forecasts and _well_above_end(forecast)
+    if not has_new_data and forecast.model_version != memory.model_version and not (forecast.eol.observed or corrected):
         return memory
 
     called_for: AlertState = "healthy"
@@ -53,9 +59,10 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
         called_for = "end_of_life"
     elif probability is not None and probability >= RAISE_AT:
         called_for = "knee_passed" if forecast.knee.state == "passed" else "knee_imminent"
+
     rise = SEVERITY.index(called_for) - SEVERITY.index(memory.state)
     calm = rise < 0 and (memory.state == "end_of_life" or (probability or 0) < CLEAR_BELOW)
-    calm_forecasts = memory.calm_forecasts + fresh if calm else 0
+    calm_forecasts = memory.calm_forecasts + int(has_new_data) if calm else 0
     memory = memory.model_copy(
         update={"calm_forecasts": calm_forecasts, "as_of_s": forecast.as_of_s, "model_version": forecast.model_version}
     )
@@ -63,7 +70,7 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
 
 
 def _has_no_grounds(forecast: Forecast) -> bool:
-    """Whether the cell's data was judged, and shows neither a health nor a date. A failure to forecast says nothing."""
+    """Whether the cell's data was judged, and shows neither a health nor a date. A forecast that failed is not such."""
     undated = forecast.eol.time_s is None and forecast.knee.time_s is None
     return forecast.health_reason is not None and forecast.soh is None and undated
 

@@ -8,11 +8,27 @@ class KneecastError(Exception):
 
 
 class BadInput(KneecastError, ValueError):
-    """A file, message, option or setting cannot be used. Mend it and try again."""
+    """A file, message, option or setting cannot be used. Mend it and try again.
+
+    >>> from kneecast import read
+    >>> try:
+    ...     read("log.csv", decimal=";")
+    ... except BadInput as error:
+    ...     print(error)
+    --decimal: unknown value ';'; choose from '.', ','
+    """
 
 
 class NotEnoughData(KneecastError):
-    """The data cannot support what was asked. The message says what is missing."""
+    """The data cannot support what was asked. The message says what is missing.
+
+    >>> from kneecast import train
+    >>> try:
+    ...     train([])
+    ... except NotEnoughData as error:
+    ...     print(str(error)[:45])
+    none of the 0 cells has two capacity readings
+    """
 
 
 class Unavailable(KneecastError):

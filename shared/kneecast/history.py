@@ -51,9 +51,13 @@ class RolledUp:
 
 @dataclass(frozen=True, eq=False)
 class CellHistory:
-    """One cell's record, reported capacity readings and windows, both in order of time.
+    """One cell's record, its reported capacity readings and its windows. `histories_from_frames` makes these.
 
-    Where a store has merged old windows, a `Span` takes their place in `windows`.
+    Attributes:
+        cell: What is known of the cell, such as its id, its pack and its nominal capacity.
+        readings: Its capacity readings in order of time, as `make_readings` gives them.
+        windows: Its telemetry in 12-hour windows, in order of time. Where a store has merged old windows, a `Span`
+            takes their place.
     """
 
     cell: Cell
@@ -116,9 +120,16 @@ class CellHistory:
         return self.rolled_up.periods if self.rolled_up else Periods().extended(self._evidence)
 
     def until(self, time_s: float) -> "CellHistory":
-        """The history as it was known at `time_s`: its readings until then, and the windows complete by then.
+        """The history as it was known at a time: its readings until then, and the windows that were complete by then.
 
         A span that was not complete is left out whole, since its histogram would tell of later use.
+
+        Args:
+            time_s: The time on the cell's own clock.
+
+        >>> history = CellHistory(Cell(cell_id="a"), make_readings([0, 3600, 7200], [1.1, 1.09, 1.08]))
+        >>> history.last_s, history.until(5000).last_s
+        (7200.0, 3600.0)
         """
         windows = list(self.windows[: bisect_right(self.windows, time_s, key=end_s)])
         cut = replace(self, readings=self.readings[self.readings["time_s"] <= time_s], windows=windows, rolled_up=None)

@@ -31,7 +31,10 @@ def replay_alerts(truth: Truth, forecasts: Sequence[Forecast]) -> dict[str, floa
 
 
 def alert_table(alerts: pd.DataFrame) -> pd.DataFrame:
-    """Percentages of cells. `false` is among those that reached the end without a knee."""
+    """The percentage of cells with each outcome.
+
+    `false` counts only among those that reached the end without a knee.
+    """
     row = {
         "cells": alerts["cell_id"].nunique(),
         "with_knee": alerts.dropna(subset="in_time")["cell_id"].nunique(),

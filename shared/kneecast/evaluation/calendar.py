@@ -28,10 +28,24 @@ def evaluate_calendar(
     seeds: int = 1,
     progress: Callable[[str], None] | None = None,
 ) -> Report:
-    """At each of so many even dates, train on the fleet so far and forecast its living cells.
+    """At each of several dates, train on the fleet as it was known then, and score the forecasts of its living cells.
 
-    `dead_share` picks one date instead: the first by which that share of the started cells had died. Laboratory cells
-    all start at zero; `stagger_lives` spreads their starts at random over that many median lives.
+    Args:
+        histories: The whole histories of one cohort's cells.
+        settings: The cohort's settings.
+        dates: How many dates to use. They are spread evenly between the first start and the last end of life.
+        dead_share: Use one date instead: the first by which this share of the started cells had died.
+        stagger_lives: Spreads the starts at random over so many median lives, for cells that all start at zero.
+        seeds: How many times to repeat it all, with other starts and folds.
+        progress: Called with a few words before each fit.
+
+    Raises:
+        NotEnoughData: If at those dates no cell was alive whose end of life is known.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(4)]
+    >>> evaluate_calendar(cells, dead_share=0.5).tables["eol"][["started", "dead"]].values.tolist()
+    [[4.0, 2.0]]
     """
     settings = settings or CohortSettings()
     lives_s = np.array([Truth.of(history, settings).life_s for history in histories])
@@ -42,7 +56,7 @@ def evaluate_calendar(
         delays = np.random.default_rng(seed).uniform(
             0, stagger_lives * np.nanmedian(lives_s) / WINDOW_S, len(histories)
         )
-        truths = [Truth.of(_delayed(one, int(delay)), settings) for one, delay in zip(histories, delays, strict=True)]
+        truths = [Truth.of(delayed(one, int(delay)), settings) for one, delay in zip(histories, delays, strict=True)]
         truths = [truth for truth in truths if truth.history.last_s is not None]
         starts_s = np.array([truth.history.start_s for truth in truths])
         ends_s = starts_s + np.array([truth.life_s for truth in truths])
@@ -63,7 +77,8 @@ def evaluate_calendar(
     return Report("calendar", label, {"eol": table}, frame)
 
 
-def _delayed(history: CellHistory, windows: int) -> CellHistory:
+def delayed(history: CellHistory, windows: int) -> CellHistory:
+    """The same history, begun so many 12-hour windows later."""
     readings = history.readings.copy()
     readings["time_s"] += windows * WINDOW_S
     cell = history.cell.model_copy(update={"started_at_s": history.start_s + windows * WINDOW_S})

@@ -20,9 +20,11 @@ from kneecast.settings import CohortSettings
 from kneecast.units import DAY_S
 
 _MOST_CHECKUPS = 12
+"""At most this many of a cell's check-ups are scored, evenly spread."""
 _CURRENT_S = 14 * DAY_S
 """A check-up is scored only if the cell's telemetry reaches to within this of it."""
 _CLEARLY_ALIVE_SOH = 0.03
+"""An end of life counts as false if the check-up lies this far above it."""
 _CHECKUP = SOURCES.index("checkup")
 
 
@@ -49,6 +51,11 @@ def evaluate_health(
 
     Raises:
         NotEnoughData: If no later check-up has telemetry leading up to it.
+
+    >>> from kneecast.simulation import simulate_packs
+    >>> [pack] = simulate_packs(packs=1, cells_per_pack=1, years=0.3, checkup_interval_days=40, checked_share=1)
+    >>> evaluate_health(pack.histories()).tables["health"]["given"].tolist()
+    ['no check-up', 'the first check-up', 'all earlier check-ups']
     """
     settings, records = settings or CohortSettings(), []
     alone = len({history.pack for history in histories}) < 2 and not hold_out_label

@@ -33,9 +33,13 @@ from kneecast.settings import CohortSettings
 from kneecast.units import DAY_S
 
 STAGES = (0.25, 0.5, 0.75)
+"""Test cells are cut at these shares of life. In the tables, the column `moment` names the cut."""
 WALK = "every step"
+"""The `moment` of the forecasts that follow a cell through its whole life."""
 _EXAMPLES = 6
+"""A report plots this many cells."""
 _MOST_STEPS = 200
+"""A cell is followed through its life in at most this many forecasts."""
 
 
 def evaluate_live(
@@ -49,11 +53,28 @@ def evaluate_live(
     alerts: bool = True,
     progress: Callable[[str], None] | None = None,
 ) -> Report:
-    """Cross-validate by pack, or by cell where there are no packs, or by the value of a label.
+    """Cross-validate live forecasts, each made from only what was known of a held-out cell at the time.
 
-    Test cells are cut at 25, 50 and 75% of their own lives, and at those shares of the fleet's median life. With
-    `alerts`, each is also forecast at every step of its life and the alerts are replayed. With `first_reading_only`,
-    test cells keep their telemetry and lose every capacity reading but the first.
+    Test cells are cut at 25, 50 and 75% of their own lives, and at those shares of the fleet's median life.
+
+    Args:
+        histories: The whole histories of one cohort's cells.
+        settings: The cohort's settings.
+        folds: Whole packs, or cells where there are no packs, are held out in so many folds.
+        seeds: How many times the folds are drawn.
+        hold_out_label: Hold out each value of this label in turn, instead.
+        first_reading_only: Test cells keep their telemetry, and lose every capacity reading but the first.
+        alerts: Also forecast each cell at every step of its life, and score the alerts that it would have had.
+        progress: Called with a few words before each fit.
+
+    Raises:
+        NotEnoughData: If fewer than two cells have reached end of life.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(8)]
+    >>> report = evaluate_live(cells, folds=2, seeds=1, alerts=False)
+    >>> report.label, list(report.tables)
+    ('Live forecasts on 8 simulated cells, 2 folds by pack, 1 seed', ['eol', 'knee', 'beside'])
     """
     settings = settings or CohortSettings()
     truths = [Truth.of(history, settings) for history in histories]
@@ -71,7 +92,7 @@ def evaluate_live(
             trial = Trial(model, lives_s[training], first_reading_only)
             for truth in (truths[cell] for cell in testing):
                 if truth.dead:
-                    scored, example = trial.at_moments(truth, fixed_s)
+                    scored, example = trial.at_cuts(truth, fixed_s)
                     records += [{"seed": seed, **record} for record in scored]
                     examples += [example] if seed == 0 else []
                 if model.parts.in_field:
@@ -111,13 +132,14 @@ class Trial:
         known = [_with_first_reading_only(one, model) for one in known]
         return known, model.forecast(known, usages)
 
-    def at_moments(self, truth: Truth, fixed_s: Floats) -> tuple[list[dict[str, Any]], Example]:
-        moments = {f"{stage:.0%} of life": stage * truth.life_s for stage in STAGES}
-        moments |= {f"age {age_s / DAY_S:.3g} days": age_s for age_s in fixed_s if age_s < truth.life_s}
-        known, forecasts = self.forecast(truth, list(moments.values()))
+    def at_cuts(self, truth: Truth, fixed_s: Floats) -> tuple[list[dict[str, Any]], Example]:
+        """Score a dead cell's forecasts from `STAGES` of its own life, and from the ages `fixed_s`."""
+        cuts = {f"{stage:.0%} of life": stage * truth.life_s for stage in STAGES}
+        cuts |= {f"age {age_s / DAY_S:.3g} days": age_s for age_s in fixed_s if age_s < truth.life_s}
+        known, forecasts = self.forecast(truth, list(cuts.values()))
         unaided = forecasts
         if self._model.parts.fade:
-            unaided = self.forecast(truth, list(moments.values()), Model(self._model.parts.without_fade_model()))[1]
+            unaided = self.forecast(truth, list(cuts.values()), Model(self._model.parts.without_fade_model()))[1]
         records = [
             {
                 "moment": moment,
@@ -125,15 +147,14 @@ class Trial:
                 "straight_line_error": straight_line_error(truth, history, self._model.settings),
                 "without_gp_error": score(truth, without, age_s, self._lives_s)["eol_error"],
             }
-            for (moment, age_s), history, forecast, without in zip(
-                moments.items(), known, forecasts, unaided, strict=True
-            )
+            for (moment, age_s), history, forecast, without in zip(cuts.items(), known, forecasts, unaided, strict=True)
         ]
         paths = [trajectory_rows(one, truth.history.start_s) for one in forecasts[: len(STAGES)]]
         shown = truth.curve.age_s <= 1.15 * truth.life_s
         return records, Example(truth.history.cell.cell_id, truth.curve.age_s[shown], truth.curve.soh[shown], paths)
 
     def through_life(self, truth: Truth) -> tuple[list[dict[str, Any]], dict[str, float]]:
+        """Score a cell's forecast at every step that brought new data, and the alerts that those forecasts raise."""
         end_s = (
             np.fmax(truth.life_s, truth.knee_s) if truth.dead else (truth.history.last_s or 0) - truth.history.start_s
         )
@@ -149,7 +170,10 @@ class Trial:
 
 
 def _with_first_reading_only(history: CellHistory, model: Model) -> CellHistory:
-    """Without its discharges too, or capacity would be derived from them. In the field, it keeps its other evidence."""
+    """The history with no reading but its first. Its discharges go too, or capacity would be derived from them.
+
+    In a field cohort it keeps its other evidence of health.
+    """
     light, first = history.without_windows(), history.best_readings(model.settings)[:1]
     if not light.rolled_up:
         return replace(light, readings=first)
@@ -160,14 +184,14 @@ def _with_first_reading_only(history: CellHistory, model: Model) -> CellHistory:
 
 
 def _tables(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    moments = list(records.groupby("moment", sort=False))
-    moments.insert(len(STAGES), ("all three", records[records["moment"].str.endswith("of life")]))
+    cuts = list(records.groupby("moment", sort=False))
+    cuts.insert(len(STAGES), ("all three", records[records["moment"].str.endswith("of life")]))
     tables = {
-        event: pd.DataFrame([{"moment": moment, **event_summary(rows, event)} for moment, rows in moments])
+        event: pd.DataFrame([{"moment": moment, **event_summary(rows, event)} for moment, rows in cuts])
         for event in ("eol", "knee")
     }
     tables["knee"]["median_if_sharp"] = [
-        spread_of(rows[rows["sharp_knee"]], "knee_error")["median"] for _, rows in moments
+        spread_of(rows[rows["sharp_knee"]], "knee_error")["median"] for _, rows in cuts
     ]
     tables["beside"] = pd.DataFrame(
         {
@@ -180,6 +204,6 @@ def _tables(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
             "knee_agreement": 100 * rows["knee_agreed"].mean(),
             "unfamiliar": 100 * (rows["status"] == "unfamiliar_use").mean(),
         }
-        for moment, rows in moments
+        for moment, rows in cuts
     )
     return tables

@@ -22,10 +22,13 @@ from kneecast.model.training.survey import Survey
 from kneecast.settings import CohortSettings
 
 FEATURE_COUNTS = (0, 1, 2, 3, 4, 5, 10)
+"""With the next two, the values that the three studies try."""
 CORRELATION_LIMITS = (0.7, 0.85, 0.95, 1.0)
 WHOLE_LIVES = (3, 6, 12)
 _TEST_SHARE = 0.2
+"""The share of the cells that each split tests on."""
 _EARLY_LIFE = 0.5
+"""In the study of whole lives, the other training cells are known up to this share of their lives."""
 _ERRORS = {"change_rmse": "ΔQ RMSE", "capacity_rmse": "Q RMSE", "eol_error": "end of life", "knee_error": "knee"}
 
 
@@ -37,10 +40,25 @@ def evaluate_paper(
     studies: bool = True,
     progress: Callable[[str], None] | None = None,
 ) -> Report:
-    """Split the dead cells that have telemetry at random, and sum each test cell's fade from its first capacity.
+    """Score the fade model as the paper does, by summing each test cell's fade from its first capacity.
 
-    The three `studies` vary the number of features, the correlation limit, and how many training cells are known
-    beyond half of life.
+    The model is given the test cell's telemetry up to its end of life, so the results are not those of a forecast.
+
+    Args:
+        histories: The cells. Only those with telemetry that reached end of life are used.
+        settings: The cohort's settings.
+        splits: How many times a fifth of the cells is drawn at random for testing.
+        studies: Also vary the number of features, the correlation limit, and how many training cells are known beyond
+            half of their lives.
+        progress: Called with a few words before each split.
+
+    Raises:
+        NotEnoughData: If there are fewer than three such cells.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> cells = [one.history() for one in simulate_fleet(3, sample_interval_s=600)]
+    >>> evaluate_paper(cells, splits=1, studies=False).tables["errors"]["error"].tolist()
+    ['ΔQ RMSE', 'Q RMSE', 'end of life', 'knee']
     """
     settings = settings or CohortSettings()
     truths = [truth for one in histories if one.windows and (truth := Truth.of(one, settings)).dead]
@@ -105,6 +123,7 @@ def feature_similarity(histories: Sequence[CellHistory], settings: CohortSetting
 def _try(
     table: FadeTable, meter: Meter, chosen: list[int], testing: list[Truth], settings: CohortSettings, seed: int
 ) -> list[tuple[dict[str, Any], Example]]:
+    """Fit the `chosen` columns of the table, and score the summed fade of each test cell."""
     process, features, results = table.fit(chosen, seed), [table.features[column] for column in chosen], []
     for truth in testing:
         curve, usage = truth.curve, meter.count(truth.history.windows, truth.history.start_s)

@@ -1,4 +1,6 @@
-"""The plans protocol: did the replacements that a plan foresaw come, and did the packs end when they were said to?"""
+"""The plans protocol: did the replacements that a plan foresaw come, and did the packs end when they
+were forecast to?
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kneecast.errors import NotEnoughData
-from kneecast.evaluation.calendar import _delayed
+from kneecast.evaluation.calendar import delayed
 from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import Truth, describe
 from kneecast.history import CellHistory
@@ -61,6 +63,14 @@ def evaluate_plans(
         stagger_lives: Spreads the packs' starts at random over so many median lives, for cells that all start at zero.
         seeds: How many times to repeat it all, with other starts and folds.
         progress: Is told of each date.
+
+    Raises:
+        NotEnoughData: If at those dates no pack was alive whose end of life is known.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(12)]
+    >>> evaluate_plans(cells, dates=1, periods=2).tables["plans"]["period"].tolist()
+    ['1', '2', 'all']
     """
     settings = settings or CohortSettings()
     lives_s = [truth.life_s for history in histories if (truth := Truth.of(history, settings)).dead]
@@ -84,22 +94,22 @@ def staggered(histories: Sequence[CellHistory], settings: CohortSettings, span_s
     """The cells, with the start of each pack or lone cell put off at random by up to `span_s`."""
     names = sorted({_unit_id(history.cell) for history in histories})
     delays = dict(zip(names, np.random.default_rng(seed).uniform(0, span_s / WINDOW_S, len(names)), strict=True))
-    return [Truth.of(_delayed(history, int(delays[_unit_id(history.cell)])), settings) for history in histories]
+    return [Truth.of(delayed(history, int(delays[_unit_id(history.cell)])), settings) for history in histories]
 
 
 def forecast_at_dates(
     truths: Sequence[Truth], settings: CohortSettings, dates: int, span_s: float, seed: int
 ) -> Iterator[Planned]:
-    """The forecasts, on each date, of the packs whose fate over the following `span_s` is known."""
+    """The forecasts, on each date, of the packs whose outcome over the following `span_s` is known."""
     packs = defaultdict(list)
     for truth in truths:
         packs[_unit_id(truth.history.cell)].append(truth)
-    fates = {name: _fate(own) for name, own in packs.items()}
-    ends_s = [end_s for end_s, _ in fates.values() if np.isfinite(end_s)]
+    outcomes = {name: _outcome(own) for name, own in packs.items()}
+    ends_s = [end_s for end_s, _ in outcomes.values() if np.isfinite(end_s)]
     for number, date_s in enumerate(np.linspace(min(ends_s), max(ends_s), dates + 2)[1:-1].tolist(), 1):
         scored = {
             name: end_s
-            for name, (end_s, followed_until_s) in fates.items()
+            for name, (end_s, followed_until_s) in outcomes.items()
             if end_s > date_s and (np.isfinite(end_s) or followed_until_s >= date_s + span_s)
         }
         known = [_as_known(truth.history, date_s) for truth in truths if truth.history.start_s < date_s]
@@ -143,7 +153,7 @@ def _unit_id(cell: Cell) -> str:
     return cell.pack_id or cell.cell_id
 
 
-def _fate(pack: Sequence[Truth]) -> tuple[float, float]:
+def _outcome(pack: Sequence[Truth]) -> tuple[float, float]:
     """When the pack's first cell ended, or infinity; and until when all its cells were measured."""
     end_s = min((truth.history.start_s + truth.life_s for truth in pack if truth.dead), default=np.inf)
     return end_s, min(truth.history.start_s + (truth.curve.age_s[-1] if len(truth.curve) else 0) for truth in pack)
@@ -180,12 +190,12 @@ def _totals(planned: Planned, period_s: float, periods: int) -> Iterator[dict[st
 def _lives(planned: Planned) -> Iterator[tuple[str, bool, bool, float]]:
     """For each pack or lone cell that ended: whether it had a date, whether its interval held, and its error."""
     starts_s = {_unit_id(cell): cell.started_at_s or 0.0 for cell in planned.cells}
-    said: list[tuple[str, str, Event]] = [
+    ends: list[tuple[str, str, Event]] = [
         ("packs", pack.pack_id, pack.eol) for pack in forecast_packs(planned.forecasts, planned.cells)
     ]
     pairs = zip(planned.cells, planned.forecasts, strict=True)
-    said += [("lone cells", cell.cell_id, forecast.eol) for cell, forecast in pairs if cell.pack_id is None]
-    for kind, name, eol in said:
+    ends += [("lone cells", cell.cell_id, forecast.eol) for cell, forecast in pairs if cell.pack_id is None]
+    for kind, name, eol in ends:
         if np.isfinite(end_s := planned.ends_s[name]):
             time_s, lower_s, upper_s = np.array([eol.time_s, eol.lower_s, eol.upper_s], float)
             error = 100 * (time_s - end_s) / (end_s - starts_s[name])

@@ -1,4 +1,4 @@
-"""Forecasts set against what happened, beside two baselines."""
+"""Forecasts set against what happened, beside two baselines: the fleet's median life, and a straight line."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +18,9 @@ from kneecast.settings import CohortSettings
 MISS_PERCENT = 100.0
 """The error given to a forecast that should have had a date and had none."""
 _RESAMPLES = 400
+"""The cells are drawn anew this many times to find the range of a median."""
+_SHARP_RATIO = 2
+"""A knee is sharp if the curve ends this many times as steeply as it began."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +33,14 @@ class Truth:
     knee_s: float
     knee_known: bool
     sharp: bool
-    """It ends at least twice as steeply as it began. On gentler bends the observed knee is itself unsteady."""
+    """Whether its knee is sharp. On gentler bends the observed knee is itself unsteady."""
 
     @classmethod
     def of(cls, history: CellHistory, settings: CohortSettings) -> "Truth":
         curve = Curve.of(history, settings)
         seen = observe_curve(curve, 0.0, settings)
         life_s = np.nan if curve.starts_below(settings.eol_soh) else seen.eol.time_s or np.nan
-        sharp = bool(np.isfinite(life_s) and steepens(curve.at(LIFE * life_s), 2))
+        sharp = bool(np.isfinite(life_s) and steepens(curve.at(LIFE * life_s), _SHARP_RATIO))
         return cls(history, curve, life_s, seen.knee.time_s or np.nan, seen.knee.observed, sharp)
 
     @property
@@ -49,7 +52,10 @@ class Truth:
 
 
 def score(truth: Truth, forecast: Forecast, age_s: float, training_lives_s: Floats) -> dict[str, Any]:
-    """One record. Errors are signed percentages of the true age at the event; NaN where there was no such event."""
+    """Compare one forecast with the truth, as a row of a report's records.
+
+    Errors are signed percentages of the true age at the event, and NaN where there was no such event.
+    """
     start_s, knee = truth.history.start_s, forecast.knee
     seen_s = (forecast.as_of_s or start_s) - start_s
     outlived = training_lives_s[training_lives_s > age_s]

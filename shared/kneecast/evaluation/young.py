@@ -29,12 +29,21 @@ def evaluate_adaptation(
     cuts: Sequence[float] = (0.25, 0.4, 0.6),
     seed: int = 0,
 ) -> Report:
-    """How well does a lab model date a young fleet on another clock?
+    """Score how well a lab model dates a young fleet that ages on another clock.
 
-    Half of the packs (or lone cells), drawn by `seed`, train the lab model. If `lab` is given, such as a model of
-    another chemistry, it is used instead, and the cells that it did not train on are the fleet. The fleet keeps its
-    capacity readings alone, on a clock so many times `slower`. It is cut at each of `cuts`, which are shares of its
-    median life, and the cells that are still alive are scored.
+    Args:
+        histories: Whole lives. Half of the packs, or lone cells, train the lab model. The rest are the fleet, and keep
+            only their capacity readings.
+        settings: The cohort's settings.
+        lab: A model to use instead, such as one of another chemistry. The cells that it did not train on are the fleet.
+        slower: The fleet's clock is slowed so many times.
+        cuts: The fleet is cut at each of these shares of its median life, and the cells still alive are scored.
+        seed: Draws the lab's half, and seeds the fits.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(6)]
+    >>> evaluate_adaptation(cells, cuts=[0.5]).tables["end_of_life"]["cut"].tolist()
+    ['50%', 'all']
     """
     settings = settings or CohortSettings()
     lab, truths = _lab_and_fleet(histories, settings, lab, slower, seed)
@@ -58,10 +67,23 @@ def evaluate_hand_over(
     deaths: Sequence[int] = (3, 5, 8, 15, 30),
     seed: int = 0,
 ) -> Report:
-    """Do a fleet's first deaths make its survivors' dates worse?
+    """Score whether a fleet's first deaths make the dates of its survivors worse.
 
-    The fleet is made as in `evaluate_adaptation`, and cut just after each number of `deaths`. Its survivors are dated
-    by the adapted lab model alone, by a model of the fleet's own lives alone, and by the blend that `train` gives.
+    The survivors are dated by the adapted lab model alone, by a model of the fleet's own lives alone, and by the blend
+    of the two that `train` gives.
+
+    Args:
+        histories: Whole lives, which are divided into a lab and a fleet as in `evaluate_adaptation`.
+        settings: The cohort's settings.
+        lab: A model to use instead of one of half of the cells.
+        slower: The fleet's clock is slowed so many times.
+        deaths: The fleet is cut just after each of these numbers of deaths.
+        seed: Draws the lab's half, and seeds the fits.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(6)]
+    >>> evaluate_hand_over(cells, deaths=[1]).tables["end_of_life"]["model"].tolist()
+    ['lab', 'own', 'blend']
     """
     settings = settings or CohortSettings()
     lab, truths = _lab_and_fleet(histories, settings, lab, slower, seed)
@@ -86,12 +108,21 @@ def evaluate_extrapolation(
     *,
     cuts: Sequence[float] = (0.25, 1 / 3, 0.5, 2 / 3),
 ) -> Report:
-    """With no model, are later check-ups forecast better than by a straight line?
+    """Score whether, with no whole life to learn from, later check-ups are forecast better than by a straight line.
 
-    The fleet is cut at each of `cuts`, which are shares of the median length of its records. Each living cell's later
-    readings are compared with its trajectory, with a line through all its known readings, and with a line through the
-    later half of them. Errors are in points of SoH, averaged over each cell and then over cells. Cells that went on
-    to reach end of life are also scored on that, where they were given a date.
+    Each living cell's later readings are compared with its trajectory, with a line through all its known readings, and
+    with a line through the later half of them. Errors are in points of health, averaged over each cell and then over
+    cells. Cells that went on to reach end of life are also scored on that, where they were given a date.
+
+    Args:
+        histories: The cells, which need not have reached end of life.
+        settings: The cohort's settings.
+        cuts: The fleet is cut at each of these shares of the median length of its records.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(3)]
+    >>> list(evaluate_extrapolation(cells, cuts=[0.5]).tables)
+    ['check_ups', 'end_of_life']
     """
     settings = settings or CohortSettings()
     truths = [truth for history in histories if len((truth := Truth.of(history, settings)).curve)]

@@ -1,4 +1,7 @@
-"""Six streams, their percentile bounds, and the ranges between them: the first half of the paper's Algorithm 1."""
+"""The first half of the paper's Algorithm 1: six streams, their percentile bounds, and the ranges between those.
+
+A *stream* is a quantity that telemetry gives at every moment, such as voltage or the size of the current.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +14,9 @@ from kneecast.arrays import Bools, Floats
 from kneecast.windows.grid import BIN_COUNT, CURRENT, POWER, TEMPERATURE, VOLTAGE, Axis
 
 PERCENTILES = (1, 33, 67, 99)
+"""The paper's four bounds."""
 FINE_PERCENTILES = (1, 10, 20, 30, 40, 50, 60, 70, 80, 90, 99)
+"""The finer bounds with which use is described to the life regressors."""
 
 StreamName = Literal["I", "V", "T", "|I|", "P", "|P|"]
 
@@ -20,6 +25,7 @@ class Stream(NamedTuple):
     axis: Axis
     unit: str
     folded: bool = False
+    """Whether the stream is the size of its axis's quantity, whatever the sign."""
 
     @property
     def values(self) -> Floats:
@@ -85,7 +91,10 @@ def percentile_bounds(seconds: Floats, name: StreamName, percentiles: Sequence[f
 
 
 def paper_ranges(seconds: Floats) -> list[Range]:
-    """A range for each pair of each stream's four bounds: 36, less the empty and repeated ones that set points make."""
+    """A range for each pair of each stream's four bounds.
+
+    That makes 36. There are fewer where a set point makes two bounds coincide, or where a stream was never measured.
+    """
     ranges: dict[tuple[str, float, float], Range] = {}
     for name in STREAMS:
         for (i, low), (j, high) in combinations(enumerate(percentile_bounds(seconds, name).tolist(), 1), 2):
@@ -95,7 +104,10 @@ def paper_ranges(seconds: Floats) -> list[Range]:
 
 
 def fine_ranges(seconds: Floats) -> list[Range]:
-    """The four signed streams cut at every tenth percentile, tails included: a fingerprint of use."""
+    """Current, voltage, temperature and power, each cut at `FINE_PERCENTILES`, with the two tails as ranges too.
+
+    A cell's shares of time in these ranges are called the *fingerprint* of its use.
+    """
     ranges = []
     for name in ("I", "V", "T", "P"):
         bounds = np.unique(percentile_bounds(seconds, name, FINE_PERCENTILES)).tolist()

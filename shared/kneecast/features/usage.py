@@ -19,8 +19,9 @@ from kneecast.windows.window import COUNT
 FORMAT_VERSION = 1
 _HEADER = struct.Struct("<BIIddd")
 _MOST_BYTES = 1 << 26
+"""A stored usage may unpack to no more than this, so that a damaged one cannot exhaust the memory."""
 _WHOLES = (Range("I", -np.inf, np.inf), Range("T", -np.inf, np.inf))
-"""Shares divide by these: all covered time, or the part of it with a temperature."""
+"""The two totals that a share is a share of: all covered time, and the part of it that has a temperature."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,9 @@ class Usage:
     """One cell's milliseconds in each of a `Meter`'s ranges, for every step that has any telemetry."""
 
     steps: Ints
+    """The number of each step that has telemetry, counted from the cell's start."""
     ms: Ints
-    """A row for each step; a column for each range, then the two wholes."""
+    """The milliseconds, with a row for each step. There is a column for each range, and then the two totals."""
     origin_s: float
     """The cell's age when step 0 began: zero or a little less, since steps begin with a window."""
     step_s: float
@@ -97,7 +99,10 @@ class Meter:
 
     @cached_property
     def _zones(self) -> tuple[Ints, Floats]:
-        """Runs of bins that no bound divides: each bin's zone, and which columns each zone adds to."""
+        """The zone of each bin, and the columns that each zone adds to.
+
+        A *zone* is a run of bins that no bound divides. Adding up zones first is far quicker than adding up each range.
+        """
         inside = np.array([one.bins for one in (*self.ranges, *_WHOLES)]).T
         first = np.r_[True, (inside[1:] != inside[:-1]).any(axis=1)]
         return np.cumsum(first) - 1, inside[first].astype(float)

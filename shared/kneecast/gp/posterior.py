@@ -10,12 +10,23 @@ from kneecast.arrays import Floats, Ints
 from kneecast.gp.kernel import correlation, log_marginal_likelihood
 
 _CHUNK_VALUES = 40_000
-"""Kernel values computed at once: few enough to stay in the processor's cache."""
+"""This many kernel values are computed at once, which is few enough to stay in the processor's cache."""
+_LOG_BOUNDS, _LARGEST_LOG_NOISE = (-5, 7), 2
+"""Wide limits on the logarithms of the hyperparameters, which keep the search from overflowing."""
+_FIRST_NOISE = 0.1
+"""The noise variance that the search starts from."""
+_SIGNAL_PULL = 0.25
+"""The prior draws the signal variance towards one with this share of its pull on a length scale."""
+_JITTER = 1e-8
+"""This is added to the diagonal, so that rows which nearly coincide still give a matrix that can be factored."""
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """mean(x) = offset + k((x − centre) / length_scales, basis) · weights, for one or several targets."""
+    """The mean of a fitted process, for one or several targets.
+
+    mean(x) = offset + kernel((x − centre) / length_scales, basis) · weights
+    """
 
     centre: Floats
     length_scales: Floats
@@ -37,16 +48,15 @@ def fit_theta(x: Floats, y: Floats, *, noise_floor: float, pull: float, iteratio
     `pull` is the precision of a normal prior on each log length scale, centred on 2√inputs.
     """
     inputs = x.shape[1]
-    start = np.log([1, *[2 * inputs**0.5] * inputs, max(0.1, noise_floor)])
-    precision = pull * np.array([0.25, *[1] * inputs, 0])
+    start = np.log([1, *[2 * inputs**0.5] * inputs, max(_FIRST_NOISE, noise_floor)])
+    precision = pull * np.array([_SIGNAL_PULL, *[1] * inputs, 0])
 
     def cost(theta: Floats) -> tuple[float, Floats]:
         value, gradient = log_marginal_likelihood(theta, x, y)
-        return (0.5 * precision @ (theta - start) ** 2 - value) / len(y), (
-            precision * (theta - start) - gradient
-        ) / len(y)
+        penalty, penalty_gradient = 0.5 * precision @ (theta - start) ** 2, precision * (theta - start)
+        return (penalty - value) / len(y), (penalty_gradient - gradient) / len(y)
 
-    bounds = [(-5, 7)] * (inputs + 1) + [(np.log(noise_floor), 2)]
+    bounds = [_LOG_BOUNDS] * (inputs + 1) + [(np.log(noise_floor), _LARGEST_LOG_NOISE)]
     options = {"maxiter": iterations, "ftol": 1e-5}
     return np.asarray(minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
@@ -71,7 +81,7 @@ class Projection:
     """
 
     def __init__(self, scaled: Floats, basis: Floats, noise_ratio: float) -> None:
-        self._root = cholesky(correlation(basis, basis) + 1e-8 * np.eye(len(basis)), lower=True)
+        self._root = cholesky(correlation(basis, basis) + _JITTER * np.eye(len(basis)), lower=True)
         self._basis, self._noise_ratio = basis, noise_ratio
         self._whitened = self._whiten(scaled)
         self._factor = cho_factor(self._whitened @ self._whitened.T + noise_ratio * np.eye(len(basis)))
@@ -80,6 +90,7 @@ class Projection:
         return np.asarray(solve_triangular(self._root, correlation(scaled, self._basis).T, lower=True))
 
     def weights(self, y: Floats) -> Floats:
+        """The weights on the basis that fit the targets `y`."""
         return np.asarray(solve_triangular(self._root.T, cho_solve(self._factor, self._whitened @ y)))
 
     def variance(self, scaled: Floats) -> Floats:

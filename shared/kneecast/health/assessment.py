@@ -1,7 +1,7 @@
 """One cell's health at its latest datum, with an interval, from every source that shows it.
 
-Frequent capacity readings speak for themselves. Where they are rare or missing, estimates from ordinary use are tied to
-them and fused. Where nothing shows the capacity, health is unknown, and the reason says what would settle it.
+Frequent capacity readings are taken as they are. Where they are rare or missing, estimates from ordinary use are tied
+to them and fused. Where nothing shows the capacity, health is unknown, and the reason says what would settle it.
 """
 
 from collections.abc import Callable
@@ -31,6 +31,7 @@ SummedFade = Callable[[Floats], Floats]
 
 _READING_SOURCES: dict[str, Source] = {"checkup": "checkup", "bms": "bms", "derived": "full_discharge"}
 _READING_ERRORS: dict[Source, float] = {"checkup": 0.004, "bms": BMS_ERROR, "full_discharge": 0.012}
+"""The least error of one reading from each source. A curve that scatters more has its own noise instead."""
 _FREQUENT_READINGS, _FRESH = 12, 0.05
 """With so many readings, the last of them within this share of the cell's age, no estimate is needed."""
 _STALE_ERROR_PER_ROOT_CYCLE = 0.006
@@ -41,11 +42,20 @@ _MOST_UNSEEN = 0.1
 _VAGUEST = 0.3
 """A health whose interval is wider than this is not given."""
 _MOSTLY_PARTIAL = 0.2
-_SHORT_OF_THE_SOC = 0.1
-_LEAST_SAY = 0.1
+"""A cell is partly cycled if it had fewer full discharges than this share of its equivalent full cycles."""
+_LEAST_DISCHARGED = 0.2
+"""A log in which less than this share of the charge comes out again is a charger's, and shows nothing of the
+cycling."""
+_MOST_CYCLES_COUNTED = 1000
+"""A roll-up keeps only a selection of a long life's discharges, so no more cycles than this are set against them."""
+_SHALLOW_MARGIN_SOH = 0.05
+"""A discharge that gives this much less than the lower end of the estimate from SOC did not empty the cell."""
+_LEAST_NAMED_WEIGHT = 0.1
+"""An estimate is named among the health's sources if it has at least this weight."""
 _MAYBE_A_CONSTANT = 0.1
 """An estimate with so large an error may be only the nameplate, repeated."""
 _SETTLED_S = YEAR_S / 3
+"""An estimate that has been followed for this long shows a trend, even if it has not clearly fallen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +63,7 @@ class Health:
     """A cell's state of health. The three figures are None where nothing shows it."""
 
     curve: Curve
-    """What its dates are forecast from: its readings, or the fused estimate."""
+    """The curve that its dates are forecast from: its readings, or the fused estimate."""
     reason: str
     soh: float | None = None
     lower: float | None = None
@@ -62,7 +72,7 @@ class Health:
     fused: Fused | None = None
     """The estimate from ordinary use, if the health is one."""
     doubt: str | None = None
-    """Why no date or alert may rest on it, if none may."""
+    """The reason why no date or alert may rest on this health, if there is one."""
 
     @property
     def shows_a_trend(self) -> bool:
@@ -94,11 +104,12 @@ class Observations:
         """Whether the telemetry shows discharges, and few of them ran from full to empty."""
         periods = self.history.periods
         discharged_ah = periods["discharged_ah"].sum()
-        if discharged_ah <= _MOSTLY_PARTIAL * periods["charged_ah"].sum():
+        if discharged_ah <= _LEAST_DISCHARGED * periods["charged_ah"].sum():
             return False  # a charger's log, or none at all
         full_ah = self.history.full_discharges(self.settings)["capacity_ah"]
-        # A roll-up keeps only a selection of a long life's discharges.
-        return not len(full_ah) or len(full_ah) < _MOSTLY_PARTIAL * min(discharged_ah / full_ah.max(), 1000)
+        if not len(full_ah):
+            return True
+        return bool(len(full_ah) < _MOSTLY_PARTIAL * min(discharged_ah / full_ah.max(), _MOST_CYCLES_COUNTED))
 
     @cached_property
     def measured(self) -> Curve:
@@ -133,6 +144,7 @@ class Observations:
 
     @property
     def is_read_often(self) -> bool:
+        """Whether capacity was measured so often and so lately that no estimate is needed."""
         measured = self.measured
         return len(measured) >= _FREQUENT_READINGS and bool(
             max(self.age_s - measured.age_s[-1], np.median(np.diff(measured.age_s))) <= _FRESH * self.age_s
@@ -176,6 +188,7 @@ def _doubt_of_units(seen: Observations) -> str | None:
 
 
 def _estimates(seen: Observations, learnt: LearntHealth | None, summed_fade: SummedFade | None) -> list[HealthEstimate]:
+    """The estimate of every estimator that applies to this cell, each tied to the cell's own check-ups."""
     indicators, reference_ah = seen.indicators, seen.reference_ah
     if not indicators or not reference_ah:
         return []
@@ -201,13 +214,14 @@ def _less_shallow_discharges(seen: Observations, by_soc: HealthEstimate | None) 
     measured, derived = seen.measured, seen.readings[seen.readings["source"] == SOURCES.index("derived")]
     if not (by_soc and seen.indicators and len(derived) and np.isfinite(by_soc.soh).any()):
         return measured
-    floor = by_soc.soh - Z_90 * by_soc.error_below - _SHORT_OF_THE_SOC / 2
+    floor = by_soc.soh - Z_90 * by_soc.error_below - _SHALLOW_MARGIN_SOH
     shallow = measured.soh < np.interp(measured.age_s, seen.indicators.age_s, np.nan_to_num(floor))
     shallow &= np.isin(measured.age_s, (derived["time_s"] - seen.history.start_s).round(3))
     return replace(measured, age_s=measured.age_s[~shallow], soh=measured.soh[~shallow])
 
 
 def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | None) -> Health:
+    """The health that the fused estimate gives, or an unknown one if its interval is too wide to be of use."""
     rising = np.append(np.diff(fused.age_s) > 0, True)
     # Check-ups from before the telemetry began are all that is known of the cell's early life.
     earlier = seen.measured.age_s < fused.age_s[0] - (seen.indicators.periods.length_s if seen.indicators else 0)
@@ -217,11 +231,15 @@ def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | Non
     lower, upper = soh - Z_90 * float(fused.error_below[-1]), soh + Z_90 * float(fused.error_above[-1])
     if upper - lower > _VAGUEST:
         return Health(Curve.empty(seen.reference_ah), wording.unknown(seen.indicators, seen.measured, seen.age_s))
-    says = dict(fused.weights)
-    if learnt and "cohort_checkups" in says:
-        says["fade_model"] = says["cohort_checkups"] * learnt.fade_model_say
-        says["cohort_checkups"] -= says["fade_model"]
-    sources = [source for source in sorted(says, key=lambda source: -says[source]) if says[source] >= _LEAST_SAY]
+    weights = dict(fused.weights)
+    if learnt and "cohort_checkups" in weights:
+        weights["fade_model"] = weights["cohort_checkups"] * learnt.fade_model_say
+        weights["cohort_checkups"] -= weights["fade_model"]
+    sources = [
+        source
+        for source in sorted(weights, key=lambda source: -weights[source])
+        if weights[source] >= _LEAST_NAMED_WEIGHT
+    ]
     tested = _latest_source(seen, seen.measured) if len(seen.measured) else None
     since_s = seen.age_s - float(seen.measured.age_s[-1]) if tested else 0.0
     reason = wording.estimated(sources, tested, since_s, fused, seen.history.cell.nominal_capacity_ah is not None)
@@ -235,6 +253,7 @@ def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | Non
 
 
 def _from_readings(seen: Observations, curve: Curve) -> Health:
+    """The health at the latest reading. The lower end of its interval falls with the time and the use since then."""
     if not len(curve):
         return Health(curve, wording.unknown(seen.indicators, curve, seen.age_s))
     source, soh = _latest_source(seen, curve), float(curve.smooth[-1])

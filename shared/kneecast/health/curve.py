@@ -14,16 +14,32 @@ from kneecast.settings import CohortSettings
 from kneecast.windows.ragged import changes
 
 MOST_READINGS = 2000
+"""A longer record is thinned evenly to this many readings, which bounds the cost of a forecast."""
 NEARLY_THERE_SOH = 0.005
 """Tests are often stopped just above the threshold. A record that ends this close, still falling, is extended."""
-_SMALLEST_SPIKE, _SMALLEST_DIP = 0.001, 0.06
+_SMALLEST_SPIKE, _SPIKE_IN_NOISES = 0.001, 5
+"""A spike lies further from the running median than the first in health, and than the second times the noise."""
+_SMALLEST_DIP, _DIP_IN_NOISES = 0.06, 8
+"""The same two limits for the depth of a dip."""
+_WILD_SHARE = 0.3
+"""With too few readings for a running median, a spike is a reading that differs from the typical one by this share."""
+_MOST_UNCONFIRMED_FALL, _MOST_UNCONFIRMED_START = 0.3, 0.05
+"""Limits on the extra room that the last readings get to lie low, and that the first get to lie high."""
+_FEWEST_TO_JUDGE, _SHORT_RECORD = 5, 12
+"""Noise and a running median need the first number of readings. With fewer than the second, the noise is capped."""
 _NOISIEST_CHECK_UP = 0.005
+"""That cap on the noise of a short record."""
 _SMOOTH_ENOUGH = 0.0005
+"""Readings are averaged until their noise has fallen to this."""
+_WIDEST_SMOOTHING = 0.04
+"""But the average takes in no more than this share of the record on either side, or it would round off the knee."""
+_MOST_FOR_CUBIC = 100
+"""More readings than this lie close enough together to be joined by straight lines."""
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A cell's readings less their spikes. Ages rise strictly; there may be none."""
+    """A cell's health against its age, with spikes and dips left out. Ages rise strictly, and there may be none."""
 
     age_s: Floats
     soh: Floats
@@ -71,8 +87,8 @@ class Curve:
 
     @cached_property
     def smooth(self) -> Floats:
-        """Each reading replaced by a line through its neighbours: no more of them than the noise calls for."""
-        half = int(min((self.noise / _SMOOTH_ENOUGH) ** 2 / 2, 0.04 * len(self)))
+        """The health with less noise. Each reading is replaced by the value of a line through its neighbours."""
+        half = int(min((self.noise / _SMOOTH_ENOUGH) ** 2 / 2, _WIDEST_SMOOTHING * len(self)))
         if not half:
             return self.soh
         position = np.arange(len(self))
@@ -84,7 +100,7 @@ class Curve:
 
     def at(self, age_s: Floats) -> Floats:
         """The smooth curve at any ages, level beyond its ends. A monotone cubic joins rare check-ups."""
-        if not 3 <= len(self) <= 100:
+        if not 3 <= len(self) <= _MOST_FOR_CUBIC:
             return np.interp(age_s, self.age_s, self.smooth)
         return np.asarray(self._cubic(np.clip(age_s, self.age_s[0], self.age_s[-1])))
 
@@ -102,7 +118,11 @@ class Curve:
         return crossing_s is not None and crossing_s <= self.age_s[-1]
 
     def crossing_s(self, level: float) -> float | None:
-        """The age at which the curve first falls to `level`, if it has."""
+        """The age at which the curve first falls to `level`, or None if it has not.
+
+        A curve that ends just above the level and is still falling is extended, so the age may lie after its last
+        reading.
+        """
         if not len(self) or self.smooth.min() > level + NEARLY_THERE_SOH:
             return None
         if self.starts_below(level):
@@ -140,8 +160,8 @@ def fit_lines(sums: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _noise(age_s: Floats, level: Floats) -> float:
-    """Scatter, from how far each reading lies off the line between its neighbours."""
-    if len(level) < 5:
+    """The standard deviation of one reading, from how far each lies off the line between its two neighbours."""
+    if len(level) < _FEWEST_TO_JUDGE:
         return 0.0
     share = (age_s[1:-1] - age_s[:-2]) / (age_s[2:] - age_s[:-2])
     off_line = np.abs(level[1:-1] - level[:-2] - share * (level[2:] - level[:-2]))
@@ -149,33 +169,34 @@ def _noise(age_s: Floats, level: Floats) -> float:
     rank = len(off_line) * 35 // 100
     noise = float(np.partition(off_line, rank)[rank]) / 0.55
     # Two spikes put six readings off their lines, which in a very short record is nearly all of them.
-    return noise if len(level) >= 12 else min(noise, _NOISIEST_CHECK_UP)
+    return noise if len(level) >= _SHORT_RECORD else min(noise, _NOISIEST_CHECK_UP)
 
 
 def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
     """Readings far from the running median. A curve that only falls is its own running median, however it bends."""
     count = len(level)
-    if count < 5:
-        return np.abs(level - 1) > 0.3
+    if count < _FEWEST_TO_JUDGE:
+        return np.abs(level - 1) > _WILD_SHARE
     half = min(max(count // 20, 2), 7)
     median = median_filter(level, 2 * half + 1, mode="mirror")
-    tolerance = max(5 * noise, _SMALLEST_SPIKE) + 1.5 * middle(np.abs(median[1:] - median[:-1]))
+    usual_step = middle(np.abs(median[1:] - median[:-1]))
+    tolerance = max(_SPIKE_IN_NOISES * noise, _SMALLEST_SPIKE) + 1.5 * usual_step
     low, high = median - tolerance, median + tolerance
     # At the ends nothing confirms a true fall, so allow what the slope nearby and the time since could explain.
     inner, lag = min(2 * half, count - 1), (half + 1) // 2
     waited = (age_s[-1] - age_s[-1 - lag]) / age_s[-1]
-    low[-half:] -= min(0.3, 1.5 * waited + abs(median[-1] - median[-1 - inner]))
-    high[:half] += min(0.05, age_s[lag] / age_s[-1]) + abs(median[0] - median[inner])
+    low[-half:] -= min(_MOST_UNCONFIRMED_FALL, 1.5 * waited + abs(median[-1] - median[-1 - inner]))
+    high[:half] += min(_MOST_UNCONFIRMED_START, age_s[lag] / age_s[-1]) + abs(median[0] - median[inner])
     return np.asarray((level < low) | (level > high))
 
 
 def _dips(level: Floats, noise: float) -> Bools:
-    """Runs of any length that fall abruptly and come abruptly back, as in a cold week. Lost capacity does not.
+    """Runs of any length that fall abruptly and come abruptly back, as in a cold week. Lost capacity does not return.
 
     >>> _dips(np.array([1, 0.99, 0.7, 0.7, 0.7, 0.97, 0.7]), 0).astype(int).tolist()
     [0, 0, 1, 1, 1, 0, 0]
     """
-    dips, depth = np.zeros(len(level), bool), max(_SMALLEST_DIP, 8 * noise)
+    dips, depth = np.zeros(len(level), bool), max(_SMALLEST_DIP, _DIP_IN_NOISES * noise)
     for back in ((level[1:] - level[:-1] > depth).nonzero()[0] + 1).tolist():
         high = np.flatnonzero(level[:back] > level[back] - depth)
         first = high[-1] + 1 if len(high) else 0

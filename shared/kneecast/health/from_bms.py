@@ -13,28 +13,38 @@ from kneecast.health.pack_mates import lead_over_weakest
 from kneecast.units import DAY_S, YEAR_S
 
 _MEMORY_S = 14 * DAY_S
+"""The shortest time over which charges are averaged. The longer means below use multiples of it."""
 _SOC_ERROR = 0.02
 """What no number of charges averages away: the current sensor's gain, and the BMS's idea of empty and full. Published
 errors of this method on real vehicles are 2.4 to 3.2% in all."""
 _USUAL_SCATTER = 0.03
 """The error of one whole charge, until enough charges show the pack's own."""
 _LONGEST_MEMORY_S, _USUAL_FADE_PER_S = 60 * DAY_S, 0.04 / YEAR_S
+"""The longest such time, and the rate of fade that is assumed in choosing between the two."""
 _FEWEST_CHARGES = 3
+"""No health is estimated from the SOC until this many charges have been seen."""
 BMS_ERROR = 0.03
+"""The error of the health that a BMS reports itself."""
 _PLAUSIBLE = (0.3, 1.3)
 """Shares of the nominal capacity. Outside them a unit or the nominal capacity is wrong."""
 
 _LIKE_THE_NAMEPLATE = 0.045
 """A BMS that counts against the nameplate gives a capacity this near to it, whatever the cell's health."""
 _CEILING_ERRORS = 2.0
+"""A cell's health is never put higher than an earlier estimate of it plus this many of that estimate's errors."""
 _CLEAR_FALL = 0.03
+"""A figure that has fallen by this much is following the cell, and is not a constant."""
 _STILL_FALL = 0.01
+"""A figure that has fallen by less than this is standing still."""
 _PATIENCE_S, _LONG_PATIENCE_S = 1.0 * YEAR_S, 2.5 * YEAR_S
 """A figure that has stayed at the nameplate for the first of these, or anywhere for the second, is not following the
 cell."""
 _FADE_UNSEEN = 0.1
 """The error below a figure that may be only the nameplate."""
 _CONSTANT_ERROR_PER_YEAR = 0.025
+"""How quickly the error below a figure grows while that figure may be a constant."""
+_REPORTS_NEW = 0.005
+"""A reported health this near to 100% may be only the nameplate."""
 STALE_ERROR_PER_YEAR = 0.06
 """How quickly a figure that is no longer renewed goes out of date."""
 
@@ -86,7 +96,7 @@ def from_reported_soh(indicators: Indicators, reported: Curve) -> HealthEstimate
     latest[-1] = len(reported) - 1  # a reading may be newer than the telemetry
     soh = np.where(latest >= 0, reported.smooth[latest], np.nan)
     error, fall = np.full(len(age_s), BMS_ERROR), reported.smooth[0] - soh
-    at_nameplate = np.abs(soh - 1) < 0.005
+    at_nameplate = np.abs(soh - 1) < _REPORTS_NEW
     return _as_cell_health("bms", indicators, soh, error, fall, at_nameplate, reported.age_s[latest])
 
 
@@ -99,7 +109,17 @@ def _as_cell_health(
     at_nameplate: Bools,
     renewed_s: Floats,
 ) -> HealthEstimate:
-    """`fall` is how far the BMS's figure has fallen since it was first seen, and `renewed_s` when it was last seen."""
+    """Turn a BMS's figure for the pack into an estimate for this cell, with errors for how little it may mean.
+
+    Args:
+        source: The name of the estimate.
+        indicators: The cell's indicators. The other arrays have a value for each of their periods.
+        pack_soh: The health of the pack, which is that of its weakest cell.
+        error: The error of that figure if the BMS does follow the cell.
+        fall: How far the figure has fallen since it was first seen.
+        at_nameplate: Whether it is about the nominal capacity.
+        renewed_s: The age at which it was last seen.
+    """
     age_s = indicators.age_s
     watched_s = age_s - age_s[np.argmax(np.isfinite(pack_soh))]
     unproven = at_nameplate & ~(fall > _CLEAR_FALL)

@@ -24,6 +24,7 @@ _QUICK, _SLOW, _WHEN_NEW = 0.025, 0.08, 0.2
 """The memories of the running means, as shares of the cohort's usual length of record. The quick and the slow mean
 together let the regression undo their lag."""
 _RIDGE = 0.005
+"""The regression's penalty on its standardised weights, for each check-up."""
 _DOUBLING_C = 14.0
 """Calendar ageing about doubles for each so many degrees."""
 _RISEN = 0.2

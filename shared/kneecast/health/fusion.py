@@ -12,7 +12,9 @@ from kneecast.health.from_bms import STALE_ERROR_PER_YEAR
 from kneecast.units import YEAR_S
 
 _ERROR_AT_CHECKUP = 0.008
+"""The error of an estimate that has just been tied to a check-up."""
 _ERROR_OF_CHANGE = 0.25
+"""This share of the estimate's change since that check-up is added to its error."""
 _CONFLICT = 2.5
 """An estimate that lies more than so many of its own errors from the result contradicts it."""
 
@@ -26,7 +28,7 @@ class Fused:
     error_below: Floats
     error_above: Floats
     weights: dict[Source, float]
-    """Each estimate's say at the last of those ages."""
+    """Each estimate's weight at the last of those ages."""
 
 
 def checked(estimate: HealthEstimate, measured: Curve, age_s: Floats) -> HealthEstimate:
@@ -64,5 +66,9 @@ def fuse(estimates: Sequence[HealthEstimate], age_s: Floats) -> Fused | None:
     apart = np.nan_to_num(soh - fused)
     lower_conflict = np.maximum(-apart - _CONFLICT * above, 0).max(axis=0)
     higher_conflict = np.maximum(apart - _CONFLICT * below, 0).max(axis=0)
-    says = {estimate.source: float(say) for estimate, say in zip(estimates, weights[:, -1], strict=True) if say > 0}
-    return Fused(age_s[periods], fused, below.min(axis=0) + lower_conflict, above.min(axis=0) + higher_conflict, says)
+    last_weights = {
+        estimate.source: float(weight) for estimate, weight in zip(estimates, weights[:, -1], strict=True) if weight > 0
+    }
+    return Fused(
+        age_s[periods], fused, below.min(axis=0) + lower_conflict, above.min(axis=0) + higher_conflict, last_weights
+    )

@@ -16,6 +16,7 @@ RESISTANCE_FALL_PER_C = 0.027
 """Resistance falls by about this share for each degree, which is an activation energy of 20 kJ/mol. What a cohort's
 check-ups teach corrects this figure, since the temperature is one of its inputs."""
 _LARGEST_EXPONENT = 600
+"""The exponents of a running mean's weights span no more than this, so that floats neither overflow nor vanish."""
 
 
 @dataclass(frozen=True, eq=False)

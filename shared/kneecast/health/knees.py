@@ -14,9 +14,14 @@ from kneecast.arrays import Bools, Floats, Ints
 LIFE = np.linspace(0, 1, 101)
 """The shares of life at which curves are sampled."""
 EARLY, SETTLED, MIDDLE, LATE = slice(0, 51), slice(20, 51), slice(20, 61), slice(90, 101)
+"""The parts of `LIFE` that lines are fitted to: the first half, that half without its start, mid-life, and the last
+tenth."""
 STEEPER = 1.3
 """How much faster than in mid-life a cell must fade at the end to have had a knee."""
 SMALLEST_BEND_SOH = 0.004
+"""A curve with a knee must also end at least this far below its mid-life line."""
+_TILT_FROM, _GENTLEST_SLOPE = 1.3, -0.01
+"""A first drop has tilted the early line if that is this many times as steep as the settled line, or as this slope."""
 
 
 def _line(soh: Floats, part: slice) -> tuple[Floats, Floats]:
@@ -29,13 +34,13 @@ def _line(soh: Floats, part: slice) -> tuple[Floats, Floats]:
 def _early_line(soh: Floats) -> tuple[Floats, Floats]:
     """The line through the first half. Where a quick first drop tilts it, it gives way to the line after the drop."""
     whole, settled = np.array(_line(soh, EARLY)), np.array(_line(soh, SETTLED))
-    tilted = np.clip(2 * (whole[0] / np.minimum(settled[0], -0.01) - 1.3), 0, 1)
+    tilted = np.clip(2 * (whole[0] / np.minimum(settled[0], _GENTLEST_SLOPE) - _TILT_FROM), 0, 1)
     slope, intercept = whole + tilted * (settled - whole)
     return slope, intercept
 
 
-def bends(soh: Floats, doubt_soh: float = 0.0) -> Bools:
-    """Whether each curve ends clearly steeper than it ran in mid-life, and lower by more than `doubt_soh`.
+def bends(soh: Floats, noise_soh: float = 0.0) -> Bools:
+    """Whether each curve ends clearly steeper than it ran in mid-life, and lower by more than `noise_soh`.
 
     Mid-life is the yardstick, not early life, because many cells lose capacity quickly at first.
 
@@ -44,7 +49,7 @@ def bends(soh: Floats, doubt_soh: float = 0.0) -> Bools:
     """
     (slope, intercept), (late_slope, _) = _line(soh, MIDDLE), _line(soh, LATE)
     shortfall = slope + intercept - soh[..., -1]
-    return np.asarray((late_slope < STEEPER * np.minimum(slope, 0)) & (shortfall > max(SMALLEST_BEND_SOH, doubt_soh)))
+    return np.asarray((late_slope < STEEPER * np.minimum(slope, 0)) & (shortfall > max(SMALLEST_BEND_SOH, noise_soh)))
 
 
 def steepens(soh: Floats, factor: float) -> Bools:
@@ -82,12 +87,13 @@ def bacon_watts_onset(soh: Floats) -> Floats:
 
 def _first_joint(soh: Floats, joints: Ints) -> Floats:
     """Try every row of `joints`. Only fits that steepen at each joint count, so that an early drop is no knee."""
+    # A broken line is a sum of hinges, each flat up to its joint. All the least-squares fits are solved at once.
     hinges = np.maximum(LIFE - LIFE[:, None], 0)
     hinges -= hinges.mean(axis=1, keepdims=True)
     terms = np.column_stack([np.zeros(len(joints), int), joints])
-    moments = (hinges @ soh)[terms]
-    slopes = np.linalg.solve((hinges @ hinges.T)[terms[:, :, None], terms[:, None, :]], moments[..., None])[..., 0]
-    explained = np.where((slopes[:, 1:] < 0).all(axis=1), (slopes * moments).sum(axis=1), -np.inf)
+    products = (hinges @ soh)[terms]
+    slopes = np.linalg.solve((hinges @ hinges.T)[terms[:, :, None], terms[:, None, :]], products[..., None])[..., 0]
+    explained = np.where((slopes[:, 1:] < 0).all(axis=1), (slopes * products).sum(axis=1), -np.inf)
     return np.asarray(LIFE[joints[np.argmax(explained), 0]])
 
 

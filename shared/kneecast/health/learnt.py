@@ -14,12 +14,18 @@ from kneecast.units import YEAR_S
 _FADE_WHEN_NEW = 0.02
 """The error grows with the root of the fade since the last check-up, as if this much had been lost to begin with."""
 _WRONG_WHEN_UNSEEN = 0.5
+"""This share of any change that rests on inputs beyond those of the check-ups is added to the error."""
 _UNWATCHED_ERROR_PER_YEAR = 0.06
-"""For time in which no resistance could be measured."""
+"""How quickly the error grows while no resistance can be measured."""
 _ABOUT_THE_SAME_AGE = 0.1
-"""A share of the usual length of record."""
+"""Two logs began at about the same age if they began within this share of the usual length of record."""
 _UNFAMILIAR_START = 3.0
+"""The errors are multiplied by this for a log that began at an age at which no training cell's did."""
 _NEW_RESISTANCE_MARGIN = 0.15
+"""A cell whose first resistance exceeds every new training cell's by this, in the logarithm, was not new."""
+_STILL_NEW, _FIRST_RESISTANCE_MEMORY = 0.05, 0.04
+"""Shares of the usual length of record: the age up to which a cell is new, and the time that its first resistance
+spans."""
 
 
 def error_shape(change_soh: Floats) -> Floats:
@@ -29,6 +35,8 @@ def error_shape(change_soh: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class LearntHealth:
+    """What a cohort's check-ups have taught of how health follows from ordinary use."""
+
     regression: CohortRegression
     new_soh: float
     new_soh_error: float
@@ -41,7 +49,7 @@ class LearntHealth:
     error_from_checkup: float = 0.1
     """What `error_shape` is multiplied by, for a cell tested only when new and for one that was tested since."""
     median_error: float | None = None
-    """In health, at the check-ups of held-out packs that were given only their first."""
+    """The median error at the check-ups of held-out packs, which were given only their first."""
     first_ages_s: tuple[float, float] = (0.0, np.inf)
     """The range of the ages at which the training cells' logs began."""
     for_late_logs: "LearntHealth | None" = None
@@ -88,11 +96,11 @@ class LearntHealth:
         return estimate.tied_to(usable, age_s)
 
     def _was_new(self, indicators: Indicators, reference_ah: float) -> bool:
-        began_young = indicators.age_s[0] < 0.05 * self.regression.record_s + indicators.periods.length_s
+        began_young = indicators.age_s[0] < _STILL_NEW * self.regression.record_s + indicators.periods.length_s
         resistance = first_log_resistance(indicators, reference_ah, self.regression.record_s)
         return bool(began_young and resistance < self.new_log_resistance + _NEW_RESISTANCE_MARGIN)
 
 
 def first_log_resistance(indicators: Indicators, reference_ah: float, record_s: float) -> float:
     """The logarithm of a cell's resistance when it was first logged, times its capacity."""
-    return float(indicators.log_resistance.early(0.04 * record_s)[-1] + np.log(reference_ah))
+    return float(indicators.log_resistance.early(_FIRST_RESISTANCE_MEMORY * record_s)[-1] + np.log(reference_ah))

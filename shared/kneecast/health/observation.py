@@ -13,7 +13,13 @@ from kneecast.messages import Event, Knee
 from kneecast.settings import CohortSettings
 
 FEWEST_KNEE_READINGS = 4
+"""A knee lies between two lines, and each of those needs two readings."""
 LEAST_FADE_SOH = 0.002
+"""A loss of health smaller than this, beside the noise, counts as none."""
+_BEND_IN_NOISES, _BEND_IN_RECOVERIES = 1.5, 4
+"""A bend must exceed these multiples of the readings' noise, and of the most capacity that the cell ever regained."""
+_PAUSE_OF_LIFE, _PAUSE_IN_GAPS = 3, 10
+"""A gap is a pause if it is longer than the life divided by the first, and than the usual gap times the second."""
 
 
 @dataclass(frozen=True)
@@ -29,10 +35,19 @@ class Observation:
 
 
 def observe(history: CellHistory, settings: CohortSettings | None = None, method: str = "bisector") -> Observation:
-    """Read a cell's knee, end of life and present state of health from its capacity readings.
+    """Read a cell's knee, end of life and present state of health from its capacity readings, with no model.
 
-    `method` is `bisector`, `bacon-watts` or `bacon-watts-onset`. A knee is placed on the whole curve, so it is
-    `undetermined` until the cell has reached the cohort's `knee_soh`.
+    Args:
+        history: The cell.
+        settings: How health and end of life are defined. By default, life ends at 80% of the nominal capacity.
+        method: How the knee is placed: `bisector`, `bacon-watts` or `bacon-watts-onset`.
+
+    Returns:
+        Its `knee`, `eol` and `soh`. A knee is placed on the whole curve, so it has no time until the cell has fallen to
+            the cohort's `knee_soh`.
+
+    Raises:
+        BadInput: If there is no such method.
 
     >>> from kneecast.history import make_readings
     >>> from kneecast.messages import Cell
@@ -49,6 +64,7 @@ def observe(history: CellHistory, settings: CohortSettings | None = None, method
 
 
 def observe_curve(curve: Curve, start_s: float, settings: CohortSettings, method: str = "bisector") -> Observation:
+    """Do what `observe` does, for a curve whose age was zero at the time `start_s`."""
     if not len(curve):
         return Observation(Knee(method=method), Event(), None)
     # One or two low readings with nothing before them may be spikes.
@@ -85,9 +101,9 @@ def _knee(curve: Curve, start_s: float, settings: CohortSettings, method: str) -
     # Capacity that comes back after rests wanders far more than it scatters from one reading to the next.
     recovery = float(np.max(soh[20:] - np.minimum.accumulate(soh[20:])))
     state: Literal["none", "undetermined"] = "none"
-    if bends(soh, max(1.5 * curve.noise, 4 * recovery)):
+    if bends(soh, max(_BEND_IN_NOISES * curve.noise, _BEND_IN_RECOVERIES * recovery)):
         # A test that was paused for much of its length bends where it resumed, which says nothing of the cell.
-        paused = gaps_s.max() > max((last_s - first_s) / 3, 10 * middle(gaps_s))
+        paused = gaps_s.max() > max((last_s - first_s) / _PAUSE_OF_LIFE, _PAUSE_IN_GAPS * middle(gaps_s))
         if end_s is not None and not paused:
             knee_s = first_s + float(KNEE_METHODS[method](soh)) * (last_s - first_s)
             return Knee(state="passed", time_s=start_s + knee_s, observed=True, method=method)

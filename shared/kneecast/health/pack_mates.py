@@ -14,13 +14,18 @@ from kneecast.health.indicators import Indicator, Indicators
 from kneecast.units import DAY_S
 
 _MEMORY_S = 45 * DAY_S
+"""The time over which a cell's present condition is averaged."""
 _WHEN_NEW_S = 90 * DAY_S
+"""The time from the start of a log that stands for the cell when new."""
 _WEAK_RESISTANCE, _WEAK_SWING = 0.12, 0.06
 """Either excess makes a cell weak. Both go with some six points of capacity, and new cells differ by far less."""
 _FEWEST_WINDOWS = 4
+"""No cell is called weak on fewer windows than this."""
 _HEALTH_PER_RESISTANCE, _HEALTH_PER_SWING = 0.45, 1.2
-"""Rough rates of exchange, for a cohort that has no check-ups to teach its own. They are good to a factor of two."""
+"""The health that goes with each unit of those excesses, for a cohort that has no check-ups to teach its own. They are
+good only to a factor of two."""
 _ROUGHNESS = 0.5
+"""This share of a cell's lead over its pack's weakest cell is therefore added to its error."""
 _NO_LEAD = 0.01
 """So much of a lead is noise, and the weakest cell itself shows it."""
 _UNSEEN_LEAD = 0.025

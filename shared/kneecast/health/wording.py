@@ -17,6 +17,7 @@ _NAMES: dict[Source, str] = {
     "fade_model": "the fade summed from its time in each range",
 }
 _LOPSIDED = 1.8
+"""An interval is explained as lopsided if the error on one side is this many times that on the other."""
 
 
 def _ago(since_s: float) -> str:

@@ -1,4 +1,4 @@
-"""What a model says of itself."""
+"""A model's card: what it was trained on, and how well it did."""
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -43,7 +43,7 @@ class ModelCard(BaseModel):
                 *(f"  {one}" for one in self.features),
             ]
         if self.fade_model_say is not None:
-            lines.append(f"Held-out errors give that model of fade {self.fade_model_say:.0%} of the say.")
+            lines.append(f"Held-out errors give that model of fade a weight of {self.fade_model_say:.0%}.")
         if self.health_error is not None:
             lines.append(f"Packs tested only when new get their health within a median {self.health_error:.1f} points.")
         if self.throughput_share is not None:

@@ -1,4 +1,8 @@
-"""The paper's model of fade: selected features in, the change of capacity over one step out."""
+"""The paper's model of fade: a Gaussian process that maps a few selected features to the change of health in one step.
+
+A *step* is a whole number of 12-hour windows, about a sixtieth of the typical life. Summing the changes step by step
+gives a cell's curve from its telemetry alone.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,10 +22,17 @@ if TYPE_CHECKING:
     from kneecast.gp.estimator import GaussianProcess
 
 FOLDS = 5
+"""Training deals the packs into this many groups, and fits everything once without each."""
 FEWEST_ROWS = 20
+"""With fewer training steps than this, a cohort gets no fade model."""
 MOST_ROWS = 20_000
-BASIS_ROWS = 160
+"""Steps are thinned to about this many, which bounds the time of a fit."""
+BASIS_ROWS, _SEARCH_ROWS = 160, 400
+"""The process is projected on the first number of rows, and its length scales are fitted to the second."""
+_NOISE_FLOOR, _PULL = 0.01, 0.3
+"""These restrain that fit, as `GaussianProcess` describes. All four were tuned on the laboratory fleets."""
 _BARELY_COVERED = 0.25
+"""A step whose telemetry covers less than this share of what is usual for its cell is left out of training."""
 _PAST_THE_END_SOH = 0.03
 """Steps a little past the threshold show the process how the end looks; much later ones would only distract it."""
 
@@ -44,7 +55,11 @@ class FadeTable:
 
     @classmethod
     def of(cls, tracks: Sequence[Track], meter: Meter, candidates: Sequence[int], floor_soh: float) -> "FadeTable":
-        """`candidates` are the positions of the meter's ranges that may become features."""
+        """Make the table from the steps that lie between a cell's capacity readings, down to about `floor_soh`.
+
+        `candidates` are the positions of the meter's ranges that may become features. A value that was not measured
+        takes its column's mean.
+        """
         features = [
             one for one in all_features(len(meter.ranges)) if not one.has_range or one.range_index in candidates
         ]
@@ -56,10 +71,10 @@ class FadeTable:
             covered, slack_s = usage.ms[:, -2].astype(float), meter.step_s / 4
             starts_s, ends_s = usage.starts_s, usage.starts_s + meter.step_s
             usable = (starts_s >= curve.age_s[0] - slack_s) & (ends_s <= curve.age_s[-1])
-            usable &= (covered >= _BARELY_COVERED * middle(covered)) & (
-                curve.at(starts_s) > floor_soh - _PAST_THE_END_SOH
-            )
-            ends_s = ends_s[usable][:: 1 + usable.sum() * len(tracks) // (2 * MOST_ROWS)]
+            usable &= covered >= _BARELY_COVERED * middle(covered)
+            usable &= curve.at(starts_s) > floor_soh - _PAST_THE_END_SOH
+            stride = 1 + usable.sum() * len(tracks) // (2 * MOST_ROWS)
+            ends_s = ends_s[usable][::stride]
             values.append(feature_values(features, ends_s, *step_shares(meter, usage, ends_s)))
             changes.append(curve.at(ends_s) - curve.at(ends_s - meter.step_s))
             folds.append(np.full(len(ends_s), track.fold))
@@ -78,14 +93,18 @@ class FadeTable:
     def fit(self, columns: list[int], seed: int) -> "GaussianProcess":
         from kneecast.gp.estimator import GaussianProcess  # forecasting must not wait for scikit-learn to load
 
-        process = GaussianProcess(search_rows=400, basis_rows=BASIS_ROWS, noise_floor=0.01, pull=0.3, random_state=seed)
+        process = GaussianProcess(
+            search_rows=_SEARCH_ROWS, basis_rows=BASIS_ROWS, noise_floor=_NOISE_FLOOR, pull=_PULL, random_state=seed
+        )
         return process.fit(self.values[:, columns], self.change_soh)
 
 
 @dataclass(frozen=True, eq=False)
 class FadeModel:
+    """The fitted model of fade, with the features that were selected for it."""
+
     meter: Meter
-    """Counts only the ranges that the features need."""
+    """A meter that counts only the ranges which the features need."""
     features: tuple[Feature, ...]
     columns: Ints
     """Where those ranges are in the usage that this model is given."""
@@ -119,10 +138,14 @@ class FadeModel:
         return [feature.description(self.meter.ranges) for feature in self.features]
 
     def without(self, fold: int) -> "FadeModel":
+        """The model as it would be had it never seen that fold's cells.
+
+        Its features and length scales stay the same.
+        """
         return replace(self, posterior=replace(self.posterior, weights=self.held_out_weights[fold]))
 
     def with_columns_from(self, first: int) -> "FadeModel":
-        """For usage in which this model's ranges stand together, from that column on."""
+        """The same model, for usage in which its ranges stand together from the column `first` on."""
         return replace(self, columns=first + np.arange(len(self.columns)))
 
     def summed_by(self, usage: Usage, age_s: Floats) -> Floats:

@@ -15,12 +15,31 @@ from kneecast.settings import CohortSettings
 from kneecast.windows import Window
 
 _BATCH_CELLS = 256
+"""Cells are forecast this many at a time, which bounds the memory of a call."""
 _LARGEST_USE_FACTOR = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What `train` returns. It never changes, and may be shared between threads."""
+    """A fitted model of one cohort, as `train` returns it. It never changes, and may be shared between threads.
+
+    Attributes:
+        card: What it was trained on, the features that it chose, its held-out error and its warnings.
+        settings: The `CohortSettings` that it was trained with, which its forecasts follow.
+
+    This example trains on five simulated cells, stores and loads the model, and forecasts a sixth cell at 15 days old.
+    Five lives are too few to vouch for an interval, as the status shows.
+
+    >>> from kneecast import train
+    >>> from kneecast.simulation import simulate_fleet
+    >>> first, *others = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(6)]
+    >>> model = Model.from_bytes(train(others).to_bytes())
+    >>> model.card.dead_cells, model.settings.eol_soh
+    (5, 0.8)
+    >>> [forecast] = model.forecast([first.until(15 * 86_400)])
+    >>> forecast.status, forecast.eol.state, round(forecast.soh, 2)
+    ('uncalibrated', 'ahead', 0.96)
+    """
 
     parts: Parts
 
@@ -36,7 +55,14 @@ class Model:
         return "\n".join(self.card.lines())
 
     def usage(self, windows: Sequence[Window], start_s: float, earlier: Usage | None = None) -> Usage:
-        """All that this model needs of a cell's windows. `earlier` is the usage of windows before these."""
+        """Reduce a cell's windows to all that this model needs of them, which is its time in each of the model's
+        ranges.
+
+        Args:
+            windows: Some of the cell's windows, in order of time.
+            start_s: The time at which the cell's age was zero.
+            earlier: The usage of the windows before these, which is added to.
+        """
         return self.parts.reader.meter.count(windows, start_s, earlier)
 
     def forecast(
@@ -47,13 +73,17 @@ class Model:
         version: str | None = None,
         use_factor: float = 1.0,
     ) -> list[Forecast]:
-        """Each cell's forecast as of its latest datum. None depends on the other cells given.
+        """Forecast each cell as of its latest datum. No forecast depends on the other cells that are given.
 
         Args:
             histories: The cells. Cut one with `until` to see what would have been forecast at an earlier time.
             usages: For each cell, the result of `usage`, which stands in for its windows; or None.
             version: Copied into each forecast's `model_version`.
-            use_factor: Forecast as if the cells were used so many times as much from now on.
+            use_factor: Forecast as if the cells were used so many times as much from now on, from 0 to 10.
+
+        Returns:
+            A `Forecast` for each history, in the same order. A cell that cannot be dated gets one too, with a `status`
+                and a `reason` that explain why. The class has an example.
         """
         if not 0 <= use_factor <= _LARGEST_USE_FACTOR:
             raise BadInput(f"the use factor must be from 0 to {_LARGEST_USE_FACTOR}")
@@ -66,18 +96,29 @@ class Model:
         ]
 
     def forecast_held_out(self, histories: Sequence[CellHistory]) -> list[Forecast]:
-        """Forecasts for states of one cell. If it was a training cell, only the fits that held it out are used."""
+        """Forecast several cuts of one cell's history.
+
+        If it was a training cell, only fits that never saw it are used.
+        """
         folds = dict(zip(self.card.cell_ids, self.parts.folds, strict=True))
         return forecast_batch(
             self.parts, histories, [None] * len(histories), None, folds.get(histories[0].cell.cell_id)
         )
 
     def to_bytes(self) -> bytes:
+        """The model in the format of `kneecast models export`. The class has an example."""
         return storage.pack(self.parts)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Model":
-        """Raises BadInput if `data` is not a whole model of a known format."""
+        """Load a model. Loading runs no code from the data.
+
+        Args:
+            data: What `to_bytes` or `kneecast models export` wrote, in this release or an earlier one.
+
+        Raises:
+            BadInput: If `data` is not a whole model of a known format.
+        """
         parts = storage.unpack(data, Parts)
         try:
             parts.check()

@@ -26,17 +26,19 @@ class Parts:
     folds: tuple[int, ...]
     """The fold of each of the card's cells."""
     reader: StateBuilder
+    """What builds a cell's state. The name is part of the stored format."""
     fade: FadeModel | None
     peers: Peers
     known_use: KnownUse
     predictors: tuple[Predictor, ...]
-    """For the end-of-life level, and for the knee's if that differs. None at all while no cell has died."""
+    """The predictors for the end of life, and for the knee's level if that differs. There are none until a cell has
+    died."""
     in_field: bool = False
-    """The training cells were only partly cycled."""
+    """Whether the training cells were only partly cycled."""
     health: LearntHealth | None = None
     clock: AgeingClock = field(default_factory=AgeingClock)
     young: YoungFleet | None = None
-    """Only a model of format 1 has none."""
+    """What gives dates while the cohort has few whole lives. Only a model of format 1 lacks it."""
 
     @property
     def may_have_false_lives(self) -> bool:
@@ -44,7 +46,7 @@ class Parts:
         return self.young is None and self.fade is not None and self.settings.empty_voltage_v is None
 
     def without_fade_model(self) -> "Parts":
-        """The same with no say for the paper's model of fade, to measure what it adds. The intervals stay."""
+        """The same parts with no weight on the paper's model of fade, to measure what it adds. The intervals stay."""
         predictors = tuple(
             replace(one, calibration=replace(one.calibration, replay_weight=0.0, summed_weight=0.0))
             for one in self.predictors

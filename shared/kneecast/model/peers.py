@@ -14,26 +14,36 @@ from kneecast.model.card import in_words
 
 FEWEST_PEERS = 3
 _AGES = 128
+"""The training cells' fade is kept at this many evenly spaced ages."""
 _LATE = 0.1
+"""A cell was first measured late if that was this share of a usual record after nearly all training cells were."""
 _STRANGE_SHARE = 0.2
 """Use is unfamiliar when this much of a cell's time would have to move for it to look like some training cell's."""
 _STRANGE_SHARE_IN_FIELD = 0.6
-"""Sites and seasons differ, so that a few packs never span all ordinary use."""
+"""The limit is higher in the field, where sites and seasons differ and a few packs never span all ordinary use."""
+_RESTING_RATIO = 1.5
+"""A cell is resting once it has not faded for this many times as long as dying cells do. These limits are empirical."""
+_RECORD_EDGES = np.array([0, 0.05, 0.25, 0.5, 0.75, 1])
+"""A training cell's use is measured between each two of these shares of its record."""
 
 
 def _fade(curve: Curve) -> Floats:
+    """How far the health lies below its highest value so far, at each reading."""
     return np.maximum.accumulate(curve.smooth) - curve.smooth
 
 
 def _still_soh(curve: Curve) -> float:
+    """A loss of health smaller than this cannot be told from none."""
     return LEAST_FADE_SOH + curve.noise
 
 
 @dataclass(frozen=True, eq=False)
 class Peers:
+    """How the training cells faded, so that a cell can be ranked among them even if no life has ended."""
+
     oldest_s: float
     fades: Floats
-    """Each training cell's fade since its peak at even ages: NaN once a survivor's record ends, 1 once a dead one's."""
+    """Each training cell's fade at even ages. After its record ends, a survivor has NaN and a dead cell has 1."""
     longest_still_s: float
     """The longest that cells which went on to die were seen not to fade."""
     latest_first_s: float
@@ -83,7 +93,7 @@ class Peers:
         """Whether a cell has gone without fading for much longer than dying cells do."""
         if len(curve) < 3:
             return False
-        since = np.searchsorted(curve.age_s, curve.age_s[-1] - 1.5 * self.longest_still_s, side="right") - 1
+        since = np.searchsorted(curve.age_s, curve.age_s[-1] - _RESTING_RATIO * self.longest_still_s, side="right") - 1
         if since < 0:
             return False
         recent = curve.smooth[since:]
@@ -100,9 +110,7 @@ class KnownUse:
 
     @classmethod
     def of(cls, usages: Sequence[Usage], meter: Meter, ranges: int) -> "KnownUse":
-        spans = [
-            np.diff(usage.until(np.array([0, 0.05, 0.25, 0.5, 0.75, 1]) * usage.age_s), axis=0) for usage in usages
-        ]
+        spans = [np.diff(usage.until(_RECORD_EDGES * usage.age_s), axis=0) for usage in usages]
         shares = np.ma.masked_invalid(meter.shares(np.concatenate([np.empty((0, len(meter.ranges) + 2)), *spans])))
         if not len(shares):
             return cls(np.zeros(ranges), np.ones(ranges))

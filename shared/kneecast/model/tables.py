@@ -49,10 +49,23 @@ def feature_frame(
     *,
     bounds_from: Sequence[CellHistory] | None = None,
 ) -> pd.DataFrame:
-    """The paper's features for each cell and 12-hour window, and `change_soh`, the target, where readings span it.
+    """Make a table of the paper's features, with a row for each cell and 12-hour window that has telemetry.
 
-    Bounds come from `bounds_from`, by default these cells. Columns carry the paper's labels, such as V2,3;
-    `frame.attrs["descriptions"]` explains each. `time_s` is the window's end.
+    Args:
+        histories: The cells.
+        settings: How health is defined. By default it is a share of the nominal capacity.
+        bounds_from: The cells whose telemetry sets the bounds of the ranges; by default `histories`. To test a model of
+            your own, give only its training cells here.
+
+    Returns:
+        The columns `cell_id`, `time_s` (the window's end), the features, and `change_soh`, which is the paper's target
+            and is NaN unless capacity readings span the window. The features carry the paper's labels, and
+            `frame.attrs["descriptions"]` explains each.
+
+    >>> from kneecast.simulation import simulate_fleet
+    >>> frame = feature_frame([one.history(2 * 86_400) for one in simulate_fleet(3)])
+    >>> len(frame), frame.attrs["descriptions"]["V2,3"]
+    (12, 'time between 3.7 and 4.19 V')
     """
     table = FeatureTable.bounded_by(histories if bounds_from is None else bounds_from)
     parts = []
@@ -78,5 +91,16 @@ def _change_soh(curve: Curve, ends_s: Floats) -> Floats:
 
 
 def forecast_frame(forecasts: Sequence[Forecast]) -> pd.DataFrame:
-    """A row for each forecast, less its trajectory. Nested fields are joined, as in `knee_time_s`."""
+    """Make a table with a row for each forecast.
+
+    Args:
+        forecasts: Any forecasts. Their trajectories are left out, and the names of nested fields are joined by an
+            underscore, as in `knee_time_s`.
+
+    >>> from kneecast import train
+    >>> from kneecast.simulation import simulate_fleet
+    >>> young = [CellHistory(one.cell, one.readings()).until(15 * 86_400) for one in simulate_fleet(2)]
+    >>> forecast_frame(train(young).forecast(young))[["cell_id", "eol_state"]].values.tolist()
+    [['sim-000', 'ahead'], ['sim-001', 'ahead']]
+    """
     return pd.json_normalize([forecast.model_dump(exclude={"trajectory"}) for forecast in forecasts], sep="_")

@@ -11,20 +11,23 @@ from kneecast.health.curve import Curve
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """Capacity and use against age. It holds no labels, so no model can read one."""
+    """One cell's capacity and use against its age. It holds no labels, so no model can read one."""
 
     cell_id: str
     curve: Curve
     usage: Usage | None = None
     fold: int = 0
-    """In training, which of the fits holds this cell out."""
+    """In training, the number of the fold that the cell is in. The fit with that number never sees it."""
     pack: str = ""
     live: Curve | None = None
     """In training, the curve that a live forecast would have seen, where that is not `curve`."""
 
 
 def sample(curves: Floats, shares: Floats) -> Floats:
-    """Read each evenly spaced row of `curves` at shares of its length. Past the end its last slope goes on."""
+    """Interpolate each evenly spaced row of `curves` at `shares` of its length.
+
+    Past its end, its last slope goes on.
+    """
     position = np.maximum(shares, 0) * (curves.shape[1] - 1)
     before = np.minimum(position.astype(np.int64), curves.shape[1] - 2)
     rows = np.arange(len(curves))[:, None]

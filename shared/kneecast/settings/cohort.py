@@ -6,7 +6,15 @@ from pydantic import BaseModel, ConfigDict, Field
 
 
 class CohortSettings(BaseModel):
-    """How a cohort's health is defined and modelled. The defaults are meant for every fleet."""
+    """How a cohort's health is defined and modelled. The defaults are meant for every fleet.
+
+    Each keyword is one of the fields, whose descriptions are in `CohortSettings.model_fields`.
+
+    >>> CohortSettings(eol_soh=0.7, reference="initial").eol_soh
+    0.7
+    >>> CohortSettings.model_fields["eol_soh"].description
+    'End of life, as a share of the reference capacity'
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 

@@ -13,7 +13,11 @@ from kneecast.model.track import Track
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A cell to forecast. The ages of its track are wear, as are those of every estimate made from it."""
+    """A cell that is to be forecast.
+
+    The ages of its track, and of every estimate made from it, are *wear*: age on the cohort's own clock, which mixes
+    calendar time with use. `clock` turns wear back into time.
+    """
 
     seen: Observations
     health: Health
@@ -21,7 +25,7 @@ class Case:
     clock: CellClock
     track: Track
     objection: str | None = None
-    """What is unfamiliar in its use."""
+    """What is unfamiliar in the cell's use or record, in words, if anything is."""
 
     @classmethod
     def of(

@@ -12,16 +12,21 @@ from kneecast.model.fade import FadeModel
 from kneecast.model.forecast.cases import Case
 from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.life.predictor import Predictor
-from kneecast.model.life.state import Asked, Evidence, States
+from kneecast.model.life.state import RECENT_USE_FROM, Asked, Evidence, States
 from kneecast.model.parts import Parts
 
 _POINTS, _POINTS_PAST_END = 40, 10
+"""A trajectory has this many points before the end of life, and this many from there to the end of its interval."""
 _STALE = 0.05
 """Once this share of a cell's age has passed since its latest reading, telemetry alone may tell more."""
 _UNFAMILIAR_ERROR_SCALE = 2.0
+"""The intervals of a cell in unfamiliar use are at least this many times as wide as usual. It is a matter of
+judgement."""
 _FAR_LONGER = 1.5
-_LEAST_COHORT_SHARE = 0.1
-"""Back-tests of replacement plans hold with this much, beside what a small number of training lives leaves in doubt."""
+"""A life over this many times the longest that was seen to its end gets the status `uncalibrated`."""
+_LEAST_COHORT_SHARE, _MOST_COHORT_SHARE = 0.1, 0.8
+"""The limits on the share of the error that a whole cohort has in common. Back-tests of replacement plans hold with the
+first, plus one over the number of training lives."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,31 +42,32 @@ class Estimate:
     similar_cells: list[str]
     drivers: list[str]
     strange: bool
+    """Whether no training cell passed through a state like this one."""
     as_new: bool
-    """Made from a first reading alone."""
+    """Whether the cell is too young for a state of its own, so that only its first reading was used."""
     calibrated: bool
     unprecedented: bool
-    """Its life is far longer than any that was seen to its end."""
+    """Whether its life is far longer than any that was seen to its end."""
     similar_lives_s: list[float]
     cohort_share: float
-    """The share of the variance of its error that all of its cohort has too."""
+    """The share of the variance of its error that the whole cohort has in common."""
 
 
 def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: int | None) -> list[Estimate | None]:
     """Forecast each case's fall to `level`. Where two kinds of evidence apply, the narrower interval wins."""
     predictors = {one.evidence: one for one in parts.predictors if one.level == level}
-    reader = replace(parts.reader, level=level)
+    builder = replace(parts.reader, level=level)
     fade = parts.fade and (parts.fade if without_fold is None else parts.fade.without(without_fold))
     groups: dict[Evidence, dict[int, Asked]] = defaultdict(dict)
     for index, case in enumerate(cases):
         options, curve = _options(parts, predictors, case), case.track.curve
-        if not options and "capacity" in predictors and len(curve) and curve.age_s[-1] <= reader.youngest_s:
-            groups["capacity"][index] = reader.as_new(case.track)
+        if not options and "capacity" in predictors and len(curve) and curve.age_s[-1] <= builder.youngest_s:
+            groups["capacity"][index] = builder.as_new(case.track)
         for evidence, age_s in options:
             groups[evidence][index] = Asked(case.track, np.array([age_s]), fade)
     best: list[Estimate | None] = [None] * len(cases)
     for evidence, group in sorted(groups.items()):
-        states, own = reader.states(evidence, list(group.values())), [cases[index] for index in group]
+        states, own = builder.states(evidence, list(group.values())), [cases[index] for index in group]
         for index, new in zip(group, _run(parts, predictors[evidence], states, own, fade, without_fold), strict=True):
             old = best[index]
             if new.as_new and new.strange:
@@ -79,7 +85,7 @@ def _options(parts: Parts, predictors: dict[Evidence, Predictor], case: Case) ->
     options: list[tuple[Evidence, float]] = []
     if read_s > youngest_s:
         complete = usage and (usage.ms[-1, -1] or not parts.reader.has_temperature)
-        recent = usage and usage.ends_s[0] <= read_s < usage.age_s / 0.85
+        recent = usage and usage.ends_s[0] <= read_s < usage.age_s / RECENT_USE_FROM
         if "both" in predictors and complete and recent and not case.objection:
             options.append(("both", read_s))
         elif "capacity" in predictors:
@@ -98,6 +104,7 @@ def _run(
     fade: FadeModel | None,
     without_fold: int | None,
 ) -> list[Estimate]:
+    """Run one predictor on the states of these cases, and add intervals, trajectories and explanations."""
     points, calibration = predictor.predict(states, fade, without_fold), predictor.calibration
     now_s = np.array([case.age_s for case in cases])
     speeds = np.array([case.clock.speed for case in cases])
@@ -105,7 +112,7 @@ def _run(
     least_scale = np.maximum(as_new, [_UNFAMILIAR_ERROR_SCALE * bool(case.objection) for case in cases])
     error_scale = np.maximum(calibration.error_scale(points.distance), least_scale)
     life_width, knee_width = calibration.half_widths(points.life_s, points.stage, error_scale)
-    sides = np.array([0, -1, 1])
+    sides = np.array([0, -1, 1])  # the value, the lower end and the upper end
     life_s = points.life_s[:, None] * np.exp(life_width[:, None] * sides)
     life_s = np.maximum(life_s, np.where(points.life_s > points.age_s, points.age_s, 0)[:, None])
     knee_s = np.minimum(points.knee_s[:, None] * np.exp(knee_width[:, None] * sides), life_s)
@@ -122,37 +129,39 @@ def _run(
     drivers: list[list[str]] = [[] for _ in cases]
     if fade and predictor.evidence != "capacity":
         drivers = _drivers(states, fade, calibration.replay_weight)
+    training_ids, training_lives_s = predictor.donors.cell_ids, predictor.donors.lives_s
     return [
         Estimate(
-            life_s[row].tolist(),
-            knee_s[row].tolist(),
-            float(points.has_knee[row]),
-            float(within[row]),
-            trajectories[row],
-            [predictor.donors.cell_ids[donor] for donor in points.donors[row]],
-            drivers[row],
-            bool(points.distance[row] > calibration.strange_distance),
-            bool(as_new[row]),
-            calibration.cells >= FEWEST_CELLS,
-            bool(points.life_s[row] > _FAR_LONGER * calibration.longest_life_s),
-            [lives_s[donor] for donor in points.donors[row]] if (lives_s := predictor.donors.lives_s) else [],
-            min(_LEAST_COHORT_SHARE + 1 / max(calibration.cells, 1), 0.8),
+            life_s=life_s[row].tolist(),
+            knee_s=knee_s[row].tolist(),
+            has_knee=float(points.has_knee[row]),
+            knee_within_horizon=float(within[row]),
+            trajectory=trajectories[row],
+            similar_cells=[training_ids[cell] for cell in points.similar[row]],
+            drivers=drivers[row],
+            strange=bool(points.distance[row] > calibration.strange_distance),
+            as_new=bool(as_new[row]),
+            calibrated=calibration.cells >= FEWEST_CELLS,
+            unprecedented=bool(points.life_s[row] > _FAR_LONGER * calibration.longest_life_s),
+            similar_lives_s=[training_lives_s[cell] for cell in points.similar[row]] if training_lives_s else [],
+            cohort_share=min(_LEAST_COHORT_SHARE + 1 / max(calibration.cells, 1), _MOST_COHORT_SHARE),
         )
         for row in range(len(cases))
     ]
 
 
-def _drivers(states: States, fade: FadeModel, say: float) -> list[list[str]]:
-    """What the telemetry did for each date. The fade model's features are named only if it had a say.
+def _drivers(states: States, fade: FadeModel, weight: float) -> list[list[str]]:
+    """Sentences on what the telemetry did for each date. The fade model is named only if its replays had any weight.
 
-    The feature named is the one that most changes the cell's present fade when it is set to its training mean.
+    The feature that is named is the one that most changes the cell's present fade when it is set to its training mean.
     """
     compared = "the way its voltage, current and temperature have drifted counted too"
     ranges = [column for column, feature in enumerate(fade.features) if feature.kind == "share"]
-    if not (say and ranges):
+    if not (weight and ranges):
         return [[compared] for _ in states.age_s]
     values = feature_values(fade.features, states.age_s, states.shares, np.zeros_like(states.shares))
     typical = fade.posterior.centre
+    # The first row has the cell's own features, and each later row has one of them set to its typical value.
     change = fade.change_soh(np.where(np.eye(len(typical) + 1, len(typical), -1, bool), typical, values[:, None]))
     faster = (change[:, 1:] - change[:, :1]).round(7)
 
@@ -161,7 +170,7 @@ def _drivers(states: States, fade: FadeModel, say: float) -> list[list[str]]:
         if not faster[row, column]:
             return []
         return [
-            f"{say:.0%} of the date comes from the model of fade, which heeds most its {fade.descriptions[column]}: "
+            f"{weight:.0%} of the date comes from the model of fade, which heeds most its {fade.descriptions[column]}: "
             f"{values[row, column]:.1%}, where {typical[column]:.1%} is typical"
         ]
 

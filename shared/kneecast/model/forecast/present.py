@@ -22,6 +22,7 @@ E = TypeVar("E", bound=Event)
 _NEARLY_PROVEN_SOH = 0.02
 """An estimate shows end of life once it is below the threshold, and its interval reaches no further above than this."""
 _PAST_POINTS = 32
+"""The estimated past health is published at this many points."""
 
 
 def shows_end_of_life(soh: float | None, upper: float | None, eol_soh: float) -> bool:
@@ -57,6 +58,7 @@ def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[
 
 
 def _past(fused: Fused, start_s: float) -> Trajectory:
+    """The estimated health so far, with its 90% band."""
     shown = evenly_spaced(len(fused.age_s), _PAST_POINTS)
     band = np.array([fused.soh, fused.soh - Z_90 * fused.error_below, fused.soh + Z_90 * fused.error_above])
     soh, lower, upper = band[:, shown].round(3).tolist()

@@ -32,9 +32,14 @@ from kneecast.units import DAY_S
 
 _FARTHEST_LIVES = 3
 """A life over this many times the greatest age in training is not given as a date."""
-_LAST_PART, _LEAST_FADE = 0.15, 0.15
-"""A share of life, and the health that a cell would lose in a whole life at its slowest late pace."""
+_LAST_PART = 0.15
+"""The rate of fade near the end of life is measured over this share of the life."""
+_LEAST_FADE = 0.15
+"""That rate is taken to be at least one that would lose this much health in a whole life."""
+_SHIFT_AT_END = -0.25
+"""A trajectory's shift to the present health falls evenly from 1 towards this, and so is gone by the end of life."""
 _CARRIED_SOH = 0.005
+"""Once the trajectory has carried health this far below its last reading, the fade model is named as its source."""
 _OUTDATED = (
     "its model took partial discharges for capacities, as earlier releases did, and gives it no dates: run `train`"
 )
@@ -48,6 +53,7 @@ def forecast_batch(
     without_fold: int | None = None,
     use_factor: float = 1.0,
 ) -> list[Forecast]:
+    """Forecast each history. The arguments are those of `Model.forecast`, and of `Predictor.predict`."""
     settings = parts.settings
     cases = [Case.of(parts, *one, use_factor, without_fold) for one in zip(histories, usages, strict=True)]
     lives = knees = _estimate_living(parts, cases, settings.eol_soh, without_fold)
@@ -93,7 +99,11 @@ def _publish(
     projection: Projection | None,
     use_factor: float,
 ) -> Forecast:
-    """`life` and `bend` are the estimates for end of life and for the knee, which may have a level of its own."""
+    """Put one cell's forecast together.
+
+    `life` and `bend` are the life model's estimates for the end of life and for the knee, which may have a level of its
+    own. `projection` is the young fleet's forecast, and takes their place if there is one.
+    """
     fields, horizon_s = present_fields(case.seen, case.health, case.use), parts.card.alert_horizon_s
     knee, eol = seen_events(case.seen, case.health)
     certain = {"probability_within_horizon": float(knee.state == "passed")} if knee.state != "undetermined" else {}
@@ -131,6 +141,7 @@ def _publish(
 
 
 def _is_out_of_reach(parts: Parts, case: Case, life: Estimate) -> bool:
+    """Whether the cell fades so slowly that any date would be a guess far beyond the training cells."""
     # An estimate from ordinary use wanders, and a level stretch of it does not show that the cell has stopped fading.
     resting = not case.health.fused and parts.peers.is_resting(case.track.curve)
     return resting or life.life_s[0] > _FARTHEST_LIVES * parts.peers.oldest_s
@@ -193,7 +204,7 @@ def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
     if health.soh is not None and health.lower is not None and health.upper is not None:
         below, above = soh - lower, upper - soh
         if health.fused:
-            soh = np.minimum.accumulate(soh + (health.soh - soh[0]) * np.linspace(1, -0.25, len(soh)).clip(0))
+            soh = np.minimum.accumulate(soh + (health.soh - soh[0]) * np.linspace(1, _SHIFT_AT_END, len(soh)).clip(0))
             below, above = np.maximum(below, health.soh - health.lower), np.maximum(above, health.upper - health.soh)
             below[0], above[0] = health.soh - health.lower, health.upper - health.soh
         elif health.sources == ["bms"]:  # its bias is in every reading, so no held-out error shows it
@@ -223,10 +234,11 @@ def _with_remaining(cycles: Cycles | None, case: Case, eol: Event, use_factor: f
 
 
 def _shared_error(life: Estimate | None, projection: Projection | None) -> SharedError:
-    """The pack's share is the default, which is more than held-out errors show.
+    """How much of the error a cell shares with its pack and with its cohort.
 
-    Most errors are far smaller than their intervals. With the measured share, the first of a pack's cells is therefore
-    expected too early, and back-tested plans count too many replacements.
+    The pack's share is the default, which is more than held-out errors show. Most errors are far smaller than their
+    intervals. With the measured share, the first of a pack's cells is therefore expected too early, and back-tested
+    plans count too many replacements.
     """
     cohort = projection.cohort_share if projection else life.cohort_share if life else 0.0
     return SharedError(pack=round(max(SharedError().pack, cohort), 3), cohort=round(cohort, 3))

@@ -12,10 +12,11 @@ from kneecast.units import DAY_S, in_words
 _CLEARLY = 1.4
 """A rate of fade is called faster or slower than before only beyond this ratio."""
 _LEAST_FADE_SOH = 0.002
+"""A loss smaller than this is not compared with the one before it, since both may be noise."""
 
 
 def reasons(parts: Parts, case: Case, life: Estimate | None, projection: Projection | None) -> list[str]:
-    """The weightiest comes first."""
+    """The sentences of a forecast's `drivers`, with the most important first."""
     cycle_s = case.seen.history.cell.cycle_s
     sentences = _recent_fade(case.health.curve, cycle_s)
     if projection:

@@ -16,9 +16,9 @@ _VAGUEST = 4
 def status_of(
     parts: Parts, case: Case, life: Estimate | None, projection: Projection | None, eol: Event
 ) -> tuple[Status, str | None]:
-    """The gravest doubt comes first: of the readings, then of what is missing, then of the estimate."""
-    if doubt := _doubt_of_readings(parts, case, eol):
-        return "unfamiliar_use", doubt
+    """The status and its reason. A fault in the readings comes first, then missing data, then a weak estimate."""
+    if objection := _objection_to_readings(parts, case, eol):
+        return "unfamiliar_use", objection
     if eol.observed or (eol.state == "passed" and not (life or projection)):
         return "ok", None
     if projection:
@@ -34,7 +34,7 @@ def status_of(
     return _status_of_estimate(parts, case, life, eol)
 
 
-def _doubt_of_readings(parts: Parts, case: Case, eol: Event) -> str | None:
+def _objection_to_readings(parts: Parts, case: Case, eol: Event) -> str | None:
     curve, eol_soh = case.health.curve, parts.settings.eol_soh
     if case.health.doubt:
         return case.health.doubt

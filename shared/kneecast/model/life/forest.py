@@ -1,4 +1,4 @@
-"""Extremely randomised trees, grown by scikit-learn and kept as plain arrays."""
+"""Extremely randomised trees. scikit-learn grows them, and they are kept as plain arrays so that they can be stored."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,10 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 
 _MOST_LEAVES = 400
+"""A leaf holds enough rows to keep a tree to about this many, which bounds the size of a model."""
 DEEPEST = 24
+_FEWEST_LEAF_ROWS, _MOST_INPUTS_TRIED = 3, 40
+"""Each split tries half of the inputs, up to the second number. Both are tuned."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +25,12 @@ class Forest:
 
     @classmethod
     def grow(cls, x: Floats, y: Floats, trees: int, seed: int) -> "Forest":
-        """Split on the first column of `y`; every leaf holds the means of all its columns."""
+        """Grow trees whose splits suit the first column of `y`. Every leaf holds the means of all of its columns."""
         from sklearn.tree import ExtraTreeRegressor  # forecasting must not wait for scikit-learn to load
 
         narrow, state = np.asfortranarray(x, np.float32), np.random.RandomState(seed)
-        leaf_rows, tried = max(3, len(x) // _MOST_LEAVES), min(max(x.shape[1] // 2, 1), 40)
+        leaf_rows = max(_FEWEST_LEAF_ROWS, len(x) // _MOST_LEAVES)
+        tried = min(max(x.shape[1] // 2, 1), _MOST_INPUTS_TRIED)
         parts, roots = [], [0]
         for _ in range(trees):
             grower = ExtraTreeRegressor(
@@ -43,7 +47,7 @@ class Forest:
         return cls(np.array(roots[:-1]), *(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
     def predict(self, x: Floats) -> Floats:
-        """Each tree's values for each row: (rows, trees, targets)."""
+        """Each tree's values for each row, with the shape (rows, trees, targets)."""
         nodes, rows = np.tile(self.roots, (len(x), 1)), np.arange(len(x))[:, None]
         for _ in range(DEEPEST):
             onward = self.children[nodes, (x[rows, self.columns[nodes]] > self.thresholds[nodes]).view(np.uint8)]

@@ -15,7 +15,9 @@ PAST = np.linspace(0, 1, 41)
 RECENT_SPANS = (0.06, 0.15, 0.3, 0.55, 0.85)
 """A line is fitted over each of these last shares of the age. Its *fall* is what it loses in one whole age."""
 _EARLIER_SPANS = tuple(pairwise([0.1, 0.3, 0.5, 0.7, 0.85]))
+"""The fall is also measured between each two neighbouring shares of the age."""
 _PARABOLA_SPANS = (0.2, 0.5)
+"""A parabola through each of these last shares of the age shows whether the curve has begun to bend."""
 _SMALL_SOH = 0.004
 """Fade counts in proportion below this and by its logarithm above, so that early and late life both register."""
 _LEAST_FALL_SOH = 0.01
@@ -34,18 +36,18 @@ def capacity_inputs(age_s: Floats, past_soh: Floats, falls: Floats, level: float
     # Each row is multiplied alone, so that its rounding does not depend on the other cells of a batch.
     shape = (past_soh[:, None] @ _SHAPE_FILTERS)[:, 0].T
     earlier_falls, parabola_falls, parabola_bends = shape[:4], shape[4:6], shape[6:]
-    faded = _size(peak - now)
-    recent = dict(zip(RECENT_SPANS, _size(falls.T), strict=True))
-    earlier = dict(zip(_EARLIER_SPANS, _size(earlier_falls), strict=True))
+    faded = _compressed(peak - now)
+    recent = dict(zip(RECENT_SPANS, _compressed(falls.T), strict=True))
+    earlier = dict(zip(_EARLIER_SPANS, _compressed(earlier_falls), strict=True))
     lately = falls[:, RECENT_SPANS.index(0.15)]
     by_straight_line = np.log(np.maximum(now - level, _SMALL_SOH) / np.maximum(lately, _SMALL_SOH))
 
     inputs = {"log of age": log_age, "health": now, "peak health": peak}
-    inputs |= {"fade since the peak": faded, "rise to the peak": _size(peak - past_soh[:, 0])}
+    inputs |= {"fade since the peak": faded, "rise to the peak": _compressed(peak - past_soh[:, 0])}
     inputs |= {f"fall over the last {span:.0%}": fall for span, fall in recent.items()}
     inputs |= {f"fall from {start:.0%} to {end:.0%}": fall for (start, end), fall in earlier.items()}
     for span, fall in zip(_PARABOLA_SPANS, parabola_falls, strict=True):
-        inputs[f"present fall of a parabola through the last {span:.0%}"] = _size(fall)
+        inputs[f"present fall of a parabola through the last {span:.0%}"] = _compressed(fall)
     inputs["log of the ages left by a straight line"] = by_straight_line
     for span, fall, bend in zip(_PARABOLA_SPANS, parabola_falls, parabola_bends, strict=True):
         inputs[f"bend over the last {span:.0%}"] = np.arcsinh(bend / np.maximum(np.abs(fall), _LEAST_FALL_SOH))
@@ -78,12 +80,16 @@ USE_SPANS = ((0.0, 1.0), (0.85, 1.0), (0.0, 0.25), (0.6, 0.85), (0.6, 1.0), (0.2
 """The spans that `use_inputs` needs, the whole life first."""
 
 
-def _size(soh: Floats) -> Floats:
+def _compressed(soh: Floats) -> Floats:
+    """A change of health on a scale that is linear near zero and logarithmic beyond `_SMALL_SOH`."""
     return np.asarray(np.arcsinh(soh / _SMALL_SOH))
 
 
 def _shape_filters() -> Floats:
-    """Weights on the past that give the falls over `_EARLIER_SPANS`, then two parabolas' falls, then their bends."""
+    """A matrix that turns a row of past health into figures for its shape, since each is a least-squares fit.
+
+    Its columns give the falls over `_EARLIER_SPANS`, then the present falls of the two parabolas, then their bends.
+    """
     margin = 0.01  # takes in a sample that lies on the edge of a span
     lines = [(start - margin < PAST) & (end + margin > PAST) for start, end in _EARLIER_SPANS]
     slopes = [np.linalg.pinv(np.vander(PAST, 2) * inside[:, None])[0] for inside in lines]

@@ -1,4 +1,7 @@
-"""A cell's *state*: all that is known of it at one age, as the inputs that its life is regressed on (`inputs.py`)."""
+"""A cell's *state*: all that is known of it at one age, as the inputs that its life is regressed on.
+
+This module reads the raw figures from a cell's curve and usage. `inputs.py` turns them into the named inputs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -15,18 +18,22 @@ from kneecast.model.life.inputs import PAST, RECENT_SPANS, USE_EDGES, USE_SPANS,
 from kneecast.model.track import Track
 
 Evidence = Literal["capacity", "both", "telemetry"]
-"""What a state is made from. `telemetry` stands in when readings are few or old; it needs only a first one."""
+"""What a state is made from: capacity readings, telemetry, or both. `telemetry` serves when readings are few or old,
+since it needs only a first one."""
 
-_AROUND = 0.04
-"""Past health is read from a line through the readings within this share of the age."""
-_SPANS, _FEWEST = np.array(RECENT_SPANS), np.array([2, 2, 3, 4, 5])
-"""The line over each recent span goes through at least so many readings."""
+_PAST_LINE_REACH = 0.04
+"""Health at a past age is read from a line through the readings around it, within this share of the present age."""
+_SPANS = np.array(RECENT_SPANS)
+_FEWEST_READINGS_IN_SPAN = np.array([2, 2, 3, 4, 5])
+"""Where readings are rare, each recent span is stretched back until its line goes through this many."""
 OWN_INPUTS: dict[Evidence, int] = {"capacity": 30, "both": 30, "telemetry": 2}
-"""How many inputs come before those that describe use."""
+"""How many inputs describe the cell's own age and capacity. They come first, and those that describe its use follow."""
+RECENT_USE_FROM = 0.85
+"""The inputs call the time after this share of the age "now", so a cell's telemetry must reach into it."""
 
 
 class Asked(NamedTuple):
-    """The ages at which a track's state is wanted, and the fade model that may be used on it."""
+    """A request for a track's states: the ages at which they are wanted, and the fade model that may be used on it."""
 
     track: Track
     age_s: Floats
@@ -35,16 +42,16 @@ class Asked(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """One row for each cell and age."""
+    """The states of several cells. Every array has one row for each cell and age."""
 
     age_s: Floats
     inputs: Floats
     past_soh: Floats
-    """SoH at each share of `PAST`; the last is the present."""
+    """The cell's health at each share `PAST` of its age. The last column is the present."""
     read_s: Floats
-    """The age of the latest reading. SoH since then is the fade model's sum."""
+    """The cell's age at its latest capacity reading. Any health after that was summed from the fade model."""
     shares: Floats
-    """Recent time in the fade model's ranges."""
+    """The share of the last two steps that the cell spent in each of the fade model's ranges."""
 
     def __getitem__(self, rows: Bools | Ints) -> "States":
         return States(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -58,7 +65,7 @@ class StateBuilder:
     """The SoH at which life ends."""
     meter: Meter
     fingerprint_ranges: int
-    """The meter's first ranges describe use to the life regressors; the rest serve the fade model."""
+    """How many of the meter's first ranges describe use to the life regressors. The rest serve the fade model."""
     new_soh: float
     """The SoH of a typical new cell, assumed for one that was never measured."""
     youngest_s: float
@@ -69,13 +76,14 @@ class StateBuilder:
         return any(one.stream == "T" for one in self.meter.ranges)
 
     def states(self, evidence: Evidence, asked: Sequence[Asked]) -> States:
-        """Each track's state at each of its ages, from its data until then. With capacity, these are ages of readings.
+        """Build each track's state at each of its ages, from its data until then.
 
-        Only what reads a track is done track by track: the rest costs far less for all rows at once.
+        Unless the evidence is `telemetry`, the ages must be those of capacity readings. Only the reading of a track is
+        done one track at a time, because the rest costs far less for all rows at once.
         """
         age_s = read_s = np.concatenate([one.age_s for one in asked])
         if evidence == "telemetry":
-            first_soh, read_s, past_soh = _stacked([self._summed(*one) for one in asked])
+            first_soh, read_s, past_soh = _stacked([self._summed_fade(*one) for one in asked])
             inputs = np.column_stack([np.log(age_s), first_soh])
         else:
             past_soh, fall = _stacked([_trends(one.track.curve, one.age_s) for one in asked])
@@ -87,12 +95,15 @@ class StateBuilder:
         return States(age_s, np.concatenate([inputs, use], axis=1), past_soh, read_s, recent[:, asked[0].fade.columns])
 
     def as_new(self, track: Track) -> Asked:
-        """Stands for a cell too young to have a state: its first reading, and no fade."""
+        """A request that stands for a cell too young to have a state. It has its first reading, and has not faded."""
         age_s = np.array([self.youngest_s])
         return Asked(Track(track.cell_id, Curve(age_s, track.curve.soh[:1])), age_s, None)
 
-    def _summed(self, track: Track, age_s: Floats, fade: FadeModel | None) -> tuple[Floats, Floats, Floats]:
-        """The first reading, the age of the latest, and the past SoH: since that reading, the fade model's sum."""
+    def _summed_fade(self, track: Track, age_s: Floats, fade: FadeModel | None) -> tuple[Floats, Floats, Floats]:
+        """The health at the first reading, the age at the latest, and the past health, for a cell known by telemetry.
+
+        After the latest reading, health follows the sum of the fade model's changes.
+        """
         assert track.usage
         assert fade
         known = track.curve if len(track.curve) else Curve(np.zeros(1), np.array([self.new_soh]))
@@ -102,7 +113,7 @@ class StateBuilder:
         return np.full(len(age_s), known.soh[0]), np.minimum(known.age_s[-1], age_s), past_soh
 
     def _time_used(self, asked: Asked) -> Floats:
-        """Milliseconds in each range up to each of `USE_EDGES`, and last up to two steps before the age."""
+        """The milliseconds spent in each range up to each of `USE_EDGES`, and lastly up to two steps before the age."""
         assert asked.track.usage
         edges_s = np.column_stack([asked.age_s[:, None] * USE_EDGES, asked.age_s - 2 * self.meter.step_s])
         return asked.track.usage.until(edges_s)
@@ -123,19 +134,28 @@ def _stacked(parts: Sequence[tuple[Floats, ...]]) -> list[Floats]:
 
 
 def _trends(curve: Curve, age_s: Floats) -> tuple[Floats, Floats]:
-    """The past SoH, and its fall over each of `_SPANS`. Falls are per age, so they suit lives of any length."""
+    """The health at each share `PAST` of each age, and the fall over each of `RECENT_SPANS`.
+
+    Both are read from least-squares lines, and no line uses a reading from after the age that was asked for. A fall is
+    the health that its line would lose in as long again as the cell has lived, so it suits lives of any length.
+    """
     x = curve.age_s / curve.age_s[-1]
-    known = curve.age_s.searchsorted(age_s, side="right")[:, None]
-    last = x[known - 1]
-    # One line is fitted around each point of the past, and one over each span that ends now; none reads ahead.
-    points, reach = np.maximum(last * PAST, x[0]), last * _AROUND
-    after = np.minimum(np.maximum(x.searchsorted(points), 1), known - 1)
-    around = np.minimum(x.searchsorted(points - reach), after - 1)
-    beyond = np.minimum(np.maximum(x.searchsorted(points + reach), after + 1), known)
-    since = np.minimum(x.searchsorted(last * (1 - _SPANS)), known - _FEWEST)
-    first = np.maximum(np.concatenate([around, since], axis=1), 0)
-    stop = np.concatenate([beyond, known.repeat(len(_SPANS), axis=1)], axis=1)
+    known = curve.age_s.searchsorted(age_s, side="right")[:, None]  # how many readings there were by each age
+    now = x[known - 1]
+
+    # The line around each point of the past takes in at least the readings on either side of it.
+    points, reach = np.maximum(now * PAST, x[0]), now * _PAST_LINE_REACH
+    next_reading = np.minimum(np.maximum(x.searchsorted(points), 1), known - 1)
+    past_first = np.minimum(x.searchsorted(points - reach), next_reading - 1)
+    past_stop = np.minimum(np.maximum(x.searchsorted(points + reach), next_reading + 1), known)
+
+    # The line over each recent span ends with the latest reading.
+    span_first = np.minimum(x.searchsorted(now * (1 - _SPANS)), known - _FEWEST_READINGS_IN_SPAN)
+    span_stop = known.repeat(len(_SPANS), axis=1)
+
+    first = np.maximum(np.concatenate([past_first, span_first], axis=1), 0)
+    stop = np.concatenate([past_stop, span_stop], axis=1)
     sums = running_sums(x, curve.soh)
     mean_x, mean_soh, slope = fit_lines(sums.take(stop, axis=1) - sums.take(first, axis=1))
-    past = mean_soh[:, : len(PAST)] + slope[:, : len(PAST)] * (points - mean_x[:, : len(PAST)])
-    return past, -slope[:, len(PAST) :] * last
+    past_soh = mean_soh[:, : len(PAST)] + slope[:, : len(PAST)] * (points - mean_x[:, : len(PAST)])
+    return past_soh, -slope[:, len(PAST) :] * now

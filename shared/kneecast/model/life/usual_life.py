@@ -1,4 +1,4 @@
-"""What a cohort's lives say of a cell whose own curve says little yet.
+"""The usual life of a cohort, which steadies the forecast of a cell whose own curve shows little yet.
 
 In the field a knee comes with little warning, the curves are estimates, and a few packs are all that there is to learn
 from. Regressors then find patterns in early life that are only chance. Until a cell is well on its way, its life is
@@ -13,9 +13,10 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from kneecast.arrays import Bools, Floats
 
-_STAGES, _SAYS = (0.5, 0.85), (0.55, 0.0)
-"""The usual life's say, by the share of life that the regressors think is spent."""
+_STAGES, _WEIGHTS = (0.5, 0.85), (0.55, 0.0)
+"""The usual life's weight falls from the first to the second between these stages of life. The values are empirical."""
 _LEAST_SPREAD = 0.05
+"""A few lives may agree by chance, so the deviation of their logarithm is never taken to be less than this."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class UsualLife:
 
     @classmethod
     def fit(cls, life_s: Floats, dead: Bools) -> "UsualLife":
-        """A survivor's `life_s` is its age, and shows only that its life is longer."""
+        """Fit by maximum likelihood. A survivor's `life_s` is its age, and shows only that its life is longer."""
         log_life = np.log(life_s)
 
         def cost(guess: Floats) -> float:
@@ -41,5 +42,5 @@ class UsualLife:
         """Forecast lives, drawn towards the median life of the cells that reach these ages."""
         log_surviving = log_ndtr((self.log_median - np.log(age_s)) / self.spread)
         usual_s = np.exp(self.log_median - self.spread * ndtri_exp(log_surviving - np.log(2)))
-        say = np.interp(age_s / life_s, _STAGES, _SAYS)
-        return np.asarray(life_s * (usual_s / life_s) ** say)
+        weight = np.interp(age_s / life_s, _STAGES, _WEIGHTS)
+        return np.asarray(life_s * (usual_s / life_s) ** weight)

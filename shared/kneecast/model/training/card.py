@@ -18,6 +18,13 @@ from kneecast.settings import CohortSettings
 from kneecast.windows import WINDOW_S
 
 HORIZON_OF_LIFE = 0.15
+"""By default, a knee counts as imminent within this share of the typical life."""
+_LARGE_ERROR = 0.2
+"""The card warns of a median held-out error above this share of life."""
+_IMPLAUSIBLE_NEW_SOH = 1.3
+"""The card warns that the nominal capacity is probably wrong if new cells hold this many times as much."""
+_ABOUT_ONE_AGE = 0.8
+"""Survivors are of about one age if three quarters of them have reached this share of the oldest one's."""
 
 
 def write_card(
@@ -31,7 +38,7 @@ def write_card(
     clock: AgeingClock,
     young: YoungFleet,
 ) -> ModelCard:
-    """`guessed` is `lifetimes` with a life for each survivor."""
+    """Write the card. `guessed` is `lifetimes` with a guess for the life of each survivor."""
     at_end = [one for one in predictors if one.level == settings.eol_soh]
     usual = next((one for kind in ("both", "capacity", "telemetry") for one in at_end if one.evidence == kind), None)
     calibration = usual.calibration if usual else None
@@ -82,11 +89,11 @@ def _notes_on_lives(
             f"calibrated intervals need {FEWEST_CELLS} cells past end of life, in five packs or more; "
             "until then they are wide guesses"
         )
-    if len(age_s) > dead and np.quantile(age_s, 0.25) > 0.8 * age_s.max():
+    if len(age_s) > dead and np.quantile(age_s, 0.25) > _ABOUT_ONE_AGE * age_s.max():
         notes.append(
             "the survivors are all of about one age and only the shortest lives are known: forecasts may be biased"
         )
-    if calibration.median_error is not None and calibration.median_error > 0.2:
+    if calibration.median_error is not None and calibration.median_error > _LARGE_ERROR:
         notes.append(
             "held-out errors are large: these cells may not be of one kind, or their readings may be unreliable"
         )
@@ -104,7 +111,7 @@ def _notes_on_data(survey: Survey, fade: FadeModel | None) -> list[str]:
             "too few packs have had a second check-up for health to be learnt from them, so it rests on the BMS: "
             "test three or more packs twice a year"
         )
-    if survey.new_soh > 1.3:
+    if survey.new_soh > _IMPLAUSIBLE_NEW_SOH:
         notes.append(f"new cells hold {survey.new_soh:.0%} of their nominal capacity, which is probably wrong")
     if survey.left_out:
         notes.append(

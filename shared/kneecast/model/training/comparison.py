@@ -11,11 +11,19 @@ from kneecast.history import CellHistory
 from kneecast.model.model import Model
 
 _STAGES = (0.2, 0.35, 0.5, 0.65, 0.8)
+"""Each dead cell is forecast from these shares of its life."""
 _MOST_CELLS = 150
+"""The comparison stops after this many cells, which bounds its cost."""
 _MISS = 1.0
+"""The error of a forecast with no date, as a share of life. No error counts for more."""
 _ALIKE, _CLEARLY_WORSE = 0.1, 0.5
-"""Shares of the active model's error: a rise below the first is no rise; one above the second is never luck."""
+"""A rise of the error below the first share is always allowed, and one above the second is never put down to chance."""
+_STANDARD_ERRORS = 1.5
+"""Between those two, a rise of up to this many standard errors is put down to chance."""
+_NEGLIGIBLE_RISE = 0.002
+"""A rise below this share of life is allowed however small the active model's error is."""
 _MANY_LIVES = 40
+"""A model that has seen this many whole lives, or those of half of its cells, is past its fleet's first deaths."""
 _USEFUL = 0.25
 """A model of other cells that errs by less than this on a fleet's first deaths is at least on the right clock."""
 
@@ -27,7 +35,7 @@ class Verdict:
 
 
 def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -> Verdict:
-    """Let both models forecast the same dead cells from five moments of their lives, and compare cell by cell.
+    """Let both models forecast the same dead cells from five stages of their lives, and compare cell by cell.
 
     For one of its own training cells, a model uses only the fits that held that cell out; its bounds and features
     still come from all. The candidate is refused if it is worse by more than chance explains. Each history is fetched
@@ -43,7 +51,7 @@ def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -
         if history.cell.cell_id in learnt_from and not active.parts.in_field:
             still_dead.append(observe(history, active.settings).eol.observed)
         new, old = _errors(candidate, history), _errors(active, history)
-        # Moments that neither model can date would only pad both errors.
+        # Stages that neither model can date would only pad both errors.
         if new is not None and old is not None and (dated := np.minimum(new, old) < _MISS).any():
             pairs.append((new[dated].mean(), old[dated].mean()))
         if len(pairs) == _MOST_CELLS:
@@ -66,7 +74,7 @@ def _by_their_sources(candidate: Model, active: Model) -> Verdict | None:
     new, old = candidate.parts.young, active.parts.young
     if candidate.parts.health and not active.parts.health and not _is_foreign(active, candidate):
         return Verdict(True, "the cohort's check-ups are now enough to learn its health from")
-    if new and new.own_lives.say() < 0.5:
+    if new and new.own_lives.weight() < 0.5:
         if new.imported and (not active.parts.predictors or _has_lab(active) or _is_foreign(active, candidate)):
             return Verdict(True, "it sets the imported model against the cohort's latest curves")
         if new.adaptation and old and old.adaptation:
@@ -95,8 +103,8 @@ def _has_only_first_deaths(candidate: Model, active: Model) -> bool:
 
 
 def _verdict(new: Floats, old: Floats) -> Verdict:
-    chance = 1.5 * (new - old).std() / np.sqrt(max(len(new) - 1, 1))
-    allowed = max(_ALIKE * old.mean(), min(chance, _CLEARLY_WORSE * old.mean()), 0.002)
+    chance = _STANDARD_ERRORS * (new - old).std() / np.sqrt(max(len(new) - 1, 1))
+    allowed = max(_ALIKE * old.mean(), min(chance, _CLEARLY_WORSE * old.mean()), _NEGLIGIBLE_RISE)
     accepted = bool(new.mean() - old.mean() <= allowed)
     figures = f"mean held-out end-of-life error on {len(new)} cells is {new.mean():.1%}, against {old.mean():.1%}"
     return Verdict(accepted, f"{'no worse' if accepted else 'worse'} than the active model: {figures}")

@@ -11,6 +11,9 @@ from kneecast.health.observation import observe_curve
 from kneecast.model.life.regressors import Lives
 from kneecast.settings import CohortSettings
 
+_USUAL_KNEE_SHARE = 0.8
+"""The share of life at which the knee is put if no training cell has shown one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Lifetimes:
@@ -39,7 +42,8 @@ class Lifetimes:
         return float(self.life_s[order][min(int(np.searchsorted(-surviving, -0.5)), len(order) - 1)])
 
     def lives(self, cells: Ints) -> Lives:
-        share = _or_mean(self.knee_s / self.life_s, 0.8)
+        """What the regressors learn for these cells. A knee that is unknown takes the mean of the known ones."""
+        share = _or_mean(self.knee_s / self.life_s, _USUAL_KNEE_SHARE)
         # On a gentle bend the bisector can land almost anywhere, and a few such knees would drag the mean.
         share = np.clip(share, *np.quantile(share, [0.1, 0.9]))
         return Lives(self.life_s[cells], share[cells], _or_mean(self.has_knee, 0.0)[cells])

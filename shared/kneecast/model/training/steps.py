@@ -65,21 +65,21 @@ def train(
 
 
 def _fit_parts(
-    histories: Sequence[CellHistory], settings: CohortSettings, seed: int, say: Progress, base: Model | None
+    histories: Sequence[CellHistory], settings: CohortSettings, seed: int, progress: Progress, base: Model | None
 ) -> Parts:
-    survey = Survey(histories, settings, say)
-    say("selecting features and fitting the fade model")
+    survey = Survey(histories, settings, progress)
+    progress("selecting features and fitting the fade model")
     tracks, meter, fingerprint_ranges, fade = _fit_fade(survey, settings, seed)
     known_use = KnownUse.of([track.usage for track in tracks if track.usage], meter, fingerprint_ranges)
 
     health, clock, lifetimes, life_fade = None, AgeingClock(), survey.lifetimes, fade
     if survey.in_field:
-        say("learning how the cells age with use")
+        progress("learning how the cells age with use")
         tracks, health, clock = _on_the_ageing_clock(survey, tracks, fade, settings)
         # The fade model counts calendar steps. In the field it helps to estimate health, and lives follow from that.
         lifetimes, life_fade = Lifetimes.of([track.curve for track in tracks], settings.eol_soh), None
 
-    say("fitting lives and calibrating intervals")
+    progress("fitting lives and calibrating intervals")
     curves = [track.curve for track in tracks]
     youngest_s = EARLIEST_STAGE * lifetimes.typical_life_s
     states = StateBuilder(settings.eol_soh, meter, fingerprint_ranges, survey.new_soh, youngest_s)

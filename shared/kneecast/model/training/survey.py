@@ -21,8 +21,11 @@ from kneecast.windows.grid import BIN_COUNT, TEMPERATURE
 from kneecast.windows.window import histogram
 
 MOST_TRAINING_CELLS = 400
+"""A larger cohort is sampled evenly, which bounds the time and the memory of a fit."""
 STEPS_PER_LIFE = 60
-_MOSTLY = 0.8
+"""The fade model's step is this fraction of the typical life, so that the fade in one step exceeds the noise."""
+_WITH_TEMPERATURE = 0.8
+"""Temperature is used only if at least this share of the cells with telemetry report it."""
 _ABSURDLY_LATE = 10
 """A cell first measured at so many times the others' usual last age has a wrong start, such as zero on a Unix clock."""
 
@@ -32,8 +35,8 @@ Progress = Callable[[str], None]
 class Survey:
     """The first pass over the training cells. `tracks` and `observations` hold those that have a curve of health."""
 
-    def __init__(self, histories: Sequence[CellHistory], settings: CohortSettings, say: Progress) -> None:
-        self._histories, self._say = histories, say
+    def __init__(self, histories: Sequence[CellHistory], settings: CohortSettings, progress: Progress) -> None:
+        self._histories, self._progress = histories, progress
         self.seconds = np.zeros(BIN_COUNT)
         everyone, positions, histograms = self._read(settings)
         logged = [seen for seen in everyone if seen.indicators]
@@ -56,7 +59,7 @@ class Survey:
         for bins, seconds in (histograms[cell] for cell in kept if cell in histograms):
             self.seconds[bins] += seconds
             with_temperature += bool(((bins >= TEMPERATURE.span.start) & (bins < TEMPERATURE.span.stop)).any())
-        if with_temperature < _MOSTLY * len(self._with_telemetry):
+        if with_temperature < _WITH_TEMPERATURE * len(self._with_telemetry):
             self.seconds[TEMPERATURE.span] = 0
         self.simulated = any(seen.history.cell.simulated for seen in self.observations)
         self.new_soh = float(np.median([track.curve.soh[0] for track in self.tracks]))
@@ -68,7 +71,7 @@ class Survey:
         everyone, histograms = [], {}
         for done, position in enumerate(positions):
             if done % 25 == 0:
-                self._say(f"reading cell {done + 1} of {len(positions)}")
+                self._progress(f"reading cell {done + 1} of {len(positions)}")
             history = self._histories[position]
             everyone.append(Observations(history.without_windows(), settings))
             if history.windows:
@@ -90,7 +93,7 @@ class Survey:
         tracks = [replace(track, fold=fold) for track, fold in zip(self.tracks, folds, strict=True)]
         for done, (index, position) in enumerate(self._with_telemetry.items()):
             if done % 25 == 0:
-                self._say(f"counting time in range for cell {done + 1} of {len(self._with_telemetry)}")
+                self._progress(f"counting time in range for cell {done + 1} of {len(self._with_telemetry)}")
             history = self._histories[position]
             tracks[index] = replace(tracks[index], usage=meter.count(history.windows, history.start_s))
         return tracks
@@ -108,8 +111,8 @@ def _what_is_missing(everyone: Sequence[Observations], settings: CohortSettings,
         f"none of the {len(everyone)} cells has two capacity readings and was ever above end of life "
         f"({settings.eol_soh:.0%} of {settings.reference} capacity)"
     )
-    if doubt := next((doubt for seen in everyone if (doubt := assess(seen).doubt)), None):
-        return f"{missing}; of one, {doubt}"
+    if objection := next(filter(None, (assess(seen).doubt for seen in everyone)), None):
+        return f"{missing}; of one, {objection}"
     return missing + "; they are only partly cycled, and their SOC shows no capacity: test a few packs" * in_field
 
 

@@ -28,6 +28,6 @@ def untrained(settings: CohortSettings, why: str, base: Model | None = None) -> 
         notes=[why, *young.notes()],
         simulated=False,
     )
-    reader = StateBuilder(settings.eol_soh, meter, 0, 1.0, 0.0)
+    builder = StateBuilder(settings.eol_soh, meter, 0, 1.0, 0.0)
     peers, known_use = Peers(1.0, np.empty((0, 2)), np.inf, np.inf), KnownUse(np.empty(0), np.empty(0))
-    return Model(Parts(settings, card, (), reader, None, peers, known_use, (), young=young))
+    return Model(Parts(settings, card, (), builder, None, peers, known_use, (), young=young))

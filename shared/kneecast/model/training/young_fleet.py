@@ -23,7 +23,7 @@ def fit_young_fleet(
 ) -> YoungFleet:
     """Learn from a cohort's curves, each of which has at least one reading. The cells of a pack have equal `groups`."""
     own_lives, extrapolation = OwnLives.of(curves, groups, level), Extrapolation.fit(curves, groups)
-    if own_lives.say() >= NEARLY_ALL:
+    if own_lives.weight() >= NEARLY_ALL:
         return YoungFleet(level, extrapolation, own_lives)
     lab = shorter_lives(curves, groups, level) or imported
     fleet = YoungFleet(level, extrapolation, own_lives, imported=imported)
@@ -31,7 +31,7 @@ def fit_young_fleet(
         return fleet
     adaptation = Adaptation.fit(lab, curves, groups, level, extrapolation.wander_soh)
     if not lab.own_cells:
-        adaptation = adaptation.doubted(_optimism(adaptation, extrapolation, curves, level))
+        adaptation = adaptation.allowing_for(_optimism(adaptation, extrapolation, curves, level))
     if adaptation.objection:
         return replace(fleet, objection=adaptation.objection)
     return replace(fleet, adaptation=adaptation)

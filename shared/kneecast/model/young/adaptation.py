@@ -1,6 +1,6 @@
 """A lab model on a fleet's own clock and size.
 
-The shape of fade carries over from the lab, and its pace does not. So each of the fleet's curves is laid over the
+The shape of fade carries over from the lab, but its speed does not. So each of the fleet's curves is laid over the
 beginning of every lab cell's, which tells how far through life it may be, and so how many of the fleet's seconds one of
 the lab's may stand for. The time scale is the one that suits all the curves together.
 """
@@ -23,42 +23,57 @@ from kneecast.model.young.projection import Z_90, Projection, banded
 
 FEWEST_READINGS = 3
 _MOST_CELLS = 150
+"""The time scale is estimated from at most this many cells, which bounds the time of a refit."""
 _SCALE_STEP = 0.02
+"""The time scales that are tried lie this far apart, in the logarithm."""
 _LIFE_SPREAD, _ODD_SPREAD, _ODD_SHARE = 0.08, 0.5, 0.1
-"""A cell lives about as long as its lab likeness, give or take the first in logarithm; a few, the second."""
+"""A cell lives about as long as the lab cell that it is like. The logarithm of the ratio has the first deviation for
+most cells, and the second for the share of them that is given third."""
 _WORST_MISFIT = 0.04
 """Curves that all depart from the lab's in one way, by this share of their fade, are of another kind of cell."""
 _WORST_CELL_MISFIT = 12.0
+"""A cell whose curve is further than this from every lab cell's, as `Likeness.misfit` measures it, gets no date
+here."""
 _USUAL_OPTIMISM, _MOST_OPTIMISM = 1.25, 2.3
-"""Lives this many times as long as the fleet's own fade promises are doubted, and not believed."""
+"""Ratios of the lab model's lives to extrapolated ones. Above the first the intervals are widened, and above the second
+the lab model is not used."""
 _VAGUEST_SCALE = 0.5
 """A time scale whose logarithm is less sure than this gives no dates."""
 _EARLIEST_STAGE = 0.15
 """Before this share of life, the curves of most kinds of cell look alike."""
 _TRANSFER_ERROR = 0.25
-"""What no young curve can show: that the fleet's later life may differ from the lab's. A deviation of the logarithm."""
+"""The fleet's later life may differ from the lab's, which no young curve can show. This is the deviation, in log
+time."""
 _TAIL_ERROR = 0.45
-"""The share of a life's extension past the end of the lab's curves that is in doubt."""
+"""Where a life is extended past the end of the lab's curves, this share of the extension is added to its error."""
 _TAIL_SPAN, _LONGEST_TAIL = 0.05, 4.0
+"""A lab curve is extended at its rate over the first share of its life, until the second multiple of that life."""
 _NEAR_SOH = 0.03
 """An end of life further than this below where the lab's curves end is extrapolated."""
 _REGRESSOR_TRUST = 2.0
 """The regressor's intervals are set by its worst misses, and overstate its usual error by about this much."""
 _KNEE_SHARE_ERROR = 0.05
+"""The error of the knee's place in a life, in log time. It is added to the error of the life."""
+_LEAST_MATCH_ERROR = 0.02
+"""However well a curve matches the lab's, the life that it gives is no surer than this, in log time."""
+_LEAST_TRANSFER_SHARE = 0.2
+"""The transfer error shrinks as the fleet ages, but never below this share of itself."""
 _AHEAD = np.linspace(0, 1, 25)
 
 
 class _Match(NamedTuple):
-    """What the lab cells that a curve is like say of it."""
+    """The life of a cell, according to the lab cells that its curve is like."""
 
     log_life: float
     life_error: float
     weights: Floats
-    """Of each lab cell."""
+    """How much each lab cell counts."""
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
+    """A lab model, with the size and the time scale that fit it to one fleet."""
+
     lab: Lab
     level: float
     """The fleet's end of life."""
@@ -98,7 +113,7 @@ class Adaptation:
         adaptation = adaptation._with_scale(list(resized.values()), np.array([1 / sizes[groups[i]] for i in resized]))
         return replace(adaptation, objection=adaptation._objection())
 
-    def doubted(self, optimism: float) -> "Adaptation":
+    def allowing_for(self, optimism: float) -> "Adaptation":
         """Allow for lives that are `optimism` times as long as those that extrapolation gives.
 
         The early fade of another chemistry can look just like the lab's. Then only the size of the promise shows it.
@@ -117,7 +132,7 @@ class Adaptation:
         return self.level / self.size < self.lab.level - _NEAR_SOH
 
     def forecast(self, curves: Sequence[Curve], now_s: Sequence[float]) -> list[Projection | None]:
-        """Each cell's forecast at its age in `now_s`; None for one that the lab's cells say nothing about."""
+        """Each cell's forecast at its age in `now_s`, or None for a cell that is like none of the lab's."""
         matches: dict[int, _Match] = {}
         in_lab: list[Curve] = []
         for index, curve in enumerate(curves):
@@ -140,6 +155,10 @@ class Adaptation:
         return Curve(curve.age_s[kept], curve.soh[kept] / self.size, curve.noise / self.size)
 
     def _with_scale(self, curves: list[Curve], weights: Floats) -> "Adaptation":
+        """Estimate the time scale.
+
+        Each curve votes for the scales under which some lab cell's beginning looks like it.
+        """
         lab_ages = np.log(np.outer(self.lab.lives_s, STAGES))
         ages = np.log([curve.age_s[-1] for curve in curves])
         scales = np.arange(ages.min() - lab_ages.max() - 1, ages.max() - lab_ages.min() + 1, _SCALE_STEP)
@@ -193,34 +212,39 @@ class Adaptation:
         return _Match(log_life, (longest - shortest) / 2 / Z_90, chances.sum(axis=1))
 
     def _project(self, curve: Curve, now_s: float, match: _Match, regressed: LabForecast) -> Projection:
+        """Blend the matched and the regressed life by their errors, and make the knee and the trajectory that go with
+        it.
+        """
         read_s = float(curve.age_s[-1])
-        match_error = np.hypot(match.life_error, 0.02)
+        match_error = np.hypot(match.life_error, _LEAST_MATCH_ERROR)
         # The lab's regressor is the sharper on readings like the lab's. It is misled by rarer or noisier ones.
         regressor_error = regressed.life_error * max(regressed.strange, 1) ** 3
-        say = float(match_error**2 / (match_error**2 + (regressor_error / _REGRESSOR_TRUST) ** 2))
+        weight = float(match_error**2 / (match_error**2 + (regressor_error / _REGRESSOR_TRUST) ** 2))
         apart = np.log(regressed.life_s) - match.log_life
-        lab_life_s = self.scale * np.exp(match.log_life + say * apart)
+        lab_life_s = self.scale * np.exp(match.log_life + weight * apart)
         # The two read the same curve, so their errors do not cancel.
         mean_error = (match_error + regressor_error) / (match_error / regressor_error + regressor_error / match_error)
-        own_error = np.hypot(mean_error, np.sqrt(say * (1 - say)) * apart)
+        own_error = np.hypot(mean_error, np.sqrt(weight * (1 - weight)) * apart)
 
         stage, end_stage = min(read_s / lab_life_s, 0.995), float(match.weights @ self._end_stages)
         life_s = max(lab_life_s * end_stage, 1.002 * max(read_s, now_s))
         transfer = (
-            0.0 if self.lab.own_cells else _TRANSFER_ERROR * max(1 - self.stage, 0.2, 2 * self.misfit / _WORST_MISFIT)
+            0.0
+            if self.lab.own_cells
+            else _TRANSFER_ERROR * max(1 - self.stage, _LEAST_TRANSFER_SHARE, 2 * self.misfit / _WORST_MISFIT)
         )
         shared_error = np.hypot(
             (1 - stage) * np.hypot(self.scale_error, transfer), _TAIL_ERROR * max(np.log(end_stage), 0)
         )
         error = float(np.hypot(own_error, shared_error))
         sides = Z_90 * np.array([0, -1, 1])
-        doubt = np.array([1, self.early_doubt ** (stage - 1), 1])
-        lives_s = np.maximum(life_s * np.exp(error * sides) * doubt, read_s)
+        early_factors = np.array([1, self.early_doubt ** (stage - 1), 1])
+        lives_s = np.maximum(life_s * np.exp(error * sides) * early_factors, read_s)
 
         knee_share, has_knee = match.weights @ self._knees
         if abs(end_stage - 1) < 0.02:
-            knee_share += say * (regressed.knee_share - knee_share)
-        knees_s = knee_share * life_s * np.exp(np.hypot(error, _KNEE_SHARE_ERROR) * sides) * doubt
+            knee_share += weight * (regressed.knee_share - knee_share)
+        knees_s = knee_share * life_s * np.exp(np.hypot(error, _KNEE_SHARE_ERROR) * sides) * early_factors
 
         stages = stage + (max(end_stage, 1.002 * stage) - stage) * _AHEAD
         path = np.interp(stages, self._long_stages, match.weights @ self._long_soh)

@@ -20,10 +20,13 @@ from kneecast.model.young.projection import Z_90, Projection
 from kneecast.model.young.trend import Expected, Trend, fit_trend
 
 _MOST_PEERS = 80
+"""At most this many of the cohort's cells are kept as peers, which bounds the cost of a forecast."""
 _WANDERS_SOH = np.geomspace(0.0002, 0.025, 8)
+"""The sizes that are tried for the *wander*: the slow drift of readings with seasons and rests, which is not fade."""
 _USUAL_WANDER_SOH = 0.003
 """What is assumed of capacity tests until the readings show otherwise."""
 _FEWEST_GROUPS = 3
+"""The peers' fade at an age is known once this many packs or lone cells have reached it."""
 _PEER_STAGES = np.geomspace(0.04, 0.85, 16)
 """The shares of its record at which a peer's state is kept, together with what followed."""
 _SMALL_SOH = 0.004
@@ -35,6 +38,7 @@ _MUCH_FURTHER_SOH = 0.06
 _OWN_WEIGHT = 1.5
 """A cell's own trend counts as much as this many peers that were in exactly its state."""
 _LEAST_WEIGHT = 0.002
+"""The future of a peer that counts for less than this is left out."""
 _VAGUEST = 30
 """No date is given if its interval would end at over this many times the age at which it starts."""
 _USUAL_KNEE = 0.7
@@ -65,7 +69,7 @@ class Precedents:
 
 @dataclass(frozen=True, eq=False)
 class Extrapolation:
-    """What a cohort's curves say together. It serves any end-of-life level."""
+    """What a cohort's curves show together. It serves any end-of-life level."""
 
     wander_soh: float
     ages_s: Floats
@@ -97,11 +101,11 @@ class Extrapolation:
         now_s = max(now_s, float(curve.age_s[-1]))
         trend = self._trend(curve, max(float(curve.age_s[-1]), self.ages_s[0] if len(self.ages_s) else 0))
         borrowed, weights = self._borrowed_futures(trend)
-        peers_say = float(weights.sum() / (weights.sum() + _OWN_WEIGHT))
+        peers_weight = float(weights.sum() / (weights.sum() + _OWN_WEIGHT))
         weights = np.concatenate([weights, np.full(FUTURES, _OWN_WEIGHT / FUTURES)])
         own, calm = open_futures(trend)
         least, middle, most = _quantiles(np.concatenate([borrowed, own]), weights)
-        typical = _calm_until_knee(middle, calm + peers_say**2 * (middle - calm), trend.soh - level)
+        typical = _calm_until_knee(middle, calm + peers_weight**2 * (middle - calm), trend.soh - level)
 
         blur = Z_90 * np.sqrt(trend.soh_error**2 + self.wander_soh**2 + curve.noise**2)
         soh = trend.soh - middle
@@ -115,9 +119,9 @@ class Extrapolation:
         band = np.minimum.accumulate(band, axis=1)
         age_s = trend.age_s * AHEAD
         life_s = [max(float(np.interp(-level, -edge, age_s, right=np.inf)), 1.002 * now_s) for edge in band]
-        fades = trend.fade > Z_90 * trend.fade_error or peers_say > 0.5
+        fades = trend.fade > Z_90 * trend.fade_error or peers_weight > 0.5
         dated = fades and life_s[2] < _VAGUEST * life_s[1]
-        knee_shows = trend.exponent > _SPEEDING or peers_say > 0.5
+        knee_shows = trend.exponent > _SPEEDING or peers_weight > 0.5
         if dated:
             reason = "no life has been seen to its end, so the dates continue the fade so far and allow for a knee"
         else:
@@ -126,9 +130,9 @@ class Extrapolation:
             life_s=life_s if dated else None,
             knee_s=_knee_s(curve, age_s, band, life_s) if dated and knee_shows else None,
             trajectory=_trajectory(age_s, band, now_s, life_s[2] if dated else _NEAR_AGES * max(now_s, trend.age_s)),
-            drivers=_drivers(trend, peers_say),
+            drivers=_drivers(trend, peers_weight),
             reason=reason,
-            cohort_share=_SHARED_OWN + peers_say * (_SHARED_PEERS - _SHARED_OWN),
+            cohort_share=_SHARED_OWN + peers_weight * (_SHARED_PEERS - _SHARED_OWN),
             extrapolated=True,
         )
 
@@ -182,6 +186,9 @@ class Extrapolation:
 
 
 def _state(trend: Trend) -> Floats:
+    """The three figures by which states are compared: the age, the fade so far and the present fall, all
+    in logarithms.
+    """
     return np.array([np.log(trend.age_s), *np.arcsinh(np.array([trend.fade, trend.fall]) / _SMALL_SOH)])
 
 
@@ -254,12 +261,12 @@ def _trajectory(age_s: Floats, band: Floats, now_s: float, end_s: float) -> Floa
     return np.array([shown_s, *(np.maximum(np.interp(shown_s, age_s, edge), 0) for edge in band)])
 
 
-def _drivers(trend: Trend, peers_say: float) -> list[str]:
+def _drivers(trend: Trend, peers_weight: float) -> list[str]:
     if trend.fall <= trend.fall_error:
         own = "its readings show no clear fall at present"
     else:
         course = "slowing" if trend.exponent < 0.9 else "speeding up" if trend.exponent > _SPEEDING else "steady"
         own = f"it is losing a point of health every {in_words(0.01 * trend.age_s / trend.fall)}, and that is {course}"
-    peers = f"what peers did after a like state has {peers_say:.0%} of the say"
+    peers = f"what peers did after a like state has a weight of {peers_weight:.0%}"
     unseen = "a knee that has not been seen yet may come at any age, which sets the early end of the interval"
-    return [peers, own] if peers_say > 0.8 else [own, peers, unseen] if peers_say >= 0.05 else [own, unseen]
+    return [peers, own] if peers_weight > 0.8 else [own, peers, unseen] if peers_weight >= 0.05 else [own, unseen]

@@ -13,7 +13,8 @@ from kneecast.model.young.hand_over import OwnForecast, OwnLives, blend, with_ow
 from kneecast.model.young.lab import Lab
 from kneecast.model.young.projection import Projection
 
-_RECENT = 0.7
+_RECENTLY_READ = 0.7
+"""A cell's readings are recent enough to extrapolate if the last was taken after this share of its age."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class YoungFleet:
 
     @property
     def typical_life_s(self) -> float | None:
-        """By the adapted model, if there is one."""
+        """The typical life according to the adapted model, if there is one."""
         return self.adaptation.typical_life_s if self.adaptation else None
 
     def check(self) -> None:
@@ -39,18 +40,18 @@ class YoungFleet:
         self.forecast([curve], [0.0])
 
     def notes(self) -> list[str]:
-        """For the model's card."""
+        """Sentences for the model's card on where the dates come from."""
         if self.objection:
             return [f"the imported model gives no dates, because {self.objection}"]
         if not (adaptation := self.adaptation):
             return []
-        say = f"the fleet's own lives have {self.own_lives.say():.0%} of the say"
+        own = f"the fleet's own lives have a weight of {self.own_lives.weight():.0%}"
         if adaptation.lab.own_cells:
-            return [f"lives are learnt down to {adaptation.lab.level:.0%} and extrapolated to {self.level:.0%}; {say}"]
+            return [f"lives are learnt down to {adaptation.lab.level:.0%} and extrapolated to {self.level:.0%}; {own}"]
         typical = in_words(adaptation.typical_life_s)
         return [
             f"an imported model was adapted to this fleet: lives are {adaptation.scale:.3g} times as long as its "
-            f"cells' (give or take {adaptation.scale_error:.0%}), typically {typical}; {say}"
+            f"cells' (give or take {adaptation.scale_error:.0%}), typically {typical}; {own}"
         ]
 
     def forecast(
@@ -81,5 +82,5 @@ class YoungFleet:
 
     def _prefers_extrapolation(self, curve: Curve, now_s: float) -> bool:
         """With few or old readings, the own model may know more from telemetry."""
-        well_read = len(curve) >= FEWEST_READINGS and curve.age_s[-1] >= _RECENT * now_s
+        well_read = len(curve) >= FEWEST_READINGS and curve.age_s[-1] >= _RECENTLY_READ * now_s
         return bool(well_read and self.own_lives.only_shortest)

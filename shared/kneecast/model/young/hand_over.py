@@ -1,7 +1,7 @@
 """From borrowed lives to the fleet's own, as those accumulate.
 
 A model of a fleet's first deaths has seen only its short lives. It forecasts those well and the survivors badly, so no
-comparison on the dead can tell when to trust it. Its say is set instead by how many lives it has seen, and by what
+comparison on the dead can tell when to trust it. Its weight is set instead by how many lives it has seen, and by what
 share of the fleet they are.
 """
 
@@ -17,14 +17,18 @@ from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.young.projection import Projection
 
 _EVEN_LIVES = 40
-"""So many whole lives count as much as a lab model if they are the shorter half. If they are all, a quarter do."""
+"""This many whole lives weigh about as much as a lab model if they are the shorter half of the fleet's. Fewer are
+needed as the share of lives that have ended grows."""
 _A_LITTLE_LATER = 1.1
+"""A survivor is taken to have outlived the cells that died at up to this many times its age at its last reading."""
+_BEYOND_ALL = 1.1
+"""The odds grow with the share of lives that have ended over what it lacks of this, which keeps them finite."""
 _SHORTEST_SHARE, _SHORTEST_SHARE_OF_FEW = 0.2, 0.3
 """Until this share of lives has ended, extrapolation dates survivors better than a model of those lives does."""
 _BEYOND_POWER = 8
 """The own model's weight halves for each tenth by which a life is longer than all that it has seen."""
 NEARLY_ALL = 0.95
-"""With this much of the say, the fleet's own model forecasts alone."""
+"""From this weight on, the fleet's own model forecasts alone."""
 
 
 class OwnForecast(Protocol):
@@ -48,7 +52,7 @@ class OwnLives:
     """The weight of the fleet's own model, where a lab model's is one."""
     longest_s: float = 0.0
     only_shortest: bool = True
-    """They are too few, and too small a share of the fleet, to date the survivors as well as their own fade does."""
+    """Whether they are too few, and too small a share of the fleet, to date survivors as well as extrapolation does."""
 
     @classmethod
     def of(cls, curves: Sequence[Curve], groups: Sequence[Hashable], level: float) -> "OwnLives":
@@ -62,11 +66,11 @@ class OwnLives:
         order = np.argsort(np.where(dead, np.minimum(ends_s, last_s), _A_LITTLE_LATER * last_s), kind="stable")
         ended = 1 - float(np.prod(1 - dead[order] / np.arange(len(order) + 1, 1, -1)))
         lives = len({group for group, died in zip(groups, dead, strict=True) if died})
-        odds = (lives / _EVEN_LIVES * ended / (1.1 - ended)) ** 2
+        odds = (lives / _EVEN_LIVES * ended / (_BEYOND_ALL - ended)) ** 2
         only_shortest = ended < (_SHORTEST_SHARE_OF_FEW if lives < FEWEST_CELLS else _SHORTEST_SHARE)
         return cls(odds, float(ends_s[dead].max()), only_shortest)
 
-    def say(self, life_s: float = 0.0) -> float:
+    def weight(self, life_s: float = 0.0) -> float:
         """The own model's weight, from zero to one. It has less for a life longer than any that it has seen."""
         odds = self.odds * (self.longest_s / life_s) ** _BEYOND_POWER if life_s > self.longest_s else self.odds
         return float(odds / (1 + odds))
@@ -75,13 +79,13 @@ class OwnLives:
 def blend(borrowed: Projection, own: OwnForecast, lives: OwnLives) -> Projection:
     """Meet between the two forecasts, in the logarithm of age. Where they disagree the interval widens."""
     assert borrowed.life_s
-    say = lives.say(borrowed.life_s[0])
-    life_s = _between(borrowed.life_s, own.life_s, say)
-    has_knee = (1 - say) * (borrowed.has_knee or 0) + say * own.has_knee
-    knee_s = _between(borrowed.knee_s, own.knee_s, say) if borrowed.knee_s else own.knee_s
-    age_s = (1 - say) * borrowed.trajectory[0] + say * _resampled(own.trajectory[0], borrowed.trajectory.shape[1])
+    weight = lives.weight(borrowed.life_s[0])
+    life_s = _between(borrowed.life_s, own.life_s, weight)
+    has_knee = (1 - weight) * (borrowed.has_knee or 0) + weight * own.has_knee
+    knee_s = _between(borrowed.knee_s, own.knee_s, weight) if borrowed.knee_s else own.knee_s
+    age_s = (1 - weight) * borrowed.trajectory[0] + weight * _resampled(own.trajectory[0], borrowed.trajectory.shape[1])
     band = [
-        (1 - say) * row + say * _resampled(own_row, len(row))
+        (1 - weight) * row + weight * _resampled(own_row, len(row))
         for row, own_row in zip(borrowed.trajectory[1:], own.trajectory[1:], strict=True)
     ]
     return replace(
@@ -90,8 +94,8 @@ def blend(borrowed: Projection, own: OwnForecast, lives: OwnLives) -> Projection
         knee_s=np.minimum(knee_s, life_s).tolist() if has_knee >= 0.5 else None,
         has_knee=has_knee,
         trajectory=np.array([age_s, *band]),
-        drivers=[*borrowed.drivers, f"the fleet's own whole lives have {say:.0%} of the say"],
-        extrapolated=borrowed.extrapolated and say < 0.5,
+        drivers=[*borrowed.drivers, f"the fleet's own whole lives have a weight of {weight:.0%}"],
+        extrapolated=borrowed.extrapolated and weight < 0.5,
     )
 
 
@@ -107,10 +111,11 @@ def with_own_knee(continued: Projection, own: OwnForecast) -> Projection:
     )
 
 
-def _between(borrowed_s: list[float], own_s: list[float], say: float) -> list[float]:
+def _between(borrowed_s: list[float], own_s: list[float], weight: float) -> list[float]:
+    """The weighted mean of two intervals in the logarithm, widened by how far apart their middles are."""
     borrowed, own = np.log(borrowed_s), np.log(own_s)
-    middle, lower, upper = (1 - say) * borrowed + say * own
-    apart = np.sqrt(say * (1 - say)) * (own[0] - borrowed[0])
+    middle, lower, upper = (1 - weight) * borrowed + weight * own
+    apart = np.sqrt(weight * (1 - weight)) * (own[0] - borrowed[0])
     lower = max(middle - np.hypot(middle - lower, apart), min(borrowed[1], own[1]))
     return list(np.exp([middle, lower, middle + np.hypot(upper - middle, apart)]).tolist())
 

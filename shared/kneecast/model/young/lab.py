@@ -10,7 +10,7 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.health.curve import Curve
 from kneecast.model.life.predictor import Predictor
-from kneecast.model.life.regressors import balance
+from kneecast.model.life.regressors import balanced_weights
 from kneecast.model.life.state import OWN_INPUTS, Asked, StateBuilder
 from kneecast.model.track import Track, sample
 from kneecast.model.young.projection import Z_90
@@ -24,10 +24,13 @@ _STAGE_WIDTHS = np.gradient(np.log(STAGES))
 _KNOTS = np.array([0, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.95, 1])
 """The shares of the age between which curves are compared as straight lines."""
 _SMALLEST_SIZE_SOH = 0.002
+"""This is added to a curve's fade before it is used as a yardstick, so that a level curve has one too."""
 _DEPTH_TOLERANCE, _SHAPE_TOLERANCE = 0.1, 0.06
 """How far two curves of one kind differ in their depth, and drift apart in shape, as shares of their fade."""
-_TAILS = 6
+_DEGREES_OF_FREEDOM = 6
 """The degrees of freedom of the Student's t that a misfit is judged by, so that one odd cell decides nothing."""
+_LEVEL_ERROR = 0.1
+"""An error so large, common to all of a curve's points, lets curves match whatever their first capacity."""
 
 
 class Likeness(NamedTuple):
@@ -57,11 +60,11 @@ class Lab:
     reader: StateBuilder
     predictor: Predictor
     own_cells: bool = False
-    """These are the fleet's own cells, followed to a higher level than its end of life."""
+    """Whether these are the fleet's own cells, followed to a higher level than its end of life."""
 
     @classmethod
     def among(cls, reader: StateBuilder, predictors: Sequence[Predictor]) -> "Lab | None":
-        """From a model's parts; None if it has no whole life to lend."""
+        """The lab in a model's parts, or None if the model has seen no whole life."""
         usable = (one for one in predictors if one.evidence == "capacity" and one.level == reader.level)
         predictor = next(usable, None)
         return cls(reader, predictor) if predictor else None
@@ -77,12 +80,14 @@ class Lab:
 
     @cached_property
     def lives_s(self) -> Floats:
-        """A model does not store its cells' lives, but it does store their last states, whose forecasts are close."""
+        """The lab cells' lives. A model of format 1 lacks them, so they are forecast from each cell's last state."""
         predictor, states = self.predictor, self.predictor.donors.states
         last = states[np.append(predictor.donors.first_states[1:], len(states)) - 1]
-        x = last / balance(last.shape[1], OWN_INPUTS["capacity"])
+        x = last / balanced_weights(last.shape[1], OWN_INPUTS["capacity"])
         age_s = np.exp(x[:, 0] * predictor.spread[0] + predictor.centre[0])
-        return np.asarray(np.exp(np.median([pace.predict(x, age_s)[:, :, 0] for pace in predictor.paces], axis=(0, 2))))
+        return np.asarray(
+            np.exp(np.median([regressor.predict(x, age_s)[:, :, 0] for regressor in predictor.paces], axis=(0, 2)))
+        )
 
     @cached_property
     def _beginnings(self) -> Floats:
@@ -96,10 +101,10 @@ class Lab:
         change = soh - soh[0]
         # The tolerances follow a smooth copy of the curve. Its noise would excuse itself, and favour flat likenesses.
         powers = np.vander(share, min(4, len(share) - 1))
-        outline = powers @ np.linalg.lstsq(powers, change, rcond=None)[0]
-        size = float(np.ptp(outline)) + _SMALLEST_SIZE_SOH
-        covariance = disturbance(share, counts, curve.noise, wander_soh) + 0.1**2  # the level is free
-        covariance += _DEPTH_TOLERANCE**2 * np.outer(outline, outline)
+        smooth_change = powers @ np.linalg.lstsq(powers, change, rcond=None)[0]
+        size = float(np.ptp(smooth_change)) + _SMALLEST_SIZE_SOH
+        covariance = disturbance(share, counts, curve.noise, wander_soh) + _LEVEL_ERROR**2
+        covariance += _DEPTH_TOLERANCE**2 * np.outer(smooth_change, smooth_change)
         covariance += (_SHAPE_TOLERANCE * size) ** 2 * (np.minimum(share[:, None], share) + 0.02 * np.eye(len(share)))
         between_knots = np.array([np.interp(share, _KNOTS, row) for row in np.eye(len(_KNOTS))]).T
         # The triangle of a QR factorisation gives the same distances as the whitened points, from fewer rows.
@@ -108,7 +113,9 @@ class Lab:
         apart = triangle[:, :-1] @ self._beginnings - triangle[:, -1:]
         squared = np.einsum("ij,ij->j", apart, apart).reshape(-1, len(STAGES))
         compared = min(len(share) - 1, len(_KNOTS) - 1)
-        likelihood = ((_TAILS + squared) / (_TAILS + squared.min())) ** (-(_TAILS + compared) / 2)
+        likelihood = ((_DEGREES_OF_FREEDOM + squared) / (_DEGREES_OF_FREEDOM + squared.min())) ** (
+            -(_DEGREES_OF_FREEDOM + compared) / 2
+        )
         return Likeness(likelihood * _STAGE_WIDTHS, squared / compared)
 
     def departure(self, curve: Curve, chances: Floats) -> Floats:

@@ -101,10 +101,10 @@ def fit_trend(curve: Curve, age_s: float, wander_soh: float, expected: Expected)
     mean = weights @ means
     error = np.sqrt(np.maximum(weights @ (variances + (means - mean) ** 2), 1e-12))
     (now, fade, fall, earlier_fall), (now_error, fade_error, fall_error, _) = mean.tolist(), error.tolist()
-    # Adding the error to both slopes keeps a ratio of two doubtful ones near one.
+    # Adding the error to both slopes keeps a ratio of two uncertain ones near one.
     speeding = (max(fall, 0) + fall_error) / (max(earlier_fall, 0) + fall_error)
     exponent = 1 - float(np.log(speeding) / np.log(_EARLIER))
-    # A change of pace that is small beside the wander is more likely a season than a lasting change.
+    # A change of slope that is small beside the wander is more likely a season than a lasting change.
     lasting = fall**2 / (fall**2 + (_SEASON_FALL * wander_soh) ** 2)
     exponent = _USUAL_EXPONENT + lasting * (exponent - _USUAL_EXPONENT)
     passing = (1 - lasting) * max(fall - _USUAL_EXPONENT * max(fade, 0), 0)
