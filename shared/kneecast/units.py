@@ -2,6 +2,8 @@
 
 DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
+Z_90 = 1.645
+"""The half-width of a 90% interval, in standard deviations."""
 
 
 def in_words(duration_s: float) -> str:

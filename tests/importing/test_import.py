@@ -285,7 +285,7 @@ def test_two_cells_under_one_id_draw_a_note_and_the_same_cell_twice_does_not(kne
 def test_a_doubtful_nominal_capacity_is_noted(kneecast, tmp_path):
     table = write(tmp_path, "days,capacity_ah\n0,5\n9,4.9\n", "table.csv")
     assert "probably wrong" in kneecast("import", table, "--nominal-capacity", 1.1).err
-    assert "probably wrong" in kneecast("train").out
+    assert "check the units" in kneecast("train").out
     assert "C/100" in kneecast("import", write(tmp_path, clean(LIFE)), "--nominal-capacity", 1100).err
 
 

@@ -61,7 +61,7 @@ class Consumer(Protocol):
     def earliest_offset(self, partition: Partition) -> int: ...
 
     def end_offset(self, partition: Partition) -> int | None:
-        """As of the last fetch; does not block."""
+        """The end of the partition, as of the last fetch. It does not block."""
 
     def commit(self, offsets: Mapping[Partition, int], signature: str = "") -> None:
         """Tell lag tools where we are, and `Bus.signatures` who we are. Neither blocks nor reports failure."""
@@ -71,7 +71,7 @@ class Consumer(Protocol):
 
 class Bus(Protocol):
     def ensure_topics(self, topics: Sequence[str]) -> None:
-        """Create those that are missing."""
+        """Create those of these topics that are missing."""
 
     def topic_ids(self, topics: Sequence[str]) -> dict[str, str]:
         """For each topic, a text that changes if it is deleted and made again, or is on another cluster."""
@@ -84,7 +84,7 @@ class Bus(Protocol):
     def consumer(self, topics: Sequence[str], group: str) -> Consumer: ...
 
     def end_offsets(self, topic: str) -> dict[Partition, int]:
-        """Raises BadInput if there is no such topic."""
+        """The end of each of the topic's partitions. Raises BadInput if there is no such topic."""
 
     def committed(self, group: str) -> dict[Partition, int]: ...
 

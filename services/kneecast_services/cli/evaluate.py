@@ -93,7 +93,7 @@ def command(
 ) -> None:
     """Cross-validate the forecasts by pack or cell, beside baselines. Stored models and forecasts are left alone."""
 
-    def say(stage: str) -> None:
+    def show_progress(stage: str) -> None:
         err.print(f"  {stage}")
 
     def run(histories: Sequence[CellHistory], settings: CohortSettings) -> Report:
@@ -102,15 +102,15 @@ def command(
                 one for one in histories if life_days[0] <= Truth.of(one, settings).life_s / DAY_S <= life_days[1]
             ]
         if protocol == Protocol.paper:
-            return evaluate_paper(histories, settings, splits=seeds or 20, studies=studies, progress=say)
+            return evaluate_paper(histories, settings, splits=seeds or 20, studies=studies, progress=show_progress)
         if protocol == Protocol.plans:
             return evaluate_plans(
-                histories, settings, dates=dates, stagger_lives=stagger_lives, seeds=seeds or 1, progress=say
+                histories, settings, dates=dates, stagger_lives=stagger_lives, seeds=seeds or 1, progress=show_progress
             )
         # A young fleet has no lives to score, but its check-ups can still judge its health.
         if protocol == Protocol.health or (protocol == Protocol.live and has_only_health_to_score(histories, settings)):
             return evaluate_health(
-                histories, settings, folds=folds, seeds=seeds or 1, hold_out_label=hold_out, progress=say
+                histories, settings, folds=folds, seeds=seeds or 1, hold_out_label=hold_out, progress=show_progress
             )
         if protocol == Protocol.calendar:
             return evaluate_calendar(
@@ -120,7 +120,7 @@ def command(
                 dead_share=dead_share,
                 stagger_lives=stagger_lives,
                 seeds=seeds or 1,
-                progress=say,
+                progress=show_progress,
             )
         if horizon_days:
             settings = settings.model_copy(update={"alert_horizon_s": horizon_days * DAY_S})
@@ -132,7 +132,7 @@ def command(
             hold_out_label=hold_out,
             first_reading_only=first_reading_only,
             alerts=alerts,
-            progress=say,
+            progress=show_progress,
         )
 
     if protocol != Protocol.live and ((hold_out and protocol != Protocol.health) or first_reading_only or horizon_days):

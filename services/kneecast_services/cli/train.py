@@ -53,7 +53,7 @@ def show(result: Refit) -> None:
     if result.card is None:
         out.print(f"Cohort {result.cohort} has no new model: {result.note}")
         return
-    fate = "is now active" if result.outcome == "activated" else "was stored but not activated"
-    out.print(f"Cohort {result.cohort}: model {result.version} {fate} ({result.note}).")
+    outcome = "is now active" if result.outcome == "activated" else "was stored but not activated"
+    out.print(f"Cohort {result.cohort}: model {result.version} {outcome} ({result.note}).")
     for line in result.card.lines():
         out.print(f"  {line}")

@@ -98,11 +98,11 @@ def capacities(histories: Iterable[CellHistory], settings: Settings) -> Export:
     return Export([*_CELL, *_numbers("time_s", "capacity_ah", "nominal_capacity_ah"), ("source", _TEXT)], rows)
 
 
-def forecasts(outlooks: Iterable[StoredForecast]) -> Export:
+def forecasts(stored: Iterable[StoredForecast]) -> Export:
     """Each cell's stored forecast, riskiest first."""
     kinds = {str: _TEXT, float: _NUMBER, bool: _FLAG}
     columns = [(name, kinds[COLUMNS[name].kind]) for name in EXPORT_COMMAND]
-    return Export(columns, forecast_rows(outlooks, EXPORT_COMMAND))
+    return Export(columns, forecast_rows(stored, EXPORT_COMMAND))
 
 
 def cells(store: Store, cell_ids: Sequence[str]) -> Export:

@@ -21,6 +21,7 @@ __all__ = ["Claimed", "behind", "claim", "load", "newly_retired", "rolled_up"]
 LONGEST_LOAD_S = 2.0
 """Claimed cells are locked against the ingestors, so a batch that must reread long histories is cut short."""
 _DERIVED_SHOWN = 60
+"""At most this many of a cell's derived capacities are stored for charts."""
 
 
 @dataclass(frozen=True)

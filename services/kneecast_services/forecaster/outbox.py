@@ -32,7 +32,10 @@ def publish(store: Store, producer: Producer, topics: Topics) -> int:
 
 
 def _send_again(store: Store, sent: list[outbox.Unsent]) -> None:
-    """We may have been frozen and lost the lock, so that these went out after newer forecasts."""
+    """Queue these forecasts again.
+
+    This process may have been frozen and lost the lock, and so sent them after newer ones.
+    """
     with store.database.writing() as connection:
         for kind in ("forecast", "pack"):
             outbox.post_latest(connection, kind, sorted({message.key for message in sent if message.kind == kind}))

@@ -22,6 +22,7 @@ from kneecast.windows.ragged import changes, join
 
 FORMAT_VERSION = 2
 NEWEST_KEPT = OLDER_KEPT = 1000
+"""A roll-up keeps this many of the newest records of a kind, and as many older ones, so that its size is bounded."""
 
 
 class _Series(msgspec.Struct):
@@ -65,7 +66,7 @@ class RollUp(msgspec.Struct):
 
     @classmethod
     def load(cls, data: bytes, model_version: int) -> "RollUp | None":
-        """None if it was made for another model or by another release."""
+        """Read a stored roll-up. Returns None if it was made for another model or by another release."""
         try:
             roll_up = msgspec.msgpack.decode(data, type=cls)
         except msgspec.DecodeError:

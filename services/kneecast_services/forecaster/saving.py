@@ -34,7 +34,10 @@ def _start_afresh(before: AlertMemory, forecast: Forecast, *, retired: bool) -> 
 
 
 def save(connection: Connection, made: Sequence[tuple[CellHistory, Forecast]], version: int, now: float) -> list[Alert]:
-    """The caller holds the cells' locks. Returns the alerts."""
+    """Store the new forecasts and move the alert states on.
+
+    Returns the alerts. The caller must hold the cells' locks.
+    """
     cell_ids = [forecast.cell_id for _, forecast in made]
     stored = results.read_before(connection, cell_ids)
     used = results.read_used_numbers(connection, [cell_id for cell_id in cell_ids if cell_id not in stored])

@@ -24,12 +24,16 @@ from kneecast_services.store.schema import NO_MODEL
 log = logging.getLogger(__name__)
 
 _LONGEST_REFRESH_S = 120
+"""However slow the fleet's metrics are to count, they are refreshed at least this often."""
 PACKS_WAIT_S = 60
 """While cells are behind, their packs wait this long, so that a large pack is not forecast anew after every batch."""
 
 
 class Forecaster:
-    """Without a bus it keeps the store current, and leaves the outbox to a forecaster that has one."""
+    """Keeps the forecasts of cells and packs current, and publishes them.
+
+    Without a bus it only keeps the store current, and leaves the outbox to a forecaster that has one.
+    """
 
     def __init__(
         self, settings: Settings, store: Store, bus: Bus | None = None, clock: Callable[[], float] = time.time
@@ -84,7 +88,7 @@ class Forecaster:
         self.catch_up(0)
 
     def finish(self) -> None:
-        """Every batch is saved as it is made."""
+        """There is nothing to save, since every batch is saved as it is made."""
 
     def close(self) -> None:
         if self._producer:
@@ -98,7 +102,7 @@ class Forecaster:
         return forecast_due_packs(self._store)
 
     def _retire_due(self) -> None:
-        """A cell may have been given a date of retirement before it came."""
+        """Retire the cells whose date of retirement was given in advance and has now come."""
         with self._store.database.reading() as connection:
             due = claims.newly_retired(connection, self._clock())
         if due:

@@ -62,8 +62,8 @@ def leave_out(placement: Placement, recording: Recording, cell_ids: Collection[s
 def note_corrections(writer: Writer, recording: Recording, cell_ids: Collection[str]) -> None:
     """Say where the store will differ from the file because an operator has said so."""
     if len(recording.readings) and (corrected := read_corrections(writer.connection, "cell", cell_ids)):
-        owners = listed(sorted({reading.owner_id for reading in corrected}))
-        recording.notes.add(f"the readings of {owners} that were corrected or removed stay so")
+        affected = listed(sorted({reading.owner_id for reading in corrected}))
+        recording.notes.add(f"the readings of {affected} that were corrected or removed stay so")
     if with_facts := read_facts(writer.connection, "cell", cell_ids):
         recording.notes.add(
             f"what `kneecast cells` has set for {listed(sorted(with_facts))} outranks files and options"
@@ -78,7 +78,7 @@ def note_corrections(writer: Writer, recording: Recording, cell_ids: Collection[
 def note_streamed(writer: Writer, recording: Recording, cell_ids: Collection[str]) -> None:
     """Say how much of these cells' stored data lies outside every imported file, before `--replace` deletes it."""
     entries = ledger.entries_of(writer, cell_ids)
-    streamed_s, streamed_readings, owners = 0.0, 0, []
+    streamed_s, streamed_readings, affected = 0.0, 0, []
     for cell_id in sorted(cell_ids):
         files = [entry for entry in entries.get(cell_id, []) if entry.first_s is not None]
         logs = [entry for entry in files if entry.kind == "telemetry"]
@@ -94,15 +94,15 @@ def note_streamed(writer: Writer, recording: Recording, cell_ids: Collection[str
         )
         if covered_s or count:
             streamed_s, streamed_readings = streamed_s + covered_s, streamed_readings + count
-            owners.append(cell_id)
+            affected.append(cell_id)
     held = holdings(writer.connection, cell_ids)
     if held.first_s is not None:
         amounts = f"{held.telemetry_s / 3600:,.1f} hours of telemetry and {counted(held.readings, 'reading')}"
         recording.notes.add(f"--replace deleted {amounts} of {listed(sorted(cell_ids))}")
-    if owners:
+    if affected:
         recording.notes.add(
             f"of what it deleted, at least {streamed_s / 3600:,.1f} hours and {counted(streamed_readings, 'reading')} "
-            f"of {listed(owners)} were streamed, and are in no imported file; "
+            f"of {listed(affected)} were streamed, and are in no imported file; "
             "`kneecast offsets reset` reads again what Kafka still holds"
         )
 

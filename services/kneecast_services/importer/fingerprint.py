@@ -13,9 +13,15 @@ from kneecast.windows import Samples
 LEDGER_VERSION = 2
 """Version 1 remembered only the time, current, voltage and temperature of a sample."""
 _PROBES = 100
+"""A *probe* is a time with its value. About this many are kept of a file, evenly spread."""
 _EDGE_PROBES = 5
+"""The file's first few rows are kept as probes too."""
 _SAME_TIME_S = 0.011
+"""Two exports of a test may round differently, so times this close count as the same."""
 _SAME_VALUE = 2e-4
+"""So do values that differ by this share."""
+_AGREEING_SHARE = 0.9
+"""Two files are exports of one test if more than this share of the probes in their common time agree."""
 
 Sample = list[float | None]
 """The columns of `Samples`, in their order. Those that are missing at the end were not measured."""
@@ -95,7 +101,9 @@ class FileFingerprint:
                     np.isclose(values[low:high], value, rtol=_SAME_VALUE).any()
                     for low, high, value in zip(lows, highs, expected[inside], strict=True)
                 )
-        return [bool(same > 0.9 * count) if count else None for same, count in zip(agreed, shared, strict=True)]
+        return [
+            bool(same > _AGREEING_SHARE * count) if count else None for same, count in zip(agreed, shared, strict=True)
+        ]
 
 
 def as_sample(record: Records, offset_s: float) -> Sample | None:

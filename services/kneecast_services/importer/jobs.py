@@ -51,7 +51,7 @@ class Job:
     start_s: float | None = None
     """Where the file's elapsed time of zero lies on its cell's clock."""
     found: bool = False
-    """It was found in a folder rather than asked for, so it need not be data."""
+    """Whether it was found in a folder rather than asked for, in which case it need not hold data."""
     skip: str = ""
     """Why it is not read."""
     problem: str = ""
@@ -61,11 +61,11 @@ class Job:
 
     @property
     def cell_name(self) -> str:
-        """Its cell, unless the file itself says otherwise."""
+        """The id of its cell, unless the file itself names another."""
         return self.options.cell_id or name_of(self.path)
 
     def digest(self) -> str:
-        """Changes with the file's content, and with anything that decides how it is stored."""
+        """A hash that changes with the file's content, and with anything that decides how it is stored."""
         digest = hashlib.sha256(repr((self.cell_name, self.options, self.facts, self.start_s)).encode(errors="replace"))
         digest.update((self.options.discharge_code or "").encode(errors="replace"))
         for path in dataset_files(self.path) if self.path.is_dir() else [self.path]:
@@ -97,7 +97,10 @@ def parse_time(text: str, option: str, time_zone: str | None = None) -> float:
 
 
 def find_jobs(request: Request) -> list[Job]:
-    """Tables of cells come first, then the rest in order of name, whatever the order of the paths."""
+    """A job for each file.
+
+    Tables of cells come first, then the rest in order of name, whatever the order of the paths.
+    """
     if unknown := re.search(r"\{(?!folder\}|name\})\w+\}", request.options.cell_id or ""):
         raise BadInput(f"--cell-id may hold {{folder}} and {{name}}, but not {unknown[0]}")
     found: dict[Path, tuple[Path, bool]] = {}

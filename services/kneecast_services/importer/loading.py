@@ -14,6 +14,7 @@ from kneecast_services.importer.jobs import Job
 
 Progress = Callable[[float], None]
 _READING_SHARE = 0.5
+"""The share of a file's progress bar that stands for reading it. The rest stands for storing or sending it."""
 
 
 @dataclass
@@ -46,7 +47,7 @@ class Rehearsal:
         return False
 
     def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
-        """Reading it was all."""
+        """There is nothing more to do, since the file has been read."""
 
 
 def load(

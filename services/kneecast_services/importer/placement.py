@@ -21,8 +21,12 @@ from kneecast.windows.gaps import LONGEST_GAP_S
 from kneecast_services.importer.fingerprint import Entry, FileFingerprint, as_sample
 from kneecast_services.importer.jobs import Job, natural
 
+_SAME_ZERO_S = 2
+"""Two exports whose test times begin this close together are of one test."""
 _CLOCK_DRIFT_S = 300
+"""The clock of a cycler's computer may drift this far from the test time."""
 _FROM_ZERO_S = 900
+"""A file whose first test time is no later than this holds the start of its test."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,15 @@ class Placement:
 
 
 def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float | None) -> Placement:
-    """Raises BadInput if the file cannot be put in order with what its cells already have."""
-    outline, cell_ids = FileFingerprint(recording), list(recording.cells)
+    """Find what to add to the file's times for each of its cells, and make the entries that the ledger will keep.
+
+    Raises BadInput if the file cannot be put in order with what its cells already have.
+    """
+    fingerprint, cell_ids = FileFingerprint(recording), list(recording.cells)
     # Several cells in one table, or ids and times in Kneecast's own form, are on the cells' own clocks already.
     in_own_form = recording.format == NATIVE and "cell_id" in recording.columns
     one_test = not in_own_form and (len(cell_ids) == 1 or recording.is_pack_log)
-    placer = _Placer(job, recording, outline, longest_gap_s, one_test)
+    placer = _Placer(job, recording, fingerprint, longest_gap_s, one_test)
     if recording.kind == "cells":
         offsets_s = np.zeros(len(cell_ids))
     elif one_test:
@@ -66,19 +73,19 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
         offsets_s = np.array(
             [placer.offset_s(cell_index, name, known[name]) for cell_index, name in enumerate(cell_ids)]
         )
-    probes = outline.probes() if one_test else []
+    probes = fingerprint.probes() if one_test else []
     entries = []
     for cell_index, (cell_id, offset_s) in enumerate(zip(cell_ids, offsets_s.tolist(), strict=True)):
         if np.isnan(offset_s):
             continue
         entry = Entry(cell_id, placer.name, recording.kind, recording.clock, offset_s + (recording.origin_s or 0))
-        if not np.isnan(outline.first_s[cell_index]):
+        if not np.isnan(fingerprint.first_s[cell_index]):
             entry.first_s, entry.last_s = (
-                float(ends[cell_index]) + offset_s for ends in (outline.first_s, outline.last_s)
+                float(ends[cell_index]) + offset_s for ends in (fingerprint.first_s, fingerprint.last_s)
             )
         entry.head, entry.tail = (
-            as_sample(outline.heads[cell_index], offset_s),
-            as_sample(outline.tails[cell_index], offset_s),
+            as_sample(fingerprint.heads[cell_index], offset_s),
+            as_sample(fingerprint.tails[cell_index], offset_s),
         )
         entry.probes, entry.continuation = probes if cell_index == 0 else [], cell_id in recording.continues
         entry.pauses = recording.pauses
@@ -88,16 +95,17 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
 
 class _Placer:
     def __init__(
-        self, job: Job, recording: Recording, outline: FileFingerprint, longest_gap_s: float | None, one_test: bool
+        self, job: Job, recording: Recording, fingerprint: FileFingerprint, longest_gap_s: float | None, one_test: bool
     ) -> None:
-        self._job, self._recording, self._outline, self._notes = job, recording, outline, recording.notes
+        self._job, self._recording, self._fingerprint, self._notes = job, recording, fingerprint, recording.notes
         self._longest_gap_s, self._one_test = longest_gap_s or LONGEST_GAP_S, one_test
         self.name = str(job.path.absolute()).encode(errors="surrogateescape").decode(errors="replace")
 
     def offset_s(self, cell_index: int, cell_id: str, known: Known) -> float:
+        """What to add to one cell's times. A start that the user gave comes first, then dates, then test time."""
         recording, origin_s = self._recording, self._recording.origin_s
         peers = [entry for entry in known.entries if entry.kind == recording.kind and entry.first_s is not None]
-        first_s = float(self._outline.first_s[cell_index])
+        first_s = float(self._fingerprint.first_s[cell_index])
         dated = first_s >= EARLIEST_UNIX_S or origin_s is not None
         if cell_id in recording.continues:
             return self._continuation_s(cell_id, peers)
@@ -142,24 +150,32 @@ class _Placer:
             )
 
     def _drift_s(self, peers: list[Entry]) -> float:
-        """Exports of one test share its zero, though the computer's clock drifts and changes for daylight saving."""
+        """The shift that gives a dated file the same zero as an earlier export of its test, or none if there is none.
+
+        Exports of one test share its zero, though the computer's clock drifts and changes for daylight saving.
+        """
         origin_s = self._recording.origin_s
         for entry in peers if origin_s is not None else ():
             apart_s = entry.offset_s - (origin_s or 0)
-            overlaps_or_follows = self._outline.first_s[0] - (origin_s or 0) > _FROM_ZERO_S
+            overlaps_or_follows = self._fingerprint.first_s[0] - (origin_s or 0) > _FROM_ZERO_S
             overlaps_or_follows |= (entry.first_s or 0) - entry.offset_s > _FROM_ZERO_S
-            near = abs(apart_s) <= 2 or min(abs(apart_s), abs(abs(apart_s) - 3600)) <= _CLOCK_DRIFT_S
-            if near and (abs(apart_s) <= 2 or overlaps_or_follows or self._outline.agreement([entry])[0]):
+            near = min(abs(apart_s), abs(abs(apart_s) - 3600)) <= _CLOCK_DRIFT_S
+            if near and (
+                abs(apart_s) <= _SAME_ZERO_S or overlaps_or_follows or self._fingerprint.agreement([entry])[0]
+            ):
                 return apart_s
         return 0.0
 
     def _note_conflicts(self, cell_id: str, peers: list[Entry], drift_s: float) -> None:
-        """Two cells under one id, or one file under two time zones, would otherwise be spliced without a word."""
-        first_s, last_s = self._outline.first_s[0] + drift_s, self._outline.last_s[0] + drift_s
+        """Warn if the file overlaps a stored one but has other values.
+
+        Two cells under one id, or one file under two time zones, would otherwise be spliced without a word.
+        """
+        first_s, last_s = self._fingerprint.first_s[0] + drift_s, self._fingerprint.last_s[0] + drift_s
         shared = [
             one for one in peers if min(one.last_s or 0, last_s) - max(one.first_s or 0, first_s) > _CLOCK_DRIFT_S
         ]
-        for entry, agrees in zip(shared, self._outline.agreement(shared), strict=True):
+        for entry, agrees in zip(shared, self._fingerprint.agreement(shared), strict=True):
             if not agrees:
                 self._notes.add(
                     f"it overlaps {Path(entry.name).name} in time but has other values, and the stored ones stay. If "
@@ -170,7 +186,7 @@ class _Placer:
     def _zero_s(self, cell_id: str, known: Known, peers: list[Entry], first_s: float) -> float:
         """Where the zero of an undated file lies."""
         recording = self._recording
-        agreement = self._outline.agreement(peers) if self._one_test else []
+        agreement = self._fingerprint.agreement(peers) if self._one_test else []
         if True in agreement:
             return peers[agreement.index(True)].offset_s
         if known.dated:

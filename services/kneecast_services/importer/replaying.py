@@ -19,16 +19,17 @@ from kneecast.readers.recording import QUANTITIES, as_samples, by_cell
 from kneecast.readers.spool import Spool
 from kneecast.windows.ragged import changes
 from kneecast_services.feed import Feed
+from kneecast_services.importer.contents import describe, placed_samples, reading_batches
 from kneecast_services.importer.fingerprint import Entry
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
 from kneecast_services.importer.pack_rows import PackLayout
 from kneecast_services.importer.placement import Known, place
-from kneecast_services.importer.storing import describe, placed_samples, reading_batches
 
 LONGEST_SLICE_S = 3 * 3600
 """Each cell's messages are in order; across cells and topics they are in order to within this much of their time."""
 _TICK_S = 0.25
+"""A replay at a set speed sends a slice about this often."""
 _READING_FIELDS = ("time_s", "capacity_ah", "source")
 
 _EVENT = np.dtype(

@@ -1,7 +1,6 @@
-"""A file into the store, in one transaction."""
+"""Stores a file in one transaction, so that all of it is stored or none."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.notes import listed
 from kneecast.readers.records.cells import overlay
-from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
+from kneecast.readers.summary import make_cell
 from kneecast.windows import Accumulator, Samples, Window
 from kneecast.windows.gaps import LONGEST_GAP_S, LONGEST_REST_MS
 from kneecast_services.importer import ledger
+from kneecast_services.importer.contents import describe, placed_samples, reading_batches
 from kneecast_services.importer.corrected import follow_routes, leave_out, note_corrections, note_streamed
 from kneecast_services.importer.fingerprint import remembered_samples
 from kneecast_services.importer.jobs import Job
@@ -36,43 +36,6 @@ from kneecast_services.store.imports import (
 from kneecast_services.store.pack_writer import PackWriter
 from kneecast_services.store.reported import Reported, read_pack_readings
 
-_READINGS_AT_ONCE = 20_000
-"""On its way into the store, a reading takes about a kilobyte."""
-
-
-def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, Any]]) -> dict[str, Cell]:
-    """Each cell's record: what was known `before`, then what the file says, then what the user did."""
-    cells = {
-        cell_id: make_cell(cell_id, overlay(dict(before.get(cell_id, {})), stated, job.facts))
-        for cell_id, stated in recording.cells.items()
-    }
-    if recording.is_health_table and (unrated := [cell for cell in cells.values() if cell.nominal_capacity_ah is None]):
-        recording.notes.add("its values are states of health, so cells without a nominal capacity are given 1 Ah")
-        cells |= {cell.cell_id: cell.with_stand_in_nominal() for cell in unrated}
-    for cell in cells.values():
-        check_scale(recording, cell)
-    return cells
-
-
-def reading_batches(
-    recording: Recording, cells: Mapping[str, Cell], placement: Placement
-) -> Iterator[dict[str, Records]]:
-    """The readings in ampere-hours and on their cells' clocks, by cell, in batches of bounded size."""
-    batch: dict[str, Records] = {}
-    size = 0
-    for cell, offset_s in zip(cells.values(), placement.offsets_s, strict=True):
-        if cell.cell_id not in recording.readings or np.isnan(offset_s):
-            continue
-        readings = absolute_readings(recording, cell)
-        readings["time_s"] += offset_s
-        for start in range(0, len(readings), _READINGS_AT_ONCE):
-            batch[cell.cell_id] = readings[start : start + _READINGS_AT_ONCE]
-            if (size := size + len(batch[cell.cell_id])) >= _READINGS_AT_ONCE:
-                yield batch
-                batch, size = {}, 0
-    if batch:
-        yield batch
-
 
 def _reported(recording: Recording, cells: Mapping[str, Cell], batch: Mapping[str, Records]) -> Iterator[Reported]:
     """A batch of readings for the store. States of health stay shares, so that they follow a later nominal capacity."""
@@ -83,22 +46,25 @@ def _reported(recording: Recording, cells: Mapping[str, Cell], batch: Mapping[st
             yield Reported(cell_id, round(time_s * 1000), SOURCES[source], *values)
 
 
-def placed_samples(
-    recording: Recording, placement: Placement, longest_gap_s: float | None
-) -> Iterator[tuple[Ints, Samples]]:
-    spacing = Spacing(recording, longest_gap_s)
-    for cell_indexes, samples in recording.chunks():
-        spacing.watch(cell_indexes, samples)
-        moved = replace(samples, time_s=samples.time_s + placement.offsets_s[cell_indexes])
-        usable = moved.usable()
-        yield (cell_indexes, moved) if usable.all() else (cell_indexes[usable], moved[usable])
-    spacing.report()
-
-
 def _not_stored(writer: Writer, of_packs: list[Reported]) -> list[Reported]:
     stored = read_pack_readings(writer.connection, {reading.owner_id for reading in of_packs})
     keys = {reading[:3] for readings in stored.values() for reading in readings}
     return [reading for reading in of_packs if reading[:3] not in keys]
+
+
+def _store_readings(
+    writer: Writer, recording: Recording, cells: Mapping[str, Cell], placement: Placement, pack_ids: Collection[str]
+) -> tuple[int, int]:
+    """Store the readings of cells and of packs. Returns how many the file has, and how many of those were new."""
+    offered = new = 0
+    for batch in reading_batches(recording, cells, placement):
+        reported = list(_reported(recording, cells, batch))
+        of_cells = [reading for reading in reported if reading.owner_id not in pack_ids]
+        of_packs = _not_stored(writer, [reading for reading in reported if reading.owner_id in pack_ids])
+        PackWriter(writer).add_readings(of_packs)
+        offered += len(reported)
+        new += writer.add_reported(of_cells) + len(of_packs)
+    return offered, new
 
 
 def _own_records(writer: Writer, job: Job, recording: Recording, known: Mapping[str, Known]) -> Iterator[Cell]:
@@ -118,7 +84,10 @@ def _overrules(cell: Cell, before: Mapping[str, Any]) -> bool:
 
 
 class StoreDestination:
-    """With `replace`, a cell's stored measurements are deleted along with the arrival of its first file."""
+    """Takes files into the store.
+
+    With `replace`, a cell's stored measurements are deleted as its first file arrives.
+    """
 
     def __init__(self, store: Store, longest_gap_s: float | None, *, replace: bool = False) -> None:
         self._store, self._longest_gap_s, self._replace = store, longest_gap_s, replace
@@ -135,6 +104,7 @@ class StoreDestination:
 
     def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
         with self._store.writer() as writer:
+            # Find which of the file's ids are packs and which are cells, under their present names, and lock them.
             match_stored_numbers(writer, recording)
             deleted = follow_routes(writer, recording)
             packs = pack_records(writer, find_packs(writer, recording) - deleted)
@@ -142,12 +112,15 @@ class StoreDestination:
             writer.lock(cell_ids)
             if recording.is_pack_log:
                 PackWriter(writer).join({cell_id: recording.cells[cell_id]["pack_id"] for cell_id in cell_ids})
+
+            # With `replace`, clear those that no earlier file of this import has cleared.
             stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
             stale -= deleted
             note_streamed(writer, recording, stale - packs.keys())
             self._forget(writer, stale, packs.keys())
             note_corrections(writer, recording, cell_ids)
 
+            # Place the file on its cells' clocks, and store their records.
             before = {name: cell.model_dump() for name, cell in (writer.get_cells(cell_ids) | packs).items()}
             cells = describe(job, recording, before)
             known = self._known(writer, cells, packs.keys())
@@ -157,17 +130,12 @@ class StoreDestination:
             # Going back to an earlier file or option must bring its facts back.
             outdate(writer.connection, [name for name in before if _overrules(cells[name], before[name])])
 
-            offered = 0
-            for batch in reading_batches(recording, cells, placement):
-                reported = list(_reported(recording, cells, batch))
-                of_cells = [reading for reading in reported if reading.owner_id not in packs]
-                of_packs = _not_stored(writer, [reading for reading in reported if reading.owner_id in packs])
-                PackWriter(writer).add_readings(of_packs)
-                offered += len(reported)
-                outcome.new_readings += writer.add_reported(of_cells) + len(of_packs)
+            offered, outcome.new_readings = _store_readings(writer, recording, cells, placement, packs.keys())
             outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)
             ledger.record(writer, self._key(digest), placement.entries, len(cells))
         self._replaced |= stale
+
+        # Tell the user where the result may not be what they expected.
         if packs:
             recording.notes.add(f"what it says of the packs {listed(sorted(packs))} goes to each of their cells")
         if recording.kind == "cells":
@@ -213,6 +181,10 @@ class StoreDestination:
     def _store_samples(
         self, writer: Writer, recording: Recording, placement: Placement, known: Mapping[str, Known], progress: Progress
     ) -> float:
+        """Turn the samples into windows and store those.
+
+        Returns how many seconds they cover that were not stored before.
+        """
         accumulator, cell_ids = Accumulator(self._longest_gap_s, coverage=writer.coverage), list(recording.cells)
         covered_s, done = 0.0, 0
 

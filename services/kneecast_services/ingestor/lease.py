@@ -27,7 +27,10 @@ class _Copy:
 
 
 class Lease:
-    """Making one takes the partition. From then on its earlier owners' writes raise Fenced."""
+    """One worker's hold on a partition, with its checkpoints.
+
+    Making a lease takes the partition. From then on, a write by any earlier owner raises Fenced.
+    """
 
     def __init__(self, partition: Partition, store: StoreCheckpoints, redis: Checkpoints | None = None) -> None:
         self.partition, self._store = partition, store
@@ -71,7 +74,10 @@ class Lease:
 
     @contextmanager
     def writer(self, offset: int | None = None) -> Iterator[Writer]:
-        """A fenced transaction. A partition without state in memory saves its `offset` in the same one."""
+        """A transaction that raises Fenced if another worker has taken the partition.
+
+        A partition that keeps no state in memory saves its `offset` in the same transaction.
+        """
         with self._store.as_owner(self.partition, self.epoch) as connection:
             yield Writer(connection, registers=False)
             if offset is not None:

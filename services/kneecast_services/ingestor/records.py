@@ -64,7 +64,7 @@ class _RecordWork(ABC, Generic[Parsed]):
             self._queue = []
 
     def checkpoint(self, *, back_up: bool) -> None:
-        """Every commit is one."""
+        """There is nothing more to save, since every commit also stores the offset."""
 
     def _parse(self, value: bytes, now: float) -> Parsed:
         fields = parse_json(value)

@@ -271,7 +271,10 @@ class TelemetryWork:
 
 
 def _drop_cells_without_samples(decoded: Decoded) -> None:
-    """Such as the unused places in a pack's list of voltages, which must not become cells."""
+    """Leave out ids that have no sample, such as the unused places in a pack's list of voltages.
+
+    They must not become cells.
+    """
     has_samples = np.bincount(decoded.cell_index, minlength=len(decoded.cell_ids)) > 0
     if not has_samples.all():
         decoded.cell_index = (np.cumsum(has_samples) - 1)[decoded.cell_index]

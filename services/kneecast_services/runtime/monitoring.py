@@ -14,7 +14,7 @@ from kneecast_services.redaction import redact
 from kneecast_services.runtime import metrics
 
 STUCK_AFTER_S = 900
-"""Three times the longest step, a refit."""
+"""A loop that has not turned for this long is stuck. It is three times the longest step, which is a refit."""
 
 
 class Health:

@@ -18,7 +18,9 @@ from kneecast_services.store import Store, open_store
 log = logging.getLogger(__name__)
 
 _IDLE_S = 0.2
+"""A service that had no work waits this long before it looks again."""
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.25, 5.0
+"""After an outage or a takeover, the wait before each new try doubles from the first of these to the second."""
 
 
 class Service(Protocol):

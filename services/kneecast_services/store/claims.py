@@ -10,7 +10,11 @@ from kneecast_services.store.schema import NEW_DATA, cells, forecasts, roll_ups
 
 
 def behind(connection: Connection, cohort: str, version: int) -> int | None:
-    """A value of `current_for` other than `version` that some cell has, NEW_DATA before any other."""
+    """Find work for the forecaster: a value of `current_for`, other than the active `version`, that some cell has.
+
+    That column holds the version of the model that a cell's forecast is current for. NEW_DATA is returned before any
+    other value.
+    """
     # Two range scans of an index; `!=` would read the whole cohort at every poll.
     for side in (cells.c.current_for < version, cells.c.current_for > version):
         found = connection.scalar(select(func.min(cells.c.current_for)).where(cells.c.cohort == cohort, side))

@@ -19,6 +19,7 @@ __all__ = ["Connection", "Database", "Row", "chunks", "insert", "upsert"]
 
 T = TypeVar("T")
 _MOST_PARAMETERS = 5000
+"""A statement is given at most this many ids, which is well within the limits of both databases."""
 _POSTGRES_URL = re.compile(r"postgres(ql)?(\+\w+)?://")
 
 _STORE_LOCK = "1802397043, 0"
@@ -26,12 +27,17 @@ _STORE_LOCK = "1802397043, 0"
 _SHARE_STORE = f"pg_advisory_xact_lock_shared({_STORE_LOCK})"
 _LOCK_NOT_AVAILABLE = "55P03"
 _TURN_S = 3
-"""Longer than a forecaster's batch, which is the longest of the services' transactions."""
+"""How long one try for the whole store waits. It outlasts a forecaster's batch, the services' longest transaction."""
 _LONGEST_WAIT_ALONE_S = 120
+"""How long all those tries may take together."""
 
 
 class Database:
-    """Every use may raise Unavailable, in which case the transaction was rolled back or its fate is unknown."""
+    """A SQLite file or a PostgreSQL database.
+
+    Every use may raise Unavailable. The transaction was then either rolled back, or it is not known whether it was
+    committed.
+    """
 
     def __init__(self, location: str, *, create: bool, transaction_timeout_s: float) -> None:
         self.name = redact(location)
@@ -151,5 +157,5 @@ def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]])
 
 
 def chunks(values: Sequence[T], size: int = _MOST_PARAMETERS) -> Iterator[Sequence[T]]:
-    """Pieces small enough for an IN list."""
+    """Divide a sequence into pieces that are small enough for an IN list."""
     return (values[start : start + size] for start in range(0, len(values), size))

@@ -13,6 +13,7 @@ FORMAT_VERSION = "0006"
 VERSION_TABLE = "kneecast_version"
 """Not Alembic's default, which another program in the same database may be using."""
 _ADVISORY_LOCK = 0x6B6E6565
+"""The key of the PostgreSQL lock that lets only one process migrate at a time."""
 
 
 def migrate(database: Database) -> None:
@@ -49,7 +50,7 @@ def _check_encoding(connection: Connection, name: str) -> None:
 
 
 def format_of(connection: Connection) -> str | None:
-    """None for a database that Kneecast has never written to."""
+    """The version of the store's format, or None for a database that Kneecast has never written to."""
     if VERSION_TABLE not in inspect(connection).get_table_names():
         return None
     version: str | None = connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}"))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from kneecast.model import Model
 
 _LARGEST_VERSION = 2**31 - 1
+"""The largest number that the column holds. Asking PostgreSQL for a larger one would be an error."""
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,11 @@ class Models:
         return cohorts[0]
 
     def versions(self, cohort: str | None = None) -> list[ModelVersion]:
-        """Newest first."""
+        """The stored versions of one cohort or of all, newest first."""
         return self._select(*([models.c.cohort == cohort] if cohort else []))
 
     def get(self, version: int) -> ModelVersion:
-        """Raises BadInput if there is no such version."""
+        """What is stored about one version. Raises BadInput if there is no such version."""
         found = self._select(models.c.version == version) if 0 < version <= _LARGEST_VERSION else []
         if not found:
             raise _no_such(version)
@@ -86,7 +87,7 @@ class Models:
         return Model.from_bytes(data)
 
     def activate(self, version: int) -> None:
-        """It also ends a hold."""
+        """Make a version its cohort's active model. This also ends the hold that a rollback began."""
         model = self.get(version)
         with self._database.writing() as connection:
             # The lock keeps pruning from dropping it meanwhile.

@@ -10,13 +10,13 @@ from kneecast.errors import BadInput
 from kneecast_services.redaction import redact
 
 WAIT_S = 120
-"""For the file's one write lock."""
+"""How long a writer waits for the file's one write lock."""
 _OLDEST_VERSION = (3, 35)
-"""The first with RETURNING."""
+"""The first version of SQLite that has RETURNING."""
 
 
 def url_of(location: str) -> URL:
-    """From a path, or from a sqlite:// URL."""
+    """SQLAlchemy's URL for a path or a sqlite:// URL."""
     if "://" not in location:
         if "password=" in location or "dbname=" in location:
             raise BadInput("give the store as a URL, such as postgresql://user:password@host/database")
@@ -31,7 +31,7 @@ def url_of(location: str) -> URL:
 
 
 def is_read_only(url: URL) -> bool:
-    """Writing takes the folder too, for the files that SQLite keeps beside the store."""
+    """Whether the store cannot be written. Writing needs the folder too, for the files that SQLite keeps beside it."""
     path = Path(url.database or "").resolve()
     return path.exists() and not (os.access(path, os.W_OK) and os.access(path.parent, os.W_OK))
 

@@ -29,7 +29,7 @@ class Summary:
 
 
 def summarise(store: Store) -> Summary:
-    """Counts over every cell, so not for each poll."""
+    """Count the store's cells and messages. It reads every cell's row, so it is too slow to call at every poll."""
     active = store.models.active()
     cohorts = defaultdict(
         CohortSummary, {name: CohortSummary(store.models.get(version)) for name, version in active.items()}

@@ -47,7 +47,7 @@ def latest_attempts(database: Database) -> dict[str, Row[Any]]:
 
 
 def record_attempt(database: Database, cohort: str, fingerprint: str, outcome: str, note: str, now: float) -> None:
-    """A request that came during the attempt is kept."""
+    """Note the outcome of a refit. A request that came during the attempt is kept."""
     row = {"cohort": cohort, "attempted_at": now, "fingerprint": fingerprint, "outcome": outcome, "note": note}
     with database.writing() as connection:
         statement = insert(connection, trainings).values(row | {"requested": False})
@@ -62,7 +62,7 @@ def add_request(database: Database, cohort: str) -> None:
 
 
 def clear_request(database: Database, cohort: str) -> None:
-    """The cohort is left looking as if it had never been refitted."""
+    """Clear the cohort's request for a refit. It is left looking as if it had never been refitted."""
     with database.writing() as connection:
         requested = trainings.update().where(trainings.c.cohort == cohort, trainings.c.requested)
         connection.execute(requested.values(requested=False, attempted_at=0, fingerprint=""))

@@ -37,9 +37,10 @@ class MergeResult(NamedTuple):
 
 
 class Writer:
-    """One transaction. A method locks the rows of its cells, in order of id, until the transaction ends.
+    """One transaction that adds data to the store.
 
-    Cells that it has not met are made: as registered ones, unless it works for the ingestor.
+    Each method locks the rows of its cells, in order of id, until the transaction ends. A cell that the store has not
+    met is made. It counts as registered, unless this writer works for the ingestor.
     """
 
     def __init__(self, connection: Connection, *, registers: bool = True) -> None:
@@ -48,7 +49,10 @@ class Writer:
         """What this transaction took out of the store because it came from an unset clock."""
 
     def coverage(self, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
-        """The accumulator's hook, seeing this transaction's own writes."""
+        """The time that is already stored of some windows, for the accumulator.
+
+        It sees this transaction's own writes.
+        """
         return read_coverage(self.connection, keys)
 
     def get_cells(self, cell_ids: Collection[str]) -> dict[str, Cell]:
@@ -84,7 +88,10 @@ class Writer:
         )
 
     def merge_windows(self, parts: Sequence[tuple[str, Window]]) -> MergeResult:
-        """Add what is disjoint from the stored windows, and ignore what they contain."""
+        """Merge windows into the stored ones.
+
+        Time that those do not cover is added, and time that they do is ignored.
+        """
         if routes := Routes(self.connection, "cell", {cell_id for cell_id, _ in parts}):
             routed = ((routes.of_window(sent_id, part.index), part) for sent_id, part in parts)
             parts = [(cell_id, part) for cell_id, part in routed if cell_id]
@@ -164,7 +171,10 @@ class Writer:
         return len(added)
 
     def _drop_unset_clocks(self, written: Iterable[tuple[str, float]]) -> None:
-        """A file is judged whole before it is stored. A stream's first times can be judged only by later ones."""
+        """Drop stored data that proves to come from an unset clock.
+
+        A file is judged whole before it is stored, but a stream's first times can be judged only by later ones.
+        """
         if not self._registers:
             dropped = drop_unset_clocks(self.connection, written)
             self._revise(dropped.cell_ids)

@@ -22,7 +22,7 @@ class Attempt:
 
 
 def fingerprint(store: Store, cohort: str, settings: CohortSettings) -> str:
-    """Changes whenever the cohort's data or settings do."""
+    """A text that changes whenever the cohort's data or its settings do."""
     return _digest(settings.model_dump_json()) + _digest(training.data_version(store.database, cohort))
 
 
@@ -39,7 +39,10 @@ def record(store: Store, cohort: str, seen: str, outcome: str, note: str, now: f
 
 
 def take_request(store: Store, cohort: str) -> None:
-    """A request made after this asks for another refit. If this one is never recorded, the cohort is still overdue."""
+    """Clear the cohort's request as its refit begins, so that a request made after this asks for another.
+
+    If this refit is never recorded, the cohort still counts as overdue.
+    """
     training.clear_request(store.database, cohort)
 
 

@@ -15,6 +15,7 @@ from kneecast_services.trainer import attempts
 from kneecast_services.trainer.sampling import training_cells
 
 IMPORTED_AS_IT_CAME = "imported from "
+"""How the first release began its note on an imported model, which it stored without adapting it."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,12 @@ def refit(
     seen = attempts.fingerprint(store, cohort, settings)
     histories = training_cells(store, cohort, settings)
     active = _active(store, cohort)
-    model, lack = fit(histories, settings, active.model if active and active.is_base else None, progress)
-    accepted, note = (True, "activated by --force") if force and not lack else _judge(model, active, histories)
-    if lack and not (active and _must_go(active, model, accepted)):
-        result = Refit(cohort, "not_enough_data", lack)
+    model, what_is_missing = fit(histories, settings, active.model if active and active.is_base else None, progress)
+    accepted, note = (
+        (True, "activated by --force") if force and not what_is_missing else _judge(model, active, histories)
+    )
+    if what_is_missing and not (active and _must_go(active, model, accepted)):
+        result = Refit(cohort, "not_enough_data", what_is_missing)
         if not active and not (previous and previous.saw(settings)):
             with store.writer() as writer:  # with no model, cells are judged by the settings themselves
                 writer.forecast_again(store.cell_ids(cohort))
@@ -63,7 +66,10 @@ def refit(
 def fit(
     histories: Histories, settings: CohortSettings, base: Model | None, progress: Callable[[str], None] | None = None
 ) -> tuple[Model, str | None]:
-    """A trained model; or one that only holds the settings and the base, and what the cells lack for more."""
+    """Train a model. Returns it with None, or, if the cells are too few, an untrained one with what they lack.
+
+    An untrained model holds only the settings and the `base`.
+    """
     try:
         return train(histories, settings, base=base, progress=progress), None
     except NotEnoughData as error:
@@ -94,13 +100,17 @@ def _active(store: Store, cohort: str) -> _Active | None:
 
 
 def _must_go(active: _Active, empty: Model, accepted: bool) -> bool:
-    """Whether even a model that learnt nothing is better: the active one has old settings, or learnt falsely."""
+    """Whether even a model that learnt nothing should replace the active one.
+
+    That is so if the active one has outdated settings, or learnt from ends of life that have proved false.
+    """
     if active.model is None:
         return False
     return active.model.settings != empty.settings or (accepted and active.model.card.dead_cells > 0)
 
 
 def _judge(candidate: Model, active: _Active | None, histories: Histories) -> tuple[bool, str]:
+    """Whether the candidate should be activated, and the reason in words."""
     if active is None:
         return True, "the cohort's first model"
     if active.model is None:

@@ -11,10 +11,13 @@ from kneecast_services.store import Store, training
 from kneecast_services.store.histories import Histories
 
 FEWEST_DEAD_CELLS = 40
-"""Dead cells are favoured only up to this many. They are the short-lived ones, so more would make forecasts short."""
+"""Dead cells are favoured until this many are chosen. They are the short-lived ones, so more would make forecasts
+short."""
 LARGEST_WHOLE_PACK = 8
+"""A pack of up to this many cells is sampled whole."""
 FEW_OF_A_PACK = 4
-"""The cells of a pack share their use, so a few from each of many packs teach more than all of a few packs."""
+"""A larger pack gives at least this many. Its cells share their use, so a few from each of many packs teach more than
+all the cells of a few packs."""
 
 
 def training_cells(store: Store, cohort: str, settings: CohortSettings) -> Histories:
@@ -31,11 +34,14 @@ def training_cells(store: Store, cohort: str, settings: CohortSettings) -> Histo
 
 
 def sample(pack_of: dict[str, str | None], dead: set[str], most: int) -> list[str]:
-    """At most so many cells, drawn pack by pack. A cell with no pack is a pack of one."""
+    """Draw at most `most` cells, pack by pack, beginning with packs that have `dead` cells.
+
+    A lone cell is a pack of one.
+    """
     members: defaultdict[str, list[str]] = defaultdict(list)
     for cell_id, pack_id in pack_of.items():
         members[f"pack {pack_id}" if pack_id else cell_id].append(cell_id)
-    packs = [members[name] for name in sorted(members, key=_lot)]
+    packs = [members[name] for name in sorted(members, key=_random_rank)]
     large = sum(len(pack) > LARGEST_WHOLE_PACK for pack in packs)
     in_small = sum(len(pack) for pack in packs if len(pack) <= LARGEST_WHOLE_PACK)
     few = max(FEW_OF_A_PACK, math.floor((most - in_small) / max(large, 1)))
@@ -43,7 +49,7 @@ def sample(pack_of: dict[str, str | None], dead: set[str], most: int) -> list[st
     def drawn(pack: list[str], favoured: set[str]) -> list[str]:
         if len(pack) <= LARGEST_WHOLE_PACK:
             return pack
-        ordered = sorted(pack, key=_lot)
+        ordered = sorted(pack, key=_random_rank)
         first = [cell_id for cell_id in ordered if cell_id in favoured][: few // 2]
         return [*first, *(cell_id for cell_id in ordered if cell_id not in first)][:few]
 
@@ -62,6 +68,6 @@ def sample(pack_of: dict[str, str | None], dead: set[str], most: int) -> list[st
     return sorted(chosen[:most])
 
 
-def _lot(name: str) -> bytes:
+def _random_rank(name: str) -> bytes:
     """A place in a random order that is the same at every refit."""
     return hashlib.sha256(name.encode()).digest()

@@ -17,7 +17,9 @@ from kneecast_services.trainer.refit import Refit, refit
 log = logging.getLogger(__name__)
 
 _LOOK_EVERY_S = 1.0
+"""How often the store is asked whether a refit has been requested or is due."""
 _SHORTEST_WAIT_S = 30.0
+"""Unless a refit is requested, a cohort's data is checked for changes no more often than this."""
 
 
 class _Stopping(BaseException):
@@ -56,10 +58,10 @@ class Trainer:
         return bool(due)
 
     def finish(self) -> None:
-        """An unfinished refit is simply made again."""
+        """There is nothing to save, since an unfinished refit is simply made again."""
 
     def close(self) -> None:
-        """The store is the caller's."""
+        """There is nothing to close, since the store belongs to the caller."""
 
     def _is_due(self, cohort: str, attempt: attempts.Attempt | None) -> bool:
         if attempt is None or attempt.requested:
@@ -75,7 +77,10 @@ class Trainer:
         return attempts.fingerprint(self._store, cohort, settings) != attempt.fingerprint
 
     def _wait_s(self, cohort: str, attempted_at: float) -> float:
-        """A new cohort's history is still arriving, so the waits start short and double up to the interval."""
+        """How long new data waits for the next refit.
+
+        A new cohort's history is still arriving, so the waits start short and double until they reach the interval.
+        """
         versions = self._store.models.versions(cohort)
         if not versions:
             return 0

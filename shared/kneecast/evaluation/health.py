@@ -12,7 +12,7 @@ from kneecast.errors import NotEnoughData
 from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import Truth, describe
 from kneecast.evaluation.splits import describe_splits, splits
-from kneecast.health.assessment import Observations
+from kneecast.health.inputs import Observations
 from kneecast.history import SOURCES, CellHistory
 from kneecast.messages import Forecast
 from kneecast.model import Model, forecast_without_model, train

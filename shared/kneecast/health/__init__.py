@@ -4,7 +4,7 @@
   end of life from such a curve.
 - Where readings are rare, `indicators` gives what ordinary use shows, such as resistance. The estimators in `from_bms`
   and `from_cohort` turn those into estimates of health, and `fusion` makes one of several.
-- `assessment` chooses among all these for one cell, and is the place to start reading.
+- `assessment` takes one cell's `inputs` and chooses among all these. It is the place to start reading.
 
 A new estimator is a function that returns a `HealthEstimate`. Call it from `assessment._estimates`, and give its source
 a name in `estimate.Source` and its words in `wording`.

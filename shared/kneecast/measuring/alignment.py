@@ -11,17 +11,21 @@ from kneecast.arrays import Floats, Records
 from kneecast.windows import WINDOW_S
 
 _MOST_SCATTER = 0.015
-"""More shows cycles of changing depth, not a changing capacity."""
+"""A source whose readings scatter by more than this share shows cycles of changing depth, not a changing capacity."""
 _FEWEST_FOR_SCATTER = 5
+"""The scatter of fewer readings than this is not judged."""
 _REACH = 0.05
-"""Readings this share of the record apart, or 12 hours, can be compared."""
+"""Two readings can be compared if they lie within this share of the record, or within 12 hours."""
 _RESEMBLING = 0.1
 _LEAST_FACTOR = 0.8
 """A trusted reading this far below the other source is more likely a spike."""
 
 
 def aligned(lesser: Records, trusted: Records) -> Records:
-    """`lesser` scaled to pass through `trusted`, or none of it if it only adds scatter. Both are READING records."""
+    """Scale the `lesser` source's readings so that they pass through the `trusted` ones. Both are READING records.
+
+    No reading is returned if the source would only add scatter.
+    """
     if not len(lesser) or not len(trusted):
         return lesser
     time_s, capacity_ah = lesser["time_s"], lesser["capacity_ah"]

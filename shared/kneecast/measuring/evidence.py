@@ -55,11 +55,11 @@ ROOM_C = 25.0
 _WHOLE_SLOT = 0.8
 """A slot that is covered less than this has means that do not stand for its middle, so it is not used."""
 _LEAST_SOC_RISE = 15.0
-"""In points. A BMS rounds its SOC to whole points, so shorter charges say little."""
+"""A charge counts if the SOC rose by this many points. A BMS rounds its SOC, so shorter charges show little."""
 _FULL_SOC = 99.0
 """From here a BMS holds its SOC still or jumps it to 100, while charge still flows."""
 _LARGEST_SOC_SCATTER = 1.2
-"""In points about a straight line. More shows a BMS that corrected its SOC during the charge."""
+"""If the SOC strays by more than this many points from a straight line, the BMS corrected it during the charge."""
 _FEWEST_CHARGE_SLOTS = 3
 _RESTING = 0.03
 """A current below this share of its window's largest is a sensor's offset at rest."""

@@ -15,6 +15,7 @@ from kneecast.windows import WINDOW_S
 from kneecast.windows.ragged import changes, join
 
 MOST_PERIODS = 128
+"""A cell keeps at most this many periods, so that the cost of a forecast does not grow with its age."""
 
 
 @dataclass(frozen=True, eq=False)

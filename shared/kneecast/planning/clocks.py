@@ -5,9 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
-from kneecast.units import DAY_S
+from kneecast.units import DAY_S, YEAR_S
 
-YEAR_S = 365.25 * DAY_S
 CALENDAR_FROM_S = 20 * YEAR_S
 """No lab test lasts so long, and no fleet's data is from before 1990."""
 

@@ -11,10 +11,10 @@ from pydantic import BaseModel, ConfigDict, Field
 from kneecast.errors import BadInput
 from kneecast.messages import Cell, Forecast, Trajectory
 from kneecast.messages.outputs import Status
-from kneecast.planning.clocks import YEAR_S, on_calendar
+from kneecast.planning.clocks import on_calendar
 from kneecast.planning.dates import EDGE_SCORE, SURE_SCORE, Dates, chance_of_any
 from kneecast.planning.packs import Member, by_pack, members_of, pack_share
-from kneecast.units import DAY_S
+from kneecast.units import DAY_S, YEAR_S
 
 READING_MARGIN_SOH = 0.01
 """Stands in for the interval of a health that has none."""

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from kneecast.features import Usage
-from kneecast.health.assessment import Health, Observations, assess
+from kneecast.health.assessment import Health, assess
+from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
 from kneecast.model.life.clock import CellClock, Use
 from kneecast.model.parts import Parts

@@ -5,9 +5,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kneecast.arrays import evenly_spaced
-from kneecast.health.assessment import Z_90, Health, Observations, assess
+from kneecast.health.assessment import Health, assess
 from kneecast.health.curve import Curve
 from kneecast.health.fusion import Fused
+from kneecast.health.inputs import Observations
 from kneecast.health.observation import observe_curve
 from kneecast.health.pack_mates import Condition
 from kneecast.history import CellHistory
@@ -15,7 +16,7 @@ from kneecast.messages import Event, Forecast, Knee, Trajectory
 from kneecast.messages.outputs import Cycles
 from kneecast.model.life.clock import Use
 from kneecast.settings import CohortSettings
-from kneecast.units import DAY_S
+from kneecast.units import DAY_S, Z_90
 
 E = TypeVar("E", bound=Event)
 

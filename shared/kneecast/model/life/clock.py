@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from kneecast.arrays import Floats
-from kneecast.health.assessment import Z_90, Observations
 from kneecast.health.curve import Curve
-from kneecast.units import YEAR_S
+from kneecast.health.inputs import Observations
+from kneecast.units import YEAR_S, Z_90
 
 _LARGEST_SHARE = 0.95
 """A parked cell still ages a little."""

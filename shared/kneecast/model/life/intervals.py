@@ -48,8 +48,9 @@ class Spread:
 
     @classmethod
     def assumed(cls) -> "Spread":
-        """The spread for too few cells to measure one. Its errors are exponential, with nine in ten inside the
-        interval.
+        """The spread for too few cells to measure one.
+
+        Its errors are exponential, with nine in ten inside the interval.
         """
         return cls(
             np.interp(STAGES, [0, 1], _ASSUMED_HALF_WIDTHS), -np.log(1.001 - _QUANTILES).clip(max=0) / np.log(10)

@@ -7,13 +7,15 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from kneecast.arrays import Floats
-from kneecast.health.assessment import Z_90, Observations, SummedFade, assess
+from kneecast.health.assessment import SummedFade, assess
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import readings_within
 from kneecast.health.from_cohort import FEWEST_CHECKUPS, FEWEST_PACKS, CohortRegression, Lesson, input_table
+from kneecast.health.inputs import Observations
 from kneecast.health.learnt import LearntHealth, error_shape, first_log_resistance
 from kneecast.model.fade import FOLDS
 from kneecast.model.life.intervals import FEWEST_CELLS, INTERVAL_LEVEL
+from kneecast.units import Z_90
 
 _SAYS = np.linspace(0, 0.8, 9)
 _LATE_STARTS = (0.15, 0.35, 0.55)

@@ -8,8 +8,9 @@ import numpy as np
 from kneecast.arrays import Bools, Floats, Ints, evenly_spaced
 from kneecast.errors import NotEnoughData
 from kneecast.features import Meter
-from kneecast.health.assessment import Observations, assess
+from kneecast.health.assessment import assess
 from kneecast.health.curve import Curve
+from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
 from kneecast.model.fade import FOLDS
 from kneecast.model.track import Track

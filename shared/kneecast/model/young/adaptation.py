@@ -1,8 +1,8 @@
 """A lab model on a fleet's own clock and size.
 
-The shape of fade carries over from the lab, but its speed does not. So each of the fleet's curves is laid over the
-beginning of every lab cell's, which tells how far through life it may be, and so how many of the fleet's seconds one of
-the lab's may stand for. The time scale is the one that suits all the curves together.
+The shape of fade carries over from the lab, but its speed does not. Once `time_scale` has found how many of the fleet's
+seconds one of the lab's stands for, each cell is put on the lab's clock. It is then dated both by the lab cells whose
+curves began like its own, and by the lab's regressor.
 """
 
 from collections import Counter
@@ -12,23 +12,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from kneecast.arrays import Floats, evenly_spaced
 from kneecast.health.curve import Curve
 from kneecast.health.knees import LIFE, bends, bisector
 from kneecast.model.track import first_crossing, sample
 from kneecast.model.young.lab import STAGES, Lab, LabForecast
-from kneecast.model.young.projection import Z_90, Projection, banded
+from kneecast.model.young.projection import Projection, banded
+from kneecast.model.young.time_scale import fit_time_scale, nearness
+from kneecast.units import Z_90
 
 FEWEST_READINGS = 3
 _MOST_CELLS = 150
 """The time scale is estimated from at most this many cells, which bounds the time of a refit."""
-_SCALE_STEP = 0.02
-"""The time scales that are tried lie this far apart, in the logarithm."""
-_LIFE_SPREAD, _ODD_SPREAD, _ODD_SHARE = 0.08, 0.5, 0.1
-"""A cell lives about as long as the lab cell that it is like. The logarithm of the ratio has the first deviation for
-most cells, and the second for the share of them that is given third."""
 _WORST_MISFIT = 0.04
 """Curves that all depart from the lab's in one way, by this share of their fade, are of another kind of cell."""
 _WORST_CELL_MISFIT = 12.0
@@ -110,7 +106,8 @@ class Adaptation:
         if not resized:
             return replace(adaptation, objection=f"no cell has {FEWEST_READINGS} capacity readings to set its clock by")
         sizes = Counter(groups[index] for index in resized)
-        adaptation = adaptation._with_scale(list(resized.values()), np.array([1 / sizes[groups[i]] for i in resized]))
+        weights = np.array([1 / sizes[groups[index]] for index in resized])
+        adaptation = replace(adaptation, **fit_time_scale(lab, list(resized.values()), weights, wander_soh)._asdict())
         return replace(adaptation, objection=adaptation._objection())
 
     def allowing_for(self, optimism: float) -> "Adaptation":
@@ -154,45 +151,6 @@ class Adaptation:
         kept = slice(below[0] if len(below) else None)
         return Curve(curve.age_s[kept], curve.soh[kept] / self.size, curve.noise / self.size)
 
-    def _with_scale(self, curves: list[Curve], weights: Floats) -> "Adaptation":
-        """Estimate the time scale.
-
-        Each curve votes for the scales under which some lab cell's beginning looks like it.
-        """
-        lab_ages = np.log(np.outer(self.lab.lives_s, STAGES))
-        ages = np.log([curve.age_s[-1] for curve in curves])
-        scales = np.arange(ages.min() - lab_ages.max() - 1, ages.max() - lab_ages.min() + 1, _SCALE_STEP)
-        likenesses = [self.lab.likeness(curve, self.wander_soh) for curve in curves]
-        votes = np.array(
-            [
-                np.bincount(
-                    np.rint((age - lab_ages.ravel() - scales[0]) / _SCALE_STEP).astype(np.int64),
-                    likeness.likelihood.ravel(),
-                    len(scales),
-                )
-                for age, likeness in zip(ages, likenesses, strict=True)
-            ]
-        )
-        votes = convolve1d(
-            votes, _nearness(np.linspace(-100 * _SCALE_STEP, 100 * _SCALE_STEP, 201), 0.0), axis=1, mode="constant"
-        )
-        evidence = weights @ np.log(votes / votes.max(axis=1, keepdims=True) + 1e-4)
-        # The lab's cells are a sample too, and no size of fleet makes up for that.
-        evidence /= 1 + weights.sum() / len(self.lab.lives_s)
-        posterior = np.exp(evidence - evidence.max())
-        posterior /= posterior.sum()
-        scale = float(posterior @ scales)
-        error = float(np.sqrt(posterior @ (scales - scale) ** 2))
-
-        stages, departures = [], []
-        for curve, age, likeness in zip(curves, ages, likenesses, strict=True):
-            chances = likeness.likelihood * _nearness(age - lab_ages - scale, error)
-            chances /= chances.sum()
-            stages.append(chances.sum(axis=0) @ STAGES)
-            departures.append(self.lab.departure(curve, chances))
-        stage, misfit = float(np.quantile(stages, 0.75)), _common_departure(np.array(departures), weights)
-        return replace(self, scale=float(np.exp(scale)), scale_error=error, stage=stage, misfit=misfit)
-
     def _objection(self) -> str | None:
         if self.misfit > _WORST_MISFIT:
             return "the fleet's curves have another shape than its cells had, so they may be of another chemistry"
@@ -205,7 +163,7 @@ class Adaptation:
         if likeness.misfit.min() > _WORST_CELL_MISFIT:
             return None
         log_lives = np.log(curve.age_s[-1] / STAGES)
-        chances = likeness.likelihood * _nearness(log_lives - np.log(self.lab.lives_s)[:, None], self.scale_error)
+        chances = likeness.likelihood * nearness(log_lives - np.log(self.lab.lives_s)[:, None], self.scale_error)
         chances /= chances.sum()
         by_stage = chances.sum(axis=0)
         longest, log_life, shortest = np.interp([0.05, 0.5, 0.95], by_stage.cumsum() - by_stage / 2, log_lives).tolist()
@@ -303,22 +261,6 @@ class Adaptation:
         ends = zip(self._end_stages, self._long_soh, strict=True)
         lives = np.array([np.interp(LIFE * end, self._long_stages, soh) for end, soh in ends])
         return np.column_stack([bisector(lives), bends(lives)])
-
-
-def _nearness(log_ratio: Floats, scale_error: float) -> Floats:
-    """How likely a cell is to live so much longer than the lab cell that it is like."""
-    usual, odd = np.hypot(_LIFE_SPREAD, scale_error), np.hypot(_ODD_SPREAD, scale_error)
-    squared = -0.5 * log_ratio**2
-    return np.asarray(
-        (1 - _ODD_SHARE) / usual * np.exp(squared / usual**2) + _ODD_SHARE / odd * np.exp(squared / odd**2) + 1e-12
-    )
-
-
-def _common_departure(departures: Floats, weights: Floats) -> float:
-    """The size of the mean departure, less what chance explains. A lone cell's departure all counts as common."""
-    mean = np.average(departures, axis=0, weights=weights)
-    chance = np.average((departures - mean) ** 2, axis=0, weights=weights) / max(weights.sum() - 1, 1)
-    return float(np.sqrt(max(np.mean(mean**2) - 2 * np.mean(chance), 0)))
 
 
 def _size(lab: Lab, curves: list[Curve]) -> float:

@@ -13,8 +13,8 @@ from kneecast.model.life.predictor import Predictor
 from kneecast.model.life.regressors import balanced_weights
 from kneecast.model.life.state import OWN_INPUTS, Asked, StateBuilder
 from kneecast.model.track import Track, sample
-from kneecast.model.young.projection import Z_90
 from kneecast.model.young.trend import disturbance, points
+from kneecast.units import Z_90
 
 _FINE_STAGES = np.geomspace(0.005, 1.1, 1000)
 _EVENNESS = np.log(_FINE_STAGES) + 4 * _FINE_STAGES

@@ -7,9 +7,8 @@ from scipy.special import ndtr
 
 from kneecast.arrays import Floats
 from kneecast.model.track import sample
+from kneecast.units import Z_90
 
-Z_90 = 1.645
-"""The half-width of a 90% interval, in standard deviations."""
 _TO_END, _PAST_END = np.linspace(0, 1, 40, endpoint=False), np.linspace(0, 1, 10)
 _SHAPE_ERROR = 0.2
 """Even with the right end of life, the fade on the way may be out by this share."""

@@ -105,8 +105,8 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
     sheets = [sheet for sheet in found if list(filter(None, sheet.header.names)) == list(filter(None, names))]
 
     # Cyclers continue a long test on further sheets; people keep one sheet for each cell.
-    owners = {sheet.name: _owner(sheet.name) for sheet in sheets}
-    one_test = len(set(owners.values())) == 1
+    cell_of_sheet = {sheet.name: _cell_in_name(sheet.name) for sheet in sheets}
+    one_test = len(set(cell_of_sheet.values())) == 1
     beside = _temperature_sheets(first, found, options) if one_test else []
     temperatures = _Temperatures(book, beside, options) if beside else None
     used = [sheet.name for sheet in sheets + beside]
@@ -118,13 +118,13 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
     if several:
         notes.add("each sheet is read as a cell of its own; to join them as one cell, give --cell-id")
     elif len(sheets) > 1:
-        notes.add(f"the sheets {listed(list(owners))} are read as one table")
+        notes.add(f"the sheets {listed(list(cell_of_sheet))} are read as one table")
 
     def read(indexes: Sequence[int]) -> Iterator[Rows]:
         for number, sheet in enumerate(sheets):
             source.on_progress(number / len(sheets))
-            owner = owners[sheet.name]
-            owner = f"{source.path.stem}-{owner}" if _CONTINUED.fullmatch(owner) else owner
+            sheet_cell = cell_of_sheet[sheet.name]
+            sheet_cell = f"{source.path.stem}-{sheet_cell}" if _CONTINUED.fullmatch(sheet_cell) else sheet_cell
             filled = [index for index, name in enumerate(sheet.header.names) if name]
             moved = dict(zip([index for index, name in enumerate(names) if name], filled, strict=True))
             rows = itertools.islice(enumerate(book.rows(sheet.name), 1), sheet.header.first_data_row, None)
@@ -140,7 +140,7 @@ def open_workbook(source: Source, options: ReadOptions, notes: Notes) -> Table:
                     joined = temperatures.at([row[moved[0]] for _, row in chunk])
                     columns |= {index: joined[index - len(names)] for index in indexes if index >= len(names)}
                 elif len(names) in columns:
-                    columns[len(names)] = pa.repeat(owner, len(chunk))
+                    columns[len(names)] = pa.repeat(sheet_cell, len(chunk))
                 part = f"sheet {shown(sheet.name)}" if len(book.names) > 1 else ""
                 yield Rows(columns, np.array([line for line, _ in chunk]), part=part)
 
@@ -183,7 +183,7 @@ class _Temperatures:
         return [to_array(column) for column in zip(*rows, strict=True)]
 
 
-def _owner(sheet_name: str) -> str:
+def _cell_in_name(sheet_name: str) -> str:
     continued = _CONTINUED.fullmatch(sheet_name)
     return continued[1] if continued else sheet_name
 
