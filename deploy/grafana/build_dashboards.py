@@ -136,7 +136,7 @@ def fleet() -> Json:
         FROM forecasts WHERE {found}"""
     riskiest = f"""SELECT cell_id AS "Cell", pack_id AS "Pack", cohort AS "Cohort", {OUTLOOK}
         FROM forecasts WHERE {found} ORDER BY eol_state <> 'passed',
-            least(knee_time_s, eol_time_s) - {NOW} NULLS LAST, urgency, cell_id LIMIT 200"""
+            eol_time_s - {NOW} NULLS LAST, urgency, cell_id LIMIT 200"""
     weak = f"""SELECT cell_id AS "Cell", pack_id AS "Pack", soh AS "Health",
             round(1000 * (body::jsonb ->> 'voltage_gap_v')::numeric, 1)::float AS "mV against its pack",
             {day_of("eol_time_s")} AS "End of life", {ORIGIN} AS "Data"

@@ -10,7 +10,7 @@ import pytest
 
 from kneecast.frames import histories_from_frames
 from kneecast.simulation import simulate_fleet
-from kneecast.simulation.pacing import pace
+from kneecast.simulation.pacing import timed_spans
 from kneecast.simulation.recipes import FieldRecipe
 from kneecast.windows import make_windows
 from kneecast.windows.packs import with_pack_voltages
@@ -24,7 +24,7 @@ from tests.support.servers import own_topics
 def test_pacing_runs_at_the_speed_and_never_passes_the_wall_clock():
     now = [1000.0]
     spans = []
-    for span in pace(0, 1020, 100, lambda: now[0], lambda seconds: now.__setitem__(0, now[0] + seconds)):
+    for span in timed_spans(0, 1020, 100, lambda: now[0], lambda seconds: now.__setitem__(0, now[0] + seconds)):
         assert span[1] <= now[0]
         spans.append(span)
     assert spans[:3] == [(-math.inf, 0), (0, 100), (100, 200)]

@@ -111,6 +111,8 @@ def test_what_needs_action_comes_first_and_can_be_chosen_by_days(site):
     dead = [item["eol"]["state"] == "passed" for item in items]
     assert dead == sorted(dead, reverse=True)
     assert any(dead)
+    ends_s = [item["eol"]["time_s"] for item in items]
+    assert ends_s == sorted(ends_s)
     soon_s = time.time() + 5 * 86_400
     soon = [item["cell_id"] for item in items if (item["knee"]["time_s"] or item["eol"]["time_s"]) <= soon_s]
     assert ids(site, sort="action", within_days=5) == soon

@@ -102,7 +102,8 @@ def test_a_weak_cell_is_shown_with_its_estimated_past_and_is_not_called_healthy(
     page = site.get("/cell", params={"id": PACK.weak_cell_id}).text
     for shown in ("A weak cell", '<polygon class="estimate"', "mV against its pack", "Health is estimated"):
         assert shown in page
-    assert "badge healthy" not in page
+    assert '<span class="badge weak">Weak cell' in page
+    assert "<strong>1</strong>Weak" in site.get("/").text
     assert '<polyline class="weak thin"' in site.get("/pack?id=bus-00").text
     assert "pack?id=bus-00" in site.get("/packs?weak=true").text
     assert "No pack matches" in site.get("/packs?within_days=1").text
@@ -150,9 +151,9 @@ def test_labels_are_searched_filtered_and_compared_alike_everywhere(site, kneeca
 
 
 def test_an_acknowledgement_shows_with_its_note_as_text(site):
-    for path in ("/cell?id=dead", "/alerts"):
+    for path in ("/", "/cell?id=dead", "/alerts"):
         page = site.get(path).text
-        assert "Acknowledged on" in page
+        assert "Acknowledged" in page
         assert "&lt;script&gt;" in page
         assert MARKUP not in page
     assert "Acknowledged" not in site.get("/cell?id=dead too").text

@@ -1,9 +1,10 @@
-"""The plots for notebooks."""
+"""What a notebook shows: plots, and forecasts in words."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from IPython.lib.pretty import pretty
 
 import kneecast
 from kneecast.errors import BadInput
@@ -43,6 +44,13 @@ def test_a_fleet_is_plotted_against_age_in_a_colour_for_each_label():
     assert (measured.get_xdata().tolist(), ahead.get_xdata().tolist()) == ([0, 1, 2], [2, 31])
     assert measured.get_color() == ahead.get_color() != others.get_color()
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_forecasts_are_shown_in_words_alone_and_in_a_list():
+    for shown in (pretty(FORECAST), pretty([FORECAST, FORECAST])):
+        assert f"Cell {ODD_ID}, on data up to 3 Jan 2026\n" in shown
+        assert "End of life: 1 Feb 2026" in shown
+        assert "trajectory" not in shown
 
 
 def test_a_mistake_is_named():

@@ -77,8 +77,8 @@ def command(
         if within_days is not None:
             wanted = iter(list(_knees_within(wanted, within_days * DAY_S, unlisted)))
         if as_json:
-            for outlook in islice(wanted, limit):
-                print(outlook.forecast.model_dump_json())
+            for stored in islice(wanted, limit):
+                print(stored.forecast.model_dump_json())
         elif as_csv:
             every_label = labels.labels_by_cell(opened.database)
             sys.stdout.writelines(forecast_csv(islice(wanted, limit), FORECAST_COMMAND, every_label))
@@ -116,17 +116,15 @@ def _compare(groups: list[labels.Group], by: str, as_json: bool, as_csv: bool) -
         forecast_table.show_groups(by, groups)
 
 
-def _knees_within(
-    outlooks: Iterable[StoredForecast], seconds: float, unlisted: Counter[str]
-) -> Iterator[StoredForecast]:
+def _knees_within(listed: Iterable[StoredForecast], seconds: float, unlisted: Counter[str]) -> Iterator[StoredForecast]:
     """Living cells whose knee is this near, and may still be ahead. Counts those that must not pass for safe."""
-    for outlook in outlooks:
-        knee, as_of_s = outlook.forecast.knee, outlook.forecast.as_of_s or 0
-        if outlook.retired or outlook.forecast.eol.state == "passed":
+    for stored in listed:
+        knee, as_of_s = stored.forecast.knee, stored.forecast.as_of_s or 0
+        if stored.retired or stored.forecast.eol.state == "passed":
             continue
         if knee.state == "undetermined":
             unlisted["since their knee cannot be dated"] += 1
         elif knee.state == "passed" and (knee.upper_s or as_of_s) <= as_of_s:
             unlisted["since they are already past their knee"] += 1
-        elif knee.time_s is not None and knee.time_s - now_s(as_of_s, outlook.forecast.cycle_s) <= seconds:
-            yield outlook
+        elif knee.time_s is not None and knee.time_s - now_s(as_of_s, stored.forecast.cycle_s) <= seconds:
+            yield stored

@@ -15,19 +15,20 @@ _MOST_NAMED = 4
 HOW_TIMES_COUNT = "Times count from today, or from the latest data on a lab clock. Intervals are 90%."
 
 
-def show(outlooks: Sequence[StoredForecast]) -> None:
+def show(listed: Sequence[StoredForecast]) -> None:
     rows = []
     reasons: dict[str, list[str]] = {}
-    ranked = any(one.forecast.fade_rank is not None and one.forecast.eol.state == "undetermined" for one in outlooks)
-    for forecast, alert_state, _, retired in outlooks:
-        probability = forecast.knee.probability_within_horizon
+    ranked = any(one.forecast.fade_rank is not None and one.forecast.eol.state == "undetermined" for one in listed)
+    for forecast, alert_state, _, retired in listed:
+        has_passed = "passed" in (forecast.knee.state, forecast.eol.state)
+        probability = None if has_passed or retired else forecast.knee.probability_within_horizon
         rows.append(
             [
                 forecast.cell_id,
                 "retired" if retired else _standing(forecast, alert_state),
-                health(forecast) + "\nweak" * forecast.weak,
+                health(forecast),
                 when(forecast.knee, forecast.as_of_s, forecast.cycle_s, retired),
-                "" if probability is None or forecast.eol.state == "passed" else words.chance(probability),
+                "" if probability is None else words.chance(probability),
                 when(forecast.eol, forecast.as_of_s, forecast.cycle_s, retired),
                 forecast.status,
                 *["" if forecast.fade_rank is None else f"{forecast.fade_rank:.0%}"] * ranked,
@@ -35,7 +36,7 @@ def show(outlooks: Sequence[StoredForecast]) -> None:
         )
         if forecast.reason:
             reasons.setdefault(f"{forecast.status}: {forecast.reason}", []).append(forecast.cell_id)
-    if any(outlook.forecast.simulated for outlook in outlooks):
+    if any(stored.forecast.simulated for stored in listed):
         out.print("Simulated data.")
     print_table(["Cell", "Alert", "Health", "Knee", "Soon", "End of life", "Status", *["Fade rank"] * ranked], rows)
     out.print(f"\n{HOW_TIMES_COUNT}")
@@ -52,9 +53,11 @@ def _standing(forecast: Forecast, alert_state: str) -> str:
     silence = words.silence(forecast.as_of_s, forecast.cycle_s)
     if alert_state != "end_of_life" and words.is_overdue(forecast.eol, forecast.as_of_s, forecast.cycle_s):
         alert_state = "overdue"
-    elif alert_state == "healthy" and (silence or forecast.weak or forecast.status != "ok"):
+    elif alert_state == "healthy" and forecast.weak:
+        alert_state = ""
+    elif alert_state == "healthy" and (silence or forecast.status != "ok"):
         alert_state = "no alert"
-    return f"{alert_state}\nsilent {silence}" if silence else alert_state
+    return "\n".join(filter(None, [alert_state, "weak cell" * forecast.weak, silence and f"silent {silence}"]))
 
 
 def date(time_s: float, cycle_s: float | None = None) -> str:
@@ -84,7 +87,7 @@ def health(forecast: Forecast | PackForecast) -> str:
         return "unknown"
     if forecast.soh_lower is None or forecast.soh_upper is None:
         return f"{forecast.soh:.1%}"
-    return f"{forecast.soh:.1%}\n{100 * forecast.soh_lower:.0f} to {forecast.soh_upper:.0%}"
+    return f"{forecast.soh:.1%}\n{100 * forecast.soh_lower:.1f} to {forecast.soh_upper:.1%}"
 
 
 def explain(forecast: Forecast) -> None:

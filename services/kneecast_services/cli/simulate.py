@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.simulation import SimulatedCell, SimulatedPack
-from kneecast.simulation.pacing import pace
+from kneecast.simulation.pacing import timed_spans
 from kneecast.simulation.recipes import FieldRecipe, LabRecipe
 from kneecast.units import DAY_S
 from kneecast_services.bus import Bus, open_bus
@@ -99,7 +99,7 @@ def command(
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with closing(bus.producer()) as producer, suppress(KeyboardInterrupt):
-        spans = pace(live_s, math.inf if follow else now_s, speed)
+        spans = timed_spans(live_s, math.inf if follow else now_s, speed)
         _stream(partial(_send, Feed(producer, settings), str(recipe)), producer.flush, made, spans)
 
 

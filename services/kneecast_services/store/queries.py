@@ -58,7 +58,7 @@ _IN_SERVICE = latest.urgency < RETIRED
 
 
 def _seconds_to_action() -> ColumnElement[Any]:
-    """`urgency`, counted from today on calendar clocks, and with cells past end of life before all others."""
+    """To the knee or end of life, whichever comes first, counted from today on calendar clocks."""
     dated_on_calendar = (latest.urgency < UNDATED) & (latest.as_of_s >= CALENDAR_FROM_S)
     return case(
         (latest.urgency == ENDED, -ENDED),
@@ -67,10 +67,16 @@ def _seconds_to_action() -> ColumnElement[Any]:
     )
 
 
+def _seconds_to_end_of_life() -> ColumnElement[Any]:
+    """Counted from today on calendar clocks. It is null for a cell that is retired, or has no date."""
+    now_s = case((latest.as_of_s >= CALENDAR_FROM_S, time.time()), else_=latest.as_of_s)
+    return case((_IN_SERVICE, latest.eol_time_s - now_s))
+
+
 def _order(sort: Sort) -> list[ColumnElement[Any]]:
     orders: dict[Sort, list[ColumnElement[Any]]] = {
         "risk": [latest.urgency],
-        "action": [_seconds_to_action()],
+        "action": [latest.urgency != ENDED, _seconds_to_end_of_life().nulls_last(), latest.urgency],
         "soh": [~_IN_SERVICE, latest.soh.nulls_last()],
         "soh_lower": [latest.retired, latest.soh_lower.nulls_last()],
         "cell_id": [],
@@ -176,17 +182,24 @@ def summary(store: Store, cohort: str = "") -> Summary:
     )
 
 
-def count_silent(store: Store, cohort: str) -> int:
-    """The cells in service that would pass for healthy, with a sound forecast, but have long sent no data."""
-    query = select(func.count()).where(
-        _IN_SERVICE,
-        latest.as_of_s.between(CALENDAR_FROM_S, time.time() - SILENT_AFTER_S),
-        latest.alert_state == "healthy",
-        latest.status == "ok",
-        *_matching(store, Search(cohort=cohort)),
-    )
+class Warnings(NamedTuple):
+    """Counts of cells in service, for what the alert states do not show."""
+
+    weak: int
+    not_so_healthy: int
+    """They have no alert and a sound forecast, but are weak or have long sent no data."""
+
+
+def count_warnings(store: Store, cohort: str) -> Warnings:
+    counted = select(func.count()).where(*_matching(store, Search(cohort=cohort)))
+    passes_for_healthy = (latest.alert_state == "healthy") & (latest.status == "ok")
+    is_silent = latest.as_of_s.between(CALENDAR_FROM_S, time.time() - SILENT_AFTER_S)
+    weak = counted.where(latest.weak, ~latest.retired)
+    # Separate queries, because each has an index of its own.
+    silent, only_weak = counted.where(_IN_SERVICE, is_silent), weak.where(~is_silent)
     with store.database.reading() as connection:
-        return connection.execute(query).scalar_one()
+        hidden = sum(connection.execute(one.where(passes_for_healthy)).scalar_one() for one in (silent, only_weak))
+        return Warnings(connection.execute(weak).scalar_one(), hidden)
 
 
 def _packs_in_service(store: Store, search: Search) -> Select[Any]:

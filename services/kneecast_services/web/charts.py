@@ -1,7 +1,7 @@
 """The charts: a cell's health with its forecast, and how that forecast has moved."""
 
 from collections.abc import Iterable, Sequence
-from itertools import groupby
+from itertools import compress, groupby
 from typing import NamedTuple
 
 from markupsafe import Markup
@@ -18,6 +18,8 @@ from kneecast_services.web.svg import Axis, Plot, percent_axis, time_axis
 
 MOST_DOTS = 500
 OUTLOOK_MARGIN = 1.25
+FORECAST_BELOW_END = 0.1
+"""A forecast is drawn until this much health below end of life. The rest would only squash what matters."""
 
 
 class Measured(NamedTuple):
@@ -39,7 +41,8 @@ def health_chart(measured: Measured, forecast: Forecast, eol_soh: float, *, reti
     today_s = [] if retired else [wording.now_s(forecast.as_of_s or max(time_s, default=0), cycle_s)]
     dates_s = [at_s for at_s in event_times_s if at_s is not None]
     x = time_axis([*time_s, *past.time_s, *path.time_s, *today_s, *dates_s], cycle_s=cycle_s)
-    levels = [*_without_spikes(soh), *past.lower, *past.soh, *past.upper, *path.soh, *path.upper, eol_soh]
+    ahead = [max(level, eol_soh - FORECAST_BELOW_END) for level in (*path.soh, *path.upper)]
+    levels = [*_without_spikes(soh), *past.lower, *past.soh, *past.upper, *ahead, eol_soh]
     y = percent_axis(min(levels) - 0.03, max(levels) + 0.02)
 
     plot = Plot("State of health: readings, forecast, knee and end of life", x, y, height=400)
@@ -51,7 +54,8 @@ def health_chart(measured: Measured, forecast: Forecast, eol_soh: float, *, reti
     for style, curve in (("estimate", past), ("forecast", path)):
         if curve.lower and curve.upper:
             plot.band(style, curve.time_s, curve.lower, curve.upper)
-        plot.line(style, curve.time_s, curve.soh)
+        inside = [level >= y.low for level in curve.soh]
+        plot.line(style, compress(curve.time_s, inside), compress(curve.soh, inside))
     _mark_moments(plot, forecast, retired)
     radius = 4 if len(soh) < 30 else 2.8 if len(soh) < 200 else 2
     for at_s, value in zip(time_s, soh, strict=True):

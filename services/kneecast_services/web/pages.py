@@ -42,7 +42,8 @@ def link(page: str, asked: BaseModel | None = None, /, **changes: object) -> str
     return f"{page}?{query}" if query else page
 
 
-_templates.globals.update(link=link, say=wording, outlook_scale=charts.outlook_scale, FEWEST_PACKS=FEWEST_PACKS)
+_templates.globals.update(link=link, say=wording, outlook_scale=charts.outlook_scale)
+_templates.globals.update(FEWEST_PACKS=FEWEST_PACKS, SIMULATOR_LABELS=labels.SIMULATOR_LABELS)
 
 
 def render(page: str, status_code: int = 200, root: str = "", **values: Any) -> Response:
@@ -82,8 +83,8 @@ def fleet(store: TheStore, asked: Annotated[FleetForm, Query()]) -> Response:
     found, summary = queries.forecast_page(store, asked), queries.summary(store, asked.cohort)
     if not found.total and (elsewhere := as_label_search(store, "./", asked)):
         return elsewhere
-    silent, suggested = queries.count_silent(store, asked.cohort), labels.suggested_labels(store.database)
-    return render("fleet", asked=asked, found=found, summary=summary, silent=silent, labels=suggested)
+    warnings, suggested = queries.count_warnings(store, asked.cohort), labels.suggested_labels(store.database)
+    return render("fleet", asked=asked, found=found, summary=summary, warnings=warnings, labels=suggested)
 
 
 @router.get("/compare")

@@ -14,6 +14,7 @@ from kneecast.display.words import percent as percent
 from kneecast.display.words import sentence as sentence
 from kneecast.display.words import silence as silence
 from kneecast.display.words import span as span
+from kneecast.display.words import time_of_day as time_of_day
 from kneecast.display.words import timing as timing
 from kneecast.display.words import when as when
 from kneecast.display.words import why_no_knee as why_no_knee
@@ -34,8 +35,8 @@ NAMES = {
     "no_model": "No model",
     "too_little_history": "Too little history",
     "stale": "Stale",
-    "unfamiliar_use": "Unfamiliar use",
-    "uncalibrated": "Uncalibrated",
+    "unfamiliar_use": "Unfamiliar data",
+    "uncalibrated": "Rough forecast",
 }
 STATUSES = ("doubtful", *get_args(Status))
 
@@ -53,12 +54,52 @@ def count(number: int, noun: str = "") -> str:
     return f"{number:,} {noun}{'s' if noun and number != 1 else ''}".strip()
 
 
+def among_packs(cells: int, packs: int) -> str:
+    """How many independent lives so many cells have. `packs` counts each lone cell as one."""
+    if packs == cells:
+        return ""
+    return " of one pack" if packs == 1 else f" ({packs:,} packs or lone cells)"
+
+
 def level(forecast: Forecast | PackForecast) -> str:
-    return "Uncalibrated" if forecast.status == "uncalibrated" else percent(forecast.interval_level, 0)
+    return "Rough" if forecast.status == "uncalibrated" else percent(forecast.interval_level, 0)
 
 
 def health_span(forecast: Forecast | PackForecast) -> str:
     return f"{percent(forecast.soh_lower).removesuffix('%')} – {percent(forecast.soh_upper)}"
+
+
+def knee_may_come(forecast: CellForecast) -> bool:
+    """Whether its chance of a knee is known, and still of any use."""
+    is_over = forecast.retired or "passed" in (forecast.knee.state, forecast.eol.state)
+    return not is_over and forecast.knee.probability_within_horizon is not None
+
+
+def horizon(forecast: Forecast) -> str:
+    """The date up to which the chance of a knee is given. It counts from the latest data, which may be old."""
+    return day((forecast.as_of_s or 0) + (forecast.knee.horizon_s or 0), forecast.cycle_s)
+
+
+def against_peers(fade_rank: float) -> str:
+    """`fade_rank` is the share of peers that had faded less at the same age."""
+    faded_less = min(max(round(100 * fade_rank), 1), 99)
+    if faded_less > 75:
+        return f"It has faded more than most: at this age, {faded_less} in 100 cells of its kind had lost less."
+    if faded_less < 25:
+        return f"It has faded less than most: at this age, {100 - faded_less} in 100 cells of its kind had lost more."
+    return "It has faded about as much as other cells of its kind had at this age."
+
+
+def weakness(forecast: Forecast | PackForecast) -> str:
+    """Says that a cell is weak, or that a pack has weak cells; empty if not."""
+    weak_cells = len(forecast.weak_cells) if isinstance(forecast, PackForecast) else int(forecast.weak)
+    return {0: "", 1: "Weak cell"}.get(weak_cells, count(weak_cells, "weak cell"))
+
+
+def rise(ratio: float) -> str:
+    """How a resistance compares with its own when first logged."""
+    change = round(100 * (ratio - 1))
+    return f"{change:+}% since first logged" if change else "as when first logged"
 
 
 def worst_state(cells: Iterable[CellForecast]) -> str:

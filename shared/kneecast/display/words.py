@@ -48,7 +48,11 @@ def moment(time_s: float | None, cycle_s: float | None = None) -> str:
     """`day`, with the time of day if there is a date."""
     if time_s is None or cycle_s or not on_calendar(time_s):
         return day(time_s, cycle_s)
-    return f"{day(time_s)}, {to_datetime(time_s):%H:%M} UTC"
+    return f"{day(time_s)}, {time_of_day(time_s)}"
+
+
+def time_of_day(unix_s: float) -> str:
+    return f"{to_datetime(unix_s):%H:%M} UTC"
 
 
 def duration(span_s: float | None, cycle_s: float | None = None) -> str:
@@ -73,9 +77,13 @@ def now_s(as_of_s: float | None, cycle_s: float | None = None) -> float:
 def timing(event: Event, as_of_s: float | None, cycle_s: float | None = None) -> str:
     """How far off a dated event is, counted from `now_s`."""
     ahead_s = (event.time_s or 0) - now_s(as_of_s, cycle_s)
+    distance = duration(abs(ahead_s), cycle_s)
+    if not cycle_s and on_calendar(event.time_s or 0) and abs(ahead_s) < 10 * DAY_S:  # tenths of a day suit only a lab
+        days = round(abs(ahead_s) / DAY_S)
+        distance = {0: "under a day", 1: "1 day"}.get(days, f"{days} days")
     if ahead_s >= 0:
-        return f"in {duration(ahead_s, cycle_s)}"
-    return f"{duration(-ahead_s, cycle_s)} {'overdue' if event.state == 'ahead' else 'ago'}"
+        return f"in {distance}"
+    return f"{distance} {'overdue' if event.state == 'ahead' else 'ago'}"
 
 
 def is_overdue(event: Event, as_of_s: float | None, cycle_s: float | None = None) -> bool:

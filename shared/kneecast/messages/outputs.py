@@ -1,6 +1,6 @@
 """What Kneecast publishes. Times are on the cell's own clock."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -94,6 +94,15 @@ class Forecast(_Output):
     fade_rank: float | None = Field(default=None, description="The share of peers that had faded less at this age")
     similar_cells: list[str] = Field(default_factory=list, description="Training cells once in a similar state")
     drivers: list[str] = Field(default_factory=list, description="What drives its fade, strongest first")
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """A notebook calls this, and shows a few sentences in place of every field."""
+        from kneecast.display.words import forecast_lines  # here, because that module imports this one
+
+        for number, line in enumerate(forecast_lines(self)):
+            if number:
+                printer.break_()
+            printer.text(line)
 
 
 class Alert(_Output):

@@ -57,7 +57,12 @@ class SimulatedCell:
         return NOMINAL_CAPACITY_AH * self.ageing.soh((time_s - self.start_s) / self.ageing.life_s)
 
     def samples(self, from_s: float = -math.inf, until_s: float = math.inf) -> Samples:
-        """Its telemetry in [from_s, until_s)."""
+        """Its telemetry over a span of time.
+
+        Args:
+            from_s: The earliest time to include; by default, its start.
+            until_s: The first time to leave out; by default, its end.
+        """
         numbers, time_s = self._ticks(self.sample_interval_s, from_s, until_s)
         if not len(numbers):
             return Samples.of([], [], [])
@@ -81,13 +86,22 @@ class SimulatedCell:
         )
 
     def readings(self, from_s: float = -math.inf, until_s: float = math.inf) -> Records:
-        """Its check-ups in [from_s, until_s), as READING records with an error of about 0.15%."""
+        """Its check-ups over a span of time, as READING records with an error of about 0.15%.
+
+        Args:
+            from_s: The earliest time to include; by default, its start.
+            until_s: The first time to leave out; by default, its end.
+        """
         numbers, time_s = self._ticks(self.checkup_interval_s, from_s, until_s)
         error = 0.0015 * np.sum(_noise(self.noise_seed + 1, numbers), axis=0)
         return make_readings(time_s, np.round(self.capacity_ah(time_s) * (1 + error), 4))
 
     def history(self, until_s: float | None = None) -> CellHistory:
-        """Its check-ups and windows before `until_s`, or of its whole life."""
+        """Its record, check-ups and windows, ready for `train` and `forecast`.
+
+        Args:
+            until_s: The first time to leave out; by default, its whole life is given.
+        """
         until_s = math.inf if until_s is None else until_s
         longest_gap_s = max(LONGEST_GAP_S, self.sample_interval_s + 1)
         windows = make_windows(self.samples(until_s=until_s), longest_gap_s)

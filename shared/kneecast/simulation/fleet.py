@@ -34,6 +34,17 @@ def simulate_fleet(
     They cycle every 4 hours, or every 12 if the typical life is over 120 days. Nothing is computed until a cell is
     asked for data. `history` accepts any sample interval, but the services count a gap after about five minutes.
 
+    Args:
+        cells: How many cells there are. Each four in turn share a pack.
+        seed: The same seed gives the same fleet.
+        typical_life_days: The life of a cell at an average charging rate and temperature.
+        sample_interval_s: The time between samples of telemetry.
+        checkup_interval_s: The time between capacity readings.
+        stagger_days: The cells enter service evenly over this time.
+        start_s: When the first does: 0 for a lab clock, or Unix seconds for calendar dates.
+        cohort: The cells' cohort.
+        id_prefix: How the ids of cells and packs start.
+
     >>> cell = simulate_fleet(cells=8, seed=1)[7]
     >>> cell.cell.cell_id, cell.cell.simulated, len(cell.samples(0, 3600))
     ('sim-007', True, 30)

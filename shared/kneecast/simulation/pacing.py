@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 TICK_S = 1.0
 
 
-def pace(
+def timed_spans(
     from_s: float,
     until_s: float,
     speed: float,
