@@ -10,7 +10,8 @@ from kneecast.errors import BadInput
 from kneecast.evaluation import evaluate_health
 from kneecast.evaluation.splits import splits
 from kneecast.health.curve import Curve
-from kneecast.model.life.clock import AgeingClock, Use
+from kneecast.model.life.clock import AgeingClock
+from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
 from kneecast.units import DAY_S, YEAR_S
 from kneecast_services.forecaster.roll_up import RollUp

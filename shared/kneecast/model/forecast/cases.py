@@ -7,7 +7,8 @@ from kneecast.features import Usage
 from kneecast.health.assessment import Health, assess
 from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
-from kneecast.model.life.clock import CellClock, Use
+from kneecast.model.life.clock import CellClock
+from kneecast.model.life.use import Use
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 

@@ -14,7 +14,7 @@ from kneecast.health.pack_mates import Condition
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast, Knee, Trajectory
 from kneecast.messages.outputs import Cycles
-from kneecast.model.life.clock import Use
+from kneecast.model.life.use import Use
 from kneecast.settings import CohortSettings
 from kneecast.units import DAY_S, Z_90
 

@@ -53,7 +53,7 @@ class HealthTraining:
 
     @classmethod
     def _of_logs(
-        cls, everyone: Sequence[Observations], folds: dict[str, int], record_s: float | None = None
+        cls, everyone: Sequence[Observations], folds: dict[str, int], given_record_s: float | None = None
     ) -> "HealthTraining | None":
         logged = [
             (seen, seen.indicators, seen.reference_ah)
@@ -62,7 +62,8 @@ class HealthTraining:
             if seen.indicators.log_resistance.known and len(seen.measured)
         ]
         lengths_s = [np.ptp(indicators.age_s) for seen, indicators, _ in logged if len(seen.measured) >= 2]
-        if not lengths_s or (record_s := record_s or float(np.median(lengths_s))) <= 0:
+        record_s = given_record_s or (float(np.median(lengths_s)) if lengths_s else 0.0)
+        if not lengths_s or record_s <= 0:
             return None
         tested = []
         for seen, indicators, reference_ah in logged:

@@ -18,8 +18,9 @@ from kneecast.features.ranges import fine_ranges
 from kneecast.health.learnt import LearntHealth
 from kneecast.history import CellHistory
 from kneecast.model.fade import FEWEST_ROWS, FadeModel, FadeTable
-from kneecast.model.life.clock import AgeingClock, Use
+from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.state import StateBuilder
+from kneecast.model.life.use import Use
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
 from kneecast.model.peers import KnownUse, Peers
