@@ -5,15 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kneecast import Model, train
+from kneecast import CohortSettings, Model, train
 from kneecast.errors import BadInput
 from kneecast.evaluation import evaluate_health
 from kneecast.evaluation.splits import splits
 from kneecast.health.curve import Curve
+from kneecast.history import CellHistory
+from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
 from kneecast.units import DAY_S, YEAR_S
+from kneecast.windows import make_windows
 from kneecast_services.forecaster.roll_up import RollUp
 
 
@@ -46,6 +49,17 @@ def test_packs_tested_only_when_new_get_their_health_from_the_others(fleet, mode
                 assert "cohort_checkups" in forecast.health_sources
     assert np.median(errors) < min(0.02, np.median(unchanged) / 3)
     assert np.mean(held) >= 0.75
+
+
+def test_no_sound_cell_is_called_weak_though_its_steps_of_voltage_are_mostly_noise():
+    called = {True: [], False: []}
+    for pack in simulate_packs("buses", 6, cells_per_pack=6, years=2, weak_share=0.5):
+        log = pack.log(from_s=pack.present_s - 20 * DAY_S)
+        for position, cell in enumerate(pack.cells):
+            history = CellHistory(cell, windows=make_windows(log.samples(position)))
+            called[cell.cell_id == pack.weak_cell_id].append(forecast_without_model(history, CohortSettings(), "").weak)
+    assert not any(called[False])
+    assert sum(called[True]) >= 2
 
 
 def test_a_pack_is_never_divided_between_folds(fleet, model):
@@ -108,6 +122,21 @@ def test_the_clock_learns_how_much_ageing_goes_with_use(share):
         curves.append(Curve(age_s, 1 - 0.2 * age_s / life_s))
         uses.append(Use(age_s, busy * age_s / DAY_S))
     assert AgeingClock.fit(curves, uses, list(map(str, range(24))), 0.8).share == pytest.approx(share, abs=0.11)
+
+
+def test_warmth_that_comes_with_use_is_not_taken_for_ageing_by_use():
+    """The busy packs stand in the sun, and all age by calendar alone."""
+    age_s, curves, uses = np.linspace(0, 4 * YEAR_S, 30), [], []
+    for busy, luck in zip(np.linspace(0.6, 1.4, 12), np.random.default_rng(0).lognormal(0, 0.05, 12), strict=True):
+        curves.append(Curve(age_s, 1 - 0.2 * busy * luck * age_s / (3 * YEAR_S)))
+        uses.append(Use(age_s, busy**2 * age_s / DAY_S, warm_s=busy * age_s))
+    packs = list(map(str, range(12)))
+    clock = AgeingClock.fit(curves, uses, packs, 0.8)
+    assert (
+        clock.share < 0.2 < 0.4 < AgeingClock.fit(curves, [replace(use, warm_s=None) for use in uses], packs, 0.8).share
+    )
+    cool, warm = (clock.of_cell(use, 4 * YEAR_S) for use in (uses[0], uses[-1]))
+    assert warm.speed > 2 * cool.speed
 
 
 def test_a_pack_that_is_parked_or_gets_busier_gets_a_new_date():

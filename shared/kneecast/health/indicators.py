@@ -107,7 +107,7 @@ class Indicators:
     @cached_property
     def excess_resistance(self) -> Indicator:
         """The share by which the cell's resistance exceeds that of its pack's median cell."""
-        return self._ratio("step_excess_sum", "step_weight")
+        return self._ratio("excess_step_sum", "median_step_sum")
 
     @cached_property
     def excess_swing(self) -> Indicator:

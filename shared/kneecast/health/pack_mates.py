@@ -19,6 +19,9 @@ _WHEN_NEW_S = 90 * DAY_S
 """The time from the start of a log that stands for the cell when new."""
 _WEAK_RESISTANCE, _WEAK_SWING = 0.12, 0.06
 """Either excess makes a cell weak. Both go with some six points of capacity, and new cells differ by far less."""
+_CONFIRMING_SWING = 0.02
+"""An excess of resistance counts only if the voltage also moves this much further in a discharge. A logger that gives
+the mean current beside a momentary voltage makes all resistances read low, and so magnifies their differences."""
 _FEWEST_WINDOWS = 4
 """No cell is called weak on fewer windows than this."""
 _HEALTH_PER_RESISTANCE, _HEALTH_PER_SWING = 0.45, 1.2
@@ -61,7 +64,7 @@ def _weakness(indicators: Indicators, gap_v: float) -> str | None:
         return None
     resistance, swing = _recent(indicators.excess_resistance)[-1], _recent(indicators.excess_swing)[-1]
     signs = []
-    if resistance >= _WEAK_RESISTANCE:
+    if resistance >= _WEAK_RESISTANCE and swing >= _CONFIRMING_SWING:
         signs.append(f"its resistance is {resistance:.0%} above that of its pack's median cell")
     if swing >= _WEAK_SWING and gap_v < 0:
         signs.append(f"its voltage falls {swing:.0%} further in a discharge than the pack's median")

@@ -33,9 +33,11 @@ EVIDENCE = np.dtype(
         # Abrupt changes of current, and how the voltage answered. Large changes in busy windows weigh most.
         ("step_weight", "<f8"),
         ("step_log_resistance_sum", "<f8"),
-        ("step_excess_sum", "<f8"),  # the share by which it exceeds that of the pack's median; zero for a lone cell
         ("step_temperature_sum", "<f8"),
         ("step_soc_sum", "<f8"),
+        # In those changes, how far the pack's median voltage moved, and how much further the cell's own did.
+        ("median_step_sum", "<f8"),
+        ("excess_step_sum", "<f8"),
         # How steeply the voltage rose with the charge put in, and at which voltage. Each charge weighs its spread.
         ("slope_weight", "<f8"),
         ("slope_sum", "<f8"),
@@ -69,6 +71,8 @@ below this multiple of the voltage at which their window's charge mostly flowed.
 _USUAL_STEP = 2.0
 """Steps whose resistance is within this factor of their window's median count. The others met the steep ends of the
 voltage curve, or a glitch."""
+_LARGEST_EXCESS_STEP = 0.002
+"""A cell's step differs from its pack's median by at most that step and this share of the voltage. More is a glitch."""
 _QUIET_DRIFT = 0.003
 """A step counts for half if the voltage drifted by this share across it: the flatter the curve, the cleaner it is."""
 _LEAST_DROP = 0.0005
@@ -97,13 +101,15 @@ def _measure_trace(trace: Trace, indexes: Ints, evidence: Records) -> None:
     measured = np.isfinite(trace.temperature_c)
     evidence["temperature_s"] = slots.total(trace.covered_s, measured)
     evidence["temperature_sum"] = slots.total(trace.covered_s * trace.temperature_c, measured)
-    resistance_ohm = _measure_steps(slots, evidence)
+    steps = _Steps(slots)
+    resistance_ohm = _measure_resistance(slots, steps, evidence)
     _measure_slopes(slots, resistance_ohm, evidence)
     if np.isfinite(trace.soc_percent).any():
         _measure_soc_charges(slots, evidence)
         _measure_soc_counting(slots, evidence)
     if np.isfinite(trace.pack_median_v).any():
         _measure_against_pack(slots, evidence)
+        _measure_excess_resistance(slots, steps, evidence)
 
 
 def _sums(groups: Ints, values: Floats, group_count: int) -> Floats:
@@ -210,34 +216,62 @@ def _measure_soc_counting(slots: _Slots, evidence: Records) -> None:
     evidence["counting_capacity_sum"] = charges.total(weight * 100 / np.where(usable, points_per_ah, 1), usable)
 
 
-def _measure_steps(slots: _Slots, evidence: Records) -> Floats:
-    """Resistance over a few minutes. Returns each window's, or zero where it shows none.
+class _Steps:
+    """The changes of current from slot to slot, which show resistance over a few minutes.
 
     Over three slots in a row, voltage = a level + a slope × charge + resistance × current. The two changes from slot to
-    slot are combined so that the level and the slope drop out.
+    slot are combined so that the level and the slope drop out. `rows` holds the middle slot of each three.
     """
-    trace = slots.trace
-    usual_v, below_top = slots.usual_v, slots.below_top
-    rows = np.flatnonzero(slots.follows[1:] & slots.follows[:-1])
-    rows = rows[below_top[rows - 1] & below_top[rows] & below_top[rows + 1]]
-    earlier_charge = trace.current_a[rows - 1] + trace.current_a[rows]
-    later_charge = trace.current_a[rows] + trace.current_a[rows + 1]
-    size = np.maximum(np.hypot(earlier_charge, later_charge), 1e-300)
 
-    def step(values: Floats) -> Floats:
+    def __init__(self, slots: _Slots) -> None:
+        self._slots, below_top = slots, slots.below_top
+        rows = np.flatnonzero(slots.follows[1:] & slots.follows[:-1])
+        self.rows = rows[below_top[rows - 1] & below_top[rows] & below_top[rows + 1]]
+        current_a = self.of(slots.trace.current_a)
+        # Where the current is steady there is no step. Rounding must not make one.
+        real = np.abs(current_a) > 1e-6 * slots.largest_a[slots.window[self.rows]]
+        self.rows, self.current_a = self.rows[real], current_a[real]
+        self.window = slots.window[self.rows]
+
+    def of(self, values: Floats) -> Floats:
+        """The size of each step in these values, of which there is one for each slot."""
+        rows, current_a = self.rows, self._slots.trace.current_a
+        earlier_charge, later_charge = current_a[rows - 1] + current_a[rows], current_a[rows] + current_a[rows + 1]
         earlier, later = values[rows] - values[rows - 1], values[rows + 1] - values[rows]
+        size = np.maximum(np.hypot(earlier_charge, later_charge), 1e-300)
         return np.asarray((later * earlier_charge - earlier * later_charge) / size)
 
-    current_a, window = step(trace.current_a), slots.window[rows]
-    # Where the current is steady there is no step. Rounding must not make one.
-    real = np.abs(current_a) > 1e-6 * slots.largest_a[window]
-    if not real.any():
+    def blur(self, voltage_v: Floats) -> Floats:
+        """What each step's weight is divided by: 1 where this voltage is flat across it, and more where it drifts."""
+        usual_v = np.maximum(np.abs(self._slots.usual_v[self.window]), 1e-3)
+        drift = (voltage_v[self.rows + 1] - voltage_v[self.rows - 1]) / usual_v
+        return np.asarray(1 + (drift / _QUIET_DRIFT) ** 2)
+
+
+def _measure_excess_resistance(slots: _Slots, steps: _Steps, evidence: Records) -> None:
+    """The cell's steps of voltage beside those of its pack's median.
+
+    A step may be no larger than a sensor's noise. So all of them are summed, and only the sums are divided: to choose
+    steps by their size, or to divide by a noisy one, would set sound cells above the median.
+    """
+    median_v = slots.trace.pack_median_v
+    median_step_v, excess_step_v = steps.of(median_v), steps.of(slots.trace.voltage_v - median_v)
+    largest_v = np.abs(median_step_v) + _LARGEST_EXCESS_STEP * np.abs(slots.usual_v[steps.window])
+    weight = steps.current_a / steps.blur(median_v)
+    for name, step_v in (
+        ("median_step_sum", median_step_v),
+        ("excess_step_sum", np.clip(excess_step_v, -largest_v, largest_v)),
+    ):
+        evidence[name] = _sums(steps.window, np.nan_to_num(weight * step_v), slots.window_count)
+
+
+def _measure_resistance(slots: _Slots, steps: _Steps, evidence: Records) -> Floats:
+    """The cell's own resistance. Returns each window's, or zero where it shows none."""
+    trace, usual_v, rows, window = slots.trace, slots.usual_v, steps.rows, steps.window
+    if not len(rows):
         return np.zeros(slots.window_count)
-    voltage_v, gap_v = step(trace.voltage_v)[real], np.nan_to_num(step(trace.voltage_v - trace.pack_median_v))[real]
-    rows, current_a, window = rows[real], current_a[real], window[real]
-    drift = (trace.voltage_v[rows + 1] - trace.voltage_v[rows - 1]) / np.maximum(np.abs(usual_v[window]), 1e-3)
-    weight = np.abs(current_a) * slots.largest_a[window] / (1 + (drift / _QUIET_DRIFT) ** 2)
-    resistance_ohm = voltage_v / current_a
+    weight = np.abs(steps.current_a) * slots.largest_a[window] / steps.blur(trace.voltage_v)
+    resistance_ohm = steps.of(trace.voltage_v) / steps.current_a
     typical_ohm = _weighted_medians(resistance_ohm, weight, window, slots.window_count)
     usual = (resistance_ohm > typical_ohm[window] / _USUAL_STEP) & (resistance_ohm < typical_ohm[window] * _USUAL_STEP)
     # At rest a voltage sensor shows only its last digit, whose flicker is no resistance.
@@ -246,7 +280,6 @@ def _measure_steps(slots: _Slots, evidence: Records) -> Floats:
     for name, values in (
         ("step_weight", 1),
         ("step_log_resistance_sum", np.log(resistance_ohm[usual])),
-        ("step_excess_sum", np.clip(gap_v[usual] / current_a[usual] / typical_ohm[window], -1, 1)),
         ("step_temperature_sum", np.nan_to_num(trace.temperature_c[rows], nan=ROOM_C)),
         ("step_soc_sum", np.nan_to_num(trace.soc_percent[rows])),
     ):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.health.inputs import Observations
 from kneecast.health.indicators import Indicator
+from kneecast.health.inputs import Observations
 from kneecast.units import YEAR_S
 
 _CALENDAR_RISE_PER_C = 0.05
