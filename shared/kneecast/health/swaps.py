@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.health.assessment import Health
 from kneecast.health.curve import Curve
-from kneecast.units import in_words
+from kneecast.health.fusion import Fused
+from kneecast.health.inputs import Observations
+from kneecast.units import Z_90, in_words
 
 SMALLEST_JUMP_SOH = 0.08
 """A rest, a warm season or a recalibrated BMS gives back up to about five points."""
@@ -16,6 +19,7 @@ _READINGS_EACH_SIDE = 3
 """The level on each side of a jump is taken from this many readings."""
 _FEWEST_AFTER = 2
 """One high reading may be a slip of the pen."""
+_ADVICE = "if the cell was replaced, run `kneecast cells replace`"
 
 
 class Swap(NamedTuple):
@@ -70,17 +74,34 @@ def swap_doubt(curve: Curve, eol_soh: float) -> str | None:
 
     Besides a swap, that is so of a cell that fell to end of life and now reads far above it, even if only once.
     """
-    advice = "if the cell was replaced, run `kneecast cells replace`"
     if swap := find_swap(curve):
         return (
             f"its health jumped from {swap.old_soh:.0%} to {swap.new_soh:.0%} at an age of "
-            f"{in_words(swap.first_new_age_s)}, as if it had been swapped; {advice}"
+            f"{in_words(swap.first_new_age_s)}, as if it had been swapped; {_ADVICE}"
         )
     if len(curve) and curve.has_reached(eol_soh) and not curve.starts_below(eol_soh):
         latest_soh = max(float(curve.soh[-1]), curve.unconfirmed_soh or 0)
         if latest_soh > eol_soh + max(SMALLEST_JUMP_SOH, _JUMP_IN_NOISES * curve.noise):
             return (
-                f"it fell to end of life, but its latest reading is {latest_soh:.0%}; {advice}, "
+                f"it fell to end of life, but its latest reading is {latest_soh:.0%}; {_ADVICE}, "
                 "and if a reading is wrong, `kneecast readings correct`"
             )
     return None
+
+
+def sign_of_swap(seen: Observations, health: Health) -> str | None:
+    """What suggests that the cell was swapped, in its readings or in the health that is estimated from its use."""
+    return swap_doubt(seen.measured, seen.settings.eol_soh) or (health.fused and _rise_of_estimate(health.fused))
+
+
+def _rise_of_estimate(fused: Fused) -> str | None:
+    """An estimate follows a jump only gradually. It shows one once its interval lies wholly above an earlier one."""
+    upper = fused.soh + Z_90 * fused.error_above
+    lowest = int(np.argmin(upper))
+    old_soh, new_soh = fused.soh[lowest], fused.soh[-1]
+    if new_soh - old_soh <= SMALLEST_JUMP_SOH or new_soh - Z_90 * fused.error_below[-1] <= upper[lowest]:
+        return None
+    return (
+        f"its estimated health has risen from {old_soh:.0%} to {new_soh:.0%} since an age of "
+        f"{in_words(fused.age_s[lowest])}, as if it had been swapped; {_ADVICE}"
+    )

@@ -11,6 +11,7 @@ from kneecast.health.fusion import Fused
 from kneecast.health.inputs import Observations
 from kneecast.health.observation import observe_curve
 from kneecast.health.pack_mates import Condition
+from kneecast.health.swaps import sign_of_swap
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast, Knee, Trajectory
 from kneecast.messages.outputs import Cycles
@@ -124,4 +125,5 @@ def forecast_without_model(history: CellHistory, settings: CohortSettings, reaso
     health = assess(seen)
     knee, eol = seen_events(seen, health)
     fields = present_fields(seen, health, Use.of(seen))
-    return Forecast(**fields, status="no_model", reason=health.doubt or reason, knee=knee, eol=eol)
+    reason = health.doubt or sign_of_swap(seen, health) or reason
+    return Forecast(**fields, status="no_model", reason=reason, knee=knee, eol=eol)

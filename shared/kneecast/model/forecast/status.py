@@ -1,5 +1,6 @@
 """How far a forecast can be trusted: its status, and the reason for any status but `ok`."""
 
+from kneecast.health.swaps import sign_of_swap
 from kneecast.messages import Event
 from kneecast.messages.outputs import Status
 from kneecast.model.forecast.cases import Case
@@ -36,8 +37,8 @@ def status_of(
 
 def _objection_to_readings(parts: Parts, case: Case, eol: Event) -> str | None:
     curve, eol_soh = case.health.curve, parts.settings.eol_soh
-    if case.health.doubt:
-        return case.health.doubt
+    if objection := case.health.doubt or sign_of_swap(case.seen, case.health):
+        return objection
     if curve.starts_below(eol_soh):
         return (
             "it was already below end of life when first measured; check its nominal capacity, "
