@@ -20,7 +20,10 @@ from kneecast_services.retention import prune
 from kneecast_services.settings import Retention
 from kneecast_services.store import alert_states, lives, open_store, partitions, schema
 from kneecast_services.store.packs import read_packs
+from kneecast_services.store.tickets import count_acknowledged, count_weak_cells
+from tests.health.packs import pack as made_up_pack
 from tests.support.pipeline import NOW, Pipeline
+from tests.support.streams import put_histories
 
 DAY_S = 86_400
 START_S = NOW - 40 * DAY_S
@@ -161,7 +164,7 @@ def test_a_renamed_cell_keeps_its_open_window_its_alert_and_its_newer_record(fle
     assert [window.covered_s for window in history.windows] == pytest.approx([WINDOW_S] * 3)
     assert fleet.alerts() == [("a:1", "end_of_life"), ("a:2", "healthy"), ("b:2", "end_of_life")]
     assert dict(fleet.published("forecasts"))["a"] is None
-    assert fleet.store.forecasts.acknowledged() == {("default", "end_of_life"): 1}
+    assert count_acknowledged(fleet.store.database) == {("default", "end_of_life"): 1}
 
     fleet.make(identities.rename, "b", "a")
     fleet.settle()
@@ -201,12 +204,24 @@ def test_a_corrected_reading_moves_the_alert_at_once_and_ends_its_acknowledgemen
     fleet.make(acknowledging.acknowledge, "a", "check the rig")
     said = fleet.make(readings.correct, "a", "2024-09-02", capacity_ah=0.815)
     assert "from 0.78 Ah to 0.815 Ah" in said
-    assert (fleet.states(), fleet.store.forecasts.acknowledged()) == ({"a": "healthy"}, {})
+    assert (fleet.states(), count_acknowledged(fleet.store.database)) == ({"a": "healthy"}, {})
     fleet.make(readings.remove, "a", str(START_S))
     fleet.assert_replay_changes_nothing()
     assert fleet.store.history("a").readings["capacity_ah"].tolist() == [0.86, 0.83, 0.815]
     with pytest.raises(BadInput, match="the nearest is 2024-09-02T00:00:00Z"):
         fleet.make(readings.remove, "a", "2024-09-09")
+
+
+def test_a_weak_cell_with_no_alert_can_be_acknowledged(fleet):
+    put_histories(fleet.store, made_up_pack(10, [1, 1, 0.86, 1]))
+    fleet.settle()
+    assert count_weak_cells(fleet.store.database) == {"default": 1}
+    assert "the weakness of cell p-03" in fleet.make(acknowledging.acknowledge, "p", "on order")
+    assert count_weak_cells(fleet.store.database) == {}
+    with fleet.store.database.reading() as connection:
+        assert [(one.cell_id, one.acknowledged_note) for one in alert_states.open_alerts(connection)] == [
+            ("p-03", "on order")
+        ]
 
 
 def test_set_facts_outrank_records_until_they_are_unset(fleet):

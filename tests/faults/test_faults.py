@@ -103,7 +103,7 @@ def test_a_kill_between_every_two_steps(start, undisturbed, service, half):
 
 
 @long
-@pytest.mark.parametrize("round_number", range(3))
+@pytest.mark.parametrize("round_number", range(int(os.environ.get("FAULT_ROUNDS", 3))))
 def test_twenty_random_kills(start, undisturbed, round_number):
     run = start(late_gateway=True)
     run.start("trainer", TRAINING="fails")

@@ -10,7 +10,7 @@ from kneecast_services.cli.correcting import Id, IsCell, IsPack, kind_of, run
 from kneecast_services.cli.output import out, print_json, print_table, wall_time
 from kneecast_services.corrections import acknowledging
 from kneecast_services.settings import load_settings
-from kneecast_services.store.alert_states import open_alerts
+from kneecast_services.store.alert_states import OpenAlert, open_alerts
 
 app = typer.Typer(help="List alerts, and acknowledge them.", no_args_is_help=True)
 
@@ -22,19 +22,21 @@ def list_(
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
-    """Bring the forecasts up to date, and list the cells that have an alert, the gravest first."""
+    """Bring the forecasts up to date, and list the cells that have an alert or are weak, the gravest first."""
     with current_store(load_settings(config, store=store), cohort) as opened, opened.database.reading() as connection:
         alerts = open_alerts(connection, cohort)
     if as_json:
         print_json([alert._asdict() for alert in alerts])
     elif alerts:
-        rows = (
-            [cell_id, pack_id or "", state, _shown(raised_at), _shown(acknowledged_at), note or ""]
-            for cell_id, pack_id, state, raised_at, acknowledged_at, note in alerts
-        )
-        print_table(["Cell", "Pack", "State", "Raised", "Acknowledged", "Note"], rows)
+        print_table(["Cell", "Pack", "State", "Raised", "Acknowledged", "Note"], map(_row, alerts))
     else:
         out.print("No cell has an alert.")
+
+
+def _row(alert: OpenAlert) -> list[str]:
+    state, raised_at = ("weak", None) if alert.state == "healthy" else (alert.state, alert.raised_at)
+    acknowledgement = [_shown(alert.acknowledged_at), alert.acknowledged_note or ""]
+    return [alert.cell_id, alert.pack_id or "", state, _shown(raised_at), *acknowledgement]
 
 
 def _shown(unix_s: float | None) -> str:

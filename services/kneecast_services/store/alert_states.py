@@ -22,15 +22,17 @@ class OpenAlert(NamedTuple):
     raised_at: float | None
     acknowledged_at: float | None
     acknowledged_note: str | None
+    weak: bool
 
 
 def open_alerts(connection: Connection, cohort: str | None = None) -> list[OpenAlert]:
-    """The cells in any state but `healthy`, the gravest first."""
+    """The cells in any state but `healthy`, the gravest first, and then the weak cells in service."""
     raised_at = select(alerts.c.raised_at).where(alerts.c.cell_id == latest.cell_id)
     raised_at = raised_at.order_by(alerts.c.transition.desc()).limit(1)
     query = select(latest.cell_id, latest.pack_id, latest.alert_state, raised_at.scalar_subquery())
-    query = query.add_columns(latest.acknowledged_at, latest.acknowledged_note).order_by(latest.urgency, latest.cell_id)
-    query = query.where(latest.alert_state != "healthy", *([latest.cohort == cohort] if cohort else []))
+    query = query.add_columns(latest.acknowledged_at, latest.acknowledged_note, latest.weak)
+    query = query.where((latest.alert_state != "healthy") | (latest.weak & ~latest.retired))
+    query = query.where(*([latest.cohort == cohort] if cohort else [])).order_by(latest.urgency, latest.cell_id)
     found = [OpenAlert._make(row) for row in connection.execute(query)]
     return sorted(found, key=lambda alert: -SEVERITY.index(alert.state))
 
@@ -42,13 +44,19 @@ def read_states(connection: Connection, cell_ids: Collection[str]) -> dict[str, 
     return {row.cell_id: row.alert_state for row in rows}
 
 
+def weak_among(connection: Connection, cell_ids: Collection[str]) -> list[str]:
+    """Those of these cells that are weaker than their pack-mates."""
+    query = select(latest.cell_id).where(latest.weak)
+    return [one for some in chunks(list(cell_ids)) for one in connection.scalars(query.where(latest.cell_id.in_(some)))]
+
+
 def put_acknowledgement(connection: Connection, cell_ids: Sequence[str], at: float | None, note: str | None) -> None:
     """Acknowledge the present state of these cells, which have forecasts. With no time, take that back."""
     values = {"acknowledged_at": at, "acknowledged_note": note}
     for cell_id, before in results.read_before(connection, cell_ids).items():
         connection.execute(forecasts.update().where(latest.cell_id == cell_id).values(values))
         transition = (alerts.c.cell_id == cell_id) & (alerts.c.transition == before.memory.transitions)
-        connection.execute(alerts.update().where(transition).values(values))
+        connection.execute(alerts.update().where(transition, alerts.c.state != "healthy").values(values))
 
 
 def judge_anew(connection: Connection, cell_ids: Collection[str]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sqlalchemy import func, select, tuple_
+from sqlalchemy import select, tuple_
 
 from kneecast.messages import AlertState, Forecast
 from kneecast_services.store.database import Database
@@ -46,13 +46,6 @@ class Forecasts:
         )
         with self._database.reading() as connection:
             return [NearKnee(*row) for row in connection.execute(query.limit(limit))]
-
-    def acknowledged(self) -> dict[tuple[str, str], int]:
-        """How many cells in service have their alert acknowledged, by cohort and alert state."""
-        groups = (forecasts.c.cohort, forecasts.c.alert_state)
-        query = select(*groups, func.count()).where(forecasts.c.acknowledged_at.is_not(None), ~forecasts.c.retired)
-        with self._database.reading() as connection:
-            return {(cohort, state): count for cohort, state, count in connection.execute(query.group_by(*groups))}
 
     def by_risk(self, cohort: str | None = None, cell_id: str | None = None) -> Iterator[StoredForecast]:
         """Every cell's latest forecast, riskiest first, read a page at a time."""

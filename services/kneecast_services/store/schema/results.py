@@ -70,6 +70,7 @@ forecasts = Table(
         "retired",
         "soh",
         "as_of_s",
+        "eol_time_s",
     ),
     Index("forecasts_by_state", "cohort", "alert_state", "retired", "simulated", "status"),
     Index("forecasts_by_pack", "pack_id", "urgency", "alert_state", "retired", "cohort", "cell_id"),

@@ -19,7 +19,7 @@ def upgrade() -> None:
     op.create_index(
         "forecasts_by_risk",
         "forecasts",
-        ["urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh", "as_of_s"],
+        ["urgency", "cell_id", "cohort", "pack_id", "alert_state", "status", "retired", "soh", "as_of_s", "eol_time_s"],
     )
     op.create_index("forecasts_by_health", "forecasts", ["retired", "soh_lower", "soh_upper", "cell_id"])
     op.create_index("forecasts_by_weakness", "forecasts", ["weak", "retired", "cohort", "cell_id"])
