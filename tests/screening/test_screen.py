@@ -1,3 +1,5 @@
+from dataclasses import asdict
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -97,6 +99,21 @@ def test_verdicts_depend_on_neither_batches_nor_restarts_nor_the_shortcut(seed):
     assert np.concatenate([part.kept for part in parts]).tolist() == expected.kept.tolist()
     np.testing.assert_equal(vars(Samples.joined([part.samples for part in parts])), vars(expected.samples))
     np.testing.assert_equal(*(np.frombuffer(b"".join(each.dump(cell_ids))) for each in (batched, in_turn)))
+
+
+def test_the_compiled_short_cut_gives_the_same_verdicts_and_memories():
+    random, cell_ids = np.random.default_rng(0), [f"cell-{number}" for number in range(300)]
+    cells = [messy_samples(random, 60) for _ in cell_ids]
+    for undated in cells[::10]:
+        undated.time_s[:] %= START_S
+    for smooth in cells[::3]:
+        smooth.voltage_v[:] = np.where(random.random(60) < 0.03, 655.35, random.normal(650, 5, 60))
+    general, live = Screen(), Screen(live=True)
+    for first in range(0, 60, 3):
+        batch = cell_ids, np.repeat(range(300), 3), Samples.joined([own[first : first + 3] for own in cells])
+        expected, screened = general.check(*batch), live.check(*batch)
+        np.testing.assert_equal(asdict(screened), asdict(expected))
+        np.testing.assert_equal(*(np.frombuffer(b"".join(each.dump(cell_ids))) for each in (live, general)))
 
 
 def test_real_vehicles_lose_only_their_glitches(shared_data):

@@ -5,6 +5,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from kneecast.compiling import CELLS_WORTH_COMPILING
 from kneecast.messages import PackTelemetry
 from kneecast.windows import make_windows
 from kneecast.windows.packs import pack_samples
@@ -84,6 +85,23 @@ def test_every_form_of_pack_message_gives_the_same_cells(tmp_path, form):
         for history in pipeline.store.histories():
             assert (history.cell.pack_id, history.cell.has_stand_in_nominal) == ("bus", True)
             assert history.readings[["capacity_ah", "source"]].tolist() == [(0.91, 1)]
+
+
+def test_a_pack_large_enough_for_compiled_code_gives_the_windows_of_an_import(tmp_path):
+    random, time_s = np.random.default_rng(0), NOW - 1500 + 30.0 * np.arange(100)
+    current_a, volts = random.normal(0, 40, 100).round(1), random.normal(3.7, 0.05, (100, CELLS_WORTH_COMPILING))
+    with Pipeline(tmp_path) as pipeline:
+        for row in range(100):
+            pipeline.send(own(time_s[row], volts[row].tolist()) | {"current_a": current_a[row]})
+            if row % 7 == 0:
+                pipeline.run()
+            if row == 70:
+                pipeline.ingestor.checkpoint()
+                pipeline.crash()
+        pipeline.run(after_s=SILENCE_S)
+        stored = stored_windows(pipeline.store)
+    cells, samples = pack_samples(time_s, current_a, volts, np.full(100, 22.0), np.full(100, 80.0))
+    assert stored == {f"bus-{cell + 1:03}": make_windows(samples[cells == cell]) for cell in np.unique(cells)}
 
 
 def send_in_turn(pipeline, messages):

@@ -25,6 +25,8 @@ _OUR_DEFAULTS = {
     "metrics_enabled": False,
     "allow_auto_create_topics": False,
     "max_poll_records": 5000,
+    "max_partition_fetch_bytes": 4 * 1024 * 1024,
+    "fetch_max_bytes": 16 * 1024 * 1024,
     "isolation_level": "read_committed",
     "batch_size": 256 * 1024,
     "linger_ms": 20,

@@ -16,7 +16,7 @@ from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.screening import screen_cell_voltages, screen_probes
 from kneecast.screening.packs import HIGHEST_CELL_V
 from kneecast.windows import Samples
-from kneecast.windows.packs import pack_cell_ids, pack_samples, reporting_cells
+from kneecast.windows.packs import pack_cell_ids, pack_samples_by_time
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import Name
 
@@ -220,7 +220,7 @@ class Columns:
         parts = [self._of_packs(rows, *shape, decoded) for shape, rows in self._packs_by_shape.items()]
         if parts:
             _join(decoded, [decoded, *parts] if len(decoded.samples) else parts)
-            # A cell's samples lie in order within one column of one shape, but its pack may have changed its form.
+            # A cell's samples lie in order within one shape, but its pack may have changed its form.
             if len(parts) + bool(len(positions)) > 1 or len(self._packs) > len(dict(self._packs)):
                 decoded.keep(np.argsort(decoded.positions, kind="stable"))
         if faults := decoded.samples.faults(latest_s):
@@ -237,10 +237,9 @@ class Columns:
             whole.false_values += max(int(np.isnan(screened).sum() - np.isnan(sent).sum()), 0)
 
         positions, first_cells = rows.origins()
-        without_voltage = np.isnan(voltages_v).all(axis=1)
+        without_voltage = np.count_nonzero(np.isnan(voltages_v), axis=1) == cells
         replace(whole, positions=positions).blame(without_voltage, "out_of_range", _NO_CELL_VOLTAGE)
-        columns, samples = pack_samples(time_s, current_a, voltages_v, temperatures_c, soc_percent)
-        _, sample_rows = reporting_cells(voltages_v)
+        sample_rows, columns, samples = pack_samples_by_time(time_s, current_a, voltages_v, temperatures_c, soc_percent)
         return Decoded([], samples, first_cells[sample_rows] + columns, positions[sample_rows], whole.problems)
 
 

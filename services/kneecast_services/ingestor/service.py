@@ -28,7 +28,8 @@ from kneecast_services.store.correction_log import latest_change_of_ids
 
 log = logging.getLogger(__name__)
 
-MOST_QUEUED_SAMPLES = 1_000_000
+MOST_QUEUED_SAMPLES = 3_000_000
+"""About 200 MB. A batch has a cost for each of its cells, which a backlog should spread over many samples."""
 _POLL_S = 0.1
 _LONGEST_BATCH_S = 20
 _LONGEST_CHECKPOINT_S = 120

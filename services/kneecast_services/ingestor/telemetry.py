@@ -8,7 +8,7 @@ import numpy as np
 
 from kneecast.arrays import Ints
 from kneecast.screening import CAUSES, Screen
-from kneecast.windows import WINDOW_S, Accumulator, Samples, Window
+from kneecast.windows import WINDOW_S, Accumulator, Window
 from kneecast.windows.accumulator import WindowKey
 from kneecast_services.bus import Message
 from kneecast_services.ingestor.admission import admit, bad_ids, report_unset_clocks
@@ -19,6 +19,7 @@ from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.joining import NO_MESSAGE, Joiners
 from kneecast_services.ingestor.lease import Lease
+from kneecast_services.ingestor.sample_queue import SampleQueue
 from kneecast_services.runtime import metrics
 from kneecast_services.runtime.metrics import FALSE_VALUES, MENDED_CURRENTS
 from kneecast_services.settings import Ingest
@@ -33,14 +34,6 @@ _CATCH_UP_S = 600
 """After an outage, cells get this long to turn up in the backlog before they count as silent."""
 
 
-class _CellIndex(dict[str, int]):
-    """Numbers cells in the order in which they are first looked up."""
-
-    def __missing__(self, cell_id: str) -> int:
-        self[cell_id] = len(self)
-        return len(self) - 1
-
-
 class TelemetryWork:
     """Messages are queued by `consume`, become windows at `commit`, and need no replay after `checkpoint`."""
 
@@ -48,9 +41,9 @@ class TelemetryWork:
         self, lease: Lease, store: Store, decoder: TelemetryDecoder, dead: DeadLetters, settings: Ingest, now: float
     ) -> None:
         self.lease, self._store, self._decoder, self._dead, self._settings = lease, store, decoder, dead, settings
-        self.offset, self.queued = lease.saved_offset, 0
-        self._accumulator = Accumulator(settings.fixed_gap_s, settings.reorder_allowance_s, self._coverage)
-        self._screen, self._health = Screen(), DailyHealth()
+        self.offset = lease.saved_offset
+        self._accumulator = Accumulator(settings.fixed_gap_s, settings.reorder_allowance_s, self._coverage, live=True)
+        self._screen, self._health = Screen(live=True), DailyHealth()
         self._silent: set[str] = set()
         self._greeted: set[str] = set()
         """Cells that the store knows, and knows to be sending."""
@@ -59,8 +52,7 @@ class TelemetryWork:
         """Cells and packs whose samples are left out."""
         self.corrections_followed = 0
         self._next_sweep_at = now
-        self._queued_cells = _CellIndex()
-        self._queue: list[tuple[Ints, Samples]] = []
+        self._queue = SampleQueue()
 
         saved = checkpoint.states if (checkpoint := lease.resume()) else {}
         of_joiners = {key.removeprefix(JOINER_PREFIX): saved[key] for key in saved if key.startswith(JOINER_PREFIX)}
@@ -74,6 +66,10 @@ class TelemetryWork:
     @property
     def open_cells(self) -> int:
         return len(self._heard_at)
+
+    @property
+    def queued(self) -> int:
+        return len(self._queue)
 
     def consume(self, messages: Sequence[Message], now: float) -> None:
         decoded = self._decoder.decode(messages, now)
@@ -142,9 +138,7 @@ class TelemetryWork:
             decoded.keep(screened.kept)
         false_health = self._health.add(decoded.health, self._decoder.latest_s(now), self._is_admitted)
 
-        queued_index = np.fromiter(map(self._queued_cells.__getitem__, decoded.cell_ids), np.int64)
-        self._queue.append((queued_index[decoded.cell_index], decoded.samples))
-        self.queued += len(decoded.samples)
+        self._queue.extend(decoded.cell_ids, decoded.cell_index, decoded.samples)
         metrics.SAMPLES.inc(len(decoded.samples))
         FALSE_VALUES.inc(decoded.false_values + screened.false_temperatures + false_health)
         MENDED_CURRENTS.inc(screened.mended_currents)
@@ -155,12 +149,10 @@ class TelemetryWork:
         return report.owner_id in (self._greeted_packs if report.of_pack else self._greeted)
 
     def _count_queue(self, heard_at: float) -> None:
-        if not self._queue:
+        if not self._queue.has_cells:
             return
-        cell_ids, queue = list(self._queued_cells), self._queue
-        self._queued_cells, self._queue, self.queued = _CellIndex(), [], 0
-        samples = Samples.joined([samples for _, samples in queue])
-        closed = self._accumulator.add(cell_ids, np.concatenate([cell_index for cell_index, _ in queue]), samples)
+        (cell_ids, cell_index, samples), self._queue = self._queue.contents(), SampleQueue()
+        closed = self._accumulator.add(cell_ids, cell_index, samples)
         metrics.IGNORED_SAMPLES.inc(self._accumulator.ignored_samples)
         self._accumulator.ignored_samples = 0
         self._heard_at.update(dict.fromkeys(cell_ids, heard_at))

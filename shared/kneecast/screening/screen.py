@@ -13,6 +13,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
+from kneecast.compiling import CELLS_WORTH_COMPILING
 from kneecast.screening import clocks, currents, probes, voltages
 from kneecast.screening.memory import MEMORY, Memory
 from kneecast.windows.ragged import changes, stable_order
@@ -47,13 +48,16 @@ class Screened:
 class Screen:
     """Finds implausible values in the telemetry of any number of cells.
 
+    With `live`, the samples of many cells are judged by compiled code, which is faster but takes a second to load.
+
     >>> samples = Samples.of([0, 10, 20, 30], [30, 30, -3276.8, -30], [52.1, 52.2, 52.2, 0], [25, -40, 25, 25])
     >>> screened = Screen().check(["rack"], np.zeros(4, int), samples)
     >>> screened.kept.tolist(), list(screened.dropped), screened.false_temperatures
     ([True, True, False, False], ['false_voltage', 'false_current'], 1)
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, live: bool = False) -> None:
+        self._live = live
         self._rows: dict[str, int] = {}
         self._free_rows: list[int] = []
         self._table: Records = np.empty(0, MEMORY)
@@ -67,7 +71,10 @@ class Screen:
             samples: Samples without `faults`, each cell's in order of arrival.
         """
         rows = self._rows_of(cell_ids)[cell_index]
-        order = stable_order(rows)
+        left = self._remember_plain_cells(rows, samples)
+        if not len(left):
+            return Screened(samples, np.ones(len(samples), bool), {}, mended_currents=0, false_temperatures=0)
+        order = left[stable_order(rows[left])]
         verdicts = np.zeros(len(samples), np.int8)
         current_a, temperature_c = samples.current_a.copy(), samples.temperature_c.copy()
         false_temperatures = 0
@@ -106,6 +113,15 @@ class Screen:
     def forget(self, cell_ids: Iterable[str]) -> None:
         """Free the memory of cells that have stopped sending."""
         self._free_rows += [self._rows.pop(cell_id) for cell_id in cell_ids if cell_id in self._rows]
+
+    def _remember_plain_cells(self, rows: Ints, samples: Samples) -> Ints:
+        """Take the compiled short cut, if it is worth loading. Returns the positions of the samples that are left."""
+        if not self._live or len(self._rows) < CELLS_WORTH_COMPILING:
+            return np.arange(len(samples))
+        from kneecast.screening.plain import remember_plain_cells
+
+        columns = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
+        return remember_plain_cells(self._table, rows, *columns, currents.may_be_false(samples.current_a))
 
     def _rows_of(self, cell_ids: Sequence[str]) -> Ints:
         try:

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import msgspec
 import numpy as np
 
-from kneecast.arrays import Ints, Records
+from kneecast.arrays import Bools, Ints, Records
+from kneecast.compiling import CELLS_WORTH_COMPILING
 from kneecast.errors import BadInput
-from kneecast.windows import grid, intervals, segments, slots
+from kneecast.windows import grid, intervals, segments, slots, steady
 from kneecast.windows.gaps import LONGEST_GAP_S as LONGEST_GAP_S
+from kneecast.windows.gaps import LONGEST_PLAIN_STEP_MS
 from kneecast.windows.ragged import changes, gather, join, scatter, spread, stable_order
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
 from kneecast.windows.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
@@ -26,10 +28,12 @@ Coverage = Callable[[Sequence[WindowKey]], Mapping[WindowKey, Ints]]
 """Gives the `intervals_ms` of those windows that are already stored."""
 
 _INTERVAL = np.dtype([("start_ms", "<i8"), ("end_ms", "<i8")])
-_CHUNK_SAMPLES, _CHUNK_CELLS = 16_384, 2048
-_LOOSE_BYTES = 6000
+_CHUNK_SAMPLES, _CHUNK_CELLS, _CHUNK_STEADY_CELLS = 16_384, 2048, 512
+_LOOSE_BYTES = 3000
 """Counts and integrals are appended as they come, and summed once they have grown by this much."""
 _MOST_SEGMENT_BYTES = MOST_INTERVALS * segments.SEGMENT.itemsize
+_LAST_SEGMENTS = -2 * segments.SEGMENT.itemsize
+"""Where a part's last two segments start. Time that is added after them can change no others."""
 _PENDING_SAMPLE_1 = np.dtype(
     [("time_ms", "<i8"), ("current_a", "<f8"), ("voltage_v", "<f8"), ("temperature_c", "<f8"), ("settled", "?")]
 )
@@ -59,6 +63,9 @@ class _Cell(msgspec.Struct, array_like=True, gc=False):
     parts: dict[int, _Part] = {}
 
 
+_NO_CELL, _NO_PART = _Cell(), _Part()
+
+
 @dataclass
 class Accumulator:
     """Turns samples into windows. Time is per cell: no cell can make another late.
@@ -71,6 +78,8 @@ class Accumulator:
             longer steps of loggers that are slow, sleep or write on change count too (see `kneecast.windows.gaps`).
         reorder_allowance_s: Samples that are this much out of order give exactly the same windows.
         coverage: Tells which time is stored already.
+        live: The samples come from many cells, a few minutes' worth at a time. They are then counted by compiled code,
+            which gives the same windows several times faster, but takes a second or more to load.
 
     >>> accumulator = Accumulator()
     >>> accumulator.add_cell("a", Samples.of([0, 10, 20], [1, 1, 1], [3.5, 3.6, 3.6]))
@@ -82,6 +91,7 @@ class Accumulator:
     longest_gap_s: float | None = None
     reorder_allowance_s: float = REORDER_ALLOWANCE_S
     coverage: Coverage = lambda keys: {}
+    live: bool = False
     ignored_samples: int = field(default=0, init=False)
     """How many samples repeated a time or fell in time already settled."""
     _cells: dict[str, _Cell] = field(default_factory=dict, init=False, repr=False)
@@ -91,8 +101,14 @@ class Accumulator:
 
         `owners` gives the position of each sample's cell in `cell_ids`, which must not repeat.
         """
-        order = stable_order(owners)
-        owners = owners[order]
+        if self.live and len(self._cells) >= CELLS_WORTH_COMPILING:
+            order, edges = steady.rows_by_cell(owners, len(cell_ids))
+            left, sample_counts = ~self._add_to_steady_cells(cell_ids, samples, order, edges), np.diff(edges)
+            cell_ids, order = list(compress(cell_ids, left.tolist())), order[np.repeat(left, sample_counts)]
+            owners = np.repeat(np.arange(len(cell_ids)), sample_counts[left])
+        else:
+            order = stable_order(owners)
+            owners = owners[order]
         # Chunks of whole cells that fit the processor's cache take half the time of one large batch.
         cuts = {*owners[_CHUNK_SAMPLES::_CHUNK_SAMPLES].tolist(), *range(0, len(cell_ids), _CHUNK_CELLS), len(cell_ids)}
         closed = []
@@ -151,6 +167,36 @@ class Accumulator:
                 cells[cell_id].parts[index] = _Part(stored=part.stored)
         self._cells.update(cells)
 
+    def _add_to_steady_cells(self, cell_ids: Sequence[str], samples: Samples, order: Ints, edges: Ints) -> Bools:
+        """Take the short cut for the cells that allow it, and tell which did. See `steady.advance` for `edges`."""
+        longest_step_ms = min(round((self.longest_gap_s or LONGEST_GAP_S) * 1000), LONGEST_PLAIN_STEP_MS)
+        are_steady: list[bool] = []
+        for first in range(0, len(cell_ids), _CHUNK_STEADY_CELLS):
+            cells = [self._cells.get(cell_id, _NO_CELL) for cell_id in cell_ids[first : first + _CHUNK_STEADY_CELLS]]
+            indexes, parts = zip(*map(_only_part, cells), strict=True)
+            results = steady.advance(
+                [cell.clock for cell in cells],
+                [cell.pending for cell in cells],
+                [part.segments[_LAST_SEGMENTS:] for part in parts],
+                indexes,
+                samples,
+                order,
+                edges[first : first + len(cells) + 1],
+                longest_step_ms,
+                round(self.reorder_allowance_s * 1000),
+            )
+            for cell, part, result in zip(cells, parts, results, strict=True):
+                is_steady, clock, pending, last_segments, more_counts, more_integrals = result
+                segment_bytes = part.segments[:_LAST_SEGMENTS] + last_segments
+                is_steady = is_steady and len(segment_bytes) <= _MOST_SEGMENT_BYTES
+                are_steady.append(is_steady)
+                if is_steady:
+                    cell.clock, cell.pending, part.segments = clock, pending, segment_bytes
+                    part.counts += more_counts
+                    part.integrals += more_integrals
+            _sum_if_grown(parts)
+        return np.array(are_steady, bool)
+
     def _advance(
         self, cell_ids: Sequence[str], cell_index: Ints, samples: Samples, *, final: bool
     ) -> list[tuple[str, Window]]:
@@ -195,8 +241,7 @@ class Accumulator:
 
         lanes, origin = (np.cumsum(opens_part) - 1) << segments.LANE_BITS, indexes * WINDOW_MS
         start_ms, end_ms = lanes + np.maximum(start_ms - origin, 0), lanes + np.minimum(end_ms - origin, WINDOW_MS)
-        # Time added after a part's last segment can change only its last two. Backfill may touch any.
-        touched = -2 * segments.SEGMENT.itemsize
+        touched = _LAST_SEGMENTS  # unless there is backfill, which may touch any
         old_segments, old_lanes = gather([part.segments[touched:] for part in parts], segments.SEGMENT)
         if (start_ms[opens_part][old_lanes] < segments.spans(old_segments, old_lanes)[:, 1]).any():
             touched = 0
@@ -218,7 +263,7 @@ class Accumulator:
             part.segments = part.segments[:touched] + part_segments
             part.counts += more_counts
             part.integrals += more_integrals
-        _sum([part for part in parts if len(part.counts) + len(part.integrals) > part.summed_bytes + _LOOSE_BYTES])
+        _sum_if_grown(parts)
 
     def _parts(
         self, cell_ids: Sequence[str], cells: list[_Cell], cell_index: list[int], indexes: list[int]
@@ -241,6 +286,19 @@ def _counts(samples: Samples, rows: Ints, lanes: Ints, ms: Ints) -> tuple[Record
     known = slice(None) if measured.all() else measured
     temperatures = lanes[known], grid.TEMPERATURE.bins(temperature[known]), ms[known]
     return sum_counts(*((lanes, axis.bins(values), ms) for axis, values in streams), temperatures)
+
+
+def _only_part(cell: _Cell) -> tuple[int, _Part]:
+    """The cell's open window and its index, if there is just one and the store has none of it; else an empty part."""
+    if len(cell.parts) == 1:
+        [(index, part)] = cell.parts.items()
+        if not part.stored:
+            return index, part
+    return 0, _NO_PART
+
+
+def _sum_if_grown(parts: Iterable[_Part]) -> None:
+    _sum([part for part in parts if len(part.counts) + len(part.integrals) > part.summed_bytes + _LOOSE_BYTES])
 
 
 def _sum(parts: list[_Part]) -> None:

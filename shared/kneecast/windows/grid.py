@@ -9,14 +9,25 @@ The grid is part of the stored window format. Changing it needs a new format ver
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kneecast.arrays import Floats, Ints
 
-_DROPPED_BITS = 12
+DROPPED_BITS = 12
 _INFINITY_BITS = 0x7F800000
+
+
+class BinFinder(NamedTuple):
+    """What `Axis.bins` works from, in a form that compiled code can read."""
+
+    lowest: float
+    highest: float
+    lowest_bins: NDArray[np.uint16]
+    upper_edges: Floats
+    offset: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +53,25 @@ class Axis:
         # A value's leading bits name a range so narrow that it holds at most one edge: a look-up and one comparison
         # then do the work of a binary search, four times as fast.
         rough = values.clip(self.centres[0], self.centres[-1]).astype(np.float32)
-        bins = self._lowest_bins.take(rough.view(np.uint32) >> _DROPPED_BITS).astype(np.int64)
+        bins = self._lowest_bins.take(rough.view(np.uint32) >> DROPPED_BITS).astype(np.int64)
         bins += values >= self.edges[1:].take(bins)
         bins += self.offset
         return bins
+
+    @property
+    def finder(self) -> BinFinder:
+        return BinFinder(self.centres[0], self.centres[-1], self._lowest_bins, self.edges[1:], self.offset)
 
     @cached_property
     def _lowest_bins(self) -> NDArray[np.uint16]:
         """For each pattern of leading bits, the lowest bin of any value that rounds to a float32 beginning so."""
         # With their signs left off, the patterns rise with their values. So each edge falls between two of them, and
         # the bins lie in runs. Those of infinity and NaN, which come last, are never looked up.
-        count = 1 << (31 - _DROPPED_BITS)
-        patterns = np.arange(_INFINITY_BITS >> _DROPPED_BITS, dtype=np.uint32) << _DROPPED_BITS
+        count = 1 << (31 - DROPPED_BITS)
+        patterns = np.arange(_INFINITY_BITS >> DROPPED_BITS, dtype=np.uint32) << DROPPED_BITS
         below_positive = (np.maximum(patterns, 1) - 1).view(np.float32).astype(np.float64)
         below_positive[0] = -np.finfo(np.float32).smallest_subnormal
-        below_negative_size = (patterns + (1 << _DROPPED_BITS)).view(np.float32).astype(np.float64)
+        below_negative_size = (patterns + (1 << DROPPED_BITS)).view(np.float32).astype(np.float64)
         edges, bins = self.edges[1:-1], np.arange(len(self.centres), dtype=np.uint16)
         rising_at = np.searchsorted(below_positive, edges, side="left")
         falling_at = np.searchsorted(below_negative_size, -edges[::-1], side="right")

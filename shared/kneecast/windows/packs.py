@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
+from kneecast.windows.ragged import stable_order
 from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
 
 SERIES_WITHIN = 0.02
@@ -41,33 +42,44 @@ def pack_samples(
     >>> cells.tolist(), samples.pack_median_v.tolist()
     ([0, 0, 1, 2, 2], [3.6, 3.6, 3.6, 3.6, 3.6])
     """
-    cells, rows = reporting_cells(cell_voltages_v)
-    median_v, lowest_v = median_and_lowest(cell_voltages_v)
-    not_measured = np.full(len(rows), np.nan)
-    if temperatures_c is None:
-        temperature_c = not_measured
-    elif temperatures_c.shape == cell_voltages_v.shape:
-        temperature_c = temperatures_c[rows, cells]
+    _, cells, samples = pack_samples_by_time(time_s, current_a, cell_voltages_v, temperatures_c, soc_percent)
+    order = stable_order(cells)
+    return cells[order], samples[order]
+
+
+def pack_samples_by_time(
+    time_s: Floats,
+    current_a: Floats,
+    cell_voltages_v: Floats,
+    temperatures_c: Floats | None = None,
+    soc_percent: Floats | None = None,
+) -> tuple[Ints, Ints, Samples]:
+    """The same samples as `pack_samples` gives, but row after row, and the row and the column of each."""
+    times, cell_count = cell_voltages_v.shape
+
+    def for_each_cell(values: Floats | None) -> Floats:
+        return np.full(times * cell_count, np.nan) if values is None else np.repeat(values, cell_count)
+
+    if temperatures_c is not None and temperatures_c.shape == cell_voltages_v.shape:
+        temperature_c = temperatures_c.ravel()
     else:
-        temperature_c = mean_temperature(temperatures_c)[rows]
-    return cells, Samples(
-        time_s[rows],
-        current_a[rows],
-        cell_voltages_v.take(rows * cell_voltages_v.shape[1] + cells),
+        temperature_c = for_each_cell(None if temperatures_c is None else mean_temperature(temperatures_c))
+    median_v, lowest_v = median_and_lowest(cell_voltages_v)
+    samples = Samples(
+        for_each_cell(time_s),
+        for_each_cell(current_a),
+        cell_voltages_v.ravel(),
         temperature_c,
-        not_measured if soc_percent is None else soc_percent[rows],
-        median_v[rows],
-        lowest_v[rows],
+        for_each_cell(soc_percent),
+        for_each_cell(median_v),
+        for_each_cell(lowest_v),
     )
-
-
-def reporting_cells(cell_voltages_v: Floats) -> tuple[Ints, Ints]:
-    """The column and the row of each voltage that is not NaN, cell after cell."""
-    missing, (times, cells) = np.isnan(cell_voltages_v), cell_voltages_v.shape
+    rows, cells = np.repeat(np.arange(times), cell_count), np.tile(np.arange(cell_count), times)
+    missing = np.isnan(samples.voltage_v)
     if not missing.any():
-        return np.repeat(np.arange(cells), times), np.tile(np.arange(times), cells)
-    columns, rows = np.nonzero(~missing.T)
-    return columns, rows
+        return rows, cells, samples
+    reporting = np.flatnonzero(~missing)
+    return rows[reporting], cells[reporting], samples[reporting]
 
 
 def with_pack_voltages(cells: Sequence[Samples]) -> Sequence[Samples]:

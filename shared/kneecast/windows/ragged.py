@@ -21,10 +21,25 @@ def gather(blobs: Sequence[bytes], dtype: np.dtype[Any]) -> tuple[Records, Ints]
     return records, np.repeat(np.arange(len(blobs)), counts)
 
 
+def gather_with_edges(blobs: Sequence[bytes], dtype: np.dtype[Any]) -> tuple[Records, Ints]:
+    """All records in one writable array, in which blob i lies from `edges[i]` to `edges[i + 1]`."""
+    edges = np.zeros(len(blobs) + 1, np.int64)
+    np.cumsum(np.fromiter(map(len, blobs), np.int64, len(blobs)) // dtype.itemsize, out=edges[1:])
+    return np.frombuffer(bytearray().join(blobs), dtype), edges
+
+
 def scatter(records: Records, positions: Ints, count: int) -> list[bytes]:
     """The inverse of `gather`, for records sorted by position."""
-    data = records.tobytes()
-    sizes = np.bincount(positions, minlength=count) * records.dtype.itemsize
+    return _cut(records, np.bincount(positions, minlength=count))
+
+
+def split(records: Records, edges: Ints) -> list[bytes]:
+    """The inverse of `gather_with_edges`."""
+    return _cut(records[: edges[-1]], np.diff(edges))
+
+
+def _cut(records: Records, counts: Ints) -> list[bytes]:
+    data, sizes = records.tobytes(), counts * records.dtype.itemsize
     if len(data) and (sizes == sizes[0]).all():  # as in a pack, whose cells keep step; numpy cuts these far faster
         blobs: list[bytes] = np.frombuffer(data, f"V{sizes[0]}").tolist()
         return blobs

@@ -65,6 +65,9 @@ class Samples:
         """The samples of one or more parts, in turn."""
         return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS))
 
+    def columns(self) -> list[Floats]:
+        return [getattr(self, name) for name in _COLUMNS]
+
     def __len__(self) -> int:
         return len(self.time_s)
 
