@@ -10,7 +10,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, Row, bindparam, exists, select
 
 from kneecast.messages import Cell, Pack
-from kneecast_services.store.database import chunks
+from kneecast_services.store.database import among, chunks
 from kneecast_services.store.schema import NEW_DATA
 from kneecast_services.store.schema.fleet import cells, pack_records, readings
 from kneecast_services.store.set_facts import read_facts, with_facts
@@ -28,7 +28,7 @@ def read_cells(connection: Connection, cell_ids: Collection[str]) -> dict[str, C
     return {
         row.cell_id: Cell.model_construct(**row._asdict())
         for some in chunks(list(cell_ids))
-        for row in connection.execute(select(*RECORD_COLUMNS).where(cells.c.cell_id.in_(some)))
+        for row in connection.execute(select(*RECORD_COLUMNS).where(among(connection, cells.c.cell_id, some)))
     }
 
 
@@ -43,7 +43,7 @@ def read_nominals(connection: Connection, cell_ids: Collection[str]) -> dict[str
     return {
         row.cell_id: row.nominal_capacity_ah
         for some in chunks(list(cell_ids))
-        for row in connection.execute(query.where(cells.c.cell_id.in_(some)))
+        for row in connection.execute(query.where(among(connection, cells.c.cell_id, some)))
     }
 
 
@@ -80,7 +80,7 @@ def refresh_records(
     for some in chunks(list(cell_ids)):
         stored = read_cells(connection, some)
         query = select(cells.c.cell_id, cells.c.own_record, cells.c.streamed_pack_id)
-        rows = connection.execute(query.where(cells.c.cell_id.in_(some))).all()
+        rows = connection.execute(query.where(among(connection, cells.c.cell_id, some))).all()
         own = {
             row.cell_id: own_records.get(row.cell_id)
             or (Cell.model_validate_json(row.own_record) if row.own_record else stored[row.cell_id])
@@ -120,6 +120,8 @@ def _in_force(
 
     unrated = [cell_id for cell_id, cell in records.items() if cell.nominal_capacity_ah is None]
     only_shares = has_reading(readings.c.soh.is_not(None)) & ~has_reading(readings.c.soh.is_(None))
-    for cell_id in connection.scalars(select(cells.c.cell_id).where(cells.c.cell_id.in_(unrated), only_shares)):
+    for cell_id in connection.scalars(
+        select(cells.c.cell_id).where(among(connection, cells.c.cell_id, unrated), only_shares)
+    ):
         records[cell_id] = records[cell_id].with_stand_in_nominal()
     return records

@@ -3,19 +3,19 @@
 import re
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Row, Table, exc
+from sqlalchemy import ARRAY, BigInteger, ColumnElement, Connection, Row, String, Table, Text, cast, exc, func, select
 from sqlalchemy.dialects import postgresql, sqlite
 
 from kneecast.errors import BadInput, Unavailable
 from kneecast_services.redaction import redact
 from kneecast_services.store import sqlite as sqlite_files
 
-__all__ = ["Connection", "Database", "Row", "chunks", "insert", "upsert"]
+__all__ = ["Connection", "Database", "Row", "among", "chunks", "insert", "upsert"]
 
 T = TypeVar("T")
 _MOST_PARAMETERS = 5000
@@ -154,6 +154,15 @@ def upsert(connection: Connection, table: Table, rows: Sequence[dict[str, Any]])
         statement, key = insert(connection, table), table.primary_key.columns
         new_values = {name: statement.excluded[name] for name in rows[0] if name not in key}
         connection.execute(statement.on_conflict_do_update(index_elements=list(key), set_=new_values), rows)
+
+
+def among(connection: Connection, column: ColumnElement[Any], values: Collection[Any]) -> ColumnElement[bool]:
+    """`column.in_(values)`. PostgreSQL gets them as one array, since a parameter for each costs several times more."""
+    if connection.dialect.name == "sqlite":
+        return column.in_(values)
+    item_type = Text() if isinstance(column.type, String) else BigInteger()
+    # Unlike `= ANY(array)`, this is never planned as a search of the whole array for each row of the table.
+    return column.in_(select(func.unnest(cast(list(values), ARRAY(item_type)))))
 
 
 def chunks(values: Sequence[T], size: int = _MOST_PARAMETERS) -> Iterator[Sequence[T]]:

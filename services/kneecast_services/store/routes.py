@@ -13,7 +13,7 @@ from sqlalchemy import Connection, select
 
 from kneecast.messages import Cell, Pack
 from kneecast.windows.window import WINDOW_MS
-from kneecast_services.store.database import chunks
+from kneecast_services.store.database import among, chunks
 from kneecast_services.store.schema.corrections import routes
 
 Kind = Literal["cell", "pack"]
@@ -37,7 +37,7 @@ class Routes:
         if sent_ids and connection.scalar(select(routes.c.kind).limit(1)):
             query = select(routes).where(routes.c.kind == kind).order_by(routes.c.from_ms)
             for some in chunks(list(sent_ids)):
-                for row in connection.execute(query.where(routes.c.sent_id.in_(some))):
+                for row in connection.execute(query.where(among(connection, routes.c.sent_id, some))):
                     self._steps[row.sent_id].append(Step(row.from_ms, row.stored_id, row.takes_records))
 
     def __bool__(self) -> bool:

@@ -11,7 +11,7 @@ from kneecast.spans import SPAN_WINDOWS, Span
 from kneecast.windows import Window, intervals
 from kneecast.windows.accumulator import WindowKey
 from kneecast.windows.window import merge
-from kneecast_services.store.database import chunks, upsert
+from kneecast_services.store.database import among, chunks, upsert
 from kneecast_services.store.schema.spans import spans
 
 SpanKey = tuple[str, int]
@@ -27,7 +27,7 @@ def read_spans(connection: Connection, keys: Collection[SpanKey]) -> dict[SpanKe
     for span_index, cell_ids in cells_of_index.items():
         query = select(spans.c.cell_id, spans.c.data).where(spans.c.span_index == span_index)
         for some in chunks(cell_ids):
-            for cell_id, data in connection.execute(query.where(spans.c.cell_id.in_(some))):
+            for cell_id, data in connection.execute(query.where(among(connection, spans.c.cell_id, some))):
                 found[cell_id, span_index] = Span.from_bytes(data)
     return found
 

@@ -13,7 +13,7 @@ from sqlalchemy import Connection, func, select
 
 from kneecast.screening.clocks import DATED_FROM_S, near_epoch
 from kneecast.windows import WINDOW_S
-from kneecast_services.store.database import chunks
+from kneecast_services.store.database import among, chunks
 from kneecast_services.store.reported import Reported
 from kneecast_services.store.schema import readings, roll_ups, windows
 
@@ -43,7 +43,8 @@ def drop_unset_clocks(connection: Connection, written: Iterable[tuple[str, float
 def _with_unset_clocks(connection: Connection, cell_ids: list[str]) -> list[str]:
     undated_s: defaultdict[str, list[float]] = defaultdict(list)
     for table, clock, unit_s in _CLOCKS:
-        query = select(table.c.cell_id, clock).where(table.c.cell_id.in_(cell_ids), clock < int(DATED_FROM_S / unit_s))
+        is_undated = clock < int(DATED_FROM_S / unit_s)
+        query = select(table.c.cell_id, clock).where(among(connection, table.c.cell_id, cell_ids), is_undated)
         for cell_id, time in connection.execute(query):
             undated_s[cell_id].append(time * unit_s)
     suspects = [cell_id for cell_id, time_s in undated_s.items() if near_epoch(np.array(time_s)).all()]

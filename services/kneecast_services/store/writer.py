@@ -19,7 +19,7 @@ from kneecast_services.store.cell_records import RECORD_COLUMNS as RECORD_COLUMN
 from kneecast_services.store.cell_records import lock_packs, read_nominals, refresh_records
 from kneecast_services.store.cell_records import read_cells as read_cells
 from kneecast_services.store.corrected_readings import as_corrected
-from kneecast_services.store.database import chunks, insert, upsert
+from kneecast_services.store.database import among, chunks, insert, upsert
 from kneecast_services.store.reported import Reported, read_pack_readings, rescale_readings
 from kneecast_services.store.routes import Routes
 from kneecast_services.store.schema import NEW_DATA, cells, readings, windows
@@ -72,7 +72,9 @@ class Writer:
         """Count these locked cells as registered."""
         for some in chunks(list(cell_ids)):
             self.connection.execute(
-                cells.update().where(cells.c.cell_id.in_(some), ~cells.c.registered).values(registered=True)
+                cells.update()
+                .where(among(self.connection, cells.c.cell_id, some), ~cells.c.registered)
+                .values(registered=True)
             )
 
     def refresh_records(self, cell_ids: Collection[str], own_records: Mapping[str, Cell] | None = None) -> None:
@@ -184,7 +186,9 @@ class Writer:
         """Make rows for unknown cells while the limit allows. Returns the ids that found no room."""
         known: set[str] = set()
         for some in chunks(list(cell_ids)):
-            known.update(self.connection.scalars(select(cells.c.cell_id).where(cells.c.cell_id.in_(some))))
+            known.update(
+                self.connection.scalars(select(cells.c.cell_id).where(among(self.connection, cells.c.cell_id, some)))
+            )
         unknown = [cell_id for cell_id in cell_ids if cell_id not in known]
         if not unknown:
             return set()
@@ -197,7 +201,9 @@ class Writer:
         """Note that these cells are sending again."""
         silent: list[str] = []
         for some in chunks(list(cell_ids)):
-            silent += self.connection.scalars(select(cells.c.cell_id).where(cells.c.cell_id.in_(some), cells.c.silent))
+            silent += self.connection.scalars(
+                select(cells.c.cell_id).where(among(self.connection, cells.c.cell_id, some), cells.c.silent)
+            )
         self.lock(silent)
         self._revise(silent, silent=False)
 
@@ -211,7 +217,9 @@ class Writer:
         silent = set(last_windows)
         for some in chunks(list(last_windows)):
             latest = select(func.max(windows.c.window_index)).where(windows.c.cell_id == cells.c.cell_id)
-            query = select(cells.c.cell_id, latest.scalar_subquery()).where(cells.c.cell_id.in_(some))
+            query = select(cells.c.cell_id, latest.scalar_subquery()).where(
+                among(self.connection, cells.c.cell_id, some)
+            )
             silent -= {
                 cell_id for cell_id, index in self.connection.execute(query) if (index or 0) > last_windows[cell_id]
             }
@@ -225,7 +233,7 @@ class Writer:
         """Lock the cells' rows, making any that are missing, and return their revisions."""
         revisions: dict[str, int] = {}
         for some in chunks(sorted(cell_ids)):
-            query = select(cells.c.cell_id, cells.c.revision).where(cells.c.cell_id.in_(some))
+            query = select(cells.c.cell_id, cells.c.revision).where(among(self.connection, cells.c.cell_id, some))
             query = query.order_by(cells.c.cell_id).with_for_update()
             found = {row.cell_id: row.revision for row in self.connection.execute(query)}
             if len(found) < len(some):
@@ -244,7 +252,7 @@ class Writer:
     def _revise(self, cell_ids: Collection[str], **also: Any) -> None:
         values = {"revision": cells.c.revision + 1, "current_for": NEW_DATA, "changed_at": time.time(), **also}
         for some in chunks(list(cell_ids)):
-            self.connection.execute(cells.update().where(cells.c.cell_id.in_(some)).values(values))
+            self.connection.execute(cells.update().where(among(self.connection, cells.c.cell_id, some)).values(values))
 
 
 def read_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
@@ -276,5 +284,5 @@ def _look_up(
         groups[key[fixed]].append(key[1 - fixed])
     for value, others in groups.items():
         for some in chunks(others):
-            query = select(*sides, column).where(sides[fixed] == value, sides[1 - fixed].in_(some))
+            query = select(*sides, column).where(sides[fixed] == value, among(connection, sides[1 - fixed], some))
             yield from (((row[0], row[1]), row[2]) for row in connection.execute(query))
