@@ -12,6 +12,7 @@ from kneecast.history import READING, make_readings
 from kneecast.messages import Cell
 from kneecast.model import Model, train
 from kneecast.simulation import simulate_fleet
+from kneecast.spans import evidence_of
 from kneecast.windows import WINDOW_S
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.forecaster import Forecaster, fleet_metrics, roll_up
@@ -22,6 +23,7 @@ from kneecast_services.store.summary import summarise
 from kneecast_services.trainer import Trainer, attempts
 from kneecast_services.trainer.refit import refit
 from kneecast_services.trainer.sampling import training_cells
+from tests.health.packs import pack
 from tests.model.cells import capacity_fleet, cell
 from tests.support.streams import put_histories
 
@@ -165,6 +167,17 @@ def test_a_long_series_thins_alike_however_it_arrives(seed):
     assert piecemeal == at_once
     assert len(at_once.readings.data) <= (roll_up.NEWEST_KEPT + roll_up.OLDER_KEPT) * READING.itemsize
     assert (history.start_s, history.last_s) == (readings["time_s"][0], readings["time_s"][-1])
+
+
+def test_windows_measured_side_by_side_show_what_each_shows_alone(fleet):
+    histories = [*pack(3, [0.9, 0.8]), *pack(3, 0.85, soc=None), *fleet[:2]]
+    lone = {f"{n}-{m}": [window] for n, one in enumerate(histories) for m, window in enumerate(one.windows[:6])}
+
+    together = roll_up.evidence_of_lone_windows(lone | {"none": [], "two": histories[0].windows[:2]})
+
+    assert {key: own.tolist() for key, own in together.items()} == {
+        key: evidence_of(own).tolist() for key, own in lone.items()
+    }
 
 
 def test_the_trainer_refits_on_schedule_when_data_changed_and_on_demand(store_url, fleet, monkeypatch):

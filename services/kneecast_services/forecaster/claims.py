@@ -10,7 +10,7 @@ from kneecast.history import SOURCES, CellHistory
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.settings import CohortSettings
-from kneecast_services.forecaster.roll_up import RollUp
+from kneecast_services.forecaster.roll_up import RollUp, evidence_of_lone_windows
 from kneecast_services.store.claims import behind, claim, newly_retired, read_roll_ups, save_roll_ups
 from kneecast_services.store.database import Connection, Row
 from kneecast_services.store.histories import read_readings, read_windows
@@ -56,14 +56,18 @@ def rolled_up(
     known = {cell_id: roll_up for cell_id, data in stored.items() if (roll_up := RollUp.load(data, version))}
     revisions = {cell_id: roll_up.revision for cell_id, roll_up in known.items()}
     windows, readings = read_windows(connection, revisions), read_readings(connection, revisions)
+    evidence = evidence_of_lone_windows(windows)
     for row in rows:
         cell, cell_id = Cell.model_construct(**{name: getattr(row, name) for name in Cell.model_fields}), row.cell_id
         roll_up = known.get(cell_id)
         if roll_up is None or not roll_up.can_take(cell, windows[cell_id], readings[cell_id]):
             roll_up = RollUp(version)
+            evidence.pop(cell_id, None)
             windows |= read_windows(connection, {cell_id: roll_up.revision})
             readings |= read_readings(connection, {cell_id: roll_up.revision})
-        history, usage = roll_up.extend(cell, row.revision, windows.pop(cell_id), readings.pop(cell_id), model)
+        history, usage = roll_up.extend(
+            cell, row.revision, windows.pop(cell_id), readings.pop(cell_id), model, evidence.get(cell_id)
+        )
         yield Claimed(history, usage, row.silent, row.changed_at if row.current_for == NEW_DATA else None), roll_up
 
 

@@ -4,7 +4,8 @@ Extending a roll-up gives exactly what making it from the whole history gives, s
 the earlier ones were made.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -12,12 +13,12 @@ import numpy as np
 from kneecast.arrays import Records
 from kneecast.history import READING, CellHistory, RolledUp
 from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
-from kneecast.measuring.evidence import EVIDENCE
+from kneecast.measuring.evidence import EVIDENCE, measure_windows
 from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.spans import evidence_of, follow_discharges, last_index
-from kneecast.windows import Window
+from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.ragged import changes, join
 
 FORMAT_VERSION = 2
@@ -86,9 +87,15 @@ class RollUp(msgspec.Struct):
         return self._start_s(cell, windows, readings) == self.start_s
 
     def extend(
-        self, cell: Cell, revision: int, windows: Sequence[Window], readings: Records, model: Model | None
+        self,
+        cell: Cell,
+        revision: int,
+        windows: Sequence[Window],
+        readings: Records,
+        model: Model | None,
+        evidence: Records | None = None,
     ) -> tuple[CellHistory, Usage | None]:
-        """Add what is new at `revision`, and return what the model needs."""
+        """Add what is new at `revision`, and return what the model needs. `evidence` is the windows', if known."""
         self.revision, self.start_s = revision, self._start_s(cell, windows, readings)
         usage = Usage.from_bytes(self.usage) if self.usage else None
         periods = Periods(np.frombuffer(self.periods, EVIDENCE), self.period_s)
@@ -101,7 +108,7 @@ class RollUp(msgspec.Struct):
             first_s = self.windows_span_s[0] if self.windows_span_s else windows[0].first_s
             self.last_window, self.windows_span_s = last_index(windows[-1]), (first_s, windows[-1].last_s)
             self.discharges.extend(follow_discharges(self.finder, windows), "capacity_ah", best_is_largest=True)
-            periods = periods.extended(evidence_of(windows))
+            periods = periods.extended(evidence_of(windows) if evidence is None else evidence)
             self.periods, self.period_s = periods.sums.tobytes(), periods.length_s
             if model:
                 usage = model.usage(windows, self.start_s or 0.0, usage)
@@ -118,3 +125,14 @@ class RollUp(msgspec.Struct):
         firsts = [*readings["time_s"][:1].tolist(), *(window.first_s for window in windows[:1])]
         firsts += [self.first_reading_s, self.windows_span_s and self.windows_span_s[0]]
         return min((time_s for time_s in firsts if time_s is not None), default=None)
+
+
+def evidence_of_lone_windows(windows: Mapping[str, Sequence[Window]]) -> dict[str, Records]:
+    """`evidence_of` for the cells that have exactly one new window, as nearly all do.
+
+    Each window is measured alone, so they can be lined up as if they were one cell's. That is far quicker.
+    """
+    lone = {cell_id: own[0] for cell_id, own in windows.items() if len(own) == 1 and type(own[0]) is Window}
+    evidence = measure_windows([replace(window, index=place) for place, window in enumerate(lone.values())])
+    evidence["middle_s"] = [(window.index + 0.5) * WINDOW_S for window in lone.values()]
+    return {cell_id: evidence[place : place + 1] for place, cell_id in enumerate(lone)}
