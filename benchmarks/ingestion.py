@@ -1,6 +1,7 @@
 """Ingestion from a real broker, against Quix Streams and against bare decoding, for three forms of message."""
 
 import json
+import math
 import subprocess
 import time
 from contextlib import ExitStack
@@ -23,6 +24,8 @@ TURNS = 10
 """The sides take short turns, since a shared machine's speed drifts."""
 SPACING_S = 10
 COUNTERS = 30
+WARM_UP_SAMPLES = 16
+"""Of each cell. They come in two batches: one opens its window, and the next loads the compiled code."""
 
 
 class Stream(NamedTuple):
@@ -45,9 +48,9 @@ class Stream(NamedTuple):
 
 
 STREAMS_SENT = (
-    Stream("single", senders=10_000, rounds=80),
-    Stream("batch", senders=10_000, rounds=12, samples_per_message=100),
-    Stream("pack", senders=1000, rounds=160, cells_per_pack=CELLS_PER_PACK),
+    Stream("single", senders=10_000, rounds=100),
+    Stream("batch", senders=10_000, rounds=20, samples_per_message=100),
+    Stream("pack", senders=1000, rounds=360, cells_per_pack=CELLS_PER_PACK),
 )
 
 
@@ -105,19 +108,21 @@ def _decoding_s(values: list[bytes]) -> float:
 
 
 def against_quix(rig: Rig, stream: Stream) -> dict[str, float]:
-    """The first round, in which each side starts up and meets every cell, is not timed. The final commit is."""
+    """Starting up and meeting every cell are not timed. The final commit is."""
     bounds, decoding_s = _bounds(), []
     messages, samples = stream.rounds * stream.senders, stream.rounds * stream.samples_per_round
+    warm_up_rounds = 2 * math.ceil(WARM_UP_SAMPLES / 2 / stream.samples_per_message)
     with rig.deployment() as deployment, timed_ingestor(deployment.settings) as ingestor:
-        stream.send(deployment, 0, 1)
-        values = [message.value for _, message in islice(deployment.bus.read(deployment.topics.telemetry, {}), 5000)]
         with QuixPeer(deployment, stream, bounds) as peer:
-            ingestor.consume(stream.samples_per_round, checkpoint=True)
-            peer_started_s = peer.consume(stream.senders)
-            started = ingestor.used()
-            stream.send(deployment, 1, stream.rounds)
+            for done in (0, warm_up_rounds // 2):
+                stream.send(deployment, done, warm_up_rounds // 2)
+                ingestor.consume((done + warm_up_rounds // 2) * stream.samples_per_round, checkpoint=True)
+            peer_started_s, started = peer.consume(warm_up_rounds * stream.senders), ingestor.used()
+            stream.send(deployment, warm_up_rounds, stream.rounds)
+            sent = deployment.bus.read(deployment.topics.telemetry, {})
+            values = [message.value for _, message in islice(sent, 5000)]
             for turn in range(1, TURNS + 1):
-                ingestor.consume(stream.samples_per_round + samples * turn // TURNS, checkpoint=turn == TURNS)
+                ingestor.consume(started["samples"] + samples * turn // TURNS, checkpoint=turn == TURNS)
                 consumed = ingestor.used()
                 peer_s = peer.consume(messages // TURNS, last=turn == TURNS) - peer_started_s
                 decoding_s.append(_decoding_s(values))

@@ -1,15 +1,13 @@
 """Training on 100,000 simulated ten-year-old cells, and forecasts for old cells against new."""
 
 import json
-import re
-import resource
 import time
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.memory import peak_mb
 from benchmarks.model import as_the_forecaster_has_them, forecast, timed
 from kneecast.history import CellHistory
 from kneecast.model import compare, train
@@ -34,14 +32,6 @@ class PackedFleet(Sequence):
         cell, readings, windows = self.packed[position % len(self.packed)]
         cell = cell.model_copy(update={"cell_id": f"cell-{position}"})
         return CellHistory(cell, readings, [Window.from_bytes(window) for window in windows])
-
-
-def peak_mb():
-    """Linux's rusage inherits the parent's peak, so its own count is preferred."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 @threadpool_limits.wrap(1)

@@ -1,7 +1,6 @@
 """Real servers, made-up streams and a timed ingestor, for the benchmarks of ingestion."""
 
 import multiprocessing
-import resource
 import subprocess
 import tempfile
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import redis
 
+from benchmarks.memory import peak_mb
 from benchmarks.peers import peer_python
 from kneecast.windows import WINDOW_S
 from kneecast_services.bus import open_bus
@@ -83,7 +83,7 @@ class TimedIngestor(ExitStack):
         return self.totals() | {
             "own_cpu_s": time.process_time(),
             "cpu_s": time.process_time() + server["used_cpu_sys"] + server["used_cpu_user"],
-            "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000,
+            "peak_mb": peak_mb(),
             "redis_mb": server["used_memory"] / 1e6,
         }
 
