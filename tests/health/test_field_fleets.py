@@ -51,6 +51,13 @@ def test_packs_tested_only_when_new_get_their_health_from_the_others(fleet, mode
     assert np.mean(held) >= 0.75
 
 
+def test_a_health_that_was_just_measured_still_has_the_error_of_a_checkup():
+    packs = simulate_packs("buses", 6, cells_per_pack=2, years=6, checked_share=1)
+    cells = [CellHistory(*own) for pack in packs for own in zip(pack.cells, pack.readings(), strict=True)]
+    forecasts = train(cells).forecast([replace(cell, readings=cell.readings[:5]) for cell in cells])
+    assert all(one.trajectory and one.soh_lower + 0.005 < one.soh < one.soh_upper - 0.005 for one in forecasts)
+
+
 def test_no_sound_cell_is_called_weak_though_its_steps_of_voltage_are_mostly_noise():
     called = {True: [], False: []}
     for pack in simulate_packs("buses", 6, cells_per_pack=6, years=2, weak_share=0.5):

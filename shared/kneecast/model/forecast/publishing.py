@@ -214,6 +214,11 @@ def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
     time_s = [history.last_s, *(history.start_s + case.clock.age_s(wear_s[1:])).round(1).tolist()]
     middles, lowers, uppers = np.round(np.maximum([soh, lower, upper], 0), 4).tolist()
     fields = {"soh": middles[0], "soh_lower": lowers[0], "soh_upper": uppers[0]}
+    if not health.fused and health.soh is not None and health.upper is not None:
+        # Held-out errors are measured against readings, so they do not include the error of a reading itself.
+        of_reading = health.upper - health.soh
+        fields["soh_lower"] = min(lowers[0], round(max(middles[0] - of_reading, 0), 4))
+        fields["soh_upper"] = max(uppers[0], round(middles[0] + of_reading, 4))
     # A reading that is hardly out of date needs no carrying.
     if case.track.usage and (health.soh is None or health.soh - middles[0] > _CARRIED_SOH):
         reason = "Health is carried on from its last reading, or from new, by the fade summed from its time in range."
