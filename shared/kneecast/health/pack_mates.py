@@ -17,6 +17,8 @@ _MEMORY_S = 45 * DAY_S
 """The time over which a cell's present condition is averaged."""
 _WHEN_NEW_S = 90 * DAY_S
 """The time from the start of a log that stands for the cell when new."""
+_LEAST_RISE = 0.75
+"""No cell's resistance falls further than this. A lower figure shows that the logger or the duty has changed."""
 _WEAK_RESISTANCE, _WEAK_SWING = 0.12, 0.06
 """Either excess makes a cell weak. Both go with some six points of capacity, and new cells differ by far less."""
 _CONFIRMING_SWING = 0.02
@@ -52,7 +54,8 @@ class Condition:
             now = resistance.recent(_MEMORY_S)[-1]
             resistance_ohm = float(f"{np.exp(now):.4g}")
             if resistance.age_s[-1] - resistance.age_s[0] > 2 * _WHEN_NEW_S:
-                rise = round(float(np.exp(now - resistance.early(_WHEN_NEW_S / 2)[-1])), 3)
+                ratio = float(np.exp(now - resistance.early(_WHEN_NEW_S / 2)[-1]))
+                rise = round(ratio, 3) if ratio >= _LEAST_RISE else None
         if not indicators.voltage_gap_v.known:
             return cls(resistance_ohm, rise)
         gap_v = round(float(indicators.voltage_gap_v.recent(_MEMORY_S)[-1]), 4)
@@ -65,7 +68,7 @@ def _weakness(indicators: Indicators, gap_v: float) -> str | None:
     resistance, swing = _recent(indicators.excess_resistance)[-1], _recent(indicators.excess_swing)[-1]
     signs = []
     if resistance >= _WEAK_RESISTANCE and swing >= _CONFIRMING_SWING:
-        signs.append(f"its resistance is {resistance:.0%} above that of its pack's median cell")
+        signs.append("its resistance is clearly above that of its pack's median cell")
     if swing >= _WEAK_SWING and gap_v < 0:
         signs.append(f"its voltage falls {swing:.0%} further in a discharge than the pack's median")
     return ", and ".join(signs) or None

@@ -84,7 +84,9 @@ class Logger:
         # The mean current until the next sample, in nominal capacities an hour, so that it integrates exactly.
         rate = -np.diff(depth_at_edges).ravel() * 3600 / self.sample_interval_s
         temperature_c = by_sample(diary.temperature_c[days]) + WARMING_AT_1C * self._lagged(rate**2, WARMING_S)
-        soc = 1 - cells.imbalance - depth[:, None] / by_sample(cells.soh[days])
+        # The voltage is the mean over the same time as the current.
+        mean_depth = (depth + depth_at_edges[:, 1:].ravel()) / 2
+        soc = 1 - cells.imbalance - mean_depth[:, None] / by_sample(cells.soh[days])
         voltage_v = self._voltage_v(soc, rate, temperature_c, by_sample(cells.resistance[days]))
 
         full_scale = np.ones(BLOCK_DAYS) if self.duty.soc_against_nameplate else cells.soh[days].min(axis=1)
