@@ -16,8 +16,6 @@ from kneecast.model.life.state import OWN_INPUTS, Evidence, States
 from kneecast.model.life.usual_life import UsualLife
 from kneecast.model.track import first_crossing, sample
 
-_MOST_DISAGREEMENT = 0.2
-"""A learner whose prediction lies further than this from the middle one's counts as if it lay this far."""
 _FARTHEST_INPUT = 6.0
 """Inputs are cut off at this many standard deviations, so that one wild input cannot drown the rest."""
 _LEAST_REMAINING = 0.002
@@ -129,8 +127,6 @@ class Predictor:
         """Average the folds' regressors and then their three learners, of which the smooth one counts double."""
         regressors = self.paces if without_fold is None else [self.paces[without_fold]]
         learners = np.mean([regressor.predict(x, age_s) for regressor in regressors], axis=0)
-        median = np.sort(learners, axis=1)[:, 1:2]
-        learners = np.clip(learners, median - _MOST_DISAGREEMENT, median + _MOST_DISAGREEMENT)
         trees, smooth, sharp = learners.swapaxes(0, 1)
         log_life, knee_share, has_knee = (trees + 2 * smooth + sharp).T / 4
         life_s = np.maximum(np.exp(log_life), (1 + _LEAST_REMAINING) * age_s)
