@@ -100,6 +100,7 @@ def test_its_store_is_migrated_with_every_row_and_importing_again_adds_nothing(f
         assert all_rows(f"{store_url}.backup") == all_rows(store_url)
     _, columns, _ = all_rows(store_url)
     columns["outbox"].remove("body")  # for a forecast it was a copy of the one in `forecasts`
+    columns["cells"].remove("current_for")  # the upgrade marks every cell to be forecast anew
     version, _, before = all_rows(store_url, columns)
     assert version == "0001"
     assert all(before[name] for name in ("cells", "windows", "readings", "models", "forecasts", "alerts", "imports"))

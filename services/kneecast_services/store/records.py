@@ -46,8 +46,8 @@ class Selection(Search):
     )
     sort: Sort = Field(
         default="risk",
-        description="`risk` puts the nearest knee first; `action` does too, after the cells past end of life. "
-        "The others sort by that field, lowest first",
+        description="`risk` puts the nearest knee first; `action` puts the cells past end of life first, and the rest "
+        "by their end of life. The others sort by that field, lowest first",
     )
 
 

@@ -86,7 +86,7 @@ class Plan(BaseModel):
             (self.other_clock, "Left out because lab clocks and calendar dates cannot share a plan"),
             (self.overdue, "Due before the plan starts but not seen to end, and so expected in the first period"),
             (self.extrapolated, "Dated by extrapolating their fade, with no like life seen to its end"),
-            (self.doubtful, "Dated by a forecast whose status is not ok"),
+            (self.doubtful, "Dated by a doubtful forecast"),
         )
         return [f"{words}: {count:,} of {self.in_service:,}." for count, words in counted if count]
 
