@@ -29,6 +29,7 @@ REQUESTS = {
     "packs_page": "/packs",
     "label": "/?label=north",
     "plan_page": "/plan",
+    "warranty_page": "/warranty?years=0.1",
     "compare_page": "/compare?by=site",
     "alerts_page": "/alerts",
     "cell_page": "/cell?id=sim-025",

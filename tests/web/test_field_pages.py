@@ -21,6 +21,7 @@ from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
 from kneecast_services.store.schema import alerts, forecasts
+from kneecast_services.web import wording
 from kneecast_services.web.app import create_app
 from tests.support.streams import put_histories
 from tests.web.fleet import MARKUP
@@ -38,6 +39,13 @@ def fading(cell_id, life, step_s, start_s=0.0, **facts):
     return CellHistory(Cell(cell_id=cell_id, cohort="others", nominal_capacity_ah=1, **facts), readings)
 
 
+def swapped():
+    """A cell that fell to 85%, and whose id a new one then took."""
+    soh = np.concatenate([np.linspace(1, 0.85, 30), np.linspace(1, 0.98, 5)])
+    readings = make_readings(NOW_S - np.arange(len(soh), 0, -1) * DAY_S, soh)
+    return CellHistory(Cell(cell_id="swapped", cohort="others", nominal_capacity_ah=1), readings)
+
+
 @pytest.fixture(scope="module")
 def histories():
     return [
@@ -45,6 +53,7 @@ def histories():
         fading("counted", 100, 3600, cycle_s=3600, labels={"supplier": "=Acme"}),
         fading("dead", 50, DAY_S, NOW_S - 155 * DAY_S, labels={"supplier": "Bolt Ltd"}),
         fading("dead too", 70, DAY_S, NOW_S - 155 * DAY_S, labels={"supplier": "Bolt Ltd"}),
+        swapped(),
         CellHistory(Cell(cell_id="unread", cohort="others")),
     ]
 
@@ -109,6 +118,13 @@ def test_a_weak_cell_is_shown_with_its_estimated_past_and_is_not_called_healthy(
     assert "No pack matches" in site.get("/packs?within_days=1").text
 
 
+def test_a_cell_that_seems_swapped_says_so_and_names_the_remedy(site):
+    page = site.get("/cell?id=swapped").text
+    assert "as if it had been swapped" in page
+    assert "<code>kneecast cells replace</code>" in page
+    assert wording.advice("see <b> and `<i>`") == "See &lt;b&gt; and <code>&lt;i&gt;</code>."
+
+
 def test_unknown_health_says_what_would_settle_it(site):
     page = site.get("/cell?id=unread").text
     assert "State of health<strong>Not known" in page
@@ -144,7 +160,7 @@ def test_labels_are_searched_filtered_and_compared_alike_everywhere(site, kneeca
     assert groups == [json.loads(line) for line in kneecast("forecast", "--by", "supplier", "--json").splitlines()]
     by_value = {group["value"]: group for group in groups}
     assert by_value["Bolt Ltd"]["median_life_s"] == pytest.approx(60 * DAY_S, rel=0.01)
-    assert [by_value[None][name] for name in ("cells", "packs", "weak")] == [5, 2, 1]
+    assert [by_value[None][name] for name in ("cells", "packs", "weak")] == [6, 3, 1]
     for shown in (site.get("/compare?by=supplier").text, kneecast("forecast", "--by", "supplier")):
         assert "100 cycles" in shown
         assert "too few to judge" in shown

@@ -23,6 +23,8 @@ from kneecast_services.store import Store, open_store
 from kneecast_services.store.packs import packs_by_risk
 from kneecast_services.store.planning import read_units
 
+KNEE_NOTED_WITHIN_S = 180 * DAY_S
+
 
 def command(
     store: Annotated[Path | None, typer.Option(help="Keep the results in this new SQLite file.")] = None,
@@ -91,4 +93,7 @@ def _note(pack: PackForecast) -> str:
         return f"weak cell {pack.weak_cells[0]}"
     if pack.status != "ok":
         return pack.status.replace("_", " ")
-    return "past its knee" if pack.knee.state == "passed" else ""
+    if pack.knee.state == "passed":
+        return "past its knee"
+    is_near = pack.knee.time_s is not None and pack.knee.time_s < time.time() + KNEE_NOTED_WITHIN_S
+    return f"knee {words.timing(pack.knee, pack.as_of_s)}" if is_near else ""

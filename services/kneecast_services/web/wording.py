@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import get_args
 
-from kneecast.alerts import SEVERITY
+from markupsafe import Markup
+
+from kneecast.alerts import SEVERITY, AlertMemory, advance
 from kneecast.display.words import chance as chance
 from kneecast.display.words import day as day
 from kneecast.display.words import duration as duration
@@ -43,6 +45,15 @@ STATUSES = ("doubtful", *get_args(Status))
 
 def name(state: str) -> str:
     return NAMES.get(state, state)
+
+
+def advice(text: str | None) -> Markup:
+    """A sentence in which what stood between backticks is set as code. All of it is escaped."""
+    if not text:
+        return Markup()
+    pieces = f"{text[0].upper()}{text[1:].rstrip('.')}.".split("`")
+    as_code = Markup("<code>{}</code>")
+    return Markup().join(as_code.format(piece) if place % 2 else piece for place, piece in enumerate(pieces))
 
 
 def options(values: Iterable[str], named: bool = True) -> list[tuple[str, str]]:
@@ -100,6 +111,11 @@ def rise(ratio: float) -> str:
     """How a resistance compares with its own when first logged."""
     change = round(100 * (ratio - 1))
     return f"{change:+}% since first logged" if change else "as when first logged"
+
+
+def state_lags(forecast: CellForecast) -> bool:
+    """Whether this forecast alone would give another alert state than the cell is in."""
+    return advance(AlertMemory(), forecast, retired=forecast.retired).state != forecast.alert_state
 
 
 def worst_state(cells: Iterable[CellForecast]) -> str:
