@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
@@ -24,6 +25,8 @@ from kneecast.units import DAY_S, YEAR_S
 INK, FORECAST, ESTIMATE, KNEE, END = "#16212e", "#1a66c8", "#0b7a75", "#b05f00", "#7a3fb0"
 MOST_GROUPS = 10
 """There are no more colours that can be told apart."""
+FORECAST_BELOW_END = 0.1
+"""Forecasts are shown until this much health below end of life. The rest would only squash what matters."""
 
 
 class _ShownFigure(Figure):
@@ -78,6 +81,9 @@ def plot_cell(
             axes.axvline(place(event.time_s), color=colour, linestyle="--", label=label)
         if event.lower_s is not None and event.upper_s is not None:
             axes.axvspan(*place([event.lower_s, event.upper_s]), color=colour, alpha=0.08, linewidth=0)
+    if dated:
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    _cut_off_low_forecasts(axes, soh, forecast.eol_soh)
     axes.legend(loc="lower left")
     return figure
 
@@ -115,16 +121,18 @@ def plot_fleet(
     unit, unit_s = _unit_of_age(histories)
     title = f"{len(histories):,} cells" + " (simulated)" * any(history.cell.simulated for history in histories)
     figure, axes = _health_axes(title, f"Age in {unit}", views[0].eol_soh)
-    lines = {}
+    lines, past_soh = {}, []
     for history, view, group in zip(histories, views, groups, strict=True):
         time_s, soh = _measured(history, view, settings)
         if view.health_history:
             time_s, soh = np.array(view.health_history.time_s), np.array(view.health_history.soh)
+        past_soh.append(soh)
         own_unit_s = unit_s or history.cell.cycle_s or DAY_S
         style: dict[str, Any] = {"color": f"C{names.index(group)}", "linewidth": 1, "alpha": 0.7}
         (lines[group],) = axes.plot((time_s - history.start_s) / own_unit_s, soh, **style)
         ahead_s = np.array(view.trajectory.time_s) - history.start_s
         axes.plot(ahead_s / own_unit_s, view.trajectory.soh, linestyle=":", **style)
+    _cut_off_low_forecasts(axes, np.concatenate(past_soh), views[0].eol_soh)
     if by:
         legend = axes.legend([lines[name] for name in names], [f"{by}: {name or 'none'}" for name in names])
         for text in legend.get_texts():
@@ -149,6 +157,13 @@ def _unit_of_age(histories: Sequence[CellHistory]) -> tuple[str, float | None]:
         return "cycles", None
     oldest_s = max((history.last_s or history.start_s) - history.start_s for history in histories)
     return ("years", YEAR_S) if oldest_s > 2 * YEAR_S else ("days", DAY_S)
+
+
+def _cut_off_low_forecasts(axes: Axes, past_soh: Floats, eol_soh: float | None) -> None:
+    """Every past health stays in view, however low it is."""
+    if eol_soh:
+        lowest_soh = min(eol_soh - FORECAST_BELOW_END, past_soh.min(initial=1) - 0.02)
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], lowest_soh))
 
 
 def _health_axes(title: str, across: str, eol_soh: float | None) -> tuple[Figure, Axes]:
