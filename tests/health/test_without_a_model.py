@@ -78,6 +78,36 @@ def test_a_reported_health_that_stands_at_100_percent_is_left_out(counted_agains
     assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.86, abs=0.005), ["bms"])
 
 
+@pytest.mark.parametrize(
+    ("soh", "days", "known"), [(1, 300, True), (1, 420, False), (0.9, 420, True), (0.9, 990, False)]
+)
+def test_a_reported_health_that_stands_still_is_left_out_without_telemetry_too(soh, days, known):
+    [history] = pack(1, 1.0)
+    readings = make_readings(START_S + np.arange(days) * DAY_S, np.full(days, NOMINAL_AH * soh), 1)
+    forecast = judged(replace(history, readings=readings, windows=[]))
+    assert forecast.soh == (pytest.approx(soh) if known else None)
+    assert ("has not moved" in forecast.health_reason) != known
+
+
+def test_a_checkup_after_the_logger_has_died_is_the_health():
+    [history] = pack(100, lambda day: 1 - day / 2500)
+    forecast = judged(replace(history, readings=make_readings(START_S + np.array([0, 400]) * DAY_S, [100, 75])))
+    assert (forecast.soh, forecast.health_sources) == (0.75, ["checkup"])
+    assert advance(AlertMemory(), forecast).state == "end_of_life"
+    assert START_S + 100 * DAY_S < forecast.eol.time_s < START_S + 400 * DAY_S
+
+
+def test_a_checkup_from_long_before_the_log_is_not_named_as_a_source():
+    [history] = pack(12, 0.9)
+    forecast = judged(replace(history, readings=make_readings([START_S - 500 * DAY_S], [100])))
+    assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.9, abs=0.015), ["charge_over_soc"])
+
+
+def test_a_discharge_that_ends_long_before_the_soc_does_is_not_named_as_a_source():
+    forecast = judged(pack(9, 1.0, np.append(np.full(8, 0.5), 0.7))[0], empty_voltage_v=3.63)
+    assert (forecast.soh, forecast.health_sources) == (pytest.approx(1, abs=0.015), ["charge_over_soc"])
+
+
 @pytest.mark.parametrize("soc", ["follows", None])
 @pytest.mark.parametrize(("weak_soh", "resistance"), [(0.88, 1.0), (0.97, 1.3)])
 def test_the_weak_cell_of_sixteen_is_named_and_one_out_of_balance_is_not(soc, weak_soh, resistance):

@@ -1,4 +1,7 @@
-"""Every metric that the services offer. No label's values grow with the number of cells."""
+"""Every metric that the services offer.
+
+No label's values grow with the number of cells: the two gauges that name cells are capped by a setting.
+"""
 
 from typing import Any, Literal, get_args
 

@@ -6,8 +6,7 @@
   and `from_cohort` turn those into estimates of health, and `fusion` makes one of several.
 - `assessment` takes one cell's `inputs` and chooses among all these. It is the place to start reading.
 
-A new estimator is a function that returns a `HealthEstimate`. Call it from `assessment._estimates`, and give its source
-a name in `estimate.Source` and its words in `wording`.
+docs/architecture.md says how to add an estimator.
 
 Errors are standard deviations of health, in which 0.01 is one *point*. A constant that gives no other reason is
 empirical: judge a change to one with `kneecast evaluate`.

@@ -5,16 +5,16 @@ to them and fused. Where nothing shows the capacity, health is unknown, and the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.health import wording
 from kneecast.health.curve import Curve
-from kneecast.health.estimate import HealthEstimate, Source
-from kneecast.health.from_bms import BMS_ERROR, STALE_ERROR_PER_YEAR, from_reported_soh, from_soc
-from kneecast.health.fusion import Fused, checked, fuse
+from kneecast.health.estimate import HealthEstimate, Source, readings_within
+from kneecast.health.from_bms import BMS_ERROR, STALE_ERROR_PER_YEAR, from_reported_soh, from_soc, stands_still
+from kneecast.health.fusion import Fused, checked, continued, fuse
 from kneecast.health.inputs import Observations
 from kneecast.health.learnt import LearntHealth
 from kneecast.history import SOURCES
@@ -76,12 +76,20 @@ def assess(seen: Observations, learnt: LearntHealth | None = None, summed_fade: 
     if doubt := _doubt_of_units(seen):
         return Health(Curve.empty(seen.curve.reference_ah), doubt, doubt=doubt)
     learnt = learnt.suited_to(seen.indicators) if learnt and seen.indicators else None
-    estimates = [] if seen.is_read_often else _estimates(seen, learnt, summed_fade)
+    if seen.is_read_often:
+        return _from_readings(seen, seen.curve)
+    by_soc = _from_soc(seen)
+    measured = _less_shallow_discharges(seen, by_soc)
+    estimates = _estimates(seen, measured, by_soc, learnt, summed_fade)
     fused = fuse(estimates, seen.indicators.age_s) if seen.indicators else None
     if fused and seen.indicators and fused.age_s[-1] == seen.indicators.age_s[-1]:
-        return _from_estimates(seen, fused, learnt)
+        return _from_estimates(seen, measured, fused, learnt)
     # Readings from a BMS that were not fused have been found to stand still.
-    return _from_readings(seen, seen.measured if any(one.source == "bms" for one in estimates) else seen.curve)
+    if any(one.source == "bms" for one in estimates) or stands_still(seen.reported):
+        if not len(measured):
+            return Health(measured, wording.STANDING_STILL)
+        return _from_readings(seen, measured)
+    return _from_readings(seen, seen.curve)
 
 
 def _doubt_of_units(seen: Observations) -> str | None:
@@ -89,16 +97,24 @@ def _doubt_of_units(seen: Observations) -> str | None:
     return unit_mismatch(seen.readings["capacity_ah"], nominal_ah) if nominal_ah and len(seen.readings) else None
 
 
-def _estimates(seen: Observations, learnt: LearntHealth | None, summed_fade: SummedFade | None) -> list[HealthEstimate]:
-    """The estimate of every estimator that applies to this cell, each tied to the cell's own check-ups."""
+def _from_soc(seen: Observations) -> HealthEstimate | None:
+    if not (seen.indicators and seen.reference_ah and seen.knows_ampere_hours):
+        return None
+    return from_soc(seen.indicators, seen.reference_ah, seen.history.cell.nominal_capacity_ah)
+
+
+def _estimates(
+    seen: Observations,
+    measured: Curve,
+    by_soc: HealthEstimate | None,
+    learnt: LearntHealth | None,
+    summed_fade: SummedFade | None,
+) -> list[HealthEstimate]:
+    """The estimate of every estimator that applies to this cell, each tied to the capacities that were measured."""
     indicators, reference_ah = seen.indicators, seen.reference_ah
     if not indicators or not reference_ah:
         return []
-    age_s, measured = indicators.age_s, seen.measured
-    by_soc = None
-    if seen.knows_ampere_hours:
-        by_soc = from_soc(indicators, reference_ah, seen.history.cell.nominal_capacity_ah)
-        measured = _less_shallow_discharges(seen, by_soc)
+    age_s = indicators.age_s
     reported = from_reported_soh(indicators, seen.reported) if seen.partly_cycled else None
     estimates = [checked(estimate, measured, age_s) for estimate in (by_soc, reported) if estimate]
     if learnt and seen.knows_ampere_hours:
@@ -119,20 +135,22 @@ def _less_shallow_discharges(seen: Observations, by_soc: HealthEstimate | None) 
     floor = by_soc.soh - Z_90 * by_soc.error_below - _SHALLOW_MARGIN_SOH
     shallow = measured.soh < np.interp(measured.age_s, seen.indicators.age_s, np.nan_to_num(floor))
     shallow &= np.isin(measured.age_s, (derived["time_s"] - seen.history.start_s).round(3))
-    return replace(measured, age_s=measured.age_s[~shallow], soh=measured.soh[~shallow])
+    return measured.only(~shallow)
 
 
-def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | None) -> Health:
+def _from_estimates(seen: Observations, measured: Curve, fused: Fused, learnt: LearntHealth | None) -> Health:
     """The health that the fused estimate gives, or an unknown one if its interval is too wide to be of use."""
+    if len(later := measured.only(measured.age_s > fused.age_s[-1])):
+        fused = continued(fused, later)
     rising = np.append(np.diff(fused.age_s) > 0, True)
     # Check-ups from before the telemetry began are all that is known of the cell's early life.
-    earlier = seen.measured.age_s < fused.age_s[0] - (seen.indicators.periods.length_s if seen.indicators else 0)
-    age_s = np.append(seen.measured.age_s[earlier], fused.age_s[rising])
-    curve = Curve(age_s, np.append(seen.measured.smooth[earlier], fused.soh[rising]), 0.0, seen.reference_ah)
+    earlier = measured.age_s < fused.age_s[0] - (seen.indicators.periods.length_s if seen.indicators else 0)
+    age_s = np.append(measured.age_s[earlier], fused.age_s[rising])
+    curve = Curve(age_s, np.append(measured.smooth[earlier], fused.soh[rising]), 0.0, seen.reference_ah)
     soh = float(fused.soh[-1])
     lower, upper = soh - Z_90 * float(fused.error_below[-1]), soh + Z_90 * float(fused.error_above[-1])
     if upper - lower > _VAGUEST:
-        return Health(Curve.empty(seen.reference_ah), wording.unknown(seen.indicators, seen.measured, seen.age_s))
+        return Health(Curve.empty(seen.reference_ah), wording.unknown(seen.indicators, measured, seen.age_s))
     weights = dict(fused.weights)
     if learnt and "cohort_checkups" in weights:
         weights["fade_model"] = weights["cohort_checkups"] * learnt.fade_model_say
@@ -142,11 +160,14 @@ def _from_estimates(seen: Observations, fused: Fused, learnt: LearntHealth | Non
         for source in sorted(weights, key=lambda source: -weights[source])
         if weights[source] >= _LEAST_NAMED_WEIGHT
     ]
-    tested = _latest_source(seen, seen.measured) if len(seen.measured) else None
-    since_s = seen.age_s - float(seen.measured.age_s[-1]) if tested else 0.0
-    reason = wording.estimated(sources, tested, since_s, fused, seen.history.cell.nominal_capacity_ah is not None)
+    tested = _latest_source(seen, measured) if len(readings_within(measured, fused.age_s)) else None
+    since_s = seen.age_s - float(measured.age_s[-1]) if tested else 0.0
+    if tested and not sources:
+        reason = wording.measured(tested, since_s, outdated=False)
+    else:
+        reason = wording.estimated(sources, tested, since_s, fused, seen.history.cell.nominal_capacity_ah is not None)
     doubt = None
-    if not tested and curve.starts_below(seen.settings.eol_soh):
+    if not len(measured) and curve.starts_below(seen.settings.eol_soh):
         doubt = (
             "its BMS has shown less than the end-of-life capacity from the start, which a wrong nominal capacity would "
             "explain too; check that, or send a check-up"

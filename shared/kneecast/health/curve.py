@@ -1,6 +1,6 @@
 """From raw capacity readings to a clean curve of state of health (SoH) against age."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,8 @@ _SMALLEST_SPIKE, _SPIKE_IN_NOISES = 0.001, 5
 """A spike lies further from the running median than the first in health, and than the second times the noise."""
 _SMALLEST_DIP, _DIP_IN_NOISES = 0.06, 8
 """The same two limits for the depth of a dip."""
+_LATEST_SHARE = 0.05
+"""A curve that has nearly reached a level is extended at its slope over this last share of its age."""
 _WILD_SHARE = 0.3
 """With too few readings for a running median, a spike is a reading that differs from the typical one by this share."""
 _MOST_UNCONFIRMED_FALL, _MOST_UNCONFIRMED_START = 0.3, 0.05
@@ -82,6 +84,10 @@ class Curve:
         unconfirmed = None if sound[-1] else float(soh[-1])
         return cls(age_s[sound], soh[sound], noise * typical_ah / reference_ah, reference_ah, unconfirmed)
 
+    def only(self, kept: Bools) -> "Curve":
+        """The curve of the readings that are marked."""
+        return self if kept.all() else replace(self, age_s=self.age_s[kept], soh=self.soh[kept])
+
     def __len__(self) -> int:
         return len(self.age_s)
 
@@ -132,7 +138,7 @@ class Curve:
         if len(falls):
             age_s = np.linspace(self.age_s[falls[0]], self.age_s[falls[0] + 1], 65)
             return float(np.interp(-level, -self.at(age_s), age_s))
-        span_s = 0.05 * self.age_s[-1]
+        span_s = _LATEST_SHARE * self.age_s[-1]
         earlier, last = self.at(self.age_s[-1] - np.array([span_s, 0]))
         # A curve that has all but levelled out may never arrive.
         if last - level <= min(NEARLY_THERE_SOH, earlier - last):
@@ -177,6 +183,8 @@ def _spikes(age_s: Floats, level: Floats, noise: float) -> Bools:
     count = len(level)
     if count < _FEWEST_TO_JUDGE:
         return np.abs(level - 1) > _WILD_SHARE
+    # The median spans about a tenth of the record, but 5 to 15 readings: enough to outvote two spikes, and no more
+    # than follows a knee. Between its readings a curve also moves, by up to one and a half of its usual steps.
     half = min(max(count // 20, 2), 7)
     median = median_filter(level, 2 * half + 1, mode="mirror")
     usual_step = middle(np.abs(median[1:] - median[:-1]))

@@ -44,4 +44,4 @@ EARLIER_BY_S = 60 * 86_400
 def readings_within(measured: Curve, age_s: Floats) -> Curve:
     """The readings that an estimate at these ages can be compared with."""
     kept = measured.age_s >= age_s[0] - EARLIER_BY_S if len(age_s) else np.zeros(len(measured), bool)
-    return measured if kept.all() else replace(measured, age_s=measured.age_s[kept], soh=measured.soh[kept])
+    return measured.only(kept)

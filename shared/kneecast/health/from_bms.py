@@ -20,9 +20,13 @@ errors of this method on real vehicles are 2.4 to 3.2% in all."""
 _USUAL_SCATTER = 0.03
 """The error of one whole charge, until enough charges show the pack's own."""
 _LONGEST_MEMORY_S, _USUAL_FADE_PER_S = 60 * DAY_S, 0.04 / YEAR_S
-"""The longest such time, and the rate of fade that is assumed in choosing between the two."""
-_FEWEST_CHARGES = 3
+"""The longest time over which charges are averaged, and the rate of fade that is assumed in choosing the time."""
+FEWEST_CHARGES = 3
 """No health is estimated from the SOC until this many charges have been seen."""
+_FEWEST_FOR_SCATTER = 6
+"""The pack's own scatter is measured once so many periods have had a charge."""
+_LEAST_RISE = 0.5
+"""However little a pack was charged lately, its mean rests on earlier charges worth at least half a full one."""
 BMS_ERROR = 0.03
 """The error of the health that a BMS reports itself."""
 _PLAUSIBLE = (0.3, 1.3)
@@ -57,10 +61,10 @@ def from_soc(indicators: Indicators, reference_ah: float, nominal_ah: float | No
     age_s, charges = indicators.age_s, indicators.periods["soc_charges"]
     memory_s, scatter = _memory(capacity, reference_ah)
     soh = capacity.recent(memory_s) / reference_ah
-    soh[(charges.cumsum() < _FEWEST_CHARGES) | ~((soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1]))] = np.nan
+    soh[(charges.cumsum() < FEWEST_CHARGES) | ~((soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1]))] = np.nan
     rises = capacity.weights.cumsum()
     recent_rise = rises - np.interp(age_s - 2 * memory_s, age_s, rises, left=0)
-    error = np.hypot(_SOC_ERROR, scatter / np.sqrt(np.maximum(recent_rise, 0.5)))
+    error = np.hypot(_SOC_ERROR, scatter / np.sqrt(np.maximum(recent_rise, _LEAST_RISE)))
 
     # What the BMS counts against shows whether it follows the cell. Its corrections may be only a sensor's drift.
     counted = indicators.counting_capacity_ah if indicators.counting_capacity_ah.known else capacity
@@ -78,7 +82,7 @@ def _memory(capacity: Indicator, reference_ah: float) -> tuple[float, float]:
     """
     shown = capacity.weights > 0
     soh, rises = capacity.values[shown] / reference_ah, capacity.weights[shown]
-    if len(soh) < 6:
+    if len(soh) < _FEWEST_FOR_SCATTER:
         return _LONGEST_MEMORY_S, _USUAL_SCATTER
     steps = np.abs(np.diff(soh)) / np.sqrt(1 / rises[1:] + 1 / rises[:-1])
     scatter = float(np.median(steps)) / 0.675  # the median size of a standard normal value
@@ -98,6 +102,14 @@ def from_reported_soh(indicators: Indicators, reported: Curve) -> HealthEstimate
     error, fall = np.full(len(age_s), BMS_ERROR), reported.smooth[0] - soh
     at_nameplate = np.abs(soh - 1) < _REPORTS_NEW
     return _as_cell_health("bms", indicators, soh, error, fall, at_nameplate, reported.age_s[latest])
+
+
+def stands_still(reported: Curve) -> bool:
+    """Whether the BMS's own readings of health have not moved for longer than a cell's health could stay the same."""
+    if not len(reported) or np.ptp(reported.smooth) > _STILL_FALL:
+        return False
+    at_nameplate = abs(reported.smooth[-1] - 1) < _REPORTS_NEW
+    return bool(np.ptp(reported.age_s) > (_PATIENCE_S if at_nameplate else _LONG_PATIENCE_S))
 
 
 def _as_cell_health(

@@ -13,7 +13,7 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import readings_within
-from kneecast.health.indicators import Indicator, Indicators
+from kneecast.health.indicators import CALENDAR_DOUBLING_C, Indicator, Indicators
 from kneecast.measuring.evidence import ROOM_C
 
 FEWEST_PACKS = 3
@@ -25,14 +25,17 @@ _QUICK, _SLOW, _WHEN_NEW = 0.025, 0.08, 0.2
 together let the regression undo their lag."""
 _RIDGE = 0.005
 """The regression's penalty on its standardised weights, for each check-up."""
-_DOUBLING_C = 14.0
-"""Calendar ageing about doubles for each so many degrees."""
+_JUST_AFTER = 1.02
+"""A check-up teaches the regression if it came by this multiple of the age at which the log ends."""
 _RISEN = 0.2
 """Resistance creeps up in every cell. A rise beyond this goes with a knee, and may cost capacity at another rate."""
 
 
 def named_inputs(indicators: Indicators, reference_ah: float, record_s: float) -> dict[str, Floats]:
-    """The regression's inputs at each period, from what was known by then."""
+    """The regression's inputs at each period, from what was known by then.
+
+    A stored model has a weight for each, so their number and their order are part of the model's format.
+    """
 
     def change(indicator: Indicator, memory: float = _QUICK) -> Floats:
         return np.nan_to_num(indicator.recent(memory * record_s) - indicator.early(_WHEN_NEW * record_s))
@@ -41,7 +44,7 @@ def named_inputs(indicators: Indicators, reference_ah: float, record_s: float) -
     age = (indicators.age_s - min(indicators.age_s[0], indicators.periods.length_s)) / record_s
     cycles = indicators.periods.throughput_ah / reference_ah
     warmth_c = np.where(indicators.temperature_c.weights > 0, indicators.temperature_c.values - ROOM_C, 0)
-    warm_age = np.cumsum(np.diff(age, prepend=0) * 2 ** (warmth_c / _DOUBLING_C))
+    warm_age = np.cumsum(np.diff(age, prepend=0) * 2 ** (warmth_c / CALENDAR_DOUBLING_C))
     resistance, excess_resistance = change(indicators.log_resistance), change(indicators.excess_resistance)
     return {
         "resistance by the age at which logging began": resistance * age[0],
@@ -88,7 +91,7 @@ class Lesson:
     @classmethod
     def of(cls, table: Floats, age_s: Floats, measured: Curve, fold: int) -> "Lesson":
         usable = readings_within(measured, age_s)
-        logged = usable.age_s <= age_s[-1] * 1.02
+        logged = usable.age_s <= age_s[-1] * _JUST_AFTER
         inputs = np.column_stack([np.interp(usable.age_s[logged], age_s, column) for column in table.T])
         soh = usable.smooth[logged]
         return cls(inputs[1:] - inputs[:1], soh[1:] - soh[:1], fold)

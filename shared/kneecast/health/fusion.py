@@ -28,7 +28,19 @@ class Fused:
     error_below: Floats
     error_above: Floats
     weights: dict[Source, float]
-    """Each estimate's weight at the last of those ages."""
+    """Each estimate's weight at the last of those ages. It is empty if the health there was measured."""
+
+
+def continued(fused: Fused, later: Curve) -> Fused:
+    """The estimate, followed by capacities that were measured after the telemetry had stopped."""
+    error = np.full(len(later), _ERROR_AT_CHECKUP)
+    return Fused(
+        np.append(fused.age_s, later.age_s),
+        np.append(fused.soh, later.soh),
+        np.append(fused.error_below, error),
+        np.append(fused.error_above, error),
+        weights={},
+    )
 
 
 def checked(estimate: HealthEstimate, measured: Curve, age_s: Floats) -> HealthEstimate:

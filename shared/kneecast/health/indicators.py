@@ -15,6 +15,9 @@ from kneecast.measuring.periods import Periods
 RESISTANCE_FALL_PER_C = 0.027
 """Resistance falls by about this share for each degree, which is an activation energy of 20 kJ/mol. What a cohort's
 check-ups teach corrects this figure, since the temperature is one of its inputs."""
+CALENDAR_DOUBLING_C = 14.0
+"""Calendar ageing about doubles for each so many degrees, which is an activation energy of 37 kJ/mol. A dozen packs are
+too few to learn this figure: fitting it made the share of ageing that goes with use less accurate."""
 _LARGEST_EXPONENT = 600
 """The exponents of a running mean's weights span no more than this, so that floats neither overflow nor vanish."""
 
@@ -53,7 +56,7 @@ class Indicator:
 
 
 class Indicators:
-    """One cell's indicators. `age_s` is its age at the end of each period, and ends at the present."""
+    """One cell's indicators. `age_s` is its age at the end of each period, or at present if that is earlier."""
 
     def __init__(self, periods: Periods, start_s: float, last_s: float) -> None:
         self.periods = periods

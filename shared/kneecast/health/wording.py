@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import Source
+from kneecast.health.from_bms import FEWEST_CHARGES
 from kneecast.health.fusion import Fused
 from kneecast.health.indicators import Indicators
 from kneecast.units import DAY_S, in_words
@@ -16,6 +17,10 @@ _NAMES: dict[Source, str] = {
     "cohort_checkups": "its resistance and use, as the check-ups of other packs have taught",
     "fade_model": "the fade summed from its time in each range",
 }
+STANDING_STILL = (
+    "Health is unknown: the BMS's own figure has not moved for so long that it cannot be following the cell. "
+    "One check-up, or a discharge from full to empty, would settle it."
+)
 _LOPSIDED = 1.8
 """An interval is explained as lopsided if the error on one side is this many times that on the other."""
 
@@ -52,7 +57,7 @@ def unknown(indicators: Indicators | None, curve: Curve, age_s: float) -> str:
     if indicators and not indicators.periods["traced_s"].any():
         cause += ", and its telemetry was stored without the detail that an estimate needs"
         remedies += "; so may importing its files again with --replace"
-    elif indicators and indicators.periods["soc_charges"].sum() < 3:
+    elif indicators and indicators.periods["soc_charges"].sum() < FEWEST_CHARGES:
         cause += ", and too few charges came with a BMS's SOC"
         remedies += "; so may sending the SOC, or setting empty_voltage_v if its deepest discharges do empty it"
     elif indicators:

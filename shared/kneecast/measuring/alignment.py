@@ -17,6 +17,7 @@ _FEWEST_FOR_SCATTER = 5
 _REACH = 0.05
 """Two readings can be compared if they lie within this share of the record, or within 12 hours."""
 _RESEMBLING = 0.1
+"""A few readings that cannot be scaled are kept only if they lie within this share of the trusted ones."""
 _LEAST_FACTOR = 0.8
 """A trusted reading this far below the other source is more likely a spike."""
 

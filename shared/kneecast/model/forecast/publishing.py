@@ -27,7 +27,7 @@ from kneecast.model.forecast.reasons import reasons
 from kneecast.model.forecast.status import status_of
 from kneecast.model.life.intervals import INTERVAL_LEVEL
 from kneecast.model.parts import Parts
-from kneecast.model.young.projection import Projection
+from kneecast.model.young.projection import LIKELY_KNEE, Projection
 from kneecast.units import DAY_S
 
 _FARTHEST_LIVES = 3
@@ -37,7 +37,8 @@ _LAST_PART = 0.15
 _LEAST_FADE = 0.15
 """That rate is taken to be at least one that would lose this much health in a whole life."""
 _SHIFT_AT_END = -0.25
-"""A trajectory's shift to the present health falls evenly from 1 towards this, and so is gone by the end of life."""
+"""A trajectory is shifted to start at the present health. The shift falls evenly from 1 towards this, and so is gone
+four fifths of the way along."""
 _CARRIED_SOH = 0.005
 """Once the trajectory has carried health this far below its last reading, the fade model is named as its source."""
 _OUTDATED = (
@@ -110,9 +111,11 @@ def _publish(
     knee = knee.model_copy(update={"horizon_s": horizon_s, **certain})
     if life and not projection and _is_out_of_reach(parts, case, life):
         eol = Event(state="beyond_horizon")
-        knee = Knee(state="beyond_horizon", horizon_s=horizon_s, probability_within_horizon=0.0)
+        if knee.state == "undetermined":
+            knee = Knee(state="beyond_horizon", horizon_s=horizon_s, probability_within_horizon=0.0)
     elif ahead := projection or life:
-        fields |= _future_health(case, ahead.trajectory)
+        of_weakness = fields["health_reason"].removeprefix(case.health.reason)
+        fields |= _future_health(case, ahead.trajectory, of_weakness)
         if ahead.life_s:
             extrapolated = bool(projection and projection.extrapolated)
             life_s = _with_error_of_health(ahead.life_s, ahead.trajectory, case) if case.health.fused else ahead.life_s
@@ -179,7 +182,7 @@ def _times(case: Case, wear_s: Sequence[float], *, may_have_passed: bool = True)
 
 def _knee(case: Case, bend: Estimate | Projection | None, horizon_s: float | None) -> Knee:
     if isinstance(bend, Estimate):
-        times = _times(case, bend.knee_s) if bend.has_knee >= 0.5 else {"state": "none"}
+        times = _times(case, bend.knee_s) if bend.has_knee >= LIKELY_KNEE else {"state": "none"}
         return Knee(**times, horizon_s=horizon_s, probability_within_horizon=round(bend.knee_within_horizon, 3))
     if bend is None:
         return Knee(horizon_s=horizon_s)
@@ -193,11 +196,12 @@ def _knee(case: Case, bend: Estimate | Projection | None, horizon_s: float | Non
     )
 
 
-def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
+def _future_health(case: Case, trajectory: Floats, of_weakness: str) -> dict[str, Any]:
     """The trajectory on the cell's clock, and the present health, which is its first point.
 
     A health that was measured some time ago is carried to the present by the trajectory. One that is estimated from
-    ordinary use is already current, so the trajectory is moved to start from it.
+    ordinary use is already current, so the trajectory is moved to start from it. `of_weakness` is what the reason
+    says of a weak cell, which stays if the rest of the reason is replaced.
     """
     wear_s, soh, lower, upper = trajectory
     health = case.health
@@ -222,7 +226,7 @@ def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
     # A reading that is hardly out of date needs no carrying.
     if case.track.usage and (health.soh is None or health.soh - middles[0] > _CARRIED_SOH):
         reason = "Health is carried on from its last reading, or from new, by the fade summed from its time in range."
-        fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason}
+        fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason + of_weakness}
     elif health.soh is None:
         fields = {}  # what cells like it usually hold by now is no measure of this one
     return fields | {"trajectory": Trajectory(time_s=time_s, soh=middles, lower=lowers, upper=uppers)}

@@ -12,6 +12,7 @@ from kneecast.units import in_words
 
 _VAGUEST = 4
 """An interval whose end is over this many times its start does not earn the status `ok`."""
+_ASK_FOR_A_CHECKUP = "it is probably past end of life, but only a check-up can confirm that"
 
 
 def status_of(
@@ -22,6 +23,8 @@ def status_of(
         return "unfamiliar_use", objection
     if eol.observed or (eol.state == "passed" and not (life or projection)):
         return "ok", None
+    if projection and _is_probably_dead(parts, case):
+        return "uncalibrated", _ASK_FOR_A_CHECKUP
     if projection:
         return ("uncalibrated" if projection.life_s else "no_model"), projection.reason
     if case.health.soh is None and not life and case.seen.indicators:
@@ -33,6 +36,11 @@ def status_of(
         reason = f"a forecast of its own needs {needs}, up to an age of at least {in_words(parts.reader.youngest_s)}"
         return "too_little_history", reason + "; the dates are those of any new cell of this capacity" * bool(life)
     return _status_of_estimate(parts, case, life, eol)
+
+
+def _is_probably_dead(parts: Parts, case: Case) -> bool:
+    """Whether its estimated health is past end of life, though not clearly enough to show it."""
+    return bool(case.health.fused) and (case.health.soh or 1) <= parts.settings.eol_soh
 
 
 def _objection_to_readings(parts: Parts, case: Case, eol: Event) -> str | None:
@@ -57,8 +65,8 @@ def _status_of_estimate(parts: Parts, case: Case, life: Estimate, eol: Event) ->
         return "unfamiliar_use", case.objection
     if eol.state == "beyond_horizon":
         return "unfamiliar_use", "it fades far more slowly than the training cells did"
-    if case.health.fused and (case.health.soh or 1) <= parts.settings.eol_soh:
-        return "uncalibrated", "it is probably past end of life, but only a check-up can confirm that"
+    if _is_probably_dead(parts, case):
+        return "uncalibrated", _ASK_FOR_A_CHECKUP
     if life.strange:
         return "unfamiliar_use", "no training cell passed through a state like this one, so the intervals are widened"
     if life.life_s[2] > _VAGUEST * life.life_s[1]:

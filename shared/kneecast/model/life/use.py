@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.health.indicators import Indicator
+from kneecast.health.indicators import CALENDAR_DOUBLING_C, Indicator
 from kneecast.health.inputs import Observations
+from kneecast.measuring.evidence import ROOM_C
 from kneecast.units import YEAR_S
 
-_CALENDAR_RISE_PER_C = 0.05
-"""Calendar ageing is about twice as fast at 14 °C warmer, which is an activation energy of 37 kJ/mol. A dozen packs are
-too few to learn this figure: fitting it made the share of ageing that goes with use less accurate."""
-_ROOM_C = 25
 _YEAR_WEIGHT, _QUARTER_WEIGHT, _LIFE_WEIGHT = 0.65, 0.2, 0.15
 """The recent rate of use is mostly that of the last year, which holds every season. The last quarter shows a change
 sooner, and the whole life steadies both."""
@@ -79,7 +76,8 @@ class Use:
         now_s = float(self.age_s[-1])
         span_s = min(now_s, YEAR_S)
         earlier_s, later_s = self.calendar_s(np.array([now_s - span_s, now_s]), typical_warmth)
-        return float(((later_s - earlier_s) / span_s) ** ((span_s / YEAR_S) ** 2))
+        trust = (span_s / YEAR_S) ** 2  # a quarter at half a year, and whole at a year
+        return float(((later_s - earlier_s) / span_s) ** trust)
 
     def rate_over(self, span_s: float, until_s: float) -> float:
         """Cycles each second over a span, or over all of a shorter life."""
@@ -105,6 +103,6 @@ def _warm_s(age_s: Floats, temperature_c: Indicator) -> Floats | None:
     if not temperature_c.known:
         return None
     logged = temperature_c.weights > 0
-    warmth = np.exp(_CALENDAR_RISE_PER_C * (temperature_c.values[logged] - _ROOM_C))
+    warmth = 2 ** ((temperature_c.values[logged] - ROOM_C) / CALENDAR_DOUBLING_C)
     in_each_period = np.interp(age_s[1:], temperature_c.age_s[logged], warmth, left=warmth.mean())
     return np.append(0, np.cumsum(in_each_period * np.diff(age_s)))

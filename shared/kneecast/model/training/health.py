@@ -18,11 +18,13 @@ from kneecast.model.life.intervals import FEWEST_CELLS, INTERVAL_LEVEL
 from kneecast.units import Z_90
 
 _SAYS = np.linspace(0, 0.8, 9)
+"""The weights that are tried for the model of fade. It does not see the cell itself, so it never gets all."""
 _LATE_STARTS = (0.15, 0.35, 0.55)
 """The shares of each log that are cut off, to learn how to follow a cell that is first logged late in life."""
 _LEAST_ERROR = 0.015
-"""No fewer check-ups than a cohort has can vouch for a smaller factor of `error_shape`."""
+"""The least factor of `error_shape`, however well the check-ups fit."""
 _LEAST_NEW_SOH_ERROR = 0.012
+"""The least spread of health among new cells, however alike the tested ones were."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from kneecast.health.curve import Curve
 from kneecast.health.knees import LIFE, bends, bisector
 from kneecast.model.track import first_crossing, sample
 from kneecast.model.young.lab import STAGES, Lab, LabForecast
-from kneecast.model.young.projection import Projection, banded
+from kneecast.model.young.projection import LIKELY_KNEE, Projection, banded
 from kneecast.model.young.time_scale import fit_time_scale, nearness
 from kneecast.units import Z_90
 
@@ -212,7 +212,7 @@ class Adaptation:
         blur = Z_90 * float(np.sqrt(2 * self.wander_soh**2 + 1.5 * curve.noise**2))
         return Projection(
             life_s=lives_s.tolist(),
-            knee_s=np.minimum(knees_s, lives_s).tolist() if has_knee >= 0.5 else None,
+            knee_s=np.minimum(knees_s, lives_s).tolist() if has_knee >= LIKELY_KNEE else None,
             trajectory=banded(future, read_s, max(now_s, read_s), lives_s, blur),
             drivers=self._drivers(read_s / life_s),
             reason=self._reason,

@@ -14,7 +14,7 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.health.curve import Curve
 from kneecast.model.life.intervals import FEWEST_CELLS
-from kneecast.model.young.projection import Projection
+from kneecast.model.young.projection import LIKELY_KNEE, Projection
 
 _EVEN_LIVES = 40
 """This many whole lives weigh about as much as a lab model if they are the shorter half of the fleet's. Fewer are
@@ -26,7 +26,7 @@ _BEYOND_ALL = 1.1
 _SHORTEST_SHARE, _SHORTEST_SHARE_OF_FEW = 0.2, 0.3
 """Until this share of lives has ended, extrapolation dates survivors better than a model of those lives does."""
 _BEYOND_POWER = 8
-"""The own model's weight halves for each tenth by which a life is longer than all that it has seen."""
+"""The own model's odds about halve for each tenth by which a life is longer than all that it has seen."""
 NEARLY_ALL = 0.95
 """From this weight on, the fleet's own model forecasts alone."""
 
@@ -62,7 +62,8 @@ class OwnLives:
         if not dead.any():
             return cls()
         # Kaplan and Meier's estimate of the share of lives that are no longer than those seen to their end. A cell
-        # that was last read a little before another died is taken to have outlived it.
+        # that was last read a little before another died is taken to have outlived it. One more survivor is counted
+        # than there is, so that a few deaths never stand for the whole fleet.
         order = np.argsort(np.where(dead, np.minimum(ends_s, last_s), _A_LITTLE_LATER * last_s), kind="stable")
         ended = 1 - float(np.prod(1 - dead[order] / np.arange(len(order) + 1, 1, -1)))
         lives = len({group for group, died in zip(groups, dead, strict=True) if died})
@@ -91,7 +92,7 @@ def blend(borrowed: Projection, own: OwnForecast, lives: OwnLives) -> Projection
     return replace(
         borrowed,
         life_s=life_s,
-        knee_s=np.minimum(knee_s, life_s).tolist() if has_knee >= 0.5 else None,
+        knee_s=np.minimum(knee_s, life_s).tolist() if has_knee >= LIKELY_KNEE else None,
         has_knee=has_knee,
         trajectory=np.array([age_s, *band]),
         drivers=[*borrowed.drivers, f"the fleet's own whole lives have a weight of {weight:.0%}"],
@@ -104,7 +105,7 @@ def with_own_knee(continued: Projection, own: OwnForecast) -> Projection:
     assert continued.life_s
     return replace(
         continued,
-        knee_s=np.minimum(own.knee_s, continued.life_s).tolist() if own.has_knee >= 0.5 else None,
+        knee_s=np.minimum(own.knee_s, continued.life_s).tolist() if own.has_knee >= LIKELY_KNEE else None,
         has_knee=own.has_knee,
         knee_seen=True,
         reason="only the fleet's shortest lives have ended, so its end of life continues its own fade and its peers'",

@@ -13,6 +13,9 @@ _TO_END, _PAST_END = np.linspace(0, 1, 40, endpoint=False), np.linspace(0, 1, 10
 _SHAPE_ERROR = 0.2
 """Even with the right end of life, the fade on the way may be out by this share."""
 
+LIKELY_KNEE = 0.5
+"""A knee is given a date if the chance that there will be one is at least this."""
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 from kneecast.readers.columns.vocabulary import squash
 
-_SIGNS = {  # format: (in the preamble, in the column names)
+# Each format has a pattern for its preamble and one for its header. The header is the squashed column names, in no
+# order and with a space on each side, so give each name a lookahead of its own.
+_SIGNATURES = {
     "biologic": (r"(ec|bt)-lab ascii", r"(?=.* times )(?=.* (ewev|ecellv) )"),
     "basytec": (r"basytec", r"(?=.* dataset )(?=.* (command|tstep[sh]|tset[sh]) )"),
     "novonix": (r"novonix", r"(?=.* runtimeh )(?=.* potentialv )"),
@@ -22,7 +24,7 @@ _SIGNS = {  # format: (in the preamble, in the column names)
     "arbin": (None, r"(?=.* testtimes? )(?=.* cycleindex )(?=.* (datapoint|stepindex|dischargecapacity(ah)?) )"),
     "bdf": (None, r"(?=.* testtime(milli)?second )(?=.* voltagevolt )"),
 }
-CYCLERS = frozenset(_SIGNS)
+CYCLERS = frozenset(_SIGNATURES)
 NATIVE = "kneecast"
 """Columns named like the fields of Kneecast's messages. Their units, sign and clock are those of the messages."""
 
@@ -46,8 +48,8 @@ def recognise(names: Sequence[str], preamble: Sequence[str]) -> str:
     if any(re.fullmatch(r"test time / m?s", name.strip().lower()) for name in names):
         return "bdf"
     header, above = f" {' '.join(squashed)} ", "\n".join(line[:200] for line in preamble).lower()
-    by_header = (name for name, (_, pattern) in _SIGNS.items() if re.match(pattern, header))
-    by_preamble = (name for name, (pattern, _) in _SIGNS.items() if pattern and re.search(pattern, above))
+    by_header = (name for name, (_, pattern) in _SIGNATURES.items() if re.match(pattern, header))
+    by_preamble = (name for name, (pattern, _) in _SIGNATURES.items() if pattern and re.search(pattern, above))
     return next(by_header, None) or next(by_preamble, "table")
 
 

@@ -99,6 +99,7 @@ NAMES: dict[str, tuple[str, ...]] = {
 }
 """In a pattern, `(?=\\0)` demands that the column states a unit. `layouts` finds `signal` and `value`."""
 
+# A name's rank is the position of the pattern that it matches, among those of its role. These ranks have a meaning.
 DOUBTFUL_ID_RANK = 4
 AMBIENT_RANK = 3
 AUXILIARY_RANK = 2
