@@ -32,7 +32,8 @@ CELLS_PER_PACK = 96
 def produce(deployment: Deployment, *shape: int) -> None:
     """Fill the telemetry topic. `shape` holds the numbers that streams.py takes."""
     destination = deployment.settings.kafka, deployment.topics.telemetry
-    subprocess.run([peer_python("quix", QUIX), HERE / "streams.py", *destination, *map(str, shape)], check=True)
+    command = [peer_python("quix", QUIX), "-Wignore", HERE / "streams.py"]
+    subprocess.run([*command, *destination, *map(str, shape)], check=True)
 
 
 class Rig(ExitStack):
@@ -74,8 +75,9 @@ class TimedIngestor(ExitStack):
         self._ingestor.commit()
 
     def totals(self) -> dict[str, float]:
-        names = {"samples": "kneecast_samples_total", "windows": "kneecast_windows_stored_total"}
-        return {key: metrics.REGISTRY.get_sample_value(name) for key, name in names.items()}
+        """Each counter is read by itself. Reading the registry would gather every metric, at a cost to the timing."""
+        counters = {"samples": metrics.SAMPLES, "windows": metrics.WINDOWS}
+        return {key: counter.collect()[0].samples[0].value for key, counter in counters.items()}
 
     def used(self) -> dict[str, float]:
         """The totals, the CPU time with Redis's share, and the memory."""

@@ -7,7 +7,7 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import minimize
 
 from kneecast.arrays import Floats, Ints
-from kneecast.gp.kernel import correlation, log_marginal_likelihood
+from kneecast.gp.kernel import correlation, correlation_of_factors, distance_factors, log_marginal_likelihood
 
 _CHUNK_VALUES = 40_000
 """This many kernel values are computed at once, which is few enough to stay in the processor's cache."""
@@ -65,9 +65,10 @@ def choose_basis(scaled: Floats, size: int) -> Ints:
     """Rows that span the rest well: each is the one that those before it explain least (pivoted Cholesky)."""
     unexplained, factor = np.ones(len(scaled)), np.empty((size, len(scaled)))
     chosen: list[int] = []
+    left, right = distance_factors(scaled, scaled)
     while len(chosen) < size and unexplained.max() > 1e-7:
         row, done = int(np.argmax(unexplained)), len(chosen)
-        column = correlation(scaled[row : row + 1], scaled)[0] - factor[:done, row] @ factor[:done]
+        column = correlation_of_factors(left[row], right) - factor[:done, row] @ factor[:done]
         factor[done] = column / np.sqrt(unexplained[row])
         unexplained -= factor[done] ** 2
         chosen.append(row)
