@@ -38,7 +38,8 @@ def named_inputs(indicators: Indicators, reference_ah: float, record_s: float) -
     """
 
     def change(indicator: Indicator, memory: float = _QUICK) -> Floats:
-        return np.nan_to_num(indicator.recent(memory * record_s) - indicator.early(_WHEN_NEW * record_s))
+        since_new = indicator.recent(memory * record_s) - indicator.early(_WHEN_NEW * record_s)
+        return np.where(np.isfinite(since_new), since_new, 0)  # several times as fast as `np.nan_to_num`
 
     # The first period stands for the moment at which logging began, whatever the cell's age was then.
     age = (indicators.age_s - min(indicators.age_s[0], indicators.periods.length_s)) / record_s
