@@ -5,9 +5,12 @@ import os
 import sqlite3
 import subprocess
 import sys
+import time
+from contextlib import closing
 from urllib.parse import urlsplit
 
 import pytest
+from sqlalchemy import text
 
 from kneecast.errors import BadInput, Unavailable
 from kneecast.history import make_readings
@@ -15,6 +18,7 @@ from kneecast.messages import Cell
 from kneecast_services.cli.app import main
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
+from kneecast_services.store.database import Database
 from tests.support import free_port, require_program
 from tests.support.processes import KNEECAST, environment
 from tests.support.proxy import Proxy
@@ -90,6 +94,21 @@ def test_a_connection_left_hanging_is_given_up_and_replaced(postgres_url):
                 ask_across_the_cut()
             proxy.mend()
             write_and_read(store)
+
+
+def test_a_writer_that_freezes_after_a_batch_of_rows_loses_its_transaction(postgres_url):
+    with closing(Database(postgres_url, create=True, transaction_timeout_s=0.1)) as database:
+        with database.writing(may_idle=True) as connection:
+            connection.execute(text("CREATE TABLE numbers (number integer)"))
+
+        def write_and_freeze():
+            with database.writing() as connection:
+                connection.execute(text("INSERT INTO numbers VALUES (:number)"), [{"number": 1}, {"number": 2}])
+                time.sleep(0.5)
+
+        for _ in range(6):  # whether psycopg switches the limit off depends on how soon the server answers
+            with pytest.raises(Unavailable):
+                write_and_freeze()
 
 
 def test_an_old_sqlite_is_named_before_anything_is_written(tmp_path, monkeypatch):

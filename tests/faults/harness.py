@@ -189,12 +189,13 @@ class Run(Deployment):
             assert "Traceback" not in worker.output(), worker.output()[-3000:]
         histories = {cell_id: self.store.history(cell_id) for cell_id in self.cell_ids}
         last_forecasts = self.compacted(self.topics.forecasts)
+        own_pack_ids = {history.cell.pack_id or cell_id for cell_id, history in histories.items()}
         letters = (DeadLetter.read(message) for _, message in self.bus.read(self.topics.dead_letters, {}))
         return Outcome(
             {cell_id: history.windows for cell_id, history in histories.items()},
             {cell_id: history.readings.tolist() for cell_id, history in histories.items()},
             {cell_id: last_forecasts[cell_id] for cell_id in histories},
-            self.compacted(self.topics.packs),
+            {pack_id: pack for pack_id, pack in self.compacted(self.topics.packs).items() if pack_id in own_pack_ids},
             self._check_alerts(last_forecasts),
             {letter.value for letter in letters if letter.key == b"poison"},
         )

@@ -73,7 +73,18 @@ def make_engine(location: str, longest_silence_s: float) -> Engine:
             raise
         return connection
 
+    event.listen(engine, "do_executemany", _write_many_rows)
     return engine
+
+
+def _write_many_rows(cursor: psycopg.Cursor[Any], statement: str, rows: Any, _context: Any) -> bool:
+    """psycopg may end its pipeline of rows with a message that switches off PostgreSQL's limit on idling.
+
+    Only the end of a further query switches it on again. Without one, a worker that froze now would keep its locks.
+    """
+    cursor.executemany(statement, rows)
+    cursor.connection.execute("SELECT")
+    return True
 
 
 @contextmanager
