@@ -1,12 +1,19 @@
 """The pages in headless Chromium."""
 
 import re
+from contextlib import closing
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from kneecast.history import make_readings
+from kneecast.messages import Pack
+from kneecast_services.feed import Feed
+from tests.health.packs import NOMINAL_AH, route
 from tests.support import require_program
-from tests.web.fleet import AWKWARD_IDS, MARKUP
+from tests.support.deployment import Deployment
+from tests.web.fleet import AWKWARD_IDS, MARKUP, serving
 
 PAGES = [
     "/",
@@ -152,3 +159,33 @@ def test_no_page_is_wider_than_a_phone(page):
         for column in ("thead th >> nth=0", "thead th.eol"):
             box = page.locator(column).bounding_box()
             assert 0 <= box["x"] < box["x"] + box["width"] <= 390, path
+
+
+def test_the_pages_follow_a_live_feed_into_postgresql(browser, kafka, redis_url, postgres_url, tmp_path):
+    time_s, current_a = route(6)
+    soc = 0.97 + np.cumsum(current_a) * (time_s[1] - time_s[0]) / 3600 / (0.9 * NOMINAL_AH)
+    voltages_v = (3.45 + 0.7 * soc + 0.001 * current_a)[:, None] + [0, 0.002]
+    with (
+        Deployment(tmp_path, kafka.address, postgres_url, redis_url) as live,
+        serving(postgres_url, tmp_path) as site,
+        closing(live.bus.producer()) as producer,
+        browser.new_context(base_url=str(site.base_url)) as context,
+    ):
+        page, feed = context.new_page(), Feed(producer, live.settings)
+
+        def expect_in_row(text):
+            producer.flush()
+            live.wait_ingested()
+            live.wait_published()
+            for width in (1280, 390):
+                page.set_viewport_size({"width": width, "height": 900})
+                page.goto("/")
+                expect(page.get_by_role("row").filter(has_text="van-01")).to_contain_text(text)
+
+        for service in ("ingestor", "forecaster"):
+            live.start(service)
+        feed.pack_record(Pack(pack_id="van", nominal_capacity_ah=NOMINAL_AH))
+        feed.pack("van", time_s.astype(float), current_a, voltages_v, soc_percent=100 * soc)
+        expect_in_row(re.compile(r"(89|90)\.\d%"))
+        feed.readings("van-01", make_readings(time_s[[0, -1]], [0.9 * NOMINAL_AH, 0.79 * NOMINAL_AH]))
+        expect_in_row("End of life")

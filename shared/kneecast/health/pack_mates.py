@@ -17,8 +17,8 @@ _MEMORY_S = 45 * DAY_S
 """The time over which a cell's present condition is averaged."""
 _WHEN_NEW_S = 90 * DAY_S
 """The time from the start of a log that stands for the cell when new."""
-_LEAST_RISE = 0.75
-"""No cell's resistance falls further than this. A lower figure shows that the logger or the duty has changed."""
+_LEAST_RISE = 0.9
+"""A cell's resistance hardly falls with age. A ratio below this shows that the logger or the duty has changed."""
 _WEAK_RESISTANCE, _WEAK_SWING = 0.12, 0.06
 """Either excess makes a cell weak. Both go with some six points of capacity, and new cells differ by far less."""
 _CONFIRMING_SWING = 0.02
