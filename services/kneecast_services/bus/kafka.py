@@ -289,8 +289,12 @@ class _Producer:
                 raise type(error)(f"a message of {size:,} bytes is past max.message.bytes of {topic}") from None
 
     def close(self) -> None:
-        with suppress(errors.KafkaError):
+        try:
             self._client.close(timeout=0 if self._unconfirmed else 2)
+        except errors.KafkaError:
+            # kafka-python stays open if it cannot flush. Its thread would deliver these messages after newer ones.
+            self._client._sender.force_close()
+            self._client._closed = True
 
 
 class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
