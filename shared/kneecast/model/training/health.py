@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import isotonic_regression
+from scipy.special import stdtrit
 
 from kneecast.arrays import Floats
 from kneecast.health.assessment import SummedFade, assess
@@ -125,8 +126,10 @@ def _error_factor(changes: Sequence[tuple[Floats, Floats]], packs: int) -> float
     """The factor of `error_shape` whose 90% intervals would have held these true changes, beside their estimates."""
     true, estimated = (np.concatenate(column) for column in zip(*changes, strict=True))
     scores = np.abs(true - estimated) / error_shape(estimated)
-    # These errors hold the check-ups' own noise, which covers for the few packs that they come from.
-    factor = float(np.quantile(scores, INTERVAL_LEVEL)) / Z_90
+    # The errors come from few packs, whose cells err together. So Student's t allows for how little they show, with a
+    # pack counting for two cells.
+    for_few_packs = float(stdtrit(2 * packs, (1 + INTERVAL_LEVEL) / 2)) / Z_90
+    factor = float(np.quantile(scores, INTERVAL_LEVEL)) / Z_90 * for_few_packs
     return max(factor, _LEAST_ERROR) * float(np.sqrt(max(FEWEST_CELLS / packs, 1)))
 
 
