@@ -82,7 +82,8 @@ def plot_cell(
         if event.lower_s is not None and event.upper_s is not None:
             axes.axvspan(*place([event.lower_s, event.upper_s]), color=colour, alpha=0.08, linewidth=0)
     if dated:
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        formatter = ConciseDateFormatter(axes.xaxis.get_major_locator())  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(formatter)
     _cut_off_low_forecasts(axes, soh, forecast.eol_soh)
     axes.legend(loc="lower left")
     return figure

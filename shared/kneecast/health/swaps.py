@@ -91,7 +91,9 @@ def swap_doubt(curve: Curve, eol_soh: float) -> str | None:
 
 def sign_of_swap(seen: Observations, health: Health) -> str | None:
     """What suggests that the cell was swapped, in its readings or in the health that is estimated from its use."""
-    return swap_doubt(seen.measured, seen.settings.eol_soh) or (health.fused and _rise_of_estimate(health.fused))
+    if doubt := swap_doubt(seen.measured, seen.settings.eol_soh):
+        return doubt
+    return None if health.fused is None else _rise_of_estimate(health.fused)
 
 
 def _rise_of_estimate(fused: Fused) -> str | None:
