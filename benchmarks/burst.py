@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.forecasting import COHORT
 from benchmarks.memory import peak_mb
-from benchmarks.peers import BUILD
-from benchmarks.rig import CELLS_PER_PACK, START_S, TimedIngestor, produce, timed_ingestor
+from benchmarks.peers import BUILD, peer_python
+from benchmarks.rig import CELLS_PER_PACK, QUIX, START_S, TimedIngestor, produce, timed_ingestor
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
 from kneecast.windows import WINDOW_S
@@ -148,6 +148,7 @@ class Burst(ExitStack):
 
 def measure(cells: int, spacing_s: int) -> dict[str, object]:
     packs = math.ceil(cells / CELLS_PER_PACK)
+    peer_python("quix", QUIX)  # the feeds run in it, and must not each try to make it
     with threadpool_limits(1), Burst() as burst:
         shares = [range(packs)[first : first + PACKS_PER_INGESTOR] for first in range(0, packs, PACKS_PER_INGESTOR)]
         for first in range(0, len(shares), INGESTORS_AT_ONCE):

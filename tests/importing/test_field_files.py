@@ -11,7 +11,7 @@ import pytest
 from kneecast.windows import make_windows
 from kneecast.windows.packs import pack_samples
 from kneecast.windows.trace import read_trace
-from kneecast_services.importer import storing
+from kneecast_services.importer import contents
 from tests.importing.test_import import stored
 from tests.readers.made import START, clean, cycling, write
 
@@ -62,7 +62,7 @@ def test_check_ups_by_cell_number_reach_the_cells_of_the_pack_log(kneecast, tmp_
 
 
 def test_readings_are_stored_in_batches_without_loss(kneecast, tmp_path, monkeypatch):
-    monkeypatch.setattr(storing, "_READINGS_AT_ONCE", 7)
+    monkeypatch.setattr(contents, "_READINGS_AT_ONCE", 7)
     table = pd.DataFrame({"cell_id": list("abab") * 10 + ["c"], "cycle": np.arange(41), "capacity_ah": 1.0})
     assert kneecast("import", write(tmp_path, table), "--json").lines[0]["files"][0]["new_readings"] == 41
     assert {cell_id: (len(one.readings), one.cell.cycle_s) for cell_id, one in stored().items()} == {
@@ -111,8 +111,8 @@ def facts_and_readings(where="kneecast.db"):
 @pytest.mark.parametrize("form", ABOUT_PACKS)
 def test_what_is_said_of_a_pack_reaches_its_cells_in_any_order(kneecast, tmp_path, form, order):
     readings, records = ABOUT_PACKS[form]
-    contents = {"bus.csv": LOG[:30], "checkups.csv": readings.format(TIME_S[0]), "packs.csv": records}
-    paths = [write(tmp_path, content, name) for name, content in contents.items()]
+    files = {"bus.csv": LOG[:30], "checkups.csv": readings.format(TIME_S[0]), "packs.csv": records}
+    paths = [write(tmp_path, content, name) for name, content in files.items()]
     for position in order:
         kneecast("import", paths[position])
     assert facts_and_readings() == {f"bus-0{number}": (2, {"depot": "north"}, [1.8]) for number in (1, 2, 3)}

@@ -37,7 +37,8 @@ class _BootstrapFailures(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         found = re.fullmatch(r"Bootstrap connection to \S+ failed: (.*) \(backoff .*", record.getMessage())
-        if found and not (self.latest and "timed out" in found[1]):  # the last try is always cut short
+        # The last try is always cut short, and its timeout must not hide an earlier try's cause.
+        if found and not (self.latest and re.search("timed out|Timeout", found[1])):
             hint = " (check the security protocol and SASL authentication)" if "disconnected" in found[1] else ""
             self.latest = found[1] + hint
         return logging.getLogger("kafka").isEnabledFor(record.levelno)

@@ -28,6 +28,8 @@ FULL_WITHIN, EMPTY_WITHIN, RELAXED_WITHIN = 0.03, 0.05, 0.15
 
 _SURELY_EMPTY, _PROBABLY_EMPTY = 0.75, 0.8
 """Shares of the full voltage. The usual cut-offs lie below the first: 3.0 of 4.2 V for NMC, 2.5 of 3.65 V for LFP."""
+_HIGH_VOLTAGE_CELL_V, _PROBABLY_EMPTY_AT_HIGH_VOLTAGE = (4.6, 5.1), 0.85
+"""A cell that is charged to such a voltage has a high-voltage cathode, and a high cut-off too: 3.9 of 4.7 V."""
 _LEAST_OF_NOMINAL, _NEARLY_NOMINAL = 0.5, 0.95
 _AT_CUT_OFF = 0.02
 """A share of the voltage range. Above the steep end of the curve, even a little voltage is a lot of charge."""
@@ -151,7 +153,8 @@ def _ends_at_a_cut_off(discharges: Records, empty_v: float, full_v: float, share
     """
     at_cut_off = np.abs(discharges["lowest_v"] - empty_v) <= _AT_CUT_OFF * (full_v - empty_v)
     if share_of_nominal is None:
-        deep_enough = empty_v <= _PROBABLY_EMPTY * full_v
+        is_high_voltage = _HIGH_VOLTAGE_CELL_V[0] <= full_v <= _HIGH_VOLTAGE_CELL_V[1]
+        deep_enough = empty_v <= (_PROBABLY_EMPTY_AT_HIGH_VOLTAGE if is_high_voltage else _PROBABLY_EMPTY) * full_v
     else:
         deep_enough = share_of_nominal >= _NEARLY_NOMINAL
     return bool(deep_enough and at_cut_off.mean() >= _MOSTLY)
