@@ -116,7 +116,9 @@ def test_the_health_report_scores_held_out_checkups_beside_a_baseline(fleet, tmp
     table = report.tables["health"].set_index("given")
     assert "simulated" in report.label
     assert table.loc["the first check-up", "median"] < table.loc["the first check-up", "if_unchanged"] / 2
-    assert table.loc["all earlier check-ups", "p90"] < table.loc["the first check-up", "p90"]
+    assert table.loc["all earlier check-ups", "median"] < table.loc["the first check-up", "median"]
+    # These racks' SOC shows the nameplate for ever. If it had a say after a check-up, health would come out too high.
+    assert abs(table.loc["all earlier check-ups", "bias"]) < 0.6
     assert "health_against_checkups.png" in [path.name for path in report.write(tmp_path)]
 
 

@@ -5,7 +5,7 @@ to them and fused. Where nothing shows the capacity, health is unknown, and the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -116,12 +116,22 @@ def _estimates(
         return []
     age_s = indicators.age_s
     reported = from_reported_soh(indicators, seen.reported) if seen.partly_cycled else None
-    estimates = [checked(estimate, measured, age_s) for estimate in (by_soc, reported) if estimate]
+    by_bms, by_cohort = [estimate for estimate in (by_soc, reported) if estimate], None
     if learnt and seen.knows_ampere_hours:
         summed = summed_fade(age_s) if summed_fade and learnt.fade_model_say else None
-        if by_cohort := learnt.estimate(indicators, measured, reference_ah, summed):
-            estimates.append(by_cohort)
-    return estimates
+        by_cohort = learnt.estimate(indicators, measured, reference_ah, summed)
+    if not by_cohort:
+        return [checked(estimate, measured, age_s) for estimate in by_bms]
+    return [*(_still_doubted(estimate, checked(estimate, measured, age_s)) for estimate in by_bms), by_cohort]
+
+
+def _still_doubted(untied: HealthEstimate, tied: HealthEstimate) -> HealthEstimate:
+    """Keep the large error of a BMS's figure that may be a constant, although a check-up has removed its bias.
+
+    Such a figure can only say that nothing has changed since, and must not outweigh an estimate that sees the fade.
+    """
+    may_be_constant = untied.error_below > _MAYBE_A_CONSTANT
+    return replace(tied, error_below=np.where(may_be_constant, untied.error_below, tied.error_below))
 
 
 def _less_shallow_discharges(seen: Observations, by_soc: HealthEstimate | None) -> Curve:
