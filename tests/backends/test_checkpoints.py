@@ -4,12 +4,14 @@ from contextlib import closing
 
 import pytest
 
+from kneecast.errors import Unavailable
 from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Fenced, Mark
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.store import open_store
+from tests.support.servers import Redis
 
 HERE = Partition("telemetry", 0)
 
@@ -50,6 +52,26 @@ def test_an_earlier_owner_cannot_save(checkpoints, in_store):
     with pytest.raises(Fenced):
         checkpoints.save(HERE, Mark(epoch - 1, 9, 9), {"a": b"old"}, None)
     assert checkpoints.load(HERE).states == {"a": b"new"}
+
+
+def test_a_later_owner_that_saves_between_the_check_and_the_write_wins(in_store, in_redis, redis_url):
+    class Interrupted(dict):
+        def items(self):
+            with closing(RedisCheckpoints(redis_url, in_store.store_id())) as later:
+                later.save(HERE, Mark(2, 1, 5), {"a": b"new"}, None)
+            return super().items()
+
+    with pytest.raises(Fenced):
+        in_redis.save(HERE, Mark(1, 1, 9), Interrupted(a=b"old"), None)
+    assert in_redis.load(HERE) == (Mark(2, 1, 5), {"a": b"new"})
+
+
+def test_a_redis_that_fills_up_keeps_its_checkpoint_whole_and_says_why():
+    with Redis("--maxmemory", "4mb") as server, closing(RedisCheckpoints(server.url, "store")) as checkpoints:
+        checkpoints.save(HERE, Mark(1, 1, 5), {"a": b"kept"}, None)
+        with pytest.raises(Unavailable, match=r"/0: [^(]*maxmemory"):
+            checkpoints.save(HERE, Mark(1, 2, 9), {str(number): bytes(5000) for number in range(2000)}, None)
+        assert checkpoints.load(HERE) == (Mark(1, 1, 5), {"a": b"kept"})
 
 
 def test_an_earlier_owner_cannot_write_to_the_store(in_store):

@@ -67,7 +67,7 @@ def switch_fencing_off():
     from kneecast_services.checkpoints import redis, sql
 
     sql.StoreCheckpoints.as_owner = lambda self, partition, epoch: self._database.writing()
-    redis._SAVE = redis._SAVE.replace("> epoch", "< 0").replace("saved ~= after", "false")
+    redis._may_write = lambda *_: True
 
 
 def spoil_training(how):

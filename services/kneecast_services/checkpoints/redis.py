@@ -1,11 +1,12 @@
 """Checkpoints in Redis: one hash for each partition, with one field for each cell."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import cast
 
 import redis
 from redis.backoff import NoBackoff
+from redis.client import Pipeline
 from redis.retry import Retry
 
 from kneecast.errors import BadInput, Unavailable
@@ -17,24 +18,7 @@ from kneecast_services.store.database import chunks
 FORMAT_VERSION = 1
 _MARK_FIELD = ""
 """No cell has an empty id."""
-_BUNDLE_CELLS = 200
-
-# Redis does not undo a script that fails halfway. The shebang makes it refuse the whole script when out of memory.
-_SAVE = """#!lua
-local epoch, mark, after = tonumber(ARGV[1]), ARGV[2], ARGV[3]
-local saved = redis.call('HGET', KEYS[1], '')
-if saved and tonumber(string.match(saved, '^%d+')) > epoch then return 'fenced' end
-if after == '' then redis.call('UNLINK', KEYS[1]) elseif saved ~= after then return 'mismatch' end
-for i = 4, #ARGV do
-    local bundle, at, cell, state = ARGV[i], 1
-    while at <= #bundle do
-        cell, state, at = struct.unpack('<I4c0I4c0', bundle, at)
-        if state == '' then redis.call('HDEL', KEYS[1], cell) else redis.call('HSET', KEYS[1], cell, state) end
-    end
-end
-redis.call('HSET', KEYS[1], '', mark)
-return 'saved'
-"""
+_CELLS_PER_COMMAND = 200
 
 
 class RedisCheckpoints:
@@ -59,15 +43,14 @@ class RedisCheckpoints:
             fields = cast(dict[bytes, bytes], self._client.hgetall(self._key(partition)))
         states = {cell_id.decode(): state for cell_id, state in fields.items()}
         mark = states.pop(_MARK_FIELD, None)
-        return Checkpoint(Mark(*map(int, mark.split())), states) if mark else None
+        return Checkpoint(_mark_of(mark), states) if mark else None
 
     def save(self, partition: Partition, mark: Mark, states: Mapping[str, bytes], after: Mark | None) -> bool:
-        marks = [" ".join(map(str, each or ())) for each in (mark, after)]
         with self._reaching():
-            answer = self._client.eval(_SAVE, 1, self._key(partition), mark.epoch, *marks, *_bundles(states))
-        if answer == b"fenced":
-            raise Fenced(f"Redis holds a later owner's checkpoint of {partition.topic} {partition.number}")
-        return bool(answer == b"saved")
+            # A correction, or a worker that is about to be fenced, may have written between the check and the write.
+            with suppress(redis.WatchError):
+                return self._check_and_write(partition, mark, states, after)
+            return self._check_and_write(partition, mark, states, after)
 
     def forget(self, partitions: Sequence[Partition], keys: Sequence[str]) -> None:
         """Take these cells' states out of the partitions' checkpoints."""
@@ -79,6 +62,27 @@ class RedisCheckpoints:
     def close(self) -> None:
         self._client.close()
 
+    def _check_and_write(
+        self, partition: Partition, mark: Mark, states: Mapping[str, bytes], after: Mark | None
+    ) -> bool:
+        """Write in one transaction, which Redis refuses whole if it is out of memory or the key changes meanwhile.
+
+        A script could do the same, but copying the states through it costs several times as much CPU.
+        """
+        key = self._key(partition)
+        with self._client.pipeline() as transaction:
+            transaction.watch(key)  # type: ignore[no-untyped-call]
+            saved = cast(bytes | None, transaction.hget(key, _MARK_FIELD))
+            if not _may_write(partition, _mark_of(saved) if saved else None, mark, after):
+                return False
+            transaction.multi()
+            if not after:
+                transaction.unlink(key)
+            _queue_states(transaction, key, states)
+            transaction.hset(key, _MARK_FIELD, " ".join(map(str, mark)))
+            transaction.execute()
+        return True
+
     def _key(self, partition: Partition) -> str:
         return f"{self._prefix}:{partition.topic}:{partition.number}"
 
@@ -87,11 +91,24 @@ class RedisCheckpoints:
         try:
             yield
         except redis.RedisError as error:
-            raise Unavailable(f"cannot use Redis at {self._name}: {error}") from error
+            cause = str(error).rpartition(" caused error: ")[2]  # a transaction's error begins by quoting a state
+            raise Unavailable(f"cannot use Redis at {self._name}: {cause}") from error
 
 
-def _bundles(states: Mapping[str, bytes]) -> Iterator[bytes]:
-    """Ids and states, each after its length. With an argument for each, sending them costs several times as much."""
-    fields = [each for cell_id, state in states.items() for each in (cell_id.encode(), state)]
-    for some in chunks(fields, 2 * _BUNDLE_CELLS):
-        yield b"".join([part for each in some for part in (len(each).to_bytes(4, "little"), each)])
+def _mark_of(saved: bytes) -> Mark:
+    return Mark(*map(int, saved.split()))
+
+
+def _may_write(partition: Partition, saved: Mark | None, mark: Mark, after: Mark | None) -> bool:
+    """Whether the saved checkpoint is the one that the changes follow. Raises Fenced if it is a later owner's."""
+    if saved and saved.epoch > mark.epoch:
+        raise Fenced(f"Redis holds a later owner's checkpoint of {partition.topic} {partition.number}")
+    return after is None or saved == after
+
+
+def _queue_states(transaction: Pipeline, key: str, states: Mapping[str, bytes]) -> None:
+    """Queue the commands that set these cells' states, and that remove the cells whose state is empty."""
+    for some in chunks([cell_id for cell_id, state in states.items() if state], _CELLS_PER_COMMAND):
+        transaction.hset(key, mapping={cell_id: states[cell_id] for cell_id in some})
+    for some in chunks([cell_id for cell_id, state in states.items() if not state], _CELLS_PER_COMMAND):
+        transaction.hdel(key, *some)
