@@ -142,12 +142,20 @@ class CellHistory:
 
     def full_discharges(self, settings: CohortSettings) -> Records:
         """The DISCHARGE records of those discharges that ran from full to empty."""
-        return full_discharges(
-            self._discharges,
-            empty_voltage_v=settings.empty_voltage_v,
-            full_voltage_v=settings.full_voltage_v,
-            nominal_capacity_ah=self.cell.nominal_capacity_ah,
-        )
+        limits = (settings.empty_voltage_v, settings.full_voltage_v)
+        if limits not in self._full_discharges:
+            self._full_discharges[limits] = full_discharges(
+                self._discharges,
+                empty_voltage_v=settings.empty_voltage_v,
+                full_voltage_v=settings.full_voltage_v,
+                nominal_capacity_ah=self.cell.nominal_capacity_ah,
+            )
+        return self._full_discharges[limits]
+
+    @cached_property
+    def _full_discharges(self) -> dict[tuple[float | None, float | None], Records]:
+        """A forecast asks twice: for the capacities, and to judge whether the cell is partly cycled."""
+        return {}
 
     def best_readings(self, settings: CohortSettings, *, as_measured: bool = False) -> Records:
         """Reported and derived READING records, less those within 12 hours of one from a more trusted source.
