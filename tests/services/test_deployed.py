@@ -30,6 +30,7 @@ def deploy(tmp_path, kafka, postgres_url, redis_url, request):
     return deployed
 
 
+@pytest.mark.long
 def test_real_cells_are_forecast_window_by_window_and_stored_as_import_stores_them(deploy, shared_data, tmp_path):
     """24 cells of attia-charge are history and every fifth is live. Run with -s to see the errors."""
     folder = shared_data / "fleets" / "attia-charge"
