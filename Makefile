@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 faults: .venv/installed-dev kafka
-	REQUIRE_SERVERS=1 $(BIN)/pytest tests/faults tests/services/test_deployed.py -m 'long or not long' --verbose
+	REQUIRE_SERVERS=1 $(BIN)/pytest -m 'faults or long' --verbose
 
 bench: .venv/installed-dev kafka
 	$(BIN)/python -m benchmarks

@@ -19,6 +19,7 @@ from tests.support import wait_until
 from tests.support.servers import Kafka, Postgres, Redis
 from tests.support.streams import put_histories
 
+pytestmark = pytest.mark.faults
 long = pytest.mark.long
 
 
