@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -51,6 +52,27 @@ def test_new_models_alone_neither_raise_nor_clear_until_data_comes():
     assert set(states(forecast(1, 1), *(forecast(1, 0, version=version) for version in "2345"))) == {"knee_imminent"}
 
 
+@pytest.mark.parametrize("status", ["uncalibrated", "unfamiliar_use"])
+@pytest.mark.parametrize("later_status", ["ok", "uncalibrated"])
+def test_a_rough_forecast_does_not_hold_back_a_later_models_alert(status, later_status):
+    rough, later = forecast(1, 0.35, status=status), forecast(1, 0.9, version="2", status=later_status)
+    assert states(rough, later) == ["healthy", "knee_imminent"]
+
+
+@pytest.mark.parametrize(
+    ("status", "probability", "state"),
+    [("ok", 0.1, "healthy"), ("ok", 0.3, "knee_imminent"), ("uncalibrated", 0.1, "knee_imminent")],
+)
+def test_a_rough_forecasts_alert_clears_at_once_only_if_a_sound_one_is_calm(status, probability, state):
+    rough, later = forecast(1, 0.6, status="uncalibrated"), forecast(1, probability, version="2", status=status)
+    assert states(rough, later) == ["knee_imminent", state]
+
+
+def test_once_a_sound_forecast_has_judged_the_data_new_models_wait_again():
+    judged = forecast(1, 0.3, status="uncalibrated"), forecast(1, 0.1, version="2")
+    assert set(states(*judged, forecast(1, 0.9, version="3"))) == {"healthy"}
+
+
 def test_a_cohorts_first_model_does_raise_alerts_on_loaded_history():
     assert states(forecast(1, None, version=None, status="no_model"), forecast(1, 0.9))[-1] == "knee_imminent"
 
@@ -80,6 +102,16 @@ def test_transitions_count_the_changes_and_a_repeat_changes_nothing(steps):
         assert after.transitions - memory.transitions == (after.state != memory.state)
         assert advance(after, one, retired=retired) == after
         memory = after
+
+
+@given(st.lists(st.tuples(st.floats(0, 1), st.sampled_from(["ok", "uncalibrated"]))))
+def test_any_run_of_models_on_the_same_data_raises_at_most_once_and_a_repeat_changes_nothing(opinions):
+    memory = AlertMemory()
+    for version, (probability, status) in enumerate(opinions):
+        one = forecast(1, probability, version=str(version), status=status)
+        memory = advance(memory, one)
+        assert advance(memory, one) == memory
+    assert memory.transitions <= 2
 
 
 def test_a_false_end_of_life_clears_without_a_model_and_at_once_when_the_record_is_corrected():

@@ -112,6 +112,23 @@ def test_a_new_model_is_picked_up_without_a_restart_and_can_be_rolled_back(store
     assert topic(bus, "alerts") == alerts
 
 
+def test_a_model_fitted_while_the_history_was_arriving_does_not_hold_back_an_alert(store, fleet, model):
+    near_its_knee = in_service(fleet[0], 0.6 * len(fleet[0].windows))
+    longest_lived = max(fleet[3:], key=lambda history: history.last_s - history.start_s)
+    put_histories(store, [near_its_knee])
+    bus = MemoryBus()
+    forecaster = Forecaster(SETTINGS, store, bus)
+
+    store.models.add(COHORT, train([longest_lived]), "from the first cell to arrive", activate=True)
+    work(forecaster)
+    assert store.forecasts.get(near_its_knee.cell.cell_id).knee.probability_within_horizon < 0.5
+    assert topic(bus, "alerts") == []
+
+    store.models.add(COHORT, model, "from the whole history", activate=True)
+    work(forecaster)
+    assert [alert["state"] for alert in topic(bus, "alerts")] == ["knee_imminent"]
+
+
 def test_an_alert_tells_the_state_of_its_packs_worst_cell(store, fleet):
     bus = MemoryBus()
     for history in (
