@@ -6,6 +6,7 @@ import re
 import threading
 import time
 from contextlib import closing
+from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import quote
 
@@ -121,16 +122,20 @@ def test_the_simulated_weak_cell_gets_a_ticket(stack, webhook):
     assert wait_until(weak, "the ticket", 180) == {WEAK_ID}
 
 
+def complete_answers(stack, name, target):
+    """A panel's answers, once each has data and every column has a value. A cell is listed before it has dates."""
+    texts = [AWKWARD_ID, WEAK_ID] if name.startswith("cell") else [""]
+    answers = [ask(stack, target, text) for text in texts]
+    if not all(answers):
+        return None
+    rows = [row for answer in answers for row in answer]
+    return answers if all(any(row[column] is not None for row in rows) for column in rows[0]) else None
+
+
 @pytest.mark.parametrize("name", PANELS)
 def test_every_panel_has_data(stack, name):
     for target in PANELS[name]["targets"]:
-        answers = [
-            wait_until(lambda target=target, text=text: ask(stack, target, text), name, 100, every_s=1)
-            for text in ([AWKWARD_ID, WEAK_ID] if name.startswith("cell") else [""])
-        ]
-        if "rawSql" in target:
-            rows = [row for answer in answers for row in answer]
-            assert [column for column in rows[0] if all(row[column] is None for row in rows)] == []
+        answers = wait_until(partial(complete_answers, stack, name, target), f"every column of {name}", 150, every_s=1)
         if across := PANELS[name]["options"].get("xField"):
             for values in ([row[across] for row in answer] for answer in answers):
                 assert values == sorted(set(values))  # or Grafana draws nothing
