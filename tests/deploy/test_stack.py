@@ -5,8 +5,7 @@ import math
 import re
 import threading
 import time
-from contextlib import closing
-from functools import partial
+from contextlib import closing, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import quote
 
@@ -122,20 +121,30 @@ def test_the_simulated_weak_cell_gets_a_ticket(stack, webhook):
     assert wait_until(weak, "the ticket", 180) == {WEAK_ID}
 
 
-def complete_answers(stack, name, target):
-    """A panel's answers, once each has data and every column has a value. A cell is listed before it has dates."""
-    texts = [AWKWARD_ID, WEAK_ID] if name.startswith("cell") else [""]
-    answers = [ask(stack, target, text) for text in texts]
-    if not all(answers):
-        return None
+def empty_columns(answers):
     rows = [row for answer in answers for row in answer]
-    return answers if all(any(row[column] is not None for row in rows) for column in rows[0]) else None
+    return [column for column in rows[0] if all(row[column] is None for row in rows)]
+
+
+def settled_answers(stack, target, texts):
+    """A panel's answers once they are complete, or as they stand after the wait. A cell is listed before its dates."""
+    answers = []
+
+    def complete():
+        answers[:] = [ask(stack, target, text) for text in texts]
+        return all(answers) and not empty_columns(answers)
+
+    with suppress(TimeoutError):  # the test's assertions name what is missing
+        wait_until(complete, timeout_s=100, every_s=1)
+    return answers
 
 
 @pytest.mark.parametrize("name", PANELS)
 def test_every_panel_has_data(stack, name):
     for target in PANELS[name]["targets"]:
-        answers = wait_until(partial(complete_answers, stack, name, target), f"every column of {name}", 150, every_s=1)
+        answers = settled_answers(stack, target, [AWKWARD_ID, WEAK_ID] if name.startswith("cell") else [""])
+        assert all(answers)
+        assert empty_columns(answers) == []
         if across := PANELS[name]["options"].get("xField"):
             for values in ([row[across] for row in answer] for answer in answers):
                 assert values == sorted(set(values))  # or Grafana draws nothing
