@@ -29,7 +29,7 @@ class AlertMemory(BaseModel):
     as_of_s: float | None = None
     model_version: str | None = None
     """With `as_of_s`, names the last forecast that counted."""
-    rough: bool = False
+    provisional: bool = False
     """Whether that forecast's status was other than `ok`."""
 
 
@@ -37,8 +37,8 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
     """Return the memory after `forecast`. Its `transitions` rises exactly when the state changes.
 
     Giving it the same forecast twice changes nothing. Nor does a new model's opinion of data that an earlier model has
-    judged: each cell moves to the new model when its next data comes. Only a rough judgement gives way at once, since
-    a cohort's first model may have seen just the start of its history, and a cell's next data may be months off.
+    judged: each cell moves to the new model when its next data comes. Only a provisional judgement gives way at once,
+    since a cohort's first model may have seen just the start of its history, and a cell's next data may be months off.
     A retired cell is `healthy`.
     """
     if retired:
@@ -56,7 +56,7 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
     # The same data now reads as clearly alive, so a nominal capacity or a threshold has been put right.
     corrected = revived and not has_new_data and not memory.calm_forecasts and _well_above_end(forecast)
     second_opinion = not has_new_data and forecast.model_version != memory.model_version
-    if second_opinion and not (memory.rough or forecast.eol.observed or corrected):
+    if second_opinion and not (memory.provisional or forecast.eol.observed or corrected):
         return memory
 
     called_for: AlertState = "healthy"
@@ -68,10 +68,10 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
     rise = SEVERITY.index(called_for) - SEVERITY.index(memory.state)
     calm = rise < 0 and (memory.state == "end_of_life" or (probability or 0) < CLEAR_BELOW)
     calm_forecasts = memory.calm_forecasts + int(has_new_data) if calm else 0
-    rough = forecast.status != "ok"
-    # A sound forecast finds no cause for the knee alert that a rough one left standing on the same data.
-    overruled = second_opinion and memory.rough and not rough and calm and memory.state != "end_of_life"
-    counted = {"as_of_s": forecast.as_of_s, "model_version": forecast.model_version, "rough": rough}
+    provisional = forecast.status != "ok"
+    # A sound forecast finds no cause for the knee alert that a provisional one left standing on the same data.
+    overruled = second_opinion and memory.provisional and not provisional and calm and memory.state != "end_of_life"
+    counted = {"as_of_s": forecast.as_of_s, "model_version": forecast.model_version, "provisional": provisional}
     memory = memory.model_copy(update=counted | {"calm_forecasts": calm_forecasts})
     falls = corrected or overruled or calm_forecasts >= CALM_FORECASTS
     return _enter(memory, called_for) if rise > 0 or falls else memory

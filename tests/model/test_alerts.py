@@ -54,18 +54,18 @@ def test_new_models_alone_neither_raise_nor_clear_until_data_comes():
 
 @pytest.mark.parametrize("status", ["uncalibrated", "unfamiliar_use"])
 @pytest.mark.parametrize("later_status", ["ok", "uncalibrated"])
-def test_a_rough_forecast_does_not_hold_back_a_later_models_alert(status, later_status):
-    rough, later = forecast(1, 0.35, status=status), forecast(1, 0.9, version="2", status=later_status)
-    assert states(rough, later) == ["healthy", "knee_imminent"]
+def test_a_provisional_forecast_does_not_hold_back_a_later_models_alert(status, later_status):
+    provisional, later = forecast(1, 0.35, status=status), forecast(1, 0.9, version="2", status=later_status)
+    assert states(provisional, later) == ["healthy", "knee_imminent"]
 
 
 @pytest.mark.parametrize(
     ("status", "probability", "state"),
     [("ok", 0.1, "healthy"), ("ok", 0.3, "knee_imminent"), ("uncalibrated", 0.1, "knee_imminent")],
 )
-def test_a_rough_forecasts_alert_clears_at_once_only_if_a_sound_one_is_calm(status, probability, state):
-    rough, later = forecast(1, 0.6, status="uncalibrated"), forecast(1, probability, version="2", status=status)
-    assert states(rough, later) == ["knee_imminent", state]
+def test_a_provisional_forecasts_alert_clears_at_once_only_if_a_sound_one_is_calm(status, probability, state):
+    provisional, later = forecast(1, 0.6, status="uncalibrated"), forecast(1, probability, version="2", status=status)
+    assert states(provisional, later) == ["knee_imminent", state]
 
 
 def test_once_a_sound_forecast_has_judged_the_data_new_models_wait_again():
