@@ -27,9 +27,9 @@ from benchmarks.peers import BUILD, peer_python
 from benchmarks.rig import CELLS_PER_PACK, QUIX, START_S, TimedIngestor, produce, timed_ingestor
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
-from kneecast.windows import WINDOW_S
-from kneecast.windows.accumulator import REORDER_ALLOWANCE_S
-from kneecast.windows.packs import pack_cell_ids
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.accumulator import REORDER_ALLOWANCE_S
+from kneecast.telemetry.packs import pack_cell_ids
 from kneecast_services.forecaster import Forecaster
 from tests.support.deployment import Deployment
 from tests.support.servers import Kafka, Postgres, Redis, Server

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from kneecast.history import CellHistory
 from kneecast.model import Model, train
 from kneecast.simulation import simulate_fleet
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 from kneecast_services.feed import Feed
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings

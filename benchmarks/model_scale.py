@@ -12,7 +12,7 @@ from benchmarks.model import as_the_forecaster_has_them, forecast, timed
 from kneecast.history import CellHistory
 from kneecast.model import compare, train
 from kneecast.simulation import simulate_fleet
-from kneecast.windows import Window
+from kneecast.telemetry import Window
 
 YEAR_S = 365.25 * 86_400
 

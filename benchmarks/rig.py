@@ -13,7 +13,7 @@ import redis
 
 from benchmarks.memory import peak_mb
 from benchmarks.peers import peer_python
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 from kneecast_services.bus import open_bus
 from kneecast_services.ingestor import Ingestor
 from kneecast_services.runtime import metrics

@@ -12,7 +12,7 @@ from benchmarks.model import as_the_forecaster_has_them, forecast, timed
 from kneecast.history import CellHistory
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store

@@ -10,7 +10,7 @@ import numpy as np
 from kneecast.arrays import Floats, Records
 from kneecast.history import SOURCES
 from kneecast.messages import Cell, Pack
-from kneecast.windows import Samples
+from kneecast.telemetry import Samples
 from kneecast_services.bus import Producer
 from kneecast_services.settings import Settings
 

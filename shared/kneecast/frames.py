@@ -13,10 +13,10 @@ from kneecast.errors import BadInput, explain
 from kneecast.history import SOURCES, CellHistory, make_readings
 from kneecast.messages import Cell
 from kneecast.messages.inputs import STAND_IN_NOMINAL_AH
-from kneecast.screening import CAUSES, implausible_capacities, implausible_soh, screen_cell, unset_clock
-from kneecast.screening.clocks import DATED_FROM_S, near_epoch
-from kneecast.windows import Samples, Window, make_windows
-from kneecast.windows.packs import with_pack_voltages
+from kneecast.telemetry import Samples, Window, make_windows
+from kneecast.telemetry.packs import with_pack_voltages
+from kneecast.telemetry.screening import CAUSES, implausible_capacities, implausible_soh, screen_cell, unset_clock
+from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
 
 log = logging.getLogger(__name__)
 

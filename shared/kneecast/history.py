@@ -16,8 +16,8 @@ from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.spans import discharges_of, end_s, evidence_of
-from kneecast.windows import WINDOW_S, Window
-from kneecast.windows.ragged import changes
+from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry.ragged import changes
 
 SOURCES = ("checkup", "bms", "derived")
 """Where a capacity reading came from, most trusted first."""

@@ -19,10 +19,10 @@ from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
 from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
 from kneecast.measuring.evidence import EVIDENCE, measure_windows
-from kneecast.windows import intervals
-from kneecast.windows.grid import BIN_COUNT
-from kneecast.windows.segments import SEGMENT
-from kneecast.windows.window import COUNT, WINDOW_MS, WINDOW_S, Window
+from kneecast.telemetry import intervals
+from kneecast.telemetry.grid import BIN_COUNT
+from kneecast.telemetry.segments import SEGMENT
+from kneecast.telemetry.window import COUNT, WINDOW_MS, WINDOW_S, Window
 
 FORMAT_VERSION = 1
 SPAN_WINDOWS = 64

@@ -10,7 +10,7 @@ from kafka import KafkaProducer, TopicPartition
 from kafka.consumer.fetcher import Fetcher
 
 from kneecast.errors import BadInput
-from kneecast.windows import make_windows
+from kneecast.telemetry import make_windows
 from kneecast_services.bus import Partition
 from kneecast_services.bus import kafka as kafka_bus
 from kneecast_services.cli.app import main

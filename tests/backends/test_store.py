@@ -14,7 +14,7 @@ from sqlalchemy import select, text
 from kneecast.errors import BadInput, Unavailable
 from kneecast.history import make_readings
 from kneecast.messages import Cell
-from kneecast.windows import make_windows
+from kneecast.telemetry import make_windows
 from kneecast_services.store import open_store, schema
 from kneecast_services.store.database import Database
 from tests.support import free_port

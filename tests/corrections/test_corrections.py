@@ -11,7 +11,7 @@ from sqlalchemy import select
 from kneecast.errors import BadInput
 from kneecast.history import make_readings
 from kneecast.messages import Cell, Pack
-from kneecast.windows import WINDOW_S, Samples
+from kneecast.telemetry import WINDOW_S, Samples
 from kneecast_services.cli.app import main
 from kneecast_services.corrections import acknowledging, facts, identities, readings, replacing
 from kneecast_services.corrections.following import follow

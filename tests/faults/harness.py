@@ -18,7 +18,7 @@ from kneecast.alerts import SEVERITY, AlertMemory, advance
 from kneecast.messages import Forecast, Pack
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
-from kneecast.windows import Samples
+from kneecast.telemetry import Samples
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor.dead_letters import DeadLetter
 from kneecast_services.store import packs, schema

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kneecast.windows.trace import read_trace
+from kneecast.telemetry.trace import read_trace
 from kneecast_services.store import open_store
 from tests.support.deployment import Deployment
 from tests.support.replaying import import_logs, replay_logs

@@ -4,9 +4,9 @@ import numpy as np
 
 from kneecast.history import CellHistory, make_readings
 from kneecast.messages import Cell
+from kneecast.telemetry import make_windows
+from kneecast.telemetry.packs import pack_samples
 from kneecast.units import DAY_S
-from kneecast.windows import make_windows
-from kneecast.windows.packs import pack_samples
 
 NOMINAL_AH = 100.0
 START_S = 20_000 * DAY_S

@@ -15,8 +15,8 @@ from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
+from kneecast.telemetry import make_windows
 from kneecast.units import DAY_S, YEAR_S
-from kneecast.windows import make_windows
 from kneecast_services.forecaster.roll_up import RollUp
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kneecast.windows import make_windows
-from kneecast.windows.packs import pack_samples
-from kneecast.windows.trace import read_trace
+from kneecast.telemetry import make_windows
+from kneecast.telemetry.packs import pack_samples
+from kneecast.telemetry.trace import read_trace
 from kneecast_services.importer import contents
 from tests.importing.test_import import stored
 from tests.readers.made import START, clean, cycling, write

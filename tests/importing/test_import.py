@@ -9,7 +9,7 @@ import pytest
 from kneecast.readers import spool
 from kneecast.readers.containers import bytes as file_bytes
 from kneecast.settings import CohortSettings
-from kneecast.windows import Samples, make_windows
+from kneecast.telemetry import Samples, make_windows
 from kneecast_services.store import Writer, open_store
 from tests.readers.made import START, as_text, clean, cycling, write
 from tests.readers.matlab_batch import write_batch

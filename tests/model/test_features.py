@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import kneecast
 from kneecast.errors import BadInput
 from kneecast.features import Meter, Usage, paper_ranges, percentile_bounds, select_features
-from kneecast.windows import WINDOW_S, Samples, make_windows
-from kneecast.windows.window import histogram
+from kneecast.telemetry import WINDOW_S, Samples, make_windows
+from kneecast.telemetry.window import histogram
 
 
 def samples(seed, windows=3, start_s=0.0):

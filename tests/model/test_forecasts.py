@@ -11,8 +11,8 @@ from kneecast.measuring.discharges import find_discharges
 from kneecast.messages import Cell
 from kneecast.model import Usage, observe, train
 from kneecast.settings import CohortSettings
-from kneecast.windows import WINDOW_S, Samples, make_windows
-from kneecast.windows.grid import TEMPERATURE, VOLTAGE
+from kneecast.telemetry import WINDOW_S, Samples, make_windows
+from kneecast.telemetry.grid import TEMPERATURE, VOLTAGE
 from tests.model.cells import DAY_S, capacity_fleet, cell, kneeing, real_fleet
 
 

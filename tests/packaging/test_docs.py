@@ -12,7 +12,7 @@ from pydantic import ValidationError
 import kneecast
 from kneecast import spans
 from kneecast.model import storage
-from kneecast.windows import accumulator, window
+from kneecast.telemetry import accumulator, window
 from kneecast_services.cli.app import COMMANDS
 from kneecast_services.cli.program import build_app
 from kneecast_services.cli.schema import MESSAGES

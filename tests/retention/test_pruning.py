@@ -14,9 +14,9 @@ from kneecast.model.training.untrained import untrained
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet
 from kneecast.spans import SPAN_WINDOWS, Span
+from kneecast.telemetry import WINDOW_S, Accumulator, Samples, make_windows
+from kneecast.telemetry.window import histogram
 from kneecast.units import DAY_S
-from kneecast.windows import WINDOW_S, Accumulator, Samples, make_windows
-from kneecast.windows.window import histogram
 from kneecast_services.cli.app import main
 from kneecast_services.exporter import tables
 from kneecast_services.forecaster import Forecaster

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from kneecast.errors import BadInput
 from kneecast.features import Meter, paper_ranges
 from kneecast.spans import SPAN_WINDOWS, Span, discharges_of, end_s, evidence_of
-from kneecast.windows import WINDOW_S
-from kneecast.windows.window import histogram
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.window import histogram
 
 
 def merged(windows, keep=10):

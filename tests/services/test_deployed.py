@@ -10,7 +10,7 @@ from kafka import KafkaAdminClient, TopicPartition
 
 from kneecast.model import observe
 from kneecast.settings import CohortSettings
-from kneecast.windows import WINDOW_S, Samples
+from kneecast.telemetry import WINDOW_S, Samples
 from kneecast_services.feed import Feed
 from kneecast_services.store import open_store
 from kneecast_services.trainer import attempts

@@ -13,7 +13,7 @@ from kneecast.messages import Cell
 from kneecast.model import Model, train
 from kneecast.simulation import simulate_fleet
 from kneecast.spans import evidence_of
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.forecaster import Forecaster, fleet_metrics, roll_up
 from kneecast_services.runtime import metrics

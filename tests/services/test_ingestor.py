@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kneecast.messages import Cell, PackTelemetry, Telemetry
-from kneecast.windows import WINDOW_S, Samples, make_windows
+from kneecast.telemetry import WINDOW_S, Samples, make_windows
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.mapping import Record

@@ -7,8 +7,8 @@ import pytest
 
 from kneecast.compiling import CELLS_WORTH_COMPILING
 from kneecast.messages import PackTelemetry
-from kneecast.windows import make_windows
-from kneecast.windows.packs import pack_samples
+from kneecast.telemetry import make_windows
+from kneecast.telemetry.packs import pack_samples
 from tests.support.pipeline import NOW, Pipeline
 from tests.support.streams import stored_windows
 

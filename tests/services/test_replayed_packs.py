@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from kneecast.windows import Samples, make_windows
-from kneecast.windows.packs import with_pack_voltages
+from kneecast.telemetry import Samples, make_windows
+from kneecast.telemetry.packs import with_pack_voltages
 from kneecast_services.importer.pack_rows import PackLayout
 from tests.support.pipeline import Pipeline
 from tests.support.streams import random_samples, stored_windows

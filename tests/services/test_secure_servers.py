@@ -16,7 +16,7 @@ from kafka import KafkaAdminClient
 from kafka.admin import ACL, ACLOperation, ACLPermissionType, ResourcePattern, ResourceType
 
 from kneecast.errors import Unavailable
-from kneecast.windows import make_windows
+from kneecast.telemetry import make_windows
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor import Ingestor

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from kneecast.windows import Samples, make_windows
-from kneecast.windows.trace import read_trace
+from kneecast.telemetry import Samples, make_windows
+from kneecast.telemetry.trace import read_trace
 from kneecast_services.cli.inspect_topic import _read
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.settings import Settings

@@ -12,8 +12,8 @@ from kneecast.frames import histories_from_frames
 from kneecast.simulation import simulate_fleet
 from kneecast.simulation.pacing import timed_spans
 from kneecast.simulation.recipes import FieldRecipe
-from kneecast.windows import make_windows
-from kneecast.windows.packs import with_pack_voltages
+from kneecast.telemetry import make_windows
+from kneecast.telemetry.packs import with_pack_voltages
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.settings import Topics
 from kneecast_services.store import open_store

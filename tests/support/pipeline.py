@@ -3,7 +3,7 @@
 import json
 from contextlib import ExitStack, closing
 
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.feed import Feed
 from kneecast_services.forecaster import Forecaster

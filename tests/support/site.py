@@ -9,7 +9,7 @@ from kafka import KafkaAdminClient, KafkaProducer
 from kafka.admin import ConfigResource
 
 from kneecast.errors import Unavailable
-from kneecast.windows import Samples
+from kneecast.telemetry import Samples
 from kneecast_services.bus import open_bus
 from kneecast_services.checkpoints import Fenced
 from kneecast_services.feed import Feed

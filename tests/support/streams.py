@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kneecast.windows import WINDOW_S, Samples
-from kneecast.windows.window import merge
+from kneecast.telemetry import WINDOW_S, Samples
+from kneecast.telemetry.window import merge
 
 UNIX_WINDOW_EDGE_S = 40_000 * WINDOW_S
 

@@ -9,7 +9,7 @@ import pytest
 
 from kneecast.errors import BadInput, Unavailable
 from kneecast.messages import Cell
-from kneecast.windows import make_windows
+from kneecast.telemetry import make_windows
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
 from kneecast_services.store.backup import back_up

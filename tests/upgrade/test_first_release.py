@@ -13,7 +13,7 @@ from sqlalchemy import MetaData, select
 from kneecast.history import make_readings
 from kneecast.messages import Forecast
 from kneecast.model import Model
-from kneecast.windows import make_windows
+from kneecast.telemetry import make_windows
 from kneecast_services.bus import open_bus
 from kneecast_services.cli.app import main
 from kneecast_services.feed import Feed

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
-from kneecast.screening.clocks import DATED_FROM_S
+from kneecast.telemetry.screening.clocks import DATED_FROM_S
 from kneecast.units import DAY_S
 from kneecast_services.importer.jobs import parse_time
 from kneecast_services.store.lives import Holdings

@@ -17,8 +17,8 @@ from kneecast.features import STREAMS
 from kneecast.history import SOURCES, CellHistory
 from kneecast.model.tables import FeatureTable
 from kneecast.spans import last_index
-from kneecast.windows import WINDOW_S, Window
-from kneecast.windows.window import histogram
+from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry.window import histogram
 from kneecast_services.exporter.csv_text import csv_pieces
 from kneecast_services.exporter.forecasts import COLUMNS, EXPORT_COMMAND, forecast_rows
 from kneecast_services.settings import Settings

@@ -18,8 +18,8 @@ from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.spans import evidence_of, follow_discharges, last_index
-from kneecast.windows import WINDOW_S, Window
-from kneecast.windows.ragged import changes, join
+from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry.ragged import changes, join
 
 FORMAT_VERSION = 2
 NEWEST_KEPT = OLDER_KEPT = 1000

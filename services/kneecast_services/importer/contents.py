@@ -11,7 +11,7 @@ from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
-from kneecast.windows import Samples
+from kneecast.telemetry import Samples
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.placement import Placement
 

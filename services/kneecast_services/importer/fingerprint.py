@@ -8,7 +8,7 @@ import numpy as np
 from kneecast.arrays import Floats, Records
 from kneecast.readers import Recording
 from kneecast.readers.recording import QUANTITIES, SAMPLE
-from kneecast.windows import Samples
+from kneecast.telemetry import Samples
 
 LEDGER_VERSION = 2
 """Version 1 remembered only the time, current, voltage and temperature of a sample."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from kneecast.arrays import Ints
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
-from kneecast.windows import Samples
-from kneecast.windows.packs import pack_cell_ids
+from kneecast.telemetry import Samples
+from kneecast.telemetry.packs import pack_cell_ids
 from kneecast_services.feed import Feed
 
 

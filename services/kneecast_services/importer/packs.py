@@ -7,7 +7,7 @@ from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import make_cell
-from kneecast.windows.packs import pack_cell_ids
+from kneecast.telemetry.packs import pack_cell_ids
 from kneecast_services.importer.jobs import Job
 from kneecast_services.store import Writer
 from kneecast_services.store.cell_records import read_packs

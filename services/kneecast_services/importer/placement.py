@@ -17,7 +17,7 @@ from kneecast.readers import Recording
 from kneecast.readers.clocks.dates import EARLIEST_UNIX_S
 from kneecast.readers.columns.formats import NATIVE
 from kneecast.readers.notes import shown
-from kneecast.windows.gaps import LONGEST_GAP_S
+from kneecast.telemetry.gaps import LONGEST_GAP_S
 from kneecast_services.importer.fingerprint import Entry, FileFingerprint, as_sample
 from kneecast_services.importer.jobs import Job, natural
 

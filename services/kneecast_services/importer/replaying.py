@@ -17,7 +17,7 @@ from kneecast.readers import Recording
 from kneecast.readers.notes import listed
 from kneecast.readers.recording import QUANTITIES, as_samples, by_cell
 from kneecast.readers.spool import Spool
-from kneecast.windows.ragged import changes
+from kneecast.telemetry.ragged import changes
 from kneecast_services.feed import Feed
 from kneecast_services.importer.contents import describe, placed_samples, reading_batches
 from kneecast_services.importer.fingerprint import Entry

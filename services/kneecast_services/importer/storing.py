@@ -12,8 +12,8 @@ from kneecast.readers import Recording
 from kneecast.readers.notes import listed
 from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import make_cell
-from kneecast.windows import Accumulator, Samples, Window
-from kneecast.windows.gaps import LONGEST_GAP_S, LONGEST_REST_MS
+from kneecast.telemetry import Accumulator, Samples, Window
+from kneecast.telemetry.gaps import LONGEST_GAP_S, LONGEST_REST_MS
 from kneecast_services.importer import ledger
 from kneecast_services.importer.contents import describe, placed_samples, reading_batches
 from kneecast_services.importer.corrected import follow_routes, leave_out, note_corrections, note_streamed

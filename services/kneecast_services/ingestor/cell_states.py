@@ -7,7 +7,7 @@ then a version byte and the screen's memory; then the accumulator's state. Versi
 import struct
 from typing import NamedTuple
 
-from kneecast.screening.memory import MEMORY
+from kneecast.telemetry.screening.memory import MEMORY
 
 JOINER_PREFIX = "\tsignals of "
 """Begins the keys of joiners' states. No cell's id holds a tab."""

@@ -13,10 +13,10 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
-from kneecast.screening import screen_cell_voltages, screen_probes
-from kneecast.screening.packs import HIGHEST_CELL_V
-from kneecast.windows import Samples
-from kneecast.windows.packs import pack_cell_ids, pack_samples_by_time
+from kneecast.telemetry import Samples
+from kneecast.telemetry.packs import pack_cell_ids, pack_samples_by_time
+from kneecast.telemetry.screening import screen_cell_voltages, screen_probes
+from kneecast.telemetry.screening.packs import HIGHEST_CELL_V
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import Name
 

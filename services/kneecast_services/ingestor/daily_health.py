@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from kneecast.screening import implausible_soh
+from kneecast.telemetry.screening import implausible_soh
 from kneecast.units import DAY_S
 from kneecast_services.ingestor.columns import HealthReport
 from kneecast_services.store import Writer

@@ -10,9 +10,9 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
-from kneecast.screening import screen_probes
 from kneecast.signals import LONGEST_HOLD_S, JoinedSignals, SignalJoiner
-from kneecast.windows.packs import mean_temperature
+from kneecast.telemetry.packs import mean_temperature
+from kneecast.telemetry.screening import screen_probes
 from kneecast_services.ingestor.admission import bad_ids, too_many_cells
 from kneecast_services.ingestor.columns import Columns, Observation
 from kneecast_services.ingestor.dead_letters import Unusable

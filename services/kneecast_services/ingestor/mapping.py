@@ -12,8 +12,8 @@ import msgspec
 import numpy as np
 
 from kneecast.errors import BadInput
-from kneecast.screening import screen_probes
-from kneecast.windows.packs import mean_temperature
+from kneecast.telemetry.packs import mean_temperature
+from kneecast.telemetry.screening import screen_probes
 from kneecast_services.ingestor.columns import Columns, Observation
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import Name, each_object, find, group, number, parse_json

@@ -9,8 +9,8 @@ from pydantic import BaseModel, ValidationError
 
 from kneecast.errors import explain
 from kneecast.messages import CapacityReading, Cell, Pack, PackReading, SohReading
-from kneecast.screening import CAUSES
-from kneecast.screening.capacity import is_capacity_code
+from kneecast.telemetry.screening import CAUSES
+from kneecast.telemetry.screening.capacity import is_capacity_code
 from kneecast_services.bus import Message
 from kneecast_services.ingestor.admission import admit, report_unset_clocks, too_many_cells
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable

@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from kneecast.arrays import Ints
-from kneecast.windows import Samples
+from kneecast.telemetry import Samples
 
 
 class _CellIndex(dict[str, int]):

@@ -7,9 +7,9 @@ from itertools import compress
 import numpy as np
 
 from kneecast.arrays import Ints
-from kneecast.screening import CAUSES, Screen
-from kneecast.windows import WINDOW_S, Accumulator, Window
-from kneecast.windows.accumulator import WindowKey
+from kneecast.telemetry import WINDOW_S, Accumulator, Window
+from kneecast.telemetry.accumulator import WindowKey
+from kneecast.telemetry.screening import CAUSES, Screen
 from kneecast_services.bus import Message
 from kneecast_services.ingestor.admission import admit, bad_ids, report_unset_clocks
 from kneecast_services.ingestor.cell_states import JOINER_PREFIX, CellState

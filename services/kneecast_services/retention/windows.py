@@ -3,8 +3,8 @@
 from collections import Counter
 
 from kneecast.spans import SPAN_WINDOWS
+from kneecast.telemetry import WINDOW_S
 from kneecast.units import DAY_S
-from kneecast.windows import WINDOW_S
 from kneecast_services.store import Store, Writer, pruning
 from kneecast_services.store.database import Connection, chunks
 

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from kneecast.messages.inputs import Id
-from kneecast.windows.accumulator import LONGEST_GAP_S, REORDER_ALLOWANCE_S
+from kneecast.telemetry.accumulator import LONGEST_GAP_S, REORDER_ALLOWANCE_S
 from kneecast_services.settings.section import Seconds, Section
 
 

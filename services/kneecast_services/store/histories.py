@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, Connection, Table, and_, literal, or_, sel
 from kneecast.arrays import Records
 from kneecast.history import SOURCES, CellHistory, make_readings
 from kneecast.spans import Span
-from kneecast.windows import Window
+from kneecast.telemetry import Window
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import Database, chunks
 from kneecast_services.store.schema import readings, windows

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, RowMapping, func, select
 
 from kneecast.messages import Cell
 from kneecast.spans import SPAN_S
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import chunks, upsert
 from kneecast_services.store.schema import imports, readings, roll_ups, windows

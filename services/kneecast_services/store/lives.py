@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from sqlalchemy import BigInteger, Column, ColumnElement, Connection, Table, func, select
 
 from kneecast.messages import Cell
-from kneecast.windows import WINDOW_S
-from kneecast.windows.window import WINDOW_MS
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.window import WINDOW_MS
 from kneecast_services.store import schema
 from kneecast_services.store.cell_records import read_packs
 from kneecast_services.store.database import chunks, upsert

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, bindparam, func, select
 
 from kneecast.spans import SPAN_WINDOWS, Span
-from kneecast.windows import Window
+from kneecast.telemetry import Window
 from kneecast_services.store.schema import activations, cells, forecast_history, forecasts, models, windows
 from kneecast_services.store.spans import put_span, read_spans
 

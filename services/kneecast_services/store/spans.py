@@ -8,9 +8,9 @@ from sqlalchemy import Connection, select
 
 from kneecast.arrays import Ints
 from kneecast.spans import SPAN_WINDOWS, Span
-from kneecast.windows import Window, intervals
-from kneecast.windows.accumulator import WindowKey
-from kneecast.windows.window import merge
+from kneecast.telemetry import Window, intervals
+from kneecast.telemetry.accumulator import WindowKey
+from kneecast.telemetry.window import merge
 from kneecast_services.store.database import among, chunks, upsert
 from kneecast_services.store.schema.spans import spans
 

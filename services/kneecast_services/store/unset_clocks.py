@@ -1,7 +1,7 @@
 """Taking out what a cell sent before its clock was set.
 
 A time near zero is right for a laboratory cell, so it is stored. It shows itself to be false only when the cell's
-dates arrive, perhaps on another topic. This applies the rule of `kneecast.screening.unset_clock` to stored rows.
+dates arrive, perhaps on another topic. This applies the rule of `kneecast.telemetry.screening.unset_clock` to stored rows.
 """
 
 from collections import Counter, defaultdict
@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from sqlalchemy import Connection, func, select
 
-from kneecast.screening.clocks import DATED_FROM_S, near_epoch
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
 from kneecast_services.store.database import among, chunks
 from kneecast_services.store.reported import Reported
 from kneecast_services.store.schema import readings, roll_ups, windows

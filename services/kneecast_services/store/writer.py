@@ -12,9 +12,9 @@ from kneecast.arrays import Ints, Records
 from kneecast.history import SOURCES
 from kneecast.messages import Cell
 from kneecast.messages.inputs import DEFAULT_COHORT, STAND_IN_NOMINAL_AH
-from kneecast.windows import Window
-from kneecast.windows.accumulator import WindowKey
-from kneecast.windows.window import merge
+from kneecast.telemetry import Window
+from kneecast.telemetry.accumulator import WindowKey
+from kneecast.telemetry.window import merge
 from kneecast_services.store.cell_records import RECORD_COLUMNS as RECORD_COLUMNS
 from kneecast_services.store.cell_records import lock_packs, read_nominals, refresh_records
 from kneecast_services.store.cell_records import read_cells as read_cells

@@ -14,8 +14,8 @@ from kneecast.evaluation.scoring import Truth, describe, event_summary, score, s
 from kneecast.history import CellHistory
 from kneecast.model import forecast_without_model, train
 from kneecast.settings import CohortSettings
+from kneecast.telemetry import WINDOW_S
 from kneecast.units import DAY_S
-from kneecast.windows import WINDOW_S
 
 
 def evaluate_calendar(

@@ -18,8 +18,8 @@ from kneecast.messages import Cell, Event, Forecast
 from kneecast.model import forecast_without_model, train
 from kneecast.planning import forecast_packs, plan_replacements
 from kneecast.settings import CohortSettings
+from kneecast.telemetry import WINDOW_S
 from kneecast.units import DAY_S
-from kneecast.windows import WINDOW_S
 
 FEWEST_FOR_ERROR = 10
 """Chance alone moves a smaller count by more than a fifth, so errors are taken only where at least so many ended."""

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
-from kneecast.windows.grid import BIN_COUNT, CURRENT, POWER, TEMPERATURE, VOLTAGE, Axis
+from kneecast.telemetry.grid import BIN_COUNT, CURRENT, POWER, TEMPERATURE, VOLTAGE, Axis
 
 PERCENTILES = (1, 33, 67, 99)
 """The paper's four bounds."""

@@ -12,9 +12,9 @@ from kneecast.arrays import Floats, Ints
 from kneecast.errors import BadInput
 from kneecast.features.ranges import Range
 from kneecast.spans import Span, last_index
-from kneecast.windows import WINDOW_S, Window
-from kneecast.windows.ragged import changes
-from kneecast.windows.window import COUNT
+from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.window import COUNT
 
 FORMAT_VERSION = 1
 _HEADER = struct.Struct("<BIIddd")

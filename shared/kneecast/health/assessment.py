@@ -18,7 +18,7 @@ from kneecast.health.fusion import Fused, checked, continued, fuse
 from kneecast.health.inputs import Observations
 from kneecast.health.learnt import LearntHealth
 from kneecast.history import SOURCES
-from kneecast.screening import unit_mismatch
+from kneecast.telemetry.screening import unit_mismatch
 from kneecast.units import YEAR_S, Z_90
 
 SummedFade = Callable[[Floats], Floats]

@@ -9,9 +9,9 @@ from scipy.ndimage import median_filter
 
 from kneecast.arrays import Bools, Floats, Records, evenly_spaced
 from kneecast.history import CellHistory
-from kneecast.screening import implausible_capacities
 from kneecast.settings import CohortSettings
-from kneecast.windows.ragged import changes
+from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.screening import implausible_capacities
 
 MOST_READINGS = 2000
 """A longer record is thinned evenly to this many readings, which bounds the cost of a forecast."""

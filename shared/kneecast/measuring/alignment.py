@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats, Records
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 
 _MOST_SCATTER = 0.015
 """A source whose readings scatter by more than this share shows cycles of changing depth, not a changing capacity."""

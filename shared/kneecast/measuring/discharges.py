@@ -7,8 +7,8 @@ import msgspec
 import numpy as np
 
 from kneecast.arrays import Records
-from kneecast.windows import segments
-from kneecast.windows.window import WINDOW_MS, Window
+from kneecast.telemetry import segments
+from kneecast.telemetry.window import WINDOW_MS, Window
 
 DISCHARGE = np.dtype(
     [

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
-from kneecast.windows import WINDOW_S, Window
-from kneecast.windows.ragged import changes
-from kneecast.windows.trace import SLOT_S, Trace, read_trace
+from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.trace import SLOT_S, Trace, read_trace
 
 EVIDENCE = np.dtype(
     [

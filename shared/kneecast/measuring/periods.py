@@ -11,8 +11,8 @@ import numpy as np
 
 from kneecast.arrays import Floats, Records
 from kneecast.measuring.evidence import EVIDENCE
-from kneecast.windows import WINDOW_S
-from kneecast.windows.ragged import changes, join
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.ragged import changes, join
 
 MOST_PERIODS = 128
 """A cell keeps at most this many periods, so that the cost of a forecast does not grow with its age."""

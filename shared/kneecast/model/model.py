@@ -12,7 +12,7 @@ from kneecast.model.card import ModelCard
 from kneecast.model.forecast.publishing import forecast_batch
 from kneecast.model.parts import Parts
 from kneecast.settings import CohortSettings
-from kneecast.windows import Window
+from kneecast.telemetry import Window
 
 _BATCH_CELLS = 256
 """Cells are forecast this many at a time, which bounds the memory of a call."""

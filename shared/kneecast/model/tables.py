@@ -13,8 +13,8 @@ from kneecast.history import CellHistory
 from kneecast.messages import Forecast
 from kneecast.model.fade import step_shares
 from kneecast.settings import CohortSettings
-from kneecast.windows import WINDOW_S
-from kneecast.windows.window import histogram
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.window import histogram
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from kneecast.readers.columns.roles import Kind
 from kneecast.readers.notes import Notes
 from kneecast.readers.records.readings import ReadingsByCell
 from kneecast.readers.spool import Spool
-from kneecast.windows import Samples
-from kneecast.windows.ragged import changes
+from kneecast.telemetry import Samples
+from kneecast.telemetry.ragged import changes
 
 Clock = Literal["unix", "elapsed", "cycles"]
 QUANTITIES = ("current_a", "voltage_v", "temperature_c", "soc_percent", "pack_median_v", "pack_lowest_v")

@@ -14,10 +14,10 @@ from kneecast.measuring.discharges import DischargeFinder
 from kneecast.messages import Cell
 from kneecast.readers.notes import shown
 from kneecast.readers.recording import Recording
-from kneecast.screening import unit_mismatch
 from kneecast.settings import CohortSettings
-from kneecast.windows import Accumulator, Samples, Window
-from kneecast.windows.gaps import LONGEST_SLOW_STEP_MS
+from kneecast.telemetry import Accumulator, Samples, Window
+from kneecast.telemetry.gaps import LONGEST_SLOW_STEP_MS
+from kneecast.telemetry.screening import unit_mismatch
 
 _MOST_CELLS_LISTED = 1000
 

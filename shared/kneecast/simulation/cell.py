@@ -10,9 +10,9 @@ from kneecast.history import CellHistory, make_readings
 from kneecast.messages import Cell
 from kneecast.simulation.ageing import Ageing
 from kneecast.simulation.circuit import USUAL_CHARGE_LASTS, run_cycles
+from kneecast.telemetry import Samples, make_windows
+from kneecast.telemetry.accumulator import LONGEST_GAP_S
 from kneecast.units import DAY_S
-from kneecast.windows import Samples, make_windows
-from kneecast.windows.accumulator import LONGEST_GAP_S
 
 NOMINAL_CAPACITY_AH = 5.0
 SERVICE_LIFE = 1.08

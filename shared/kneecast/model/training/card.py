@@ -15,7 +15,7 @@ from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.fleet import YoungFleet
 from kneecast.settings import CohortSettings
-from kneecast.windows import WINDOW_S
+from kneecast.telemetry import WINDOW_S
 
 HORIZON_OF_LIFE = 0.15
 """By default, a knee counts as imminent within this share of the typical life."""

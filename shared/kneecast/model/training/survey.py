@@ -17,9 +17,9 @@ from kneecast.model.track import Track
 from kneecast.model.training.health import HealthTraining, best_curve
 from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.settings import CohortSettings
-from kneecast.windows import WINDOW_S
-from kneecast.windows.grid import BIN_COUNT, TEMPERATURE
-from kneecast.windows.window import histogram
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.grid import BIN_COUNT, TEMPERATURE
+from kneecast.telemetry.window import histogram
 
 MOST_TRAINING_CELLS = 400
 """A larger cohort is sampled evenly, which bounds the time and the memory of a fit."""

@@ -13,8 +13,8 @@ import numpy as np
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.readers.notes import Notes
 from kneecast.readers.recording import by_cell
+from kneecast.telemetry.ragged import changes
 from kneecast.units import DAY_S
-from kneecast.windows.ragged import changes
 
 HOUR_S = 3600
 SMALL_DISORDER_S = 60

@@ -6,7 +6,7 @@ from kneecast.arrays import Floats
 from kneecast.messages.inputs import SOH_RANGE_PERCENT
 from kneecast.readers.notes import shown
 from kneecast.readers.records.scan import Scan
-from kneecast.windows.samples import SOC_RANGE_PERCENT
+from kneecast.telemetry.samples import SOC_RANGE_PERCENT
 
 _HIGHEST_FRACTION = 1.2
 """A gauge that never reads more than this gives fractions, unless its column says percent."""

@@ -9,10 +9,10 @@ from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, to_celsius, unit_key
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.records.scan import Scan
-from kneecast.screening import screen_probes
-from kneecast.screening.probes import is_ordinary
-from kneecast.windows.packs import mean_temperature
-from kneecast.windows.samples import TEMPERATURE_RANGE_C
+from kneecast.telemetry.packs import mean_temperature
+from kneecast.telemetry.samples import TEMPERATURE_RANGE_C
+from kneecast.telemetry.screening import screen_probes
+from kneecast.telemetry.screening.probes import is_ordinary
 
 MOST_THERMOMETERS = 32
 _HIGHEST_PACK_V = 1600

@@ -11,7 +11,7 @@ from kneecast.readers.columns.formats import NATIVE
 from kneecast.readers.columns.states import CHARGE, DISCHARGE, FIRST_CODE, MOST_CODES, REST, States, as_code
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.records.scan import Scan
-from kneecast.windows.ragged import changes
+from kneecast.telemetry.ragged import changes
 
 _STRETCH_S = 1200
 """Long enough for a slow charge to lift the voltage out of its noise, and shorter than a fast charge and discharge."""

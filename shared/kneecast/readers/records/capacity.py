@@ -19,10 +19,10 @@ from kneecast.readers.recording import Recording, by_cell
 from kneecast.readers.records.cell_index import CellIndex
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
-from kneecast.screening import CAUSES, implausible_capacities, implausible_soh, unset_clock
-from kneecast.screening.capacity import is_capacity_code
+from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.screening import CAUSES, implausible_capacities, implausible_soh, unset_clock
+from kneecast.telemetry.screening.capacity import is_capacity_code
 from kneecast.units import DAY_S
-from kneecast.windows.ragged import changes
 
 MOST_READINGS = 20_000_000
 LARGEST_CAPACITY_AH = 1e6

@@ -6,10 +6,10 @@ from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.readers.notes import Notes
 from kneecast.readers.recording import Recording, as_samples
 from kneecast.readers.spool import Spool
-from kneecast.screening import CAUSES, Screen, unwrapped
-from kneecast.screening.clocks import DATED_FROM_S, near_epoch
-from kneecast.screening.currents import is_current_code
-from kneecast.screening.voltages import is_voltage_code
+from kneecast.telemetry.screening import CAUSES, Screen, unwrapped
+from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
+from kneecast.telemetry.screening.currents import is_current_code
+from kneecast.telemetry.screening.voltages import is_voltage_code
 
 _MOST_DISTINCT_CURRENTS = 2000
 _CLEAR_MOVE = 0.003
@@ -51,7 +51,7 @@ class UnsetClocks:
         self._undated += np.bincount(cell_indexes[time_s < DATED_FROM_S], minlength=len(self._dated))
 
     def unset(self, time_s: Floats, cell_indexes: Ints) -> Bools:
-        """As `kneecast.screening.unset_clock`, once all the times have been watched."""
+        """As `kneecast.telemetry.screening.unset_clock`, once all the times have been watched."""
         has_dates = (self._dated > 0) & (self._column_is_dated | (self._dated >= self._undated))
         unset: Bools = has_dates[cell_indexes] & near_epoch(time_s)
         return unset

@@ -5,9 +5,9 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.history import SOURCES, make_readings
 from kneecast.readers.recording import Recording, by_cell
-from kneecast.screening import implausible_soh
+from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.screening import implausible_soh
 from kneecast.units import DAY_S
-from kneecast.windows.ragged import changes
 
 _REPORT = np.dtype([("time_s", "<f8"), ("percent", "<f8"), ("cell_index", "<i8")])
 

@@ -30,9 +30,9 @@ from kneecast.readers.records.plausible import UnsetClocks, find_wrap, is_measur
 from kneecast.readers.records.reported_health import DailyHealth
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
-from kneecast.screening import CAUSES, screen_cell_voltages
+from kneecast.telemetry.packs import pack_samples
+from kneecast.telemetry.screening import CAUSES, screen_cell_voltages
 from kneecast.units import DAY_S
-from kneecast.windows.packs import pack_samples
 
 _FAULTS = {
     "not_finite": "left out rows whose values overflow",

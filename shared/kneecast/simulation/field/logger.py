@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 from kneecast.arrays import Bools, Floats
 from kneecast.simulation.field.diary import Diary
 from kneecast.simulation.field.duties import CHEMISTRIES, Duty
+from kneecast.telemetry import Samples
 from kneecast.units import DAY_S
-from kneecast.windows import Samples
 
 BLOCK_DAYS = 28
 TAPER_DEPTH = 0.03

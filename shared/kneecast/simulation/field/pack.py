@@ -14,8 +14,8 @@ from kneecast.simulation.ageing import EOL_SOH
 from kneecast.simulation.field.cells import PackCell
 from kneecast.simulation.field.diary import Diary
 from kneecast.simulation.field.logger import BLOCK_DAYS, CellStates, Logger, PackLog
+from kneecast.telemetry import make_windows
 from kneecast.units import DAY_S
-from kneecast.windows import make_windows
 
 RETIRED_AT_SOH = 0.74
 """A pack stays in service until its weakest cell falls to this health, so that its end of life is seen."""

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
-from kneecast.screening.codes import is_code
-from kneecast.screening.memory import Memory
+from kneecast.telemetry.screening.codes import is_code
+from kneecast.telemetry.screening.memory import Memory
 
 HIGHEST_SINGLE_CELL_V = 6.0
 """Below this a voltage may rightly double in one step, as a half cell's does."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats
 from kneecast.messages.inputs import SOH_RANGE_PERCENT
-from kneecast.screening.codes import is_code
+from kneecast.telemetry.screening.codes import is_code
 
 SMALLEST_CODE_AH = 60.0
 """Smaller codes, such as 3.2767 Ah, are too likely to be true."""

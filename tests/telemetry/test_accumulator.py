@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kneecast.features.ranges import paper_ranges
-from kneecast.windows import WINDOW_S, Accumulator, Samples, Window, grid, make_windows
-from kneecast.windows.sequencer import GAP_EDGES_KEPT, MOST_PENDING, PENDING_SAMPLE
-from kneecast.windows.window import histogram, merge
+from kneecast.telemetry import WINDOW_S, Accumulator, Samples, Window, grid, make_windows
+from kneecast.telemetry.sequencer import GAP_EDGES_KEPT, MOST_PENDING, PENDING_SAMPLE
+from kneecast.telemetry.window import histogram, merge
 from tests.support.streams import UNIX_WINDOW_EDGE_S, MemoryWindows, random_samples
 
 seeds = st.integers(0, 2**32)

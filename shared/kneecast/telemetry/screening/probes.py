@@ -7,7 +7,7 @@ or 85 °C. A battery can truly be that cold, but it gets there by degrees.
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
-from kneecast.windows.samples import TEMPERATURE_RANGE_C
+from kneecast.telemetry.samples import TEMPERATURE_RANGE_C
 
 COLD_END_C, HOT_END_C = -39.0, 85.0
 """Whole numbers from these outwards are where probes' scales end."""

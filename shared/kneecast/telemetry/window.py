@@ -11,9 +11,9 @@ import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
-from kneecast.windows import intervals, segments, slots
-from kneecast.windows.grid import BIN_COUNT
-from kneecast.windows.ragged import changes, join
+from kneecast.telemetry import intervals, segments, slots
+from kneecast.telemetry.grid import BIN_COUNT
+from kneecast.telemetry.ragged import changes, join
 
 WINDOW_S = 43_200
 WINDOW_MS = WINDOW_S * 1000

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
-from kneecast.windows.samples import SOC_RANGE_PERCENT, Samples
+from kneecast.telemetry.samples import SOC_RANGE_PERCENT, Samples
 
 LONGEST_GAP_S = 310.0
 """Five-minute logging, with room for its jitter."""

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kneecast.screening import Screen, screen, screen_cell, unwrapped
-from kneecast.windows import Samples
+from kneecast.telemetry import Samples
+from kneecast.telemetry.screening import Screen, screen, screen_cell, unwrapped
 
 START_S = 1.7e9
 

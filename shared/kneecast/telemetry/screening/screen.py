@@ -14,10 +14,10 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.compiling import CELLS_WORTH_COMPILING
-from kneecast.screening import clocks, currents, probes, voltages
-from kneecast.screening.memory import MEMORY, Memory
-from kneecast.windows.ragged import changes, stable_order
-from kneecast.windows.samples import Samples
+from kneecast.telemetry.ragged import changes, stable_order
+from kneecast.telemetry.samples import Samples
+from kneecast.telemetry.screening import clocks, currents, probes, voltages
+from kneecast.telemetry.screening.memory import MEMORY, Memory
 
 CAUSES = {
     "unset_clock": "a time from a clock that was not set (1970, 1980 or 2000) among dates",
@@ -118,7 +118,7 @@ class Screen:
         """Take the compiled short cut, if it is worth loading. Returns the positions of the samples that are left."""
         if not self._live or len(self._rows) < CELLS_WORTH_COMPILING:
             return np.arange(len(samples))
-        from kneecast.screening.plain import remember_plain_cells
+        from kneecast.telemetry.screening.plain import remember_plain_cells
 
         columns = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
         return remember_plain_cells(self._table, rows, *columns, currents.may_be_false(samples.current_a))

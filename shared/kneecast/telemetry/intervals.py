@@ -3,7 +3,7 @@
 import numpy as np
 
 from kneecast.arrays import Ints
-from kneecast.windows.ragged import spread
+from kneecast.telemetry.ragged import spread
 
 NONE: Ints = np.empty((0, 2), np.int64)
 

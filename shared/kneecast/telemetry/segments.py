@@ -7,8 +7,8 @@ the same segments in whatever order the pieces arrive.
 import numpy as np
 
 from kneecast.arrays import Bools, Ints, Records
-from kneecast.windows.ragged import changes
-from kneecast.windows.samples import Samples
+from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.samples import Samples
 
 DISCHARGE, MIXED, CHARGE = -1, 0, 1
 SHORTEST_SEGMENT_MS = 60_000

@@ -7,9 +7,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kneecast.windows import Accumulator, Samples, Window, make_windows
-from kneecast.windows.trace import SLOT_S, read_trace
-from kneecast.windows.window import merge
+from kneecast.telemetry import Accumulator, Samples, Window, make_windows
+from kneecast.telemetry.trace import SLOT_S, read_trace
+from kneecast.telemetry.window import merge
 from kneecast_services.ingestor.cell_states import CellState
 from tests.support.streams import random_samples
 

@@ -3,12 +3,12 @@
 Each value is judged against its own cell, so that a 50 µA half cell and an 800 V pack both pass with no settings.
 """
 
-from kneecast.screening.capacity import implausible_capacities, implausible_soh, unit_mismatch
-from kneecast.screening.clocks import unset_clock
-from kneecast.screening.currents import unwrapped
-from kneecast.screening.packs import screen_cell_voltages, screen_probes
-from kneecast.screening.probes import dead_probe
-from kneecast.screening.screen import CAUSES, Screen, Screened, screen_cell
+from kneecast.telemetry.screening.capacity import implausible_capacities, implausible_soh, unit_mismatch
+from kneecast.telemetry.screening.clocks import unset_clock
+from kneecast.telemetry.screening.currents import unwrapped
+from kneecast.telemetry.screening.packs import screen_cell_voltages, screen_probes
+from kneecast.telemetry.screening.probes import dead_probe
+from kneecast.telemetry.screening.screen import CAUSES, Screen, Screened, screen_cell
 
 __all__ = [
     "CAUSES",

@@ -3,10 +3,10 @@
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.screening.codes import is_code
-from kneecast.screening.probes import is_false, is_ordinary
-from kneecast.screening.voltages import HIGHEST_SINGLE_CELL_V
-from kneecast.windows.packs import median_and_lowest
+from kneecast.telemetry.packs import median_and_lowest
+from kneecast.telemetry.screening.codes import is_code
+from kneecast.telemetry.screening.probes import is_false, is_ordinary
+from kneecast.telemetry.screening.voltages import HIGHEST_SINGLE_CELL_V
 
 HIGHEST_CELL_V = 20.0
 """A pack's "cell" may be a 12 V block, but nothing larger."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
-from kneecast.windows import slots
-from kneecast.windows.ragged import gather
-from kneecast.windows.slots import SLOT_S
-from kneecast.windows.window import WINDOW_S, Window
+from kneecast.telemetry import slots
+from kneecast.telemetry.ragged import gather
+from kneecast.telemetry.slots import SLOT_S
+from kneecast.telemetry.window import WINDOW_S, Window
 
 __all__ = ["SLOT_S", "Trace", "read_trace"]
 
@@ -38,7 +38,7 @@ class Trace:
 def read_trace(windows: Iterable[Window]) -> Trace:
     """The trace that one cell's `windows` hold. Windows stored in format 1 have none, and add no rows.
 
-    >>> from kneecast.windows import Samples, make_windows
+    >>> from kneecast.telemetry import Samples, make_windows
     >>> trace = read_trace(make_windows(Samples.of([0, 300, 400], [1, 3, 3], [3.5, 3.5, 3.5])))
     >>> trace.start_s.tolist(), trace.covered_s.tolist(), trace.current_a.tolist()
     ([0.0, 300.0], [300.0, 100.0], [2.0, 3.0])

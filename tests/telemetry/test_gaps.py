@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kneecast.windows import Accumulator, Samples, make_windows
+from kneecast.telemetry import Accumulator, Samples, make_windows
 from tests.support.streams import MemoryWindows
 
 HOUR_S = 3600

@@ -7,8 +7,8 @@ only what is beyond almost any battery.
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
-from kneecast.screening.codes import is_code
-from kneecast.screening.memory import Memory
+from kneecast.telemetry.screening.codes import is_code
+from kneecast.telemetry.screening.memory import Memory
 
 SMALLEST_CODE_A = 30.0
 """Smaller codes, such as 3.2767 A, are too likely to be true."""

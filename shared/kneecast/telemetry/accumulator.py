@@ -11,13 +11,13 @@ import numpy as np
 from kneecast.arrays import Bools, Ints, Records
 from kneecast.compiling import CELLS_WORTH_COMPILING
 from kneecast.errors import BadInput
-from kneecast.windows import grid, intervals, segments, slots, steady
-from kneecast.windows.gaps import LONGEST_GAP_S as LONGEST_GAP_S
-from kneecast.windows.gaps import LONGEST_PLAIN_STEP_MS
-from kneecast.windows.ragged import changes, gather, join, scatter, spread, stable_order
-from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
-from kneecast.windows.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
-from kneecast.windows.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
+from kneecast.telemetry import grid, intervals, segments, slots, steady
+from kneecast.telemetry.gaps import LONGEST_GAP_S as LONGEST_GAP_S
+from kneecast.telemetry.gaps import LONGEST_PLAIN_STEP_MS
+from kneecast.telemetry.ragged import changes, gather, join, scatter, spread, stable_order
+from kneecast.telemetry.samples import TEMPERATURE_RANGE_C, Samples
+from kneecast.telemetry.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
+from kneecast.telemetry.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
 
 REORDER_ALLOWANCE_S = 60.0
 STATE_VERSION = 2
@@ -75,7 +75,7 @@ class Accumulator:
 
     Args:
         longest_gap_s: Time between samples that are further apart does not count. By default that is 310 s, but the
-            longer steps of loggers that are slow, sleep or write on change count too (see `kneecast.windows.gaps`).
+            longer steps of loggers that are slow, sleep or write on change count too (see `kneecast.telemetry.gaps`).
         reorder_allowance_s: Samples that are this much out of order give exactly the same windows.
         coverage: Tells which time is stored already.
         live: The samples come from many cells, a few minutes' worth at a time. They are then counted by compiled code,

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Ints, Records
-from kneecast.windows import gaps
-from kneecast.windows.ragged import changes
-from kneecast.windows.samples import Samples
+from kneecast.telemetry import gaps
+from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.samples import Samples
 
 PENDING_SAMPLE = np.dtype(
     [

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.windows.ragged import stable_order
-from kneecast.windows.samples import TEMPERATURE_RANGE_C, Samples
+from kneecast.telemetry.ragged import stable_order
+from kneecast.telemetry.samples import TEMPERATURE_RANGE_C, Samples
 
 SERIES_WITHIN = 0.02
 """Cells are in series if their currents agree to this share, which allows for a sensor on each."""

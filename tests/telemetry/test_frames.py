@@ -4,7 +4,7 @@ import pytest
 
 from kneecast import histories_from_frames
 from kneecast.errors import BadInput
-from kneecast.windows.trace import read_trace
+from kneecast.telemetry.trace import read_trace
 
 START_S = 1_700_000_100
 PACK = pd.DataFrame({"cell_id": ["a", "b", "c"], "pack_id": "bus", "nominal_capacity_ah": 50})

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
-from kneecast.windows.ragged import changes, join, spread
-from kneecast.windows.samples import LARGEST_VOLTAGE_V, SOC_RANGE_PERCENT, TEMPERATURE_RANGE_C, Samples
-from kneecast.windows.segments import IN_LANE, LANE_BITS
+from kneecast.telemetry.ragged import changes, join, spread
+from kneecast.telemetry.samples import LARGEST_VOLTAGE_V, SOC_RANGE_PERCENT, TEMPERATURE_RANGE_C, Samples
+from kneecast.telemetry.segments import IN_LANE, LANE_BITS
 
 SLOT_S = 300
 SLOT_MS = SLOT_S * 1000

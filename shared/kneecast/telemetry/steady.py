@@ -11,19 +11,19 @@ import numpy as np
 
 from kneecast.arrays import Ints
 from kneecast.errors import BadInput
-from kneecast.windows import grid, slots
-from kneecast.windows.ragged import gather_with_edges, split
-from kneecast.windows.samples import Samples
-from kneecast.windows.segments import SEGMENT
-from kneecast.windows.sequencer import CLOCK, PENDING_SAMPLE
-from kneecast.windows.window import COUNT, WINDOW_MS
+from kneecast.telemetry import grid, slots
+from kneecast.telemetry.ragged import gather_with_edges, split
+from kneecast.telemetry.samples import Samples
+from kneecast.telemetry.segments import SEGMENT
+from kneecast.telemetry.sequencer import CLOCK, PENDING_SAMPLE
+from kneecast.telemetry.window import COUNT, WINDOW_MS
 
 _MOST_SLOTS_IN_STEP = 3
 
 
 def rows_by_cell(cell_index: Ints, cell_count: int) -> tuple[Ints, Ints]:
     """The `rows` and `row_edges` that `advance` takes."""
-    from kneecast.windows import steady_loops
+    from kneecast.telemetry import steady_loops
 
     if len(cell_index) and not 0 <= cell_index.min() <= cell_index.max() < cell_count:
         raise BadInput("a sample belongs to none of the cells")
@@ -58,7 +58,7 @@ def advance(
         For each cell: whether it is steady; its new clock, pending samples and last segments; and its further counts
         and integrals.
     """
-    from kneecast.windows import steady_loops
+    from kneecast.telemetry import steady_loops
 
     cell_count = len(clocks)
     clock_records, clock_edges = gather_with_edges(clocks, CLOCK)

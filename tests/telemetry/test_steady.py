@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kneecast.windows import Accumulator, Samples, accumulator
+from kneecast.telemetry import Accumulator, Samples, accumulator
 from tests.support.streams import UNIX_WINDOW_EDGE_S, MemoryWindows, random_samples
 
 CELLS = 130

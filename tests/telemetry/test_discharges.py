@@ -7,7 +7,7 @@ from kneecast.history import SOURCES, CellHistory, make_readings
 from kneecast.measuring.discharges import find_discharges, full_discharges
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
-from kneecast.windows import WINDOW_S, Samples, make_windows
+from kneecast.telemetry import WINDOW_S, Samples, make_windows
 
 CHARGE, DISCHARGE = (3600, 1, 3.2, 4.2), (3600, -1, 4.1, 3.0)
 REST_FULL, REST_EMPTY = (600, 0, 4.18, 4.17), (600, 0, 3.1, 3.2)

@@ -7,9 +7,9 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.compiling import compiled
-from kneecast.screening.clocks import DATED_FROM_S
-from kneecast.screening.probes import COLD_END_C, HOT_END_C
-from kneecast.screening.voltages import CODE_WITHIN, HIGHEST_SINGLE_CELL_V, NEAR_ZERO_V
+from kneecast.telemetry.screening.clocks import DATED_FROM_S
+from kneecast.telemetry.screening.probes import COLD_END_C, HOT_END_C
+from kneecast.telemetry.screening.voltages import CODE_WITHIN, HIGHEST_SINGLE_CELL_V, NEAR_ZERO_V
 
 
 @compiled

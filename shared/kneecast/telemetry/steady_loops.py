@@ -12,12 +12,12 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.compiling import compiled
-from kneecast.windows.grid import BIN_COUNT, DROPPED_BITS, BinFinder
-from kneecast.windows.samples import LARGEST_VOLTAGE_V, SOC_RANGE_PERCENT, TEMPERATURE_RANGE_C
-from kneecast.windows.segments import CHARGE, DISCHARGE, MIXED, SHORTEST_SEGMENT_MS
-from kneecast.windows.sequencer import BACKLOG_PATIENCE_MS, MOST_PENDING
-from kneecast.windows.slots import QUANTITIES, SLOT_BITS, SLOT_MS, STEPS_PER_UNIT
-from kneecast.windows.window import WINDOW_MS
+from kneecast.telemetry.grid import BIN_COUNT, DROPPED_BITS, BinFinder
+from kneecast.telemetry.samples import LARGEST_VOLTAGE_V, SOC_RANGE_PERCENT, TEMPERATURE_RANGE_C
+from kneecast.telemetry.segments import CHARGE, DISCHARGE, MIXED, SHORTEST_SEGMENT_MS
+from kneecast.telemetry.sequencer import BACKLOG_PATIENCE_MS, MOST_PENDING
+from kneecast.telemetry.slots import QUANTITIES, SLOT_BITS, SLOT_MS, STEPS_PER_UNIT
+from kneecast.telemetry.window import WINDOW_MS
 
 Record = Any
 """One element of an array of records. Changing it changes the array."""
