@@ -11,11 +11,14 @@ from pydantic import ValidationError
 from kneecast.arrays import Floats, Records
 from kneecast.errors import BadInput, explain
 from kneecast.history import SOURCES, CellHistory, make_readings
+from kneecast.logs import Log
 from kneecast.messages import Cell
 from kneecast.messages.inputs import STAND_IN_NOMINAL_AH
-from kneecast.telemetry import Samples, Window, make_windows
-from kneecast.telemetry.packs import with_pack_voltages
-from kneecast.telemetry.screening import CAUSES, implausible_capacities, implausible_soh, screen_cell, unset_clock
+from kneecast.telemetry import Samples, make_windows
+from kneecast.telemetry.packs import in_series
+from kneecast.telemetry.positions import OWN, positions_of
+from kneecast.telemetry.samples import COLUMNS
+from kneecast.telemetry.screening import CAUSES, implausible_capacities, implausible_soh, screen_log, unset_clock
 from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
 
 log = logging.getLogger(__name__)
@@ -38,8 +41,9 @@ def histories_from_frames(
     Args:
         capacity: The columns `cell_id`, `time_s`, and `capacity_ah` or `soh_percent`. A row whose `cell_id` is the id
             of a pack, and that has no telemetry of its own, is a BMS's estimate for each of the pack's cells.
-        telemetry: The columns `cell_id`, `time_s`, `current_a`, `voltage_v`, and perhaps `temperature_c` and
-            `soc_percent`. Cells of one pack that share sample times are compared with each other.
+        telemetry: The columns `cell_id`, `time_s`, `current_a`, `voltage_v`, and perhaps `temperature_c`,
+            `soc_percent`, `min_cell_voltage_v`, `max_cell_voltage_v`, `min_temperature_c` and `max_temperature_c`.
+            Cells of one pack that share their sample times and their current become one log.
         cells: Columns named like the fields of `Cell`. Any others become labels, which no model reads.
         longest_gap_s: Time between samples that are further apart does not count. By default the logger's own way of
             working decides.
@@ -57,42 +61,53 @@ def histories_from_frames(
     fleet = [records.get(cell_id) or _cell(cell_id) for cell_id in sorted({*reported, *logs, *records})]
 
     left_out: Counter[str] = Counter()
-    windows = _windows(fleet, logs, longest_gap_s, left_out)
+    windows = _logs(fleet, logs, longest_gap_s, left_out)
     histories = []
     for cell in fleet:
         tables = {"checkup": reported.get(cell.cell_id), "bms": of_packs.get(cell.pack_id or "")}
-        own_windows = windows.get(cell.cell_id, [])
+        own_windows, position = windows.get(cell.cell_id) or (Log(), OWN)
         rated, readings = _readings(cell, tables, left_out)
+        of_pack = readings[readings["source"] == SOURCES.index("bms")]
+        of_pack["source"] = SOURCES.index("checkup")
         dated = bool(own_windows) and own_windows[0].first_s >= DATED_FROM_S
         unset = near_epoch(readings["time_s"]) if dated else unset_clock(readings["time_s"])
         left_out[f"readings with {CAUSES['unset_clock']}"] += int(unset.sum())
-        histories.append(CellHistory(rated, readings[~unset], own_windows))
+        histories.append(CellHistory(rated, readings[~unset], own_windows, None, position, of_pack))
     for what, count in (+left_out).items():
         log.warning("left out %d %s", count, what)
     return histories
 
 
-def _windows(
-    fleet: list[Cell], logs: Mapping[str, pd.DataFrame], longest_gap_s: float | None, left_out: Counter[str]
-) -> dict[str, list[Window]]:
+def _logs(
+    fleet: list[Cell], tables: Mapping[str, pd.DataFrame], longest_gap_s: float | None, left_out: Counter[str]
+) -> dict[str, tuple[Log, str]]:
+    """Each cell's log and its position there. Cells of one pack share a log if they were sampled in series."""
     packs: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for cell in fleet:
-        if cell.cell_id in logs:
+        if cell.cell_id in tables:
             packs[("pack", cell.pack_id) if cell.pack_id else ("alone", cell.cell_id)].append(cell.cell_id)
-    windows = {}
-    for cell_ids in packs.values():
-        pack = with_pack_voltages([_samples(logs[cell_id], left_out) for cell_id in cell_ids])
-        for cell_id, samples in zip(cell_ids, pack, strict=True):
-            windows[cell_id] = make_windows(samples, longest_gap_s)
-    return windows
+    logs = {}
+    for (_, pack_id), cell_ids in packs.items():
+        cells = [_samples(tables[cell_id]) for cell_id in cell_ids]
+        if pack := in_series(cells):
+            positions = positions_of([cell_id.removeprefix(f"{pack_id}-") for cell_id in cell_ids])
+            log = Log(make_windows(_screened(pack, left_out), longest_gap_s, positions))
+            logs |= {cell_id: (log, position) for cell_id, position in zip(cell_ids, positions, strict=True)}
+        else:
+            for cell_id, samples in zip(cell_ids, cells, strict=True):
+                logs[cell_id] = Log(make_windows(_screened(samples, left_out), longest_gap_s)), OWN
+    return logs
 
 
-def _samples(rows: pd.DataFrame, left_out: Counter[str]) -> Samples:
-    samples = Samples.of(
-        rows["time_s"], rows["current_a"], rows["voltage_v"], rows.get("temperature_c"), rows.get("soc_percent")
-    )
+def _samples(rows: pd.DataFrame) -> Samples:
+    """The usable samples, in order of time."""
+    samples = Samples.of(**{name: _numbers(rows, name) for name in COLUMNS})
     usable = np.flatnonzero(samples.usable())
-    screened = screen_cell(samples[usable[np.argsort(samples.time_s[usable], kind="stable")]])
+    return samples[usable[np.argsort(samples.time_s[usable], kind="stable")]]
+
+
+def _screened(samples: Samples, left_out: Counter[str]) -> Samples:
+    screened = screen_log(samples[samples.usable()])
     for cause, dropped in screened.dropped.items():
         left_out[f"samples with {CAUSES[cause]}"] += int(dropped.sum())
     left_out["temperatures from dead probes"] += screened.false_temperatures

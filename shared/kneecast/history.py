@@ -1,6 +1,5 @@
 """Everything known of one cell: what models are trained on and forecasts are made from."""
 
-from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
+from kneecast.logs import Log, RolledUp
 from kneecast.measuring.alignment import aligned
 from kneecast.measuring.discharges import full_discharges
 from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
-from kneecast.spans import discharges_of, end_s, evidence_of
 from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry.positions import OWN
 from kneecast.telemetry.ragged import changes
 
 SOURCES = ("checkup", "bms", "derived")
 """Where a capacity reading came from, most trusted first."""
 READING = np.dtype([("time_s", "<f8"), ("capacity_ah", "<f8"), ("source", "u1")])
-_FEW_WINDOWS = 8
 
 
 def make_readings(time_s: ArrayLike = (), capacity_ah: ArrayLike = (), source: ArrayLike = 0) -> Records:
@@ -32,21 +31,21 @@ def make_readings(time_s: ArrayLike = (), capacity_ah: ArrayLike = (), source: A
     return readings.take(np.lexsort((readings["source"], readings["time_s"])))
 
 
+def with_pack_readings(own: Records, of_pack: Records) -> Records:
+    """A cell's readings with those of its pack. These show only the weakest cell, so they are no check-up of each."""
+    if not len(of_pack):
+        return own
+    both = np.concatenate([own, of_pack])
+    both["source"][len(own) :] = SOURCES.index("bms")
+    both = both.take(np.lexsort((both["source"], both["time_s"])))
+    return both[changes(both["time_s"]) | changes(both["source"])]
+
+
 class CapacityCurve(NamedTuple):
     """Raw readings at strictly rising times on the cell's clock."""
 
     time_s: Floats
     capacity_ah: Floats
-
-
-@dataclass(frozen=True)
-class RolledUp:
-    """What a history needs of windows that were not loaded."""
-
-    first_s: float
-    last_s: float
-    discharges: Records
-    periods: Periods = field(default_factory=Periods)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +55,9 @@ class CellHistory:
     Attributes:
         cell: What is known of the cell, such as its id, its pack and its nominal capacity.
         readings: Its capacity readings in order of time, as `make_readings` gives them.
-        windows: Its telemetry in 12-hour windows, in order of time. Where a store has merged old windows, a `Span`
-            takes their place.
+        windows: The telemetry of its pack in 12-hour windows, in order of time. Pack-mates share one `Log`.
+        position: Its position in those windows.
+        pack_readings: The readings of its whole pack, as they were reported. `readings` has them too, as a BMS's.
     """
 
     cell: Cell
@@ -65,6 +65,15 @@ class CellHistory:
     windows: Sequence[Window] = ()
     rolled_up: RolledUp | None = None
     """Stands in for `windows` in the forecaster, whose cost must not grow with a cell's age."""
+    position: str = OWN
+    pack_readings: Records = field(default_factory=make_readings)
+
+    @cached_property
+    def log(self) -> Log:
+        """The windows, with what is measured in them."""
+        if self.rolled_up:
+            return self.rolled_up.log
+        return self.windows if isinstance(self.windows, Log) else Log(self.windows)
 
     @cached_property
     def _span_s(self) -> tuple[float, float] | None:
@@ -101,23 +110,12 @@ class CellHistory:
 
     def without_windows(self) -> "CellHistory":
         """A small history that gives the same health."""
-        if not self.windows:
-            return replace(self)
-        rolled_up = RolledUp(self.windows[0].first_s, self.windows[-1].last_s, self._discharges, self.periods)
-        return CellHistory(self.cell, self.readings, rolled_up=rolled_up)
-
-    @cached_property
-    def _discharges(self) -> Records:
-        return self.rolled_up.discharges if self.rolled_up else discharges_of(self.windows)
-
-    @cached_property
-    def _evidence(self) -> Records:
-        return evidence_of(self.windows)
+        return replace(self, windows=(), rolled_up=self.log.rolled_up)
 
     @cached_property
     def periods(self) -> Periods:
-        """What the cell's ordinary use shows of its health, added up over spans of time."""
-        return self.rolled_up.periods if self.rolled_up else Periods().extended(self._evidence)
+        """What ordinary use shows of the health of the pack and of this cell, added up over spans of time."""
+        return self.log.periods.of_cell(self.position)
 
     def until(self, time_s: float) -> "CellHistory":
         """The history as it was known at a time: its readings until then, and the windows that were complete by then.
@@ -131,31 +129,18 @@ class CellHistory:
         >>> history.last_s, history.until(5000).last_s
         (7200.0, 3600.0)
         """
-        windows = list(self.windows[: bisect_right(self.windows, time_s, key=end_s)])
-        cut = replace(self, readings=self.readings[self.readings["time_s"] <= time_s], windows=windows, rolled_up=None)
-        if len(windows) > _FEW_WINDOWS:
-            # Each window is measured alone, so a long history is measured once however often it is cut.
-            ended = self._discharges[self._discharges["time_s"] <= windows[-1].last_s]
-            measured = self._evidence[: self._evidence["middle_s"].searchsorted(end_s(windows[-1]))]
-            cut.__dict__.update(_evidence=measured, _discharges=ended)
-        return cut
+        readings, of_pack = (each[each["time_s"] <= time_s] for each in (self.readings, self.pack_readings))
+        windows = self.log.until(time_s) if self.windows else Log()
+        return replace(self, readings=readings, pack_readings=of_pack, windows=windows, rolled_up=None)
 
     def full_discharges(self, settings: CohortSettings) -> Records:
         """The DISCHARGE records of those discharges that ran from full to empty."""
-        limits = (settings.empty_voltage_v, settings.full_voltage_v)
-        if limits not in self._full_discharges:
-            self._full_discharges[limits] = full_discharges(
-                self._discharges,
-                empty_voltage_v=settings.empty_voltage_v,
-                full_voltage_v=settings.full_voltage_v,
-                nominal_capacity_ah=self.cell.nominal_capacity_ah,
-            )
-        return self._full_discharges[limits]
-
-    @cached_property
-    def _full_discharges(self) -> dict[tuple[float | None, float | None], Records]:
-        """A forecast asks twice: for the capacities, and to judge whether the cell is partly cycled."""
-        return {}
+        limits = {
+            "empty_voltage_v": settings.empty_voltage_v,
+            "full_voltage_v": settings.full_voltage_v,
+            "nominal_capacity_ah": self.cell.nominal_capacity_ah,
+        }
+        return self.log.once(tuple(limits.items()), lambda: full_discharges(self.log.discharges, **limits))
 
     def best_readings(self, settings: CohortSettings, *, as_measured: bool = False) -> Records:
         """Reported and derived READING records, less those within 12 hours of one from a more trusted source.

@@ -1,16 +1,15 @@
 """Spans: the old windows of up to 32 days, merged to save space and time.
 
-A span keeps everything that a cell's health is estimated from: each window's evidence, and every discharge. It keeps
+A span keeps everything that a pack's health is estimated from: each window's evidence, and every discharge. It keeps
 the time that was covered, so that none is counted twice. It has one histogram for all its windows, and no trace or
 segments.
 """
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -18,21 +17,22 @@ import numpy as np
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
 from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
-from kneecast.measuring.evidence import EVIDENCE, measure_windows
+from kneecast.measuring.evidence import EVIDENCE
+from kneecast.measuring.pack_mates import CELL_EVIDENCE
+from kneecast.measuring.periods import single_precision
+from kneecast.measuring.sums import Sums, measure_windows
 from kneecast.telemetry import intervals
-from kneecast.telemetry.grid import BIN_COUNT
+from kneecast.telemetry.positions import OWN, Positions, in_order
+from kneecast.telemetry.ragged import by_plane, from_planes, join
 from kneecast.telemetry.segments import SEGMENT
-from kneecast.telemetry.window import COUNT, WINDOW_MS, WINDOW_S, Window
+from kneecast.telemetry.tally import COUNT, WINDOW_MS, WINDOW_S, summed
+from kneecast.telemetry.window import Window
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 was of one cell, and kept that cell's sums among the pack's."""
 SPAN_WINDOWS = 64
 """A span lies within one stretch of so many windows. The milliseconds of twice as many would not fit a COUNT record."""
 SPAN_S = SPAN_WINDOWS * WINDOW_S
-
-_EVIDENCE_NAMES = EVIDENCE.names or ()
-_WINDOWS, _MIDDLE = _EVIDENCE_NAMES.index("windows"), _EVIDENCE_NAMES.index("middle_s")
-_LARGEST_SUM = 1e30
-"""Evidence is kept in single precision, to which periods round it anyway."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,8 +45,8 @@ class Span(Window):
     segments: Records = field(default_factory=lambda: np.empty(0, SEGMENT))
     covered: Ints
     """The covered intervals in milliseconds, in order. None crosses the edge of a window."""
-    sums: np.ndarray[Any, np.dtype[np.float32]]
-    """A row for each window that has covered time, and a column for each field of EVIDENCE."""
+    sums: Sums
+    """Those of each window that has covered time, in single precision, to which periods round them anyway."""
     ended: Records
     """The DISCHARGE records that its windows brought to an end, with milliseconds in `time_s`."""
     finder: DischargeFinder
@@ -56,19 +56,18 @@ class Span(Window):
 
     @classmethod
     def of(cls, windows: Sequence[Window], before: "Span | None" = None) -> "Span":
-        """Merge windows of one stretch, which must be in order. `before` is the cell's span of the previous stretch."""
+        """Merge windows of one stretch, which must be in order. `before` is the log's span of the previous stretch."""
         index = windows[0].index
         origin_ms = index * WINDOW_MS
         continues = before is not None and before.last_s == windows[0].first_s
         finder = before.last_finder if before and continues else DischargeFinder()
         ended = _counted_from(finder.follow(windows), origin_ms)
-        sums = np.nan_to_num(measure_windows(windows).view("<f8").reshape(len(windows), -1))
-        sums[:, [_WINDOWS, _MIDDLE]] = 0  # these follow from the covered time
         return cls(
             index,
-            _summed([window.counts for window in windows]),
+            summed(*(window.counts for window in windows)),
+            places=summed(*(window.places for window in windows)),
             covered=np.concatenate([one.intervals_ms + (one.index - index) * WINDOW_MS for one in windows]),
-            sums=sums.clip(-_LARGEST_SUM, _LARGEST_SUM).astype(np.float32),
+            sums=_as_kept(measure_windows(windows)),
             ended=ended,
             finder=_shifted(finder, -origin_ms),
             continues=continues,
@@ -112,29 +111,46 @@ class Span(Window):
 
     @property
     def charged_ah(self) -> float:
-        return float(self.evidence["charged_ah"].sum())
+        return float(self.sums.pack["charged_ah"].sum())
 
     @property
     def discharged_ah(self) -> float:
-        return float(self.evidence["discharged_ah"].sum())
+        return float(self.sums.pack["discharged_ah"].sum())
 
     @property
-    def evidence(self) -> Records:
-        """One EVIDENCE record for each of its windows."""
-        table = self.sums.astype("<f8", order="C")
-        table[:, _WINDOWS], table[:, _MIDDLE] = 1, (self.window_indexes + 0.5) * WINDOW_S
-        return table.view(EVIDENCE)[:, 0]
+    def evidence(self) -> Sums:
+        """The sums of each of its windows."""
+        pack = self.sums.pack.copy()
+        pack["windows"], pack["middle_s"] = 1, (self.window_indexes + 0.5) * WINDOW_S
+        return self.sums._replace(pack=pack)
+
+    @property
+    def measured_ms(self) -> Ints:
+        return self.intervals_ms
+
+    def heard_ms(self) -> dict[str, int]:
+        """A span knows which cells gave a voltage, but not for how long."""
+        return dict.fromkeys(self.sums.cells, intervals.length(self.covered))
+
+    def at_positions(self, new_names: Mapping[str, str]) -> "Span":
+        cells = tuple(sorted({new_names[name] for name in self.sums.cells if name in new_names}, key=in_order))
+        pack, old = self.sums.tables()
+        new = np.zeros((len(pack), len(cells), old.shape[2]))
+        for column, name in enumerate(self.sums.cells):
+            if name in new_names:
+                new[:, cells.index(new_names[name])] += old[:, column]
+        return replace(self, sums=_as_kept(Sums.of_tables(pack, cells, new)))
 
     @property
     def discharges(self) -> Records:
-        """Its DISCHARGE records, on the cell's clock."""
+        """Its DISCHARGE records, on the log's clock."""
         records = self.ended.copy()
         records["time_s"] = (records["time_s"] + self.index * WINDOW_MS) / 1000
         return records
 
     @property
     def last_finder(self) -> DischargeFinder:
-        """A copy of `finder` on the cell's clock."""
+        """A copy of `finder` on the log's clock."""
         return _shifted(self.finder, self.index * WINDOW_MS)
 
     def with_late(self, windows: Sequence[Window]) -> "Span":
@@ -145,17 +161,20 @@ class Span(Window):
         late = Span.of(windows)
         index = min(self.index, late.index)
         indexes = np.union1d(self.window_indexes, late.window_indexes)
-        sums = np.zeros((len(indexes), len(_EVIDENCE_NAMES)), np.float32)
-        for part in (self, late):
-            sums[indexes.searchsorted(part.window_indexes)] += part.sums
+        both = Sums.joined([self.sums, late.sums])
+        rows = indexes.searchsorted(np.append(self.window_indexes, late.window_indexes))
+        pack, of_cells = (np.zeros((len(indexes), *table.shape[1:])) for table in both.tables())
+        for total, table in zip((pack, of_cells), both.tables(), strict=True):
+            np.add.at(total, rows, table)
         covered = np.concatenate([part.covered + (part.index - index) * WINDOW_MS for part in (self, late)])
         earlier, later = (late, self) if late.last_s < self.last_s else (self, late)
         discharges = np.concatenate([self.discharges, late.discharges, earlier.last_finder.unfinished()])
         return Span(
             index,
-            _summed([self.counts, late.counts]),
+            summed(self.counts, late.counts),
+            places=summed(self.places, late.places),
             covered=covered[covered[:, 0].argsort()],
-            sums=sums,
+            sums=_as_kept(Sums.of_tables(pack, both.cells, of_cells)),
             ended=_counted_from(discharges[discharges["time_s"].argsort()], index * WINDOW_MS),
             finder=_shifted(later.last_finder, -index * WINDOW_MS),
             continues=self.continues,
@@ -175,17 +194,19 @@ class Span(Window):
         late_counts["ms"] -= early_counts["ms"]
         first = replace(
             self,
-            counts=_summed([early_counts]),
+            counts=summed(early_counts),
+            places=self.places[:0],
             covered=self.covered[is_early],
-            sums=self.sums[:rows],
+            sums=self.sums.rows(slice(rows)),
             ended=self.ended[ended_early],
             finder=DischargeFinder(),
         )
         second = Span(
             second_index,
-            _summed([late_counts]),
+            summed(late_counts),
+            places=self.places,
             covered=self.covered[~is_early] - shift_ms,
-            sums=self.sums[rows:],
+            sums=self.sums.rows(slice(rows, None)),
             ended=_counted_from(self.discharges[~ended_early], second_index * WINDOW_MS),
             finder=_shifted(self.finder, -shift_ms),
             continues=False,
@@ -201,38 +222,50 @@ class Span(Window):
     def to_bytes(self) -> bytes:
         counts = self.counts.copy()
         counts["bin"] = np.diff(counts["bin"], prepend=0)
-        used = np.flatnonzero(self.sums.any(axis=0))
+        (names, evidence), (cell_names, of_cells) = _by_name(self.sums.pack), _by_name(self.sums.of_cells)
         stored = _Stored(
             index=self.index,
-            counts=_by_plane(counts),
-            edges_ms=_by_plane(np.diff(self.covered.ravel(), prepend=0).astype("<u4")),
-            evidence_names=[_EVIDENCE_NAMES[column] for column in used],
-            evidence=_by_plane(self.sums[:, used].T.ravel().astype("<f4")),
-            discharges=_by_plane(self.ended),
+            counts=by_plane(counts),
+            edges_ms=by_plane(np.diff(self.covered.ravel(), prepend=0).astype("<u4")),
+            evidence_names=names,
+            evidence=evidence,
+            discharges=by_plane(self.ended),
             finder=self.finder,
             continues=self.continues,
+            places=self.places.tobytes(),
+            cells=self.sums.cells,
+            cell_evidence_names=cell_names,
+            cell_evidence=of_cells,
         )
         return bytes([FORMAT_VERSION]) + zlib.compress(msgspec.msgpack.encode(stored))
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Span":
-        if data and data[0] != FORMAT_VERSION:
+        if data and data[0] > FORMAT_VERSION:
             raise BadInput(f"a stored span has format {data[0]}, which needs a newer Kneecast")
         try:
             stored = msgspec.msgpack.decode(zlib.decompress(data[1:]), type=_Stored)
         except (zlib.error, msgspec.DecodeError) as error:
             raise BadInput(f"a stored span is damaged: {error}") from None
-        counts = _from_planes(stored.counts, COUNT)
+        counts = from_planes(stored.counts, COUNT)
         counts["bin"] = counts["bin"].cumsum()
-        covered = _from_planes(stored.edges_ms, np.dtype("<u4")).cumsum(dtype=np.int64).reshape(-1, 2)
+        covered = from_planes(stored.edges_ms, np.dtype("<u4")).cumsum(dtype=np.int64).reshape(-1, 2)
         window_count = 1 + np.count_nonzero(np.diff(covered[:, 0] // WINDOW_MS))
-        sums = np.zeros((window_count, len(_EVIDENCE_NAMES)), np.float32)
-        used = [_EVIDENCE_NAMES.index(name) for name in stored.evidence_names]
-        sums[:, used] = _from_planes(stored.evidence, np.dtype("<f4")).reshape(len(used), window_count).T
-        ended = _from_planes(stored.discharges, DISCHARGE)
+        if data[0] == 1 and "gap_weight" in stored.evidence_names:
+            stored.cells, stored.cell_evidence_names, stored.cell_evidence = (
+                (OWN,),
+                stored.evidence_names,
+                stored.evidence,
+            )
+        pack, of_cells = np.zeros(window_count, EVIDENCE), np.zeros((window_count, len(stored.cells)), CELL_EVIDENCE)
+        _fill_by_name(pack, stored.evidence_names, stored.evidence)
+        _fill_by_name(of_cells, stored.cell_evidence_names, stored.cell_evidence)
+        sums = Sums(pack, stored.cells, of_cells)
+        ended = from_planes(stored.discharges, DISCHARGE)
         return cls(
             stored.index,
             counts,
+            places=np.frombuffer(stored.places, COUNT),
             covered=covered,
             sums=sums,
             ended=ended,
@@ -242,7 +275,7 @@ class Span(Window):
 
 
 class _Stored(msgspec.Struct):
-    """Format 1: a byte for the format, then this as MessagePack under zlib. Bins and edges are differences."""
+    """A byte for the format, then this as MessagePack under zlib. Bins and edges are differences."""
 
     index: int
     counts: bytes
@@ -253,6 +286,10 @@ class _Stored(msgspec.Struct):
     discharges: bytes
     finder: DischargeFinder
     continues: bool
+    places: bytes = b""
+    cells: Positions = ()
+    cell_evidence_names: list[str] = []
+    cell_evidence: bytes = b""
 
 
 def last_index(window: Window) -> int:
@@ -261,17 +298,17 @@ def last_index(window: Window) -> int:
 
 
 def end_s(window: Window) -> float:
-    """When a window or a span is complete, on the cell's clock."""
+    """When a window or a span is complete, on the log's clock."""
     return float((last_index(window) + 1) * WINDOW_S)
 
 
-def evidence_of(windows: Sequence[Window]) -> Records:
-    """`measure_windows` for a history that may hold spans: one record for each window, merged or not."""
-    parts = [np.empty(0, EVIDENCE)]
+def evidence_of(windows: Sequence[Window]) -> Sums:
+    """`measure_windows` for a log that may hold spans: the sums of each window, merged or not."""
+    parts = []
     for kind, run in groupby(windows, type):
         alike = list(run)
         parts += [one.evidence for one in alike if isinstance(one, Span)] if kind is Span else [measure_windows(alike)]
-    return _joined(parts)
+    return Sums.joined(parts)
 
 
 def follow_discharges(finder: DischargeFinder, windows: Sequence[Window]) -> Records:
@@ -287,26 +324,33 @@ def follow_discharges(finder: DischargeFinder, windows: Sequence[Window]) -> Rec
             found.append(span.discharges)
             for name, value in msgspec.structs.asdict(span.last_finder).items():
                 setattr(finder, name, value)
-    return _joined(found)
+    return join(*found)
 
 
 def discharges_of(windows: Sequence[Window]) -> Records:
     """`find_discharges` for a history that may hold spans."""
     finder = DischargeFinder()
-    return _joined([follow_discharges(finder, windows), finder.unfinished()])
+    return join(follow_discharges(finder, windows), finder.unfinished())
 
 
-def _joined(parts: list[Records]) -> Records:
-    """Much faster than `np.concatenate`, which compares the parts' fields."""
-    return np.frombuffer(bytearray().join(part.tobytes() for part in parts), parts[0].dtype)
+def _as_kept(sums: Sums) -> Sums:
+    pack, of_cells = map(single_precision, sums.tables())
+    kept = Sums.of_tables(pack, sums.cells, of_cells)
+    kept.pack["windows"] = kept.pack["middle_s"] = 0  # these follow from the covered time
+    return kept
 
 
-def _summed(histograms: list[Records]) -> Records:
-    counts = _joined(histograms)
-    ms = np.bincount(counts["bin"], counts["ms"], BIN_COUNT)
-    summed = np.empty(np.count_nonzero(ms), COUNT)
-    summed["bin"], summed["ms"] = np.flatnonzero(ms), ms[ms > 0]
-    return summed
+def _by_name(records: Records) -> tuple[list[str], bytes]:
+    """The fields that are not zero throughout, and their values."""
+    names = [name for name in records.dtype.names or () if records[name].any()]
+    return names, by_plane(np.array([records[name].T for name in names], "<f4"))
+
+
+def _fill_by_name(records: Records, names: list[str], data: bytes) -> None:
+    """The inverse of `_by_name`. A field that the records no longer have is passed over."""
+    for name, values in zip(names, from_planes(data, "<f4").reshape(len(names), *records.T.shape), strict=True):
+        if name in (records.dtype.names or ()):
+            records[name] = values.T
 
 
 def _counted_from(discharges: Records, origin_ms: int) -> Records:
@@ -318,12 +362,3 @@ def _counted_from(discharges: Records, origin_ms: int) -> Records:
 def _shifted(finder: DischargeFinder, by_ms: int) -> DischargeFinder:
     end_ms = finder.end_ms + by_ms if finder.discharged_nc else 0
     return msgspec.structs.replace(finder, covered_to_ms=finder.covered_to_ms + by_ms, end_ms=end_ms)
-
-
-def _by_plane(values: Records) -> bytes:
-    """The first byte of every value, then the second, and so on. Bytes of equal weight are alike, and pack well."""
-    return np.frombuffer(values.tobytes(), np.uint8).reshape(-1, values.itemsize).T.tobytes()
-
-
-def _from_planes(data: bytes, dtype: np.dtype[Any]) -> Records:
-    return np.frombuffer(data, np.uint8).reshape(dtype.itemsize, -1).T.copy().view(dtype)[:, 0]

@@ -70,7 +70,7 @@ def test_merged_time_is_counted_once_and_late_data_is_added(store):
         samples = Samples.of(time_s, np.ones(len(time_s)), np.full(len(time_s), 3.6))
         with store.writer() as writer:
             accumulator = Accumulator(coverage=writer.coverage)
-            writer.merge_windows(accumulator.add_cell("a", samples))
+            writer.merge_windows(accumulator.add_one("a", samples))
             writer.merge_windows(accumulator.flush())
 
     def covered_s():

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from kneecast.telemetry import WINDOW_S, Samples
+from kneecast.telemetry import WINDOW_S, Samples, pack_samples
 from kneecast.telemetry.window import merge
 
 UNIX_WINDOW_EDGE_S = 40_000 * WINDOW_S
 
 
-def random_samples(seed, count=400, start_s=UNIX_WINDOW_EDGE_S - 3000, gaps=True):
+def random_samples(seed, count=400, start_s=UNIX_WINDOW_EDGE_S - 3000, gaps=True, cells=0):
     """Uneven samples across a window's edge, with rests, pulses, missing temperatures and perhaps gaps."""
     random = np.random.default_rng(seed)
     steps = random.choice([0.25, 5, 11, 40, 290, 900], count, p=[0.1, 0.3, 0.3, 0.25, 0.03, 0.02])
@@ -17,8 +17,12 @@ def random_samples(seed, count=400, start_s=UNIX_WINDOW_EDGE_S - 3000, gaps=True
     temperature_c = np.where(random.random(count) < 0.1, np.nan, random.uniform(20, 45, count))
     voltage_v = random.uniform(2, 3.6, count)
     soc_percent = np.where(random.random(count) < 0.5, np.nan, random.uniform(0, 100, count))
-    pack_v = (voltage_v + 0.01, voltage_v - 0.01) if seed % 2 else ()
-    return Samples.of(time_s, current_a, voltage_v, temperature_c, soc_percent, *pack_v)
+    if not cells:
+        return Samples.of(time_s, current_a, voltage_v, temperature_c, soc_percent)
+    voltages_v = random.normal(voltage_v[:, None], 0.01, (count, cells)).round(3)
+    voltages_v[:, 1:][random.random((count, cells - 1)) < 0.1] = 65.535
+    probes_c = temperature_c[:, None] + [0, 1, 7]
+    return pack_samples(time_s, current_a, voltages_v, probes_c, soc_percent)
 
 
 class MemoryWindows(dict):
@@ -34,7 +38,7 @@ class MemoryWindows(dict):
             self[cell_id, window.index] = window
 
     def coverage(self, keys):
-        return {key: self[key].intervals_ms for key in keys if key in self}
+        return {key: self[key].measured_ms for key in keys if key in self}
 
     def of(self, cell_id):
         return [self[key] for key in sorted(self) if key[0] == cell_id]

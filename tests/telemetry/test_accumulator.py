@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from kneecast.features.ranges import paper_ranges
 from kneecast.telemetry import WINDOW_S, Accumulator, Samples, Window, grid, make_windows
-from kneecast.telemetry.sequencer import GAP_EDGES_KEPT, MOST_PENDING, PENDING_SAMPLE
+from kneecast.telemetry.open_logs import ROW
+from kneecast.telemetry.sequencing import GAP_EDGES_KEPT, MOST_PENDING
 from kneecast.telemetry.window import histogram, merge
 from tests.support.streams import UNIX_WINDOW_EDGE_S, MemoryWindows, random_samples
 
@@ -16,11 +17,16 @@ def steady(time_s, current_a=1.0, voltage_v=3.6):
     return Samples.of(time_s, np.full(len(time_s), current_a), np.full(len(time_s), voltage_v))
 
 
+def bins(axis, values):
+    finder = axis.finder
+    return np.array([grid.bin_of(value, finder) for value in values]) - axis.offset
+
+
 def stream(*batches):
     stored = MemoryWindows()
     accumulator = Accumulator(coverage=stored.coverage)
     for batch in batches:
-        stored.put(accumulator.add_cell("a", batch))
+        stored.put(accumulator.add_one("a", batch))
     stored.put(accumulator.flush())
     assert stored.lost_ms == 0
     return stored.of("a")
@@ -30,10 +36,14 @@ def split(samples, size):
     return [samples[start : start + size] for start in range(0, len(samples), size)]
 
 
-@given(seeds, st.integers(1, 60))
-def test_splitting_duplicates_reordering_and_restarts_change_nothing(seed, batches):
+@given(seeds, st.integers(1, 60), st.sampled_from([0, 5]))
+def test_splitting_duplicates_reordering_and_restarts_change_nothing(seed, batches, size):
     random = np.random.default_rng(seed)
-    cells = {"a": random_samples(seed), "b": random_samples(seed + 1, start_s=40_000), "c": random_samples(seed + 2, 3)}
+    cells = {
+        "a": random_samples(seed, cells=size),
+        "b": random_samples(seed + 1, start_s=40_000, cells=size),
+        "c": random_samples(seed + 2, 3, cells=size),
+    }
     samples = Samples.joined(list(cells.values()))
     owners = np.repeat(range(3), [len(own) for own in cells.values()])
     elapsed = np.concatenate([own.time_s - own.time_s[0] for own in cells.values()])
@@ -98,7 +108,7 @@ def test_overlapping_files_in_any_order_count_nothing_twice(seed):
     files = [samples[:200], samples[150:330], samples[300:], samples[100:120], samples[:200]]
     for number in np.random.default_rng(seed).permutation(len(files)):
         accumulator = Accumulator(coverage=stored.coverage)
-        stored.put(accumulator.add_cell("a", files[number]))
+        stored.put(accumulator.add_one("a", files[number]))
         stored.put(accumulator.flush())
     assert (stored.of("a"), stored.lost_ms) == (make_windows(samples), 0)
 
@@ -110,8 +120,8 @@ def test_a_sample_on_a_windows_edge_at_unix_times_counts_every_second_once():
 
 def test_a_window_closes_once_the_allowance_has_passed():
     accumulator = Accumulator()
-    assert accumulator.add_cell("a", steady(np.arange(0, WINDOW_S + 60, 10.0))) == []
-    [(_, window)] = accumulator.add_cell("a", steady([WINDOW_S + 60]))
+    assert accumulator.add_one("a", steady(np.arange(0, WINDOW_S + 60, 10.0))) == []
+    [(_, window)] = accumulator.add_one("a", steady([WINDOW_S + 60]))
     assert (window.index, window.covered_s) == (0, WINDOW_S)
 
 
@@ -135,16 +145,16 @@ def test_an_impossible_temperature_is_missing_and_its_sample_is_kept():
 
 @pytest.mark.parametrize("set_point", [2.0, 2.5, 2.75, 3.0, 3.6, 3.65, 4.1, 4.2, 4.35, 14.4, 800.0])
 def test_a_hold_with_a_millivolt_of_jitter_stays_in_one_bin(set_point):
-    assert len(set(grid.VOLTAGE.bins(set_point + np.linspace(-0.00099, 0.001, 21)))) == 1
+    assert len(set(bins(grid.VOLTAGE, set_point + np.linspace(-0.00099, 0.001, 21)))) == 1
 
 
-@given(st.floats(allow_nan=False, allow_infinity=False))
-def test_a_value_lies_between_the_edges_of_its_bin(value):
-    for axis in (grid.CURRENT, grid.POWER, grid.TEMPERATURE, grid.VOLTAGE):
-        values = np.r_[value, axis.edges[1:-1], np.nextafter(axis.edges[1:-1], -np.inf)]
-        bins = axis.bins(values) - axis.offset
-        assert (axis.edges[bins] <= values).all()
-        assert (values < axis.edges[bins + 1]).all()
+@pytest.mark.parametrize("axis", [grid.CURRENT, grid.POWER, grid.TEMPERATURE, grid.VOLTAGE, grid.SOC, grid.MIN_CELL])
+def test_a_value_lies_between_the_edges_of_its_bin(axis):
+    anywhere = np.random.default_rng(0).choice([-1, 1], 500) * np.geomspace(1e-300, 1e300, 500)
+    values = np.r_[0, anywhere, axis.edges[1:-1], np.nextafter(axis.edges[1:-1], -np.inf)]
+    found = bins(axis, values)
+    assert (axis.edges[found] <= values).all()
+    assert (values < axis.edges[found + 1]).all()
 
 
 def test_merging_adds_what_is_disjoint_and_counts_what_an_overlap_loses():
@@ -161,23 +171,23 @@ def test_a_window_survives_its_stored_form_and_a_later_format_is_refused():
     window = make_windows(random_samples(0))[0]
     assert Window.from_bytes(window.to_bytes()) == window
     with pytest.raises(ValueError, match="newer Kneecast"):
-        Window.from_bytes(b"\x03" + window.to_bytes()[1:])
+        Window.from_bytes(b"\x04" + window.to_bytes()[1:])
 
 
 @pytest.mark.parametrize("spacing_s", [0.001, 400])
 def test_a_cells_state_stays_bounded(spacing_s):
     accumulator = Accumulator()
     for batch in split(steady(np.arange(50_000) * spacing_s), 5000):
-        accumulator.add_cell("a", batch)
-    assert len(accumulator.dump()["a"]) < (MOST_PENDING + GAP_EDGES_KEPT) * PENDING_SAMPLE.itemsize + 1000
+        accumulator.add_one("a", batch)
+    assert len(accumulator.dump()["a"]) < (MOST_PENDING + GAP_EDGES_KEPT) * ROW.itemsize + 1000
 
 
 def test_the_hold_that_a_moving_cell_loses_is_counted():
     stored = MemoryWindows()
     old, new = Accumulator(coverage=stored.coverage), Accumulator(coverage=stored.coverage)
-    old.add_cell("moved", steady([0, 30, 60]))
-    old.add_cell("stopped", steady([0, 30, 60]))
-    new.add_cell("moved", steady([85, 100]))
+    old.add_one("moved", steady([0, 30, 60]))
+    old.add_one("stopped", steady([0, 30, 60]))
+    new.add_one("moved", steady([85, 100]))
     stored.put(old.flush() + new.flush())
     assert old.forget(["moved", "stopped"]) == [25]
     assert old.dump() == {}

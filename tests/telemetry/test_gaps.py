@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kneecast.telemetry import Accumulator, Samples, make_windows
+from kneecast.telemetry import Accumulator, Samples, Window, make_windows, pack_samples
+from kneecast.telemetry.window import merge
 from tests.support.streams import MemoryWindows
 
 HOUR_S = 3600
@@ -26,7 +27,7 @@ def streamed(*batches):
     stored = MemoryWindows()
     accumulator = Accumulator(coverage=stored.coverage)
     for batch in batches:
-        stored.put(accumulator.add_cell("a", batch))
+        stored.put(accumulator.add_one("a", batch))
         states, accumulator = accumulator.dump(), Accumulator(coverage=stored.coverage)
         accumulator.restore(states)
     stored.put(accumulator.flush())
@@ -90,3 +91,29 @@ def test_long_steps_count_the_same_however_samples_are_split_or_reordered(seed):
     order = np.argsort(time_s + random.uniform(0, 59, 80))
     batches = np.split(order, np.sort(random.integers(0, 80, 25)))
     assert streamed(*(samples[rows] for rows in batches)) == make_windows(samples)
+
+
+@pytest.mark.parametrize("cells", [0, 3])
+@pytest.mark.parametrize("late_hours", [3, 30])
+def test_trips_that_are_uploaded_hours_late_replace_the_rests_that_were_inferred(cells, late_hours):
+    """A bus is live only in the depot, to which it comes back as full as it left."""
+    time_s = np.arange(0, 72 * HOUR_S, 60.0)
+    on_trip = (time_s % (24 * HOUR_S) > 9 * HOUR_S) & (time_s % (24 * HOUR_S) < 15 * HOUR_S)
+    current_a = np.where(on_trip, np.where(time_s % (24 * HOUR_S) < 12 * HOUR_S, -50, 50), 0.0)
+    current_a[0], voltage_v = 50, 3.7 + current_a / 1000
+    samples = Samples.of(time_s, current_a, voltage_v)
+    if cells:
+        samples = pack_samples(time_s, current_a, voltage_v[:, None] + np.arange(cells) / 100)
+    sent_s = np.where(on_trip, (time_s // (24 * HOUR_S) * 24 + 15 + late_hours) * HOUR_S, time_s)
+    batches = np.array_split(np.argsort(sent_s, kind="stable"), 100)
+
+    assert totals(samples[~on_trip]) == (time_s[-1], 0)
+    assert streamed(*(samples[rows] for rows in batches)) == make_windows(samples)
+
+
+def test_a_rest_that_a_later_file_disproves_in_part_counts_no_more():
+    [parked] = make_windows(log((0, 9, 4), (10, 0, 4), (9000, 0, 4), (9010, 0, 4)))
+    [trip] = make_windows(log((4000, -9, 3.9), (4100, -9, 3.9)))
+    for first, second in ((parked, trip), (trip, parked)):
+        merged, lost_ms = merge(Window.from_bytes(first.to_bytes()), second)
+        assert (parked.covered_s, merged.covered_s, lost_ms) == (9010, 120, 0)

@@ -1,5 +1,3 @@
-from dataclasses import asdict
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kneecast.telemetry import Samples
-from kneecast.telemetry.screening import Screen, screen, screen_cell, unwrapped
+from kneecast.telemetry.screening import Screen, screen_log, unwrapped
 
 START_S = 1.7e9
 
@@ -18,7 +16,7 @@ def samples_of(current_a, voltage_v, temperature_c=np.nan):
 
 
 def dropped(samples):
-    return np.flatnonzero(~screen_cell(samples).kept).tolist()
+    return np.flatnonzero(~screen_log(samples).kept).tolist()
 
 
 @pytest.mark.parametrize(
@@ -32,7 +30,7 @@ def dropped(samples):
     ],
 )
 def test_true_values_of_any_scale_pass_unchanged(current_a, voltage_v):
-    screened = screen_cell(samples_of(current_a, voltage_v))
+    screened = screen_log(samples_of(current_a, voltage_v))
     assert screened.kept.all()
     assert screened.samples.current_a.tolist() == current_a
 
@@ -56,7 +54,7 @@ def test_glitches_and_another_unit_are_dropped_but_a_false_start_is_outvoted():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_wrapped_current_is_mended(sign):
     samples = samples_of(sign * np.array([30, 0, 625.36, 625.36, 655.35]), 52 + sign * np.array([1, 0, -1, -1, 0]))
-    assert (sign * screen_cell(samples).samples.current_a).tolist() == [30, 0, -30, -30, -0.01]
+    assert (sign * screen_log(samples).samples.current_a).tolist() == [30, 0, -30, -30, -0.01]
 
 
 @pytest.mark.parametrize("current_a", [[0, 600, 600], [30, 300, 625], [-1, 30, 625], [np.nan]])
@@ -65,7 +63,7 @@ def test_a_log_that_may_be_true_is_not_unwrapped(current_a):
 
 
 def test_a_dead_probe_is_missing_and_true_cold_is_not():
-    screened = screen_cell(samples_of(1, 3.6, [-40, -39, 25, 0, 140.5, -35, -40]))
+    screened = screen_log(samples_of(1, 3.6, [-40, -39, 25, 0, 140.5, -35, -40]))
     assert screened.kept.all()
     assert np.isnan(screened.samples.temperature_c).tolist() == [True, True, False, True, True, False, False]
 
@@ -83,13 +81,11 @@ def messy_samples(random, count):
 
 
 @given(st.integers(0, 2**32))
-def test_verdicts_depend_on_neither_batches_nor_restarts_nor_the_shortcut(seed):
+def test_verdicts_depend_on_neither_batches_nor_restarts(seed):
     random = np.random.default_rng(seed)
     samples, cell_ids, cell_index = messy_samples(random, 150), ["a", "b", "c"], random.integers(0, 3, 150)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(screen, "_remember_in_bulk", lambda memories, *_: np.arange(len(memories)))
-        in_turn = Screen()
-        expected = in_turn.check(cell_ids, cell_index, samples)
+    in_turn = Screen()
+    expected = in_turn.check(cell_ids, cell_index, samples)
 
     batched, parts = Screen(), []
     for rows in np.split(np.arange(150), np.sort(random.integers(0, 150, 20))):
@@ -99,21 +95,6 @@ def test_verdicts_depend_on_neither_batches_nor_restarts_nor_the_shortcut(seed):
     assert np.concatenate([part.kept for part in parts]).tolist() == expected.kept.tolist()
     np.testing.assert_equal(vars(Samples.joined([part.samples for part in parts])), vars(expected.samples))
     np.testing.assert_equal(*(np.frombuffer(b"".join(each.dump(cell_ids))) for each in (batched, in_turn)))
-
-
-def test_the_compiled_short_cut_gives_the_same_verdicts_and_memories():
-    random, cell_ids = np.random.default_rng(0), [f"cell-{number}" for number in range(300)]
-    cells = [messy_samples(random, 60) for _ in cell_ids]
-    for undated in cells[::10]:
-        undated.time_s[:] %= START_S
-    for smooth in cells[::3]:
-        smooth.voltage_v[:] = np.where(random.random(60) < 0.03, 655.35, random.normal(650, 5, 60))
-    general, live = Screen(), Screen(live=True)
-    for first in range(0, 60, 3):
-        batch = cell_ids, np.repeat(range(300), 3), Samples.joined([own[first : first + 3] for own in cells])
-        expected, screened = general.check(*batch), live.check(*batch)
-        np.testing.assert_equal(asdict(screened), asdict(expected))
-        np.testing.assert_equal(*(np.frombuffer(b"".join(each.dump(cell_ids))) for each in (live, general)))
 
 
 def test_real_vehicles_lose_only_their_glitches(shared_data):

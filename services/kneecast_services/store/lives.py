@@ -7,7 +7,7 @@ from sqlalchemy import BigInteger, Column, ColumnElement, Connection, Table, fun
 
 from kneecast.messages import Cell
 from kneecast.telemetry import WINDOW_S
-from kneecast.telemetry.window import WINDOW_MS
+from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store import schema
 from kneecast_services.store.cell_records import read_packs
 from kneecast_services.store.database import chunks, upsert

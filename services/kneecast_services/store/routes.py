@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 from sqlalchemy import Connection, select
 
 from kneecast.messages import Cell, Pack
-from kneecast.telemetry.window import WINDOW_MS
+from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store.database import among, chunks
 from kneecast_services.store.schema.corrections import routes
 

@@ -12,6 +12,7 @@ from kneecast.errors import NotEnoughData
 from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import Truth, describe, event_summary, score, spread_of
 from kneecast.history import CellHistory
+from kneecast.logs import Log
 from kneecast.model import forecast_without_model, train
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
@@ -82,7 +83,12 @@ def delayed(history: CellHistory, windows: int) -> CellHistory:
     readings = history.readings.copy()
     readings["time_s"] += windows * WINDOW_S
     cell = history.cell.model_copy(update={"started_at_s": history.start_s + windows * WINDOW_S})
-    return CellHistory(cell, readings, [replace(window, index=window.index + windows) for window in history.windows])
+    of_pack = history.pack_readings.copy()
+    of_pack["time_s"] += windows * WINDOW_S
+    log = history.log.once(
+        ("moved", windows), lambda: Log(replace(one, index=one.index + windows) for one in history.log)
+    )
+    return replace(history, cell=cell, readings=readings, pack_readings=of_pack, windows=log)
 
 
 def _dates(starts_s: Floats, ends_s: Floats, dates: int, dead_share: float | None) -> list[float]:

@@ -4,6 +4,7 @@ were forecast to?
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -164,7 +165,7 @@ def _as_known(history: CellHistory, date_s: float) -> CellHistory:
     known = history.until(date_s)
     if (known.cell.retired_at_s or 0) <= date_s:
         return known
-    return CellHistory(known.cell.model_copy(update={"retired_at_s": None}), known.readings, known.windows)
+    return replace(known, cell=known.cell.model_copy(update={"retired_at_s": None}))
 
 
 def _totals(planned: Planned, period_s: float, periods: int) -> Iterator[dict[str, Any]]:

@@ -11,10 +11,11 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.errors import BadInput
 from kneecast.features.ranges import Range
+from kneecast.logs import Log
 from kneecast.spans import Span, last_index
 from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.ragged import changes
-from kneecast.telemetry.window import COUNT
+from kneecast.telemetry.tally import COUNT
 
 FORMAT_VERSION = 1
 _HEADER = struct.Struct("<BIIddd")
@@ -116,6 +117,8 @@ class Meter:
 
         A span's use is shared among its steps by the time that it covered in each.
         """
+        if isinstance(windows, Log) and earlier is None:
+            return windows.once((self, start_s), lambda: self.count(list(windows), start_s))
         first_index = int(start_s // WINDOW_S)
         windows = [window for window in windows if last_index(window) >= first_index]
         spans = [window for window in windows if isinstance(window, Span)]

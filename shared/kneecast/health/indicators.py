@@ -65,10 +65,21 @@ class Indicators:
     def _ratio(self, total: str, weight: str) -> Indicator:
         return Indicator.of(self.age_s, self.periods.mean(total, weight), self.periods[weight])
 
+    def _own_ratio(self, total: str, weight: str) -> Indicator:
+        """`_ratio` for the sums that compare the cell with its pack."""
+        weights = self.periods.own(weight)
+        return Indicator.of(self.age_s, self.periods.own(total) / np.where(weights > 0, weights, np.nan), weights)
+
+    def _own_mean(self, total: str, own_total: str, weight: str) -> Floats:
+        """A mean of the pack's median cell, with what this cell adds to it."""
+        weights = self.periods[weight]
+        return (self.periods[total] + self.periods.own(own_total)) / np.where(weights > 0, weights, np.nan)
+
     @cached_property
     def log_resistance(self) -> Indicator:
         """The logarithm of the resistance in ohms, brought to room temperature."""
-        measured = self._ratio("step_log_resistance_sum", "step_weight")
+        mean = self._own_mean("step_log_resistance_sum", "own_log_resistance_sum", "step_weight")
+        measured = Indicator.of(self.age_s, mean, self.periods["step_weight"])
         warmth_c = self.step_temperature_c.values - ROOM_C
         return Indicator(self.age_s, measured.values + RESISTANCE_FALL_PER_C * warmth_c, measured.weights)
 
@@ -99,7 +110,7 @@ class Indicators:
     @cached_property
     def log_slope(self) -> Indicator:
         """The logarithm of the volts gained for each ampere-hour charged."""
-        slope = self.periods.mean("slope_sum", "slope_weight")
+        slope = self._own_mean("slope_sum", "own_slope_sum", "slope_weight")
         return Indicator.of(self.age_s, np.log(np.where(slope > 0, slope, np.nan)), self.periods["slope_weight"])
 
     @cached_property
@@ -110,12 +121,12 @@ class Indicators:
     @cached_property
     def excess_resistance(self) -> Indicator:
         """The share by which the cell's resistance exceeds that of its pack's median cell."""
-        return self._ratio("excess_step_sum", "median_step_sum")
+        return self._own_ratio("excess_step_sum", "median_step_sum")
 
     @cached_property
     def excess_swing(self) -> Indicator:
         """The share by which the cell's voltage moves further in a discharge than its pack's median does."""
-        return self._ratio("own_swing_sum", "swing_weight")
+        return self._own_ratio("own_swing_sum", "swing_weight")
 
     @cached_property
     def lowest_excess_swing(self) -> Indicator:
@@ -125,4 +136,4 @@ class Indicators:
     @cached_property
     def voltage_gap_v(self) -> Indicator:
         """The cell's voltage in a discharge, less its pack's median."""
-        return self._ratio("own_gap_sum", "gap_weight")
+        return self._own_ratio("own_gap_sum", "gap_weight")

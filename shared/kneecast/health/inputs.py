@@ -8,7 +8,8 @@ import numpy as np
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import EARLIER_BY_S
 from kneecast.health.indicators import Indicators
-from kneecast.history import SOURCES, CellHistory, RolledUp
+from kneecast.history import SOURCES, CellHistory
+from kneecast.logs import RolledUp
 from kneecast.measuring.periods import Periods
 from kneecast.settings import CohortSettings
 from kneecast.units import YEAR_S
@@ -93,7 +94,10 @@ class Observations:
         """What would be known had this share of the cell's telemetry, from its start, not been logged."""
         history, periods = self.history, self.history.periods
         first = int(share * len(periods))
-        later, first_s = Periods(periods.sums[first:], periods.length_s), periods.end_s[first] - periods.length_s
+        later, first_s = (
+            Periods(periods.sums.rows(slice(first, None)), periods.length_s),
+            periods.end_s[first] - periods.length_s,
+        )
         rolled_up = RolledUp(float(first_s), history.last_s or 0.0, history.full_discharges(self.settings), later)
         cell = history.cell.model_copy(update={"started_at_s": history.start_s})
         return Observations(CellHistory(cell, history.readings, rolled_up=rolled_up), self.settings)

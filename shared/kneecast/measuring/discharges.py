@@ -8,7 +8,8 @@ import numpy as np
 
 from kneecast.arrays import Records
 from kneecast.telemetry import segments
-from kneecast.telemetry.window import WINDOW_MS, Window
+from kneecast.telemetry.tally import WINDOW_MS
+from kneecast.telemetry.window import Window
 
 DISCHARGE = np.dtype(
     [

@@ -1,17 +1,17 @@
-"""What ordinary use shows of a cell's health, measured in each window's trace.
+"""What ordinary use shows of a pack's health, measured in the trace of its median cell.
 
 Every figure here is a sum, and comes from one window alone. Windows can therefore be measured as they arrive, in any
 grouping, and added up into periods (see `periods.py`). Nothing here needs a model or the cell's record.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
-from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.ragged import changes
-from kneecast.telemetry.trace import SLOT_S, Trace, read_trace
+from kneecast.telemetry.trace import SLOT_S, Trace
 
 EVIDENCE = np.dtype(
     [
@@ -35,20 +35,13 @@ EVIDENCE = np.dtype(
         ("step_log_resistance_sum", "<f8"),
         ("step_temperature_sum", "<f8"),
         ("step_soc_sum", "<f8"),
-        # In those changes, how far the pack's median voltage moved, and how much further the cell's own did.
-        ("median_step_sum", "<f8"),
-        ("excess_step_sum", "<f8"),
         # How steeply the voltage rose with the charge put in, and at which voltage. Each charge weighs its spread.
         ("slope_weight", "<f8"),
         ("slope_sum", "<f8"),
         ("slope_voltage_sum", "<f8"),
-        # While discharging, how the voltages of the cell and of the pack's lowest cell moved with the pack's median.
+        # While discharging, how the voltage of the pack's lowest cell moved with its median.
         ("swing_weight", "<f8"),
-        ("own_swing_sum", "<f8"),
         ("lowest_swing_sum", "<f8"),
-        # While discharging, how far the cell's voltage lay from that median. Each slot weighs its current.
-        ("gap_weight", "<f8"),
-        ("own_gap_sum", "<f8"),
     ]
 )
 
@@ -62,8 +55,8 @@ _FULL_SOC = 99.0
 """From here a BMS holds its SOC still or jumps it to 100, while charge still flows."""
 _LARGEST_SOC_SCATTER = 1.2
 """If the SOC strays by more than this many points from a straight line, the BMS corrected it during the charge."""
-_FEWEST_CHARGE_SLOTS = 3
-_RESTING = 0.03
+FEWEST_CHARGE_SLOTS = 3
+RESTING = 0.03
 """A current below this share of its window's largest is a sensor's offset at rest."""
 _STEEP_TOP = 1.02
 """Near full, an LFP cell's voltage leaps with very little charge, which would pass for resistance. So steps count only
@@ -71,8 +64,6 @@ below this multiple of the voltage at which their window's charge mostly flowed.
 _USUAL_STEP = 2.0
 """Steps whose resistance is within this factor of their window's median count. The others met the steep ends of the
 voltage curve, or a glitch."""
-_LARGEST_EXCESS_STEP = 0.002
-"""A cell's step differs from its pack's median by at most that step and this share of the voltage. More is a glitch."""
 _QUIET_DRIFT = 0.003
 """A step counts for half if the voltage drifted by this share across it: the flatter the curve, the cleaner it is."""
 _LEAST_DROP = 0.0005
@@ -80,43 +71,36 @@ _LEAST_DROP = 0.0005
 _HOUR_S = 3600
 
 
-def measure_windows(windows: Sequence[Window]) -> Records:
-    """One EVIDENCE record for each window. The windows must be of one cell, and in order."""
-    indexes = np.array([window.index for window in windows], np.int64)
-    evidence = np.zeros(len(windows), EVIDENCE)
-    evidence["windows"] = 1
-    evidence["middle_s"] = (indexes + 0.5) * WINDOW_S
-    evidence["charged_ah"] = [window.charged_ah for window in windows]
-    evidence["discharged_ah"] = [window.discharged_ah for window in windows]
-    trace = read_trace(windows)
-    if len(trace):
-        _measure_trace(trace, indexes, evidence)
-    return evidence
+class Measured(NamedTuple):
+    """What measuring a pack finds on the way, and measuring its cells needs too."""
+
+    slots: "Slots"
+    steps: "Steps"
+    resistance_ohm: Floats
+    """Each window's, or zero where it shows none."""
 
 
-def _measure_trace(trace: Trace, indexes: Ints, evidence: Records) -> None:
+def measure_pack(trace: Trace, indexes: Ints, evidence: Records) -> Measured:
     """Fill in the records of the windows with these indexes from their trace."""
-    slots = _Slots(trace, indexes)
+    slots = Slots(trace, indexes)
     evidence["traced_s"] = np.bincount(slots.window, trace.covered_s, slots.window_count)
     measured = np.isfinite(trace.temperature_c)
     evidence["temperature_s"] = slots.total(trace.covered_s, measured)
     evidence["temperature_sum"] = slots.total(trace.covered_s * trace.temperature_c, measured)
-    steps = _Steps(slots)
+    steps = Steps(slots)
     resistance_ohm = _measure_resistance(slots, steps, evidence)
     _measure_slopes(slots, resistance_ohm, evidence)
     if np.isfinite(trace.soc_percent).any():
         _measure_soc_charges(slots, evidence)
         _measure_soc_counting(slots, evidence)
-    if np.isfinite(trace.pack_median_v).any():
-        _measure_against_pack(slots, evidence)
-        _measure_excess_resistance(slots, steps, evidence)
+    return Measured(slots, steps, resistance_ohm)
 
 
 def _sums(groups: Ints, values: Floats, group_count: int) -> Floats:
     return np.asarray(np.bincount(groups, values, group_count), np.float64)
 
 
-class _Slots:
+class Slots:
     """A trace, with the window that each slot lies in and whether it follows on from the slot before."""
 
     def __init__(self, trace: Trace, indexes: Ints) -> None:
@@ -128,7 +112,7 @@ class _Slots:
         self.follows = self.adjoins & self.whole & np.append(False, self.whole[:-1])
         self.largest_a = np.zeros(self.window_count)
         np.maximum.at(self.largest_a, self.window, np.abs(trace.current_a))
-        self.charging = trace.current_a > _RESTING * self.largest_a[self.window]
+        self.charging = trace.current_a > RESTING * self.largest_a[self.window]
         flow = np.abs(trace.current_a) + 1e-15
         self.usual_v = _weighted_medians(trace.voltage_v, flow, self.window, self.window_count)
         self.below_top = trace.voltage_v < _STEEP_TOP * self.usual_v[self.window]
@@ -138,10 +122,10 @@ class _Slots:
         return _sums(self.window[chosen], values[chosen], self.window_count)
 
 
-class _Charges:
+class Charges:
     """The unbroken runs of slots in which the cell was charging, with a straight line to fit through each."""
 
-    def __init__(self, slots: _Slots, charging: Bools) -> None:
+    def __init__(self, slots: Slots, charging: Bools) -> None:
         # The first and last slot of a run may be partly covered. Any other such slot hides a gap, and ends it.
         after_whole = np.append(False, slots.whole[:-1])
         after_first = np.append(True, ~(slots.adjoins & np.append(False, charging[:-1]))[:-1])
@@ -181,7 +165,7 @@ class _Charges:
         return _sums(self._window[chosen], values[chosen], self._window_count)
 
 
-def _measure_soc_charges(slots: _Slots, evidence: Records) -> None:
+def _measure_soc_charges(slots: Slots, evidence: Records) -> None:
     """The charge put in, beside the rise in SOC.
 
     A BMS counts charge against a capacity that it believes, and corrects its SOC where the voltage proves it wrong. It
@@ -191,39 +175,39 @@ def _measure_soc_charges(slots: _Slots, evidence: Records) -> None:
     # A charge starts and ends somewhere within its first and last slot, so the slots on either side are taken too.
     just_before = np.append(slots.charging[1:] & slots.adjoins[1:], False)
     just_after = np.append(False, slots.charging[:-1]) & slots.adjoins
-    charges = _Charges(slots, (slots.charging | just_before | just_after) & np.isfinite(slots.trace.soc_percent))
+    charges = Charges(slots, (slots.charging | just_before | just_after) & np.isfinite(slots.trace.soc_percent))
     if not len(charges.rows):
         return
     rise = charges.rise(slots.trace.soc_percent[charges.rows])
-    usable = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= _FEWEST_CHARGE_SLOTS)
+    usable = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= FEWEST_CHARGE_SLOTS)
     evidence["soc_charges"] = charges.total(np.ones(len(rise)), usable)
     evidence["soc_rise"] = charges.total(rise / 100, usable)
     evidence["soc_charged_ah"] = charges.total(charges.rise(charges.charge_ah), usable)
 
 
-def _measure_soc_counting(slots: _Slots, evidence: Records) -> None:
+def _measure_soc_counting(slots: Slots, evidence: Records) -> None:
     """The capacity that the BMS counts against. SOC is noisier than charge, so it is SOC that is regressed."""
-    charges = _Charges(slots, slots.charging & (slots.trace.soc_percent < _FULL_SOC))
+    charges = Charges(slots, slots.charging & (slots.trace.soc_percent < _FULL_SOC))
     if not len(charges.rows):
         return
     soc = charges.centred(slots.trace.soc_percent[charges.rows])
     points_per_ah, rise = charges.slope(soc), charges.rise(soc)
     scatter = np.sqrt(charges.sum((soc - points_per_ah[charges.run] * charges.charge_ah) ** 2) / charges.slot_counts)
-    usable = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= _FEWEST_CHARGE_SLOTS)
+    usable = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= FEWEST_CHARGE_SLOTS)
     usable &= (scatter <= _LARGEST_SOC_SCATTER) & (points_per_ah > 0)
     weight = (rise / 100) ** 2
     evidence["counting_weight"] = charges.total(weight, usable)
     evidence["counting_capacity_sum"] = charges.total(weight * 100 / np.where(usable, points_per_ah, 1), usable)
 
 
-class _Steps:
+class Steps:
     """The changes of current from slot to slot, which show resistance over a few minutes.
 
     Over three slots in a row, voltage = a level + a slope × charge + resistance × current. The two changes from slot to
     slot are combined so that the level and the slope drop out. `rows` holds the middle slot of each three.
     """
 
-    def __init__(self, slots: _Slots) -> None:
+    def __init__(self, slots: Slots) -> None:
         self._slots, below_top = slots, slots.below_top
         rows = np.flatnonzero(slots.follows[1:] & slots.follows[:-1])
         self.rows = rows[below_top[rows - 1] & below_top[rows] & below_top[rows + 1]]
@@ -234,12 +218,12 @@ class _Steps:
         self.window = slots.window[self.rows]
 
     def of(self, values: Floats) -> Floats:
-        """The size of each step in these values, of which there is one for each slot."""
+        """The size of each step in these values, which have a row for each slot."""
         rows, current_a = self.rows, self._slots.trace.current_a
         earlier_charge, later_charge = current_a[rows - 1] + current_a[rows], current_a[rows] + current_a[rows + 1]
-        earlier, later = values[rows] - values[rows - 1], values[rows + 1] - values[rows]
+        earlier, later = (values[rows] - values[rows - 1]).T, (values[rows + 1] - values[rows]).T
         size = np.maximum(np.hypot(earlier_charge, later_charge), 1e-300)
-        return np.asarray((later * earlier_charge - earlier * later_charge) / size)
+        return np.asarray((later * earlier_charge - earlier * later_charge) / size).T
 
     def blur(self, voltage_v: Floats) -> Floats:
         """What each step's weight is divided by: 1 where this voltage is flat across it, and more where it drifts."""
@@ -248,25 +232,8 @@ class _Steps:
         return np.asarray(1 + (drift / _QUIET_DRIFT) ** 2)
 
 
-def _measure_excess_resistance(slots: _Slots, steps: _Steps, evidence: Records) -> None:
-    """The cell's steps of voltage beside those of its pack's median.
-
-    A step may be no larger than a sensor's noise. So all of them are summed, and only the sums are divided: to choose
-    steps by their size, or to divide by a noisy one, would set sound cells above the median.
-    """
-    median_v = slots.trace.pack_median_v
-    median_step_v, excess_step_v = steps.of(median_v), steps.of(slots.trace.voltage_v - median_v)
-    largest_v = np.abs(median_step_v) + _LARGEST_EXCESS_STEP * np.abs(slots.usual_v[steps.window])
-    weight = steps.current_a / steps.blur(median_v)
-    for name, step_v in (
-        ("median_step_sum", median_step_v),
-        ("excess_step_sum", np.clip(excess_step_v, -largest_v, largest_v)),
-    ):
-        evidence[name] = _sums(steps.window, np.nan_to_num(weight * step_v), slots.window_count)
-
-
-def _measure_resistance(slots: _Slots, steps: _Steps, evidence: Records) -> Floats:
-    """The cell's own resistance. Returns each window's, or zero where it shows none."""
+def _measure_resistance(slots: Slots, steps: Steps, evidence: Records) -> Floats:
+    """The median cell's resistance. Returns each window's, or zero where it shows none."""
     trace, usual_v, rows, window = slots.trace, slots.usual_v, steps.rows, steps.window
     if not len(rows):
         return np.zeros(slots.window_count)
@@ -300,31 +267,15 @@ def _weighted_medians(values: Floats, weights: Floats, groups: Ints, group_count
     return medians
 
 
-def _measure_slopes(slots: _Slots, resistance_ohm: Floats, evidence: Records) -> None:
+def _measure_slopes(slots: Slots, resistance_ohm: Floats, evidence: Records) -> None:
     """Volts for each ampere-hour put in, less the drop across the resistance. Lost capacity steepens it."""
     trace = slots.trace
-    charges = _Charges(slots, slots.charging & slots.whole)
+    charges = Charges(slots, slots.charging & slots.whole)
     if not len(charges.rows):
         return
     resting_v = (trace.voltage_v - trace.current_a * resistance_ohm[slots.window])[charges.rows]
-    usable = charges.slot_counts >= _FEWEST_CHARGE_SLOTS
+    usable = charges.slot_counts >= FEWEST_CHARGE_SLOTS
     weight = charges.spread / charges.slot_counts
     evidence["slope_weight"] = charges.total(weight, usable)
     evidence["slope_sum"] = charges.total(weight * charges.slope(resting_v), usable)
     evidence["slope_voltage_sum"] = charges.total(weight * charges.sum(resting_v) / charges.slot_counts, usable)
-
-
-def _measure_against_pack(slots: _Slots, evidence: Records) -> None:
-    """A cell with less capacity or more resistance than its pack-mates swings further than they do, and lies lower."""
-    trace = slots.trace
-    own_gap_v, lowest_gap_v = trace.voltage_v - trace.pack_median_v, trace.pack_lowest_v - trace.pack_median_v
-    discharging = slots.whole & slots.below_top & np.isfinite(lowest_gap_v)
-    discharging &= trace.current_a < -_RESTING * slots.largest_a[slots.window]
-    slot_counts = slots.total(np.ones(len(trace)), discharging)
-    mean_v = slots.total(trace.pack_median_v, discharging) / np.maximum(slot_counts, 1)
-    swing_v = trace.pack_median_v - mean_v[slots.window]
-    evidence["swing_weight"] = slots.total(swing_v**2, discharging)
-    evidence["own_swing_sum"] = slots.total(swing_v * own_gap_v, discharging)
-    evidence["lowest_swing_sum"] = slots.total(swing_v * lowest_gap_v, discharging)
-    evidence["gap_weight"] = slots.total(-trace.current_a, discharging)
-    evidence["own_gap_sum"] = slots.total(-trace.current_a * own_gap_v, discharging)

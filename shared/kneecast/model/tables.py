@@ -26,7 +26,7 @@ class FeatureTable:
     @classmethod
     def bounded_by(cls, histories: Iterable[CellHistory]) -> "FeatureTable":
         """The features whose ranges lie between percentiles of these cells' telemetry."""
-        return cls(Meter(tuple(paper_ranges(sum((histogram(one.windows) for one in histories), histogram([]))))))
+        return cls(Meter(tuple(paper_ranges(sum((one.log.seconds for one in histories), histogram([]))))))
 
     @property
     def legend(self) -> dict[str, str]:

@@ -12,8 +12,9 @@ from kneecast.errors import BadInput
 from kneecast.history import SOURCES, make_readings
 from kneecast.readers.files import read_file
 from kneecast.readers.options import ReadOptions
-from kneecast.readers.recording import QUANTITIES, SAMPLE, Recording
+from kneecast.readers.recording import Recording, as_samples, sample_record
 from kneecast.readers.summary import absolute_readings, check_scale, make_cell
+from kneecast.telemetry.samples import COLDEST, COLUMNS, MIN_CELL, VOLTAGE
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,23 @@ def read(path: str | PathLike[str], *, nominal_capacity_ah: float | None = None,
 
 
 def _telemetry(recording: Recording) -> pd.DataFrame:
-    samples = np.concatenate([np.empty(0, SAMPLE), *recording.samples])
-    samples = samples.take(np.argsort(samples["cell_index"], kind="stable"))
-    measured = {name: samples[name] for name in ("time_s", *QUANTITIES) if not name.startswith("pack_")}
-    return pd.DataFrame({"cell_id": np.array(list(recording.cells), object)[samples["cell_index"]], **measured})
+    """The samples, cell after cell. Extremes get columns only if the file has them and they are not the cells' own."""
+    records = np.concatenate([np.empty(0, sample_record(len(recording.positions))), *recording.samples])
+    records, cell_ids = records.take(np.argsort(records["cell_index"], kind="stable")), list(recording.cells)
+    samples, cell_indexes = as_samples(records), records["cell_index"]
+    table, extremes = samples.table, COLUMNS[MIN_CELL:]
+    if recording.is_pack_log:
+        columns = [recording.positions.index(recording.position_of[cell_id]) for cell_id in cell_ids]
+        voltages_v, rows = samples.cell_voltages_v, []
+        for first_cell, column in zip(recording.first_cells().tolist(), columns, strict=True):
+            of_pack = np.arange(*np.searchsorted(cell_indexes, [first_cell, first_cell + 1]))
+            rows.append(of_pack[~np.isnan(voltages_v[of_pack, column])])
+        cell_indexes, chosen = np.repeat(np.arange(len(rows)), list(map(len, rows))), np.concatenate(rows)
+        table, extremes = table[chosen], COLUMNS[COLDEST:]
+        table[:, VOLTAGE] = voltages_v[chosen, np.array(columns)[cell_indexes]]
+    measured = {
+        name: values
+        for name, values in zip(COLUMNS, table.T, strict=True)
+        if name in COLUMNS[:MIN_CELL] or (name in extremes and not np.isnan(values).all())
+    }
+    return pd.DataFrame({"cell_id": np.array(cell_ids, object)[cell_indexes], **measured})

@@ -6,28 +6,43 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from kneecast.arrays import Ints, Records
+from kneecast.arrays import Floats, Ints, Records
 from kneecast.history import READING
 from kneecast.readers.columns.roles import Kind
 from kneecast.readers.notes import Notes
 from kneecast.readers.records.readings import ReadingsByCell
 from kneecast.readers.spool import Spool
 from kneecast.telemetry import Samples
+from kneecast.telemetry.positions import Positions
 from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.samples import COLUMNS
 
 Clock = Literal["unix", "elapsed", "cycles"]
-QUANTITIES = ("current_a", "voltage_v", "temperature_c", "soc_percent", "pack_median_v", "pack_lowest_v")
-"""The columns of `Samples` that follow the time, in their order."""
-SAMPLE = np.dtype([("time_s", "<f8"), *((name, "<f8") for name in QUANTITIES), ("cell_index", "<i8")])
 
 
-def blank_samples(count: int) -> Records:
-    """SAMPLE records of the first cell, in which nothing has been measured."""
-    return np.full(count, np.array((*[np.nan] * (1 + len(QUANTITIES)), 0), SAMPLE))
+def sample_record(cell_count: int) -> np.dtype[Any]:
+    """A row of `Samples`, with the cell that it is of. In a pack log that is the first cell of its pack."""
+    return np.dtype([*((name, "<f8") for name in COLUMNS), ("cell_index", "<i8"), ("deviations", "<i2", (cell_count,))])
 
 
-def as_samples(records: Records, offset_s: Any = 0.0) -> Samples:
-    return Samples(records["time_s"] + offset_s, *(np.ascontiguousarray(records[name]) for name in QUANTITIES))
+def as_records(samples: Samples, cell_indexes: Any) -> Records:
+    records = np.empty(len(samples), sample_record(samples.cell_count))
+    _table_of(records)[:], records["cell_index"], records["deviations"] = (
+        samples.table,
+        cell_indexes,
+        samples.deviations,
+    )
+    return records
+
+
+def as_samples(records: Records) -> Samples:
+    return Samples(_table_of(np.ascontiguousarray(records)).copy(), records["deviations"].copy())
+
+
+def _table_of(records: Records) -> Floats:
+    """A view of the columns that `Samples.table` has."""
+    fields = {"names": ["table"], "formats": [("<f8", (len(COLUMNS),))], "itemsize": records.itemsize}
+    return records.view(np.dtype(fields))["table"]  # type: ignore[call-overload,no-any-return]
 
 
 def by_cell(records: Records, cell_indexes: Ints) -> Iterator[tuple[int, Records]]:
@@ -64,9 +79,12 @@ class Recording:
     readings: ReadingsByCell = field(default_factory=ReadingsByCell)
     relative: bool = False
     """The readings are shares of the cell's reference capacity, not ampere-hours."""
-    samples: Spool = field(default_factory=lambda: Spool(SAMPLE, by_time=True))
+    samples: Spool = field(default_factory=lambda: Spool(sample_record(0), by_time=True))
     rows: int = 0
-    is_pack_log: bool = False
+    positions: Positions = ()
+    """In a pack log, the position of each column of its samples' deviations."""
+    position_of: dict[str, str] = field(default_factory=dict)
+    """In a pack log, the position of each of `cells`."""
     clock: Clock = "elapsed"
     origin_s: float | None = None
     """The Unix time at which the cycler's own test time was zero."""
@@ -94,6 +112,17 @@ class Recording:
         self.samples.close()
 
     @property
+    def is_pack_log(self) -> bool:
+        return bool(self.positions)
+
+    def first_cells(self) -> Ints:
+        """For each cell, the index of the cell that its samples are under: its own, or that of its pack's first."""
+        if not self.is_pack_log:
+            return np.arange(len(self.cells))
+        firsts: dict[str, int] = {}
+        return np.array([firsts.setdefault(facts["pack_id"], cell) for cell, facts in enumerate(self.cells.values())])
+
+    @property
     def is_health_table(self) -> bool:
         """Whether it has states of health and nothing else, so that any nominal capacity will serve."""
         return self.relative and self.kind == "capacity"
@@ -107,7 +136,7 @@ class Recording:
         return self.extents.setdefault(name, Extent())
 
     def chunks(self) -> Iterator[tuple[Ints, Samples]]:
-        """The samples in order of time, each with its cell's position in `cells`."""
+        """The samples in order of time, each with its cell index. See `first_cells`."""
         for records in self.samples:
             yield records["cell_index"].copy(), as_samples(records)
 

@@ -9,7 +9,8 @@ from pydantic import ValidationError
 
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput, explain
-from kneecast.history import CellHistory, RolledUp
+from kneecast.history import CellHistory
+from kneecast.logs import RolledUp
 from kneecast.measuring.discharges import DischargeFinder
 from kneecast.messages import Cell
 from kneecast.readers.notes import shown
@@ -121,17 +122,18 @@ def histories(
     spacing = Spacing(recording, longest_gap_s)
     for cell_indexes, samples in recording.chunks():
         spacing.watch(cell_indexes, samples)
-        follow(accumulator.add(cell_ids, cell_indexes, samples))
+        present, log_index = np.unique(cell_indexes, return_inverse=True)
+        follow(accumulator.add([cell_ids[cell] for cell in present.tolist()], log_index, samples))
     follow(accumulator.flush())
     spacing.report()
-    for cell_id, stated in recording.cells.items():
+    for (cell_id, stated), first_cell in zip(recording.cells.items(), recording.first_cells().tolist(), strict=True):
         cell = make_cell(
             cell_id, {"nominal_capacity_ah": 1.0 if recording.is_health_table else None} | stated | (facts or {})
         )
         check_scale(recording, cell)
         rolled_up = None
-        if cell_id in spans_s:
-            rolled_up = RolledUp(*spans_s[cell_id], np.concatenate([*found[cell_id], finders[cell_id].unfinished()]))
+        if (log_id := cell_ids[first_cell]) in spans_s:
+            rolled_up = RolledUp(*spans_s[log_id], np.concatenate([*found[log_id], finders[log_id].unfinished()]))
         yield CellHistory(cell, absolute_readings(recording, cell), rolled_up=rolled_up)
 
 

@@ -11,7 +11,7 @@ from kneecast.messages import Cell
 from kneecast.simulation.ageing import Ageing
 from kneecast.simulation.circuit import USUAL_CHARGE_LASTS, run_cycles
 from kneecast.telemetry import Samples, make_windows
-from kneecast.telemetry.accumulator import LONGEST_GAP_S
+from kneecast.telemetry.gaps import LONGEST_GAP_S
 from kneecast.units import DAY_S
 
 NOMINAL_CAPACITY_AH = 5.0
@@ -78,7 +78,7 @@ class SimulatedCell:
         temperature_c = self.ambient_c + heating_c + 0.6 * np.sin(2 * np.pi * (time_s % DAY_S) / DAY_S)
         current_noise, voltage_noise, temperature_noise = _noise(self.noise_seed, numbers)
         current_a = current * NOMINAL_CAPACITY_AH * 3600 / cycle_s
-        return Samples(
+        return Samples.of(
             time_s,
             np.round(current_a * (1 + 0.003 * current_noise), 4),
             np.round(voltage_v + 0.0015 * voltage_noise, 4),

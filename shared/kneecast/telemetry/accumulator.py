@@ -1,340 +1,328 @@
-"""The open windows of many cells, updated for a whole batch of samples at once."""
+"""The open windows of many logs, updated for a whole batch of samples at once."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import compress, pairwise
 
-import msgspec
 import numpy as np
 
-from kneecast.arrays import Bools, Ints, Records
-from kneecast.compiling import CELLS_WORTH_COMPILING
+from kneecast.arrays import Ints
 from kneecast.errors import BadInput
-from kneecast.telemetry import grid, intervals, segments, slots, steady
-from kneecast.telemetry.gaps import LONGEST_GAP_S as LONGEST_GAP_S
-from kneecast.telemetry.gaps import LONGEST_PLAIN_STEP_MS
-from kneecast.telemetry.ragged import changes, gather, join, scatter, spread, stable_order
-from kneecast.telemetry.samples import TEMPERATURE_RANGE_C, Samples
-from kneecast.telemetry.sequencer import CLOCK, PENDING_SAMPLE, Holds, Sequencer
-from kneecast.telemetry.window import COUNT, MOST_INTERVALS, WINDOW_MS, Window, sum_counts
+from kneecast.telemetry import intervals
+from kneecast.telemetry.counting import Ragged, count
+from kneecast.telemetry.gaps import LONGEST_GAP_S, REST
+from kneecast.telemetry.inferred import Inferred
+from kneecast.telemetry.open_logs import (
+    CLOCK,
+    INTERVAL,
+    OpenLog,
+    Part,
+    pending_line,
+    sum_counts_of,
+    sum_slots_of,
+)
+from kneecast.telemetry.positions import MOST_POSITIONS, Positions, numbered
+from kneecast.telemetry.ragged import gather_with_edges, split
+from kneecast.telemetry.samples import COLUMNS, NO_DEVIATION, TIME, Samples
+from kneecast.telemetry.segments import SEGMENT
+from kneecast.telemetry.sequencing import SETTLED, STATE, Limits, Line, Sequenced, move_clocks, rows_by_log, sequence
+from kneecast.telemetry.slots import moved
+from kneecast.telemetry.tally import WINDOW_MS
+from kneecast.telemetry.window import MOST_INTERVALS, Window
 
 REORDER_ALLOWANCE_S = 60.0
-STATE_VERSION = 2
+SLOTS_PREFIX = "\tslots of "
+"""Begins the keys under which whole slots are dumped. No log's id begins so."""
 
 WindowKey = tuple[str, int]
-"""A cell's id and a window's index."""
+"""A log's id and a window's index."""
 Coverage = Callable[[Sequence[WindowKey]], Mapping[WindowKey, Ints]]
-"""Gives the `intervals_ms` of those windows that are already stored."""
+"""Gives the `measured_ms` of those windows that are already stored."""
+Closed = list[tuple[str, Window]]
 
-_INTERVAL = np.dtype([("start_ms", "<i8"), ("end_ms", "<i8")])
-_CHUNK_SAMPLES, _CHUNK_CELLS, _CHUNK_STEADY_CELLS = 16_384, 2048, 512
+_CHUNK_SAMPLES, _CHUNK_LOGS = 8192, 512
+"""Chunks of whole logs that fit the processor's cache take half the time of one large batch."""
 _LOOSE_BYTES = 3000
-"""Counts and integrals are appended as they come, and summed once they have grown by this much."""
-_MOST_SEGMENT_BYTES = MOST_INTERVALS * segments.SEGMENT.itemsize
-_LAST_SEGMENTS = -2 * segments.SEGMENT.itemsize
-"""Where a part's last two segments start. Time that is added after them can change no others."""
-_PENDING_SAMPLE_1 = np.dtype(
-    [("time_ms", "<i8"), ("current_a", "<f8"), ("voltage_v", "<f8"), ("temperature_c", "<f8"), ("settled", "?")]
-)
-"""A pending sample in a checkpoint of version 1."""
-
-
-class _Part(msgspec.Struct, array_like=True, gc=False):
-    """What has been counted of one window and not yet handed over."""
-
-    counts: bytes = b""
-    segments: bytes = b""
-    summed_bytes: int = 0
-    stored: bytes = b""
-    integrals: bytes = b""
-    means: bytes = b""
-
-    def window(self, index: int) -> Window:
-        """The window that a summed part makes."""
-        trace = slots.pack(np.frombuffer(self.means, slots.MEAN), np.frombuffer(self.integrals, slots.INTEGRAL))
-        return Window(index, np.frombuffer(self.counts, COUNT), np.frombuffer(self.segments, segments.SEGMENT), trace)
-
-
-class _Cell(msgspec.Struct, array_like=True, gc=False):
-    version: int = STATE_VERSION
-    clock: bytes = bytes(CLOCK.itemsize)
-    pending: bytes = b""
-    parts: dict[int, _Part] = {}
-
-
-_NO_CELL, _NO_PART = _Cell(), _Part()
+"""Counts and segments are summed once they have grown by this much."""
+_MOST_SEGMENT_BYTES = MOST_INTERVALS * SEGMENT.itemsize
 
 
 @dataclass
 class Accumulator:
-    """Turns samples into windows. Time is per cell: no cell can make another late.
+    """Turns samples into windows. Time is per log: no log can make another late.
 
     Time that `coverage` reports as stored is never counted again, so replays and overlapping files add only what is
-    new. Store what `add` and `flush` return before calling either again.
+    new. Store the windows that a method returns before calling another.
 
     Args:
         longest_gap_s: Time between samples that are further apart does not count. By default that is 310 s, but the
-            longer steps of loggers that are slow, sleep or write on change count too (see `kneecast.telemetry.gaps`).
+            longer steps of loggers that are slow, sleep or write on change count too (see `gaps`).
         reorder_allowance_s: Samples that are this much out of order give exactly the same windows.
         coverage: Tells which time is stored already.
-        live: The samples come from many cells, a few minutes' worth at a time. They are then counted by compiled code,
-            which gives the same windows several times faster, but takes a second or more to load.
 
     >>> accumulator = Accumulator()
-    >>> accumulator.add_cell("a", Samples.of([0, 10, 20], [1, 1, 1], [3.5, 3.6, 3.6]))
+    >>> accumulator.add_one("a", Samples.of([0, 10, 20], [1, 1, 1], [3.5, 3.6, 3.6]))
     []
-    >>> [(cell_id, window.covered_s) for cell_id, window in accumulator.flush()]
+    >>> [(log_id, window.covered_s) for log_id, window in accumulator.flush()]
     [('a', 20.0)]
     """
 
     longest_gap_s: float | None = None
     reorder_allowance_s: float = REORDER_ALLOWANCE_S
     coverage: Coverage = lambda keys: {}
-    live: bool = False
     ignored_samples: int = field(default=0, init=False)
     """How many samples repeated a time or fell in time already settled."""
-    _cells: dict[str, _Cell] = field(default_factory=dict, init=False, repr=False)
+    new_whole_slots: set[str] = field(default_factory=set, init=False)
+    """The logs whose whole slots have changed. Whoever dumps only what has changed empties this."""
+    _logs: dict[str, OpenLog] = field(default_factory=dict, init=False, repr=False)
 
-    def add(self, cell_ids: Sequence[str], owners: Ints, samples: Samples) -> list[tuple[str, Window]]:
+    def add(
+        self, log_ids: Sequence[str], log_index: Ints, samples: Samples, cells: Sequence[Positions] | None = None
+    ) -> Closed:
         """Count usable samples, and return the windows that they close.
 
-        `owners` gives the position of each sample's cell in `cell_ids`, which must not repeat.
+        Args:
+            log_ids: The logs' ids, which must not repeat.
+            log_index: For each sample, the position of its log in `log_ids`.
+            samples: The samples, each log's in order of arrival.
+            cells: For each log, the positions of the samples' cells. By default they are numbered from 1.
         """
-        if self.live and len(self._cells) >= CELLS_WORTH_COMPILING:
-            order, edges = steady.rows_by_cell(owners, len(cell_ids))
-            left, sample_counts = ~self._add_to_steady_cells(cell_ids, samples, order, edges), np.diff(edges)
-            cell_ids, order = list(compress(cell_ids, left.tolist())), order[np.repeat(left, sample_counts)]
-            owners = np.repeat(np.arange(len(cell_ids)), sample_counts[left])
-        else:
-            order = stable_order(owners)
-            owners = owners[order]
-        # Chunks of whole cells that fit the processor's cache take half the time of one large batch.
-        cuts = {*owners[_CHUNK_SAMPLES::_CHUNK_SAMPLES].tolist(), *range(0, len(cell_ids), _CHUNK_CELLS), len(cell_ids)}
+        if len(log_index) and not 0 <= log_index.min() <= log_index.max() < len(log_ids):
+            raise BadInput("a sample belongs to none of the logs")
+        samples = Samples(
+            np.require(samples.table, requirements="CW"), np.require(samples.deviations, requirements="CW")
+        )
+        order, edges = rows_by_log(np.require(log_index, np.int64, "CW"), len(log_ids))
+        cells = cells or [numbered(samples.cell_count)] * len(log_ids)
+        known = self._logs
+        logs = [
+            known.get(log_id) or known.setdefault(log_id, OpenLog(own))
+            for log_id, own in zip(log_ids, cells, strict=True)
+        ]
+        unlike = [number for number, log in enumerate(logs) if log.cells != cells[number]]
+
+        cuts = {*np.searchsorted(edges, range(0, len(order), _CHUNK_SAMPLES)).tolist(), len(logs)}
+        cuts |= {*range(0, len(logs), _CHUNK_LOGS), *unlike, *(number + 1 for number in unlike)}
         closed = []
         for first, last in pairwise(sorted(cuts)):
-            rows = slice(*np.searchsorted(owners, [first, last]))
-            closed += self._advance(cell_ids[first:last], owners[rows] - first, samples[order[rows]], final=False)
+            rows = order[edges[first] : edges[last]]
+            if logs[first].cells != cells[first]:
+                closed += self._add_with_other_cells(log_ids[first], samples[rows], cells[first])
+            else:
+                closed += self._advance(log_ids[first:last], samples, rows, edges[first : last + 1] - edges[first])
         return closed
 
-    def add_cell(self, cell_id: str, samples: Samples) -> list[tuple[str, Window]]:
-        """`add` for the samples of one cell."""
-        return self.add([cell_id], np.zeros(len(samples), np.int64), samples)
+    def add_one(self, log_id: str, samples: Samples, cells: Positions | None = None) -> Closed:
+        """`add` for the samples of one log."""
+        return self.add([log_id], np.zeros(len(samples), np.int64), samples, None if cells is None else [cells])
 
-    def flush(self, cell_ids: Iterable[str] | None = None) -> list[tuple[str, Window]]:
-        """Return the open windows of these cells (or of all) as they stand. Later samples still join up."""
-        chosen = list(self._cells if cell_ids is None else cell_ids)
-        nothing = np.empty(0, np.int64), Samples.of([], [], [])
-        chunks = (chosen[first : first + _CHUNK_CELLS] for first in range(0, len(chosen), _CHUNK_CELLS))
-        return [closed for chunk in chunks for closed in self._advance(chunk, *nothing, final=True)]
+    def flush(self, log_ids: Iterable[str] | None = None) -> Closed:
+        """Return the open windows of these logs (or of all) as they stand. Later samples still join up."""
+        by_size = defaultdict(list)
+        for log_id in self._logs if log_ids is None else filter(self._logs.__contains__, log_ids):
+            by_size[len(self._logs[log_id].cells)].append(log_id)
+        closed = []
+        for cell_count, alike in by_size.items():
+            nothing = Samples(np.empty((0, len(COLUMNS))), np.empty((0, cell_count), np.int16)), np.empty(0, np.int64)
+            for some in (alike[first : first + _CHUNK_LOGS] for first in range(0, len(alike), _CHUNK_LOGS)):
+                closed += self._advance(some, *nothing, np.zeros(len(some) + 1, np.int64), final=True)
+        return closed
 
-    def forget(self, cell_ids: Sequence[str]) -> list[float]:
-        """Free flushed cells' memory, and return the seconds lost by those that carried on elsewhere.
+    def forget(self, log_ids: Sequence[str]) -> list[float]:
+        """Free flushed logs' memory, and return the seconds lost by those that carried on elsewhere.
 
-        When a cell moves to another accumulator, nobody counts the hold of its last sample here.
+        When a log moves to another accumulator, nobody counts the hold of its last sample here.
         """
-        last_ms = {cell_id: round(self.newest_s(cell_id) * 1000) for cell_id in cell_ids}
+        last_ms = {log_id: self._logs.pop(log_id).newest_ms for log_id in log_ids if log_id in self._logs}
+        self.new_whole_slots.update(last_ms)
         reach_ms = round((self.longest_gap_s or LONGEST_GAP_S) * 1000)
-        keys = {(cell_id, (ms + ahead) // WINDOW_MS) for cell_id, ms in last_ms.items() for ahead in (0, reach_ms)}
+        keys = {(log_id, (ms + ahead) // WINDOW_MS) for log_id, ms in last_ms.items() for ahead in (0, reach_ms)}
         lost_ms: dict[str, int] = {}
-        for (cell_id, index), stored in sorted(self.coverage(list(keys)).items(), key=lambda item: item[0]):
-            ahead = stored + (index * WINDOW_MS - last_ms[cell_id])
+        for (log_id, index), stored in sorted(self.coverage(list(keys)).items(), key=lambda item: item[0]):
+            ahead = stored + (index * WINDOW_MS - last_ms[log_id])
             if len(starts := ahead[ahead[:, 1] > 0, 0]):
-                lost_ms.setdefault(cell_id, int(starts[0]))
-        for cell_id in cell_ids:
-            del self._cells[cell_id]
+                lost_ms.setdefault(log_id, int(starts[0]))
         return [ms / 1000 for ms in lost_ms.values() if 0 < ms <= reach_ms]
 
-    def newest_s(self, cell_id: str) -> float:
-        """The time of the cell's newest sample."""
-        return int(np.frombuffer(self._cells[cell_id].clock, CLOCK)["newest_ms"][0]) / 1000
+    def newest_s(self, log_id: str) -> float:
+        """The time of the log's newest sample, or 0."""
+        return self._logs.get(log_id, OpenLog()).newest_ms / 1000
 
-    def dump(self, cell_ids: Collection[str] | None = None) -> dict[str, bytes]:
-        """The state of these cells (or of all), for `restore`. That of a forgotten cell is empty."""
-        cells, encode = self._cells, msgspec.msgpack.Encoder().encode
-        chosen = cells if cell_ids is None else cell_ids
-        return {cell_id: encode(cells[cell_id]) if cell_id in cells else b"" for cell_id in chosen}
+    def dump(self, keys: Collection[str] | None = None) -> dict[str, bytes]:
+        """The states under these keys (or all), for `restore`. That of a forgotten log is empty.
 
-    def restore(self, states: Mapping[str, bytes]) -> None:
-        """Take up dumped states. Whatever was stored since the dump is not counted again."""
-        cells = {cell_id: _load(state) for cell_id, state in states.items()}
-        keys = [(cell_id, index) for cell_id, cell in cells.items() for index in cell.parts]
-        for (cell_id, index), stored in self.coverage(keys).items():
-            part = cells[cell_id].parts[index]
+        Each log has two: one under its id, and its whole slots under SLOTS_PREFIX and its id.
+        """
+        logs, states = self._logs, {}
+        if keys is None:
+            keys = [*logs, *(SLOTS_PREFIX + log_id for log_id, log in logs.items() if log.whole_slots)]
+        for key in keys:
+            if key in logs:
+                states[key] = logs[key].dump()
+            else:
+                log = logs.get(key.removeprefix(SLOTS_PREFIX))
+                states[key] = log.dump_whole_slots() if log else b""
+        return states
+
+    def restore(self, states: Mapping[str, bytes]) -> Closed:
+        """Take up dumped states. Whatever was stored since the dump is not counted again.
+
+        Returns the open windows of states in an earlier format.
+        """
+        logs, closed = {}, []
+        for log_id, state in states.items():
+            if not log_id.startswith(SLOTS_PREFIX):
+                logs[log_id], windows = OpenLog.load(state, states.get(SLOTS_PREFIX + log_id, b""))
+                closed += [(log_id, window) for window in windows]
+        keys = [(log_id, index) for log_id, log in logs.items() for index in log.parts]
+        for (log_id, index), stored in self.coverage(keys).items():
+            log, part = logs[log_id], logs[log_id].parts[index]
             part.stored = stored.tobytes()
             # A part only grows until it is handed over, so if that happened the store holds all of it.
-            if not len(intervals.subtract(segments.spans(np.frombuffer(part.segments, segments.SEGMENT)), stored)[0]):
-                cells[cell_id].parts[index] = _Part(stored=part.stored)
-        self._cells.update(cells)
+            if not len(intervals.subtract(part.measured_ms(), stored)[0]):
+                inferred = {name: getattr(part, name) for name in ("inferred_rows", "inferred_deviations")}
+                log.parts[index] = Part(part.stored, **inferred)
+                log.whole_slots.pop(index, None)
+                self.new_whole_slots.add(log_id)
+        self._logs.update(logs)
+        return closed
 
-    def _add_to_steady_cells(self, cell_ids: Sequence[str], samples: Samples, order: Ints, edges: Ints) -> Bools:
-        """Take the short cut for the cells that allow it, and tell which did. See `steady.advance` for `edges`."""
-        longest_step_ms = min(round((self.longest_gap_s or LONGEST_GAP_S) * 1000), LONGEST_PLAIN_STEP_MS)
-        are_steady: list[bool] = []
-        for first in range(0, len(cell_ids), _CHUNK_STEADY_CELLS):
-            cells = [self._cells.get(cell_id, _NO_CELL) for cell_id in cell_ids[first : first + _CHUNK_STEADY_CELLS]]
-            indexes, parts = zip(*map(_only_part, cells), strict=True)
-            results = steady.advance(
-                [cell.clock for cell in cells],
-                [cell.pending for cell in cells],
-                [part.segments[_LAST_SEGMENTS:] for part in parts],
-                indexes,
-                samples,
-                order,
-                edges[first : first + len(cells) + 1],
-                longest_step_ms,
-                round(self.reorder_allowance_s * 1000),
-            )
-            for cell, part, result in zip(cells, parts, results, strict=True):
-                is_steady, clock, pending, last_segments, more_counts, more_integrals = result
-                segment_bytes = part.segments[:_LAST_SEGMENTS] + last_segments
-                is_steady = is_steady and len(segment_bytes) <= _MOST_SEGMENT_BYTES
-                are_steady.append(is_steady)
-                if is_steady:
-                    cell.clock, cell.pending, part.segments = clock, pending, segment_bytes
-                    part.counts += more_counts
-                    part.integrals += more_integrals
-            _sum_if_grown(parts)
-        return np.array(are_steady, bool)
+    def _add_with_other_cells(self, log_id: str, samples: Samples, cells: Positions) -> Closed:
+        """Samples whose cells are not those of the log's open windows. These then keep a column for each of both."""
+        log, closed = self._logs[log_id], []
+        known = set(log.cells)
+        if new := [name for name in cells if name not in known][: MOST_POSITIONS - len(known)]:
+            closed += self._change_cells(log_id, (*log.cells, *new))
+        samples = Samples(samples.table, moved(samples.deviations, cells, log.cells))
+        ended = self._advance([log_id], samples, np.arange(len(samples)), np.array([0, len(samples)]))
+        if ended:
+            # Once in a window, drop the columns of cells that are no longer sent, unless a sample that waits has one.
+            pending = pending_line([log], len(log.cells))
+            is_heard = (pending.deviations[pending.rows[:, STATE] != SETTLED] != NO_DEVIATION).any(axis=0)
+            if set(compress(log.cells, is_heard)) <= set(cells):
+                ended += self._change_cells(log_id, cells)
+        return closed + ended
+
+    def _change_cells(self, log_id: str, cells: Positions) -> Closed:
+        """Hand over the log's open parts, whose columns cannot change. The store joins them to those that follow."""
+        log = self._logs[log_id]
+        closed = self._hand_over([(log_id, index) for index in log.parts])
+        pending = pending_line([log], len(log.cells))
+        log.cells, log.pending_deviations = cells, moved(pending.deviations, log.cells, cells).tobytes()
+        return closed
 
     def _advance(
-        self, cell_ids: Sequence[str], cell_index: Ints, samples: Samples, *, final: bool
-    ) -> list[tuple[str, Window]]:
-        cells = [self._cells.get(cell_id) or self._cells.setdefault(cell_id, _Cell()) for cell_id in cell_ids]
-        clocks, _ = gather([cell.clock for cell in cells], CLOCK)
-        pending, pending_cell_index = gather([cell.pending for cell in cells], PENDING_SAMPLE)
-        longest_gap_ms = None if self.longest_gap_s is None else round(self.longest_gap_s * 1000)
-        sequencer = Sequencer(longest_gap_ms, round(self.reorder_allowance_s * 1000))
-        result = sequencer.advance(pending, pending_cell_index, clocks, samples, cell_index, final=final)
-        self.ignored_samples += result.ignored
-        if len(result.holds.cell_index):
-            self._count(cell_ids, cells, result.holds)
+        self, log_ids: Sequence[str], samples: Samples, order: Ints, edges: Ints, final: bool = False
+    ) -> Closed:
+        """Count the samples at the positions `order`, of which log i has those from `edges[i]` to `edges[i + 1]`."""
+        logs, cell_count = [self._logs[log_id] for log_id in log_ids], samples.cell_count
+        clocks, clock_edges = gather_with_edges([log.clock for log in logs], CLOCK)
+        limits = Limits(round((self.longest_gap_s or 0) * 1000), round(self.reorder_allowance_s * 1000), final)
+        if not move_clocks(order, edges, samples.table, clocks, limits.allowance_ms):
+            time_ms = np.rint(samples.table[order, TIME] * 1000)
+            order = order[np.lexsort((time_ms, np.repeat(np.arange(len(logs)), np.diff(edges))))]
+        pending = pending_line(logs, cell_count)
+        sequenced = sequence(order, Line(samples.table, samples.deviations, edges), pending, clocks, limits)
+        line = sequenced.line
+        self.ignored_samples += len(line.rows) - int(line.edges[-1])
 
-        closed: list[tuple[str, int, _Part]] = []
-        for cell_id, cell, clock, still_pending, open_index in zip(
-            cell_ids,
-            cells,
-            scatter(clocks, np.arange(len(cells)), len(cells)),
-            scatter(result.pending, result.pending_cell_index, len(cells)),
-            (result.settled_to_ms // WINDOW_MS).tolist(),
+        self._count_measured(log_ids, sequenced)
+        self._keep_inferred(log_ids, sequenced)
+
+        staying = np.flatnonzero(sequenced.stays)
+        staying_edges = np.searchsorted(staying, line.edges)
+        finished = []
+        for log_id, log, clock, rows, deviations, open_index in zip(
+            log_ids,
+            logs,
+            split(clocks, clock_edges),
+            split(line.rows.take(staying, axis=0), staying_edges),
+            split(line.deviations.take(staying, axis=0), staying_edges),
+            (sequenced.settled_to_ms // WINDOW_MS).tolist(),
             strict=True,
         ):
-            cell.clock, cell.pending = clock, still_pending
-            for index, part in cell.parts.items():
+            log.clock, log.pending_rows, log.pending_deviations = clock, rows, deviations
+            for index, part in log.parts.items():
                 if index < open_index or final or len(part.segments) > _MOST_SEGMENT_BYTES:
-                    closed.append((cell_id, index, part))
-        for cell_id, index, _ in closed:
-            del self._cells[cell_id].parts[index]
-        closed = [(cell_id, index, part) for cell_id, index, part in closed if part.segments]
-        _sum([part for _, _, part in closed])
-        return [(cell_id, part.window(index)) for cell_id, index, part in closed]
+                    finished.append((log_id, index))
+        return self._hand_over(finished)
 
-    def _count(self, cell_ids: Sequence[str], cells: list[_Cell], holds: Holds) -> None:
-        """Cut the holds at window edges, drop time that is already covered, and add the rest to the parts."""
-        rows, cell_index, indexes = np.arange(len(holds.cell_index)), holds.cell_index, holds.start_ms // WINDOW_MS
-        start_ms, end_ms = holds.start_ms, holds.end_ms
-        if (end_ms > (indexes + 1) * WINDOW_MS).any():
-            rows, indexes = spread(indexes, (end_ms - 1) // WINDOW_MS - indexes + 1)
-            cell_index, start_ms, end_ms = cell_index[rows], start_ms[rows], end_ms[rows]
-        opens_part = changes(cell_index) | changes(indexes)
-        parts = self._parts(cell_ids, cells, cell_index[opens_part].tolist(), indexes[opens_part].tolist())
-
-        lanes, origin = (np.cumsum(opens_part) - 1) << segments.LANE_BITS, indexes * WINDOW_MS
-        start_ms, end_ms = lanes + np.maximum(start_ms - origin, 0), lanes + np.minimum(end_ms - origin, WINDOW_MS)
-        touched = _LAST_SEGMENTS  # unless there is backfill, which may touch any
-        old_segments, old_lanes = gather([part.segments[touched:] for part in parts], segments.SEGMENT)
-        if (start_ms[opens_part][old_lanes] < segments.spans(old_segments, old_lanes)[:, 1]).any():
-            touched = 0
-            old_segments, old_lanes = gather([part.segments for part in parts], segments.SEGMENT)
-        stored, stored_lanes = gather([part.stored for part in parts], _INTERVAL)
-        taken = intervals.union(segments.spans(old_segments, old_lanes), segments.spans(stored, stored_lanes))
-        if intervals.meet(start_ms, end_ms, taken):
-            pieces, kept = intervals.subtract(np.column_stack([start_ms, end_ms]), taken)
-            rows, start_ms, end_ms = rows[kept], pieces[:, 0], pieces[:, 1]
-
-        first, second = holds.first[rows], holds.second[rows]
-        new_segments, new_lanes = segments.between(holds.samples, first, second, start_ms, end_ms)
-        all_segments = segments.tidy(join(old_segments, new_segments), np.concatenate([old_lanes, new_lanes]))
-        counts = _counts(holds.samples, first, start_ms >> segments.LANE_BITS, end_ms - start_ms)
-        integrals = slots.integrate(holds.samples, first, second, start_ms, end_ms)
-        for part, part_segments, more_counts, more_integrals in zip(
-            parts, *(scatter(*records, len(parts)) for records in (all_segments, counts, integrals)), strict=True
+    def _count_measured(self, log_ids: Sequence[str], sequenced: Sequenced) -> None:
+        if not sequenced.runs:
+            return
+        line, runs = sequenced.line, np.array(sequenced.runs, np.int64)
+        keys = [(log_ids[log], index) for log, index, _, _ in sequenced.runs]
+        parts = self._parts(keys)
+        starts_ms, ends_ms = line.rows[runs[:, 2], TIME].tolist(), line.rows[runs[:, 3] + 1, TIME].astype(int).tolist()
+        # Only backfill can meet what a part has counted itself.
+        taken = [
+            part.stored
+            if start_ms >= part.reach_ms
+            else intervals.union(np.frombuffer(part.stored, INTERVAL), part.measured_ms()).tobytes()
+            for part, start_ms in zip(parts, starts_ms, strict=True)
+        ]
+        counted = count(line, sequenced.verdicts, runs[:, 1:].copy(), Ragged(*gather_with_edges(taken, INTERVAL)))
+        grown = []
+        for part, end_ms, counts, places, pieces, slots in zip(
+            parts, ends_ms, *(split(*records) for records in counted), strict=True
         ):
-            part.segments = part.segments[:touched] + part_segments
-            part.counts += more_counts
-            part.integrals += more_integrals
-        _sum_if_grown(parts)
+            part.counts += counts
+            part.places += places
+            part.segments += pieces
+            part.partial_slots += slots
+            if end_ms > part.reach_ms:
+                part.reach_ms = end_ms
+            if len(part.counts) + len(part.segments) > part.summed_bytes + _LOOSE_BYTES:
+                grown.append(part)
+        if grown:
+            sum_counts_of(grown)
+        self._finish_slots(keys, parts, line.deviations.shape[1])
 
-    def _parts(
-        self, cell_ids: Sequence[str], cells: list[_Cell], cell_index: list[int], indexes: list[int]
-    ) -> list[_Part]:
-        """The part of each of these cells and windows. Those that are not open yet are opened."""
-        with suppress(KeyError):
-            return [cells[position].parts[index] for position, index in zip(cell_index, indexes, strict=True)]
-        keys = list(zip(cell_index, indexes, strict=True))
-        opened = [(cell_ids[position], index) for position, index in keys if index not in cells[position].parts]
-        stored = self.coverage(opened)
-        for key in opened:
-            self._cells[key[0]].parts[key[1]] = _Part(stored=stored.get(key, intervals.NONE).tobytes())
-        return [cells[position].parts[index] for position, index in keys]
+    def _finish_slots(self, keys: Sequence[WindowKey], parts: Sequence[Part], cell_count: int) -> None:
+        for (log_id, index), whole in zip(keys, sum_slots_of(parts, cell_count), strict=True):
+            if whole:
+                whole_slots = self._logs[log_id].whole_slots
+                whole_slots[index] = whole_slots.get(index, b"") + whole
+                self.new_whole_slots.add(log_id)
 
+    def _keep_inferred(self, log_ids: Sequence[str], sequenced: Sequenced) -> None:
+        """Give each inferred hold to every window that it reaches into."""
+        rows = np.flatnonzero(sequenced.verdicts >= REST)
+        if not len(rows):
+            return
+        holds, edges = Inferred.at(sequenced.line, rows, sequenced.verdicts), np.arange(len(rows) + 1) * 2
+        logs = (np.searchsorted(sequenced.line.edges, rows, side="right") - 1).tolist()
+        reached = [
+            (hold, (log_ids[log], index))
+            for hold, (log, (start_ms, end_ms)) in enumerate(zip(logs, holds.times_ms.tolist(), strict=True))
+            for index in range(start_ms // WINDOW_MS, (end_ms - 1) // WINDOW_MS + 1)
+        ]
+        tables, deviations = split(holds.ends.table, edges), split(holds.ends.deviations, edges)
+        for (hold, _), part in zip(reached, self._parts([key for _, key in reached]), strict=True):
+            part.inferred_rows += tables[hold]
+            part.inferred_deviations += deviations[hold]
 
-def _counts(samples: Samples, rows: Ints, lanes: Ints, ms: Ints) -> tuple[Records, Ints]:
-    current, voltage, temperature = samples.current_a[rows], samples.voltage_v[rows], samples.temperature_c[rows]
-    measured = (temperature >= TEMPERATURE_RANGE_C[0]) & (temperature <= TEMPERATURE_RANGE_C[1])
-    streams = (grid.CURRENT, current), (grid.POWER, current * voltage), (grid.VOLTAGE, voltage)
-    known = slice(None) if measured.all() else measured
-    temperatures = lanes[known], grid.TEMPERATURE.bins(temperature[known]), ms[known]
-    return sum_counts(*((lanes, axis.bins(values), ms) for axis, values in streams), temperatures)
+    def _parts(self, keys: Sequence[WindowKey]) -> list[Part]:
+        """The part of each of these windows. Those that are not open yet are opened."""
+        logs = self._logs
+        if opened := [key for key in keys if key[1] not in logs[key[0]].parts]:
+            stored = self.coverage(opened)
+            for log_id, index in opened:
+                logs[log_id].parts[index] = Part(stored.get((log_id, index), intervals.NONE).tobytes())
+        return [logs[log_id].parts[index] for log_id, index in keys]
 
-
-def _only_part(cell: _Cell) -> tuple[int, _Part]:
-    """The cell's open window and its index, if there is just one and the store has none of it; else an empty part."""
-    if len(cell.parts) == 1:
-        [(index, part)] = cell.parts.items()
-        if not part.stored:
-            return index, part
-    return 0, _NO_PART
-
-
-def _sum_if_grown(parts: Iterable[_Part]) -> None:
-    _sum([part for part in parts if len(part.counts) + len(part.integrals) > part.summed_bytes + _LOOSE_BYTES])
-
-
-def _sum(parts: list[_Part]) -> None:
-    if not parts:
-        return
-    loose_counts, lanes = gather([part.counts for part in parts], COUNT)
-    summed = slots.sum_integrals(*gather([part.integrals for part in parts], slots.INTEGRAL))
-    for part, counts, integrals, means in zip(
-        parts,
-        scatter(*sum_counts((lanes, loose_counts["bin"], loose_counts["ms"])), len(parts)),
-        scatter(summed.integrals, summed.integral_windows, len(parts)),
-        scatter(summed.means, summed.mean_windows, len(parts)),
-        strict=True,
-    ):
-        part.counts, part.integrals, part.summed_bytes = counts, integrals, len(counts) + len(integrals)
-        part.means += means
+    def _hand_over(self, keys: Sequence[WindowKey]) -> Closed:
+        if not keys:
+            return []
+        sum_counts_of(self._parts(keys))
+        self.new_whole_slots.update(log_id for log_id, _ in keys)
+        return [(log_id, window) for log_id, index in keys if (window := self._logs[log_id].hand_over(index))]
 
 
-def _load(state: bytes) -> _Cell:
-    """A cell from its dumped state, of this version or an earlier one."""
-    cell = msgspec.msgpack.decode(state, type=_Cell)
-    if cell.version > STATE_VERSION:
-        raise BadInput("a checkpoint was written by a newer Kneecast")
-    if cell.version == 1:
-        old = np.frombuffer(cell.pending, _PENDING_SAMPLE_1)
-        pending = np.zeros(len(old), PENDING_SAMPLE)
-        pending["soc_percent"] = pending["pack_median_v"] = pending["pack_lowest_v"] = np.nan
-        for name in _PENDING_SAMPLE_1.names or ():
-            pending[name] = old[name]
-        pending["largest_a"] = np.abs(old["current_a"])
-        cell.version, cell.pending = STATE_VERSION, pending.tobytes()
-    return cell
-
-
-def make_windows(samples: Samples, longest_gap_s: float | None = None) -> list[Window]:
-    """All the windows of one cell's samples, given in any order. Samples with `faults` are left out."""
-    samples = samples[samples.usable()]
-    windows = Accumulator(longest_gap_s)._advance([""], np.zeros(len(samples), np.int64), samples, final=True)
-    return [window for _, window in windows]
+def make_windows(samples: Samples, longest_gap_s: float | None = None, cells: Positions | None = None) -> list[Window]:
+    """All the windows of one log's samples, given in any order. Samples with `faults` are left out."""
+    samples, accumulator = samples[samples.usable()], Accumulator(longest_gap_s)
+    accumulator._logs[""] = OpenLog(numbered(samples.cell_count) if cells is None else cells)
+    closed = accumulator._advance([""], samples, np.arange(len(samples)), np.array([0, len(samples)]), final=True)
+    return sorted((window for _, window in closed), key=lambda window: window.index)

@@ -7,15 +7,17 @@ A step of up to five minutes always counts. Unless the user fixes the longest ga
 - a skip, where a sample or two were lost or screened out, and the current is much the same on both sides;
 - a steady flow, where the current is the same and the voltage has barely moved with it: the logger saw no change.
 
-Every other step is a gap, in which anything may have happened.
+The last three are *inferred*: real samples that come later replace them. Every other step is a gap, in which anything
+may have happened.
 """
 
+import math
 from typing import NamedTuple
 
-import numpy as np
+from kneecast.compiling import compilable
 
-from kneecast.arrays import Bools, Floats, Ints
-from kneecast.telemetry.samples import SOC_RANGE_PERCENT, Samples
+GAP, MEASURED, PAUSE, REST, FLOW = range(5)
+"""The verdicts on a step. A pause and a rest hold their first sample throughout, and a rest does so at 0 A."""
 
 LONGEST_GAP_S = 310.0
 """Five-minute logging, with room for its jitter."""
@@ -42,77 +44,76 @@ SAME_SOC_POINTS = 3.0
 """A BMS corrects its state of charge by about this much when it wakes."""
 
 
-class Steps(NamedTuple):
-    """Steps that are longer than LONGEST_PLAIN_STEP_MS, and what is known around each."""
+class Step(NamedTuple):
+    """The time between two samples, and what is known around it."""
 
-    length_ms: Ints
-    first: Samples
-    second: Samples
-    before_ms: Ints
-    after_ms: Ints
+    length_ms: float
+    before_ms: float
+    after_ms: float
     """The lengths of the neighbouring steps, or 0 where they are not known."""
-    current_before_a: Floats
+    current_before_a: float
     """The current of the sample before the first, or 0."""
-    largest_a: Floats
+    largest_a: float
     """The size of the largest current up to the first sample."""
+    first_a: float
+    second_a: float
+    first_v: float
+    second_v: float
+    soc_change: float
+    """NaN unless both samples have a state of charge."""
 
 
-def is_paced(steps: Steps) -> Bools:
-    """Whether each step is a slow one beside another."""
-    return _is_slow(steps.length_ms) & (_is_slow(steps.before_ms) | _is_slow(steps.after_ms))
+@compilable
+def judge_long_step(step: Step, longest_gap_ms: int) -> int:
+    """The verdict on a step of over LONGEST_PLAIN_STEP_MS. `longest_gap_ms` is 0 unless the user has fixed it."""
+    if longest_gap_ms:
+        if step.length_ms > longest_gap_ms:
+            return GAP
+        # If the logger paused at an idle sample, the next load must not be spread over the pause.
+        return PAUSE if _is_idle(step.first_a, step) and step.length_ms > 2 * step.before_ms else MEASURED
+    if _is_slow(step.length_ms) and (_is_slow(step.before_ms) or _is_slow(step.after_ms)):
+        return MEASURED
+    if _is_rest(step):
+        return REST
+    return FLOW if _is_skip(step) or _is_steady_flow(step) else GAP
 
 
-def is_rest(steps: Steps) -> Bools:
-    """Whether the battery can be taken to have stood idle through each step."""
-    first, second = steps.first, steps.second
-    rise_v, size_v = second.voltage_v - first.voltage_v, np.abs(first.voltage_v)
-    same_voltage = np.abs(rise_v) <= SAME_VOLTAGE_SHARE * size_v
-    near_voltage = np.abs(rise_v) <= LOADED_VOLTAGE_SHARE * size_v
-    soc_change = np.abs(_soc_percent(second) - _soc_percent(first))
-
+@compilable
+def _is_rest(step: Step) -> bool:
+    """Whether the battery can be taken to have stood idle throughout."""
+    if not _is_idle(step.first_a, step) or step.length_ms > LONGEST_REST_MS:
+        return False
+    rise_v, size_v = step.second_v - step.first_v, abs(step.first_v)
+    near_voltage = abs(rise_v) <= LOADED_VOLTAGE_SHARE * size_v
+    if not math.isnan(step.soc_change):
+        return abs(step.soc_change) <= SAME_SOC_POINTS and near_voltage
     # A logger that writes on change does not repeat a rest, and its next sample shows the load that ended it.
-    stops_at_rest = ~_is_idle(steps.current_before_a, steps) | (steps.before_ms > LONGEST_PLAIN_STEP_MS)
-    load_came_on = ~_is_idle(second.current_a, steps) & (rise_v * second.current_a > 0) & near_voltage
-    written_on_change = (first.current_a == 0) & stops_at_rest & load_came_on
-
-    unchanged = np.where(
-        np.isnan(soc_change), same_voltage | written_on_change, (soc_change <= SAME_SOC_POINTS) & near_voltage
-    )
-    return _is_idle(first.current_a, steps) & unchanged & (steps.length_ms <= LONGEST_REST_MS)
+    stops_at_rest = not _is_idle(step.current_before_a, step) or step.before_ms > LONGEST_PLAIN_STEP_MS
+    load_came_on = not _is_idle(step.second_a, step) and rise_v * step.second_a > 0 and near_voltage
+    return abs(rise_v) <= SAME_VOLTAGE_SHARE * size_v or (step.first_a == 0 and stops_at_rest and load_came_on)
 
 
-def is_skip(steps: Steps) -> Bools:
-    """Whether each step only lacks a sample or two, over which the current hardly changed."""
-    first_a, second_a = steps.first.current_a, steps.second.current_a
-    like_current = np.abs(second_a - first_a) <= SKIP_CURRENT_SHARE * np.abs(first_a)
-    return _is_slow(steps.length_ms) & (steps.length_ms <= LONGEST_SKIP * steps.before_ms) & like_current
+@compilable
+def _is_skip(step: Step) -> bool:
+    """Whether the step only lacks a sample or two, over which the current hardly changed."""
+    like_current = abs(step.second_a - step.first_a) <= SKIP_CURRENT_SHARE * abs(step.first_a)
+    return _is_slow(step.length_ms) and step.length_ms <= LONGEST_SKIP * step.before_ms and like_current
 
 
-def is_steady_flow(steps: Steps) -> Bools:
-    """Whether the same current can be taken to have flowed through each step."""
-    first, second = steps.first, steps.second
-    same_current = np.abs(second.current_a - first.current_a) <= SAME_CURRENT_SHARE * np.abs(first.current_a)
-    along_v = (second.voltage_v - first.voltage_v) * np.sign(first.current_a)
-    crept = (along_v > 0) & (along_v <= SAME_VOLTAGE_SHARE * np.abs(first.voltage_v))
-    longest_ms = np.clip(LARGEST_SLOWING * steps.before_ms, LONGEST_SLOW_STEP_MS, LONGEST_FLOW_MS)
-    steady: Bools = same_current & crept & (steps.length_ms <= longest_ms)
-    return steady
+@compilable
+def _is_steady_flow(step: Step) -> bool:
+    """Whether the same current can be taken to have flowed throughout."""
+    same_current = step.first_a != 0 and abs(step.second_a - step.first_a) <= SAME_CURRENT_SHARE * abs(step.first_a)
+    along_v = (step.second_v - step.first_v) * math.copysign(1.0, step.first_a)
+    longest_ms = min(max(LARGEST_SLOWING * step.before_ms, LONGEST_SLOW_STEP_MS), LONGEST_FLOW_MS)
+    return same_current and 0 < along_v <= SAME_VOLTAGE_SHARE * abs(step.first_v) and step.length_ms <= longest_ms
 
 
-def is_idle_pause(steps: Steps) -> Bools:
-    """Whether the logger paused at an idle sample. If such a step counts, the next load must not be spread over it."""
-    return _is_idle(steps.first.current_a, steps) & (steps.length_ms > 2 * steps.before_ms)
+@compilable
+def _is_slow(length_ms: float) -> bool:
+    return LONGEST_PLAIN_STEP_MS < length_ms <= LONGEST_SLOW_STEP_MS
 
 
-def _is_slow(length_ms: Ints) -> Bools:
-    return (length_ms > LONGEST_PLAIN_STEP_MS) & (length_ms <= LONGEST_SLOW_STEP_MS)
-
-
-def _is_idle(current_a: Floats, steps: Steps) -> Bools:
-    return np.abs(current_a) <= IDLE_SHARE * steps.largest_a
-
-
-def _soc_percent(samples: Samples) -> Floats:
-    """In the single precision that samples keep while they wait, so that waiting changes no verdict."""
-    known = (samples.soc_percent >= SOC_RANGE_PERCENT[0]) & (samples.soc_percent <= SOC_RANGE_PERCENT[1])
-    return np.where(known, samples.soc_percent, np.nan).astype(np.float32).astype(np.float64)
+@compilable
+def _is_idle(current_a: float, step: Step) -> bool:
+    return abs(current_a) <= IDLE_SHARE * step.largest_a

@@ -4,24 +4,25 @@ Bounds change at every refit, so counters cannot depend on them: any time in ran
 with magnitude, so that 50 µA cells and 800 V packs need no settings. Bins are centred on round decimal values, so a
 set point such as 3.6 V sits in the middle of a bin and its jitter stays there.
 
-The grid is part of the stored window format. Changing it needs a new format version.
+The grid is part of the stored window format. An axis may be added at its end; any other change needs a new version.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kneecast.arrays import Floats, Ints
+from kneecast.arrays import Floats
+from kneecast.compiling import compilable
 
 DROPPED_BITS = 12
 _INFINITY_BITS = 0x7F800000
 
 
 class BinFinder(NamedTuple):
-    """What `Axis.bins` works from, in a form that compiled code can read."""
+    """An axis in a form that compiled code can read."""
 
     lowest: float
     highest: float
@@ -47,16 +48,6 @@ class Axis:
     def span(self) -> slice:
         """This axis's part of a dense histogram."""
         return slice(self.offset, self.offset + len(self.centres))
-
-    def bins(self, values: Floats) -> Ints:
-        """The bin of each finite value, counted over all axes."""
-        # A value's leading bits name a range so narrow that it holds at most one edge: a look-up and one comparison
-        # then do the work of a binary search, four times as fast.
-        rough = values.clip(self.centres[0], self.centres[-1]).astype(np.float32)
-        bins = self._lowest_bins.take(rough.view(np.uint32) >> DROPPED_BITS).astype(np.int64)
-        bins += values >= self.edges[1:].take(bins)
-        bins += self.offset
-        return bins
 
     @property
     def finder(self) -> BinFinder:
@@ -90,4 +81,31 @@ CURRENT = Axis.around(_signed_decades(-7, 5, (50, 100, 250)), 0)
 POWER = Axis.around(_signed_decades(-7, 8, (50, 100, 250)), CURRENT.span.stop)
 TEMPERATURE = Axis.around(np.arange(-200, 401) / 2, POWER.span.stop)
 VOLTAGE = Axis.around(_signed_decades(-1, 4, (2, 5, 10)), TEMPERATURE.span.stop)
-BIN_COUNT = VOLTAGE.span.stop
+SOC = Axis.around(np.arange(-5.0, 111), VOLTAGE.span.stop)
+MIN_CELL = Axis.around(np.r_[np.arange(500) / 100, np.arange(100, 401) / 20], SOC.span.stop)
+MAX_CELL = Axis.around(MIN_CELL.centres, MIN_CELL.span.stop)
+COLDEST = Axis.around(TEMPERATURE.centres, MAX_CELL.span.stop)
+HOTTEST = Axis.around(TEMPERATURE.centres, COLDEST.span.stop)
+BIN_COUNT = HOTTEST.span.stop
+
+
+@cache
+def finders() -> tuple[BinFinder, ...]:
+    """Of the axes of a sample's columns from its current to its hottest probe, and then of its power."""
+    return tuple(
+        axis.finder for axis in (CURRENT, VOLTAGE, TEMPERATURE, SOC, MIN_CELL, MAX_CELL, COLDEST, HOTTEST, POWER)
+    )
+
+
+@compilable
+def bin_of(value: float, axis: BinFinder) -> int:
+    """The bin of a finite value, counted over all axes.
+
+    >>> float(VOLTAGE.centres[bin_of(3.6012, VOLTAGE.finder) - VOLTAGE.offset])
+    3.6
+    """
+    # A value's leading bits name a range so narrow that it holds at most one edge: a look-up and one comparison then do
+    # the work of a binary search, four times as fast.
+    rough = np.float32(min(max(value, axis.lowest), axis.highest))
+    lowest = int(axis.lowest_bins[rough.view(np.uint32) >> DROPPED_BITS])
+    return lowest + int(value >= axis.upper_edges[lowest]) + axis.offset

@@ -29,10 +29,5 @@ def subtract(intervals: Ints, taken: Ints) -> tuple[Ints, Ints]:
     return np.column_stack([starts, np.minimum(intervals[:, 1][rows], free_ends[free])]), rows
 
 
-def meet(starts: Ints, ends: Ints, others: Ints) -> bool:
-    """Whether any of the sorted, disjoint intervals shares time with one of `others`."""
-    return bool((np.searchsorted(ends, others[:, 0], side="right") < np.searchsorted(starts, others[:, 1])).any())
-
-
 def length(intervals: Ints) -> int:
     return int((intervals[:, 1] - intervals[:, 0]).sum())

@@ -1,127 +1,142 @@
-"""From a pack's rows to the samples of its cells. Streams and files both come through here, so they agree."""
+"""From a pack's cell voltages and probes to its samples. Streams and files both come through here, so they agree.
+
+Cells and probes are judged against the others in their row. Nothing is remembered between rows.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from kneecast.arrays import Floats, Ints
-from kneecast.telemetry.ragged import stable_order
-from kneecast.telemetry.samples import TEMPERATURE_RANGE_C, Samples
+from kneecast.arrays import Floats
+from kneecast.telemetry.samples import (
+    COLDEST,
+    COLUMNS,
+    CURRENT,
+    DEVIATION_STEPS_PER_V,
+    HIGHEST_CELL_V,
+    HOTTEST,
+    SOC,
+    TEMPERATURE,
+    VOLTAGE,
+    Samples,
+    as_deviations,
+)
+from kneecast.telemetry.screening.codes import is_code
+from kneecast.telemetry.screening.probes import summarise_probes
+from kneecast.telemetry.screening.voltages import HIGHEST_SINGLE_CELL_V
 
+LOWEST_SHARE, HIGHEST_SHARE = 0.1, 1.9
+"""Shares of the row's median between which a voltage is believed. A failing cell may lie far below its mates."""
 SERIES_WITHIN = 0.02
 """Cells are in series if their currents agree to this share, which allows for a sensor on each."""
-
-
-def pack_cell_ids(pack_id: str, names: Sequence[int | str], digits: int | None = None) -> list[str]:
-    """The ids of a pack's cells, from their numbers or names. Numbers get `digits`, or as many as the highest needs.
-
-    >>> pack_cell_ids("bus", [1, 2]), pack_cell_ids("bus", [7, 108, "spare"])
-    (['bus-01', 'bus-02'], ['bus-007', 'bus-108', 'bus-spare'])
-    """
-    digits = digits or max([2, *(len(str(name)) for name in names if isinstance(name, int))])
-    return [f"{pack_id}-{name:0{digits}}" if isinstance(name, int) else f"{pack_id}-{name}" for name in names]
+_MOSTLY = 0.9
+"""The logs of single cells are one pack's if this share of their samples shows them in series."""
 
 
 def pack_samples(
-    time_s: Floats,
-    current_a: Floats,
-    cell_voltages_v: Floats,
-    temperatures_c: Floats | None = None,
-    soc_percent: Floats | None = None,
-) -> tuple[Ints, Samples]:
-    """The samples of a pack's cells, cell after cell, and for each sample the column of its cell.
+    time_s: ArrayLike,
+    current_a: ArrayLike,
+    cell_voltages_v: ArrayLike,
+    temperatures_c: ArrayLike | None = None,
+    soc_percent: ArrayLike | None = None,
+    **extremes: ArrayLike | None,
+) -> Samples:
+    """The samples of a pack that reports its cells.
 
-    `cell_voltages_v` has a row for each time and a column for each cell; where it is NaN the cell has no sample.
-    `temperatures_c` is one column, or a column for each probe. If there are as many probes as cells each cell gets its
-    own, and otherwise all get the mean of those that work. Screen the voltages first, as a false one would pass for
-    the pack's lowest.
+    `cell_voltages_v` has a row for each time and a column for each cell. A voltage that is missing or false leaves that
+    cell without a deviation, and the rest of the row is kept. A row with no voltage at all has NaN for its median.
+    `temperatures_c` is one column, or a column for each probe. `extremes` may give the hottest and the coldest.
 
-    >>> voltages = np.array([[3.5, 3.6, 3.9], [3.5, np.nan, 3.7]])
-    >>> cells, samples = pack_samples(np.array([0.0, 10.0]), np.array([2.0, 2.0]), voltages)
-    >>> cells.tolist(), samples.pack_median_v.tolist()
-    ([0, 0, 1, 2, 2], [3.6, 3.6, 3.6, 3.6, 3.6])
+    >>> samples = pack_samples([0], [2], [[3.5, 3.6, 65.535, 3.9]], [[21, 45, -40]])
+    >>> samples.voltage_v.tolist(), samples.deviations.tolist(), samples.max_temperature_c.tolist()
+    ([3.6], [[-1000, 0, -32768, 3000]], [45.0])
     """
-    _, cells, samples = pack_samples_by_time(time_s, current_a, cell_voltages_v, temperatures_c, soc_percent)
-    order = stable_order(cells)
-    return cells[order], samples[order]
-
-
-def pack_samples_by_time(
-    time_s: Floats,
-    current_a: Floats,
-    cell_voltages_v: Floats,
-    temperatures_c: Floats | None = None,
-    soc_percent: Floats | None = None,
-) -> tuple[Ints, Ints, Samples]:
-    """The same samples as `pack_samples` gives, but row after row, and the row and the column of each."""
-    times, cell_count = cell_voltages_v.shape
-
-    def for_each_cell(values: Floats | None) -> Floats:
-        return np.full(times * cell_count, np.nan) if values is None else np.repeat(values, cell_count)
-
-    if temperatures_c is not None and temperatures_c.shape == cell_voltages_v.shape:
-        temperature_c = temperatures_c.ravel()
-    else:
-        temperature_c = for_each_cell(None if temperatures_c is None else mean_temperature(temperatures_c))
-    median_v, lowest_v = median_and_lowest(cell_voltages_v)
-    samples = Samples(
-        for_each_cell(time_s),
-        for_each_cell(current_a),
-        cell_voltages_v.ravel(),
-        temperature_c,
-        for_each_cell(soc_percent),
-        for_each_cell(median_v),
-        for_each_cell(lowest_v),
+    with np.errstate(over="ignore"):
+        steps = np.multiply(cell_voltages_v, DEVIATION_STEPS_PER_V, dtype=np.float64).astype(np.float32)
+    np.rint(steps, out=steps)
+    lowest, median, highest = _order_of(steps)
+    plain = (lowest > 0) & (
+        highest <= np.minimum(HIGHEST_SHARE * lowest, HIGHEST_SINGLE_CELL_V * DEVIATION_STEPS_PER_V)
     )
-    rows, cells = np.repeat(np.arange(times), cell_count), np.tile(np.arange(cell_count), times)
-    missing = np.isnan(samples.voltage_v)
-    if not missing.any():
-        return rows, cells, samples
-    reporting = np.flatnonzero(~missing)
-    return rows[reporting], cells[reporting], samples[reporting]
+    if len(doubtful := np.flatnonzero(~plain)):
+        steps[doubtful] = _less_false_voltages(steps[doubtful])
+        lowest[doubtful], median[doubtful], highest[doubtful] = _order_of(steps[doubtful])
+
+    columns = {name: values for name, values in extremes.items() if values is not None}
+    if temperatures_c is not None and np.ndim(temperatures_c) > 1:
+        temperatures_c, coldest_c, hottest_c = summarise_probes(np.asarray(temperatures_c, np.float64))
+        for name, of_probes in (("min_temperature_c", coldest_c), ("max_temperature_c", hottest_c)):
+            columns[name] = np.where(np.isnan(of_probes), columns.get(name, np.nan), of_probes)
+    lowest_v, median_v, highest_v = np.array([lowest, median, highest], np.float64) / DEVIATION_STEPS_PER_V
+    columns |= {"min_cell_voltage_v": lowest_v, "max_cell_voltage_v": highest_v}
+    table = Samples.of(time_s, current_a, median_v, temperatures_c, soc_percent, **columns).table
+    steps -= median[:, None]
+    return Samples(table, as_deviations(steps))
 
 
-def with_pack_voltages(cells: Sequence[Samples]) -> Sequence[Samples]:
-    """The samples of each of a pack's cells, with the pack's voltages filled in at the times that cells share.
+def _order_of(steps: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """The lowest, the median and the highest of each row, without its NaNs."""
+    ascending, rows = np.sort(steps, axis=1), np.arange(len(steps))  # NaNs come last
+    reporting = np.full(len(steps), steps.shape[1])
+    if len(short := np.flatnonzero(np.isnan(ascending[:, -1]))):
+        reporting[short] = np.count_nonzero(~np.isnan(ascending[short]), axis=1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        median = np.floor((ascending[rows, (reporting - 1) // 2] + ascending[rows, reporting // 2]) / 2)
+    return ascending[:, 0].copy(), median, ascending[rows, reporting - 1]
 
-    Cells that carry different currents, as on a cycler's tray, are not in series, and are not compared at those times.
+
+def _less_false_voltages(steps: NDArray[Any]) -> NDArray[Any]:
+    """NaN in place of 0 V, of no-data codes, and of what no cell in series with the others can have."""
+    steps = np.where((steps > 0) & (steps < HIGHEST_CELL_V * DEVIATION_STEPS_PER_V), steps, np.nan)
+    high = steps > HIGHEST_SINGLE_CELL_V * DEVIATION_STEPS_PER_V
+    steps[high] = np.where(is_code(steps[high].astype(np.float64) / DEVIATION_STEPS_PER_V), np.nan, steps[high])
+    median = _order_of(steps)[1][:, None]
+    return np.where((steps < LOWEST_SHARE * median) | (steps > HIGHEST_SHARE * median), np.nan, steps)
+
+
+def total_voltage_v(cell_voltages_v: Floats) -> Floats:
+    """The sum of each row's cells, in which one that is missing counts as the median. Power over this is current."""
+    time_s = np.zeros(len(cell_voltages_v))
+    samples = pack_samples(time_s, time_s, cell_voltages_v)
+    return np.asarray(
+        np.nansum(samples.cell_voltages_v, axis=1) + samples.voltage_v * _dropouts(cell_voltages_v, samples)
+    )
+
+
+def _dropouts(cell_voltages_v: Floats, samples: Samples) -> Floats:
+    """How many cells of each row gave no true voltage, less the places at its end that only pad it."""
+    missing = np.isnan(samples.cell_voltages_v)
+    padding = np.logical_and.accumulate((np.nan_to_num(cell_voltages_v) == 0)[:, ::-1], axis=1)
+    return np.asarray(missing.sum(axis=1) - padding.sum(axis=1), np.float64)
+
+
+def in_series(cells: Sequence[Samples]) -> Samples | None:
+    """The logs of single cells as one pack's, if they were sampled together and carried one current.
+
+    Cells on a cycler's tray do not, and each keeps a log of its own. The samples must be in order of time.
     """
-    if len(cells) < 2:
-        return cells
-    times_s = np.unique(np.concatenate([samples.time_s for samples in cells]))
-    rows = [np.searchsorted(times_s, samples.time_s) for samples in cells]
-    cell_voltages_v, currents_a = np.full((2, len(times_s), len(cells)), np.nan)
-    for column, (samples, own_rows) in enumerate(zip(cells, rows, strict=True)):
-        cell_voltages_v[own_rows, column] = samples.voltage_v
-        currents_a[own_rows, column] = samples.current_a
-    highest_a, lowest_a = np.fmax.reduce(currents_a, axis=1), np.fmin.reduce(currents_a, axis=1)
-    cell_voltages_v[highest_a - lowest_a > SERIES_WITHIN * np.maximum(highest_a, -lowest_a)] = np.nan
-    median_v, lowest_v = median_and_lowest(cell_voltages_v)
-    return [
-        replace(samples, pack_median_v=median_v[own_rows], pack_lowest_v=lowest_v[own_rows])
-        for samples, own_rows in zip(cells, rows, strict=True)
-    ]
-
-
-def median_and_lowest(cell_voltages_v: Floats) -> tuple[Floats, Floats]:
-    """The median and the lowest of each row, without its NaNs. Both are NaN where fewer than two cells report."""
-    if not cell_voltages_v.shape[1]:
-        return np.full(len(cell_voltages_v), np.nan), np.full(len(cell_voltages_v), np.nan)
-    ascending = np.sort(cell_voltages_v, axis=1)  # NaNs come last
-    reporting = np.count_nonzero(~np.isnan(ascending), axis=1)
-    rows = np.arange(len(ascending))
-    median_v = (ascending[rows, (reporting - 1) // 2] + ascending[rows, reporting // 2]) / 2
-    return np.where(reporting > 1, median_v, np.nan), np.where(reporting > 1, ascending[:, 0], np.nan)
-
-
-def mean_temperature(temperatures_c: Floats) -> Floats:
-    """The mean of each row's working probes, or NaN. It does not depend on the order of the probes."""
-    if temperatures_c.ndim == 1:
-        return temperatures_c
-    working = (temperatures_c >= TEMPERATURE_RANGE_C[0]) & (temperatures_c <= TEMPERATURE_RANGE_C[1])
-    # Whole microkelvins add exactly.
-    total = np.rint(np.where(working, temperatures_c, 0) * 1e6).sum(axis=1)
-    with np.errstate(invalid="ignore"):
-        mean_c: Floats = total / working.sum(axis=1) / 1e6
-    return mean_c
+    if len(cells) < 2 or not all(len(samples) for samples in cells):
+        return None
+    time_s = np.unique(np.concatenate([samples.time_s for samples in cells]))
+    if len(time_s) * _MOSTLY > max(map(len, cells)):
+        return None
+    table = np.full((len(COLUMNS), len(time_s), len(cells)), np.nan)
+    for column, samples in enumerate(cells):
+        table[:, np.searchsorted(time_s, samples.time_s)[::-1], column] = samples.table[::-1].T  # the first wins
+    lowest, highest = np.fmin.reduce(table, axis=2), np.fmax.reduce(table, axis=2)
+    size_a = np.maximum(highest[CURRENT], -lowest[CURRENT])
+    agree = highest[CURRENT] - lowest[CURRENT] <= SERIES_WITHIN * np.maximum(size_a, np.median(size_a))
+    if agree.mean() < _MOSTLY or not 0 < np.nanmedian(table[VOLTAGE]) < HIGHEST_CELL_V:
+        return None
+    is_one_probe = np.array_equal(lowest[TEMPERATURE], highest[TEMPERATURE], equal_nan=True)
+    return pack_samples(
+        time_s,
+        np.nanmedian(table[CURRENT], axis=1),
+        table[VOLTAGE],
+        lowest[TEMPERATURE] if is_one_probe else table[TEMPERATURE],
+        lowest[SOC],
+        min_temperature_c=lowest[COLDEST],
+        max_temperature_c=highest[HOTTEST],
+    )

@@ -1,10 +1,11 @@
-"""Telemetry samples as columns, and which of them can be used."""
+"""A pack's samples as a table, and which of them can be used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from kneecast.arrays import Bools, Floats, Ints
 from kneecast.errors import BadInput
@@ -12,35 +13,57 @@ from kneecast.messages.inputs import LATEST_TIME_S
 
 LARGEST_CURRENT_A = 1e5
 LARGEST_VOLTAGE_V = 1e4
+HIGHEST_CELL_V = 20.0
+"""A pack's "cell" may be a 12 V block, but nothing larger."""
 TEMPERATURE_RANGE_C = (-100.0, 200.0)
 """Outside this a sensor is broken: the temperature counts as missing, and the sample is kept."""
 SOC_RANGE_PERCENT = (-5.0, 110.0)
 """A BMS that counts charge may run a little past its ends. Outside this the state of charge counts as missing."""
 
+COLUMNS = (
+    "time_s",
+    "current_a",
+    "voltage_v",
+    "temperature_c",
+    "soc_percent",
+    "min_cell_voltage_v",
+    "max_cell_voltage_v",
+    "min_temperature_c",
+    "max_temperature_c",
+    "min_cell_place",
+    "max_cell_place",
+)
+TIME, CURRENT, VOLTAGE, TEMPERATURE, SOC, MIN_CELL, MAX_CELL, COLDEST, HOTTEST, MIN_PLACE, MAX_PLACE = range(11)
+"""The position of each of COLUMNS. A place is a number that `positions.place_of` gives."""
 
-def _not_measured() -> Floats:
-    return np.empty(0)
+Deviations = NDArray[np.int16]
+DEVIATION_STEPS_PER_V = 10_000
+"""A cell's deviation from its pack's median is kept in steps of 0.1 mV, and so reaches 3.27 V either way."""
+NO_DEVIATION = -32768
+"""Stands for a cell that gave no voltage."""
+
+
+def _column(position: int) -> Any:
+    return property(lambda samples: samples.table[:, position])
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Equal-length columns, in order of arrival. Charge is positive; a missing temperature is NaN."""
+    """Samples in order of arrival. Charge is positive, and what was not measured is NaN.
 
-    time_s: Floats
-    current_a: Floats
-    voltage_v: Floats
-    temperature_c: Floats
-    soc_percent: Floats = field(default_factory=_not_measured)
-    """The state of charge that the BMS reports for the cell's pack."""
-    pack_median_v: Floats = field(default_factory=_not_measured)
-    """The median voltage of the pack's cells at the same moment. With it, a cell's own record shows how it compares."""
-    pack_lowest_v: Floats = field(default_factory=_not_measured)
-    """The lowest voltage of the pack's cells at the same moment."""
+    Each of COLUMNS is an attribute. In a pack that reports its cells, `voltage_v` is that of the median cell.
+    """
 
-    def __post_init__(self) -> None:
-        for name in ("soc_percent", "pack_median_v", "pack_lowest_v"):
-            if len(getattr(self, name)) != len(self.time_s):
-                object.__setattr__(self, name, np.full(len(self.time_s), np.nan))
+    table: Floats
+    """A row for each sample, with the COLUMNS."""
+    deviations: Deviations
+    """A row for each sample, and a column for each cell of the pack. A pack of one has no columns."""
+
+    time_s, current_a, voltage_v = _column(TIME), _column(CURRENT), _column(VOLTAGE)
+    temperature_c, soc_percent = _column(TEMPERATURE), _column(SOC)
+    min_cell_voltage_v, max_cell_voltage_v = _column(MIN_CELL), _column(MAX_CELL)
+    min_temperature_c, max_temperature_c = _column(COLDEST), _column(HOTTEST)
+    min_cell_place, max_cell_place = _column(MIN_PLACE), _column(MAX_PLACE)
 
     @classmethod
     def of(
@@ -50,37 +73,57 @@ class Samples:
         voltage_v: ArrayLike,
         temperature_c: ArrayLike | None = None,
         soc_percent: ArrayLike | None = None,
-        pack_median_v: ArrayLike | None = None,
-        pack_lowest_v: ArrayLike | None = None,
+        **extremes: ArrayLike | None,
     ) -> "Samples":
-        """Samples from lists, arrays or pandas columns. A quantity that was not measured may be left out."""
-        given = time_s, current_a, voltage_v, temperature_c, soc_percent, pack_median_v, pack_lowest_v
-        columns = [np.full(np.shape(time_s), np.nan) if one is None else np.asarray(one, np.float64) for one in given]
-        if any(column.ndim != 1 or column.shape != columns[0].shape for column in columns):
-            raise BadInput("time, current, voltage and temperature must be columns of equal length")
-        return cls(*columns)
+        """The samples of a pack of one, from lists, arrays or pandas columns. `extremes` are named as in COLUMNS."""
+        given = dict(zip(COLUMNS, (time_s, current_a, voltage_v, temperature_c, soc_percent), strict=False)) | extremes
+        table = np.full((np.size(time_s), len(COLUMNS)), np.nan)
+        for name, values in given.items():
+            if values is not None:
+                if np.shape(values) != (len(table),):
+                    raise BadInput("time, current, voltage and temperature must be columns of equal length")
+                table[:, COLUMNS.index(name)] = values
+        return cls(table, np.empty((len(table), 0), np.int16))
 
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
-        """The samples of one or more parts, in turn."""
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS))
+        """The samples of one or more parts, in turn. They must have as many cells as each other."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(np.concatenate([one.table for one in parts]), np.concatenate([one.deviations for one in parts]))
 
-    def columns(self) -> list[Floats]:
-        return [getattr(self, name) for name in _COLUMNS]
+    @property
+    def cell_count(self) -> int:
+        """How many cells report their own voltages; none in a pack of one."""
+        return int(self.deviations.shape[1])
+
+    @property
+    def cell_voltages_v(self) -> Floats:
+        """A row for each sample and a column for each cell."""
+        voltages_v: Floats = (self.voltage_v[:, None] + in_volts(self.deviations)).round(4)
+        return voltages_v
+
+    def replaced(self, **columns: ArrayLike) -> "Samples":
+        """A copy with other values in some of the COLUMNS."""
+        table = self.table.copy()
+        for name, values in columns.items():
+            table[:, COLUMNS.index(name)] = values
+        return Samples(table, self.deviations)
 
     def __len__(self) -> int:
-        return len(self.time_s)
+        return len(self.table)
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Samples":
-        return Samples(*(getattr(self, name)[rows] for name in _COLUMNS))
+        return Samples(self.table[rows], self.deviations[rows])
 
     def faults(self, latest_s: float = LATEST_TIME_S) -> dict[str, Bools]:
         """The unusable samples, by reason; each is listed once, and only reasons that occur appear."""
+        time_s, current_a, voltage_v = self.table[:, :TEMPERATURE].T.copy()
         checks = {
-            "not_finite": ~(np.isfinite(self.time_s) & np.isfinite(self.current_a) & np.isfinite(self.voltage_v)),
-            "future_time": self.time_s > min(latest_s, LATEST_TIME_S),
-            "negative_time": self.time_s < 0,
-            "out_of_range": (np.abs(self.current_a) > LARGEST_CURRENT_A) | (np.abs(self.voltage_v) > LARGEST_VOLTAGE_V),
+            "not_finite": ~(np.isfinite(time_s) & np.isfinite(current_a) & np.isfinite(voltage_v)),
+            "future_time": time_s > min(latest_s, LATEST_TIME_S),
+            "negative_time": time_s < 0,
+            "out_of_range": (np.abs(current_a) > LARGEST_CURRENT_A) | (np.abs(voltage_v) > LARGEST_VOLTAGE_V),
         }
         found, listed = {}, np.zeros(len(self), bool)
         for reason, failed in checks.items():
@@ -97,4 +140,11 @@ class Samples:
         return usable
 
 
-_COLUMNS = tuple(column.name for column in fields(Samples))
+def in_volts(deviations: Deviations) -> Floats:
+    """NaN for a cell that gave no voltage."""
+    return np.where(deviations == NO_DEVIATION, np.nan, deviations / DEVIATION_STEPS_PER_V)
+
+
+def as_deviations(steps: NDArray[Any]) -> Deviations:
+    """Whole numbers of steps, with NaN for none, in the form in which they are kept."""
+    return np.fmax(steps.clip(NO_DEVIATION + 1, -NO_DEVIATION - 1), NO_DEVIATION).astype(np.int16)

@@ -8,7 +8,6 @@ import numpy as np
 
 from kneecast.arrays import Bools, Ints, Records
 from kneecast.telemetry.ragged import changes
-from kneecast.telemetry.samples import Samples
 
 DISCHARGE, MIXED, CHARGE = -1, 0, 1
 SHORTEST_SEGMENT_MS = 60_000
@@ -21,43 +20,13 @@ SEGMENT = np.dtype(
         ("end_ms", "<i4"),
         ("charged_nc", "<i8"),  # integers, so that sums do not depend on their order
         ("discharged_nc", "<i8"),
-        ("lowest_v", "<f4"),
+        ("lowest_v", "<f4"),  # in a pack that reports its cells, of the lowest cell and of the highest
         ("highest_v", "<f4"),
         ("kind", "i1"),
     ]
 )
 LANE_BITS = 26
 """A window is shorter than 2^26 ms, so windows numbered by lane lie apart on one line at `lane << LANE_BITS`."""
-IN_LANE = (1 << LANE_BITS) - 1
-
-
-def between(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms: Ints) -> tuple[Records, Ints]:
-    """The segments, with their lanes, of sorted stretches of time in lanes, each between two rows of `samples`.
-
-    Each end's current counts for half of the time. Cyclers log a step's end but not its start, and gateways neither,
-    so holding the first current would be a per cent out on an hour's discharge sampled every 30 s.
-    """
-    first_a, second_a = samples.current_a[first], samples.current_a[second]
-    charging_a = np.maximum(first_a, 0) + np.maximum(second_a, 0)
-    discharging_a = -(np.minimum(first_a, 0) + np.minimum(second_a, 0))
-    # A turn belongs to the discharge, whose charge is wanted whole, unless that is only a sensor's offset at rest.
-    kind = np.where(discharging_a > charging_a / 20, DISCHARGE, np.sign(charging_a))
-    first_v, second_v = samples.voltage_v[first], samples.voltage_v[second]
-    first_v = np.where(np.sign(first_a) == kind, first_v, second_v)
-    second_v = np.where(np.sign(second_a) == kind, second_v, first_v)
-
-    opens = changes(kind)
-    opens[1:] |= start_ms[1:] != end_ms[:-1]
-    rows, nc_per_a = np.flatnonzero(opens), (end_ms - start_ms) * 5e5
-    made = np.empty(len(rows), SEGMENT)
-    made["kind"] = kind[rows]
-    made["start_ms"], made["end_ms"] = start_ms[rows] & IN_LANE, np.maximum.reduceat(end_ms, rows) & IN_LANE
-    for field, current_a in (("charged_nc", charging_a), ("discharged_nc", discharging_a)):
-        made[field] = np.add.reduceat(np.rint(current_a * nc_per_a).astype(np.int64), rows)
-    # Adding zero turns -0.0 into 0.0, which would otherwise depend on the order of the pieces.
-    made["lowest_v"] = np.minimum.reduceat(np.minimum(first_v, second_v), rows) + 0.0
-    made["highest_v"] = np.maximum.reduceat(np.maximum(first_v, second_v), rows) + 0.0
-    return made, start_ms[rows] >> LANE_BITS
 
 
 def spans(segments: Records, lanes: Ints | int = 0) -> Ints:

@@ -1,146 +1,173 @@
-"""The counters behind a window's trace: for each five-minute slot and quantity, the time covered and the integral.
+"""The counters behind a window's trace: the mean of each quantity, and of each cell's deviation, in five-minute slots.
 
-Integrals are integers, so their sums do not depend on how samples were ordered or split. Once all of a slot is covered
-nothing can be added to it, and its mean replaces its integral, in under half the space. A quantity that was not
-measured has no records at all.
+While a slot is *partial* it holds, for each of these, the time for which it is known and its integral. Those are
+integers, so their sums do not depend on how samples were ordered or split. Once all of a slot is covered nothing can be
+added to it. It is then *whole*, and holds only the means, in an eighth of the space.
 
 The records and `QUANTITIES` are part of the stored window format. Changing them needs a new format version.
 """
 
-import struct
-import zlib
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
+import zstandard
 
 from kneecast.arrays import Floats, Ints, Records
-from kneecast.telemetry.ragged import changes, join, spread
-from kneecast.telemetry.samples import LARGEST_VOLTAGE_V, SOC_RANGE_PERCENT, TEMPERATURE_RANGE_C, Samples
-from kneecast.telemetry.segments import IN_LANE, LANE_BITS
+from kneecast.telemetry.positions import Positions, in_order
+from kneecast.telemetry.ragged import by_plane, changes, from_planes, join
+from kneecast.telemetry.samples import COLUMNS, CURRENT, HOTTEST, NO_DEVIATION, Deviations, as_deviations
 
 SLOT_S = 300
 SLOT_MS = SLOT_S * 1000
-QUANTITIES = ("current_a", "voltage_v", "temperature_c", "soc_percent", "pack_median_v", "pack_lowest_v")
+QUANTITIES = COLUMNS[CURRENT : HOTTEST + 1]
+QUANTITY_COUNT = len(QUANTITIES)
 STEPS_PER_UNIT = 1e8
-"""Values are counted in steps of 10 nA, 10 nV and so on: the finest at which a slot of 100 kA fits 64 bits."""
+"""Quantities are counted in steps of 10 nA, 10 nV and so on: the finest at which a slot of 100 kA fits 64 bits."""
+ENDS = 2
+"""A deviation is counted as the sum of its values at both ends of a hold, which keeps it a whole number."""
+_SLOT_BITS = 8
 
-SLOT_BITS = 8
-"""A record's key is the position of its quantity in QUANTITIES, followed by this many bits for its slot."""
-INTEGRAL = np.dtype([("key", "<u2"), ("ms", "<u4"), ("step_ms", "<i8")])
-MEAN = np.dtype([("key", "<u2"), ("mean", "<f4")])
 
-_KEY_BITS = 16
-_MEAN_COUNT = struct.Struct("<H")
-_OPTIONAL_RANGES = {
-    "temperature_c": TEMPERATURE_RANGE_C,
-    "soc_percent": SOC_RANGE_PERCENT,
-    "pack_median_v": (-LARGEST_VOLTAGE_V, LARGEST_VOLTAGE_V),
-    "pack_lowest_v": (-LARGEST_VOLTAGE_V, LARGEST_VOLTAGE_V),
-}
+@lru_cache(maxsize=64)
+def whole_slot(cell_count: int) -> np.dtype[Any]:
+    return np.dtype([("slot", "u1"), ("means", "<f4", (QUANTITY_COUNT,)), ("deviations", "<i2", (cell_count,))])
+
+
+@lru_cache(maxsize=64)
+def partial_slot(cell_count: int) -> np.dtype[Any]:
+    """A row of integers: the slot; the time of each quantity and each cell; and the integral of each."""
+    return np.dtype(("<i8", (1 + 2 * (QUANTITY_COUNT + cell_count),)))
+
+
+def means_of(partial: Ints) -> tuple[Floats, Deviations]:
+    """The means of the quantities and of the deviations in partial slots."""
+    ms, integrals = np.hsplit(partial[:, 1:], 2)
+    means = integrals / np.where(ms > 0, ms, np.nan)
+    return means[:, :QUANTITY_COUNT] / STEPS_PER_UNIT, as_deviations(np.rint(means[:, QUANTITY_COUNT:] / ENDS))
 
 
 class Summed(NamedTuple):
-    """The records of many windows, in order of window and key, each with the position of its window."""
+    """The slots of many windows, in order of window and slot, each with the position of its window."""
 
-    means: Records
-    mean_windows: Ints
-    integrals: Records
-    integral_windows: Ints
-
-
-def integrate(samples: Samples, first: Ints, second: Ints, start_ms: Ints, end_ms: Ints) -> tuple[Records, Ints]:
-    """INTEGRAL records, and the lane of each, for sorted stretches of time in lanes (see `segments.LANE_BITS`).
-
-    Each stretch lies between the rows `first` and `second` of `samples`, and counts at the mean of the two.
-    """
-    pieces, lanes, slots, piece_ms = _cut_at_slot_edges(start_ms, end_ms)
-    first, second = first[pieces], second[pieces]
-    opens_slot = np.flatnonzero(changes(slots) | changes(lanes))
-    measured = [name for name in QUANTITIES if not np.isnan(getattr(samples, name)).all()]
-
-    table = np.empty((len(opens_slot), len(measured)), INTEGRAL)
-    for column, name in zip(table.T, measured, strict=True):
-        means, measured_ms = _means_of_ends(samples, name, first, second, piece_ms)
-        column["key"] = (QUANTITIES.index(name) << SLOT_BITS) + slots[opens_slot]
-        column["ms"] = np.add.reduceat(measured_ms, opens_slot)
-        column["step_ms"] = np.add.reduceat(np.rint(means * STEPS_PER_UNIT).astype(np.int64) * measured_ms, opens_slot)
-
-    integrals, lanes = table.ravel(), np.repeat(lanes[opens_slot], len(measured))
-    if integrals["ms"].all():
-        return integrals, lanes
-    with_time = np.flatnonzero(integrals["ms"])
-    return integrals.take(with_time), lanes[with_time]
+    whole: Records
+    whole_windows: Ints
+    partial: Ints
+    partial_windows: Ints
 
 
-def _cut_at_slot_edges(start_ms: Ints, end_ms: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """For each piece: the stretch that it came from, its lane, its slot and its length."""
-    lanes, start_ms, end_ms = start_ms >> LANE_BITS, start_ms & IN_LANE, end_ms & IN_LANE
-    first_slots = start_ms // SLOT_MS
-    last_slots = (end_ms - 1) // SLOT_MS
-    if (first_slots == last_slots).all():
-        return np.arange(len(lanes)), lanes, first_slots, end_ms - start_ms
-    pieces, slots = spread(first_slots, last_slots - first_slots + 1)
-    slot_start_ms = slots * SLOT_MS
-    piece_ms = np.minimum(end_ms[pieces], slot_start_ms + SLOT_MS) - np.maximum(start_ms[pieces], slot_start_ms)
-    return pieces, lanes[pieces], slots, piece_ms
-
-
-def _means_of_ends(samples: Samples, name: str, first: Ints, second: Ints, piece_ms: Ints) -> tuple[Floats, Ints]:
-    """One quantity's mean over each piece, and the time for which it is known. One measured end is enough."""
-    values: Floats = getattr(samples, name)
-    if name not in _OPTIONAL_RANGES:
-        return (values[first] + values[second]) / 2, piece_ms
-
-    # Samples that wait in the sequencer keep the pack's values in single precision, so all must count in it.
-    with np.errstate(over="ignore"):
-        values = values.astype(np.float32).astype(np.float64)
-    lowest, highest = _OPTIONAL_RANGES[name]
-    known = (values >= lowest) & (values <= highest)
-    if known.all():
-        return (values[first] + values[second]) / 2, piece_ms
-    values[~known] = 0
-    known_ends = known[first].astype(np.int64) + known[second]
-    return (values[first] + values[second]) / np.maximum(known_ends, 1), piece_ms * (known_ends > 0)
-
-
-def sum_integrals(integrals: Records, windows: Ints) -> Summed:
-    """Add up the records of each window and key. Those that then cover a whole slot become MEAN records."""
-    keys = (windows << _KEY_BITS) + integrals["key"]
+def sum_slots(partial: Ints, windows: Ints) -> Summed:
+    """Add up the partial records of each window and slot. Those that then cover their slot become whole."""
+    keys = (windows << _SLOT_BITS) + partial[:, 0]
     order = np.argsort(keys, kind="stable")
-    first = np.flatnonzero(changes(keys[order]))
-    summed, windows = integrals.take(order[first]), windows[order[first]]
-    summed["ms"] = np.add.reduceat(integrals["ms"][order], first)
-    summed["step_ms"] = np.add.reduceat(integrals["step_ms"][order], first)
-
-    whole, partial = np.flatnonzero(summed["ms"] == SLOT_MS), np.flatnonzero(summed["ms"] < SLOT_MS)
-    means = np.empty(len(whole), MEAN)
-    means["key"], means["mean"] = summed["key"][whole], summed["step_ms"][whole] / (SLOT_MS * STEPS_PER_UNIT)
-    return Summed(means, windows[whole], summed.take(partial), windows[partial])
-
-
-def pack(means: Records, integrals: Records) -> bytes:
-    """The stored form of one window's summed records. That of a window with none is empty."""
-    if not len(means) and not len(integrals):
-        return b""
-    means = means.take(np.argsort(means["key"], kind="stable"))
-    # The n-th bytes of neighbouring records are alike, so they compress far better side by side.
-    planes = [records.view(np.uint8).reshape(-1, records.itemsize).T.tobytes() for records in (means, integrals)]
-    return _MEAN_COUNT.pack(len(means)) + zlib.compress(b"".join(planes), 1)
+    opens = changes(keys[order])
+    first, again = order[opens], np.flatnonzero(~opens)
+    summed, windows, slot_of = partial[first], windows[first], (np.cumsum(opens) - 1)[again]
+    while len(again):  # a slot has a few records at most, and this is many times faster than `np.add.reduceat`
+        now = changes(slot_of)
+        summed[slot_of[now], 1:] += partial[order[again[now]], 1:]
+        again, slot_of = again[~now], slot_of[~now]
+    is_whole = summed[:, 1] == SLOT_MS  # every sample has a current, so the current's time is the slot's
+    whole = np.empty(np.count_nonzero(is_whole), whole_slot(partial.shape[1] // 2 - QUANTITY_COUNT))
+    whole["slot"], (whole["means"], whole["deviations"]) = summed[is_whole, 0], means_of(summed[is_whole])
+    return Summed(whole, windows[is_whole], summed[~is_whole], windows[~is_whole])
 
 
-def unpack(packed: bytes) -> tuple[bytes, bytes]:
-    """The bytes of the MEAN records and of the INTEGRAL records that `pack` was given."""
-    if not packed:
-        return b"", b""
-    (mean_count,) = _MEAN_COUNT.unpack_from(packed)
-    planes = np.frombuffer(zlib.decompress(packed[_MEAN_COUNT.size :]), np.uint8)
-    means, integrals = planes[: mean_count * MEAN.itemsize], planes[mean_count * MEAN.itemsize :]
-    return means.reshape(MEAN.itemsize, -1).T.tobytes(), integrals.reshape(INTEGRAL.itemsize, -1).T.tobytes()
+class Slots(NamedTuple):
+    """One window's slots."""
+
+    cells: Positions
+    whole: Records
+    partial: Ints
+
+    @classmethod
+    def none(cls) -> "Slots":
+        return cls((), np.empty(0, whole_slot(0)), np.empty(0, partial_slot(0)))
+
+    def at_positions(self, names: Sequence[str | None], cells: Positions | None = None) -> "Slots":
+        """The slots with a new name for each cell, or without it if that is None.
+
+        Cells that get one name become one. `cells` gives the columns of the result: by default the names, in order.
+        """
+        if cells is None:
+            cells = tuple(sorted({name for name in names if name is not None}, key=in_order))
+        if tuple(names) == cells:
+            return self._replace(cells=cells)
+        whole = np.empty(len(self.whole), whole_slot(len(cells)))
+        whole["slot"], whole["means"] = self.whole["slot"], self.whole["means"]
+        whole["deviations"] = moved(self.whole["deviations"], names, cells)
+        old = self.partial[:, 1:].reshape(len(self.partial), 2, QUANTITY_COUNT + len(self.cells))
+        new = np.zeros((len(old), 2, QUANTITY_COUNT + len(cells)), np.int64)
+        new[:, :, :QUANTITY_COUNT] = old[:, :, :QUANTITY_COUNT]
+        for sources, targets in _moves(names, cells):
+            new[:, :, QUANTITY_COUNT + targets] += old[:, :, QUANTITY_COUNT + sources]
+        return Slots(cells, whole, np.hstack([self.partial[:, :1], new[:, 0], new[:, 1]]))
+
+    def covered_ms(self) -> Ints:
+        """About how long each cell gave a voltage."""
+        in_whole = np.count_nonzero(self.whole["deviations"] != NO_DEVIATION, axis=0) * SLOT_MS
+        return np.asarray(in_whole + self.partial[:, 1 + QUANTITY_COUNT :][:, : len(self.cells)].sum(axis=0))
+
+    def tidied(self) -> "Slots":
+        """The slots in order, and the cells in order, less those that gave no voltage."""
+        heard = [name if ms else None for name, ms in zip(self.cells, self.covered_ms().tolist(), strict=True)]
+        return self._replace(whole=self.whole.take(np.argsort(self.whole["slot"]))).at_positions(heard)
+
+    def plus(self, other: "Slots") -> "Slots":
+        """The sum of two parts of one window that share no time."""
+        cells = tuple(sorted({*self.cells, *other.cells}, key=in_order))
+        first, second = (part.at_positions(part.cells, cells) for part in (self, other))
+        partial = np.concatenate([first.partial, second.partial])
+        summed = sum_slots(partial, np.zeros(len(partial), np.int64))
+        return Slots(cells, join(first.whole, second.whole, summed.whole), summed.partial).tidied()
+
+    def to_bytes(self) -> bytes:
+        """The stored form of tidied slots. That of a window with none is empty."""
+        if not (len(self.whole) or len(self.partial) or self.cells):
+            return b""
+        # A cell's deviation changes little from slot to slot, so its changes are stored, with their signs folded in.
+        steps = np.diff(self.whole["deviations"].T, prepend=np.int16(0))
+        columns = self.whole["slot"], self.whole["means"].T, (steps << 1) ^ (steps >> 15), self.partial.T
+        return zstandard.compress(msgspec.msgpack.encode([self.cells, *map(by_plane, columns)]))
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Slots":
+        if not data:
+            return cls.none()
+        cells, numbers, means, folded, partial = _decode(zstandard.decompress(data))
+        whole = np.empty(len(numbers), whole_slot(len(cells)))
+        whole["slot"], whole["means"] = (
+            from_planes(numbers, "u1"),
+            from_planes(means, "<f4").reshape(QUANTITY_COUNT, -1).T,
+        )
+        steps = from_planes(folded, "<u2").reshape(len(cells), len(whole))
+        whole["deviations"] = ((steps >> 1) ^ -(steps & 1)).view("<i2").cumsum(axis=1, dtype=np.int16).T
+        return cls(cells, whole, from_planes(partial, "<i8").reshape(partial_slot(len(cells)).shape[0], -1).T)
 
 
-def add(packed: bytes, other_packed: bytes) -> bytes:
-    """The packed sum of two parts of one window that share no time."""
-    (means, integrals), (other_means, other_integrals) = unpack(packed), unpack(other_packed)
-    all_integrals = np.frombuffer(integrals + other_integrals, INTEGRAL)
-    summed = sum_integrals(all_integrals, np.zeros(len(all_integrals), np.int64))
-    return pack(join(np.frombuffer(means + other_means, MEAN), summed.means), summed.integrals)
+_decode = msgspec.msgpack.Decoder(tuple[Positions, bytes, bytes, bytes, bytes]).decode
+
+
+def _moves(names: Sequence[str | None], cells: Positions) -> list[tuple[Ints, Ints]]:
+    """The columns that have these names, and their places among `cells`, in rounds within which no place repeats."""
+    places = {name: place for place, name in enumerate(cells)}
+    rounds: list[dict[int, int]] = []
+    for source, name in enumerate(names):
+        if name in places:
+            free = next((one for one in rounds if places[name] not in one), None)
+            if free is None:
+                rounds.append(free := {})
+            free[places[name]] = source
+    return [(np.array(list(one.values())), np.array(list(one))) for one in rounds]
+
+
+def moved(deviations: Deviations, names: Sequence[str | None], cells: Positions) -> Deviations:
+    """Deviations whose columns have these names, in the columns of `cells`."""
+    if tuple(names) == cells:
+        return deviations
+    result = np.full((len(deviations), len(cells)), NO_DEVIATION, np.int16)
+    for sources, targets in _moves(names, cells):
+        result[:, targets] = np.where(result[:, targets] == NO_DEVIATION, deviations[:, sources], result[:, targets])
+    return result

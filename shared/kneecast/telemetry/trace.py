@@ -1,19 +1,19 @@
-"""A cell's coarse trace: the mean of each quantity in every five-minute slot that has data."""
+"""A pack's coarse trace: the mean of each quantity, and each cell's deviation, in every five-minute slot with data."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from kneecast.arrays import Floats, Ints, Records
-from kneecast.telemetry import slots
-from kneecast.telemetry.ragged import gather
-from kneecast.telemetry.slots import SLOT_S
-from kneecast.telemetry.window import WINDOW_S, Window
+from kneecast.arrays import Floats
+from kneecast.telemetry.positions import Positions, in_order
+from kneecast.telemetry.samples import Deviations, in_volts
+from kneecast.telemetry.slots import QUANTITIES, QUANTITY_COUNT, SLOT_S, Slots, means_of, moved
+from kneecast.telemetry.tally import WINDOW_S
+from kneecast.telemetry.window import Window
 
 __all__ = ["SLOT_S", "Trace", "read_trace"]
-
-_SLOTS_PER_WINDOW = WINDOW_S // SLOT_S
 
 
 @dataclass(frozen=True)
@@ -21,50 +21,54 @@ class Trace:
     """Equal-length columns with one row for each slot, in order of time. A mean is NaN where it was not measured."""
 
     start_s: Floats
-    """When the slot starts, on the cell's clock."""
+    """When the slot starts, on the log's clock."""
     covered_s: Floats
     """How much of the slot has data. The slot's net charge is this times `current_a`."""
     current_a: Floats
     voltage_v: Floats
+    """In a pack that reports its cells, that of the median cell."""
     temperature_c: Floats
     soc_percent: Floats
-    pack_median_v: Floats
-    pack_lowest_v: Floats
+    min_cell_voltage_v: Floats
+    max_cell_voltage_v: Floats
+    min_temperature_c: Floats
+    max_temperature_c: Floats
+    cells: Positions
+    deviations: Deviations
 
     def __len__(self) -> int:
         return len(self.start_s)
 
+    @cached_property
+    def deviation_v(self) -> Floats:
+        """Each cell's voltage less the median, with a column for each of `cells`."""
+        return in_volts(self.deviations)
+
 
 def read_trace(windows: Iterable[Window]) -> Trace:
-    """The trace that one cell's `windows` hold. Windows stored in format 1 have none, and add no rows.
+    """The trace that one log's `windows` hold. Windows stored in format 1 have none, and add no rows.
 
     >>> from kneecast.telemetry import Samples, make_windows
     >>> trace = read_trace(make_windows(Samples.of([0, 300, 400], [1, 3, 3], [3.5, 3.5, 3.5])))
     >>> trace.start_s.tolist(), trace.covered_s.tolist(), trace.current_a.tolist()
     ([0.0, 300.0], [300.0, 100.0], [2.0, 3.0])
     """
-    traced = sorted((window for window in windows if window.trace), key=lambda window: window.index)
-    unpacked = [slots.unpack(window.trace) for window in traced]
-    whole, whole_windows = gather([means for means, _ in unpacked], slots.MEAN)
-    partial, partial_windows = gather([integrals for _, integrals in unpacked], slots.INTEGRAL)
-
-    means = np.full((len(slots.QUANTITIES), len(traced) * _SLOTS_PER_WINDOW), np.nan)
-    means[_places(whole, whole_windows)] = whole["mean"]
-    quantities, rows = _places(partial, partial_windows)
-    means[quantities, rows] = partial["step_ms"] / (partial["ms"] * slots.STEPS_PER_UNIT)
-
-    # Every sample has a current, so the current's time is the slot's.
-    current = slots.QUANTITIES.index("current_a")
-    covered_s = np.full(means.shape[1], float(SLOT_S))
-    covered_s[rows[quantities == current]] = partial["ms"][quantities == current] / 1000
-    with_data = np.flatnonzero(~np.isnan(means[current]))
-    window_start_s = np.array([window.index for window in traced], np.float64) * WINDOW_S
-    start_s = window_start_s[with_data // _SLOTS_PER_WINDOW] + with_data % _SLOTS_PER_WINDOW * SLOT_S
-    columns = {name: column[with_data] for name, column in zip(slots.QUANTITIES, means, strict=True)}
-    return Trace(start_s, covered_s[with_data], **columns)
-
-
-def _places(records: Records, windows: Ints) -> tuple[Ints, Ints]:
-    """Each record's quantity, and its row in a table of all the windows' slots."""
-    quantities, slot_in_window = np.divmod(records["key"].astype(np.int64), 1 << slots.SLOT_BITS)
-    return quantities, windows * _SLOTS_PER_WINDOW + slot_in_window
+    unpacked = [(window.index * WINDOW_S, Slots.from_bytes(window.trace)) for window in windows if window.trace]
+    cells = tuple(sorted(set().union(*{slots.cells for _, slots in unpacked}), key=in_order))
+    start_s, covered_s = [np.empty(0)], [np.empty(0)]
+    means, deviations = [np.empty((0, QUANTITY_COUNT))], [np.empty((0, len(cells)), np.int16)]
+    for origin_s, (own_cells, whole, partial) in unpacked:
+        start_s.append(origin_s + whole["slot"] * float(SLOT_S))
+        covered_s.append(np.full(len(whole), float(SLOT_S)))
+        means.append(whole["means"])
+        deviations.append(moved(whole["deviations"], own_cells, cells))
+        if len(partial):
+            start_s.append(origin_s + partial[:, 0] * float(SLOT_S))
+            covered_s.append(partial[:, 1] / 1000)
+            of_quantities, of_cells = means_of(partial)
+            means.append(of_quantities)
+            deviations.append(moved(of_cells, own_cells, cells))
+    order = np.argsort(np.concatenate(start_s), kind="stable")
+    columns = dict(zip(QUANTITIES, np.concatenate(means)[order].T.copy(), strict=True))
+    times_s = np.concatenate(start_s)[order], np.concatenate(covered_s)[order]
+    return Trace(*times_s, **columns, cells=cells, deviations=np.concatenate(deviations)[order])

@@ -1,43 +1,55 @@
-"""One cell's use over twelve hours, its stored form, and how two parts of it merge."""
+"""One pack's use over twelve hours, its stored form, and how two parts of it merge."""
 
 import struct
-import zlib
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
+import zstandard
 
 from kneecast.arrays import Floats, Ints, Records
 from kneecast.errors import BadInput
-from kneecast.telemetry import intervals, segments, slots
+from kneecast.telemetry import earlier_formats, intervals, segments
 from kneecast.telemetry.grid import BIN_COUNT
-from kneecast.telemetry.ragged import changes, join
+from kneecast.telemetry.inferred import Inferred
+from kneecast.telemetry.positions import PLACES, Positions, in_order, position_at
+from kneecast.telemetry.ragged import by_plane, from_planes
+from kneecast.telemetry.slots import Slots
+from kneecast.telemetry.tally import COUNT, NO_COUNTS, WINDOW_MS, Tally
 
-WINDOW_S = 43_200
-WINDOW_MS = WINDOW_S * 1000
-FORMAT_VERSION = 2
-"""Format 1 has no trace."""
+FORMAT_VERSION = 3
+"""After the header come the histograms and segments, the trace, and the layers, each compressed by itself."""
 MOST_INTERVALS = 2048
 
-COUNT = np.dtype([("bin", "<u2"), ("ms", "<u4")])
-_HEADER = struct.Struct("<BqI")
-"""The format, the window's index and the number of COUNT records."""
-_TRACE_LENGTH = struct.Struct("<H")
+_HEADER = struct.Struct("<BqII")
+"""The format, the window's index, and the lengths of the first two of those."""
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Time spent in each bin of the grid during [index × 12 h, (index + 1) × 12 h) of a cell's clock."""
+    """What a log shows of [index × 12 h, (index + 1) × 12 h) of its clock. The fields are those of a `Tally`."""
 
     index: int
     counts: Records
-    """COUNT records of the bins with any time, in order."""
     segments: Records
-    """Tidy SEGMENT records; never empty."""
+    """Never empty."""
     trace: bytes = b""
-    """The counters of its five-minute slots, still packed, as most readers do not need them. See `read_trace`."""
+    """Its slots, still packed, as most readers do not need them. See `read_trace`."""
+    places: Records = field(default_factory=NO_COUNTS.copy)
+    layers: bytes = b""
+    """If some of its time is inferred: its measured tally and its inferred holds, packed. Only merging needs them."""
+
+    @classmethod
+    def of(cls, index: int, measured: Tally, inferred: Inferred | None = None) -> "Window":
+        """The window with this measured time, and with those of the inferred holds that it does not disprove."""
+        measured = whole = measured._replace(slots=measured.slots.tidied())
+        layers = b""
+        if inferred and len((inferred := inferred.standing(index, measured.intervals_ms)).ends):
+            whole, layers = measured.plus(inferred.tally(index)), _pack_layers(measured, inferred)
+        return cls(index, whole.counts, whole.segments, whole.slots.to_bytes(), whole.places, layers)
 
     @cached_property
     def intervals_ms(self) -> Ints:
@@ -48,18 +60,26 @@ class Window:
         return intervals.union(segments.spans(self.segments))
 
     @property
+    def measured_ms(self) -> Ints:
+        """The covered intervals, less those that are only inferred."""
+        if not self.layers:
+            return self.intervals_ms
+        pieces = _decode_layers(zstandard.decompress(self.layers)).counted[2]
+        return intervals.union(segments.spans(from_planes(pieces, segments.SEGMENT)))
+
+    @property
     def covered_s(self) -> float:
         covered_ms: int = sum(self.segments["end_ms"].tolist()) - sum(self.segments["start_ms"].tolist())
         return covered_ms / 1000
 
     @property
     def first_s(self) -> float:
-        """Where covered time starts, on the cell's clock."""
+        """Where covered time starts, on the log's clock."""
         return (self.index * WINDOW_MS + int(self.segments["start_ms"][0])) / 1000
 
     @property
     def last_s(self) -> float:
-        """Where covered time ends, on the cell's clock."""
+        """Where covered time ends, on the log's clock."""
         return (self.index * WINDOW_MS + int(self.segments["end_ms"][-1])) / 1000
 
     @property
@@ -70,33 +90,102 @@ class Window:
     def discharged_ah(self) -> float:
         return int(self.segments["discharged_nc"].sum()) / segments.NANOCOULOMBS_PER_AH
 
+    def heard_ms(self) -> dict[str, int]:
+        """About how long each of the pack's cells gave a voltage, by its position."""
+        slots = Slots.from_bytes(self.trace)
+        return dict(zip(slots.cells, slots.covered_ms().tolist(), strict=True))
+
+    def extreme_places_s(self) -> tuple[dict[str, float], dict[str, float]]:
+        """How long the BMS named each position as that of the lowest cell, and as that of the highest."""
+        found: tuple[dict[str, float], dict[str, float]] = {}, {}
+        for number, ms in self.places.tolist():
+            found[number // PLACES][position_at(number % PLACES)] = ms / 1000
+        return found
+
+    def at_positions(self, new_names: Mapping[str, str]) -> "Window":
+        """The window with its cells under other names. Those that are not given a name are left out."""
+        measured, inferred = self.unpacked()
+        slots = measured.slots.at_positions([new_names.get(name) for name in measured.slots.cells])
+        if inferred:
+            cells = tuple(sorted(set(new_names.values()), key=in_order))
+            inferred = inferred.at_positions([new_names.get(name) for name in inferred.cells], cells)
+        return Window.of(self.index, measured._replace(slots=slots), inferred)
+
+    def unpacked(self) -> tuple[Tally, Inferred | None]:
+        """The arguments from which `of` makes this window."""
+        slots = Slots.from_bytes(self.trace)
+        if not self.layers:
+            return Tally(self.counts, self.places, self.segments, slots), None
+        layers = _decode_layers(zstandard.decompress(self.layers))
+        partial = Slots.from_bytes(layers.partial_slots)
+        whole = slots._replace(whole=slots.whole[np.isin(slots.whole["slot"], list(layers.whole_slots))])
+        slots = partial._replace(whole=whole.at_positions(whole.cells, partial.cells).whole)
+        return Tally(*_unpack_counted(layers.counted), slots), Inferred.from_bytes(*layers.inferred)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Window) and self._content() == other._content()
 
     def __hash__(self) -> int:
         return hash(self._content())
 
-    def _content(self) -> tuple[int, bytes, bytes, tuple[bytes, bytes]]:
-        return self.index, self.counts.tobytes(), self.segments.tobytes(), slots.unpack(self.trace)
+    def _content(self) -> tuple[object, ...]:
+        trace = zstandard.decompress(self.trace) if self.trace else b""
+        return self.index, self.counts.tobytes(), self.places.tobytes(), self.segments.tobytes(), trace
 
     def to_bytes(self) -> bytes:
-        body = zlib.compress(self.counts.tobytes() + self.segments.tobytes(), 1)
-        header = _HEADER.pack(FORMAT_VERSION, self.index, len(self.counts))
-        return header + _TRACE_LENGTH.pack(len(self.trace)) + self.trace + body
+        body = zstandard.compress(msgspec.msgpack.encode(_pack_counted(self.counts, self.places, self.segments)))
+        return _HEADER.pack(FORMAT_VERSION, self.index, len(body), len(self.trace)) + body + self.trace + self.layers
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Window":
-        version, index, bins = _HEADER.unpack_from(data)
-        if version not in (1, FORMAT_VERSION):
-            raise BadInput(f"a stored window has format {version}, which needs a newer Kneecast")
-        trace_start = trace_end = _HEADER.size
-        if version > 1:
-            trace_start += _TRACE_LENGTH.size
-            trace_end = trace_start + _TRACE_LENGTH.unpack_from(data, _HEADER.size)[0]
-        body = zlib.decompress(data[trace_end:])
-        counts = np.frombuffer(body, COUNT, bins)
-        all_segments = np.frombuffer(body, segments.SEGMENT, offset=counts.nbytes)
-        return cls(index, counts, all_segments, bytes(data[trace_start:trace_end]))
+        if data[0] > FORMAT_VERSION:
+            raise BadInput(f"a stored window has format {data[0]}, which needs a newer Kneecast")
+        if data[0] < FORMAT_VERSION:
+            return cls.of(*earlier_formats.read_window(data))
+        _, index, body_length, trace_length = _HEADER.unpack_from(data)
+        trace_start = _HEADER.size + body_length
+        counts, places, pieces = _unpack_counted(
+            _decode_counted(zstandard.decompress(data[_HEADER.size : trace_start]))
+        )
+        trace, layers = data[trace_start : trace_start + trace_length], data[trace_start + trace_length :]
+        return cls(index, counts, pieces, bytes(trace), places, bytes(layers))
+
+
+_Counted = tuple[bytes, bytes, bytes]
+
+
+class _Layers(msgspec.Struct, array_like=True):
+    counted: _Counted
+    whole_slots: bytes
+    """The numbers of the slots that are wholly measured. The window's own trace has their means."""
+    partial_slots: bytes
+    inferred: tuple[Positions, bytes, bytes]
+
+
+_decode_counted, _decode_layers = msgspec.msgpack.Decoder(_Counted).decode, msgspec.msgpack.Decoder(_Layers).decode
+
+
+def _pack_counted(counts: Records, places: Records, pieces: Records) -> _Counted:
+    apart = counts.copy()
+    apart["bin"][1:] -= counts["bin"][:-1]
+    return by_plane(apart), places.tobytes(), by_plane(pieces)
+
+
+def _unpack_counted(packed: _Counted) -> tuple[Records, Records, Records]:
+    counts = from_planes(packed[0], COUNT)
+    counts["bin"] = counts["bin"].cumsum()
+    return counts, np.frombuffer(packed[1], COUNT), from_planes(packed[2], segments.SEGMENT)
+
+
+def _pack_layers(measured: Tally, inferred: Inferred) -> bytes:
+    slots, ends = measured.slots, inferred.ends
+    layers = _Layers(
+        _pack_counted(measured.counts, measured.places, measured.segments),
+        slots.whole["slot"].tobytes(),
+        slots._replace(whole=slots.whole[:0]).to_bytes(),
+        (inferred.cells, ends.table.tobytes(), ends.deviations.tobytes()),
+    )
+    return zstandard.compress(msgspec.msgpack.encode(layers))
 
 
 def histogram(windows: Iterable[Window]) -> Floats:
@@ -105,37 +194,27 @@ def histogram(windows: Iterable[Window]) -> Floats:
     return np.bincount(counts["bin"], counts["ms"], BIN_COUNT) / 1000
 
 
-def sum_counts(*groups: tuple[Ints | int, Records, Records]) -> tuple[Records, Ints]:
-    """One COUNT record for each lane and bin in the groups of (lanes, bins, ms), in order, with its lane."""
-    # Sorting values that carry their weight in the low bits is several times faster than an argsort.
-    packed = np.concatenate(
-        [(lanes << 42) | (bins.astype(np.int64, copy=False) << 26) | ms for lanes, bins, ms in groups]
-    )
-    packed.sort()
-    keys = packed >> 26
-    first = np.flatnonzero(changes(keys))
-    counts = np.empty(len(first), COUNT)
-    keys, counts["ms"] = keys[first], np.add.reduceat(packed & ((1 << 26) - 1), first)
-    counts["bin"] = keys & 0xFFFF
-    return counts, keys >> 16
-
-
 class Merged(NamedTuple):
     window: Window
     lost_ms: int
-    """Time that one of the two covered and the result does not."""
+    """Time that one of the two measured and the result does not cover."""
 
 
 def merge(stored: Window, new: Window) -> Merged:
-    """Combine two parts of one window, counting no time twice. Merging a part again changes nothing.
+    """Combine two parts of one window, counting no time twice. If that changes nothing, the result is `stored` itself.
 
-    Disjoint parts add. Histograms cannot be cut by time, so of parts that overlap the one covering more is kept.
+    Measured time replaces inferred time, and otherwise disjoint parts add. Histograms cannot be cut by time, so of
+    parts whose measured times overlap, the one that measured more is kept.
     """
-    both = intervals.union(stored.intervals_ms, new.intervals_ms)
-    stored_ms, new_ms, both_ms = map(intervals.length, (stored.intervals_ms, new.intervals_ms, both))
-    if both_ms < stored_ms + new_ms or len(both) > MOST_INTERVALS:
-        return Merged(stored if stored_ms >= new_ms else new, both_ms - max(stored_ms, new_ms))
-    counts, _ = sum_counts(*((0, part.counts["bin"], part.counts["ms"]) for part in (stored, new)))
-    all_segments = join(stored.segments, new.segments)
-    all_segments, _ = segments.tidy(all_segments, np.zeros(len(all_segments), np.int64))
-    return Merged(Window(stored.index, counts, all_segments, slots.add(stored.trace, new.trace)), 0)
+    (old_tally, old_holds), (new_tally, new_holds) = stored.unpacked(), new.unpacked()
+    both = intervals.union(old_tally.intervals_ms, new_tally.intervals_ms)
+    old_ms, new_ms, both_ms = map(intervals.length, (old_tally.intervals_ms, new_tally.intervals_ms, both))
+    if both_ms < old_ms + new_ms or len(both) > MOST_INTERVALS:
+        measured, lost_ms = old_tally if old_ms >= new_ms else new_tally, both_ms - max(old_ms, new_ms)
+    else:
+        measured, lost_ms = old_tally.plus(new_tally) if new_ms else old_tally, 0
+    if measured is old_tally and not new_holds:
+        return Merged(stored, lost_ms)
+    holds = [one for one in (old_holds, new_holds) if one]
+    merged = Window.of(stored.index, measured, Inferred.joined(holds) if holds else None)
+    return Merged(stored if measured is old_tally and merged == stored else merged, lost_ms)

@@ -19,7 +19,6 @@ from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.grid import BIN_COUNT, TEMPERATURE
-from kneecast.telemetry.window import histogram
 
 MOST_TRAINING_CELLS = 400
 """A larger cohort is sampled evenly, which bounds the time and the memory of a fit."""
@@ -76,7 +75,7 @@ class Survey:
             history = self._histories[position]
             everyone.append(Observations(history.without_windows(), settings))
             if history.windows:
-                seconds = histogram(history.windows)
+                seconds = history.log.seconds
                 histograms[done] = np.flatnonzero(seconds), seconds[seconds != 0]
         return everyone, positions, histograms
 

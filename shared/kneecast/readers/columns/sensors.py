@@ -9,9 +9,7 @@ from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, squash, to_celsius, unit_key
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.records.scan import Scan
-from kneecast.telemetry.packs import mean_temperature
 from kneecast.telemetry.samples import TEMPERATURE_RANGE_C
-from kneecast.telemetry.screening import screen_probes
 from kneecast.telemetry.screening.probes import is_ordinary
 
 MOST_THERMOMETERS = 32
@@ -120,26 +118,13 @@ class Thermometers:
             scan.notes.add(f"temperature counts as missing: no usable reading in {listed(dead, 4)}")
         if working and self.columns[working[0]].rank == AMBIENT_RANK:
             scan.notes.add(f"{shown(self.columns[working[0]].name)} stands in for the cell's temperature")
-        if len(self._chosen) > 1 and not self._one_for_each_cell:
-            scan.notes.add(f"each cell's temperature is the mean of the pack's {len(self._chosen)} sensors")
+        if len(self._chosen) > 1:
+            scan.notes.add(f"the temperature is the mean of the pack's {len(self._chosen)} sensors")
         for position, column in enumerate(self.columns):
             if position not in self._chosen:
                 scan.drop(column)
 
-    @property
-    def _one_for_each_cell(self) -> bool:
-        return len(self.columns) == self._pack_cells
-
-    def combine(self, celsius: Floats, cell_indexes: Ints) -> Floats:
-        """One column for all of a row's cells, or one for each."""
-        if not self._chosen:
-            return np.full((len(cell_indexes), 1), np.nan)
-        celsius = np.where(self._live[cell_indexes] > 0, celsius, np.nan)
-        if self._one_for_each_cell:
-            return screen_probes(celsius)
-        chosen = celsius[:, self._chosen]
-        combined = chosen[:, 0] if len(self._chosen) == 1 else mean_temperature(screen_probes(chosen))
-        self._scan.notes.count(
-            "temperature counts as missing where it is blank or absurd", int(np.isnan(combined).sum())
-        )
-        return combined[:, None]
+    def probes(self, celsius: Floats, cell_indexes: Ints) -> Floats:
+        """A column for each probe that is on the battery."""
+        celsius = np.where(self._live[cell_indexes] > 0, celsius, np.nan) if self._chosen else celsius[:, :0]
+        return celsius[:, self._chosen]

@@ -15,7 +15,8 @@ from kneecast.errors import BadInput
 from kneecast.history import make_readings
 from kneecast.readers.containers import Source
 from kneecast.readers.notes import listed
-from kneecast.readers.recording import SAMPLE, Recording, as_samples, blank_samples
+from kneecast.readers.recording import Recording, as_records, as_samples
+from kneecast.telemetry.samples import COLUMNS, SOC, Samples
 
 NOMINAL_CAPACITY_AH = 1.1
 BATCHES = {"2017-05-12": "b1", "2017-06-30": "b2", "2018-04-12": "b3", "2019-01-24": "b4"}
@@ -98,18 +99,16 @@ def _read_cell(file: Any, cycles: Any, capacities: Floats, cell_id: str, recordi
             continue
         if scale is None and "Qd" in fields:
             scale = _current_scale(minutes, current, _numbers(file[fields["Qd"][cycle]]))
-        samples = blank_samples(len(minutes))
-        samples["time_s"] = clock_s + (minutes - minutes[0]) * 60
-        samples["current_a"], samples["voltage_v"] = current * (scale or NOMINAL_CAPACITY_AH), voltage
-        samples["temperature_c"] = np.where(celsius != 0, celsius, np.nan) if len(celsius) == len(minutes) else np.nan
-        samples["cell_index"] = len(recording.cells) - 1
+        time_s, current_a = clock_s + (minutes - minutes[0]) * 60, current * (scale or NOMINAL_CAPACITY_AH)
+        temperature_c = np.where(celsius != 0, celsius, np.nan) if len(celsius) == len(minutes) else None
+        samples = as_records(Samples.of(time_s, current_a, voltage, temperature_c), len(recording.cells) - 1)
         recording.rows += len(samples)
         usable = as_samples(samples).usable() & (samples["time_s"] >= clock_s)
         recording.notes.count("left out samples with an impossible time or value", int((~usable).sum()))
         if not len(samples := samples[usable]):
             continue
         recording.samples.append(samples)
-        for name in SAMPLE.names[:4] if SAMPLE.names else ():
+        for name in COLUMNS[:SOC]:
             recording.extent(name).add(samples[name])
         ends_s[cycle : cycle + 1] = clock_s = float(samples["time_s"].max())
         clock_s += 0.001

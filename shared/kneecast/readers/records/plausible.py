@@ -4,7 +4,7 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.readers.notes import Notes
-from kneecast.readers.recording import Recording, as_samples
+from kneecast.readers.recording import Recording, as_records, as_samples
 from kneecast.readers.spool import Spool
 from kneecast.telemetry.screening import CAUSES, Screen, unwrapped
 from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
@@ -25,12 +25,17 @@ def screen_samples(samples: Spool, recording: Recording) -> None:
             notes.count(f"left out each sample with {CAUSES[cause]}", int(dropped.sum()))
         notes.count("currents that an unsigned field had wrapped around were made negative", screened.mended_currents)
         notes.count("temperature counts as missing where a dead probe gives it", screened.false_temperatures)
-        records["current_a"], records["temperature_c"] = screened.samples.current_a, screened.samples.temperature_c
-        records = records if screened.kept.all() else records.compress(screened.kept)
-        recording.samples.append(records)
-        for name in ("current_a", "temperature_c"):
-            recording.extent(name).add(records[name])
-        recording.extent("cell_voltage_v" if recording.is_pack_log else "voltage_v").add(records["voltage_v"])
+        notes.count("a lowest or highest cell voltage counts as missing where it is a code", screened.false_extremes)
+        kept = screened.samples if screened.kept.all() else screened.samples[screened.kept]
+        recording.samples.append(as_records(kept, records["cell_index"][screened.kept]))
+        recording.extent("current_a").add(kept.current_a)
+        for values in (kept.temperature_c, kept.min_temperature_c, kept.max_temperature_c):
+            recording.extent("temperature_c").add(values)
+        if not recording.is_pack_log:
+            recording.extent("voltage_v").add(kept.voltage_v)
+        for values in (kept.min_cell_voltage_v, kept.max_cell_voltage_v):
+            if not np.isnan(values).all():
+                recording.extent("cell_voltage_v").add(values)
 
 
 def is_measured(current: Floats, voltage: Floats) -> Bools:

@@ -7,6 +7,7 @@ file, and the second pass applies that judgement. The last goes through the samp
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from kneecast.readers.columns.numbers import is_missing, scaled
 from kneecast.readers.columns.signs import Direction, find_direction
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import listed, shown
-from kneecast.readers.recording import SAMPLE, Recording, as_samples, blank_samples
+from kneecast.readers.recording import Recording, as_records, sample_record
 from kneecast.readers.records.apart import Observations, comes_apart
 from kneecast.readers.records.cell_index import CellIndex, clean_id, name_of
 from kneecast.readers.records.measurements import Measurements
@@ -30,8 +31,10 @@ from kneecast.readers.records.plausible import UnsetClocks, find_wrap, is_measur
 from kneecast.readers.records.reported_health import DailyHealth
 from kneecast.readers.records.scan import Scan
 from kneecast.readers.spool import Spool
-from kneecast.telemetry.packs import pack_samples
-from kneecast.telemetry.screening import CAUSES, screen_cell_voltages
+from kneecast.telemetry import Samples, pack_samples
+from kneecast.telemetry.positions import cell_id_at, digits_for
+from kneecast.telemetry.samples import NO_DEVIATION
+from kneecast.telemetry.screening import CAUSES, summarise_probes
 from kneecast.units import DAY_S
 
 _FAULTS = {
@@ -184,8 +187,9 @@ class _Telemetry:
             clocks.watch(self._times_s(records, joined), records["cell_index"])
         verdict = _Verdict(joined, clocks, direction, factors, cell_numbers)
         recording.samples.close()
-        recording.samples = Spool(SAMPLE, by_time=False)  # they will come sorted
-        with closing(Spool(SAMPLE, by_time=True)) as samples:
+        record = sample_record(len(self._pack))
+        recording.samples = Spool(record, by_time=False)  # they will come sorted
+        with closing(Spool(record, by_time=True)) as samples:
             for records in raw:
                 samples.append(self._corrected(without_wrap(records, wrap), verdict))
             screen_samples(samples, recording)
@@ -235,13 +239,15 @@ class _Telemetry:
         # A BMS's `Battery ID` is its address on a bus, which every other pack may have too.
         addressed = column and column.role != "pack_id" and not self._scan.options.cell_id
         cells: dict[str, dict[str, Any]] = {}
-        width = max(len(str(self._pack[-1].number)), 2)
+        recording.positions = tuple(str(cell.number) for cell in self._pack)
+        digits = digits_for(recording.positions)
         for (pack_id, facts), heard in zip(packs.items(), heard_in_packs, strict=True):
             if addressed and pack_id.isdigit() and len(pack_id) < 4:
                 pack_id = name_of(self._path) + (f"-{pack_id}" if len(packs) > 1 else "")
                 recording.named_by_file = True
-            for cell in (cell for cell, there in zip(self._pack, heard, strict=True) if there):
-                cells[clean_id(f"{pack_id}-{cell.number:0{width}}")] = facts | {"pack_id": pack_id}
+            for position in compress(recording.positions, heard):
+                cell_id = clean_id(cell_id_at(pack_id, position, digits))
+                cells[cell_id], recording.position_of[cell_id] = facts | {"pack_id": pack_id}, position
         if silent := [
             cell.name for cell, there in zip(self._pack, list(heard_in_packs.T), strict=True) if not there.any()
         ]:
@@ -249,7 +255,6 @@ class _Telemetry:
         self._scan.notes.add(
             f"a pack log: its {len(cells)} cells are taken to be in series, each carrying {current_name}"
         )
-        recording.is_pack_log = True
         recording.cells, recording.format = cells, "bms" if recording.format not in CYCLERS else recording.format
         return np.where(heard_in_packs, np.cumsum(heard_in_packs).reshape(heard_in_packs.shape) - 1, -1)
 
@@ -260,51 +265,51 @@ class _Telemetry:
     def _corrected(self, raw: Records, verdict: _Verdict) -> Records:
         """The samples that the raw records stand for, in Kneecast's units and with its sign."""
         measurements, cell_indexes, factors = self._measurements, raw["cell_index"], verdict.factors
-        samples = blank_samples(len(raw))
-        samples["cell_index"], samples["time_s"] = cell_indexes, self._times_s(raw, verdict.joined)
-        samples["current_a"] = scaled(verdict.direction.apply(raw["current"], raw["state"]), factors["current"])
-        samples["voltage_v"] = 0.0 if self._pack else scaled(raw["voltage"], factors["voltage"])
-        celsius = measurements.thermometers.combine(raw["celsius"], cell_indexes)
-        samples["temperature_c"] = celsius[:, 0]
-        samples["soc_percent"] = measurements.soc.in_percent(raw["soc"])
+        time_s, soc_percent = self._times_s(raw, verdict.joined), measurements.soc.in_percent(raw["soc"])
+        current_a = scaled(verdict.direction.apply(raw["current"], raw["state"]), factors["current"])
+        voltage_v = scaled(raw["voltage"], factors["voltage"])
+        probes_c = measurements.thermometers.probes(raw["celsius"], cell_indexes)
+        if self._pack:
+            written_v = scaled(raw["cell_voltages"], factors["cell_voltages"])
+            samples = pack_samples(time_s, current_a, written_v, probes_c, soc_percent)
+            has_cells = ~np.isnan(samples.voltage_v)
+            keep = self._usable(raw, samples.replaced(voltage_v=0), verdict)
+            false = np.count_nonzero(((samples.deviations == NO_DEVIATION) & ~np.isnan(written_v))[keep])
+            self._scan.notes.count(f"left out each sample with {CAUSES['false_voltage']}", int(false))
+            self._recording.extent("voltage_v").add(voltage_v[keep & is_measured(current_a, voltage_v)])
+        else:
+            mean_c, coldest_c, hottest_c = summarise_probes(probes_c)
+            extremes = {"min_temperature_c": coldest_c, "max_temperature_c": hottest_c}
+            samples = Samples.of(time_s, current_a, voltage_v, mean_c, soc_percent, **extremes)
+            keep = self._usable(raw, samples, verdict)
+        if probes_c.shape[1]:
+            blank = int(np.isnan(samples.temperature_c).sum())
+            self._scan.notes.count("temperature counts as missing where it is blank or absurd", blank)
+        self._recording.extent("time_s").add(time_s[keep])
+        self._health.watch(time_s[keep], cell_indexes[keep], measurements.soh.in_percent(raw["soh"][keep]))
 
-        keep = self._usable(raw, samples, verdict)
-        self._recording.extent("time_s").add(samples["time_s"][keep])
-        self._health.watch(samples["time_s"][keep], cell_indexes[keep], measurements.soh.in_percent(raw["soh"][keep]))
+        records = as_records(samples, cell_indexes)
         if self._scan.format in CYCLERS:
             # A step's last row and the next step's first often share a time; the later one must hold from there.
-            samples["time_s"] += raw["repeat"] * 0.001
+            records["time_s"] += raw["repeat"] * 0.001
         if verdict.cell_numbers is not None:
-            return self._of_cells(raw.compress(keep), samples.compress(keep), celsius[keep], verdict)
-        starts = self._step_starts.missed(samples, raw["late_s"] * keep)
-        samples = samples if keep.all() else samples.compress(keep)
-        return np.concatenate([samples, starts]) if len(starts) else samples
+            first_cells = np.where(verdict.cell_numbers < 0, verdict.cell_numbers.max(), verdict.cell_numbers).min(
+                axis=1
+            )
+            records["cell_index"] = first_cells[cell_indexes]
+            return records.compress(keep & has_cells)
+        starts = self._step_starts.missed(records, raw["late_s"] * keep)
+        records = records if keep.all() else records.compress(keep)
+        return np.concatenate([records, starts]) if len(starts) else records
 
-    def _usable(self, raw: Records, samples: Records, verdict: _Verdict) -> Bools:
+    def _usable(self, raw: Records, samples: Samples, verdict: _Verdict) -> Bools:
         notes, joined, run = self._scan.notes, verdict.joined, raw["run"]
-        unset = verdict.clocks.unset(samples["time_s"], raw["cell_index"])
+        unset = verdict.clocks.unset(samples.time_s, raw["cell_index"])
         notes.count(f"left out each sample with {CAUSES['unset_clock']}", int(unset.sum()))
         keep: Bools = (raw["time_s"] >= joined.from_s[run]) & (raw["time_s"] <= joined.until_s[run])
         notes.count("left out rows whose time leaps out of line", int((~keep & ~unset).sum()))
         keep &= ~unset
-        for reason, faulty in as_samples(samples).faults(time.time() + DAY_S).items():
+        for reason, faulty in samples.faults(time.time() + DAY_S).items():
             notes.count(_FAULTS[reason], int((faulty & keep).sum()))
             keep &= ~faulty
         return keep
-
-    def _of_cells(self, raw: Records, rows: Records, celsius: Floats, verdict: _Verdict) -> Records:
-        """The samples of a pack's cells, made from the pack's `rows` just as a stream's are."""
-        assert verdict.cell_numbers is not None
-        pack_v = scaled(raw["voltage"], verdict.factors["voltage"])
-        self._recording.extent("voltage_v").add(pack_v[is_measured(rows["current_a"], pack_v)])
-        written_v = scaled(raw["cell_voltages"], verdict.factors["cell_voltages"])
-        voltages_v = screen_cell_voltages(written_v)
-        false = np.isnan(voltages_v) & ~np.isnan(written_v)
-        self._scan.notes.count(f"left out each sample with {CAUSES['false_voltage']}", int(false.sum()))
-        positions, of_cells = pack_samples(rows["time_s"], rows["current_a"], voltages_v, celsius, rows["soc_percent"])
-        samples = np.empty(len(of_cells), SAMPLE)
-        for name, values in vars(of_cells).items():
-            samples[name] = values
-        packs = raw["cell_index"][np.nonzero(~np.isnan(voltages_v.T))[1]]
-        samples["cell_index"] = verdict.cell_numbers[packs, positions]
-        return samples

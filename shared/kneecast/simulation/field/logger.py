@@ -5,7 +5,6 @@ The log is made in blocks of days, each with its own seed, so that a span has th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
 from scipy.signal import lfilter
@@ -13,7 +12,7 @@ from scipy.signal import lfilter
 from kneecast.arrays import Bools, Floats
 from kneecast.simulation.field.diary import Diary
 from kneecast.simulation.field.duties import CHEMISTRIES, Duty
-from kneecast.telemetry import Samples
+from kneecast.telemetry import Samples, pack_samples
 from kneecast.units import DAY_S
 
 BLOCK_DAYS = 28
@@ -48,14 +47,8 @@ class PackLog:
     def __getitem__(self, rows: Bools) -> "PackLog":
         return PackLog(*(getattr(self, column.name)[rows] for column in fields(self)))
 
-    def samples(self, position: int) -> Samples:
-        """The samples of the cell at `position`, counted from 0."""
-        voltage_v = np.ascontiguousarray(self.cell_voltage_v[:, position])
-        return Samples(self.time_s, self.current_a, voltage_v, self.temperature_c, self.soc_percent, *self._pack_v)
-
-    @cached_property
-    def _pack_v(self) -> tuple[Floats, Floats]:
-        return np.median(self.cell_voltage_v, axis=1), self.cell_voltage_v.min(axis=1)
+    def samples(self) -> Samples:
+        return pack_samples(self.time_s, self.current_a, self.cell_voltage_v, self.temperature_c, self.soc_percent)
 
 
 @dataclass(frozen=True)

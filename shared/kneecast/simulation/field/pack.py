@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
 from kneecast.history import CellHistory, make_readings
+from kneecast.logs import Log
 from kneecast.messages import Cell
 from kneecast.simulation.ageing import EOL_SOH
 from kneecast.simulation.field.cells import PackCell
@@ -96,8 +97,9 @@ class SimulatedPack:
         """Each cell's record, windows and (if `checkups`) check-ups, as known at `until_s` or at the present."""
         log, last_s = self.log(until_s=until_s), self._last_s(until_s)
         readings = self.readings(until_s=until_s if checkups else self.start_s)
+        windows = Log(make_windows(log.samples()))
         return [
-            CellHistory(cell, readings[position], make_windows(log.samples(position)))
+            CellHistory(cell, readings[position], windows, position=str(position + 1))
             for position, cell in enumerate(self.records(last_s))
         ]
 

@@ -1,8 +1,11 @@
 """Unset clocks. A logger that starts without the date counts from its epoch until it learns the time."""
 
+from typing import Any
+
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
+from kneecast.compiling import compilable
 from kneecast.units import DAY_S
 
 DATED_FROM_S = 1e9
@@ -13,12 +16,13 @@ AFTER_EPOCH_S = 30 * DAY_S
 """How long a clock may stay unset."""
 
 
-def near_epoch(time_s: Floats) -> Bools:
-    """Whether each time is one that an unset clock would give. A day's margin allows for time zones."""
-    near = np.zeros(len(time_s), bool)
+@compilable
+def near_epoch(time_s: Any) -> Any:
+    """Whether a time, or each of an array, is one that an unset clock would give. A day's margin allows for zones."""
+    near = time_s < EPOCHS_S[0] + AFTER_EPOCH_S
     for epoch_s in EPOCHS_S:
-        near |= (time_s >= epoch_s - DAY_S) & (time_s < epoch_s + AFTER_EPOCH_S)
-    return near
+        near = near | ((time_s >= epoch_s - DAY_S) & (time_s < epoch_s + AFTER_EPOCH_S))
+    return near & (time_s >= -DAY_S)
 
 
 def unset_clock(time_s: Floats, *, cell_is_dated: bool = False) -> Bools:
@@ -33,5 +37,5 @@ def unset_clock(time_s: Floats, *, cell_is_dated: bool = False) -> Bools:
     """
     dated, undated = np.count_nonzero(time_s >= DATED_FROM_S), np.count_nonzero(time_s < DATED_FROM_S)
     if dated and (cell_is_dated or dated >= undated):
-        return near_epoch(time_s)
+        return np.asarray(near_epoch(time_s))
     return np.zeros(len(time_s), bool)

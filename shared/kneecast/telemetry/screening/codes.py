@@ -4,9 +4,11 @@ Most are the largest value that an integer field can hold, times the field's res
 value, so those who ask must still compare it with the cell's other values.
 """
 
+from typing import Any
+
 import numpy as np
 
-from kneecast.arrays import Bools, Floats
+from kneecast.compiling import compilable
 
 _FIELD_ENDS = [end - below for end in (2**15, 2**16, 2**31, 2**32) for below in (0, 1, 2)]
 _RESOLUTIONS = (1, 0.1, 0.05, 0.02, 0.01, 0.001, 0.0001)
@@ -18,12 +20,12 @@ _TOLERANCE = 1e-7
 """Wide enough for a code that was stored in single precision."""
 
 
-def is_code(values: Floats) -> Bools:
-    """Whether each value, with either sign, is a number that is used as a no-data code.
+@compilable
+def is_code(values: Any) -> Any:
+    """Whether a value, or each of an array, with either sign, is used as a no-data code.
 
     >>> is_code(np.array([-3276.8, 655.35, 1310.7, 655.3, np.nan])).tolist()
     [True, True, True, False, False]
     """
     sizes = np.abs(values)
-    found: Bools = np.searchsorted(_CODES, sizes * (1 - _TOLERANCE)) < np.searchsorted(_CODES, sizes * (1 + _TOLERANCE))
-    return found
+    return np.searchsorted(_CODES, sizes * (1 - _TOLERANCE)) < np.searchsorted(_CODES, sizes * (1 + _TOLERANCE))

@@ -4,11 +4,15 @@ A true current can be thousands of times the one before, as when a charge follow
 only what is beyond almost any battery.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 
-from kneecast.arrays import Bools, Floats
+from kneecast.arrays import Floats
+from kneecast.compiling import compilable
 from kneecast.telemetry.screening.codes import is_code
-from kneecast.telemetry.screening.memory import Memory
+from kneecast.telemetry.screening.memory import HIGHEST_CURRENT, LAST_CURRENT, LAST_VOLTAGE, LOWEST_CURRENT, WRAP
 
 SMALLEST_CODE_A = 30.0
 """Smaller codes, such as 3.2767 A, are too likely to be true."""
@@ -45,49 +49,53 @@ def unwrapped(current: Floats) -> tuple[Floats, float]:
     return np.where((current > size / 2) & (current < size), np.round(current - size, 6), current), size
 
 
+@compilable
 def _wrap_near(size_a: float) -> float:
     """The size of field in which this would be a small negative number, or 0."""
-    return next((wrap for wrap in WRAPS if (1 - WRAP_MARGIN) * wrap < size_a < wrap), 0.0)
+    for wrap in WRAPS:
+        if (1 - WRAP_MARGIN) * wrap < size_a < wrap:
+            return wrap
+    return 0.0
 
 
-def is_current_code(current_a: Floats) -> Bools:
-    found = np.abs(current_a) > SMALLEST_CODE_A
-    found[found] = is_code(current_a[found])
-    return found
+@compilable
+def is_current_code(current_a: Any) -> Any:
+    """For a current, or for each of an array."""
+    return (np.abs(current_a) > SMALLEST_CODE_A) & is_code(current_a)
 
 
-def may_be_false(current_a: Floats) -> Bools:
-    """False only for the currents that `believed` is sure to leave alone, in a cell with no wrapped ones."""
-    return is_current_code(current_a) | (np.abs(current_a) > (1 - WRAP_MARGIN) * WRAPS[0])
+@compilable
+def believed(memories: Floats, log: int, current_a: float, step_s: float, last_v: float) -> float:
+    """Judge a log's next current, and remember it. Returns its true value, or NaN if that is not known.
 
-
-def believed(memory: Memory, current_a: float, is_code: bool, step_s: float, voltage_rise: float) -> float | None:
-    """Judge a cell's next current, and remember it. Returns its true value, or None if that is not known.
-
-    `voltage_rise` is the share by which the voltage rose in the `step_s` since the last sample.
+    The voltage was `last_v` at the last sample, `step_s` ago. The memory holds the voltage now.
     """
-    last_a, memory.current_a = memory.current_a, current_a
-    if current_a * memory.wrap_a < 0:
-        memory.wrap_a = 0  # the field has a sign after all
-    elif not memory.wrap_a and not is_code and 0 < step_s <= LONGEST_STEP_S:
-        memory.wrap_a = _wrap_shown(memory, last_a, current_a, voltage_rise)
-    if abs(memory.wrap_a) / 2 < abs(current_a) < abs(memory.wrap_a):
-        return round(current_a - memory.wrap_a, 6)
+    last_a, size_a = memories[log, LAST_CURRENT], abs(current_a)
+    lowest_a, highest_a = memories[log, LOWEST_CURRENT], memories[log, HIGHEST_CURRENT]
+    memories[log, LAST_CURRENT] = current_a
+    if current_a * memories[log, WRAP] < 0:
+        memories[log, WRAP] = 0  # the field has a sign after all
+    elif size_a > (1 - WRAP_MARGIN) * WRAPS[0] and not memories[log, WRAP] and 0 < step_s <= LONGEST_STEP_S:
+        has_both_signs = lowest_a < 0 if current_a > 0 else highest_a > 0
+        if not has_both_signs and last_v != 0 and not is_current_code(current_a):
+            voltage_rise = (memories[log, LAST_VOLTAGE] - last_v) / abs(last_v)
+            memories[log, WRAP] = _wrap_shown(last_a, current_a, voltage_rise)
+    if abs(memories[log, WRAP]) / 2 < size_a < abs(memories[log, WRAP]):
+        return float(np.rint((current_a - memories[log, WRAP]) * 1e6) / 1e6)
 
-    largest_a = max(-memory.lowest_a, memory.highest_a)
-    if is_code and (abs(current_a) > largest_a or current_a == last_a):
-        return None
-    if largest_a >= LEAST_WORKING_A and abs(current_a) > max(HUGE_A, HUGE_FACTOR * largest_a):
-        return None
-    memory.lowest_a, memory.highest_a = min(memory.lowest_a, current_a), max(memory.highest_a, current_a)
+    largest_a = max(-lowest_a, highest_a)
+    if (size_a > largest_a or current_a == last_a) and size_a > SMALLEST_CODE_A and is_current_code(current_a):
+        return math.nan
+    if largest_a >= LEAST_WORKING_A and size_a > max(HUGE_A, HUGE_FACTOR * largest_a):
+        return math.nan
+    memories[log, LOWEST_CURRENT], memories[log, HIGHEST_CURRENT] = min(lowest_a, current_a), max(highest_a, current_a)
     return current_a
 
 
-def _wrap_shown(memory: Memory, last_a: float, current_a: float, voltage_rise: float) -> float:
+@compilable
+def _wrap_shown(last_a: float, current_a: float, voltage_rise: float) -> float:
     """The signed size of the field, if the current leapt to near it and the voltage did not follow; otherwise 0."""
-    if memory.lowest_a < 0 if current_a > 0 else memory.highest_a > 0:
-        return 0.0
-    size_a, sign = _wrap_near(abs(current_a)), 1 if current_a > 0 else -1
+    size_a, sign = _wrap_near(abs(current_a)), 1.0 if current_a > 0 else -1.0
     if not abs(last_a) < WRAP_MARGIN * size_a:
         return 0.0
     is_tiny = abs(current_a) > (1 - TINY_WRAP_MARGIN) * size_a

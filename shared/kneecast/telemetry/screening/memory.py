@@ -1,33 +1,22 @@
-"""What the screen remembers of one cell."""
-
-import math
-from dataclasses import dataclass, fields
+"""What the screen remembers of one log: a row of numbers, whose order is part of the checkpoint's format."""
 
 import numpy as np
 
+DATED_LEAD = 0
+"""How many more of the log's times were dates than were not."""
+LAST_TIME, LAST_VOLTAGE = 1, 2
+"""The last voltage that was believed, and its time."""
+BELIEVED_VOLTAGES = 3
+"""How many voltages have been believed at this level."""
+REFUSED_VOLTAGES = 4
+"""How many in a row have been refused for lying at another level."""
+LAST_CURRENT = 5
+"""The last current, as it was sent."""
+LOWEST_CURRENT, HIGHEST_CURRENT = 6, 7
+"""The range of the currents that were believed, as they were sent."""
+WRAP = 8
+"""What must be taken from the currents that have wrapped around, or 0 if none have."""
+LAST_TEMPERATURE = 9
+"""The last ordinary temperature."""
 
-@dataclass(slots=True)
-class Memory:
-    """All are floats, so that many cells fit in one table. Their order is part of the checkpoint's format."""
-
-    dated_lead: float = 0
-    """How many more of the cell's times were dates than were not."""
-    time_s: float = math.nan
-    voltage_v: float = math.nan
-    """The last voltage that was believed, and `time_s` its time."""
-    believed_voltages: float = 0
-    """How many voltages have been believed at this level."""
-    refused_voltages: float = 0
-    """How many in a row have been refused for lying at another level."""
-    current_a: float = math.nan
-    """The last current, as it was sent."""
-    lowest_a: float = 0
-    highest_a: float = 0
-    """The range of the currents that were believed, as they were sent."""
-    wrap_a: float = 0
-    """What must be taken from the currents that have wrapped around, or 0 if none have."""
-    temperature_c: float = math.nan
-    """The last ordinary temperature."""
-
-
-MEMORY = np.dtype([(field.name, "<f8") for field in fields(Memory)])
+BLANK = np.array([0, np.nan, np.nan, 0, 0, np.nan, 0, 0, 0, np.nan])

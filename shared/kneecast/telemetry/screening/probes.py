@@ -4,9 +4,12 @@ An unplugged probe reads the end of its scale, such as −40 °C or 127 °C, and
 or 85 °C. A battery can truly be that cold, but it gets there by degrees.
 """
 
+from typing import Any
+
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
+from kneecast.compiling import compilable
 from kneecast.telemetry.samples import TEMPERATURE_RANGE_C
 
 COLD_END_C, HOT_END_C = -39.0, 85.0
@@ -15,23 +18,48 @@ HOTTEST_CELL_C = 120.0
 """Separators melt not far above this, so any hotter value is in doubt, whole or not."""
 LARGEST_STEP_C = 10.0
 """A doubtful value is true if it lies this near to an ordinary one."""
+_SLIGHTLY = 5e-7
 
 
-def is_ordinary(temperature_c: Floats) -> Bools:
-    """Whether each temperature is one that a dead probe would not give."""
+@compilable
+def is_ordinary(temperature_c: Any) -> Any:
+    """Whether a temperature, or each of an array, is one that a dead probe would not give."""
     at_end = (temperature_c <= COLD_END_C) | (temperature_c >= HOT_END_C) | (temperature_c == 0)
-    ordinary: Bools = (temperature_c >= TEMPERATURE_RANGE_C[0]) & (temperature_c <= HOTTEST_CELL_C)
-    if at_end.any():
-        # Converting from kelvin or Fahrenheit leaves a whole number slightly off.
-        ordinary[at_end & (np.round(np.clip(temperature_c, -1e6, 1e6), 6) % 1 == 0)] = False
-    return ordinary
+    in_range = (temperature_c >= TEMPERATURE_RANGE_C[0]) & (temperature_c <= HOTTEST_CELL_C)
+    # Converting from kelvin or Fahrenheit leaves a whole number slightly off.
+    is_whole = (temperature_c > np.rint(temperature_c) - _SLIGHTLY) & (
+        temperature_c < np.rint(temperature_c) + _SLIGHTLY
+    )
+    return in_range & ~(at_end & is_whole)
 
 
-def is_false(temperature_c: Floats, ordinary_c: Floats) -> Bools:
-    """Whether each temperature is false, given an ordinary one to compare it with, or NaN if there is none."""
-    with np.errstate(invalid="ignore"):
-        is_near = np.abs(temperature_c - ordinary_c) <= LARGEST_STEP_C
-    return ~np.isnan(temperature_c) & ~is_ordinary(temperature_c) & ~is_near
+@compilable
+def is_false(temperature_c: Any, ordinary_c: Any) -> Any:
+    """Whether a temperature, or each of an array, is false, given an ordinary one to compare it with, or NaN."""
+    is_near = (temperature_c >= ordinary_c - LARGEST_STEP_C) & (temperature_c <= ordinary_c + LARGEST_STEP_C)
+    return ~(np.isnan(temperature_c) | is_ordinary(temperature_c) | is_near)
+
+
+def summarise_probes(temperatures_c: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean, the coldest and the hottest of the probes that work, from a table with a column for each probe.
+
+    A row in which every probe is in doubt gives its warmest value as its mean, for `Screen` to judge by earlier rows.
+    One probe has no extremes. The result does not depend on the order of the probes.
+
+    >>> [each.tolist() for each in summarise_probes(np.array([[25, -40, 27.0], [2, -40, 0], [-40, -39, -40]]))]
+    [[26.0, 1.0, -39.0], [25.0, 0.0, nan], [27.0, 2.0, nan]]
+    """
+    none = np.full(len(temperatures_c), np.nan)
+    if temperatures_c.shape[1] < 2:
+        return temperatures_c[:, 0] if temperatures_c.shape[1] else none, none, none
+    probes_c = temperatures_c.T.copy()  # numpy reduces long rows far faster than short ones
+    ordinary, doubted_c = is_ordinary(probes_c), none
+    if not ordinary.all():
+        ordinary_c, doubted_c = np.fmin.reduce(np.where(ordinary, probes_c, np.nan)), np.fmax.reduce(probes_c)
+        probes_c[is_false(probes_c, ordinary_c)] = np.nan
+    working = np.count_nonzero(~np.isnan(probes_c), axis=0)
+    mean_c = np.nansum(np.rint(probes_c * 1e6), axis=0) / np.maximum(working, 1) / 1e6  # whole microkelvins add exactly
+    return np.where(working > 0, mean_c, doubted_c), np.fmin.reduce(probes_c), np.fmax.reduce(probes_c)
 
 
 def dead_probe(temperature_c: Floats, last_ordinary_c: float = np.nan) -> Bools:
@@ -46,4 +74,4 @@ def dead_probe(temperature_c: Floats, last_ordinary_c: float = np.nan) -> Bools:
     """
     known_c = np.append(last_ordinary_c, temperature_c)
     latest = np.maximum.accumulate(np.where(is_ordinary(known_c), np.arange(len(known_c)), 0))
-    return is_false(temperature_c, known_c[latest[1:]])
+    return np.asarray(is_false(temperature_c, known_c[latest[1:]]))

@@ -1,23 +1,34 @@
-"""The screen for telemetry, which judges each sample by the earlier samples of its cell.
+"""The screen for telemetry, which judges each sample by the earlier samples of its log.
 
 A verdict rests only on the samples that came before, and is given at once. So it does not depend on how samples are
 split into batches, and a stream that resumes from a dumped state gives the same verdicts again.
-
-`_judge_in_turn` states the rules, one sample at a time. Most cells have no sample that any rule could refuse, and
-`_remember_in_bulk` does for all of those at once what `_judge_in_turn` would have done.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kneecast.arrays import Bools, Floats, Ints, Records
-from kneecast.compiling import CELLS_WORTH_COMPILING
-from kneecast.telemetry.ragged import changes, stable_order
-from kneecast.telemetry.samples import Samples
-from kneecast.telemetry.screening import clocks, currents, probes, voltages
-from kneecast.telemetry.screening.memory import MEMORY, Memory
+from kneecast.arrays import Bools, Floats, Ints
+from kneecast.compiling import compilable, compiled
+from kneecast.telemetry.samples import (
+    COLDEST,
+    CURRENT,
+    HOTTEST,
+    MAX_CELL,
+    MIN_CELL,
+    MIN_PLACE,
+    TEMPERATURE,
+    TIME,
+    VOLTAGE,
+    Samples,
+)
+from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch, unset_clock
+from kneecast.telemetry.screening.currents import believed
+from kneecast.telemetry.screening.memory import BLANK, DATED_LEAD, LAST_TEMPERATURE, LAST_TIME, LAST_VOLTAGE
+from kneecast.telemetry.screening.probes import is_false, is_ordinary
+from kneecast.telemetry.screening.voltages import is_believed, is_cell_voltage
 
 CAUSES = {
     "unset_clock": "a time from a clock that was not set (1970, 1980 or 2000) among dates",
@@ -25,11 +36,7 @@ CAUSES = {
     "false_current": "a current that the cell cannot have (a no-data code or another unit)",
 }
 """Why a sample may be dropped. Each completes the words "a sample with"."""
-
 _KEPT, _UNSET_CLOCK, _FALSE_VOLTAGE, _FALSE_CURRENT = range(1 + len(CAUSES))
-_BLANK = np.array([astuple(Memory())], MEMORY)
-_BLOCK_SAMPLES = 16_384
-"""Samples are judged in blocks of this many, so that one glitch does not slow down a whole file."""
 
 
 @dataclass(frozen=True)
@@ -37,18 +44,18 @@ class Screened:
     """The verdicts on some samples, in the order in which they were given."""
 
     samples: Samples
-    """All of them, with wrapped currents mended and false temperatures made NaN."""
+    """All of them, with wrapped currents mended, and false temperatures and extremes made NaN."""
     kept: Bools
     dropped: dict[str, Bools]
     """The samples that were not kept, by those of CAUSES that occur."""
     mended_currents: int
     false_temperatures: int
+    false_extremes: int
+    """Lowest and highest cell voltages that were no-data codes."""
 
 
 class Screen:
-    """Finds implausible values in the telemetry of any number of cells.
-
-    With `live`, the samples of many cells are judged by compiled code, which is faster but takes a second to load.
+    """Finds implausible values in the telemetry of any number of logs.
 
     >>> samples = Samples.of([0, 10, 20, 30], [30, 30, -3276.8, -30], [52.1, 52.2, 52.2, 0], [25, -40, 25, 25])
     >>> screened = Screen().check(["rack"], np.zeros(4, int), samples)
@@ -56,91 +63,59 @@ class Screen:
     ([True, True, False, False], ['false_voltage', 'false_current'], 1)
     """
 
-    def __init__(self, *, live: bool = False) -> None:
-        self._live = live
+    def __init__(self) -> None:
         self._rows: dict[str, int] = {}
         self._free_rows: list[int] = []
-        self._table: Records = np.empty(0, MEMORY)
+        self._memories: Floats = np.empty((0, len(BLANK)))
 
-    def check(self, cell_ids: Sequence[str], cell_index: Ints, samples: Samples) -> Screened:
+    def check(self, log_ids: Sequence[str], log_index: Ints, samples: Samples) -> Screened:
         """Judge the next samples.
 
         Args:
-            cell_ids: The cells' ids, which may repeat.
-            cell_index: For each sample, the position of its cell in `cell_ids`.
-            samples: Samples without `faults`, each cell's in order of arrival.
+            log_ids: The logs' ids, which may repeat.
+            log_index: For each sample, the position of its log in `log_ids`.
+            samples: Samples without `faults`, each log's in order of arrival.
         """
-        rows = self._rows_of(cell_ids)[cell_index]
-        left = self._remember_plain_cells(rows, samples)
-        if not len(left):
-            return Screened(samples, np.ones(len(samples), bool), {}, mended_currents=0, false_temperatures=0)
-        order = left[stable_order(rows[left])]
-        verdicts = np.zeros(len(samples), np.int8)
-        current_a, temperature_c = samples.current_a.copy(), samples.temperature_c.copy()
-        false_temperatures = 0
-        for first in range(0, len(order), _BLOCK_SAMPLES):
-            block = order[first : first + _BLOCK_SAMPLES]
-            cells = _Runs(rows[block])
-            memories = self._table.take(cells.rows)
-            columns = samples.time_s[block], current_a[block], samples.voltage_v[block]
-            for run in _remember_in_bulk(memories, cells, *columns).tolist():
-                own = slice(cells.first[run], cells.last[run] + 1)
-                memory = Memory(*memories[run].tolist())
-                verdicts[block[own]], current_a[block[own]] = _judge_in_turn(memory, *(each[own] for each in columns))
-                memories[run] = astuple(memory)
-            false = block[_false_temperatures(memories, cells, temperature_c[block])]
-            temperature_c[false] = np.nan
-            false_temperatures += len(false)
-            self._table.put(cells.rows, memories)
-
+        logs, table = self._rows_of(log_ids)[log_index], samples.table.copy()
+        verdicts, mended, false_temperatures, false_extremes = _judge_in_turn(logs, table, self._memories)
         kept = verdicts == _KEPT
-        dropped = {cause: verdicts == verdict for verdict, cause in enumerate(CAUSES, 1) if verdict in verdicts}
-        mended = int(np.count_nonzero(current_a != samples.current_a))
-        samples = replace(samples, current_a=current_a, temperature_c=temperature_c)
-        return Screened(samples, kept, dropped, mended, false_temperatures)
+        causes = () if kept.all() else enumerate(CAUSES, 1)
+        dropped = {cause: verdicts == verdict for verdict, cause in causes if verdict in verdicts}
+        return Screened(Samples(table, samples.deviations), kept, dropped, mended, false_temperatures, false_extremes)
 
-    def dump(self, cell_ids: Sequence[str]) -> list[bytes]:
-        """What is remembered of each of these cells, for `restore`."""
-        rows = self._rows_of(cell_ids)
-        data = self._table.take(rows).tobytes()
-        return [data[start : start + MEMORY.itemsize] for start in range(0, len(data), MEMORY.itemsize)]
+    def dump(self, log_ids: Sequence[str]) -> list[bytes]:
+        """What is remembered of each of these logs, for `restore`."""
+        rows = self._rows_of(log_ids)
+        data = self._memories[rows].astype("<f8").tobytes()
+        return [data[start : start + BLANK.nbytes] for start in range(0, len(data), BLANK.nbytes)]
 
     def restore(self, states: Mapping[str, bytes]) -> None:
         """Take up dumped states."""
         rows = self._rows_of(list(states))
-        self._table.put(rows, np.frombuffer(b"".join(states.values()), MEMORY))
+        self._memories[rows] = np.frombuffer(b"".join(states.values()), "<f8").reshape(-1, len(BLANK))
 
-    def forget(self, cell_ids: Iterable[str]) -> None:
-        """Free the memory of cells that have stopped sending."""
-        self._free_rows += [self._rows.pop(cell_id) for cell_id in cell_ids if cell_id in self._rows]
+    def forget(self, log_ids: Iterable[str]) -> None:
+        """Free the memory of logs that have stopped sending."""
+        self._free_rows += [self._rows.pop(log_id) for log_id in log_ids if log_id in self._rows]
 
-    def _remember_plain_cells(self, rows: Ints, samples: Samples) -> Ints:
-        """Take the compiled short cut, if it is worth loading. Returns the positions of the samples that are left."""
-        if not self._live or len(self._rows) < CELLS_WORTH_COMPILING:
-            return np.arange(len(samples))
-        from kneecast.telemetry.screening.plain import remember_plain_cells
-
-        columns = samples.time_s, samples.current_a, samples.voltage_v, samples.temperature_c
-        return remember_plain_cells(self._table, rows, *columns, currents.may_be_false(samples.current_a))
-
-    def _rows_of(self, cell_ids: Sequence[str]) -> Ints:
+    def _rows_of(self, log_ids: Sequence[str]) -> Ints:
         try:
-            return np.fromiter(map(self._rows.__getitem__, cell_ids), np.int64, len(cell_ids))
+            return np.fromiter(map(self._rows.__getitem__, log_ids), np.int64, len(log_ids))
         except KeyError:
-            new_ids = [cell_id for cell_id in dict.fromkeys(cell_ids) if cell_id not in self._rows]
+            new_ids = [log_id for log_id in dict.fromkeys(log_ids) if log_id not in self._rows]
         if len(new_ids) > len(self._free_rows):
-            size = len(self._table)
-            self._table = np.resize(self._table, size + max(len(new_ids), size // 2))
-            self._free_rows += reversed(range(size, len(self._table)))
+            size = len(self._memories)
+            self._memories = np.resize(self._memories, (size + max(len(new_ids), size // 2), len(BLANK)))
+            self._free_rows += reversed(range(size, len(self._memories)))
         new_rows = [self._free_rows.pop() for _ in new_ids]
-        self._table[new_rows] = _BLANK
+        self._memories[new_rows] = BLANK
         self._rows.update(zip(new_ids, new_rows, strict=True))
-        return self._rows_of(cell_ids)
+        return self._rows_of(log_ids)
 
 
-def screen_cell(samples: Samples) -> Screened:
-    """Judge all the samples of one cell, which must have no `faults` and be in order of time."""
-    unset = clocks.unset_clock(samples.time_s)
+def screen_log(samples: Samples) -> Screened:
+    """Judge all the samples of one log, which must have no `faults` and be in order of time."""
+    unset = unset_clock(samples.time_s)
     screened = Screen().check([""], np.zeros(len(samples), np.int64), samples)
     if not unset.any():
         return screened
@@ -148,74 +123,54 @@ def screen_cell(samples: Samples) -> Screened:
     return replace(screened, kept=screened.kept & ~unset, dropped=dropped | {"unset_clock": unset})
 
 
-class _Runs:
-    """Where each cell's samples lie in a block that is sorted by cell."""
-
-    def __init__(self, rows: Ints) -> None:
-        self.first = np.flatnonzero(changes(rows))
-        self.last = np.append(self.first[1:], len(rows)) - 1
-        self.rows = rows[self.first]
-
-
-def _judge_in_turn(memory: Memory, time_s: Floats, current_a: Floats, voltage_v: Floats) -> tuple[list[int], Floats]:
-    """The verdict on each of one cell's samples, and its true current."""
-    flags = clocks.near_epoch(time_s), currents.is_current_code(current_a), voltages.is_voltage_code(voltage_v)
-    verdicts, true_a = [], current_a.copy()
-    columns = (column.tolist() for column in (time_s, current_a, voltage_v, *flags))
-    for row, (now_s, amperes, volts, near_epoch, current_code, voltage_code) in enumerate(zip(*columns, strict=True)):
-        if near_epoch and memory.dated_lead > 0:
-            verdicts.append(_UNSET_CLOCK)
+@compiled
+def _judge_in_turn(logs: Ints, table: Floats, memories: Floats) -> tuple[Ints, int, int, int]:
+    """The verdict on each sample, and the three counts of `Screened`. The table is mended in place."""
+    verdicts, mended, false_temperatures, false_extremes = np.zeros(len(logs), np.int64), 0, 0, 0
+    for row in range(len(logs)):
+        log, time_s = logs[row], table[row, TIME]
+        false_temperatures += _mend_temperatures(memories, log, table, row)
+        false_extremes += _mend_extremes(table, row)
+        if time_s < DATED_FROM_S and memories[log, DATED_LEAD] > 0 and near_epoch(time_s):
+            verdicts[row] = _UNSET_CLOCK
             continue
-        memory.dated_lead += 1 if now_s >= clocks.DATED_FROM_S else -1
-
-        last_v = memory.voltage_v
-        if not voltages.is_believed(memory, volts, voltage_code):
-            verdicts.append(_FALSE_VOLTAGE)
+        memories[log, DATED_LEAD] += 1 if time_s >= DATED_FROM_S else -1
+        last_v = memories[log, LAST_VOLTAGE]
+        if not is_believed(memories, log, table[row, VOLTAGE]):
+            verdicts[row] = _FALSE_VOLTAGE
             continue
-        step_s, memory.time_s = now_s - memory.time_s, now_s
-
-        voltage_rise = (volts - last_v) / abs(last_v) if last_v else np.nan
-        believed_a = currents.believed(memory, amperes, current_code, step_s, voltage_rise)
-        verdicts.append(_FALSE_CURRENT if believed_a is None else _KEPT)
-        if believed_a is not None:
-            true_a[row] = believed_a
-    return verdicts, true_a
-
-
-def _remember_in_bulk(memories: Records, cells: _Runs, time_s: Floats, current_a: Floats, voltage_v: Floats) -> Ints:
-    """Update the memories of the cells whose samples are all beyond doubt. Returns the positions of the others."""
-    before_v = np.append(np.nan, voltage_v[:-1])
-    before_v[cells.first] = memories["voltage_v"]
-    doubtful = voltages.may_be_false(voltage_v, before_v) | currents.may_be_false(current_a)
-    in_doubt = np.logical_or.reduceat(doubtful, cells.first) | (memories["wrap_a"] != 0)
-
-    counts = cells.last - cells.first + 1
-    dated = np.add.reduceat(time_s >= clocks.DATED_FROM_S, cells.first, dtype=np.int64)
-    in_doubt |= (dated < counts) & ((dated > 0) | (memories["dated_lead"] > 0))
-
-    updated = {
-        "dated_lead": memories["dated_lead"] + 2 * dated - counts,
-        "time_s": time_s[cells.last],
-        "voltage_v": voltage_v[cells.last],
-        "believed_voltages": memories["believed_voltages"] + counts,
-        "refused_voltages": 0,
-        "current_a": current_a[cells.last],
-        "lowest_a": np.minimum(memories["lowest_a"], np.minimum.reduceat(current_a, cells.first)),
-        "highest_a": np.maximum(memories["highest_a"], np.maximum.reduceat(current_a, cells.first)),
-    }
-    for name, values in updated.items():
-        np.copyto(memories[name], values, where=~in_doubt)
-    return np.flatnonzero(in_doubt)
+        step_s, memories[log, LAST_TIME] = time_s - memories[log, LAST_TIME], time_s
+        current_a = believed(memories, log, table[row, CURRENT], step_s, last_v)
+        if math.isnan(current_a):
+            verdicts[row] = _FALSE_CURRENT
+        elif current_a != table[row, CURRENT]:
+            table[row, CURRENT], mended = current_a, mended + 1
+    return verdicts, mended, false_temperatures, false_extremes
 
 
-def _false_temperatures(memories: Records, cells: _Runs, temperature_c: Floats) -> Ints:
-    """The positions of the temperatures that come from dead probes. Each cell's last ordinary one is remembered."""
-    ordinary = probes.is_ordinary(temperature_c)
-    if ordinary.all():
-        memories["temperature_c"] = temperature_c[cells.last]
-        return np.empty(0, np.int64)
-    runs = np.repeat(np.arange(len(memories)), cells.last - cells.first + 1)
-    latest = np.maximum.accumulate(np.where(ordinary, np.arange(len(ordinary)), -1))
-    ordinary_c = np.where(latest >= cells.first[runs], temperature_c[latest], memories["temperature_c"][runs])
-    memories["temperature_c"] = ordinary_c[cells.last]
-    return np.flatnonzero(probes.is_false(temperature_c, ordinary_c))
+@compilable
+def _mend_temperatures(memories: Floats, log: int, table: Floats, row: int) -> int:
+    """Make the values of dead probes NaN, and return how many there were.
+
+    A pack that gives only its hottest and coldest probe is taken to lie midway between them.
+    """
+    false = 0
+    for column in (TEMPERATURE, COLDEST, HOTTEST):
+        if not math.isnan(table[row, column]) and is_false(table[row, column], memories[log, LAST_TEMPERATURE]):
+            table[row, column], false = np.nan, false + 1
+    if math.isnan(table[row, TEMPERATURE]):
+        coldest_c, hottest_c = table[row, COLDEST], table[row, HOTTEST]
+        table[row, TEMPERATURE] = (np.fmin(coldest_c, hottest_c) + np.fmax(coldest_c, hottest_c)) / 2
+    if is_ordinary(table[row, TEMPERATURE]):
+        memories[log, LAST_TEMPERATURE] = table[row, TEMPERATURE]
+    return false
+
+
+@compilable
+def _mend_extremes(table: Floats, row: int) -> int:
+    """Make a lowest or highest cell voltage NaN, with its place, if it is false. Returns how many were."""
+    false = 0
+    for column in (MIN_CELL, MAX_CELL):
+        if not math.isnan(table[row, column]) and not is_cell_voltage(table[row, column]):
+            table[row, column], table[row, column - MIN_CELL + MIN_PLACE], false = np.nan, np.nan, false + 1
+    return false
