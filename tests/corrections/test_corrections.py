@@ -306,13 +306,12 @@ def test_the_commands_beside_imports(tmp_path, monkeypatch, capsys):
         writer.add_readings({"a": make_readings([20 * DAY_S], [0.7])})
 
     said = kneecast("import", "capacity.csv", "--replace")
-    assert "1 reading of 'a' were streamed" in said
     assert "left out the deleted cells 'b'" in said
     listed = json.loads(kneecast("readings", "list", "a", "--json"))
     assert [(each["capacity_ah"], each["state"]) for each in listed[1:3]] == [(None, "removed"), (0.96, "corrected")]
     with open_store("kneecast.db") as store:
         assert {each.cell.cell_id: len(each.readings) for each in store.histories()} == {
-            "a": 11,
+            "a": 12,
             "d": 6,
             "d@518400s": 6,
         }

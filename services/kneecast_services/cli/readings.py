@@ -4,12 +4,12 @@ from typing import Annotated
 
 import typer
 
+from kneecast.clocks import shown_time
 from kneecast_services.cli import options
 from kneecast_services.cli.correcting import TIME, Id, IsCell, IsPack, kind_of, run
 from kneecast_services.cli.output import out, print_json, print_table
 from kneecast_services.corrections import readings
 from kneecast_services.corrections.changes import Change
-from kneecast_services.corrections.times import shown_time
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, open_store
 

@@ -6,12 +6,13 @@ from collections.abc import Collection, Mapping
 
 from pydantic import ValidationError
 
+from kneecast.clocks import is_dated, shown_time
 from kneecast.errors import BadInput, explain
 from kneecast.messages import Cell
 from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.subjects import Subject, find, old_lives
-from kneecast_services.corrections.times import is_dated, read_time, shown_time
+from kneecast_services.corrections.times import read_time
 from kneecast_services.store import Store, lives
 from kneecast_services.store.routes import Kind
 from kneecast_services.store.set_facts import Facts, put_facts, read_facts

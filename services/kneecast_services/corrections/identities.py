@@ -2,11 +2,12 @@
 
 import time
 
+from kneecast.clocks import shown_time
 from kneecast.errors import BadInput
 from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, find
-from kneecast_services.corrections.times import read_time, shown_time
+from kneecast_services.corrections.times import read_time
 from kneecast_services.ingestor.cell_states import JOINER_PREFIX
 from kneecast_services.store import Store, alert_states, lives, routes
 from kneecast_services.store.cell_records import read_cells

@@ -4,15 +4,16 @@ from typing import Literal, NamedTuple
 
 from pydantic import ValidationError
 
+from kneecast.clocks import shown_time
 from kneecast.errors import BadInput, explain
 from kneecast.messages import PackReading
 from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, correcting
 from kneecast_services.corrections.subjects import Subject, find
-from kneecast_services.corrections.times import precision_s, read_time, shown_time
+from kneecast_services.corrections.times import precision_s, read_time
 from kneecast_services.store import Store
 from kneecast_services.store.corrected_readings import (
-    delete_reading,
+    delete_readings,
     is_removed,
     read_corrections,
     read_reported,
@@ -95,10 +96,10 @@ def _change(
         true = wrong._replace(capacity_ah=capacity_ah, soh=soh)
 
         remember(connection, owner_kind, true)
-        delete_reading(connection, owner_kind, wrong)
+        delete_readings(connection, owner_kind, [wrong])
         if owner_kind == "pack":
             for cell_id in subject.cell_ids:
-                delete_reading(connection, "cell", wrong.for_cell(cell_id))
+                delete_readings(connection, "cell", [wrong.for_cell(cell_id)])
             PackWriter(correction.writer).add_readings([true])
         else:
             correction.writer.add_reported([true])

@@ -2,13 +2,14 @@
 
 import time
 
+from kneecast.clocks import is_dated, shown_time
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, correcting
 from kneecast_services.corrections.identities import check_free, id_within, redirect_pack
 from kneecast_services.corrections.subjects import Subject, find, old_lives
-from kneecast_services.corrections.times import is_dated, read_time, shown_time
+from kneecast_services.corrections.times import read_time
 from kneecast_services.store import Store, lives, routes
 from kneecast_services.store.database import Connection
 from kneecast_services.store.routes import Kind

@@ -1,11 +1,10 @@
 """Times as operators give and read them: dates, or seconds on a cell's own clock."""
 
 import re
-from datetime import UTC, datetime
 
+from kneecast.clocks import is_dated, shown_time
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
-from kneecast.screening.clocks import DATED_FROM_S
 from kneecast.units import DAY_S
 from kneecast_services.importer.jobs import parse_time
 from kneecast_services.store.lives import Holdings
@@ -37,19 +36,3 @@ def precision_s(text: str) -> float:
     if re.fullmatch(r"\d{4}-\d\d-\d\d", text.strip()):
         return DAY_S
     return 60 if re.fullmatch(r"\d{4}-\d\d-\d\d.\d\d:\d\d(Z|[+-].*)?", text.strip()) else 1
-
-
-def is_dated(time_s: float) -> bool:
-    return time_s >= DATED_FROM_S
-
-
-def shown_time(time_s: float) -> str:
-    """A form that `read_time` reads back to the millisecond.
-
-    >>> shown_time(1709251200), shown_time(90.5)
-    ('2024-03-01T00:00:00Z', '90.5s')
-    """
-    if not is_dated(time_s):
-        return f"{time_s:.3f}".rstrip("0").rstrip(".") + "s"
-    moment = datetime.fromtimestamp(time_s, UTC)
-    return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds").replace("+00:00", "Z")

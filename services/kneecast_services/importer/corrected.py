@@ -1,4 +1,4 @@
-"""What an import must respect of the corrections that were made, and what `--replace` must own up to."""
+"""What an import must respect of the corrections that were made."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -7,14 +7,10 @@ import numpy as np
 
 from kneecast.errors import BadInput
 from kneecast.readers import Recording
-from kneecast.readers.notes import counted, listed
-from kneecast_services.importer import ledger
-from kneecast_services.importer.fingerprint import Entry
+from kneecast.readers.notes import listed
 from kneecast_services.importer.placement import Placement
 from kneecast_services.store import Writer
-from kneecast_services.store.corrected_readings import read_corrections, read_reported
-from kneecast_services.store.imports import covered_stretches
-from kneecast_services.store.lives import holdings
+from kneecast_services.store.corrected_readings import read_corrections
 from kneecast_services.store.routes import Routes
 from kneecast_services.store.set_facts import read_facts
 
@@ -73,39 +69,3 @@ def note_corrections(writer: Writer, recording: Recording, cell_ids: Collection[
         recording.notes.add(
             f"data from before {listed(sorted(divided))} took the id goes to the earlier life, unless that was deleted"
         )
-
-
-def note_streamed(writer: Writer, recording: Recording, cell_ids: Collection[str]) -> None:
-    """Say how much of these cells' stored data lies outside every imported file, before `--replace` deletes it."""
-    entries = ledger.entries_of(writer, cell_ids)
-    streamed_s, streamed_readings, affected = 0.0, 0, []
-    for cell_id in sorted(cell_ids):
-        files = [entry for entry in entries.get(cell_id, []) if entry.first_s is not None]
-        logs = [entry for entry in files if entry.kind == "telemetry"]
-        tables = [entry for entry in files if entry.kind == "capacity"]
-        covered_s = sum(
-            seconds
-            for from_s, until_s, seconds in covered_stretches(writer.connection, cell_id)
-            if not _meets(logs, from_s, until_s)
-        )
-        count = sum(
-            not _meets(files if source == "bms" else tables, (time_ms - 1) / 1000, (time_ms + 1) / 1000)
-            for _, time_ms, source, _, _ in read_reported(writer.connection, "cell", cell_id)
-        )
-        if covered_s or count:
-            streamed_s, streamed_readings = streamed_s + covered_s, streamed_readings + count
-            affected.append(cell_id)
-    held = holdings(writer.connection, cell_ids)
-    if held.first_s is not None:
-        amounts = f"{held.telemetry_s / 3600:,.1f} hours of telemetry and {counted(held.readings, 'reading')}"
-        recording.notes.add(f"--replace deleted {amounts} of {listed(sorted(cell_ids))}")
-    if affected:
-        recording.notes.add(
-            f"of what it deleted, at least {streamed_s / 3600:,.1f} hours and {counted(streamed_readings, 'reading')} "
-            f"of {listed(affected)} were streamed, and are in no imported file; "
-            "`kneecast offsets reset` reads again what Kafka still holds"
-        )
-
-
-def _meets(entries: list[Entry], from_s: float, until_s: float) -> bool:
-    return any((entry.first_s or 0) < until_s and (entry.last_s or 0) > from_s for entry in entries)

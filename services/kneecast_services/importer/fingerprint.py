@@ -10,8 +10,8 @@ from kneecast.readers import Recording
 from kneecast.readers.recording import QUANTITIES, SAMPLE
 from kneecast.windows import Samples
 
-LEDGER_VERSION = 2
-"""Version 1 remembered only the time, current, voltage and temperature of a sample."""
+LEDGER_VERSION = 3
+"""Version 2 lacks `content` and `gave`. Version 1 remembered only a sample's time, current, voltage and temperature."""
 _PROBES = 100
 """A *probe* is a time with its value. About this many are kept of a file, evenly spread."""
 _EDGE_PROBES = 5
@@ -46,6 +46,10 @@ class Entry:
     """Some test times with their voltages or capacities, by which another export of the test is recognised."""
     pauses: list[list[float]] = field(default_factory=list)
     continuation: bool = False
+    content: str | None = None
+    """The file's `Job.content`."""
+    gave: dict[str, list[int]] = field(default_factory=dict)
+    """For each kind of data: from and until which millisecond it gave any, and how many milliseconds or readings."""
 
 
 class FileFingerprint:

@@ -68,10 +68,25 @@ class Job:
         """A hash that changes with the file's content, and with anything that decides how it is stored."""
         digest = hashlib.sha256(repr((self.cell_name, self.options, self.facts, self.start_s)).encode(errors="replace"))
         digest.update((self.options.discharge_code or "").encode(errors="replace"))
+        digest.update(self._hashes())
+        return digest.hexdigest()
+
+    @property
+    def name(self) -> str:
+        """Its path, as the ledger keeps it."""
+        return str(self.path.absolute()).encode(errors="surrogateescape").decode(errors="replace")
+
+    @property
+    def content(self) -> str:
+        """A hash of the data alone, which is the same under any name and options."""
+        return hashlib.sha256(repr(self.options.sheet).encode(errors="replace") + self._hashes()).hexdigest()
+
+    def _hashes(self) -> bytes:
+        hashes = b""
         for path in dataset_files(self.path) if self.path.is_dir() else [self.path]:
             with path.open("rb") as file:
-                digest.update(os.fsencode(path.relative_to(self.path)) + hashlib.file_digest(file, "sha256").digest())
-        return digest.hexdigest()
+                hashes += os.fsencode(path.relative_to(self.path)) + hashlib.file_digest(file, "sha256").digest()
+        return hashes
 
 
 def natural(name: str) -> list[tuple[int, str]]:

@@ -40,16 +40,6 @@ class Destination(Protocol):
         """Take all of a file, or raise BadInput and take none of it."""
 
 
-class Rehearsal:
-    """A destination that keeps nothing, to find out whether files can be read."""
-
-    def has(self, digest: str) -> bool:
-        return False
-
-    def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
-        """There is nothing more to do, since the file has been read."""
-
-
 def load(
     jobs: Sequence[Job], destination: Destination, progress: Callable[[Job, float], None] = lambda job, share: None
 ) -> Iterator[Outcome]:

@@ -55,7 +55,9 @@ class Placement:
     entries: list[Entry]
 
 
-def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float | None) -> Placement:
+def place(
+    job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float | None, *, replaces: bool = False
+) -> Placement:
     """Find what to add to the file's times for each of its cells, and make the entries that the ledger will keep.
 
     Raises BadInput if the file cannot be put in order with what its cells already have.
@@ -64,7 +66,7 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
     # Several cells in one table, or ids and times in Kneecast's own form, are on the cells' own clocks already.
     in_own_form = recording.format == NATIVE and "cell_id" in recording.columns
     one_test = not in_own_form and (len(cell_ids) == 1 or recording.is_pack_log)
-    placer = _Placer(job, recording, fingerprint, longest_gap_s, one_test)
+    placer = _Placer(job, recording, fingerprint, longest_gap_s, one_test, replaces)
     if recording.kind == "cells":
         offsets_s = np.zeros(len(cell_ids))
     elif one_test:
@@ -78,7 +80,7 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
     for cell_index, (cell_id, offset_s) in enumerate(zip(cell_ids, offsets_s.tolist(), strict=True)):
         if np.isnan(offset_s):
             continue
-        entry = Entry(cell_id, placer.name, recording.kind, recording.clock, offset_s + (recording.origin_s or 0))
+        entry = Entry(cell_id, job.name, recording.kind, recording.clock, offset_s + (recording.origin_s or 0))
         if not np.isnan(fingerprint.first_s[cell_index]):
             entry.first_s, entry.last_s = (
                 float(ends[cell_index]) + offset_s for ends in (fingerprint.first_s, fingerprint.last_s)
@@ -95,11 +97,17 @@ def place(job: Job, recording: Recording, known: Mapping[str, Known], longest_ga
 
 class _Placer:
     def __init__(
-        self, job: Job, recording: Recording, fingerprint: FileFingerprint, longest_gap_s: float | None, one_test: bool
+        self,
+        job: Job,
+        recording: Recording,
+        fingerprint: FileFingerprint,
+        longest_gap_s: float | None,
+        one_test: bool,
+        replaces: bool,
     ) -> None:
         self._job, self._recording, self._fingerprint, self._notes = job, recording, fingerprint, recording.notes
         self._longest_gap_s, self._one_test = longest_gap_s or LONGEST_GAP_S, one_test
-        self.name = str(job.path.absolute()).encode(errors="surrogateescape").decode(errors="replace")
+        self._replaces = replaces
 
     def offset_s(self, cell_index: int, cell_id: str, known: Known) -> float:
         """What to add to one cell's times. A start that the user gave comes first, then dates, then test time."""
@@ -117,13 +125,13 @@ class _Placer:
         self._check_cycles(cell_id, known)
         if dated and known.dated:
             drift_s = self._drift_s(peers)
-            if self._one_test:
+            if self._one_test and not self._replaces:
                 self._note_conflicts(cell_id, peers, drift_s)
             return drift_s
         if dated and origin_s is None:
             raise BadInput(
                 f"its times are dates, but cell {shown(cell_id)} has data that counts from the start of its life. Give "
-                "this file's place on that clock with --start, or import all of the cell's files with --replace"
+                "this file's place on that clock with --start, or import it as another cell with --cell-id"
             )
         if origin_s is not None:
             self._notes.add(f"the earlier data of cell {shown(cell_id)} has no dates, so test time is used here too")
@@ -179,7 +187,8 @@ class _Placer:
             if not agrees:
                 self._notes.add(
                     f"it overlaps {Path(entry.name).name} in time but has other values, and the stored ones stay. If "
-                    f"both are not of cell {shown(cell_id)}, or an option was wrong, import them again with --replace"
+                    f"this file's are the right ones for cell {shown(cell_id)}, import it again with --replace; if it "
+                    "is of another cell, give --cell-id"
                 )
                 break
 
@@ -189,6 +198,8 @@ class _Placer:
         agreement = self._fingerprint.agreement(peers) if self._one_test else []
         if True in agreement:
             return peers[agreement.index(True)].offset_s
+        if self._replaces and self._one_test and (own := [each for each in peers if each.name == self._job.name]):
+            return own[-1].offset_s
         if known.dated:
             return self._dated_zero_s(cell_id, known, peers)
         if not self._one_test or not peers or (recording.kind == "capacity" and recording.clock != "cycles"):
@@ -223,12 +234,12 @@ class _Placer:
 
     def _restart_s(self, cell_id: str, peers: list[Entry]) -> float:
         latest = max(peers, key=lambda entry: entry.last_s or 0)
-        if any(entry.name == self.name for entry in peers):
+        if any(entry.name == self._job.name for entry in peers):
             raise BadInput(
-                f"it was imported before with other values. To redo cell {shown(cell_id)}, import all of its files "
-                "with --replace; if this is a new test, say when it began with --start"
+                "it was imported before with other values. If it corrects those, import it with --replace; "
+                "if this is a new test, say when it began with --start"
             )
-        if natural(self.name) < natural(latest.name):
+        if natural(self._job.name) < natural(latest.name):
             raise BadInput(
                 f"it starts from zero and has no dates, and its name sorts before {Path(latest.name).name}, which is "
                 f"stored already. Import all the files of cell {shown(cell_id)} together with --replace, "

@@ -1,6 +1,8 @@
 """Stores a file in one transaction, so that all of it is stored or none."""
 
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,18 +18,16 @@ from kneecast.windows import Accumulator, Samples, Window
 from kneecast.windows.gaps import LONGEST_GAP_S, LONGEST_REST_MS
 from kneecast_services.importer import ledger
 from kneecast_services.importer.contents import describe, placed_samples, reading_batches
-from kneecast_services.importer.corrected import follow_routes, leave_out, note_corrections, note_streamed
-from kneecast_services.importer.fingerprint import remembered_samples
+from kneecast_services.importer.corrected import follow_routes, leave_out, note_corrections
+from kneecast_services.importer.fingerprint import Entry, remembered_samples
+from kneecast_services.importer.footprint import Footprint
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
 from kneecast_services.importer.packs import find_packs, match_stored_numbers, pack_records, put_pack_records
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
-from kneecast_services.store.alert_states import judge_anew
 from kneecast_services.store.imports import (
     first_times_s,
-    forget,
-    forget_packs,
     is_whole,
     one_cell_of_each,
     outdate,
@@ -53,12 +53,19 @@ def _not_stored(writer: Writer, of_packs: list[Reported]) -> list[Reported]:
 
 
 def _store_readings(
-    writer: Writer, recording: Recording, cells: Mapping[str, Cell], placement: Placement, pack_ids: Collection[str]
+    writer: Writer,
+    recording: Recording,
+    cells: Mapping[str, Cell],
+    placement: Placement,
+    pack_ids: Collection[str],
+    footprint: Footprint,
 ) -> tuple[int, int]:
     """Store the readings of cells and of packs. Returns how many the file has, and how many of those were new."""
     offered = new = 0
     for batch in reading_batches(recording, cells, placement):
         reported = list(_reported(recording, cells, batch))
+        for reading in reported:
+            footprint.add_reading(reading)
         of_cells = [reading for reading in reported if reading.owner_id not in pack_ids]
         of_packs = _not_stored(writer, [reading for reading in reported if reading.owner_id in pack_ids])
         PackWriter(writer).add_readings(of_packs)
@@ -84,26 +91,25 @@ def _overrules(cell: Cell, before: Mapping[str, Any]) -> bool:
 
 
 class StoreDestination:
-    """Takes files into the store.
+    """Takes files into the store, where they add only what is new."""
 
-    With `replace`, a cell's stored measurements are deleted as its first file arrives.
-    """
+    replaces = False
+    """Whether the files' time has been cleared for them, as `replacing.py` does."""
 
-    def __init__(self, store: Store, longest_gap_s: float | None, *, replace: bool = False) -> None:
-        self._store, self._longest_gap_s, self._replace = store, longest_gap_s, replace
-        self._replaced: set[str] = set()
+    def __init__(self, store: Store, longest_gap_s: float | None) -> None:
+        self._store, self._longest_gap_s = store, longest_gap_s
         self._described: set[str] = set()
 
     def has(self, digest: str) -> bool:
         with self._store.database.reading() as connection:
-            return not self._replace and is_whole(connection, self._key(digest))
+            return is_whole(connection, self._key(digest))
 
     def _key(self, digest: str) -> str:
         # A longer gap covers more of the same file.
         return f"{digest}-{self._longest_gap_s or LONGEST_GAP_S:g}"
 
     def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
-        with self._store.writer() as writer:
+        with self._transaction() as writer:
             # Find which of the file's ids are packs and which are cells, under their present names, and lock them.
             match_stored_numbers(writer, recording)
             deleted = follow_routes(writer, recording)
@@ -112,28 +118,30 @@ class StoreDestination:
             writer.lock(cell_ids)
             if recording.is_pack_log:
                 PackWriter(writer).join({cell_id: recording.cells[cell_id]["pack_id"] for cell_id in cell_ids})
-
-            # With `replace`, clear those that no earlier file of this import has cleared.
-            stale = set(recording.cells) - self._replaced if self._replace and recording.kind != "cells" else set()
-            stale -= deleted
-            note_streamed(writer, recording, stale - packs.keys())
-            self._forget(writer, stale, packs.keys())
             note_corrections(writer, recording, cell_ids)
 
             # Place the file on its cells' clocks, and store their records.
             before = {name: cell.model_dump() for name, cell in (writer.get_cells(cell_ids) | packs).items()}
             cells = describe(job, recording, before)
-            known = self._known(writer, cells, packs.keys())
-            placement = leave_out(place(job, recording, known, self._longest_gap_s), recording, deleted)
+            known = self._known(writer, job, digest, cells, packs.keys())
+            placement = leave_out(
+                place(job, recording, known, self._longest_gap_s, replaces=self.replaces), recording, deleted
+            )
             put_pack_records(writer, job, recording, packs)
             writer.put_cells(_own_records(writer, job, recording, {cell_id: known[cell_id] for cell_id in cell_ids}))
             # Going back to an earlier file or option must bring its facts back.
             outdate(writer.connection, [name for name in before if _overrules(cells[name], before[name])])
 
-            offered, outcome.new_readings = _store_readings(writer, recording, cells, placement, packs.keys())
-            outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress)
-            ledger.record(writer, self._key(digest), placement.entries, len(cells))
-        self._replaced |= stale
+            footprint = Footprint()
+            offered, outcome.new_readings = _store_readings(
+                writer, recording, cells, placement, packs.keys(), footprint
+            )
+            outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress, footprint)
+            content = job.content
+            entries = [
+                replace(each, content=content, gave=footprint.summary(each.cell_id)) for each in placement.entries
+            ]
+            self._record(writer, digest, entries, footprint, len(cells))
 
         # Tell the user where the result may not be what they expected.
         if packs:
@@ -144,9 +152,12 @@ class StoreDestination:
             unlisted = [name for name, cell in cells.items() if self._described.isdisjoint((name, cell.pack_id))]
             if unlisted:
                 recording.notes.add(f"the table of cells does not list {listed(sorted(unlisted))}")
+        if self.replaces:
+            return
         if recording.kind == "capacity" and (repeated := offered - outcome.new_readings):
             recording.notes.add(
-                f"{repeated:,} capacities were stored already, and stay as they were; --replace redoes them"
+                f"{repeated:,} capacities were stored already, and stay as they were; --replace puts this file's in "
+                "place of all from the same source between its first and its last"
             )
         if (
             len(recording.samples)
@@ -155,20 +166,22 @@ class StoreDestination:
         ):
             recording.notes.add("all of its time was stored already, and stays as it was; --replace redoes it")
 
-    def _forget(self, writer: Writer, stale: set[str], pack_ids: Collection[str]) -> None:
-        """Delete what is stored of these cells and packs. A cell keeps the readings that are its pack's."""
-        cell_ids = stale.difference(pack_ids)
-        forget(writer.connection, cell_ids)
-        emptied = [*cell_ids, *forget_packs(writer.connection, stale.intersection(pack_ids))]
-        writer.forecast_again(emptied)
-        judge_anew(writer.connection, emptied)
-        members = {cell_id: cell.pack_id for cell_id, cell in writer.get_cells(cell_ids).items() if cell.pack_id}
-        of_packs = read_pack_readings(writer.connection, set(members.values()))
-        writer.add_reported(
-            reading.for_cell(name) for name, pack_id in members.items() for reading in of_packs[pack_id]
-        )
+    def _transaction(self) -> AbstractContextManager[Writer]:
+        return self._store.writer()
 
-    def _known(self, writer: Writer, cells: Mapping[str, Cell], pack_ids: Collection[str]) -> dict[str, Known]:
+    def _accumulator(self, writer: Writer) -> Accumulator:
+        return Accumulator(self._longest_gap_s, coverage=writer.coverage)
+
+    def _store_windows(self, writer: Writer, windows: list[tuple[str, Window]]) -> float:
+        """Returns how many seconds were added."""
+        return sum(window.covered_s for _, window in windows) - writer.merge_windows(windows).lost_s
+
+    def _record(self, writer: Writer, digest: str, entries: list[Entry], footprint: Footprint, cells: int) -> None:
+        ledger.record(writer, self._key(digest), entries, cells)
+
+    def _known(
+        self, writer: Writer, job: Job, digest: str, cells: Mapping[str, Cell], pack_ids: Collection[str]
+    ) -> dict[str, Known]:
         """What each cell has so far. A pack is on the clock of its cells, so one of those stands for it."""
         stands_for = {cell_id: cell_id for cell_id in cells} | one_cell_of_each(writer.connection, pack_ids)
         entries = ledger.entries_of(writer, stands_for.values())
@@ -179,18 +192,26 @@ class StoreDestination:
         }
 
     def _store_samples(
-        self, writer: Writer, recording: Recording, placement: Placement, known: Mapping[str, Known], progress: Progress
+        self,
+        writer: Writer,
+        recording: Recording,
+        placement: Placement,
+        known: Mapping[str, Known],
+        progress: Progress,
+        footprint: Footprint,
     ) -> float:
         """Turn the samples into windows and store those.
 
         Returns how many seconds they cover that were not stored before.
         """
-        accumulator, cell_ids = Accumulator(self._longest_gap_s, coverage=writer.coverage), list(recording.cells)
+        accumulator, cell_ids = self._accumulator(writer), list(recording.cells)
         covered_s, done = 0.0, 0
 
         def store(windows: list[tuple[str, Window]]) -> None:
             nonlocal covered_s
-            covered_s += sum(window.covered_s for _, window in windows) - writer.merge_windows(windows).lost_s
+            covered_s += self._store_windows(writer, windows)
+            for cell_id, window in windows:
+                footprint.add_window(cell_id, window)
 
         def add(cell_indexes: Ints, samples: Samples) -> None:
             present, positions = np.unique(cell_indexes, return_inverse=True)

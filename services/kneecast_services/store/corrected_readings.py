@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import Column, ColumnElement, Connection, select
+from sqlalchemy import Column, Connection, bindparam, select
 
 from kneecast_services.store.database import chunks, upsert
 from kneecast_services.store.reported import Reported
@@ -54,12 +54,9 @@ def remember(connection: Connection, kind: Kind, true: Reported) -> None:
     upsert(connection, table, [dict(zip(table.c.keys(), true, strict=True))])
 
 
-def delete_reading(connection: Connection, kind: Kind, reading: Reported) -> None:
-    """Delete the stored reading with this owner, time and source."""
-    owner = _STORED[kind]
-    connection.execute(owner.table.delete().where(_is_same(owner, reading)))
-
-
-def _is_same(owner: Column[str], reading: Reported) -> ColumnElement[bool]:
-    table = owner.table.c
-    return (owner == reading.owner_id) & (table.time_ms == reading.time_ms) & (table.source == reading.source)
+def delete_readings(connection: Connection, kind: Kind, reported: Iterable[Reported]) -> None:
+    """Delete the stored readings with these owners, times and sources."""
+    owner, table = _STORED[kind], _STORED[kind].table
+    is_same = owner == bindparam("id"), table.c.time_ms == bindparam("ms"), table.c.source == bindparam("origin")
+    if keys := [{"id": each.owner_id, "ms": each.time_ms, "origin": each.source} for each in reported]:
+        connection.execute(table.delete().where(*is_same), keys)

@@ -7,17 +7,16 @@ from typing import Any
 from sqlalchemy import Connection, RowMapping, func, select
 
 from kneecast.messages import Cell
-from kneecast.spans import SPAN_S
 from kneecast.windows import WINDOW_S
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import chunks, upsert
-from kneecast_services.store.schema import imports, readings, roll_ups, windows
-from kneecast_services.store.schema.fleet import cells, pack_readings
+from kneecast_services.store.schema import imports, readings, windows
+from kneecast_services.store.schema.fleet import cells
 from kneecast_services.store.schema.spans import spans
 
 
 def is_whole(connection: Connection, digest: str) -> bool:
-    """Whether every cell of this file has it. `forget` or `outdate` may have taken it from some."""
+    """Whether every cell of this file has it. `forget_files` or `outdate` may have taken it from some."""
     query = select(func.count(), func.min(imports.c.detail["cells"].as_integer())).where(imports.c.digest == digest)
     count, expected = connection.execute(query).one()
     return bool(count == expected)
@@ -57,33 +56,20 @@ def first_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str
     return found
 
 
-def covered_stretches(connection: Connection, cell_id: str) -> Iterator[tuple[float, float, float]]:
-    """The start and end of each of the cell's windows and spans, and the seconds that it covers."""
-    for table, index, length_s in ((windows, windows.c.window_index, WINDOW_S), (spans, spans.c.span_index, SPAN_S)):
-        for number, covered_s in connection.execute(select(index, table.c.covered_s).where(table.c.cell_id == cell_id)):
-            yield number * length_s, (number + 1) * length_s, covered_s
+def forget_files(connection: Connection, cell_id: str, files: Collection[tuple[str, str | None]]) -> None:
+    """Delete the cell's rows for the files with these names and contents."""
+    for row in list(rows_of(connection, [cell_id])):
+        if (row["name"], row["detail"]["entry"].get("content")) in files:
+            connection.execute(imports.delete().where(imports.c.cell_id == cell_id, imports.c.digest == row["digest"]))
 
 
-def forget(connection: Connection, cell_ids: Collection[str]) -> None:
-    """Delete the cells' windows and readings, and all that was made from or noted about them."""
-    for some in chunks(list(cell_ids)):
-        for table in (windows, spans, readings, roll_ups, imports):
-            connection.execute(table.delete().where(table.c.cell_id.in_(some)))
-
-
-def forget_packs(connection: Connection, pack_ids: Collection[str]) -> list[str]:
-    """Delete the packs' readings, and their cells' copies of them. Returns those cells."""
-    members: list[str] = []
-    for pack_id in pack_ids:
-        of_pack = select(cells.c.cell_id).where(cells.c.pack_id == pack_id)
-        members += connection.scalars(of_pack)
-        times = select(pack_readings.c.time_ms).where(pack_readings.c.pack_id == pack_id)
-        is_copy = readings.c.cell_id.in_(of_pack) & readings.c.time_ms.in_(times) & (readings.c.source == "bms")
-        connection.execute(readings.delete().where(is_copy))
-        connection.execute(roll_ups.delete().where(roll_ups.c.cell_id.in_(of_pack)))
-        connection.execute(pack_readings.delete().where(pack_readings.c.pack_id == pack_id))
-        connection.execute(imports.delete().where(imports.c.cell_id == pack_id))
-    return members
+def forget_what_files_gave(connection: Connection, cell_id: str, kind: str, from_ms: int, until_ms: int) -> None:
+    """Note that this kind of the cell's data, in this time, may no longer be that of the files which first gave it."""
+    for row in list(rows_of(connection, [cell_id])):
+        gave = row["detail"]["entry"].get("gave", {})
+        if kind in gave and gave[kind][0] < until_ms and gave[kind][1] > from_ms:
+            del gave[kind]
+            upsert(connection, imports, [dict(row)])
 
 
 def one_cell_of_each(connection: Connection, pack_ids: Collection[str]) -> dict[str, str]:
