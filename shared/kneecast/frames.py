@@ -66,7 +66,10 @@ def histories_from_frames(
         dated = bool(own_windows) and own_windows[0].first_s >= DATED_FROM_S
         unset = near_epoch(readings["time_s"]) if dated else unset_clock(readings["time_s"])
         left_out[f"readings with {CAUSES['unset_clock']}"] += int(unset.sum())
-        histories.append(CellHistory(rated, readings[~unset], own_windows))
+        histories.append(CellHistory(rated, readings[~unset], own_windows).on_one_clock())
+    if divided := [history for history in histories if history.set_aside]:
+        others = f"; {len(divided) - 1:,} more cells have two clocks" if divided[1:] else ""
+        log.warning("cell %r: %s%s", divided[0].cell.cell_id, divided[0].set_aside, others)
     for what, count in (+left_out).items():
         log.warning("left out %d %s", count, what)
     return histories

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
+from kneecast.clocks import SetAside, find_set_aside, is_dated, may_be_two_clocks
 from kneecast.measuring.alignment import aligned
 from kneecast.measuring.discharges import full_discharges
 from kneecast.measuring.periods import Periods
@@ -30,6 +31,11 @@ def make_readings(time_s: ArrayLike = (), capacity_ah: ArrayLike = (), source: A
     readings = np.empty(np.shape(time_s), READING)
     readings["time_s"], readings["capacity_ah"], readings["source"] = time_s, capacity_ah, source
     return readings.take(np.lexsort((readings["source"], readings["time_s"])))
+
+
+def with_dated_start(cell: Cell) -> Cell:
+    """The record without a `started_at_s` that is no date, and so belongs to a clock that was set aside."""
+    return cell if is_dated(cell.started_at_s or 0) else cell.model_copy(update={"started_at_s": None})
 
 
 class CapacityCurve(NamedTuple):
@@ -65,6 +71,23 @@ class CellHistory:
     windows: Sequence[Window] = ()
     rolled_up: RolledUp | None = None
     """Stands in for `windows` in the forecaster, whose cost must not grow with a cell's age."""
+    set_aside: SetAside | None = None
+    """The times of data that `on_one_clock` left out."""
+
+    def on_one_clock(self) -> "CellHistory":
+        """The history without what lies on an earlier clock than its latest data, such as an undated test."""
+        if not self._span_s or not may_be_two_clocks(*self._span_s):
+            return self
+        edges_s = [time_s for window in self.windows for time_s in (window.first_s, window.last_s)]
+        aside = find_set_aside(np.append(self.readings["time_s"], edges_s), self.cell.started_at_s)
+        if aside is None:
+            return self
+        return CellHistory(
+            with_dated_start(self.cell),
+            self.readings[self.readings["time_s"] >= aside.resumes_s],
+            [window for window in self.windows if window.first_s >= aside.resumes_s],
+            set_aside=aside,
+        )
 
     @cached_property
     def _span_s(self) -> tuple[float, float] | None:
@@ -104,7 +127,7 @@ class CellHistory:
         if not self.windows:
             return replace(self)
         rolled_up = RolledUp(self.windows[0].first_s, self.windows[-1].last_s, self._discharges, self.periods)
-        return CellHistory(self.cell, self.readings, rolled_up=rolled_up)
+        return CellHistory(self.cell, self.readings, rolled_up=rolled_up, set_aside=self.set_aside)
 
     @cached_property
     def _discharges(self) -> Records:

@@ -265,10 +265,10 @@ def test_false_values_are_rejected_whatever_the_polls_and_crashes(pipeline, per_
 
 
 @pytest.mark.parametrize("times_s", [(0, NOW - 9, NOW), (NOW - 9, NOW, 0), (0, 60, 120)])
-def test_a_reading_dated_zero_is_kept_only_on_a_laboratory_clock(pipeline, times_s):
+def test_a_reading_dated_zero_is_used_only_on_a_laboratory_clock(pipeline, times_s):
     for time_s in times_s:
         pipeline.send({"cell_id": "a", "time_s": time_s, "capacity_ah": 1.1}, "capacity")
         pipeline.run()
     expected = [NOW - 9, NOW] if NOW in times_s else [0, 60, 120]
     assert pipeline.store.history("a").readings["time_s"].tolist() == expected
-    assert len(pipeline.dead_letters()) == (times_s[-1] == 0)
+    assert bool(pipeline.store.history("a").set_aside) == (NOW in times_s)

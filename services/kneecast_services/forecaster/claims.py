@@ -65,6 +65,12 @@ def rolled_up(
             evidence.pop(cell_id, None)
             windows |= read_windows(connection, {cell_id: roll_up.revision})
             readings |= read_readings(connection, {cell_id: roll_up.revision})
+            whole = CellHistory(cell, readings[cell_id], windows[cell_id]).on_one_clock()
+            windows[cell_id], readings[cell_id], roll_up.set_aside = (
+                list(whole.windows),
+                whole.readings,
+                whole.set_aside,
+            )
         history, usage = roll_up.extend(
             cell, row.revision, windows.pop(cell_id), readings.pop(cell_id), model, evidence.get(cell_id)
         )

@@ -11,7 +11,8 @@ import msgspec
 import numpy as np
 
 from kneecast.arrays import Records
-from kneecast.history import READING, CellHistory, RolledUp
+from kneecast.clocks import SetAside, find_set_aside, may_be_two_clocks
+from kneecast.history import READING, CellHistory, RolledUp, with_dated_start
 from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
 from kneecast.measuring.evidence import EVIDENCE, measure_windows
 from kneecast.measuring.periods import Periods
@@ -21,7 +22,7 @@ from kneecast.spans import evidence_of, follow_discharges, last_index
 from kneecast.windows import WINDOW_S, Window
 from kneecast.windows.ragged import changes, join
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NEWEST_KEPT = OLDER_KEPT = 1000
 """A roll-up keeps this many of the newest records of a kind, and as many older ones, so that its size is bounded."""
 
@@ -64,6 +65,9 @@ class RollUp(msgspec.Struct):
     period_s: int = Periods().length_s
     nominal_ah: float | None = None
     """Readings that came as percentages are shares of this."""
+    set_aside: SetAside | None = None
+    stated_start_s: float | None = None
+    """The record's `started_at_s`, which has a say in what is set aside."""
 
     @classmethod
     def load(cls, data: bytes, model_version: int) -> "RollUp | None":
@@ -84,7 +88,19 @@ class RollUp(msgspec.Struct):
         known = np.frombuffer(self.readings.data, READING)
         if len(known) and len(readings) and readings["time_s"][0] <= known["time_s"][-1]:
             return False
+        if cell.started_at_s != self.stated_start_s or self._changes_clock(windows, readings, known):
+            return False
         return self._start_s(cell, windows, readings) == self.start_s
+
+    def _changes_clock(self, windows: Sequence[Window], readings: Records, known: Records) -> bool:
+        """Whether the new data, or the old, may have to be set aside."""
+        new_s = [*readings["time_s"].tolist(), *(window.first_s for window in windows)]
+        old_s = [*(self.windows_span_s or ()), *known["time_s"][:1].tolist(), *known["time_s"][-1:].tolist()]
+        if not new_s or not may_be_two_clocks(min(new_s + old_s), max(new_s + old_s)):
+            return False
+        if not old_s or min(new_s) < min(old_s):
+            return True
+        return find_set_aside(np.array([max(old_s), *new_s]), self.stated_start_s) is not None
 
     def extend(
         self,
@@ -99,7 +115,7 @@ class RollUp(msgspec.Struct):
         self.revision, self.start_s = revision, self._start_s(cell, windows, readings)
         usage = Usage.from_bytes(self.usage) if self.usage else None
         periods = Periods(np.frombuffer(self.periods, EVIDENCE), self.period_s)
-        self.nominal_ah = cell.nominal_capacity_ah
+        self.nominal_ah, self.stated_start_s = cell.nominal_capacity_ah, cell.started_at_s
         if len(readings):
             self.readings.extend(readings, "source", best_is_largest=False)
             if self.first_reading_s is None:
@@ -117,9 +133,12 @@ class RollUp(msgspec.Struct):
         rolled_up = self.windows_span_s and RolledUp(*self.windows_span_s, discharges, periods)
         # Thinning may have dropped the first reading, from which age counts.
         started = cell.model_copy(update={"started_at_s": self.start_s})
-        return CellHistory(started, np.frombuffer(self.readings.data, READING), rolled_up=rolled_up), usage
+        return CellHistory(
+            started, np.frombuffer(self.readings.data, READING), rolled_up=rolled_up, set_aside=self.set_aside
+        ), usage
 
     def _start_s(self, cell: Cell, windows: Sequence[Window], readings: Records) -> float | None:
+        cell = with_dated_start(cell) if self.set_aside else cell
         if cell.started_at_s is not None:
             return cell.started_at_s
         firsts = [*readings["time_s"][:1].tolist(), *(window.first_s for window in windows[:1])]

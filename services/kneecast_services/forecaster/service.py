@@ -128,7 +128,7 @@ class Forecaster:
             if not rows:
                 return 0
             claimed = claims.load(connection, rows, model, version, settings)
-            made = list(map(self._mark_stale, claimed, self._forecast(claimed, cohort, model, version)))
+            made = list(map(self._with_caveats, claimed, self._forecast(claimed, cohort, model, version)))
             pairs = [(each.history, forecast) for each, forecast in zip(claimed, made, strict=True)]
             alerts = saving.save(connection, pairs, version, self._clock())
         for each, forecast in zip(claimed, made, strict=True):
@@ -173,7 +173,10 @@ class Forecaster:
                 )
             ]
 
-    def _mark_stale(self, claimed: Claimed, forecast: Forecast) -> Forecast:
+    def _with_caveats(self, claimed: Claimed, forecast: Forecast) -> Forecast:
+        if claimed.history.set_aside:
+            reason = "; ".join(filter(None, [forecast.reason, str(claimed.history.set_aside)]))
+            forecast = forecast.model_copy(update={"reason": reason})
         if not claimed.silent or saving.is_retired(claimed.history.cell, self._clock()):
             return forecast
         reason = "; ".join(filter(None, ["its telemetry has fallen silent", forecast.reason]))

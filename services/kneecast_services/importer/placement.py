@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.clocks import SetAside
 from kneecast.errors import BadInput
+from kneecast.history import with_dated_start
 from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.clocks.dates import EARLIEST_UNIX_S
@@ -35,11 +37,15 @@ class Known:
 
     entries: Sequence[Entry] = ()
     first_s: float | None = None
-    """Its earliest datum, from a file or from the stream."""
+    """Its earliest datum, from a file or from the stream, that is not set aside."""
     started_at_s: float | None = None
 
     @classmethod
-    def of(cls, cell: Cell, entries: Sequence[Entry], stored_from_s: float | None = None) -> "Known":
+    def of(
+        cls, cell: Cell, entries: Sequence[Entry], stored_from_s: float | None = None, aside: SetAside | None = None
+    ) -> "Known":
+        if aside:
+            return cls(entries, aside.resumes_s, with_dated_start(cell).started_at_s)
         times_s = [time_s for time_s in (stored_from_s, *(entry.first_s for entry in entries)) if time_s is not None]
         return cls(entries, min(times_s, default=None), cell.started_at_s)
 

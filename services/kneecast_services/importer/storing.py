@@ -27,11 +27,12 @@ from kneecast_services.importer.packs import find_packs, match_stored_numbers, p
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
 from kneecast_services.store.imports import (
-    first_times_s,
     is_whole,
     one_cell_of_each,
     outdate,
     own_records,
+    set_aside_of,
+    stored_times_s,
 )
 from kneecast_services.store.pack_writer import PackWriter
 from kneecast_services.store.reported import Reported, read_pack_readings
@@ -142,8 +143,14 @@ class StoreDestination:
                 replace(each, content=content, gave=footprint.summary(each.cell_id)) for each in placement.entries
             ]
             self._record(writer, digest, entries, footprint, len(cells))
+            aside = set_aside_of(writer.connection, stored_times_s(writer.connection, cell_ids))
 
         # Tell the user where the result may not be what they expected.
+        if aside:
+            recording.notes.add(
+                f"{listed(sorted(aside))}: {aside[min(aside)]}. To give an undated file its dates, import it with "
+                "--start and --replace; if the early dates are true, give started_at_s"
+            )
         if packs:
             recording.notes.add(f"what it says of the packs {listed(sorted(packs))} goes to each of their cells")
         if recording.kind == "cells":
@@ -185,9 +192,10 @@ class StoreDestination:
         """What each cell has so far. A pack is on the clock of its cells, so one of those stands for it."""
         stands_for = {cell_id: cell_id for cell_id in cells} | one_cell_of_each(writer.connection, pack_ids)
         entries = ledger.entries_of(writer, stands_for.values())
-        stored_s = first_times_s(writer.connection, stands_for.values())
+        times_s = stored_times_s(writer.connection, stands_for.values())
+        first_s, aside = {name: ends[0] for name, ends in times_s.items()}, set_aside_of(writer.connection, times_s)
         return {
-            name: Known.of(cells[name], entries.get(cell_id, []), stored_s.get(cell_id))
+            name: Known.of(cells[name], entries.get(cell_id, []), first_s.get(cell_id), aside.get(cell_id))
             for name, cell_id in stands_for.items()
         }
 

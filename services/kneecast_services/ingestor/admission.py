@@ -1,17 +1,12 @@
-"""Letting new cells into the store, and reporting what the store took out again."""
+"""Letting new cells into the store."""
 
-import logging
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Collection, Mapping
 
 from kneecast.messages.inputs import check_id
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
 from kneecast_services.store.pack_writer import PackWriter
-from kneecast_services.store.reported import Reported
-
-log = logging.getLogger(__name__)
 
 
 def too_many_cells(settings: Ingest) -> Unusable:
@@ -48,22 +43,3 @@ def admit(
     refused = writer.admit(limited, settings.most_unregistered_cells)
     packs.join({cell_id: pack_id for cell_id, pack_id in joining.items() if cell_id not in refused})
     return dict.fromkeys(refused, too_many_cells(settings))
-
-
-def report_unset_clocks(writer: Writer, at_hand: Container[tuple[str, int]] = ()) -> list[Reported]:
-    """Count and log what the writer dropped for its unset clock.
-
-    Returns instead the readings whose owner and time are `at_hand`, as their messages can still become dead letters.
-    """
-    returned = []
-    for dropped in writer.dropped:
-        for reading in dropped.readings:
-            if reading[:2] in at_hand:
-                returned.append(reading)
-            else:
-                metrics.REJECTED.labels("out_of_range").inc()
-                log.warning("dropped a reading from before its clock was set: %s", reading)
-        if dropped.covered_s:
-            metrics.LOST_SECONDS.inc(dropped.covered_s)
-            log.warning("dropped %.0f s of telemetry from unset clocks, of %s", dropped.covered_s, dropped.cell_ids[:5])
-    return returned

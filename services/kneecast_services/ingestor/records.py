@@ -9,10 +9,9 @@ from pydantic import BaseModel, ValidationError
 
 from kneecast.errors import explain
 from kneecast.messages import CapacityReading, Cell, Pack, PackReading, SohReading
-from kneecast.screening import CAUSES
 from kneecast.screening.capacity import is_capacity_code
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.admission import admit, report_unset_clocks, too_many_cells
+from kneecast_services.ingestor.admission import admit, too_many_cells
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import check_size
 from kneecast_services.ingestor.fields import parse_json
@@ -100,7 +99,6 @@ class CellWork(_RecordWork[Cell | Pack]):
         writer.put_cells(record for record in records if isinstance(record, Cell))
         packs.put_records(record for record in records if isinstance(record, Pack))
         packs.packs_among({record.pack_id for record in records if isinstance(record, Cell) and record.pack_id})
-        report_unset_clocks(writer)
 
 
 class CapacityWork(_RecordWork[Reading]):
@@ -139,10 +137,6 @@ class CapacityWork(_RecordWork[Reading]):
         admitted = [reading for _, reading, _ in queue if reading.owner_id not in refused]
         writer.add_reported(reading for reading in admitted if reading.owner_id not in pack_ids)
         packs.add_readings([reading for reading in admitted if reading.owner_id in pack_ids])
-
-        messages = {reading[:2]: message for message, reading, _ in queue}
-        for reading in report_unset_clocks(writer, at_hand=messages):
-            self._reject(messages[reading[:2]], Unusable("out_of_range", f"a reading with {CAUSES['unset_clock']}"))
 
     def _admit(self, writer: Writer, cell_ids: Collection[str], pack_ids: Collection[str]) -> dict[str, Unusable]:
         without_room = PackWriter(writer).without_room(pack_ids, self._settings.most_unregistered_cells)

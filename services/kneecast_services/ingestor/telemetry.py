@@ -11,7 +11,7 @@ from kneecast.screening import CAUSES, Screen
 from kneecast.windows import WINDOW_S, Accumulator, Window
 from kneecast.windows.accumulator import WindowKey
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.admission import admit, bad_ids, report_unset_clocks
+from kneecast_services.ingestor.admission import admit, bad_ids
 from kneecast_services.ingestor.cell_states import JOINER_PREFIX, CellState
 from kneecast_services.ingestor.columns import Decoded, HealthReport
 from kneecast_services.ingestor.daily_health import DailyHealth
@@ -92,7 +92,6 @@ class TelemetryWork:
         if self._health:
             with self.lease.writer() as writer:
                 self._health.write(writer)
-            report_unset_clocks(writer)
         if now >= self._next_sweep_at:
             self._next_sweep_at = now + min(self._settings.silence_s / 10, 60)
             self._sweep_joiners(now)
@@ -183,7 +182,6 @@ class TelemetryWork:
         if valid := [cell_id for cell_id in newcomers if cell_id not in refused]:
             with self.lease.writer() as writer:
                 refused |= self._admit(writer, valid, pack_ids)
-            report_unset_clocks(writer)
             admitted = [cell_id for cell_id in valid if cell_id not in refused]
             self._greeted.update(admitted)
             self._greeted_packs.update(pack_ids[cell_id] for cell_id in admitted if cell_id in pack_ids)
@@ -251,7 +249,6 @@ class TelemetryWork:
         with self.lease.writer() as writer:
             merged = writer.merge_windows(windows)
             writer.mark_silent({cell_id: int(self._accumulator.newest_s(cell_id) // WINDOW_S) for cell_id in silent})
-        report_unset_clocks(writer)
         metrics.WINDOWS.inc(merged.changed)
         metrics.LOST_SECONDS.inc(merged.lost_s)
         if merged.lost_s:

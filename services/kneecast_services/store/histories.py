@@ -58,7 +58,7 @@ def read_history(connection: Connection, cell_id: str) -> CellHistory | None:
     everything = {cell_id: FROM_THE_START}
     return CellHistory(
         cell, read_readings(connection, everything)[cell_id], read_windows(connection, everything)[cell_id]
-    )
+    ).on_one_clock()
 
 
 class Histories(Sequence[CellHistory]):

@@ -6,10 +6,12 @@ from typing import Any
 
 from sqlalchemy import Connection, RowMapping, func, select
 
+from kneecast.clocks import SetAside, may_be_two_clocks
 from kneecast.messages import Cell
 from kneecast.windows import WINDOW_S
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import chunks, upsert
+from kneecast_services.store.histories import read_history
 from kneecast_services.store.schema import imports, readings, windows
 from kneecast_services.store.schema.fleet import cells
 from kneecast_services.store.schema.spans import spans
@@ -41,19 +43,26 @@ def rows_of(connection: Connection, cell_ids: Collection[str]) -> Iterator[RowMa
         yield from connection.execute(query).mappings()
 
 
-def first_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str, float]:
-    """About when each cell's stored data begins, however it arrived: never earlier than it does."""
-    found: dict[str, float] = {}
+def stored_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str, tuple[float, float]]:
+    """About when each cell's stored data begins, never earlier than it does; and about when it ends."""
+    found: dict[str, tuple[float, float]] = {}
     for some in chunks(list(cell_ids)):
         for table, column, to_seconds in (
             (windows, windows.c.window_index + 1, WINDOW_S),
             (spans, spans.c.first_window + 1, WINDOW_S),
             (readings, readings.c.time_ms, 0.001),
         ):
-            query = select(table.c.cell_id, func.min(column)).where(table.c.cell_id.in_(some)).group_by(table.c.cell_id)
-            for cell_id, first in connection.execute(query):
-                found[cell_id] = min(first * to_seconds, found.get(cell_id, float("inf")))
+            query = select(table.c.cell_id, func.min(column), func.max(column)).where(table.c.cell_id.in_(some))
+            for cell_id, first, last in connection.execute(query.group_by(table.c.cell_id)):
+                times_s = first * to_seconds, last * to_seconds, *found.get(cell_id, ())
+                found[cell_id] = min(times_s), max(times_s)
     return found
+
+
+def set_aside_of(connection: Connection, times_s: Mapping[str, tuple[float, float]]) -> dict[str, SetAside]:
+    """What is set aside of the cells with these `stored_times_s`. Only the few that may have two clocks are read."""
+    histories = (read_history(connection, cell_id) for cell_id, ends in times_s.items() if may_be_two_clocks(*ends))
+    return {history.cell.cell_id: history.set_aside for history in histories if history and history.set_aside}
 
 
 def forget_files(connection: Connection, cell_id: str, files: Collection[tuple[str, str | None]]) -> None:

@@ -24,7 +24,6 @@ from kneecast_services.store.reported import Reported, read_pack_readings, resca
 from kneecast_services.store.routes import Routes
 from kneecast_services.store.schema import NEW_DATA, cells, readings, windows
 from kneecast_services.store.spans import add_to_spans, span_coverage
-from kneecast_services.store.unset_clocks import Dropped, drop_unset_clocks
 
 _INTERVAL_TYPE = np.dtype("<i4")
 
@@ -45,8 +44,6 @@ class Writer:
 
     def __init__(self, connection: Connection, *, registers: bool = True) -> None:
         self.connection, self._registers = connection, registers
-        self.dropped: list[Dropped] = []
-        """What this transaction took out of the store because it came from an unset clock."""
 
     def coverage(self, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
         """The time that is already stored of some windows, for the accumulator.
@@ -123,7 +120,6 @@ class Writer:
         upsert(self.connection, windows, rows)
         # Imported history does not show that a cell is sending again.
         self._revise({cell_id for cell_id, _ in changed}, **({} if self._registers else {"silent": False}))
-        self._drop_unset_clocks((cell_id, window.first_s) for (cell_id, _), window in changed.items())
         return MergeResult(len(changed) + late.added, (lost_ms + late.lost_ms) / 1000)
 
     def add_readings(self, by_cell: Mapping[str, Records]) -> int:
@@ -162,7 +158,6 @@ class Writer:
         statement = insert(self.connection, readings).on_conflict_do_nothing().returning(readings.c.cell_id)
         added = self.connection.execute(statement, rows).scalars().all()
         self._revise(set(added))
-        self._drop_unset_clocks((reading.owner_id, reading.time_ms / 1000) for reading in first.values())
 
         # A first state of health may call for a stand-in nominal capacity, and a first capacity ends one.
         relative = {reading.owner_id for reading in first.values() if reading.soh is not None}
@@ -171,16 +166,6 @@ class Writer:
         if unrated:
             self.refresh_records(unrated)
         return len(added)
-
-    def _drop_unset_clocks(self, written: Iterable[tuple[str, float]]) -> None:
-        """Drop stored data that proves to come from an unset clock.
-
-        A file is judged whole before it is stored, but a stream's first times can be judged only by later ones.
-        """
-        if not self._registers:
-            dropped = drop_unset_clocks(self.connection, written)
-            self._revise(dropped.cell_ids)
-            self.dropped.append(dropped)
 
     def admit(self, cell_ids: Collection[str], most_unregistered: int) -> set[str]:
         """Make rows for unknown cells while the limit allows. Returns the ids that found no room."""
