@@ -104,5 +104,5 @@ def _store_id(settings: Settings) -> str | None:
 
 def _redis(settings: Settings) -> Iterator[Check]:
     with closing(RedisCheckpoints(settings.redis or "", store_id="")) as checkpoints:
-        checkpoints.ping()
+        checkpoints.check_writable()
     yield Check("redis", True, redact(settings.redis or ""))

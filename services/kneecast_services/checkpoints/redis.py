@@ -34,9 +34,13 @@ class RedisCheckpoints:
                 "in a password, write / as %2F, # as %23 and ? as %3F"
             ) from None
 
-    def ping(self) -> None:
-        with self._reaching():
-            self._client.ping()
+    def check_writable(self) -> None:
+        """Try a write that leaves nothing behind. A full server and a read-only replica would both answer a ping."""
+        key = f"{self._prefix}:probe"
+        with self._reaching(), self._client.pipeline() as transaction:
+            transaction.hset(key, _MARK_FIELD, "")
+            transaction.unlink(key)
+            transaction.execute()
 
     def load(self, partition: Partition) -> Checkpoint | None:
         with self._reaching():

@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from typing import ClassVar
 
 from kneecast.errors import Unavailable
 from kneecast_services.bus import Bus, Message, Partition
@@ -40,6 +41,9 @@ Work = TelemetryWork | CapacityWork | CellWork
 
 
 class Ingestor:
+    _checkpointed_at: ClassVar[float | None] = None
+    """It belongs to the process, or each failure to save a checkpoint would reset the age that shows the failure."""
+
     def __init__(self, settings: Settings, store: Store, bus: Bus, clock: Callable[[], float] = time.time) -> None:
         """Blocks to create the topics and connect. Raises Unavailable."""
         self._settings, self._store, self._bus, self._clock = settings, store, bus, clock
@@ -49,15 +53,16 @@ class Ingestor:
         self._checkpoints = Schedule(settings.ingest.checkpoint_interval_s, _LONGEST_CHECKPOINT_S, clock)
         self._backups = Schedule(settings.ingest.backup_interval_s, 0, clock)
         self._group_checks = Schedule(_CHECKPOINTS_PER_GROUP_CHECK * settings.ingest.checkpoint_interval_s, 0, clock)
-        self._checkpointed_at = clock()
-        metrics.CHECKPOINT_AGE.labels("ingestor").set_function(lambda: clock() - self._checkpointed_at)
+        self._has_joined = False
+        Ingestor._checkpointed_at = Ingestor._checkpointed_at or clock()
+        metrics.CHECKPOINT_AGE.labels("ingestor").set_function(lambda: clock() - (Ingestor._checkpointed_at or 0))
 
         with ExitStack() as connections:
             self._in_store, self._redis = StoreCheckpoints(store.database), None
             self._store_id = self._in_store.store_id()
             if settings.redis:
                 self._redis = RedisCheckpoints(settings.redis, self._store_id)
-                connections.enter_context(closing(self._redis)).ping()
+                connections.enter_context(closing(self._redis)).check_writable()
             bus.ensure_topics([*Feed.topics(settings), settings.topics.dead_letters])
             self._topic_ids = bus.topic_ids(Feed.topics(settings))
             producer, topic = connections.enter_context(closing(bus.producer())), settings.topics.dead_letters
@@ -102,11 +107,12 @@ class Ingestor:
         if back_up:
             self._backups.restart()
         if self._redis:
-            self._redis.ping()  # readiness must notice an outage on quiet topics too
+            self._redis.check_writable()  # readiness must notice an outage on quiet topics too
         # On a quiet partition nothing else would notice that `kneecast offsets reset` has taken it.
         self._in_store.check_owner({partition: work.lease.epoch for partition, work in self._owned.items()})
         self._show_offsets()
-        self._checkpointed_at = self._clock()
+        if self._has_joined:  # until then it has nothing to save, so success shows nothing
+            Ingestor._checkpointed_at = self._clock()
 
     def finish(self) -> None:
         self.checkpoint(back_up=True)
@@ -127,6 +133,9 @@ class Ingestor:
                 work.offset = self._consumer.earliest_offset(partition)
             self._consumer.seek(partition, work.offset)
         self._show_offsets()
+        if not self._has_joined:
+            self._has_joined = True
+            self._checkpoints.restart()
         self._group_checks.restart()  # the other members need a moment to show theirs
         log.info("owns %d partitions", len(assignment), extra={"partitions": [f"{t}:{n}" for t, n in self._owned]})
 
