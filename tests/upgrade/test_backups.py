@@ -1,10 +1,12 @@
 """Backups of live stores, put back by the steps in docs/upgrading.md."""
 
+import re
 import shutil
 import subprocess
 import threading
 from pathlib import Path
 
+import psycopg
 import pytest
 
 from kneecast.errors import BadInput, Unavailable
@@ -14,6 +16,8 @@ from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
 from kneecast_services.store.backup import back_up
 from tests.support import require_program
+from tests.support.processes import ROOT, environment
+from tests.support.servers import Postgres
 from tests.support.site import Site, plain_samples, site_variables
 
 
@@ -42,12 +46,44 @@ def test_a_restored_store_catches_up_from_kafka_though_redis_is_ahead(kafka, red
         shutil.copy(backup, store_url)
     else:
         env["KNEECAST_STORE"] = request.getfixturevalue("postgres").new_database()
-        run_postgres_tool("pg_restore", "--no-owner", "--single-transaction", "-d", env["KNEECAST_STORE"], backup)
+        run_postgres_tool(
+            "pg_restore", "--no-owner", "--no-privileges", "--single-transaction", "-d", env["KNEECAST_STORE"], backup
+        )
     with Site(env) as site:
         assert len(site.store.history("a").windows) < len(make_windows(samples[:2000])) - 1
         site.send(samples[2000:])
         site.catch_up()
         assert site.windows() == make_windows(samples)
+
+
+def test_the_documented_commands_restore_onto_a_new_server(tmp_path):
+    manual = (ROOT / "docs/upgrading.md").read_text()
+
+    def run_as_documented(name, server):
+        line = re.search(rf"^ *{name} ([^#\n]+)", manual, re.MULTILINE)[1]
+        line = line.replace("@host", f"@127.0.0.1:{server.port}")
+        line = line.replace("--host host", f"--host 127.0.0.1 --port {server.port}")
+        words = [word.replace("deploy/", f"{ROOT}/deploy/") for word in line.split()]
+        program = require_program(name, Path(server.process.command[0]).parent)
+        env = environment(GRAFANA_DATABASE_PASSWORD="it's secret")
+        done = subprocess.run([program, *words], cwd=tmp_path, env=env, capture_output=True, text=True, check=False)
+        assert (done.returncode, done.stderr) == (0, "")
+
+    with Postgres() as old, Postgres() as new:
+        run_as_documented("createdb", old)
+        with open_store(old.url("restored"), create=True) as store, store.writer() as writer:
+            writer.put_cells([Cell(cell_id="a")])
+        run_as_documented("psql", old)
+        with psycopg.connect(old.url("postgres"), autocommit=True) as connection:
+            connection.execute("CREATE DATABASE kneecast TEMPLATE restored")
+        run_as_documented("pg_dump", old)
+
+        for name in ("createdb", "pg_restore", "psql", "psql"):  # the second time, the role is there already
+            run_as_documented(name, new)
+        with open_store(new.url("restored")) as store:
+            assert store.cell_ids() == ["a"]
+        with psycopg.connect(new.url("restored").replace("kneecast@", "grafana@")) as connection:
+            assert connection.execute("SELECT cell_id FROM cells").fetchall() == [("a",)]
 
 
 def test_a_backup_taken_during_writes_holds_whole_transactions(tmp_path):
