@@ -19,6 +19,7 @@ Reason = Literal[
     "future_time",
     "negative_time",
     "out_of_range",
+    "conflict",
 ]
 Outcome = Literal["activated", "kept", "not_enough_data", "failed"]
 
