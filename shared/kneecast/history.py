@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
+from kneecast.clocks import SetAside, find_set_aside, is_dated, may_be_two_clocks
 from kneecast.logs import Log, RolledUp
 from kneecast.measuring.alignment import aligned
 from kneecast.measuring.discharges import full_discharges
@@ -41,6 +42,11 @@ def with_pack_readings(own: Records, of_pack: Records) -> Records:
     return both[changes(both["time_s"]) | changes(both["source"])]
 
 
+def with_dated_start(cell: Cell) -> Cell:
+    """The record without a `started_at_s` that is no date, and so belongs to a clock that was set aside."""
+    return cell if is_dated(cell.started_at_s or 0) else cell.model_copy(update={"started_at_s": None})
+
+
 class CapacityCurve(NamedTuple):
     """Raw readings at strictly rising times on the cell's clock."""
 
@@ -67,6 +73,8 @@ class CellHistory:
     """Stands in for `windows` in the forecaster, whose cost must not grow with a cell's age."""
     position: str = OWN
     pack_readings: Records = field(default_factory=make_readings)
+    set_aside: SetAside | None = None
+    """The times of data that `on_one_clock` left out."""
 
     @cached_property
     def log(self) -> Log:
@@ -74,6 +82,18 @@ class CellHistory:
         if self.rolled_up:
             return self.rolled_up.log
         return self.windows if isinstance(self.windows, Log) else Log(self.windows)
+
+    def on_one_clock(self) -> "CellHistory":
+        """The history without what lies on an earlier clock than its latest data, such as an undated test."""
+        if not self._span_s or not may_be_two_clocks(*self._span_s):
+            return self
+        edges_s = [time_s for window in self.windows for time_s in (window.first_s, window.last_s)]
+        aside = find_set_aside(np.append(self.readings["time_s"], edges_s), self.cell.started_at_s)
+        if aside is None:
+            return self
+        readings, of_pack = (each[each["time_s"] >= aside.resumes_s] for each in (self.readings, self.pack_readings))
+        later = self.log.once(aside, lambda: Log(window for window in self.log if window.first_s >= aside.resumes_s))
+        return CellHistory(with_dated_start(self.cell), readings, later, None, self.position, of_pack, aside)
 
     @cached_property
     def _span_s(self) -> tuple[float, float] | None:

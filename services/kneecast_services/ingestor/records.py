@@ -7,18 +7,19 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from kneecast.clocks import shown_time
 from kneecast.errors import explain
 from kneecast.messages import CapacityReading, Cell, Pack, PackReading, SohReading
-from kneecast.telemetry.screening import CAUSES
 from kneecast.telemetry.screening.capacity import is_capacity_code
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.admission import admit, report_unset_clocks, too_many_cells
+from kneecast_services.ingestor.admission import admit, too_many_cells
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import check_size
 from kneecast_services.ingestor.fields import parse_json
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
+from kneecast_services.store.conflicts import find_conflicts
 from kneecast_services.store.pack_writer import PackWriter, as_pack
 from kneecast_services.store.reported import Reported
 from kneecast_services.store.routes import Routes, route_records
@@ -100,7 +101,6 @@ class CellWork(_RecordWork[Cell | Pack]):
         writer.put_cells(record for record in records if isinstance(record, Cell))
         packs.put_records(record for record in records if isinstance(record, Pack))
         packs.packs_among({record.pack_id for record in records if isinstance(record, Cell) and record.pack_id})
-        report_unset_clocks(writer)
 
 
 class CapacityWork(_RecordWork[Reading]):
@@ -136,13 +136,18 @@ class CapacityWork(_RecordWork[Reading]):
             if reading.owner_id in refused:
                 self._reject(message, refused[reading.owner_id])
 
-        admitted = [reading for _, reading, _ in queue if reading.owner_id not in refused]
-        writer.add_reported(reading for reading in admitted if reading.owner_id not in pack_ids)
-        packs.add_readings([reading for reading in admitted if reading.owner_id in pack_ids])
+        admitted = [(message, reading) for message, reading, _ in queue if reading.owner_id not in refused]
+        of_cells = [reading for _, reading in admitted if reading.owner_id not in pack_ids]
+        of_packs = [reading for _, reading in admitted if reading.owner_id in pack_ids]
+        writer.add_reported(of_cells)
+        packs.add_readings(of_packs)
 
-        messages = {reading[:2]: message for message, reading, _ in queue}
-        for reading in report_unset_clocks(writer, at_hand=messages):
-            self._reject(messages[reading[:2]], Unusable("out_of_range", f"a reading with {CAUSES['unset_clock']}"))
+        stored = find_conflicts(writer.connection, "cell", of_cells) | find_conflicts(
+            writer.connection, "pack", of_packs
+        )
+        for message, reading in admitted:
+            if reading in stored:
+                self._reject(message, _conflict(reading, stored[reading]))
 
     def _admit(self, writer: Writer, cell_ids: Collection[str], pack_ids: Collection[str]) -> dict[str, Unusable]:
         without_room = PackWriter(writer).without_room(pack_ids, self._settings.most_unregistered_cells)
@@ -150,6 +155,17 @@ class CapacityWork(_RecordWork[Reading]):
 
     def _reject(self, message: Message, problem: Unusable) -> None:
         self._dead.send(self.lease.partition, message, problem)
+
+
+def _conflict(sent: Reported, stored: Reported) -> Unusable:
+    sent_value, stored_value = (
+        f"{100 * each.soh:.8g}%" if each.soh else f"{each.capacity_ah:.8g} Ah" for each in (sent, stored)
+    )
+    return Unusable(
+        "conflict",
+        f"{stored_value} is stored for {shown_time(sent.time_ms / 1000)}, and stays; "
+        f"if {sent_value} is right, run `kneecast readings correct`",
+    )
 
 
 def _routed(writer: Writer, queue: list[_Queued]) -> list[_Queued]:
