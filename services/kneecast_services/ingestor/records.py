@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from kneecast.clocks import shown_time
 from kneecast.errors import explain
 from kneecast.messages import CapacityReading, Cell, Pack, PackReading, SohReading
 from kneecast.screening.capacity import is_capacity_code
@@ -16,8 +17,10 @@ from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import check_size
 from kneecast_services.ingestor.fields import parse_json
 from kneecast_services.ingestor.lease import Lease
+from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
+from kneecast_services.store.conflicts import find_conflicts
 from kneecast_services.store.pack_writer import PackWriter, as_pack
 from kneecast_services.store.reported import Reported
 from kneecast_services.store.routes import Routes, route_records
@@ -134,9 +137,19 @@ class CapacityWork(_RecordWork[Reading]):
             if reading.owner_id in refused:
                 self._reject(message, refused[reading.owner_id])
 
-        admitted = [reading for _, reading, _ in queue if reading.owner_id not in refused]
-        writer.add_reported(reading for reading in admitted if reading.owner_id not in pack_ids)
-        packs.add_readings([reading for reading in admitted if reading.owner_id in pack_ids])
+        admitted = [(message, reading) for message, reading, _ in queue if reading.owner_id not in refused]
+        of_cells = [reading for _, reading in admitted if reading.owner_id not in pack_ids]
+        of_packs = [reading for _, reading in admitted if reading.owner_id in pack_ids]
+        writer.add_reported(of_cells)
+        packs.add_readings(of_packs)
+
+        stored = find_conflicts(writer.connection, "cell", of_cells) | find_conflicts(
+            writer.connection, "pack", of_packs
+        )
+        for message, reading in admitted:
+            if reading in stored:
+                metrics.CONFLICTS.inc()
+                self._reject(message, _conflict(reading, stored[reading]))
 
     def _admit(self, writer: Writer, cell_ids: Collection[str], pack_ids: Collection[str]) -> dict[str, Unusable]:
         without_room = PackWriter(writer).without_room(pack_ids, self._settings.most_unregistered_cells)
@@ -144,6 +157,17 @@ class CapacityWork(_RecordWork[Reading]):
 
     def _reject(self, message: Message, problem: Unusable) -> None:
         self._dead.send(self.lease.partition, message, problem)
+
+
+def _conflict(sent: Reported, stored: Reported) -> Unusable:
+    sent_value, stored_value = (
+        f"{100 * each.soh:.8g}%" if each.soh else f"{each.capacity_ah:.8g} Ah" for each in (sent, stored)
+    )
+    return Unusable(
+        "bad_field",
+        f"a conflict: {stored_value} is stored for {shown_time(sent.time_ms / 1000)}, and stays; "
+        f"if {sent_value} is right, run `kneecast readings correct`",
+    )
 
 
 def _routed(writer: Writer, queue: list[_Queued]) -> list[_Queued]:

@@ -50,6 +50,7 @@ IGNORED_SAMPLES = _counter("ignored_samples_total", "Samples that repeated a tim
 REJECTED = _counter(
     "rejected_total", "Messages, or samples within them, sent to the dead-letter topic", "reason", Reason
 )
+CONFLICTS = _counter("conflicting_readings_total", "Readings that were sent again with another value")
 FALSE_VALUES = _counter(
     "false_values_total", "Temperatures, states of health and packs' cell voltages that were left out as implausible"
 )
