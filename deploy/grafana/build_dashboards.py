@@ -229,6 +229,12 @@ def cell() -> Json:
             SELECT 'Measured' AS series, time_ms / 1000.0::float AS time_s,
                 capacity_ah / (message ->> 'reference_capacity_ah')::float AS soh
             FROM readings JOIN chosen USING (cell_id) WHERE capacity_ah > 0
+            UNION ALL SELECT 'Measured', time_ms / 1000.0::float,
+                coalesce(capacity_ah, pack_readings.soh * nominal_capacity_ah)
+                / (message ->> 'reference_capacity_ah')::float
+            FROM chosen JOIN cells USING (cell_id)
+                JOIN pack_readings ON pack_readings.pack_id = coalesce(cells.pack_id, cell_id)
+            WHERE time_ms / 1000.0 BETWEEN (message ->> 'started_at_s')::float AND as_of_s
             UNION ALL SELECT 'Measured', (pair ->> 0)::float,
                 (pair ->> 1)::float / (message ->> 'reference_capacity_ah')::float
             FROM roll_ups JOIN chosen USING (cell_id), json_array_elements(derived) AS pair

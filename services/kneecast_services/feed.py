@@ -11,6 +11,8 @@ from kneecast.arrays import Floats, Records
 from kneecast.history import SOURCES
 from kneecast.messages import Cell, Pack
 from kneecast.telemetry import Samples
+from kneecast.telemetry.positions import Positions, position_at
+from kneecast.telemetry.samples import COLUMNS, MIN_CELL, MIN_PLACE
 from kneecast_services.bus import Producer
 from kneecast_services.settings import Settings
 
@@ -36,17 +38,26 @@ class Feed:
     def pack_record(self, pack: Pack) -> None:
         self._send(self._topics.cells, pack.pack_id, pack.model_dump(exclude_none=True))
 
-    def readings(self, cell_id: str, readings: Records) -> None:
-        """Send READING records."""
+    def readings(self, owner_id: str, readings: Records, *, of_pack: bool = False) -> None:
+        """Send the READING records of a cell or a pack."""
         for time_s, capacity_ah, source in readings.tolist():
-            fields = {"cell_id": cell_id, "time_s": time_s, "capacity_ah": capacity_ah, "source": SOURCES[source]}
-            self._send(self._topics.capacity, cell_id, fields)
+            fields = {"time_s": time_s, "capacity_ah": capacity_ah, "source": SOURCES[source]}
+            self._send(self._topics.capacity, owner_id, {"pack_id" if of_pack else "cell_id": owner_id, **fields})
 
     def samples(self, cell_id: str, samples: Samples, per_message: int = 500) -> None:
         """Send samples as arrays of up to `per_message`, or as plain numbers if that is 1."""
         columns = {"time_s": samples.time_s, "current_a": samples.current_a, "voltage_v": samples.voltage_v}
         columns |= _measured(temperature_c=samples.temperature_c, soc_percent=samples.soc_percent)
-        for fields in _in_messages(columns, min(per_message, MOST_SAMPLES_PER_MESSAGE)):
+        columns |= _measured(**{name: getattr(samples, name) for name in COLUMNS[MIN_CELL:MIN_PLACE]})
+        columns |= {
+            name: _as_labels(places)
+            for name, places in _measured(
+                min_cell_place=samples.min_cell_place, max_cell_place=samples.max_cell_place
+            ).items()
+        }
+        for fields in _in_messages(
+            columns, min(per_message, MOST_SAMPLES_PER_MESSAGE, _MOST_VALUES_PER_MESSAGE // len(columns))
+        ):
             self._send(self._topics.telemetry, cell_id, {"cell_id": cell_id, **fields})
 
     def pack(
@@ -59,18 +70,19 @@ class Feed:
         soc_percent: Floats | None = None,
         *,
         soh_percent: Floats | None = None,
-        first_number: int = 1,
+        cells: Positions | None = None,
         per_message: int = 500,
+        **extremes: Floats,
     ) -> None:
-        """Send a pack's rows, given as to `pack_samples`. The first column is the cell numbered `first_number`."""
+        """Send a pack's rows, given as to `pack_samples`. Voltages go as a map if their `cells` are given."""
         columns = {"time_s": time_s, "current_a": current_a, "cell_voltages_v": cell_voltages_v}
-        columns |= _measured(temperature_c=temperatures_c, soc_percent=soc_percent, soh_percent=soh_percent)
+        columns |= _measured(temperature_c=temperatures_c, soc_percent=soc_percent, soh_percent=soh_percent, **extremes)
         values_per_row = sum(math.prod(column.shape[1:]) for column in columns.values())
         size = min(per_message, max(_MOST_VALUES_PER_MESSAGE // values_per_row, 1))
         for fields in _in_messages(columns, size):
-            if first_number != 1:
+            if cells:
                 by_cell = np.transpose(fields["cell_voltages_v"]).tolist()
-                fields["cell_voltages_v"] = dict(enumerate(by_cell, first_number))
+                fields["cell_voltages_v"] = dict(zip(cells, by_cell, strict=True))
             self._send(self._topics.telemetry, pack_id, {"pack_id": pack_id, **fields})
 
     def _send(self, topic: str, key: str, fields: dict[str, Any]) -> None:
@@ -81,7 +93,11 @@ def _measured(**columns: Floats | None) -> dict[str, Floats]:
     return {name: column for name, column in columns.items() if column is not None and not np.isnan(column).all()}
 
 
+def _as_labels(places: Floats) -> Records:
+    return np.array([None if math.isnan(place) else position_at(int(place)) for place in places.tolist()], object)
+
+
 def _in_messages(columns: dict[str, Floats], size: int) -> Iterator[dict[str, Any]]:
     for start in range(0, len(columns["time_s"]), size):
         rows = start if size == 1 else slice(start, start + size)
-        yield {name: column[rows].tolist() for name, column in columns.items()}
+        yield {name: np.asarray(column[rows]).tolist() for name, column in columns.items()}

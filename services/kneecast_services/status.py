@@ -15,6 +15,7 @@ from kneecast_services.ingestor.offsets import explain_shared_group, read_into_o
 from kneecast_services.redaction import redact
 from kneecast_services.settings import Settings
 from kneecast_services.store import backlog, open_store
+from kneecast_services.store.lists import recent_strays
 from kneecast_services.store.summary import summarise
 from kneecast_services.trainer import attempts
 
@@ -46,7 +47,13 @@ def _store(settings: Settings) -> Iterator[Check]:
         summary, refits = summarise(store), attempts.latest(store)
         waiting_since = backlog.unforecast_since(store.database)
         unsent_since = backlog.unpublished_since(store.database)
+        with store.database.reading() as connection:
+            strays = list(recent_strays(connection).values())
         yield Check("store", True, f"{store.database.name}: {sum(c.cells for c in summary.cohorts.values()):,} cells")
+    if strays:
+        yield Check(
+            "lists", False, str(strays[0]) + (f"; so have {len(strays) - 1:,} more packs" if strays[1:] else "")
+        )
     for name, cohort in summary.cohorts.items():
         refit = refits.get(name)
         failed = refit is not None and refit.outcome == "failed"

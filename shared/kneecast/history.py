@@ -32,12 +32,13 @@ def make_readings(time_s: ArrayLike = (), capacity_ah: ArrayLike = (), source: A
     return readings.take(np.lexsort((readings["source"], readings["time_s"])))
 
 
-def with_pack_readings(own: Records, of_pack: Records) -> Records:
+def with_pack_readings(cell: Cell, own: Records, of_pack: Records) -> Records:
     """A cell's readings with those of its pack. These show only the weakest cell, so they are no check-up of each."""
     if not len(of_pack):
         return own
     both = np.concatenate([own, of_pack])
-    both["source"][len(own) :] = SOURCES.index("bms")
+    if cell.pack_id not in (None, cell.cell_id):  # a pack of one is its cell
+        both["source"][len(own) :] = SOURCES.index("bms")
     both = both.take(np.lexsort((both["source"], both["time_s"])))
     return both[changes(both["time_s"]) | changes(both["source"])]
 
@@ -75,6 +76,8 @@ class CellHistory:
     pack_readings: Records = field(default_factory=make_readings)
     set_aside: SetAside | None = None
     """The times of data that `on_one_clock` left out."""
+    first_s: float | None = None
+    """The time of its first datum, if the readings have been thinned and may no longer show that."""
 
     @cached_property
     def log(self) -> Log:
@@ -109,6 +112,8 @@ class CellHistory:
         """When the cell's age was zero: `started_at_s` if given, else its first datum."""
         if self.cell.started_at_s is not None:
             return self.cell.started_at_s
+        if self.first_s is not None:
+            return self.first_s
         return self._span_s[0] if self._span_s else 0.0
 
     @property

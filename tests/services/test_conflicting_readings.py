@@ -12,7 +12,7 @@ TIME_S = 1_700_000_000
 
 
 def conflicts():
-    return REGISTRY.get_sample_value("kneecast_rejected_total", {"reason": "conflict"})
+    return REGISTRY.get_sample_value("kneecast_conflicting_readings_total")
 
 
 def test_another_value_is_counted_and_said_but_a_repeat_is_not(kafka, redis_url, store_url):
@@ -35,7 +35,7 @@ def test_another_value_is_counted_and_said_but_a_repeat_is_not(kafka, redis_url,
         send(of_cell | {"capacity_ah": 1.9}, of_cell | {"capacity_ah": 1.8})
         letters = [DeadLetter.read(message) for _, message in site.bus.read(site.topics.dead_letters, {})]
         assert [(letter.reason, letter.detail.partition(" is right")[0]) for letter in letters] == [
-            ("conflict", "90% is stored for 2023-11-14T22:13:20Z, and stays; if 80%"),
-            ("conflict", "1.9 Ah is stored for 2023-11-14T22:13:20Z, and stays; if 1.8 Ah"),
+            ("bad_field", "a conflict: 90% is stored for 2023-11-14T22:13:20Z, and stays; if 80%"),
+            ("bad_field", "a conflict: 1.9 Ah is stored for 2023-11-14T22:13:20Z, and stays; if 1.8 Ah"),
         ]
         assert conflicts() - before == 2

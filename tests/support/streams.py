@@ -1,9 +1,12 @@
 """Made-up telemetry, and what a store holds in a form that can be compared."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from kneecast.telemetry import WINDOW_S, Samples, pack_samples
 from kneecast.telemetry.window import merge
+from kneecast_services.store.sources import pack_log_id
 
 UNIX_WINDOW_EDGE_S = 40_000 * WINDOW_S
 
@@ -49,8 +52,16 @@ def stored_windows(store):
 
 
 def put_histories(store, histories):
+    histories = list(histories)
     with store.writer() as writer:
         for history in histories:
             writer.put_cells([history.cell])
             writer.add_readings({history.cell.cell_id: history.readings})
-            writer.merge_windows([(history.cell.cell_id, window) for window in history.windows])
+        logs = defaultdict(list)
+        for history in histories:
+            logs[history.cell.pack_id if history.position else None, id(history.log)].append(history)
+        for (pack_id, _), cells in logs.items():
+            if pack_id:
+                writer.place(pack_id, [history.position for history in cells])
+            for log_id in [pack_log_id(pack_id)] if pack_id else [history.cell.cell_id for history in cells]:
+                writer.merge_windows([(log_id, window) for window in cells[0].windows])

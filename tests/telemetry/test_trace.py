@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from kneecast_services.ingestor.log_states import LogState
 
 from kneecast.telemetry import Accumulator, Samples, Window, make_windows
 from kneecast.telemetry.samples import in_volts
 from kneecast.telemetry.trace import SLOT_S, read_trace
 from kneecast.telemetry.window import merge
+from kneecast_services.ingestor.log_states import LogState
 from tests.support.streams import random_samples
 
 RELEASED = Path(__file__).with_name("released")

@@ -1,7 +1,7 @@
 """What an import must respect of the corrections that were made."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -37,9 +37,7 @@ def follow_routes(writer: Writer, recording: Recording) -> set[str]:
     doubled = {old for old, new in renamed.items() if new in recording.cells or uses[new] > 1}
     if doubled:
         raise BadInput(f"it has renamed cells under more than one of their ids: {listed(sorted(doubled))}")
-    recording.cells = {renamed.get(cell_id, cell_id): facts for cell_id, facts in recording.cells.items()}
-    for old in renamed.keys() & recording.readings.keys():
-        recording.readings.rename(old, renamed[old])
+    recording.rename_cells(renamed)
     if renamed:
         recording.notes.add(f"the renamed cells {listed(sorted(renamed))} are stored under their new ids")
     if deleted:
@@ -49,10 +47,13 @@ def follow_routes(writer: Writer, recording: Recording) -> set[str]:
     return deleted
 
 
-def leave_out(placement: Placement, recording: Recording, cell_ids: Collection[str]) -> Placement:
-    is_left_out = [cell_id in cell_ids for cell_id in recording.cells]
-    entries = [entry for entry in placement.entries if entry.cell_id not in cell_ids]
-    return Placement(np.where(is_left_out, np.nan, placement.offsets_s), entries)
+def leave_out(
+    placement: Placement, recording: Recording, owners: Sequence[str], cell_ids: Collection[str]
+) -> Placement:
+    """A pack log is left out only if all its cells are. The store leaves out the voltages of any other."""
+    kept = {owner for owner, cell_id in zip(owners, recording.cells, strict=True) if cell_id not in cell_ids}
+    entries = [entry for entry in placement.entries if entry.cell_id in kept]
+    return Placement(np.where([owner in kept for owner in owners], placement.offsets_s, np.nan), entries)
 
 
 def note_corrections(writer: Writer, recording: Recording, cell_ids: Collection[str]) -> None:

@@ -62,11 +62,18 @@ class Placement:
 
 
 def place(
-    job: Job, recording: Recording, known: Mapping[str, Known], longest_gap_s: float | None, *, replaces: bool = False
+    job: Job,
+    recording: Recording,
+    known: Mapping[str, Known],
+    owners: Sequence[str],
+    longest_gap_s: float | None,
+    *,
+    replaces: bool = False,
 ) -> Placement:
     """Find what to add to the file's times for each of its cells, and make the entries that the ledger will keep.
 
-    Raises BadInput if the file cannot be put in order with what its cells already have.
+    `owners` gives for each cell the id that its entry is under. Raises BadInput if the file cannot be put in order
+    with what its cells already have.
     """
     fingerprint, cell_ids = FileFingerprint(recording), list(recording.cells)
     # Several cells in one table, or ids and times in Kneecast's own form, are on the cells' own clocks already.
@@ -82,11 +89,13 @@ def place(
             [placer.offset_s(cell_index, name, known[name]) for cell_index, name in enumerate(cell_ids)]
         )
     probes = fingerprint.probes() if one_test else []
-    entries = []
+    entries, first_cells = [], recording.first_cells()
     for cell_index, (cell_id, offset_s) in enumerate(zip(cell_ids, offsets_s.tolist(), strict=True)):
-        if np.isnan(offset_s):
+        if np.isnan(offset_s) or first_cells[cell_index] != cell_index:
             continue
-        entry = Entry(cell_id, job.name, recording.kind, recording.clock, offset_s + (recording.origin_s or 0))
+        entry = Entry(
+            owners[cell_index], job.name, recording.kind, recording.clock, offset_s + (recording.origin_s or 0)
+        )
         if not np.isnan(fingerprint.first_s[cell_index]):
             entry.first_s, entry.last_s = (
                 float(ends[cell_index]) + offset_s for ends in (fingerprint.first_s, fingerprint.last_s)
@@ -95,6 +104,8 @@ def place(
             as_sample(fingerprint.heads[cell_index], offset_s),
             as_sample(fingerprint.tails[cell_index], offset_s),
         )
+        ends = np.column_stack([each[cell_index]["deviations"] for each in (fingerprint.heads, fingerprint.tails)])
+        entry.deviations = dict(zip(recording.positions, ends.tolist(), strict=True))
         entry.probes, entry.continuation = probes if cell_index == 0 else [], cell_id in recording.continues
         entry.pauses = recording.pauses
         entries.append(entry)

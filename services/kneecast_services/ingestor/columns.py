@@ -1,24 +1,23 @@
-"""Gathers the values of a poll's messages, and turns them all at once into the samples of cells."""
+"""Gathers the values of a poll's messages, and turns them all at once into samples."""
 
 import math
 import struct
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from kneecast.arrays import Bools, Floats, Ints
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
-from kneecast.telemetry import Samples
-from kneecast.telemetry.packs import pack_cell_ids, pack_samples_by_time
-from kneecast.telemetry.screening import screen_cell_voltages, screen_probes
-from kneecast.telemetry.screening.packs import HIGHEST_CELL_V
+from kneecast.telemetry import Samples, pack_samples
+from kneecast.telemetry.positions import Positions
+from kneecast.telemetry.samples import COLDEST, COLUMNS, HIGHEST_CELL_V, MIN_PLACE, NO_DEVIATION
+from kneecast.telemetry.screening.probes import is_false, is_ordinary
+from kneecast_services.ingestor.batches import Batch, Decoded, HealthReport, Observation, Problems
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import Name
+from kneecast_services.store.sources import pack_log_id
 
 Values = Sequence[float | None]
 
@@ -31,178 +30,189 @@ _FAULTS = {
 _NO_CELL_VOLTAGE = (
     f"no cell voltage between 0 and {HIGHEST_CELL_V:g} V (if they are in millivolts, set mapping.voltage_unit)"
 )
-_MOST_REMEMBERED_IDS = 500_000
 _NAN_BYTES = struct.pack("d", math.nan)
 
 
-class HealthReport(NamedTuple):
-    """A state of health that came with telemetry."""
-
-    owner_id: str
-    of_pack: bool
-    time_s: float
-    soh_percent: float
-
-
-class Observation(NamedTuple):
-    """One value of one signal, from a message that need not hold the others."""
-
-    owner_id: str
-    time_s: float
-    signal: tuple[str, Name]
-    """The quantity, and which cell or probe it is of."""
-    value: float
-    position: int
-
-
-@dataclass
-class Decoded:
-    """What some messages hold. A message is known by its position among them."""
-
-    cell_ids: list[str]
-    """They may repeat, and are not yet checked."""
-    samples: Samples
-    """Each cell's are in the order of their messages."""
-    cell_index: Ints
-    """For each sample, the position of its cell in `cell_ids`."""
-    positions: Ints
-    """For each sample, its message."""
-    problems: defaultdict[int, list[Unusable]]
-    packs: list[tuple[str, Sequence[str]]] = field(default_factory=list)
-    """Each pack's id, with those of its cells."""
-    health: list[HealthReport] = field(default_factory=list)
-    observations: list[Observation] = field(default_factory=list)
-    false_values: int = 0
-    """Cell voltages and temperatures within packs that were screened out."""
-
-    def blame(self, rows: Bools, reason: str, cause: str) -> None:
-        """Note the problem in the messages of these samples."""
-        for position, count in np.column_stack(np.unique(self.positions[rows], return_counts=True)).tolist():
-            self.problems[position].append(Unusable(reason, f"{count} sample(s) with {cause}", count))
-
-    def keep(self, rows: Bools | Ints) -> None:
-        """Leave only these samples."""
-        self.samples, self.cell_index, self.positions = self.samples[rows], self.cell_index[rows], self.positions[rows]
-
-
-class CellIds:
-    """Remembers the ids of packs' cells, as making them anew for each message would take longer than reading it."""
-
-    def __init__(self, digits: int | None) -> None:
-        self._digits, self._count = digits, 0
-        self._known: dict[tuple[str, Sequence[Name]], list[str]] = {}
-
-    def of(self, pack_id: str, names: Sequence[Name]) -> list[str]:
-        cell_ids = self._known.get((pack_id, names))
-        if cell_ids is None:
-            if self._count > _MOST_REMEMBERED_IDS:
-                self._known, self._count = {}, 0
-            cell_ids = self._known[pack_id, names] = pack_cell_ids(pack_id, names, self._digits)
-            self._count += len(cell_ids)
-        return cell_ids
-
-
-class _Rows:
-    """Rows of values in flat arrays. Each run of rows comes from one message and is of one cell or pack."""
+class _LoneRows:
+    """The samples of packs of one, in flat arrays. Each run of rows comes from one message."""
 
     def __init__(self) -> None:
         self.time_s, self.current_a, self.voltage_v = array("d"), array("d"), array("d")
         self.temperature_c, self.soc_percent = array("d"), array("d")
+        self.log_ids: list[str] = []
         self.runs: list[int] = []
-        """Three numbers for each run: where it ends, its message, and the index of its first cell."""
+        """Two numbers for each run: where it ends, and its message."""
+        self.extremes: list[tuple[int, str, bytes]] = []
+        """The rarer columns: the row at which some values start, their column, and the values."""
 
-    def columns(self) -> list[Floats]:
-        arrays = self.time_s, self.current_a, self.voltage_v, self.temperature_c, self.soc_percent
-        return [np.frombuffer(each) for each in arrays]
+    def batch(self) -> Batch:
+        columns = self.time_s, self.current_a, self.voltage_v, self.temperature_c, self.soc_percent
+        samples = Samples.of(*map(np.frombuffer, columns))
+        for start, name, values in self.extremes:
+            samples.table[start : start + len(values) // len(_NAN_BYTES), COLUMNS.index(name)] = np.frombuffer(values)
+        ends, messages = np.array(self.runs, np.int64).reshape(-1, 2).T
+        runs = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
+        return Batch(self.log_ids, None, samples, runs, messages[runs])
 
-    def origins(self) -> tuple[Ints, Ints]:
-        """For each row, its message and the index of its first cell."""
-        ends, positions, first_cells = np.array(self.runs, np.int64).reshape(-1, 3).T
-        counts = np.diff(ends, prepend=0)
-        return np.repeat(positions, counts), np.repeat(first_cells, counts)
+
+class _PackRows:
+    """The samples of packs with so many cells and probes.
+
+    A row holds its message, its log, the time, the current and the state of charge, and then the probes and the cells.
+    """
+
+    FIRST_PROBE = 5
+
+    def __init__(self, cell_count: int, probe_count: int) -> None:
+        self.probe_count, self.row_length = probe_count, self.FIRST_PROBE + probe_count + cell_count
+        self.as_row = _packer(self.row_length)
+        self.rows: list[bytes] = []
+        self.log_ids: list[str] = []
+        self.cells: list[Positions] = []
+        self.extremes: list[tuple[int, str, bytes]] = []
+        """The hottest and coldest probes that were sent as such: the first of `rows` with them, and so on."""
+
+    def batch(self, decoded: Decoded) -> Batch:
+        table = np.frombuffer(b"".join(self.rows)).reshape(-1, self.row_length)
+        (message, log, time_s, current_a, soc_percent), first_cell = (
+            table.T[: self.FIRST_PROBE],
+            self.FIRST_PROBE + self.probe_count,
+        )
+        probes_c, voltages_v = table[:, self.FIRST_PROBE : first_cell], table[:, first_cell:]
+        extremes = {name: np.full(len(table), np.nan) for _, name, _ in self.extremes}
+        if extremes:
+            starts = np.cumsum([0, *map(len, self.rows)]) // (self.row_length * len(_NAN_BYTES))
+            for part, name, values in self.extremes:
+                extremes[name][starts[part] : starts[part + 1]] = np.frombuffer(values)
+        samples = pack_samples(time_s, current_a, voltages_v, probes_c, soc_percent, **extremes)
+        batch = Batch(self.log_ids, self.cells, samples, log.astype(np.int64), message.astype(np.int64))
+        if samples.deviations.min(initial=0) == NO_DEVIATION:
+            decoded.false_values += int(np.count_nonzero(~np.isnan(voltages_v[samples.deviations == NO_DEVIATION])))
+            batch.blame(without := np.isnan(samples.voltage_v), decoded.problems, "out_of_range", _NO_CELL_VOLTAGE)
+            batch.keep(~without)
+        if self.probe_count > 1 and not is_ordinary(probes_c).all():
+            decoded.false_values += int(np.count_nonzero(is_false(probes_c.T, samples.min_temperature_c)))
+        return batch
 
 
 class Columns:
-    """Values are unboxed as each message is read, while they are still in the processor's cache."""
+    """Values are unboxed as each message is read, while they are still in the processor's cache.
 
-    def __init__(self, pack_cell_ids: CellIds) -> None:
-        self.problems: defaultdict[int, list[Unusable]] = defaultdict(list)
+    Each `add` raises Unusable, and adds nothing, if its arrays do not fit each other.
+    """
+
+    def __init__(self) -> None:
+        self.problems: Problems = defaultdict(list)
         self.health: list[HealthReport] = []
         self.observations: list[Observation] = []
-        self._pack_cell_ids = pack_cell_ids
-        self._cell_ids: list[str] = []
-        self._cells = _Rows()
-        self._packs_by_shape: defaultdict[tuple[int, int], _Rows] = defaultdict(_Rows)
-        self._first_cells: dict[tuple[str, Sequence[Name]], int] = {}
-        self._packs: list[tuple[str, Sequence[str]]] = []
+        self.units: set[str] = set()
+        self._lone = _LoneRows()
+        self._packs: list[_PackRows] = []
+        self._by_shape: dict[tuple[int, int], _PackRows] = {}
+        self._where: dict[str, tuple[_PackRows, int, Positions]] = {}
 
     def add_sample(
         self,
-        position: int,
-        cell_id: str,
+        message: int,
+        log_id: str,
         time_s: float,
         current_a: float,
         voltage_v: float,
         temperature_c: float | None,
         soc_percent: float | None,
     ) -> None:
-        rows = self._cells
+        """Add one sample of a pack of one."""
+        rows = self._lone
         rows.time_s.append(time_s)
         rows.current_a.append(current_a)
         rows.voltage_v.append(voltage_v)
         rows.temperature_c.append(math.nan if temperature_c is None else temperature_c)
         rows.soc_percent.append(math.nan if soc_percent is None else soc_percent)
-        rows.runs += (len(rows.time_s), position, len(self._cell_ids))
-        self._cell_ids.append(cell_id)
+        rows.runs += (len(rows.time_s), message)
+        rows.log_ids.append(log_id)
 
-    def add_samples(self, position: int, cell_id: str, time_s: Values, *values: Values | float | None) -> None:
-        """Add a cell's currents, voltages, temperatures and states of charge; one number stands for all the times.
+    def add_samples(
+        self,
+        message: int,
+        log_id: str,
+        time_s: Values,
+        *values: Values | float | None,
+        extremes: Mapping[str, Values | float] | None = None,
+    ) -> None:
+        """Add the currents, voltages, temperatures and states of charge of a pack of one.
 
-        Raises Unusable, and adds nothing, if the arrays differ in length.
+        One number stands for all the times. `extremes` are named as the columns of `Samples` are.
         """
-        _extend(self._cells, time_s, [_as_bytes(each, len(time_s)) for each in values])
-        self._cells.runs += (len(self._cells.time_s), position, len(self._cell_ids))
-        self._cell_ids.append(cell_id)
+        rows, count = self._lone, len(time_s)
+        times, currents, voltages, temperatures, socs = [_as_bytes(each, count) for each in (time_s, *values)]
+        if extremes:
+            rows.extremes += [(len(rows.time_s), name, _as_bytes(each, count)) for name, each in extremes.items()]
+        if count:
+            rows.time_s.frombytes(times)
+            rows.current_a.frombytes(currents)
+            rows.voltage_v.frombytes(voltages)
+            rows.temperature_c.frombytes(temperatures)
+            rows.soc_percent.frombytes(socs)
+            rows.runs += (len(rows.time_s), message)
+            rows.log_ids.append(log_id)
 
-    def add_unit(self, pack_id: str) -> None:
-        """Note that the cell with this id is a whole pack."""
-        self._packs.append((pack_id, [pack_id]))
+    def add_pack_sample(
+        self,
+        message: int,
+        pack_id: str,
+        cells: Positions,
+        time_s: float,
+        current_a: float,
+        cell_voltages_v: Values,
+        temperatures_c: Values,
+        soc_percent: float | None,
+    ) -> None:
+        """Add one sample of a pack that reports the cells at these positions."""
+        where = self._where.get(pack_id)
+        if where is None or where[2] != cells or where[0].probe_count != len(temperatures_c):
+            where = self._open(pack_id, cells, len(temperatures_c))
+        rows, log, _ = where
+        soc = math.nan if soc_percent is None else soc_percent
+        try:
+            rows.rows.append(rows.as_row(message, log, time_s, current_a, soc, *temperatures_c, *cell_voltages_v))
+        except struct.error:
+            values = [float(message), float(log), time_s, current_a, soc, *temperatures_c, *cell_voltages_v]
+            rows.rows.append(_as_bytes(values, rows.row_length))
 
     def add_pack(
         self,
-        position: int,
+        message: int,
         pack_id: str,
-        names: Sequence[Name],
+        cells: Positions,
         time_s: Values,
         current_a: Values,
         cell_voltages_v: Values,
         temperatures_c: Values,
         soc_percent: Values | float | None,
+        extremes: Mapping[str, Values | float] | None = None,
     ) -> None:
-        """Add a pack's samples. Voltages and temperatures come time after time, and `names` must be hashable.
-
-        Raises Unusable, and adds nothing, if the arrays do not fit each other.
-        """
-        times, cells = len(time_s), len(names)
-        if not 0 < cells <= MOST_CELLS_PER_PACK:
-            raise Unusable("bad_field", f"a pack must have from 1 to {MOST_CELLS_PER_PACK:,} cell voltages")
-        if not pack_id.strip():
-            raise Unusable("bad_id", "an id must not be empty")
-        probes = len(temperatures_c) // max(times, 1)
-        values = [
-            _as_bytes(current_a, times),
-            _as_bytes(cell_voltages_v, times * cells),
-            _as_bytes(temperatures_c, times * probes),
-            _as_bytes(soc_percent, times),
-        ]
-        rows = self._packs_by_shape[cells, probes]
-        _extend(rows, time_s, values)
-        first_cell = self._first_cells.get((pack_id, names))
-        if first_cell is None:
-            first_cell = self._first_cells[pack_id, names] = len(self._cell_ids)
-            self._packs.append((pack_id, self._pack_cell_ids.of(pack_id, names)))
-            self._cell_ids += self._packs[-1][1]
-        rows.runs += (len(rows.time_s), position, first_cell)
+        """Add several samples of a pack. Voltages and temperatures come time after time."""
+        if not (count := len(time_s)):
+            return
+        probe_count = len(temperatures_c) // count
+        sizes = (
+            (time_s, 1),
+            (current_a, 1),
+            (soc_percent, 1),
+            (temperatures_c, probe_count),
+            (cell_voltages_v, len(cells)),
+        )
+        columns = [np.frombuffer(_as_bytes(values, count * size)).reshape(count, size) for values, size in sizes]
+        of_probes = {
+            name: _as_bytes(each, count)
+            for name, each in (extremes or {}).items()
+            if name in COLUMNS[COLDEST:MIN_PLACE]
+        }
+        where = self._where.get(pack_id)
+        if where is None or where[2] != cells or where[0].probe_count != probe_count:
+            where = self._open(pack_id, cells, probe_count)
+        where[0].extremes += [(len(where[0].rows), name, values) for name, values in of_probes.items()]
+        where[0].rows.append(np.hstack([np.tile([message, where[1]], (count, 1)), *columns]).tobytes())
 
     def add_health(self, owner_id: str, of_pack: bool, time_s: Any, soh_percent: Any) -> None:
         """Add an array of states of health, or one that holds at the last of the times."""
@@ -214,49 +224,35 @@ class Columns:
 
     def decoded(self, latest_s: float) -> Decoded:
         """The usable samples, with the reasons for the rest."""
-        positions, cell_index = self._cells.origins()
-        decoded = Decoded(self._cell_ids, Samples(*self._cells.columns()), cell_index, positions, self.problems)
-        decoded.packs, decoded.health, decoded.observations = self._packs, self.health, self.observations
-        parts = [self._of_packs(rows, *shape, decoded) for shape, rows in self._packs_by_shape.items()]
-        if parts:
-            _join(decoded, [decoded, *parts] if len(decoded.samples) else parts)
-            # A cell's samples lie in order within one shape, but its pack may have changed its form.
-            if len(parts) + bool(len(positions)) > 1 or len(self._packs) > len(dict(self._packs)):
-                decoded.keep(np.argsort(decoded.positions, kind="stable"))
-        if faults := decoded.samples.faults(latest_s):
-            for reason, failed in faults.items():
-                decoded.blame(failed, reason, _FAULTS[reason])
-            decoded.keep(decoded.samples.usable(latest_s))
+        decoded = Decoded([], self.problems, self.units, self.health, self.observations)
+        batches = [self._lone.batch()] if self._lone.runs else []
+        for batch in batches + [rows.batch(decoded) for rows in self._packs if rows.rows]:
+            if faults := batch.samples.faults(latest_s):
+                for reason, failed in faults.items():
+                    batch.blame(failed, self.problems, reason, _FAULTS[reason])
+                batch.keep(batch.samples.usable(latest_s))
+            elif batch.cells and not np.bincount(batch.log_index, minlength=len(batch.log_ids)).all():
+                batch.keep(np.ones(len(batch.samples), bool))  # a pack whose only message was refused
+            if len(batch.samples):
+                decoded.batches.append(batch)
         return decoded
 
-    def _of_packs(self, rows: _Rows, cells: int, probes: int, whole: Decoded) -> Decoded:
-        time_s, current_a, sent_v, sent_c, soc_percent = rows.columns()
-        voltages_v = screen_cell_voltages(sent_v.reshape(len(time_s), cells))
-        temperatures_c = screen_probes(sent_c.reshape(len(time_s), probes)) if probes else None
-        for sent, screened in ((sent_v, voltages_v), (sent_c, sent_c if temperatures_c is None else temperatures_c)):
-            whole.false_values += max(int(np.isnan(screened).sum() - np.isnan(sent).sum()), 0)
-
-        positions, first_cells = rows.origins()
-        without_voltage = np.count_nonzero(np.isnan(voltages_v), axis=1) == cells
-        replace(whole, positions=positions).blame(without_voltage, "out_of_range", _NO_CELL_VOLTAGE)
-        sample_rows, columns, samples = pack_samples_by_time(time_s, current_a, voltages_v, temperatures_c, soc_percent)
-        return Decoded([], samples, first_cells[sample_rows] + columns, positions[sample_rows], whole.problems)
-
-
-def _join(whole: Decoded, parts: list[Decoded]) -> None:
-    whole.samples, whole.cell_index, whole.positions = (
-        parts[0].samples if len(parts) == 1 else Samples.joined([part.samples for part in parts]),
-        np.concatenate([part.cell_index for part in parts]),
-        np.concatenate([part.positions for part in parts]),
-    )
-
-
-def _extend(rows: _Rows, time_s: Values, values: list[bytes]) -> None:
-    rows.time_s.frombytes(_as_bytes(time_s, len(time_s)))
-    rows.current_a.frombytes(values[0])
-    rows.voltage_v.frombytes(values[1])
-    rows.temperature_c.frombytes(values[2])
-    rows.soc_percent.frombytes(values[3])
+    def _open(self, pack_id: str, cells: Positions, probe_count: int) -> tuple[_PackRows, int, Positions]:
+        """Find the rows that take this pack's samples in this form."""
+        if not 0 < len(cells) <= MOST_CELLS_PER_PACK or probe_count > MOST_CELLS_PER_PACK:
+            raise Unusable(
+                "bad_field", f"a pack must have from 1 to {MOST_CELLS_PER_PACK:,} cell voltages, and no more probes"
+            )
+        if pack_id in self._where:  # it has changed its form, and its later samples must come in a later batch
+            self._by_shape, self._where = {}, {}
+        rows = self._by_shape.get(shape := (len(cells), probe_count))
+        if rows is None:
+            rows = self._by_shape[shape] = _PackRows(*shape)
+            self._packs.append(rows)
+        where = self._where[pack_id] = rows, len(rows.log_ids), cells
+        rows.log_ids.append(pack_log_id(pack_id))
+        rows.cells.append(cells)
+        return where
 
 
 def _as_bytes(values: Values | float | None, count: int) -> bytes:

@@ -6,8 +6,10 @@ from typing import Any
 
 import msgspec
 
+from kneecast.telemetry.positions import of_list
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.columns import CellIds, Columns, Decoded
+from kneecast_services.ingestor.batches import Decoded
+from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.mapping import MappedReader, Record
 from kneecast_services.settings import Mapping, Settings
@@ -17,11 +19,7 @@ class TelemetryDecoder:
     def __init__(self, settings: Settings) -> None:
         self._limits = settings.ingest
         self._mapped = MappedReader(settings.mapping)
-        self._cell_ids = CellIds(settings.mapping.cell_number_digits)
         self._decode = msgspec.json.Decoder(Record).decode if settings.mapping == Mapping() else None
-
-    def columns(self) -> Columns:
-        return Columns(self._cell_ids)
 
     def latest_s(self, now: float) -> float:
         """The latest time that a sample may have."""
@@ -29,20 +27,20 @@ class TelemetryDecoder:
 
     def decode(self, messages: Sequence[Message], now: float) -> Decoded:
         """Never raises for what a message holds. Messages are parsed one by one: joined, a bad one may parse as two."""
-        columns, decode, largest = self.columns(), self._decode, self._limits.largest_message_bytes
-        for position, message in enumerate(messages):
+        columns, decode, largest = Columns(), self._decode, self._limits.largest_message_bytes
+        for number, message in enumerate(messages):
             value = message.value or b""
             try:
-                if decode and len(value) <= largest and _add(columns, decode(value), position):
+                if decode and len(value) <= largest and _add(columns, decode(value), number):
                     continue
             except (ValueError, RecursionError, Unusable):
                 pass  # the mapped reader knows every form, and words the reason
             try:
                 check_size(value, largest)
-                if problems := self._mapped.read(value, message.key, columns, position):
-                    columns.problems[position] += problems
+                if problems := self._mapped.read(value, message.key, columns, number):
+                    columns.problems[number] += problems
             except Unusable as problem:
-                columns.problems[position].append(problem.with_traceback(None))
+                columns.problems[number].append(problem.with_traceback(None))
         return columns.decoded(self.latest_s(now))
 
 
@@ -51,10 +49,10 @@ def check_size(value: bytes, largest: int) -> None:
         raise Unusable("too_large", f"{len(value):,} bytes, and ingest.largest_message_bytes is {largest:,}")
 
 
-def _add(columns: Columns, record: Record, position: int) -> bool:
+def _add(columns: Columns, record: Record, number: int) -> bool:
     """Returns False or raises Unusable, and adds nothing, unless the record has one of the usual forms."""
     if record.cell_voltages_v is not None:
-        return _add_pack(columns, record, position)
+        return _add_pack(columns, record, number)
     cell_id, time, current, voltage = record.cell_id, record.time_s, record.current_a, record.voltage_v
     temperature: Any = record.temperature_c
     soc: Any = record.soc_percent
@@ -63,9 +61,9 @@ def _add(columns: Columns, record: Record, position: int) -> bool:
     if type(time) is float and type(current) is float and type(voltage) is float:
         if type(temperature) is list or type(soc) is list:
             return False
-        columns.add_sample(position, cell_id, time, current, voltage, temperature, soc)
+        columns.add_sample(number, cell_id, time, current, voltage, temperature, soc)
     elif type(time) is list and type(current) is list and type(voltage) is list:
-        columns.add_samples(position, cell_id, time, current, voltage, temperature, soc)
+        columns.add_samples(number, cell_id, time, current, voltage, temperature, soc)
     else:
         return False
     if record.soh_percent is not None:
@@ -73,25 +71,25 @@ def _add(columns: Columns, record: Record, position: int) -> bool:
     return True
 
 
-def _add_pack(columns: Columns, record: Record, position: int) -> bool:
+def _add_pack(columns: Columns, record: Record, number: int) -> bool:
     pack_id, time, current = record.pack_id, record.time_s, record.current_a
     voltages: Any = record.cell_voltages_v
     temperatures: Any = [] if record.temperature_c is None else record.temperature_c
     if pack_id is None:
         return False
-    if type(time) is float and type(current) is float:
-        times, currents, cell_count = [time], [current], len(voltages)
-        temperatures = temperatures if type(temperatures) is list else [temperatures]
+    soc: Any = record.soc_percent
+    if type(time) is float and type(current) is float and type(soc) is not list:
+        probes = temperatures if type(temperatures) is list else [temperatures]
+        columns.add_pack_sample(number, pack_id, of_list(len(voltages)), time, current, voltages, probes, soc)
     elif type(time) is list and type(current) is list and type(temperatures) is list and _is_table(voltages, len(time)):
-        times, currents, cell_count, voltages = time, current, len(voltages[0]), list(chain.from_iterable(voltages))
         if _is_table(temperatures, len(time)):
             temperatures = list(chain.from_iterable(temperatures))
         elif len(temperatures) not in (0, len(time)):
             return False
+        cells, voltages = of_list(len(voltages[0])), list(chain.from_iterable(voltages))
+        columns.add_pack(number, pack_id, cells, time, current, voltages, temperatures, soc)
     else:
         return False
-    names = range(1, cell_count + 1)
-    columns.add_pack(position, pack_id, names, times, currents, voltages, temperatures, record.soc_percent)
     if record.soh_percent is not None:
         columns.add_health(pack_id, True, time, record.soh_percent)
     return True

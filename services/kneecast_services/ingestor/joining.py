@@ -8,15 +8,14 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from kneecast.arrays import Floats
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.signals import LONGEST_HOLD_S, JoinedSignals, SignalJoiner
-from kneecast.telemetry.packs import mean_temperature
-from kneecast.telemetry.screening import screen_probes
+from kneecast.telemetry.screening import summarise_probes
 from kneecast_services.ingestor.admission import bad_ids, too_many_cells
-from kneecast_services.ingestor.columns import Columns, Observation
+from kneecast_services.ingestor.batches import Observation
+from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import Name
+from kneecast_services.ingestor.fields import Name, positions_of_names
 from kneecast_services.settings import Ingest
 
 NO_MESSAGE = -1
@@ -56,15 +55,15 @@ class Joiners:
     def owner_ids(self) -> Collection[str]:
         return self._owners
 
-    def add(self, observations: Sequence[Observation], columns: Columns, now: float, open_cells: int) -> list[str]:
+    def add(self, observations: Sequence[Observation], columns: Columns, now: float, open_logs: int) -> list[str]:
         """Put the samples that these observations complete into `columns`. Returns the owners whose state changed.
 
         A joined sample counts as part of the last message of its owner.
         """
         by_owner: defaultdict[str, list[Observation]] = defaultdict(list)
         for observation in observations:
-            if problem := self._time_problem(observation.time_s, now) or self._admit(observation, now, open_cells):
-                columns.problems[observation.position].append(problem)
+            if problem := self._time_problem(observation.time_s, now) or self._admit(observation, now, open_logs):
+                columns.problems[observation.message].append(problem)
             else:
                 by_owner[observation.owner_id].append(observation)
         for owner_id, own in by_owner.items():
@@ -99,14 +98,14 @@ class Joiners:
             return Unusable("future_time", "a signal with a time in the future (if it is not in seconds, set its unit)")
         return Unusable("negative_time", "a signal with a negative time") if time_s < 0 else None
 
-    def _admit(self, observation: Observation, now: float, open_cells: int) -> Unusable | None:
+    def _admit(self, observation: Observation, now: float, open_logs: int) -> Unusable | None:
         """Make room for the observation's owner and signal, or return why there is none."""
         owner_id = observation.owner_id
         if owner_id not in self._owners:
             if problem := bad_ids([owner_id]).get(owner_id):
                 return problem
             # The store limits new ids only once they give samples, so those that never do are limited here.
-            if len(self._owners) >= open_cells + self._settings.most_unregistered_cells + _SPARE_OWNERS:
+            if len(self._owners) >= open_logs + self._settings.most_unregistered_cells + _SPARE_OWNERS:
                 return too_many_cells(self._settings)
             signals = {signal: column for column, signal in enumerate(_FIRST_SIGNALS)}
             self._owners[owner_id] = _Owner(
@@ -131,15 +130,12 @@ def _add_samples(columns: Columns, position: int, owner_id: str, owner: _Owner, 
     if not complete.any():
         return
     values = joined.values[complete]
-    temperature_c = _temperature(values[:, list(owner.columns_of("temperature").values())])
-    arrays = joined.time_s[complete], values[:, _CURRENT], voltages_v[complete].ravel(), temperature_c, values[:, _SOC]
+    time_s, current_a, soc_percent = (each.tolist() for each in (joined.time_s[complete], *values.T[[_CURRENT, _SOC]]))
+    probes_c, volts = values[:, list(owner.columns_of("temperature").values())], voltages_v[complete].ravel().tolist()
     if cells:
-        columns.add_pack(position, owner_id, tuple(cells), *(each.tolist() for each in arrays))
+        places = positions_of_names(tuple(cells))
+        columns.add_pack(position, owner_id, places, time_s, current_a, volts, probes_c.ravel().tolist(), soc_percent)
     else:
-        columns.add_samples(position, owner_id, *(each.tolist() for each in arrays))
-
-
-def _temperature(probes_c: Floats) -> Floats:
-    if not probes_c.shape[1]:
-        return np.full(len(probes_c), np.nan)
-    return mean_temperature(screen_probes(probes_c))
+        mean_c, coldest_c, hottest_c = (each.tolist() for each in summarise_probes(probes_c))
+        extremes = {"min_temperature_c": coldest_c, "max_temperature_c": hottest_c}
+        columns.add_samples(position, owner_id, time_s, current_a, volts, mean_c, soc_percent, extremes=extremes)

@@ -12,11 +12,21 @@ import msgspec
 import numpy as np
 
 from kneecast.errors import BadInput
-from kneecast.telemetry.packs import mean_temperature
-from kneecast.telemetry.screening import screen_probes
-from kneecast_services.ingestor.columns import Columns, Observation
+from kneecast.telemetry.positions import of_list, place_of, position_of
+from kneecast.telemetry.screening import summarise_probes
+from kneecast_services.ingestor.batches import Observation
+from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import Name, each_object, find, group, number, parse_json
+from kneecast_services.ingestor.fields import (
+    Listed,
+    Name,
+    each_object,
+    find,
+    group,
+    number,
+    parse_json,
+    positions_of_names,
+)
 from kneecast_services.settings import Mapping
 
 Fields = dict[str, Any]
@@ -46,6 +56,11 @@ class Record(msgspec.Struct, gc=False):
     temperature_c: float | list[float | list[float | None] | None] | None = None
     soc_percent: float | list[float | None] | None = None
     soh_percent: float | list[float | None] | None = None
+    # A message that has any of these is left to the mapping.
+    min_cell_voltage_v: None = None
+    max_cell_voltage_v: None = None
+    min_temperature_c: None = None
+    max_temperature_c: None = None
 
 
 class MappedReader:
@@ -130,18 +145,37 @@ class MappedReader:
         owner_id, is_pack = self._id(fields, key, prefer_pack=False)
         times_s = [self._seconds(time) for time in times]
         socs = _percent(find(fields, mapping.soc), len(times))
-        is_single = len(times) == len(currents) == len(voltages) == 1
+        extremes = self._extremes(fields)
+        is_single = len(times) == len(currents) == len(voltages) == 1 and not extremes
         if is_single and not isinstance(temperatures_c, list) and not isinstance(socs, list):
             current_a, voltage_v = number(currents[0]) / self._per_ampere, number(voltages[0]) / self._per_volt
             columns.add_sample(position, owner_id, times_s[0], current_a, voltage_v, temperatures_c, socs)
         else:
             currents_a = [number(current) / self._per_ampere for current in currents]
             voltages_v = [number(voltage) / self._per_volt for voltage in voltages]
-            columns.add_samples(position, owner_id, times_s, currents_a, voltages_v, temperatures_c, socs)
+            columns.add_samples(
+                position, owner_id, times_s, currents_a, voltages_v, temperatures_c, socs, extremes=extremes
+            )
         if is_pack:
-            columns.add_unit(owner_id)
+            columns.units.add(owner_id)
         if (health := find(fields, mapping.soh)) is not None:
             columns.add_health(owner_id, False, times_s, _percent(health, len(times)))
+
+    def _extremes(self, fields: Fields) -> dict[str, list[float] | float]:
+        """The lowest and highest cell and probe that a message gives, by their columns in `Samples`."""
+        mapping, found = self._mapping, dict[str, list[float] | float]()
+        readers: list[tuple[str, str, Callable[[Any], float]]] = [
+            ("min_cell_voltage_v", mapping.min_cell_voltage, lambda value: number(value) / self._per_volt),
+            ("max_cell_voltage_v", mapping.max_cell_voltage, lambda value: number(value) / self._per_volt),
+            ("min_temperature_c", mapping.min_temperature, lambda value: self._to_celsius(number(value))),
+            ("max_temperature_c", mapping.max_temperature, lambda value: self._to_celsius(number(value))),
+            ("min_cell_place", mapping.min_cell_place, _place),
+            ("max_cell_place", mapping.max_cell_place, _place),
+        ]
+        for column, path, read in readers:
+            if (sent := find(fields, path)) is not None:
+                found[column] = [read(each) for each in sent] if isinstance(sent, list) else read(sent)
+        return found
 
     def _temperatures_of_one(self, fields: Fields, count: int) -> list[float] | float:
         """One temperature for all the times or one for each, which is the mean if there are several probes."""
@@ -152,10 +186,7 @@ class MappedReader:
         if has_arrays and isinstance(found, list) and not any(isinstance(each, list | dict) for each in found[:1]):
             return [self._to_celsius(number(degrees)) for degrees in found]
         probes = self._probes({"probes": found}, "probes", count if has_arrays else None)
-        return [
-            float(mean_temperature(screen_probes(np.array([celsius])))[0]) if celsius else math.nan
-            for celsius in probes
-        ]
+        return [float(summarise_probes(np.array([celsius]))[0][0]) for celsius in probes]
 
     def _read_pack(self, message: Fields, path: str, key: bytes | None, columns: Columns, position: int) -> None:
         mapping = self._mapping
@@ -170,12 +201,16 @@ class MappedReader:
             if len(currents_a) != len(times_s):
                 raise Unusable("bad_field", "the arrays differ in length")
             probes = self._probes(fields, count=count)
-            socs = _percent(find(fields, mapping.soc), len(times_s))
+            socs, extremes = _percent(find(fields, mapping.soc), len(times_s)), self._extremes(fields)
             for row, voltages in enumerate(cells):
                 names = _in_order(voltages)
                 volts = [number(voltages[name]) / self._per_volt for name in names]
                 soc = socs[row] if isinstance(socs, list) else socs
-                columns.add_pack(position, pack_id, names, [times_s[row]], [currents_a[row]], volts, probes[row], soc)
+                places = of_list(len(names)) if isinstance(voltages, Listed) else positions_of_names(names)
+                own = {name: each[row : row + 1] if isinstance(each, list) else each for name, each in extremes.items()}
+                columns.add_pack(
+                    position, pack_id, places, [times_s[row]], [currents_a[row]], volts, probes[row], soc, own
+                )
             columns.add_health(pack_id, True, times_s, _percent(find(fields, mapping.soh), len(times_s)))
 
     def _probes(self, fields: Fields, path: str | None = None, count: int | None = None) -> list[list[float]]:
@@ -268,6 +303,12 @@ def _name_pattern(setting: str, name: str) -> re.Pattern[str]:
     if name.count("*") > 1 or name.count(_ID_IN_NAME) > 1:
         raise BadInput(f"mapping.{setting} may hold only one * and one {_ID_IN_NAME}")
     return re.compile(re.escape(name).replace(re.escape(_ID_IN_NAME), "(?P<id>.+)").replace(r"\*", "(?P<which>.+)"))
+
+
+def _place(sent: Any) -> float:
+    """The place of the cell that a number or a label names."""
+    label = f"{sent:g}" if isinstance(sent, float) else str(sent)
+    return place_of(position_of(label)) if isinstance(sent, str) or number(sent) >= 0 else math.nan
 
 
 def _in_order(values: dict[Name, Any]) -> tuple[Name, ...]:

@@ -51,9 +51,11 @@ IGNORED_SAMPLES = _counter("ignored_samples_total", "Samples that repeated a tim
 REJECTED = _counter(
     "rejected_total", "Messages, or samples within them, sent to the dead-letter topic", "reason", Reason
 )
+CONFLICTS = _counter("conflicting_readings_total", "Readings that were sent again with another value")
 FALSE_VALUES = _counter(
     "false_values_total", "Temperatures, states of health and packs' cell voltages that were left out as implausible"
 )
+STRAY_LISTS = _counter("stray_lists_total", "Samples whose list of cell voltages did not fit their pack's cells")
 MENDED_CURRENTS = _counter("mended_currents_total", "Currents that an unsigned field had wrapped around")
 WINDOWS = _counter("windows_stored_total", "Windows, or parts of them, merged into the store")
 LOST_SECONDS = _counter("lost_seconds_total", "Seconds of telemetry that arrived but are in no window")

@@ -5,7 +5,8 @@ from typing import Literal
 from pydantic import Field
 
 from kneecast.messages.inputs import Id
-from kneecast.telemetry.accumulator import LONGEST_GAP_S, REORDER_ALLOWANCE_S
+from kneecast.telemetry.accumulator import REORDER_ALLOWANCE_S
+from kneecast.telemetry.gaps import LONGEST_GAP_S
 from kneecast_services.settings.section import Seconds, Section
 
 
@@ -45,6 +46,12 @@ class Mapping(Section):
     temperature_unit: Literal["C", "K", "F"] = "C"
     soc: str = "soc_percent"
     soh: str = "soh_percent"
+    min_cell_voltage: str = "min_cell_voltage_v"
+    max_cell_voltage: str = "max_cell_voltage_v"
+    min_cell_place: str = "min_cell_place"
+    max_cell_place: str = "max_cell_place"
+    min_temperature: str = "min_temperature_c"
+    max_temperature: str = "max_temperature_c"
     pack_id: str = "pack_id"
     cell_voltages: str = "cell_voltages_v"
     cell_number: str = "id"

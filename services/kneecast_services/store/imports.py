@@ -1,4 +1,4 @@
-"""The store's memory of imported files: one row for each file and cell."""
+"""The store's memory of imported files: one row for each file and each cell, pack or pack's log in it."""
 
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -7,14 +7,12 @@ from typing import Any
 from sqlalchemy import Connection, RowMapping, func, select
 
 from kneecast.clocks import SetAside, may_be_two_clocks
-from kneecast.messages import Cell
 from kneecast.telemetry import WINDOW_S
-from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.database import chunks, upsert
 from kneecast_services.store.histories import read_history
-from kneecast_services.store.schema import imports, readings, windows
+from kneecast_services.store.holdings import holdings_of_each
+from kneecast_services.store.schema import imports
 from kneecast_services.store.schema.fleet import cells
-from kneecast_services.store.schema.spans import spans
 
 
 def is_whole(connection: Connection, digest: str) -> bool:
@@ -45,18 +43,11 @@ def rows_of(connection: Connection, cell_ids: Collection[str]) -> Iterator[RowMa
 
 def stored_times_s(connection: Connection, cell_ids: Collection[str]) -> dict[str, tuple[float, float]]:
     """About when each cell's stored data begins, never earlier than it does; and about when it ends."""
-    found: dict[str, tuple[float, float]] = {}
-    for some in chunks(list(cell_ids)):
-        for table, column, to_seconds in (
-            (windows, windows.c.window_index + 1, WINDOW_S),
-            (spans, spans.c.first_window + 1, WINDOW_S),
-            (readings, readings.c.time_ms, 0.001),
-        ):
-            query = select(table.c.cell_id, func.min(column), func.max(column)).where(table.c.cell_id.in_(some))
-            for cell_id, first, last in connection.execute(query.group_by(table.c.cell_id)):
-                times_s = first * to_seconds, last * to_seconds, *found.get(cell_id, ())
-                found[cell_id] = min(times_s), max(times_s)
-    return found
+    return {
+        cell_id: (min(held.first_s + WINDOW_S * bool(held.telemetry_s), held.last_s), held.last_s)
+        for cell_id, held in holdings_of_each(connection, cell_ids).items()
+        if held.first_s is not None and held.last_s is not None
+    }
 
 
 def set_aside_of(connection: Connection, times_s: Mapping[str, tuple[float, float]]) -> dict[str, SetAside]:
@@ -88,13 +79,3 @@ def one_cell_of_each(connection: Connection, pack_ids: Collection[str]) -> dict[
         query = select(cells.c.pack_id, func.min(cells.c.cell_id)).where(cells.c.pack_id.in_(some))
         found |= {row[0]: row[1] for row in connection.execute(query.group_by(cells.c.pack_id))}
     return found
-
-
-def own_records(connection: Connection, cell_ids: Collection[str]) -> dict[str, Cell]:
-    """The cells' records without the facts that they take from their packs."""
-    records = read_cells(connection, cell_ids)
-    for some in chunks(list(cell_ids)):
-        query = select(cells.c.cell_id, cells.c.own_record).where(cells.c.own_record.is_not(None))
-        for cell_id, own_record in connection.execute(query.where(cells.c.cell_id.in_(some))):
-            records[cell_id] = Cell.model_validate_json(own_record)
-    return records

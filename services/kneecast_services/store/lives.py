@@ -1,87 +1,32 @@
 """Moving, splitting and deleting all the rows of a cell or a pack. The caller has the store to itself."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
 
-from sqlalchemy import BigInteger, Column, ColumnElement, Connection, Table, func, select
+from sqlalchemy import Column, ColumnElement, Connection, Table, select
 
 from kneecast.messages import Cell
-from kneecast.telemetry import WINDOW_S
-from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store import schema
-from kneecast_services.store.cell_records import read_packs
+from kneecast_services.store.cell_records import own_records, read_packs
 from kneecast_services.store.database import chunks, upsert
-from kneecast_services.store.imports import own_records
-from kneecast_services.store.routes import Kind
+from kneecast_services.store.routes import Kind, senders
 from kneecast_services.store.schema.corrections import (
     corrected_pack_readings,
     corrected_readings,
     pack_facts,
     used_alert_numbers,
 )
-from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings, windows
-from kneecast_services.store.schema.spans import spans
-from kneecast_services.store.spans import move_spans_before
+from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings
+from kneecast_services.store.sources import pack_log_id
 
-_SCRAP_ID = "\tscrap"
-"""Holds a piece of a span while it is cut out. No cell's id holds a tab."""
 OF_SENT_IDS = (schema.outbox, schema.snapshots, used_alert_numbers)
 """These tables name a cell as the topics do, so their rows do not follow it to another id."""
 
 
-class Timed(NamedTuple):
-    """A table whose rows each lie within a stretch of the owner's clock."""
-
-    table: Table
-    from_ms: ColumnElement[Any]
-    until_ms: ColumnElement[Any]
-
-
-def _instants(table: Table) -> Timed:
-    return Timed(table, table.c.time_ms, table.c.time_ms + 1)
-
-
-def _windows(table: Table, first: Column[int], last: Column[int]) -> Timed:
-    return Timed(table, first.cast(BigInteger) * WINDOW_MS, (last.cast(BigInteger) + 1) * WINDOW_MS)
-
-
-SPLIT_BY_TIME: dict[Kind, list[Timed]] = {
-    "cell": [
-        _windows(windows, windows.c.window_index, windows.c.window_index),
-        _instants(readings),
-        _instants(corrected_readings),
-    ],
-    "pack": [_instants(pack_readings), _instants(corrected_pack_readings)],
+SPLIT_BY_TIME: dict[Kind, list[Table]] = {
+    "cell": [readings, corrected_readings],
+    "pack": [pack_readings, corrected_pack_readings],
 }
-"""What a replacement shares out between the old life and the new, besides the spans, which it cuts."""
-
-
-class Holdings(NamedTuple):
-    """How much is stored of some cells."""
-
-    telemetry_s: float
-    readings: int
-    first_s: float | None
-    last_s: float | None
-    """To the nearest window, if it is telemetry."""
-
-
-def holdings(connection: Connection, cell_ids: Collection[str]) -> Holdings:
-    telemetry_s, count, times_s = 0.0, 0, []
-    for some in chunks(list(cell_ids)):
-        for table, index in ((windows, windows.c.window_index), (spans, spans.c.first_window)):
-            query = select(func.sum(table.c.covered_s), func.min(index), func.max(index))
-            covered_s, first, last = connection.execute(query.where(table.c.cell_id.in_(some))).one()
-            if first is not None:
-                telemetry_s += covered_s
-                times_s += [first * WINDOW_S, (last + 1) * WINDOW_S]
-        time_ms = readings.c.time_ms
-        counts = select(func.count(), func.min(time_ms), func.max(time_ms)).where(readings.c.cell_id.in_(some))
-        found, first, last = connection.execute(counts).one()
-        if found:
-            count += found
-            times_s += [first / 1000, last / 1000]
-    return Holdings(telemetry_s, count, min(times_s, default=None), max(times_s, default=None))
+"""What a replacement shares out between the old life and the new. Telemetry stays where it is."""
 
 
 def members(connection: Connection, pack_id: str) -> list[str]:
@@ -105,6 +50,9 @@ def delete_rows(connection: Connection, kind: Kind, owner_id: str) -> None:
     for key in keys_of(kind):
         connection.execute(key.table.delete().where(key == owner_id))
     connection.execute(schema.imports.delete().where(schema.imports.c.cell_id == owner_id, ~_is_cell(owner_id)))
+    if kind == "pack":
+        log_ids = [pack_log_id(sent_id) for sent_id in senders(connection, "pack", owner_id)]
+        connection.execute(schema.imports.delete().where(schema.imports.c.cell_id.in_(log_ids)))
 
 
 def _is_cell(owner_id: str) -> ColumnElement[bool]:
@@ -149,7 +97,7 @@ def move_to_pack(connection: Connection, cell_id: str, pack_id: str) -> None:
 
 
 def split_cell(connection: Connection, cell_id: str, old_id: str, at_ms: int) -> None:
-    """Make the cell `old_id`, and give it all that lies before the time. Rows that lie on both sides are deleted.
+    """Make the cell `old_id`, and give it all that lies before the time.
 
     The alerts stay, since they were published under the cell's id, and so does the ledger of the files that name it.
     """
@@ -158,10 +106,6 @@ def split_cell(connection: Connection, cell_id: str, old_id: str, at_ms: int) ->
     connection.execute(cells.insert(), row | {"cell_id": old_id, "registered": True, "silent": False})
     _put_own_record(connection, own.model_copy(update={"cell_id": old_id}))
     _split_rows(connection, "cell", cell_id, old_id, at_ms)
-    move_spans_before(connection, cell_id, old_id, at_ms // WINDOW_MS)
-    if at_ms % WINDOW_MS:
-        move_spans_before(connection, cell_id, _SCRAP_ID, at_ms // WINDOW_MS + 1)
-        connection.execute(spans.delete().where(spans.c.cell_id == _SCRAP_ID))
     # Forecasts made since the replacement took two cells for one.
     past = schema.forecast_history
     before = (past.c.cell_id == cell_id) & (past.c.as_of_s < at_ms / 1000)
@@ -184,10 +128,9 @@ def forget_roll_ups(connection: Connection, cell_ids: Collection[str]) -> None:
 
 
 def _split_rows(connection: Connection, kind: Kind, owner_id: str, old_id: str, at_ms: int) -> None:
-    for table, from_ms, until_ms in SPLIT_BY_TIME[kind]:
+    for table in SPLIT_BY_TIME[kind]:
         key = table.c[f"{kind}_id"]
-        connection.execute(table.update().where(key == owner_id, until_ms <= at_ms).values({key: old_id}))
-        connection.execute(table.delete().where(key == owner_id, from_ms < at_ms))
+        connection.execute(table.update().where(key == owner_id, table.c.time_ms < at_ms).values({key: old_id}))
 
 
 def _put_own_record(connection: Connection, own: Cell) -> None:

@@ -2,19 +2,24 @@
 
 from typing import Any
 
-from sqlalchemy import Row, exists, func, or_, select
+from sqlalchemy import Row, exists, func, select
 
 from kneecast_services.store.database import Database, insert
-from kneecast_services.store.schema import cells, forecasts, readings, trainings, windows
-from kneecast_services.store.schema.spans import spans
+from kneecast_services.store.schema import cells, forecasts, readings, trainings
+from kneecast_services.store.schema.fleet import pack_readings
+from kneecast_services.store.sources import sources_of
 
 
 def packs_of_cells_with_data(database: Database, cohort: str) -> dict[str, str | None]:
-    """The pack, if it has one, of each of the cohort's cells that has a reading, a window or a span."""
-    has_data = or_(*(exists().where(table.c.cell_id == cells.c.cell_id) for table in (readings, windows, spans)))
-    query = select(cells.c.cell_id, cells.c.pack_id).where(cells.c.cohort == cohort, has_data)
+    """The pack, if it has one, of each of the cohort's cells that has a reading or telemetry."""
+    has_readings = exists().where(readings.c.cell_id == cells.c.cell_id) | exists().where(
+        pack_readings.c.pack_id == func.coalesce(cells.c.pack_id, cells.c.cell_id)
+    )
+    query = select(cells.c.cell_id, cells.c.pack_id, has_readings).where(cells.c.cohort == cohort)
     with database.reading() as connection:
-        return {row.cell_id: row.pack_id for row in connection.execute(query)}
+        rows = connection.execute(query).all()
+        sources = sources_of(connection, [cell_id for cell_id, _, is_read in rows if not is_read])
+    return {cell_id: pack_id for cell_id, pack_id, is_read in rows if is_read or sources[cell_id]}
 
 
 def likely_dead(database: Database, cohort: str, end_soh: float, *, against_nominal: bool) -> set[str]:

@@ -50,7 +50,7 @@ class Sums(NamedTuple):
     def tables(self) -> tuple[Floats, Floats]:
         """Both kinds of record as numbers, with a further axis for their fields."""
         pack, of_cells = (np.frombuffer(each.tobytes()) for each in (self.pack, self.of_cells))
-        sizes = len(EVIDENCE), len(CELL_EVIDENCE)
+        sizes = len(EVIDENCE.names or ()), len(CELL_EVIDENCE.names or ())
         return pack.reshape(len(self.pack), sizes[0]), of_cells.reshape(*self.of_cells.shape, sizes[1])
 
     def rows(self, rows: Ints | slice) -> "Sums":

@@ -77,6 +77,11 @@ class Accumulator:
     """The logs whose whole slots have changed. Whoever dumps only what has changed empties this."""
     _logs: dict[str, OpenLog] = field(default_factory=dict, init=False, repr=False)
 
+    @property
+    def cell_count(self) -> int:
+        """Of all the logs that it holds."""
+        return sum([len(log.cells) or 1 for log in self._logs.values()])
+
     def add(
         self, log_ids: Sequence[str], log_index: Ints, samples: Samples, cells: Sequence[Positions] | None = None
     ) -> Closed:
@@ -91,9 +96,9 @@ class Accumulator:
         if len(log_index) and not 0 <= log_index.min() <= log_index.max() < len(log_ids):
             raise BadInput("a sample belongs to none of the logs")
         samples = Samples(
-            np.require(samples.table, requirements="CW"), np.require(samples.deviations, requirements="CW")
+            np.require(samples.table, requirements=["C", "W"]), np.require(samples.deviations, requirements=["C", "W"])
         )
-        order, edges = rows_by_log(np.require(log_index, np.int64, "CW"), len(log_ids))
+        order, edges = rows_by_log(np.require(log_index, np.int64, ["C", "W"]), len(log_ids))
         cells = cells or [numbered(samples.cell_count)] * len(log_ids)
         known = self._logs
         logs = [
@@ -136,6 +141,8 @@ class Accumulator:
         """
         last_ms = {log_id: self._logs.pop(log_id).newest_ms for log_id in log_ids if log_id in self._logs}
         self.new_whole_slots.update(last_ms)
+        if not last_ms:
+            return []
         reach_ms = round((self.longest_gap_s or LONGEST_GAP_S) * 1000)
         keys = {(log_id, (ms + ahead) // WINDOW_MS) for log_id, ms in last_ms.items() for ahead in (0, reach_ms)}
         lost_ms: dict[str, int] = {}
@@ -172,7 +179,7 @@ class Accumulator:
         """
         logs, closed = {}, []
         for log_id, state in states.items():
-            if not log_id.startswith(SLOTS_PREFIX):
+            if state and not log_id.startswith(SLOTS_PREFIX):
                 logs[log_id], windows = OpenLog.load(state, states.get(SLOTS_PREFIX + log_id, b""))
                 closed += [(log_id, window) for window in windows]
         keys = [(log_id, index) for log_id, log in logs.items() for index in log.parts]

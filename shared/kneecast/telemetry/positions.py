@@ -65,8 +65,8 @@ def numbered(count: int) -> Positions:
 
 @lru_cache(maxsize=256)
 def of_list(length: int) -> Positions:
-    """The positions in a list of voltages."""
-    return tuple(f"{number}{_LIST_OF}{length}" for number in range(1, length + 1))
+    """The positions in a list of voltages. One that is far too long is cut short, and is still too long."""
+    return tuple(f"{number}{_LIST_OF}{length}" for number in range(1, min(length, MOST_POSITIONS) + 1))
 
 
 def within_list(position: str) -> tuple[str, int | None]:

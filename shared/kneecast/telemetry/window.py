@@ -43,7 +43,7 @@ class Window:
     """If some of its time is inferred: its measured tally and its inferred holds, packed. Only merging needs them."""
 
     @classmethod
-    def of(cls, index: int, measured: Tally, inferred: Inferred | None = None) -> "Window":
+    def made_of(cls, index: int, measured: Tally, inferred: Inferred | None = None) -> "Window":
         """The window with this measured time, and with those of the inferred holds that it does not disprove."""
         measured = whole = measured._replace(slots=measured.slots.tidied())
         layers = b""
@@ -109,10 +109,10 @@ class Window:
         if inferred:
             cells = tuple(sorted(set(new_names.values()), key=in_order))
             inferred = inferred.at_positions([new_names.get(name) for name in inferred.cells], cells)
-        return Window.of(self.index, measured._replace(slots=slots), inferred)
+        return Window.made_of(self.index, measured._replace(slots=slots), inferred)
 
     def unpacked(self) -> tuple[Tally, Inferred | None]:
-        """The arguments from which `of` makes this window."""
+        """The arguments from which `made_of` makes this window."""
         slots = Slots.from_bytes(self.trace)
         if not self.layers:
             return Tally(self.counts, self.places, self.segments, slots), None
@@ -141,7 +141,7 @@ class Window:
         if data[0] > FORMAT_VERSION:
             raise BadInput(f"a stored window has format {data[0]}, which needs a newer Kneecast")
         if data[0] < FORMAT_VERSION:
-            return cls.of(*earlier_formats.read_window(data))
+            return cls.made_of(*earlier_formats.read_window(data))
         _, index, body_length, trace_length = _HEADER.unpack_from(data)
         trace_start = _HEADER.size + body_length
         counts, places, pieces = _unpack_counted(
@@ -216,5 +216,5 @@ def merge(stored: Window, new: Window) -> Merged:
     if measured is old_tally and not new_holds:
         return Merged(stored, lost_ms)
     holds = [one for one in (old_holds, new_holds) if one]
-    merged = Window.of(stored.index, measured, Inferred.joined(holds) if holds else None)
+    merged = Window.made_of(stored.index, measured, Inferred.joined(holds) if holds else None)
     return Merged(stored if measured is old_tally and merged == stored else merged, lost_ms)

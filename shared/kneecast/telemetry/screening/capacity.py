@@ -16,7 +16,7 @@ OTHER_UNIT_FACTOR = 30.0
 
 def is_capacity_code(capacity_ah: Floats) -> Bools:
     """Whether each capacity is a no-data code, such as 655.35 Ah."""
-    return (capacity_ah >= SMALLEST_CODE_AH) & is_code(capacity_ah)
+    return np.asarray((capacity_ah >= SMALLEST_CODE_AH) & is_code(capacity_ah))
 
 
 def implausible_capacities(capacity_ah: Floats) -> Bools:
