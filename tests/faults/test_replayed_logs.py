@@ -30,4 +30,4 @@ def test_vehicles_and_a_bus_store_the_same_by_stream_and_by_import(
     assert [cell_id for cell_id in {*imported, *streamed} if imported.get(cell_id) != streamed.get(cell_id)] == []
     trace = read_trace(streamed["buses-01-03"])
     assert len(trace) > 9000
-    assert not np.isnan([trace.soc_percent, trace.pack_median_v]).any()
+    assert not np.isnan([trace.soc_percent, *trace.deviation_v.T]).any()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kneecast.history import CellHistory, make_readings
+from kneecast.logs import Log
 from kneecast.messages import Cell
 from kneecast.telemetry import make_windows
 from kneecast.telemetry.packs import pack_samples
@@ -33,12 +34,13 @@ def pack(days, soh, depth=0.5, *, soc="follows", resistance=1.0, offset_v=0.0, c
     voltage_v = 3.45 + 0.7 * state + current_a[:, None] * 0.001 * np.asarray(resistance) + offset_v
     soc_percent = {"follows": 100 * state.min(axis=1), "nameplate": 97 - drawn_ah, None: None}[soc]
     soc_percent = None if soc is None else soc_percent.round()
-    cells, samples = pack_samples(time_s.astype(float), current_a, voltage_v.round(3), None, soc_percent)
+    log = Log(make_windows(pack_samples(time_s, current_a, voltage_v.round(3), None, soc_percent)))
     return [
         CellHistory(
             Cell(cell_id=f"{pack_id}-{cell + 1:02}", pack_id=pack_id, nominal_capacity_ah=NOMINAL_AH),
             make_readings([START_S + day * DAY_S for day in checkups], NOMINAL_AH * by_day[list(checkups), cell]),
-            make_windows(samples[cells == cell]),
+            log,
+            position=str(cell + 1),
         )
         for cell in range(by_day.shape[1])
     ]

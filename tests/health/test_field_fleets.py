@@ -11,13 +11,14 @@ from kneecast.evaluation import evaluate_health
 from kneecast.evaluation.splits import splits
 from kneecast.health.curve import Curve
 from kneecast.history import CellHistory
+from kneecast.logs import Log
 from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
 from kneecast.telemetry import make_windows
 from kneecast.units import DAY_S, YEAR_S
-from kneecast_services.forecaster.roll_up import RollUp
+from kneecast_services.forecaster.roll_up import LogRollUp
 
 
 @pytest.fixture(scope="module")
@@ -61,9 +62,9 @@ def test_a_health_that_was_just_measured_still_has_the_error_of_a_checkup():
 def test_no_sound_cell_is_called_weak_though_its_steps_of_voltage_are_mostly_noise():
     called = {True: [], False: []}
     for pack in simulate_packs("buses", 6, cells_per_pack=6, years=2, weak_share=0.5):
-        log = pack.log(from_s=pack.present_s - 20 * DAY_S)
+        log = Log(make_windows(pack.log(from_s=pack.present_s - 20 * DAY_S).samples()))
         for position, cell in enumerate(pack.cells):
-            history = CellHistory(cell, windows=make_windows(log.samples(position)))
+            history = CellHistory(cell, windows=log, position=str(position + 1))
             called[cell.cell_id == pack.weak_cell_id].append(forecast_without_model(history, CohortSettings(), "").weak)
     assert not any(called[False])
     assert sum(called[True]) >= 2
@@ -90,11 +91,10 @@ def test_later_data_cannot_change_a_forecast(fleet, model):
 
 def test_the_forecasters_roll_up_gives_the_librarys_forecast(fleet, model):
     pack, (cell, *_) = fleet[3]
-    cell, roll_up = cell.until(pack.start_s + 200 * DAY_S), RollUp(1)
-    roll_up.extend(cell.cell, 1, cell.windows[:150], cell.readings, model)
-    history, usage = RollUp.load(roll_up.to_bytes(), 1).extend(
-        cell.cell, 2, cell.windows[150:], cell.readings[:0], model
-    )
+    cell, roll_up = cell.until(pack.start_s + 200 * DAY_S), LogRollUp()
+    roll_up.extend(cell.windows[:150])
+    history = replace(cell, windows=(), rolled_up=LogRollUp.load(roll_up.to_bytes()).extend(cell.windows[150:]))
+    usage = model.usage(cell.windows[150:], cell.start_s, model.usage(cell.windows[:150], cell.start_s))
     assert model.forecast([history], [usage]) == model.forecast([cell])
 
 

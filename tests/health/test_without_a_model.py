@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import kneecast
 from kneecast.alerts import AlertMemory, advance
 from kneecast.history import make_readings
-from kneecast.measuring.evidence import measure_windows
 from kneecast.measuring.periods import MOST_PERIODS, Periods
+from kneecast.measuring.sums import Sums, measure_windows
 from kneecast.model import forecast_without_model
 from kneecast.units import DAY_S
 from tests.health.packs import NOMINAL_AH, START_S, pack
@@ -160,7 +160,7 @@ def test_periods_are_the_same_however_the_windows_arrive(counted_against_the_nam
 
 def test_a_window_gives_the_same_evidence_alone_as_among_others():
     windows = pack(3, [0.9, 1.0, 1.0])[0].windows
-    assert np.concatenate([measure_windows([one]) for one in windows]).tobytes() == measure_windows(windows).tobytes()
+    np.testing.assert_equal(Sums.joined([measure_windows([one]) for one in windows]), measure_windows(windows))
 
 
 def test_real_vehicles_are_within_three_points_of_charge_over_soc(shared_data):

@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kneecast.history import READING, make_readings
-from kneecast.messages import Cell
+from kneecast.history import make_readings
 from kneecast.model import Model, train
 from kneecast.simulation import simulate_fleet
 from kneecast.spans import evidence_of
@@ -177,24 +176,21 @@ def test_series_and_the_outbox_do_not_grow_with_the_fleet_or_with_time(store, fl
 def test_a_long_series_thins_alike_however_it_arrives(seed):
     random = np.random.default_rng(seed)
     readings = make_readings(np.cumsum(random.uniform(1, 9e4, 9000)), random.random(9000), random.random(9000) < 0.97)
-    at_once, piecemeal, cell = roll_up.RollUp(0), roll_up.RollUp(0), Cell(cell_id="a")
-    history, _ = at_once.extend(cell, 1, [], readings, None)
+    at_once, piecemeal = roll_up.ReadingsRollUp().extend(readings), roll_up.ReadingsRollUp()
     for piece in np.split(readings, np.sort(random.integers(1, 9000, 30))):
-        piecemeal.extend(cell, 1, [], piece, None)
+        piecemeal.extend(piece)
     assert piecemeal == at_once
-    assert len(at_once.readings.data) <= (roll_up.NEWEST_KEPT + roll_up.OLDER_KEPT) * READING.itemsize
-    assert (history.start_s, history.last_s) == (readings["time_s"][0], readings["time_s"][-1])
+    assert len(at_once.readings) <= roll_up.NEWEST_KEPT + roll_up.OLDER_KEPT
+    assert (at_once.landmarks_s[0], at_once.landmarks_s[-1]) == (readings["time_s"][0], readings["time_s"][-1])
 
 
 def test_windows_measured_side_by_side_show_what_each_shows_alone(fleet):
     histories = [*pack(3, [0.9, 0.8]), *pack(3, 0.85, soc=None), *fleet[:2]]
     lone = {f"{n}-{m}": [window] for n, one in enumerate(histories) for m, window in enumerate(one.windows[:6])}
 
-    together = roll_up.evidence_of_lone_windows(lone | {"none": [], "two": histories[0].windows[:2]})
+    together = roll_up.sums_of_lone_windows(lone | {"none": [], "two": histories[0].windows[:2]})
 
-    assert {key: own.tolist() for key, own in together.items()} == {
-        key: evidence_of(own).tolist() for key, own in lone.items()
-    }
+    np.testing.assert_equal(together, {key: evidence_of(own).at(("1", "2")) for key, own in lone.items()})
 
 
 def test_the_trainer_refits_on_schedule_when_data_changed_and_on_demand(store_url, fleet, monkeypatch):

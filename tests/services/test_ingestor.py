@@ -168,8 +168,9 @@ def from_text(value, key):
 )
 def test_a_mapping_reads_other_shapes_as_the_same_sample(message, mapping):
     decoded = decode(message, b"7", **mapping)
-    samples = decoded.samples
-    assert (decoded.cell_ids, decoded.problems) == (["7"], {})
+    [batch] = decoded.batches
+    samples = batch.samples
+    assert (batch.log_ids, decoded.problems) == (["7"], {})
     assert [*samples.time_s, *samples.current_a, *samples.voltage_v] == [1700000000.5, -1.5, 3.6]
 
 
@@ -193,7 +194,7 @@ def test_whatever_a_message_holds_gives_usable_samples_or_a_reason(base, value):
     message = value if isinstance(value, bytes) else base | value
     decoded = decode(message)
     assert decoded.samples.usable(NOW + 3600).all()
-    assert decoded.cell_ids or decoded.problems or value == b"[]"
+    assert batch.log_ids or decoded.problems or value == b"[]"
     # A setting that changes nothing here still turns off the quick decoder.
     np.testing.assert_equal(vars(decode(message, time_zone="UTC").samples), vars(decoded.samples))
     decode(message, signals_apart=True, cell_voltages="cell_*")

@@ -5,7 +5,6 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from kneecast.compiling import CELLS_WORTH_COMPILING
 from kneecast.messages import PackTelemetry
 from kneecast.telemetry import make_windows
 from kneecast.telemetry.packs import pack_samples
@@ -19,10 +18,8 @@ SILENCE_S = 90_000
 
 
 def expected_windows():
-    cells, samples = pack_samples(
-        np.array(TIMES, float), np.full(2, -5.0), np.array(VOLTS), np.full(2, 22.0), np.full(2, 80.0)
-    )
-    return {f"bus-0{cell + 1}": make_windows(samples[cells == cell]) for cell in (0, 1)}
+    windows = make_windows(pack_samples(TIMES, [-5, -5], VOLTS, [[21, 23]] * 2, [80, 80]))
+    return {"bus-01": windows, "bus-02": windows}
 
 
 def own(time_s, cell_voltages_v):
@@ -87,9 +84,9 @@ def test_every_form_of_pack_message_gives_the_same_cells(tmp_path, form):
             assert history.readings[["capacity_ah", "source"]].tolist() == [(0.91, 1)]
 
 
-def test_a_pack_large_enough_for_compiled_code_gives_the_windows_of_an_import(tmp_path):
+def test_a_large_pack_gives_the_windows_of_an_import(tmp_path):
     random, time_s = np.random.default_rng(0), NOW - 1500 + 30.0 * np.arange(100)
-    current_a, volts = random.normal(0, 40, 100).round(1), random.normal(3.7, 0.05, (100, CELLS_WORTH_COMPILING))
+    current_a, volts = random.normal(0, 40, 100).round(1), random.normal(3.7, 0.05, (100, 128))
     with Pipeline(tmp_path) as pipeline:
         for row in range(100):
             pipeline.send(own(time_s[row], volts[row].tolist()) | {"current_a": current_a[row]})
@@ -100,8 +97,8 @@ def test_a_pack_large_enough_for_compiled_code_gives_the_windows_of_an_import(tm
                 pipeline.crash()
         pipeline.run(after_s=SILENCE_S)
         stored = stored_windows(pipeline.store)
-    cells, samples = pack_samples(time_s, current_a, volts, np.full(100, 22.0), np.full(100, 80.0))
-    assert stored == {f"bus-{cell + 1:03}": make_windows(samples[cells == cell]) for cell in np.unique(cells)}
+    windows = make_windows(pack_samples(time_s, current_a, volts, [[21, 23]] * 100, np.full(100, 80.0)))
+    assert stored == {f"bus-{cell + 1:03}": windows for cell in range(128)}
 
 
 def send_in_turn(pipeline, messages):

@@ -13,7 +13,6 @@ from kneecast.simulation import simulate_fleet
 from kneecast.simulation.pacing import timed_spans
 from kneecast.simulation.recipes import FieldRecipe
 from kneecast.telemetry import make_windows
-from kneecast.telemetry.packs import with_pack_voltages
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.settings import Topics
 from kneecast_services.store import open_store
@@ -38,10 +37,8 @@ def test_a_folder_holds_the_fleet_and_is_never_overwritten(tmp_path):
     tables = [pd.read_parquet(tmp_path / f"{name}.parquet") for name in ("capacity", "telemetry")]
     histories = histories_from_frames(*tables, pd.read_csv(tmp_path / "cells.csv", dtype={"simulated": str}))
     fleet = simulate_fleet(3, typical_life_days=6)
-    for history, cell, samples in zip(
-        histories, fleet, with_pack_voltages([one.samples() for one in fleet]), strict=True
-    ):
-        assert (history.cell, history.windows) == (cell.cell, make_windows(samples))
+    for history, cell in zip(histories, fleet, strict=True):
+        assert (history.cell, history.windows) == (cell.cell, make_windows(cell.samples()))
     assert "already exists" in run_kneecast(*arguments, check=False).stderr
 
 

@@ -55,9 +55,8 @@ def replay_logs(deployment, paths, facts=None, per_message=500, timeout_s=300):
     closer = deployment.start("ingestor", KNEECAST_INGEST__SILENCE_S="1")
 
     def all_silent():
-        has_windows = schema.cells.c.cell_id.in_(select(schema.windows.c.cell_id))
         with deployment.store.database.reading() as connection:
-            silent = connection.scalars(select(schema.cells.c.silent).where(has_windows)).all()
+            silent = connection.scalars(select(schema.cells.c.silent)).all()
         return silent and all(silent) and not closer.metric("kneecast_open_cells")
 
     closer.wait_ready()

@@ -71,7 +71,7 @@ def readings_of_packs(connection: Connection, cells: Collection[Cell]) -> dict[s
             rows = [
                 (each.time_ms / 1000, capacity_ah, SOURCES.index(each.source))
                 for each in reported[pack_id]
-                if (capacity_ah := each.capacity_ah or (each.soh or 0) * nominal_ah)
+                if (capacity_ah := each.soh * nominal_ah if each.soh else each.capacity_ah)
                 and any(from_ms <= each.time_ms < until_ms for from_ms, until_ms in times_ms)
             ]
             made[key] = make_readings(*np.reshape(rows, (-1, 3)).T)

@@ -71,9 +71,9 @@ def _in_log(connection: Connection, source: Source) -> Holdings:
     from_window, last_window = max(from_window, 0), min(until_window - 1, 2**31 - 1)
     query = select(func.sum(windows.c.covered_s), func.min(index), func.max(index))
     found = [
-        connection.execute(query.where(windows.c.log_id == log_id, index.between(from_window, last_window)))
-        .one()
-        .tuple()
+        tuple(
+            connection.execute(query.where(windows.c.log_id == log_id, index.between(from_window, last_window))).one()
+        )
     ]
 
     inside = spans.c.span_index.between(from_window // SPAN_WINDOWS, last_window // SPAN_WINDOWS)
