@@ -38,10 +38,12 @@ class Feed:
     def pack_record(self, pack: Pack) -> None:
         self._send(self._topics.cells, pack.pack_id, pack.model_dump(exclude_none=True))
 
-    def readings(self, owner_id: str, readings: Records, *, of_pack: bool = False) -> None:
-        """Send the READING records of a cell or a pack."""
-        for time_s, capacity_ah, source in readings.tolist():
-            fields = {"time_s": time_s, "capacity_ah": capacity_ah, "source": SOURCES[source]}
+    def readings(
+        self, owner_id: str, readings: Records, *, of_pack: bool = False, measure: str = "capacity_ah"
+    ) -> None:
+        """Send the READING records of a cell or a pack, whose values are those of the field `measure`."""
+        for time_s, value, source in readings.tolist():
+            fields = {"time_s": time_s, measure: value, "source": SOURCES[source]}
             self._send(self._topics.capacity, owner_id, {"pack_id" if of_pack else "cell_id": owner_id, **fields})
 
     def samples(self, cell_id: str, samples: Samples, per_message: int = 500) -> None:

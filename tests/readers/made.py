@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from kneecast.readers import ReadOptions, read_file, summarise
+from kneecast.telemetry.samples import COLUMNS
 
 START = pd.Timestamp("2024-03-21 08:00:00")
 STEP_S = 60
@@ -70,7 +71,7 @@ def samples_of(path, **options):
     with read_file(path, ReadOptions(**options)) as recording:
         names = np.array(list(recording.cells))
         parts = [
-            pd.DataFrame(vars(samples) | {"cell_id": names[cell_indexes]})
+            pd.DataFrame(samples.table, columns=COLUMNS).assign(cell_id=names[cell_indexes])
             for cell_indexes, samples in recording.chunks()
         ]
     return pd.concat(parts, ignore_index=True)

@@ -69,6 +69,9 @@ def set_(
     nominal_ah: Annotated[
         float | None, typer.Option("--nominal-capacity", "--nominal-ah", help="Its nominal capacity in Ah.")
     ] = None,
+    nominal_kwh: Annotated[
+        float | None, typer.Option("--nominal-energy", help="The nominal energy of the whole pack, in kWh.")
+    ] = None,
     started_at: Annotated[str | None, typer.Option(metavar="TIME", help=f"When its age was zero. {TIME}")] = None,
     label: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="A label; may be repeated.")] = None,
     remove_label: Annotated[list[str] | None, typer.Option(metavar="NAME", help="May be repeated.")] = None,
@@ -90,6 +93,7 @@ def set_(
             raise BadInput(f"--label takes NAME=VALUE, not {pair}")
         labels[label_name] = text
     given: dict[str, Any] = {"cohort": cohort, "nominal_capacity_ah": nominal_ah, "started_at_s": started_at}
+    given["nominal_energy_kwh"] = nominal_kwh
     given = {field: value for field, value in (given | {"labels": labels or None}).items() if value is not None}
     kind = kind_of(is_cell, is_pack)
     run(lambda opened: facts.set_facts(opened, name, given, unset or (), kind), config, store, kafka)

@@ -59,9 +59,10 @@ def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         if low is not None:
             lines.append((quantity.replace("_", " ").capitalize(), f"{low:.6g} to {high:.6g} {unit}"))
     if summary["kind"] != "cells":
-        capacities = [f"{value:.5g}" for value in summary["capacities_ah"]]
+        unit = "kWh" if "energies_kwh" in summary else "Ah"
+        capacities = [f"{value:.5g}" for value in summary.get("energies_kwh", summary["capacities_ah"])]
         if len(capacities) > _CAPACITIES_SHOWN:
             capacities[_CAPACITIES_SHOWN - 2 : -2] = [f"({len(capacities) - _CAPACITIES_SHOWN:,} more)"]
-        lines.append(("Capacities", f"{', '.join(capacities)} Ah" if capacities else "no full discharge"))
+        lines.append(("Capacities", f"{', '.join(capacities)} {unit}" if capacities else "no full discharge"))
     lines += [("Column", f"{role} = {name[:100]}") for role, name in summary["columns"].items()]
     return lines + [("Note", warning) for warning in summary["warnings"]]

@@ -54,6 +54,7 @@ IdPattern = Annotated[str | None, _cells("--cell-id-pattern", "Finds the cell in
 Manifest = Annotated[Path | None, _cells("--manifest", "A table with file and cell_id columns.")]
 Cohort = Annotated[str | None, _cells("--cohort", "The cells' cohort.")]
 Nominal = Annotated[float | None, _cells("--nominal-capacity", "The cells' nominal capacity.", "AH")]
+NominalEnergy = Annotated[float | None, _cells("--nominal-energy", "The nominal energy of each whole pack.", "KWH")]
 Start = Annotated[str | None, _cells("--start", "When an undated test began: a date, or an age like 30d.", "TIME")]
 
 
@@ -64,6 +65,7 @@ class FileOptions:
     cell_id: CellId = None
     cohort: Cohort = None
     nominal_capacity: Nominal = None
+    nominal_energy: NominalEnergy = None
     column: Column = None
     unit: Unit = None
     sign: Sign = None
@@ -97,7 +99,7 @@ class FileOptions:
 
     def facts(self) -> dict[str, Any]:
         """The fields of `Cell` that the user gave."""
-        return cell_facts(self.cohort, self.nominal_capacity)
+        return cell_facts(self.cohort, self.nominal_capacity, self.nominal_energy)
 
 
 @dataclass(frozen=True)
@@ -140,17 +142,21 @@ def _pairs(option: str, values: Sequence[str] | None) -> dict[str, str]:
         role = role.strip().lower().replace("-", "_")
         # The fields of the messages, such as `current_a`, name their roles too.
         stem, _, suffix = role.rpartition("_")
-        pairs[stem if suffix in ("s", "a", "v", "c", "ah") else role] = value.strip() or "none"
+        pairs[stem if suffix in ("s", "a", "v", "c", "ah", "w", "kwh") else role] = value.strip() or "none"
     return pairs
 
 
-def cell_facts(cohort: str | None, nominal_capacity_ah: float | None) -> dict[str, Any]:
-    given = {"cohort": cohort, "nominal_capacity_ah": nominal_capacity_ah}
+def cell_facts(
+    cohort: str | None, nominal_capacity_ah: float | None, nominal_energy_kwh: float | None = None
+) -> dict[str, Any]:
+    given = {"cohort": cohort, "nominal_capacity_ah": nominal_capacity_ah, "nominal_energy_kwh": nominal_energy_kwh}
     facts = {name: value for name, value in given.items() if value is not None}
     try:
         make_cell("-", facts)
     except BadInput as error:
-        raise BadInput(f"--cohort or --nominal-capacity is wrong: {str(error).partition(': ')[2]}") from None
+        raise BadInput(
+            f"--cohort, --nominal-capacity or --nominal-energy is wrong: {str(error).partition(': ')[2]}"
+        ) from None
     return facts
 
 

@@ -39,6 +39,7 @@ def list_(
                     "source": reading.source,
                     "capacity_ah": reading.capacity_ah,
                     "soh_percent": reading.soh and round(100 * reading.soh, 10),
+                    **({"energy_kwh": reading.energy_kwh} if reading.energy_kwh else {}),
                     "state": state,
                 }
                 for reading, _, state in listed
@@ -64,6 +65,7 @@ def correct(
     soh_percent: Annotated[
         float | None, typer.Option("--soh", "--soh-percent", help="The true state of health in percent.")
     ] = None,
+    energy_kwh: Annotated[float | None, typer.Option("--energy", help="The true energy in kWh.")] = None,
     source: Source = None,
     is_cell: IsCell = False,
     is_pack: IsPack = False,
@@ -76,7 +78,14 @@ def correct(
 
     def corrected(opened: Store) -> Change:
         return readings.correct(
-            opened, name, at, capacity_ah=capacity_ah, soh_percent=soh_percent, source=source, kind=kind
+            opened,
+            name,
+            at,
+            capacity_ah=capacity_ah,
+            soh_percent=soh_percent,
+            energy_kwh=energy_kwh,
+            source=source,
+            kind=kind,
         )
 
     run(corrected, config, store, kafka)

@@ -18,8 +18,8 @@ from kneecast_services.store.holdings import holdings
 from kneecast_services.store.routes import Kind
 from kneecast_services.store.set_facts import Facts, put_facts, read_facts
 
-SETTABLE = ("cohort", "nominal_capacity_ah", "started_at_s", "retired_at_s", "labels")
-_BEAR_ON_ALERTS = ("cohort", "nominal_capacity_ah", "started_at_s")
+SETTABLE = ("cohort", "nominal_capacity_ah", "nominal_energy_kwh", "started_at_s", "retired_at_s", "labels")
+_BEAR_ON_ALERTS = ("cohort", "nominal_capacity_ah", "nominal_energy_kwh", "started_at_s")
 
 
 def set_facts(store: Store, name: str, facts: Facts, unset: Collection[str] = (), kind: Kind | None = None) -> Change:

@@ -60,17 +60,18 @@ def correct(
     *,
     capacity_ah: float | None = None,
     soh_percent: float | None = None,
+    energy_kwh: float | None = None,
     source: str | None = None,
     kind: Kind | None = None,
 ) -> Change:
-    """Give one reading its true capacity, or its true state of health. It may be one that was removed."""
-    if (capacity_ah is None) == (soh_percent is None):
-        raise BadInput("give the true value with either --capacity or --soh")
+    """Give one reading its true capacity, energy or state of health. It may be one that was removed."""
+    if (capacity_ah, soh_percent, energy_kwh).count(None) != 2:
+        raise BadInput("give the true value with either --capacity or --soh, or with --energy")
     try:
-        PackReading(pack_id="any", time_s=0, capacity_ah=capacity_ah, soh_percent=soh_percent)
+        PackReading(pack_id="any", time_s=0, capacity_ah=capacity_ah, soh_percent=soh_percent, energy_kwh=energy_kwh)
     except ValidationError as error:
         raise BadInput(explain(error)) from None
-    return _change(store, name, at, source, kind, capacity_ah, soh_percent and soh_percent / 100)
+    return _change(store, name, at, source, kind, capacity_ah, soh_percent and soh_percent / 100, energy_kwh)
 
 
 def remove(store: Store, name: str, at: str, source: str | None = None, kind: Kind | None = None) -> Change:
@@ -86,14 +87,15 @@ def _change(
     kind: Kind | None,
     capacity_ah: float | None,
     soh: float | None,
+    energy_kwh: float | None = None,
 ) -> Change:
-    is_removal = capacity_ah is None and soh is None
+    is_removal = capacity_ah is None and soh is None and energy_kwh is None
     with correcting(store, "remove reading" if is_removal else "correct reading", name) as correction:
         connection = correction.connection
         subject = find(connection, name, kind)
         candidates = [each for each in _listed(connection, subject) if source in (None, each.reading.source)]
         wrong, owner_kind, _ = _the_one_at(subject, candidates, at)
-        true = wrong._replace(capacity_ah=capacity_ah, soh=soh)
+        true = wrong._replace(capacity_ah=capacity_ah, soh=soh, energy_kwh=energy_kwh)
 
         remember(connection, owner_kind, true)
         delete_readings(connection, owner_kind, [wrong])
@@ -136,6 +138,4 @@ def _shown(reading: Reported) -> str:
 
 
 def shown_value(reading: Reported) -> str:
-    if reading.soh is not None:
-        return f"{100 * reading.soh:g}%"
-    return "removed" if reading.capacity_ah is None else f"{reading.capacity_ah:g} Ah"
+    return "removed" if is_removed(reading) else reading.shown_value

@@ -91,7 +91,7 @@ def _check_old_id(connection: Connection, old_id: str) -> None:
 
 def _facts_of_old_life(cell: Cell, at_s: float) -> Facts:
     """What is later said of its pack is said of the cells that are in it then, so its own facts are fixed."""
-    facts = cell.model_dump(include={"cohort", "nominal_capacity_ah"}, exclude_none=True)
+    facts = cell.model_dump(include={"cohort", "nominal_capacity_ah", "nominal_energy_kwh"}, exclude_none=True)
     # The record may have been sent again for the new cell already.
     started_at_s = cell.started_at_s if (cell.started_at_s or 0) < at_s else None
     return facts | {"started_at_s": started_at_s, "retired_at_s": at_s}

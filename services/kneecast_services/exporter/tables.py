@@ -116,9 +116,19 @@ def cells(store: Store, cell_ids: Sequence[str]) -> Export:
             for cell in (found[cell_id].without_stand_in_nominal() for cell_id in some if cell_id in found):
                 labels = json.dumps(cell.labels, ensure_ascii=False, sort_keys=True) if cell.labels else None
                 numbers = (getattr(cell, name) for name in figures)
-                yield (cell.cell_id, cell.cohort, cell.simulated, cell.pack_id, *numbers, labels)
+                yield (
+                    cell.cell_id,
+                    cell.cohort,
+                    cell.simulated,
+                    cell.pack_id,
+                    *numbers,
+                    labels,
+                    cell.nominal_energy_kwh,
+                )
 
-    return Export([*_CELL, ("pack_id", _TEXT), *_numbers(*figures), ("labels", _TEXT)], rows())
+    return Export(
+        [*_CELL, ("pack_id", _TEXT), *_numbers(*figures), ("labels", _TEXT), *_numbers("nominal_energy_kwh")], rows()
+    )
 
 
 def write_csv(export: Export, file: TextIO) -> int:

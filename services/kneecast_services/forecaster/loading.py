@@ -21,6 +21,7 @@ from kneecast_services.store.claims import read_log_roll_ups, read_roll_ups
 from kneecast_services.store.database import Connection, Row
 from kneecast_services.store.histories import FROM_THE_START, View, read_readings, read_windows, readings_of_packs
 from kneecast_services.store.lists import recent_strays
+from kneecast_services.store.ratings import energy_caveats
 from kneecast_services.store.schema import NEW_DATA
 from kneecast_services.store.sources import pack_of_log, sources_of
 from kneecast_services.store.windows import read_revisions
@@ -97,6 +98,7 @@ class Loader:
         }
         new_readings = read_readings(connection, {cell_id: own.revision for cell_id, own in stored.items()})
         of_packs = readings_of_packs(connection, self._cells.values())
+        of_energy = energy_caveats(connection, self._cells.values())
         for row in self._rows:
             cell, own = self._cells[row.cell_id], stored.get(row.cell_id)
             if own is None or not own.can_take(new := new_readings[row.cell_id], cell.nominal_capacity_ah):
@@ -104,7 +106,11 @@ class Loader:
                 new = read_readings(connection, {row.cell_id: FROM_THE_START})[row.cell_id]
             own.extend(new).revision = row.revision
             history, usage = self._history(cell, own, self._thin(of_packs[row.cell_id]))
-            caveats = [history.set_aside, *(strays.get(log_id) for log_id in self._views[row.cell_id][0].log_ids)]
+            caveats: list[object] = [
+                history.set_aside,
+                *(strays.get(log_id) for log_id in self._views[row.cell_id][0].log_ids),
+            ]
+            caveats += of_energy[row.cell_id]
             new_data_at = row.changed_at if row.current_for == NEW_DATA else None
             yield Loaded(history, usage, row.silent, new_data_at, [str(each) for each in caveats if each], own)
 

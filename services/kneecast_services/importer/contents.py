@@ -1,4 +1,4 @@
-"""A file's records, readings and samples, ready to store or send: in ampere-hours, and on its cells' clocks."""
+"""A file's records, readings and samples, ready to store or send, on its cells' clocks."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -27,7 +27,8 @@ def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, A
         cell_id: make_cell(cell_id, overlay(dict(before.get(cell_id, {})), stated, job.facts))
         for cell_id, stated in recording.cells.items()
     }
-    if recording.is_health_table and (unrated := [cell for cell in cells.values() if cell.nominal_capacity_ah is None]):
+    unrated = [cell for cell in cells.values() if not cell.nominal_capacity_ah and not cell.nominal_energy_kwh]
+    if recording.is_health_table and unrated:
         recording.notes.add("its values are states of health, so cells without a nominal capacity are given 1 Ah")
         cells |= {cell.cell_id: cell.with_stand_in_nominal() for cell in unrated}
     for cell in cells.values():
@@ -38,7 +39,7 @@ def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, A
 def reading_batches(
     recording: Recording, cells: Mapping[str, Cell], placement: Placement
 ) -> Iterator[dict[str, Records]]:
-    """The readings in ampere-hours and on their cells' clocks, by cell, in batches of bounded size.
+    """The readings on their cells' clocks, by cell, in batches of bounded size. Energies stay in kWh.
 
     Those of a pack log are the pack's, and come under its first cell.
     """
@@ -48,7 +49,7 @@ def reading_batches(
     for cell, offset_s, has_own in zip(cells.values(), placement.offsets_s, is_first, strict=True):
         if cell.cell_id not in recording.readings or np.isnan(offset_s) or not has_own:
             continue
-        readings = absolute_readings(recording, cell)
+        readings = recording.readings_of(cell.cell_id) if recording.in_kwh else absolute_readings(recording, cell)
         readings["time_s"] += offset_s
         for start in range(0, len(readings), _READINGS_AT_ONCE):
             batch[cell.cell_id] = readings[start : start + _READINGS_AT_ONCE]

@@ -18,6 +18,7 @@ from kneecast.readers import Recording
 from kneecast.readers.notes import listed
 from kneecast.readers.recording import as_records, as_samples, by_cell, sample_record
 from kneecast.readers.spool import Spool
+from kneecast.readers.summary import measure_of
 from kneecast.telemetry import Samples
 from kneecast.telemetry.positions import Positions, numbered
 from kneecast.telemetry.ragged import changes
@@ -33,7 +34,8 @@ LONGEST_SLICE_S = 3 * 3600
 """Each cell's messages are in order; across cells and topics they are in order to within this much of their time."""
 _TICK_S = 0.25
 """A replay at a set speed sends a slice about this often."""
-_READING = np.dtype([*READING.descr, ("cell_index", "<i8")])
+_READING = np.dtype([*READING.descr, ("cell_index", "<i8"), ("measure", "u1")])
+_MEASURES = ("capacity_ah", "energy_kwh", "soh_percent")
 
 
 @dataclass
@@ -102,6 +104,8 @@ class Replay:
             for cell_id, readings in batch.items():
                 events = np.empty(len(readings), _READING)
                 events[list(readings.dtype.names or ())] = readings
+                events["measure"] = _MEASURES.index(measure := measure_of(recording, [cells[cell_id]]))
+                events["capacity_ah"] *= 100 if measure == "soh_percent" else 1
                 events["cell_index"] = self._numbers.get(
                     self._log_of[cell_id] if recording.is_pack_log else cell_id, -1
                 )
@@ -165,8 +169,10 @@ class Replay:
             for number, own in by_cell(events, events["cell_index"]):
                 pack = self._packs.get(number)
                 if cells is None:
-                    readings = make_readings(own["time_s"], own["capacity_ah"], own["source"])
-                    feed.readings(pack.pack_id if pack else log_ids[number], readings, of_pack=bool(pack))
+                    for measure, some in by_cell(own, own["measure"]):
+                        readings = make_readings(some["time_s"], some["capacity_ah"], some["source"])
+                        owner_id = pack.pack_id if pack else log_ids[number]
+                        feed.readings(owner_id, readings, of_pack=bool(pack), measure=_MEASURES[measure])
                     sent.readings += len(own)
                 elif pack:
                     sent.samples += self._send_pack(feed, pack, cells, as_samples(own), per_message)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kneecast.arrays import Ints, Records
+from kneecast.energy import how_rated
 from kneecast.history import SOURCES
 from kneecast.messages import Cell
 from kneecast.readers import Recording
@@ -32,7 +33,7 @@ from kneecast_services.importer.packs import (
 )
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
-from kneecast_services.store.cell_records import own_records
+from kneecast_services.store.cell_records import own_records, read_cells
 from kneecast_services.store.imports import (
     is_whole,
     one_cell_of_each,
@@ -41,6 +42,7 @@ from kneecast_services.store.imports import (
     stored_times_s,
 )
 from kneecast_services.store.pack_writer import PackWriter
+from kneecast_services.store.ratings import rated_by_energy
 from kneecast_services.store.reported import Reported, read_pack_readings
 
 
@@ -50,7 +52,8 @@ def _reported(recording: Recording, cells: Mapping[str, Cell], batch: Mapping[st
         nominal_ah = cells[cell_id].nominal_capacity_ah or 1.0
         for time_s, capacity_ah, source in readings.tolist():
             values = (None, round(capacity_ah / nominal_ah, 12)) if recording.relative else (capacity_ah, None)
-            yield Reported(cell_id, round(time_s * 1000), SOURCES[source], *values)
+            key = cell_id, round(time_s * 1000), SOURCES[source]
+            yield Reported(*key, None, None, capacity_ah) if recording.in_kwh else Reported(*key, *values)
 
 
 def _not_stored(writer: Writer, of_packs: list[Reported]) -> list[Reported]:
@@ -170,6 +173,7 @@ class StoreDestination:
             ]
             self._record(writer, digest, entries, footprint, len(set(owners.values())))
             aside = set_aside_of(writer.connection, stored_times_s(writer.connection, cell_ids))
+            rated = read_cells(writer.connection, rated_by_energy(writer.connection, cell_ids, only_waiting=False))
 
         # Tell the user where the result may not be what they expected.
         if aside:
@@ -177,6 +181,9 @@ class StoreDestination:
                 f"{listed(sorted(aside))}: {aside[min(aside)]}. To give an undated file its dates, import it with "
                 "--start and --replace; if the early dates are true, give started_at_s"
             )
+        if sentences := {cell.pack_id or name: text for name, cell in rated.items() if (text := how_rated(cell))}:
+            others = f"; so are those of {len(sentences) - 1:,} more" * (len(sentences) > 1)
+            recording.notes.add(f"{listed([min(sentences)])}: {sentences[min(sentences)]}{others}")
         if packs:
             recording.notes.add(f"what it says of the packs {listed(sorted(packs))} goes to each of their cells")
         if recording.kind == "cells":

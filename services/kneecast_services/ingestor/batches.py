@@ -11,7 +11,7 @@ import numpy as np
 from kneecast.arrays import Bools, Ints
 from kneecast.telemetry import Samples
 from kneecast.telemetry.positions import Positions
-from kneecast.telemetry.samples import NO_DEVIATION
+from kneecast.telemetry.samples import COLUMNS, MIN_CELL, NO_DEVIATION
 from kneecast_services.ingestor.dead_letters import Unusable
 
 Problems = defaultdict[int, list[Unusable]]
@@ -25,6 +25,11 @@ class HealthReport(NamedTuple):
     of_pack: bool
     time_s: float
     soh_percent: float
+
+
+EXTREME_CELLS = ("min_cell_voltage", "max_cell_voltage")
+EXTREMES = {name.removesuffix("_v").removesuffix("_c"): name for name in COLUMNS[MIN_CELL:]}
+"""The column of `Samples` for each of these settings of the mapping."""
 
 
 class Observation(NamedTuple):

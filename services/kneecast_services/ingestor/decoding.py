@@ -79,6 +79,8 @@ def _add_pack(columns: Columns, record: Record, number: int) -> bool:
         return False
     soc: Any = record.soc_percent
     if type(time) is float and type(current) is float and type(soc) is not list:
+        if voltages and type(voltages[0]) is list:  # modules
+            return False
         probes = temperatures if type(temperatures) is list else [temperatures]
         columns.add_pack_sample(number, pack_id, of_list(len(voltages)), time, current, voltages, probes, soc)
     elif type(time) is list and type(current) is list and type(temperatures) is list and _is_table(voltages, len(time)):

@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
-from kneecast.telemetry.positions import Positions, positions_of
+from kneecast.telemetry.positions import Positions, in_module, of_list, of_listed_modules, positions_of
 from kneecast_services.ingestor.dead_letters import Unusable
 
 Name = int | str
@@ -18,13 +18,22 @@ Name = int | str
 
 _NUMBERED = re.compile(r"\D*(\d{1,9})\D*", re.ASCII)
 _MOST_COPIED_FIELDS = 2_000_000
-_VALUE_FIELDS = ("voltage_v", "temperature_c", "value", "v")
+_VALUE_FIELDS = ("voltage_v", "temperature_c", "value", "v", "cell_voltages_v", "cells")
 """Where an object in a list is taken to have its value, if the path does not say."""
 _decode_strict_json = msgspec.json.Decoder().decode
 
 
 class Listed(dict[Name, Any]):
     """Values that came in a list with no names, by their numbers from 1."""
+
+
+class NameFields(NamedTuple):
+    """The fields of an object in a list that say whose value it holds."""
+
+    cell: str
+    module: str
+    always_by_module: bool
+    """Otherwise a module counts only where cells' numbers repeat, so that those which run on keep their ids."""
 
 
 def parse_json(value: bytes) -> Any:
@@ -70,12 +79,21 @@ def find(fields: Any, path: str) -> Any:
 
 
 def _matching(fields: dict[Any, Any], pattern: str) -> dict[str, Any]:
+    if pattern.count("*") == 2:
+        matches = ((_of_module(pattern).fullmatch(str(name)), value) for name, value in fields.items())
+        return {in_module(int(match[1]), int(match[2])): value for match, value in matches if match}
     before, _, after = pattern.partition("*")
     return {
         name[len(before) : len(name) - len(after)]: value
         for name, value in fields.items()
         if isinstance(name, str) and len(name) >= len(pattern) and name.startswith(before) and name.endswith(after)
     }
+
+
+@lru_cache(maxsize=64)
+def _of_module(pattern: str) -> re.Pattern[str]:
+    """Of two stars, the first is a module's number and the second that of its cell or probe."""
+    return re.compile(re.escape(pattern).replace(r"\*", r"(\d{1,4})"), re.ASCII)
 
 
 def each_object(fields: dict[str, Any], path: str) -> Iterator[dict[str, Any]]:
@@ -97,11 +115,14 @@ def each_object(fields: dict[str, Any], path: str) -> Iterator[dict[str, Any]]:
             yield fields if part is inner else fields | {step: part}
 
 
-def group(fields: dict[str, Any], path: str, name_field: str, times: int | None) -> list[dict[Name, Any]] | None:
+def group(
+    fields: dict[str, Any], path: str, name_fields: NameFields, times: int | None
+) -> list[dict[Name, Any]] | None:
     """The values of a pack's cells or probes by name, for each time; or None if the message does not have them.
 
-    One time's values may be a number, a list, a map or a list of objects, which `name_field` names. If the message
-    holds arrays of `times` samples, there is a list of such values, or else each cell has an array.
+    One time's values may be a number, a list, a map or a list of objects, which `name_fields` name; or a list or
+    a map of modules, each with such values. If the message holds arrays of `times` samples, there is a list of such values, or
+    else each cell has an array.
     """
     parent_path, _, value_field = path.rpartition(".")
     found = find(fields, parent_path) if parent_path and "*" not in path else None
@@ -110,19 +131,33 @@ def group(fields: dict[str, Any], path: str, name_field: str, times: int | None)
     if found is None or found == []:
         return None
     if times is None:
-        return [_by_name(found, name_field, value_field)]
+        return [_less_modules(_by_name(found, name_fields, value_field), name_fields)]
 
     if isinstance(found, list) and not _has_arrays(found):
-        rows = [_by_name(row, name_field, value_field) for row in found]
+        rows = [_by_name(row, name_fields, value_field) for row in found]
     else:
-        columns = _by_name(found, name_field, value_field)
+        columns = _by_name(found, name_fields, value_field)
         arrays = [value if isinstance(value, list) else [value] * times for value in columns.values()]
         if any(len(array) != times for array in arrays):
             raise Unusable("bad_field", "the arrays differ in length")
         rows = [type(columns)(zip(columns, row, strict=True)) for row in zip(*arrays, strict=True)]
     if len(rows) != times:
         raise Unusable("bad_field", "the arrays differ in length")
-    return rows
+    return [_less_modules(row, name_fields) for row in rows]
+
+
+def _less_modules(values: dict[Name, Any], name_fields: NameFields) -> dict[Name, Any]:
+    """If these are modules, the values of their cells, under names such as `m2c7`. A module may be null."""
+    if not {list, dict} & set(map(type, values.values())):
+        return values
+    cells: dict[Name, Any] = type(values)()
+    for module, own in values.items():
+        if not isinstance(own, list | dict | None):
+            raise Unusable("bad_field", "an array stands where a number should")
+        for cell, value in _by_name(own or [], name_fields._replace(always_by_module=False), "").items():
+            is_numbered = isinstance(module, int) and isinstance(cell, int)
+            cells[in_module(int(module), int(cell)) if is_numbered else f"{module}-{cell}"] = value
+    return cells
 
 
 def _has_arrays(items: list[Any]) -> bool:
@@ -130,19 +165,33 @@ def _has_arrays(items: list[Any]) -> bool:
     return bool(items) and isinstance(items[0], dict) and any(isinstance(value, list) for value in items[0].values())
 
 
-def _by_name(found: Any, name_field: str, value_field: str) -> dict[Name, Any]:
+def _by_name(found: Any, name_fields: NameFields, value_field: str) -> dict[Name, Any]:
     if isinstance(found, dict):
         return dict(zip(names_of(tuple(map(str, found))), found.values(), strict=True))
     if not isinstance(found, list):
         return {1: found}
     if not all(isinstance(item, dict) for item in found):
         return Listed(enumerate(found, 1))
+    name_field, module_field, always_by_module = name_fields
+    values = [item.get(value_field or next((name for name in _VALUE_FIELDS if name in item), "")) for item in found]
+    if any(module_field in item and name_field not in item for item in found) and list in map(type, values):
+        name_field = module_field  # each object is a module
     kind = dict if any(name_field in item for item in found) else Listed
     labels = tuple(str(item.get(name_field, position)) for position, item in enumerate(found, 1))
+    if kind is dict and name_field != module_field and (always_by_module or len(set(labels)) < len(labels)):
+        labels = tuple(_in_its_module(item.get(module_field), label) for item, label in zip(found, labels, strict=True))
     if len(set(labels)) < len(labels):
         raise Unusable("bad_field", f"two objects in one list have the same {name_field}")
-    values = (item.get(value_field or next((name for name in _VALUE_FIELDS if name in item), "")) for item in found)
     return kind(zip(names_of(labels), values, strict=True))
+
+
+def _in_its_module(module: Any, label: str) -> str:
+    if module is None:
+        return label
+    names = names_of([str(module)])[0], names_of([label])[0]
+    return (
+        in_module(int(names[0]), int(names[1])) if all(isinstance(name, int) for name in names) else f"{module}-{label}"
+    )
 
 
 def names_of(labels: Sequence[str]) -> Sequence[Name]:
@@ -162,6 +211,8 @@ def _name_of(label: str) -> Name:
 
 
 @lru_cache(maxsize=1024)
-def positions_of_names(names: tuple[Name, ...]) -> Positions:
-    """The positions of the cells with these names."""
+def positions_of_names(names: tuple[Name, ...], *, listed: bool = False) -> Positions:
+    """The positions of the cells with these names. Those that came `listed` must first be seen to fit their pack."""
+    if listed and names:
+        return of_list(len(names)) if isinstance(names[0], int) else of_listed_modules(tuple(map(str, names)))
     return positions_of([str(name) for name in names])

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
+from kneecast.arrays import Floats
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.signals import LONGEST_HOLD_S, JoinedSignals, SignalJoiner
-from kneecast.telemetry.screening import summarise_probes
+from kneecast.telemetry.packs import between_cells_v, current_of, total_voltage_v, with_probes
 from kneecast_services.ingestor.admission import bad_ids, too_many_cells
-from kneecast_services.ingestor.batches import Observation
+from kneecast_services.ingestor.batches import EXTREME_CELLS, EXTREMES, Observation
 from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import Name, positions_of_names
@@ -41,8 +42,14 @@ class _Owner:
 
 
 class Joiners:
-    def __init__(self, settings: Ingest, states: Mapping[str, bytes], heard_since: float) -> None:
-        """Resumes from dumped `states`, whose owners all count as heard at or after `heard_since`."""
+    def __init__(
+        self, settings: Ingest, states: Mapping[str, bytes], heard_since: float, *, has_total: bool = True
+    ) -> None:
+        """Resumes from dumped `states`, whose owners all count as heard at or after `heard_since`.
+
+        Without `has_total`, a pack's lowest and highest cell stand in for its voltage.
+        """
+        self._has_total = has_total
         self._settings = settings
         self._owners: dict[str, _Owner] = {}
         for owner_id, state in states.items():
@@ -71,7 +78,7 @@ class Joiners:
             owner.heard_at = now
             _, times_s, signals, values, positions = zip(*own, strict=True)
             joined = owner.joiner.add(times_s, [owner.signals[signal] for signal in signals], values)
-            _add_samples(columns, positions[-1], owner_id, owner, joined)
+            _add_samples(columns, positions[-1], owner_id, owner, joined, self._has_total)
         return list(by_owner)
 
     def sweep(self, columns: Columns, now: float) -> list[str]:
@@ -79,7 +86,7 @@ class Joiners:
         changed = []
         for owner_id, owner in list(self._owners.items()):
             if owner.joiner.pending and now - owner.heard_at >= self._settings.silence_s:
-                _add_samples(columns, NO_MESSAGE, owner_id, owner, owner.joiner.flush())
+                _add_samples(columns, NO_MESSAGE, owner_id, owner, owner.joiner.flush(), self._has_total)
                 changed.append(owner_id)
             elif now - owner.heard_at > max(LONGEST_HOLD_S, self._settings.silence_s):
                 del self._owners[owner_id]
@@ -122,20 +129,51 @@ class Joiners:
         return None
 
 
-def _add_samples(columns: Columns, position: int, owner_id: str, owner: _Owner, joined: JoinedSignals) -> None:
+def _add_samples(
+    columns: Columns, position: int, owner_id: str, owner: _Owner, joined: JoinedSignals, has_total: bool
+) -> None:
     """Rows without a current or a voltage are no fault: their signals have not come yet, or are unavailable."""
     cells = owner.columns_of("cell_voltages")
     voltages_v = joined.values[:, list(cells.values()) or [_VOLTAGE]]
+    extremes = {
+        name: joined.values[:, column]
+        for setting, name in EXTREMES.items()
+        if (column := owner.signals.get((setting, 1)))
+    }
+    if not (cells or has_total):
+        ends = (extremes.get(EXTREMES[setting], voltages_v[:, 0]) for setting in EXTREME_CELLS)
+        voltages_v = np.where((between_v := between_cells_v(*ends)) > 0, between_v, np.nan)[:, None]
     complete = ~np.isnan(joined.values[:, _CURRENT]) & ~np.isnan(voltages_v).all(axis=1)
     if not complete.any():
         return
     values = joined.values[complete]
     time_s, current_a, soc_percent = (each.tolist() for each in (joined.time_s[complete], *values.T[[_CURRENT, _SOC]]))
     probes_c, volts = values[:, list(owner.columns_of("temperature").values())], voltages_v[complete].ravel().tolist()
+    extremes = {name: each[complete] for name, each in extremes.items()}
+    if column := owner.signals.get(("power", 1)):
+        total_v = (
+            total_voltage_v(voltages_v[complete], values[:, _VOLTAGE], len(cells)) if cells else values[:, _VOLTAGE]
+        )
+        in_watts = values[:, column] == values[:, _CURRENT]  # not a power that is still held from an earlier mapping
+        current_a = np.where(in_watts, current_of(current_a, total_v), current_a).tolist()
     if cells:
         places = positions_of_names(tuple(cells))
-        columns.add_pack(position, owner_id, places, time_s, current_a, volts, probes_c.ravel().tolist(), soc_percent)
+        columns.add_pack(
+            position,
+            owner_id,
+            places,
+            time_s,
+            current_a,
+            volts,
+            probes_c.ravel().tolist(),
+            soc_percent,
+            _as_lists(extremes),
+        )
     else:
-        mean_c, coldest_c, hottest_c = (each.tolist() for each in summarise_probes(probes_c))
-        extremes = {"min_temperature_c": coldest_c, "max_temperature_c": hottest_c}
-        columns.add_samples(position, owner_id, time_s, current_a, volts, mean_c, soc_percent, extremes=extremes)
+        mean_c, extremes = with_probes(probes_c, extremes)
+        measured = current_a, volts, mean_c.tolist(), soc_percent
+        columns.add_samples(position, owner_id, time_s, *measured, extremes=_as_lists(extremes))
+
+
+def _as_lists(columns: Mapping[str, Floats]) -> dict[str, list[float]]:
+    return {name: values.tolist() for name, values in columns.items()}

@@ -12,14 +12,15 @@ import msgspec
 import numpy as np
 
 from kneecast.errors import BadInput
-from kneecast.telemetry.positions import of_list, place_of, position_of
-from kneecast.telemetry.screening import summarise_probes
-from kneecast_services.ingestor.batches import Observation
+from kneecast.telemetry.packs import between_cells_v, current_of, is_power_code, total_voltage_v, with_probes
+from kneecast.telemetry.positions import in_module, place_named
+from kneecast_services.ingestor.batches import EXTREME_CELLS, EXTREMES, Observation
 from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import (
     Listed,
     Name,
+    NameFields,
     each_object,
     find,
     group,
@@ -31,16 +32,17 @@ from kneecast_services.settings import Mapping
 
 Fields = dict[str, Any]
 
-_PER_BASE_UNIT = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "A": 1, "mA": 1e3, "V": 1, "mV": 1e3}
+_PER_BASE_UNIT = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "A": 1, "mA": 1e3, "V": 1, "mV": 1e3, "W": 1, "kW": 1e-3}
 _TO_CELSIUS: dict[str, Callable[[float], float]] = {
     "C": lambda degrees: degrees,
     "K": lambda degrees: degrees - 273.15,
     "F": lambda degrees: (degrees - 32) / 1.8,
 }
-_QUANTITIES = ("current", "voltage", "cell_voltages", "temperature", "soc", "soh")
+_QUANTITIES = ("current", "power", "voltage", "cell_voltages", "temperature", "soc", "soh", *EXTREMES)
 """The settings that name a measured quantity."""
 _ID_IN_NAME = "{id}"
 _LONGEST_SIGNAL_NAME = 300
+_MOST_PROBE_VALUES = 1_000_000
 _DEFAULTS = Mapping()
 
 
@@ -75,11 +77,16 @@ class MappedReader:
         except (ImportError, AttributeError, ValueError) as error:
             raise BadInput(f"mapping.decoder: cannot load {mapping.decoder}: {error}") from None
         self._per_ampere = _PER_BASE_UNIT[mapping.current_unit] * (-1 if mapping.discharge_positive else 1)
+        self._per_watt = math.copysign(_PER_BASE_UNIT[mapping.power_unit], self._per_ampere)
         self._per_volt = _PER_BASE_UNIT[mapping.voltage_unit]
         self._to_celsius = _TO_CELSIUS[mapping.temperature_unit]
+        given = mapping.model_fields_set
+        by_module = "module_number" in given or not given & {"cell_voltages", "voltage"}
+        self._name_fields = NameFields(mapping.cell_number, mapping.module_number, by_module)
         self._apart = mapping.signals_apart or mapping.signal is not None
+        self._signals = _signals_of(mapping)
         # The longest is tried first, or `{id}_voltage` would take the names that `{id}_cell_*_voltage` is meant for.
-        longest_first = sorted(_QUANTITIES, key=lambda name: -len(getattr(mapping, name)))
+        longest_first = sorted(self._signals, key=lambda name: -len(getattr(mapping, name)))
         self._signal_names = {name: _name_pattern(name, getattr(mapping, name)) for name in longest_first}
         # A batch holds a list of objects, each with its own id or signal.
         id_path = mapping.pack_id if mapping.pack_id != _DEFAULTS.pack_id else mapping.cell_id
@@ -132,90 +139,119 @@ class MappedReader:
         # The setting `voltage` may name them too, if there are several for each current.
         found = find(fields, mapping.voltage)
         if isinstance(found, list) and found and not isinstance(found[0], list | dict):
-            is_pack = len(found) > 1 and not isinstance(find(fields, mapping.current), list)
+            is_pack = len(found) > 1 and not isinstance(
+                find(fields, mapping.current) or find(fields, mapping.power), list
+            )
         else:
             is_pack = bool(found) and isinstance(found, list | dict)
         return mapping.voltage if is_pack else None
 
     def _read_cell(self, fields: Fields, key: bytes | None, columns: Columns, position: int) -> None:
-        """A cell, or a pack that gives only its total voltage."""
+        """A cell, or a pack that does not give each of its cells."""
         mapping = self._mapping
-        times, currents = _column(fields, mapping.time), _column(fields, mapping.current)
-        voltages, temperatures_c = _column(fields, mapping.voltage), self._temperatures_of_one(fields, len(times))
+        times, (flows, is_power) = _column(fields, mapping.time), self._flows(fields)
+        extremes = self._extremes(fields)
+        voltages_v = self._voltages_of_one(fields, {} if is_power else extremes)
+        temperatures_c, extremes = self._temperatures_of_one(fields, len(times), extremes)
         owner_id, is_pack = self._id(fields, key, prefer_pack=False)
         times_s = [self._seconds(time) for time in times]
-        socs = _percent(find(fields, mapping.soc), len(times))
-        extremes = self._extremes(fields)
-        is_single = len(times) == len(currents) == len(voltages) == 1 and not extremes
+        socs = _numbers(find(fields, mapping.soc), len(times))
+        if len(flows) != len(voltages_v):
+            raise Unusable("bad_field", "the arrays differ in length")
+        currents_a = current_of(flows, voltages_v).tolist() if is_power else flows
+        is_single = len(times) == len(flows) == 1 and not extremes
         if is_single and not isinstance(temperatures_c, list) and not isinstance(socs, list):
-            current_a, voltage_v = number(currents[0]) / self._per_ampere, number(voltages[0]) / self._per_volt
-            columns.add_sample(position, owner_id, times_s[0], current_a, voltage_v, temperatures_c, socs)
+            columns.add_sample(position, owner_id, times_s[0], currents_a[0], voltages_v[0], temperatures_c, socs)
         else:
-            currents_a = [number(current) / self._per_ampere for current in currents]
-            voltages_v = [number(voltage) / self._per_volt for voltage in voltages]
             columns.add_samples(
                 position, owner_id, times_s, currents_a, voltages_v, temperatures_c, socs, extremes=extremes
             )
         if is_pack:
             columns.units.add(owner_id)
         if (health := find(fields, mapping.soh)) is not None:
-            columns.add_health(owner_id, False, times_s, _percent(health, len(times)))
+            columns.add_health(owner_id, False, times_s, _numbers(health, len(times)))
+
+    def _flows(self, fields: Fields) -> tuple[list[float], bool]:
+        """The currents in amperes or, if there are none, the powers in watts; and whether they are powers."""
+        mapping = self._mapping
+        if find(fields, mapping.current) is None and (find(fields, mapping.power) is not None or _is_by_power(mapping)):
+            return [self._in_unit("power", each) for each in _column(fields, mapping.power)], True
+        return [number(each) / self._per_ampere for each in _column(fields, mapping.current)], False
+
+    def _voltages_of_one(self, fields: Fields, extremes: dict[str, Any]) -> list[float]:
+        """A pack that has no total voltage at all is taken to lie midway between its lowest and highest cell."""
+        path, ends = self._mapping.voltage, [extremes.get(EXTREMES[name]) for name in EXTREME_CELLS]
+        if path == _DEFAULTS.voltage and path not in fields and ends != [None, None]:
+            if None not in ends and np.shape(ends[0]) != np.shape(ends[1]):
+                raise Unusable("bad_field", "the arrays differ in length")
+            known = [np.atleast_1d(end) for end in ends if end is not None]
+            return list(between_cells_v(known[0], known[-1]).tolist())
+        return [number(each) / self._per_volt for each in _column(fields, path)]
 
     def _extremes(self, fields: Fields) -> dict[str, list[float] | float]:
         """The lowest and highest cell and probe that a message gives, by their columns in `Samples`."""
-        mapping, found = self._mapping, dict[str, list[float] | float]()
-        readers: list[tuple[str, str, Callable[[Any], float]]] = [
-            ("min_cell_voltage_v", mapping.min_cell_voltage, lambda value: number(value) / self._per_volt),
-            ("max_cell_voltage_v", mapping.max_cell_voltage, lambda value: number(value) / self._per_volt),
-            ("min_temperature_c", mapping.min_temperature, lambda value: self._to_celsius(number(value))),
-            ("max_temperature_c", mapping.max_temperature, lambda value: self._to_celsius(number(value))),
-            ("min_cell_place", mapping.min_cell_place, _place),
-            ("max_cell_place", mapping.max_cell_place, _place),
-        ]
-        for column, path, read in readers:
-            if (sent := find(fields, path)) is not None:
-                found[column] = [read(each) for each in sent] if isinstance(sent, list) else read(sent)
+        found = dict[str, list[float] | float]()
+        for name, column in EXTREMES.items():
+            if isinstance(sent := find(fields, getattr(self._mapping, name)), list):
+                found[column] = [self._in_unit(name, each) for each in sent]
+            elif sent is not None:
+                found[column] = self._in_unit(name, sent)
         return found
 
-    def _temperatures_of_one(self, fields: Fields, count: int) -> list[float] | float:
-        """One temperature for all the times or one for each, which is the mean if there are several probes."""
+    def _temperatures_of_one(
+        self, fields: Fields, count: int, extremes: dict[str, Any]
+    ) -> tuple[list[float] | float, dict[str, Any]]:
+        """One temperature for all the times or one for each, and the extremes. Several probes give both."""
         found = find(fields, self._mapping.temperature)
         if not isinstance(found, (list, dict)):
-            return self._to_celsius(number(found))
+            return self._to_celsius(number(found)), extremes
         has_arrays = isinstance(find(fields, self._mapping.time), list)
         if has_arrays and isinstance(found, list) and not any(isinstance(each, list | dict) for each in found[:1]):
-            return [self._to_celsius(number(degrees)) for degrees in found]
+            return [self._to_celsius(number(degrees)) for degrees in found], extremes
         probes = self._probes({"probes": found}, "probes", count if has_arrays else None)
-        return [float(summarise_probes(np.array([celsius]))[0][0]) for celsius in probes]
+        if any(isinstance(each, list) and len(each) != len(probes) for each in extremes.values()):
+            raise Unusable("bad_field", "the arrays differ in length")
+        if len(probes) * max(map(len, probes), default=0) > _MOST_PROBE_VALUES:
+            raise Unusable("too_large", f"the message has room for over {_MOST_PROBE_VALUES:,} temperatures")
+        probes_c = np.full((len(probes), max(map(len, probes), default=0)), np.nan)
+        for row, celsius in zip(probes_c, probes, strict=True):
+            row[: len(celsius)] = celsius
+        mean_c, extremes = with_probes(probes_c, extremes)
+        return mean_c.tolist(), {name: np.asarray(each).tolist() for name, each in extremes.items()}
 
     def _read_pack(self, message: Fields, path: str, key: bytes | None, columns: Columns, position: int) -> None:
         mapping = self._mapping
         pack_id, _ = self._id(message, key, prefer_pack=True)
         for fields in each_object(message, mapping.time):
             times_s = [self._seconds(time) for time in _column(fields, mapping.time)]
-            currents_a = [number(current) / self._per_ampere for current in _column(fields, mapping.current)]
+            flows, is_power = self._flows(fields)
             count = len(times_s) if isinstance(find(fields, mapping.time), list) else None
-            cells = group(fields, path, mapping.cell_number, count)
+            cells = group(fields, path, self._name_fields, count)
             if cells is None:
                 raise _missing(fields, path)
-            if len(currents_a) != len(times_s):
+            if len(flows) != len(times_s):
                 raise Unusable("bad_field", "the arrays differ in length")
             probes = self._probes(fields, count=count)
-            socs, extremes = _percent(find(fields, mapping.soc), len(times_s)), self._extremes(fields)
+            socs, extremes = _numbers(find(fields, mapping.soc), len(times_s)), self._extremes(fields)
+            totals = (
+                _numbers(find(fields, mapping.voltage), len(times_s)) if is_power and path != mapping.voltage else None
+            )
             for row, voltages in enumerate(cells):
                 names = _in_order(voltages)
                 volts = [number(voltages[name]) / self._per_volt for name in names]
                 soc = socs[row] if isinstance(socs, list) else socs
-                places = of_list(len(names)) if isinstance(voltages, Listed) else positions_of_names(names)
+                places = positions_of_names(names, listed=isinstance(voltages, Listed))
+                current_a = flows[row : row + 1]
+                if is_power and volts:
+                    sent_v = number(totals[row] if isinstance(totals, list) else totals) / self._per_volt
+                    current_a = current_of(current_a, total_voltage_v(np.array([volts]), sent_v)).tolist()
                 own = {name: each[row : row + 1] if isinstance(each, list) else each for name, each in extremes.items()}
-                columns.add_pack(
-                    position, pack_id, places, [times_s[row]], [currents_a[row]], volts, probes[row], soc, own
-                )
-            columns.add_health(pack_id, True, times_s, _percent(find(fields, mapping.soh), len(times_s)))
+                columns.add_pack(position, pack_id, places, [times_s[row]], current_a, volts, probes[row], soc, own)
+            columns.add_health(pack_id, True, times_s, _numbers(find(fields, mapping.soh), len(times_s)))
 
     def _probes(self, fields: Fields, path: str | None = None, count: int | None = None) -> list[list[float]]:
         """For each time, the temperature of each probe."""
-        rows = group(fields, path or self._mapping.temperature, self._mapping.cell_number, count)
+        rows = group(fields, path or self._mapping.temperature, self._name_fields, count)
         if rows is None:
             return [[]] * (1 if count is None else count)
         return [[self._to_celsius(number(row[name])) for name in _in_order(row)] for row in rows]
@@ -225,7 +261,6 @@ class MappedReader:
         mapping = self._mapping
         named_id, found = self._named_signal(fields) if mapping.signal else (None, list(self._signals_in(fields)))
         is_pack = "cell_voltages" in mapping.model_fields_set
-        found = [(signal, value) for signal, value in found if signal[0] != ("voltage" if is_pack else "cell_voltages")]
         if not found:
             return
         owner_id = named_id or self._id(fields, key, prefer_pack=is_pack)[0]
@@ -236,10 +271,11 @@ class MappedReader:
         for signal, value in found:
             if signal[0] == "soh":
                 columns.add_health(owner_id, is_pack, time_s, number(value))
-            else:
-                columns.observations.append(
-                    Observation(owner_id, time_s, signal, self._in_unit(signal, value), position)
-                )
+                continue
+            observation = Observation(owner_id, time_s, signal, self._in_unit(signal[0], value), position)
+            columns.observations.append(observation)
+            if signal[0] == "power":  # it is joined by the rules for a current, and its own signal marks it as watts
+                columns.observations.append(observation._replace(signal=("current", 1)))
 
     def _named_signal(self, fields: Fields) -> tuple[str | None, list[tuple[tuple[str, Name], Any]]]:
         """The id within the signal's name, if the mapping finds one there, and the signal with its value."""
@@ -251,20 +287,27 @@ class MappedReader:
         for quantity, pattern in self._signal_names.items():
             if matched := pattern.fullmatch(str(name)[:_LONGEST_SIGNAL_NAME]):
                 parts = matched.groupdict()
-                one = {"signal": {parts["which"]: value} if "which" in parts else value}
-                values = (group(one, "signal", self._mapping.cell_number, None) or [{1: None}])[0]
+                which = (
+                    in_module(int(parts["module"]), int(parts["which"])) if "module" in parts else parts.get("which")
+                )
+                one = {"signal": {which: value} if which else value}
+                values = (group(one, "signal", self._name_fields, None) or [{1: None}])[0]
                 return parts.get("id"), [((quantity, which), each) for which, each in values.items()]
         return None, []
 
     def _signals_in(self, fields: Fields) -> Iterator[tuple[tuple[str, Name], Any]]:
-        for quantity in _QUANTITIES:
-            for values in group(fields, getattr(self._mapping, quantity), self._mapping.cell_number, None) or ():
+        for quantity in self._signals:
+            for values in group(fields, getattr(self._mapping, quantity), self._name_fields, None) or ():
                 yield from (((quantity, which), value) for which, value in values.items())
 
-    def _in_unit(self, signal: tuple[str, Name], value: Any) -> float:
-        if signal[0] == "temperature":
+    def _in_unit(self, quantity: str, value: Any) -> float:
+        if quantity.endswith("temperature"):
             return self._to_celsius(number(value))
-        return number(value) / {"current": self._per_ampere, "soc": 1}.get(signal[0], self._per_volt)
+        if quantity.endswith("place"):
+            return place_named(str(value)) if type(value) in (str, int, float) else math.nan
+        if quantity == "power":
+            return math.nan if is_power_code(number(value)) else number(value) / self._per_watt
+        return number(value) / {"current": self._per_ampere, "soc": 1}.get(quantity, self._per_volt)
 
     def _id(self, fields: Fields, key: bytes | None, *, prefer_pack: bool) -> tuple[str, bool]:
         """The id of the message's cell or pack, and whether it was given as a pack's."""
@@ -298,17 +341,32 @@ class MappedReader:
         return moment.replace(tzinfo=moment.tzinfo or self._zone).timestamp()
 
 
+def _is_by_power(mapping: Mapping) -> bool:
+    return "power" in mapping.model_fields_set and "current" not in mapping.model_fields_set
+
+
+def _signals_of(mapping: Mapping) -> list[str]:
+    """The quantities that count where signals come apart. One message cannot show which a pack has, so the settings do."""
+    by_power = _is_by_power(mapping)
+    unused = {"current" if by_power else "power"}
+    if "cell_voltages" not in mapping.model_fields_set:
+        unused.add("cell_voltages")
+    elif not by_power:
+        unused.add("voltage")
+    return [name for name in _QUANTITIES if name not in unused]
+
+
 def _name_pattern(setting: str, name: str) -> re.Pattern[str]:
-    """What matches a signal's name, in which `{id}` stands for its owner's id and `*` for its cell or probe."""
-    if name.count("*") > 1 or name.count(_ID_IN_NAME) > 1:
-        raise BadInput(f"mapping.{setting} may hold only one * and one {_ID_IN_NAME}")
-    return re.compile(re.escape(name).replace(re.escape(_ID_IN_NAME), "(?P<id>.+)").replace(r"\*", "(?P<which>.+)"))
+    """What matches a signal's name, in which `{id}` stands for its owner's id and `*` for its cell or probe.
 
-
-def _place(sent: Any) -> float:
-    """The place of the cell that a number or a label names."""
-    label = f"{sent:g}" if isinstance(sent, float) else str(sent)
-    return place_of(position_of(label)) if isinstance(sent, str) or number(sent) >= 0 else math.nan
+    The first of two stars stands for a module's number.
+    """
+    if name.count("*") > 2 or name.count(_ID_IN_NAME) > 1:
+        raise BadInput(f"mapping.{setting} may hold only two * and one {_ID_IN_NAME}")
+    pattern = re.escape(name).replace(re.escape(_ID_IN_NAME), "(?P<id>.+)")
+    if name.count("*") == 2:
+        pattern = pattern.replace(r"\*", "(?P<module>[0-9]{1,4})", 1).replace(r"\*", "(?P<which>[0-9]{1,4})")
+    return re.compile(pattern.replace(r"\*", "(?P<which>.+)"))
 
 
 def _in_order(values: dict[Name, Any]) -> tuple[Name, ...]:
@@ -326,8 +384,8 @@ def _missing(fields: Fields, path: str) -> Unusable:
     return Unusable("bad_field", f"the field {path} is missing or null; the message has {', '.join(map(str, fields))}")
 
 
-def _percent(found: Any, count: int) -> list[float] | float | None:
-    """One percentage for all the times or one for each. Anything else counts as not measured."""
+def _numbers(found: Any, count: int) -> list[float] | float | None:
+    """One number for all the times or one for each. Anything else counts as not measured."""
     if isinstance(found, list):
         return [number(each) for each in found] if len(found) == count else None
     return None if found is None else number(found)

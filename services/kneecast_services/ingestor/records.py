@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from kneecast.clocks import shown_time
 from kneecast.errors import explain
-from kneecast.messages import CapacityReading, Cell, Pack, PackReading, SohReading
+from kneecast.messages import CapacityReading, Cell, EnergyReading, Pack, PackReading, SohReading
 from kneecast.telemetry.screening.capacity import is_capacity_code
 from kneecast_services.bus import Message
 from kneecast_services.ingestor.admission import admit, too_many_cells
@@ -26,7 +26,7 @@ from kneecast_services.store.reported import Reported
 from kneecast_services.store.routes import Routes, route_records
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
-Reading = CapacityReading | SohReading | PackReading
+Reading = CapacityReading | EnergyReading | SohReading | PackReading
 _Queued = tuple[Message, Reported, bool]
 """A message, its reading, and whether that is of a pack."""
 _RECORD_BYTES = 7000
@@ -108,6 +108,8 @@ class CapacityWork(_RecordWork[Reading]):
     def _model(self, fields: dict[str, Any]) -> type[Reading]:
         if _is_of_pack(fields):
             return PackReading
+        if fields.get("capacity_ah") is None and "energy_kwh" in fields and not fields.keys() & {"soh_percent", "soh"}:
+            return EnergyReading
         is_relative = fields.get("capacity_ah") is None and ("soh_percent" in fields or "soh" in fields)
         return SohReading if is_relative else CapacityReading
 
@@ -119,10 +121,12 @@ class CapacityWork(_RecordWork[Reading]):
 
     def _write(self, writer: Writer) -> None:
         queue = [(message, _reported(reading), isinstance(reading, PackReading)) for message, reading in self._queue]
-        is_code = is_capacity_code(np.array([reading.capacity_ah or 0 for _, reading, _ in queue], np.float64)).tolist()
+        is_code = is_capacity_code(
+            np.array([reading.capacity_ah or reading.energy_kwh or 0 for _, reading, _ in queue], np.float64)
+        ).tolist()
         for (message, reading, _), false in zip(queue, is_code, strict=True):
             if false:
-                self._reject(message, Unusable("out_of_range", f"{reading.capacity_ah} Ah is a no-data code"))
+                self._reject(message, Unusable("out_of_range", f"{reading.shown_value} is a no-data code"))
         queue = [queued for queued, false in zip(queue, is_code, strict=True) if not false]
 
         queue = _routed(writer, queue)
@@ -160,13 +164,10 @@ class CapacityWork(_RecordWork[Reading]):
 
 
 def _conflict(sent: Reported, stored: Reported) -> Unusable:
-    sent_value, stored_value = (
-        f"{100 * each.soh:.8g}%" if each.soh else f"{each.capacity_ah:.8g} Ah" for each in (sent, stored)
-    )
     return Unusable(
         "bad_field",
-        f"a conflict: {stored_value} is stored for {shown_time(sent.time_ms / 1000)}, and stays; "
-        f"if {sent_value} is right, run `kneecast readings correct`",
+        f"a conflict: {stored.shown_value} is stored for {shown_time(sent.time_ms / 1000)}, and stays; "
+        f"if {sent.shown_value} is right, run `kneecast readings correct`",
     )
 
 
@@ -183,8 +184,10 @@ def _routed(writer: Writer, queue: list[_Queued]) -> list[_Queued]:
 
 def _reported(reading: Reading) -> Reported:
     owner_id = reading.pack_id if isinstance(reading, PackReading) else reading.cell_id
-    capacity_ah = None if isinstance(reading, SohReading) else reading.capacity_ah
-    soh_percent = None if isinstance(reading, CapacityReading) or capacity_ah else reading.soh_percent
-    return Reported(
-        owner_id, round(reading.time_s * 1000), reading.source, capacity_ah, soh_percent and soh_percent / 100
-    )
+    blank = Reported(owner_id, round(reading.time_s * 1000), reading.source, None, None)
+    if isinstance(reading, CapacityReading | PackReading) and reading.capacity_ah:
+        return blank._replace(capacity_ah=reading.capacity_ah)
+    if isinstance(reading, SohReading | PackReading) and reading.soh_percent:
+        return blank._replace(soh=reading.soh_percent / 100)
+    assert isinstance(reading, EnergyReading | PackReading)
+    return blank._replace(energy_kwh=reading.energy_kwh)

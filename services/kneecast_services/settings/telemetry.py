@@ -39,6 +39,9 @@ class Mapping(Section):
     time_zone: str | None = None
     current: str = "current_a"
     current_unit: Literal["A", "mA"] = "A"
+    power: str = "power_w"
+    """Used, with the voltage, where there is no current."""
+    power_unit: Literal["W", "kW"] = "W"
     discharge_positive: bool = False
     voltage: str = "voltage_v"
     voltage_unit: Literal["V", "mV"] = "V"
@@ -56,8 +59,10 @@ class Mapping(Section):
     cell_voltages: str = "cell_voltages_v"
     cell_number: str = "id"
     """In a list of objects, the field that numbers or names each cell."""
+    module_number: str = "module"
+    """In a list of objects, the field that numbers each one's module."""
     cell_number_digits: int | None = Field(default=None, ge=1, le=9)
-    """How many digits a cell's number has in its id. By default those of the message's highest, and at least two."""
+    """How many digits a cell's number has in its id. By default as many as its pack's first cells needed."""
     fixed_id: Id | None = None
     """The id of the only cell or pack, for messages that hold none."""
     signals_apart: bool = False
@@ -67,3 +72,8 @@ class Mapping(Section):
     value: str = "value"
     decoder: str | None = None
     """`module:function`, called with a message's value and key in place of the JSON parser."""
+
+    @property
+    def has_total(self) -> bool:
+        """False if it names a pack's lowest cell and no voltage. Where signals come apart, nothing else shows that."""
+        return "min_cell_voltage" not in self.model_fields_set or bool({"voltage", "power"} & self.model_fields_set)

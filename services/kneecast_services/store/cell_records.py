@@ -13,6 +13,7 @@ from sqlalchemy import Column, Connection, Row, bindparam, func, select
 from kneecast.messages import Cell, Pack
 from kneecast.telemetry.positions import module_of
 from kneecast_services.store.database import among, chunks
+from kneecast_services.store.ratings import rated_voltages_v
 from kneecast_services.store.schema import NEW_DATA, positions
 from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings
 from kneecast_services.store.set_facts import read_facts, with_facts
@@ -121,6 +122,10 @@ def _in_force(
         recorded = cell.within(packs[cell.pack_id]) if cell.pack_id in packs else cell
         records[cell_id] = with_facts(with_facts(recorded, of_packs.get(cell.pack_id or "")), of_cells.get(cell_id))
 
+    in_kwh = {name: cell for name, cell in records.items() if cell.nominal_energy_kwh and not cell.nominal_capacity_ah}
+    for cell_id, voltage_v in rated_voltages_v(connection, in_kwh).items():
+        records[cell_id] = records[cell_id].rated_at(voltage_v)
+
     unrated = {
         cell_id: cell.pack_id or cell_id for cell_id, cell in records.items() if cell.nominal_capacity_ah is None
     }
@@ -133,9 +138,9 @@ def _in_force(
 
 
 def _kinds_of_reading(connection: Connection, owner: Column[str], ids: Collection[str]) -> defaultdict[str, set[str]]:
-    """For each cell or pack, whether it has readings that are a `share` of its nominal capacity, or a `capacity`."""
-    found, soh = defaultdict[str, set[str]](set), owner.table.c.soh
-    query = select(owner, func.count(), func.count(soh)).where(among(connection, owner, list(ids))).group_by(owner)
+    """For each cell or pack, whether it has readings that are a `share` of its rating, or a `capacity`."""
+    found, share = defaultdict[str, set[str]](set), func.coalesce(owner.table.c.soh, owner.table.c.energy_kwh)
+    query = select(owner, func.count(), func.count(share)).where(among(connection, owner, list(ids))).group_by(owner)
     for owner_id, count, shares in connection.execute(query) if ids else ():
         found[owner_id] = {kind for kind, some in (("share", shares), ("capacity", count - shares)) if some}
     return found

@@ -54,7 +54,11 @@ class CellWriter:
         """Work out the records of these locked cells again, after a change to them, their packs or their readings."""
         changes = refresh_records(self.connection, cell_ids, own_records or {})
         self._revise([new.cell_id for _, new in changes])
-        rerated = [new.cell_id for old, new in changes if old.nominal_capacity_ah != new.nominal_capacity_ah]
+        rerated = [
+            new.cell_id
+            for old, new in changes
+            if (old.nominal_capacity_ah, old.nominal_energy_kwh) != (new.nominal_capacity_ah, new.nominal_energy_kwh)
+        ]
         rescale_readings(self.connection, rerated)
 
     def add_readings(self, by_cell: Mapping[str, Records]) -> int:
@@ -69,7 +73,7 @@ class CellWriter:
         )
 
     def add_reported(self, reported: Iterable[Reported], also_make: Collection[str] = ()) -> int:
-        """`add_readings` for cells' readings that may be states of health."""
+        """`add_readings` for cells' readings that may be states of health or energies."""
         first: dict[tuple[str, int, str], Reported] = {}
         for reading in as_corrected(self.connection, "cell", reported):
             first.setdefault((reading.owner_id, reading.time_ms, reading.source), reading)
@@ -78,26 +82,27 @@ class CellWriter:
         revisions = self.lock({*also_make, *(reading.owner_id for reading in first.values())})
         if not first:
             return 0
-        nominals_ah = read_nominals(self.connection, revisions)
+        records = read_cells(self.connection, revisions)
         rows = [
             {
                 "cell_id": cell_id,
                 "time_ms": time_ms,
                 "source": source,
-                "capacity_ah": capacity_ah if soh is None else soh * (nominals_ah[cell_id] or 0),
-                "soh": soh,
+                "capacity_ah": reading.in_ampere_hours(records[cell_id]),
+                "soh": reading.soh,
+                "energy_kwh": reading.energy_kwh,
                 "revision": revisions[cell_id] + 1,
             }
-            for cell_id, time_ms, source, capacity_ah, soh in first.values()
+            for (cell_id, time_ms, source), reading in first.items()
         ]
         statement = insert(self.connection, readings).on_conflict_do_nothing().returning(readings.c.cell_id)
         added = self.connection.execute(statement, rows).scalars().all()
         self._revise(set(added))
 
         # A first state of health may call for a stand-in nominal capacity, and a first capacity ends one.
-        relative = {reading.owner_id for reading in first.values() if reading.soh is not None}
-        unrated = {cell_id for cell_id in relative if nominals_ah[cell_id] is None}
-        unrated |= {cell_id for cell_id in added if nominals_ah[cell_id] == STAND_IN_NOMINAL_AH}
+        relative = {reading.owner_id for reading in first.values() if reading.soh or reading.energy_kwh}
+        unrated = {cell_id for cell_id in relative if records[cell_id].nominal_capacity_ah is None}
+        unrated |= {cell_id for cell_id in added if records[cell_id].nominal_capacity_ah == STAND_IN_NOMINAL_AH}
         if unrated:
             self.refresh_records(unrated)
         return len(added)

@@ -23,11 +23,11 @@ def find_conflicts(connection: Connection, kind: Kind, written: Sequence[Reporte
     """
     owner = pack_readings.c.pack_id if kind == "pack" else readings.c.cell_id
     table, stored = owner.table.c, {}
-    query = select(owner, table.time_ms, table.source, table.capacity_ah, table.soh)
+    query = select(owner, table.time_ms, table.source, table.capacity_ah, table.soh, table.energy_kwh)
     for some in chunks(written, 500):
         owner_ids, times_ms = {each.owner_id for each in some}, {each.time_ms for each in some}
         for row in connection.execute(query.where(owner.in_(owner_ids), table.time_ms.in_(times_ms))):
-            stored[row[:3]] = Reported(*row)._replace(capacity_ah=None if row.soh else row.capacity_ah)
+            stored[row[:3]] = Reported.stored(*row)
     differing = {each: stored[each[:3]] for each in written if stored.get(each[:3], each) != each}
 
     owner_ids = {each.owner_id for each in differing}
@@ -44,5 +44,7 @@ def find_conflicts(connection: Connection, kind: Kind, written: Sequence[Reporte
 
 
 def _agree(one: Reported, other: Reported, nominal_ah: float) -> bool:
+    if one.energy_kwh or other.energy_kwh:
+        return isclose(one.energy_kwh or 0, other.energy_kwh or 0, rel_tol=_SAME_VALUE)
     one_ah, other_ah = (each.capacity_ah or (each.soh or 0) * nominal_ah for each in (one, other))
     return isclose(one_ah, other_ah, rel_tol=_SAME_VALUE)

@@ -15,7 +15,7 @@ _CORRECTED = {"cell": corrected_readings.c.cell_id, "pack": corrected_pack_readi
 
 
 def is_removed(reading: Reported) -> bool:
-    return reading.capacity_ah is None and reading.soh is None
+    return reading.capacity_ah is None and reading.soh is None and reading.energy_kwh is None
 
 
 def as_corrected(connection: Connection, kind: Kind, reported: Iterable[Reported]) -> list[Reported]:
@@ -42,10 +42,10 @@ def read_corrections(connection: Connection, kind: Kind, owner_ids: Iterable[str
 
 def _read(connection: Connection, owner: Column[str], owner_ids: Iterable[str]) -> list[Reported]:
     table = owner.table.c
-    query = select(owner, table.time_ms, table.source, table.capacity_ah, table.soh)
+    query = select(owner, table.time_ms, table.source, table.capacity_ah, table.soh, table.energy_kwh)
     query = query.order_by(table.time_ms, table.source)
     rows = (row for some in chunks(list(owner_ids)) for row in connection.execute(query.where(owner.in_(some))))
-    return [Reported(owner_id, ms, source, None if soh else ah, soh) for owner_id, ms, source, ah, soh in rows]
+    return [Reported.stored(*row) for row in rows]
 
 
 def remember(connection: Connection, kind: Kind, true: Reported) -> None:

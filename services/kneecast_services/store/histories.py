@@ -66,12 +66,13 @@ def readings_of_packs(connection: Connection, cells: Collection[Cell]) -> dict[s
     found, made = dict.fromkeys((cell.cell_id for cell in cells), make_readings()), {}
     for cell in with_readings:
         times_ms = tuple(sorted((stay.from_ms, stay.until_ms) for stay in stays[cell.cell_id]))
-        key = pack_id, nominal_ah, _ = cell.pack_id or cell.cell_id, cell.nominal_capacity_ah or 0, times_ms
+        pack_id = cell.pack_id or cell.cell_id
+        key = pack_id, cell.nominal_capacity_ah, cell.nominal_energy_kwh, times_ms
         if key not in made:
             rows = [
                 (each.time_ms / 1000, capacity_ah, SOURCES.index(each.source))
                 for each in reported[pack_id]
-                if (capacity_ah := each.soh * nominal_ah if each.soh else each.capacity_ah)
+                if (capacity_ah := each.in_ampere_hours(cell))
                 and any(from_ms <= each.time_ms < until_ms for from_ms, until_ms in times_ms)
             ]
             made[key] = make_readings(*np.reshape(rows, (-1, 3)).T)

@@ -15,7 +15,7 @@ from sqlalchemy import Connection, func, select
 
 from kneecast.spans import SPAN_WINDOWS
 from kneecast.telemetry import Window
-from kneecast.telemetry.positions import number_of, of_list, within_list
+from kneecast.telemetry.positions import module_of, number_of, of_list, of_listed_modules, within_list
 from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store.database import among, chunks
 from kneecast_services.store.routes import Routes
@@ -49,6 +49,7 @@ class Lists:
         self._connection, self._log_id, self._is_established = connection, log_id, is_established
         self._lengths: list[int] = connection.scalar(select(logs.c.list_lengths).where(logs.c.log_id == log_id)) or []
         self._highest = max((number_of(name) or 0 for name in placed), default=0)
+        self._highest += sum(module_of(name) is not None for name in placed)
         self.dropped_after: int | None = None
         """If the pack's first list proved to be a stray, the length of its true ones."""
 
@@ -65,7 +66,9 @@ class Lists:
         for name, ms in heard_ms.items():
             number, length = within_list(name)
             if length:
-                longest_ms[length], highest[length] = max(longest_ms[length], ms), max(highest[length], int(number))
+                longest_ms[length] = max(longest_ms[length], ms)
+                # The cells of a list of modules have no one number, and are counted.
+                highest[length] = max(highest[length], number_of(number) or highest[length] + 1)
         if not highest:
             return window
         new_names = {name: name for name in heard_ms}
@@ -73,7 +76,7 @@ class Lists:
             if not self.fits(length, highest[length]) and ms > window.covered_s * 1000 / 2:
                 new_names |= self._adopt(window, length, highest[length], ms)
             if self.fits(length, highest[length]):
-                new_names |= {name: within_list(name)[0] for name in of_list(length)}
+                new_names |= {name: within_list(name)[0] for name in heard_ms if within_list(name)[1] == length}
             else:
                 self._update(stray_length=length, stray_window=window.index)
         return window.at_positions(new_names)
@@ -83,7 +86,10 @@ class Lists:
         if self._lengths and not self._is_established and self._covered_before_s(0, window.index) < _ESTABLISHED_S:
             displaced, self._highest, self.dropped_after = self._lengths[0], highest_heard, length
             self._put([length])
-            return {within_list(name)[0]: name for name in of_list(displaced)}
+            in_modules = of_listed_modules(
+                [name for name in window.heard_ms() if module_of(name) is not None], displaced
+            )
+            return {within_list(name)[0]: name for name in (*of_list(displaced), *in_modules)}
         pack_id = pack_of_log(self._log_id) or ""
         replaced_ms = Routes(self._connection, "pack", [pack_id]).steps(pack_id)[-1].from_ms
         began = -(-replaced_ms // WINDOW_MS)

@@ -126,12 +126,12 @@ class PackWriter:
         """Turn the cell that has the pack's id into the pack's record and readings."""
         self._writer.lock([pack_id])
         cell = self._writer.get_cells([pack_id])[pack_id]
-        columns = (readings.c[name] for name in ("cell_id", "time_ms", "source", "capacity_ah", "soh"))
+        columns = (readings.c[name] for name in ("cell_id", "time_ms", "source", "capacity_ah", "soh", "energy_kwh"))
         rows = self._connection.execute(select(*columns).where(readings.c.cell_id == pack_id)).all()
         self._withdraw(cell)
         if registered and not self.registered([pack_id]):
             self.put_records([as_pack(cell)])
-        self.add_readings([Reported(*row) for row in rows])
+        self.add_readings([Reported.stored(*row) for row in rows])
 
     def take_back(self, cell_ids: Collection[str]) -> None:
         """Delete those of these locked cells, which have no telemetry, that have no readings and no record either."""

@@ -23,6 +23,7 @@ from kneecast_services.store.lists import Lists, remove_positions
 from kneecast_services.store.pack_writer import PackWriter
 from kneecast_services.store.positions import choose_ids, make_logs, note_heard, put_positions
 from kneecast_services.store.pruning import merge_stretch
+from kneecast_services.store.ratings import forget_rated_voltages, rated_by_energy
 from kneecast_services.store.routes import Routes
 from kneecast_services.store.sources import pack_log_id, pack_of_log, sent_ids_of, sources_of, stored_ids
 from kneecast_services.store.spans import add_to_spans, put_span
@@ -166,14 +167,15 @@ class Writer(CellWriter):
                 elif kept:
                     put_windows(self.connection, {(log_id, kept.index): kept}, revisions)
         revise(self.connection, revisions, cleared=True)
-        self._after_change(where, revisions)
+        self._rate_anew(revisions, self._after_change(where, revisions))
 
     def clear(self, stretches: Collection[Stretch]) -> set[str]:
         """Delete these windows and spans, and return the cells that they may have been of."""
         where = self._lock_logs(log_ids := {stretch.log_id for stretch in stretches})
         delete_stretches(self.connection, stretches)
         revise(self.connection, log_ids, cleared=True)
-        return self._after_change(where, log_ids)
+        self._rate_anew(log_ids, cell_ids := self._after_change(where, log_ids))
+        return cell_ids
 
     def merge_into_spans(self, log_id: str, span_indexes: Collection[int]) -> list[int]:
         """Put a span in the place of the log's windows in each of these stretches. Returns how many each took."""
@@ -253,8 +255,14 @@ class Writer(CellWriter):
         sources = sources_of(self.connection, cell_ids)
         PackWriter(self).take_back([cell_id for cell_id in cell_ids if not sources[cell_id]])
 
+    def _rate_anew(self, log_ids: Collection[str], cell_ids: Collection[str]) -> None:
+        """A nominal capacity that was worked out from these logs may rest on data that has gone."""
+        forget_rated_voltages(self.connection, log_ids)
+        self.refresh_records(rated_by_energy(self.connection, cell_ids, only_waiting=False))
+
     def _after_change(self, where: _Map, log_ids: Collection[str], **also: bool) -> set[str]:
         for log_id, last_windows in where.heard.items():
             note_heard(self.connection, log_id, last_windows)
         self._revise(cell_ids := where.cells(log_ids), **also)
+        self.refresh_records(rated_by_energy(self.connection, cell_ids, only_waiting=True))
         return cell_ids

@@ -1,6 +1,15 @@
 """The JSON messages on Kneecast's topics. Units are in the field names; unknown fields are ignored."""
 
-from kneecast.messages.inputs import CapacityReading, Cell, Pack, PackReading, PackTelemetry, SohReading, Telemetry
+from kneecast.messages.inputs import (
+    CapacityReading,
+    Cell,
+    EnergyReading,
+    Pack,
+    PackReading,
+    PackTelemetry,
+    SohReading,
+    Telemetry,
+)
 from kneecast.messages.outputs import Alert, AlertState, Event, Forecast, Knee, Trajectory
 
 __all__ = [
@@ -8,6 +17,7 @@ __all__ = [
     "AlertState",
     "CapacityReading",
     "Cell",
+    "EnergyReading",
     "Event",
     "Forecast",
     "Knee",

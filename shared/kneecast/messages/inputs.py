@@ -17,6 +17,8 @@ SMALLEST_NOMINAL_AH = 1e-9
 STAND_IN_NOMINAL_AH = 1.0
 """Stands in for the nominal capacity of a cell that reports only states of health, until the true one is given."""
 STAND_IN_LABEL = "nominal_capacity_is_stand_in"
+RATED_VOLTAGE_LABEL = "nominal_capacity_is_energy_over"
+"""Marks a nominal capacity that was worked out from the nominal energy, and gives the voltage that was used."""
 
 
 def check_id(text: str) -> str:
@@ -47,6 +49,7 @@ Id = Annotated[str, AfterValidator(check_id)]
 Time = Annotated[float, Field(ge=0, le=LATEST_TIME_S)]
 Capacity = Annotated[float, Field(gt=0, le=1e6)]
 NominalCapacity = Annotated[float, Field(ge=SMALLEST_NOMINAL_AH, le=1e6)]
+Energy = Annotated[float, Field(ge=1e-12, le=1e7)]
 SohPercent = Annotated[float, AfterValidator(_check_soh)]
 Label = Annotated[str, Field(max_length=1024), AfterValidator(_check_label)]
 
@@ -55,61 +58,84 @@ class _Input(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
-class Telemetry(_Input):
+_Measured = float | list[float | None] | None
+_Place = int | str | list[int | str | None] | None
+
+
+class _Samples(_Input):
+    """What the telemetry of a cell and of a pack have in common."""
+
+    time_s: float | list[float] = Field(description="Unix seconds, or seconds since its start")
+    current_a: float | list[float] | None = Field(default=None, description="Charge is positive")
+    power_w: float | list[float] | None = Field(
+        default=None, description="Charge is positive. It is used only if there is no current"
+    )
+    soc_percent: _Measured = Field(default=None, description="The BMS's state of charge")
+    soh_percent: _Measured = Field(
+        default=None, description="The BMS's state of health. The first of each day is stored"
+    )
+    min_cell_voltage_v: _Measured = Field(default=None, description="Of a pack that does not send every cell")
+    max_cell_voltage_v: _Measured = None
+    min_cell_place: _Place = Field(default=None, description="The lowest cell's number, or a name such as m2c7")
+    max_cell_place: _Place = None
+    min_temperature_c: _Measured = Field(default=None, description="The coldest probe")
+    max_temperature_c: _Measured = Field(default=None, description="The hottest probe")
+
+    @model_validator(mode="after")
+    def _has_a_current(self) -> Self:
+        if self.current_a is None and self.power_w is None:
+            raise ValueError("give current_a or power_w")
+        return self
+
+
+class Telemetry(_Samples):
     """One sample of one cell, or several as arrays of equal length."""
 
     cell_id: Id
-    time_s: float | list[float] = Field(description="Unix seconds, or seconds since the cell's start")
-    current_a: float | list[float] = Field(description="Charge is positive")
     voltage_v: float | list[float]
-    temperature_c: float | list[float | None] | None = None
-    soc_percent: float | list[float | None] | None = Field(default=None, description="The BMS's state of charge")
-    soh_percent: float | list[float | None] | None = Field(
-        default=None, description="The BMS's state of health. The first of each day is stored"
-    )
+    temperature_c: _Measured = None
 
 
 class CellVoltage(_Input):
     """One cell's voltage within a pack's sample."""
 
-    id: int | str = Field(description="The cell's number or name within its pack")
+    id: int | str = Field(description="The cell's number or name within its pack, or within its module")
+    module: int | None = Field(default=None, ge=0, le=9999)
     voltage_v: float | None
 
 
-_CellVoltages = list[float | None] | dict[str, float | None] | list[CellVoltage]
+_InSeries = list[float | None] | dict[str, float | None] | list[CellVoltage]
+_CellVoltages = _InSeries | list[_InSeries] | dict[str, _InSeries]
 
 
-class PackTelemetry(_Input):
+class PackTelemetry(_Samples):
     """One sample of a pack of cells in series, or several as arrays with an item for each time.
 
-    Cell 7 of the pack `bus-1` gets the id `bus-1-07`. A pack that gives only its total voltage is one unit, whose id is
-    the pack's.
+    Cell 7 of the pack `bus-1` gets the id `bus-1-07`. Cell 7 of its module 2 gets `bus-1-m02-c07`. A pack that gives
+    only its total voltage, or its lowest and highest cell, is one unit, whose id is the pack's.
 
     >>> PackTelemetry(pack_id="bus-1", time_s=1.7e9, current_a=-40, cell_voltages_v=[3.71, 3.7]).cell_voltages_v
     [3.71, 3.7]
     """
 
     pack_id: Id
-    time_s: float | list[float] = Field(description="Unix seconds, or seconds since the pack's start")
-    current_a: float | list[float] = Field(description="Charge is positive")
     cell_voltages_v: _CellVoltages | list[_CellVoltages] | None = Field(
-        default=None, description="A list from cell 1 on, a map from each cell's number or name, or a list of objects"
+        default=None,
+        description="A list from cell 1 on, a map from each cell's number or name, or a list of objects; "
+        "or a list or a map of modules, each in one of those forms",
     )
     voltage_v: float | list[float] | None = Field(
-        default=None, description="The total voltage, which is used only if there are no cell voltages"
+        default=None, description="The total voltage, which beside cell voltages serves only to turn power into current"
     )
     temperature_c: float | list[float | None] | list[list[float | None]] | None = Field(
         default=None, description="For each time, one temperature or a list with one for each probe"
     )
-    soc_percent: float | list[float | None] | None = Field(default=None, description="The BMS's state of charge")
-    soh_percent: float | list[float | None] | None = Field(
-        default=None, description="The BMS's state of health. The first of each day is stored"
-    )
 
     @model_validator(mode="after")
     def _has_a_voltage(self) -> Self:
-        if self.cell_voltages_v is None and self.voltage_v is None:
-            raise ValueError("give cell_voltages_v or voltage_v")
+        has_total = self.cell_voltages_v is not None or self.voltage_v is not None
+        if not has_total and None in (self.min_cell_voltage_v, self.max_cell_voltage_v, self.current_a):
+            raise ValueError("give cell_voltages_v or voltage_v, or the lowest and highest cell with current_a")
         return self
 
 
@@ -131,8 +157,17 @@ class SohReading(_Input):
     source: Literal["checkup", "bms"] = "checkup"
 
 
+class EnergyReading(_Input):
+    """The energy of a full discharge. It counts as its share of the nominal energy, which may be given later."""
+
+    cell_id: Id
+    time_s: Time
+    energy_kwh: Energy
+    source: Literal["checkup", "bms"] = "checkup"
+
+
 class PackReading(_Input):
-    """The capacity or state of health of a whole pack.
+    """The capacity, energy or state of health of a whole pack.
 
     That is its weakest cell's, so each of its cells takes it only as a BMS's estimate. `source` counts for a pack that
     is one unit.
@@ -141,13 +176,14 @@ class PackReading(_Input):
     pack_id: Id
     time_s: Time
     capacity_ah: Capacity | None = None
+    energy_kwh: Energy | None = Field(default=None, description="Counts as its share of the nominal energy")
     soh_percent: SohPercent | None = Field(default=None, validation_alias=AliasChoices("soh_percent", "soh"))
     source: Literal["checkup", "bms"] = "checkup"
 
     @model_validator(mode="after")
     def _has_a_value(self) -> Self:
-        if self.capacity_ah is None and self.soh_percent is None:
-            raise ValueError("give capacity_ah or soh_percent")
+        if self.capacity_ah is None and self.soh_percent is None and self.energy_kwh is None:
+            raise ValueError("give capacity_ah, energy_kwh or soh_percent")
         return self
 
 
@@ -157,6 +193,7 @@ class Pack(_Input):
     pack_id: Id
     cohort: Id = Field(default=DEFAULT_COHORT, description="Cells of one kind, which share a model")
     nominal_capacity_ah: NominalCapacity | None = Field(default=None, description="Of the pack, and so of each cell")
+    nominal_energy_kwh: Energy | None = Field(default=None, description="Of the whole pack")
     started_at_s: Time | None = Field(default=None, description="When its age was zero; by default its first datum")
     retired_at_s: Time | None = None
     labels: dict[Label, Label] = Field(default_factory=dict, max_length=MOST_LABELS)
@@ -170,6 +207,7 @@ class Cell(_Input):
     pack_id: Id | None = None
     module: int | None = Field(default=None, ge=0, le=9999, description="The number of its module within the pack")
     nominal_capacity_ah: NominalCapacity | None = None
+    nominal_energy_kwh: Energy | None = Field(default=None, description="Of its whole pack, or of a lone cell")
     started_at_s: Time | None = Field(default=None, description="When its age was zero; by default its first datum")
     retired_at_s: Time | None = None
     cycle_s: float | None = Field(
@@ -192,19 +230,33 @@ class Cell(_Input):
         labels = self.labels | {STAND_IN_LABEL: "true"}
         return self.model_copy(update={"nominal_capacity_ah": STAND_IN_NOMINAL_AH, "labels": labels})
 
-    def without_stand_in_nominal(self) -> "Cell":
-        """The inverse of `with_stand_in_nominal`."""
-        if STAND_IN_LABEL not in self.labels:
+    @property
+    def rated_voltage(self) -> str | None:
+        """The voltage, as text, if its nominal capacity is only its nominal energy over that."""
+        return self.labels.get(RATED_VOLTAGE_LABEL) if self.nominal_capacity_ah else None
+
+    def rated_at(self, voltage_v: float | None) -> "Cell":
+        """This record with the nominal capacity that its nominal energy has at this voltage, if it states none."""
+        if self.nominal_capacity_ah or not (self.nominal_energy_kwh and voltage_v):
             return self
-        labels = {name: text for name, text in self.labels.items() if name != STAND_IN_LABEL}
-        nominal_ah = None if self.has_stand_in_nominal else self.nominal_capacity_ah
+        labels = self.labels | {RATED_VOLTAGE_LABEL: f"{voltage_v:g} V"}
+        nominal_ah = float(f"{1000 * self.nominal_energy_kwh / voltage_v:.5g}")
+        return self.model_copy(update={"nominal_capacity_ah": nominal_ah, "labels": labels})
+
+    def without_stand_in_nominal(self) -> "Cell":
+        """The inverse of `with_stand_in_nominal` and of `rated_at`."""
+        if STAND_IN_LABEL not in self.labels and RATED_VOLTAGE_LABEL not in self.labels:
+            return self
+        labels = {name: text for name, text in self.labels.items() if name not in (STAND_IN_LABEL, RATED_VOLTAGE_LABEL)}
+        is_worked_out = self.rated_voltage and self.nominal_energy_kwh
+        nominal_ah = None if self.has_stand_in_nominal or is_worked_out else self.nominal_capacity_ah
         return self.model_copy(update={"nominal_capacity_ah": nominal_ah, "labels": labels})
 
     def within(self, pack: Pack) -> "Cell":
         """This record, with the pack's facts wherever it states none of its own."""
         facts = {
             name: getattr(pack, name)
-            for name in ("cohort", "nominal_capacity_ah", "started_at_s", "retired_at_s")
+            for name in ("cohort", "nominal_capacity_ah", "nominal_energy_kwh", "started_at_s", "retired_at_s")
             if getattr(self, name) == Cell.model_fields[name].default
         }
         labels = pack.labels | self.labels

@@ -11,6 +11,7 @@ from kneecast.errors import BadInput
 from kneecast.readers.columns import formats
 from kneecast.readers.columns.devices import SIGNALS
 from kneecast.readers.columns.layouts import signal_layout
+from kneecast.readers.columns.names import is_tag
 from kneecast.readers.columns.roles import Columns, Kind, find
 from kneecast.readers.columns.vocabulary import squash
 from kneecast.readers.containers import Source, Table, open_table
@@ -98,12 +99,17 @@ def _reshaped(table: Table, options: ReadOptions, notes: Notes) -> tuple[Table, 
     positions = {role: find(table.names, name) for role, name in remaining.items() if role not in (*SIGNALS, "state")}
     kept = {role: position for role, position in positions.items() if position is not None}
     remaining |= {role: table.names[position] for role, position in kept.items()}
-    return widened(table, layout, list(kept.values())), replace(options, columns=remaining)
+    tags = [index for index, name in enumerate(table.names) if is_tag(name)]
+    return widened(table, layout, [*kept.values(), *tags]), replace(options, columns=remaining)
 
 
 def _kind(table: Table, columns: Columns, path: Path) -> Kind:
     if DESCRIBES_CELLS.fullmatch(path.name) and columns.has("cell_id") and columns.kind != "telemetry":
-        return "cells" if columns.kind != "capacity" or columns.has("nominal_capacity", "file") else "capacity"
+        return (
+            "cells"
+            if columns.kind != "capacity" or columns.has("nominal_capacity", "nominal_energy", "file")
+            else "capacity"
+        )
     if lists_steps(columns, table.head):
         raise NotData(
             "it has one row for each step, like a plan or a summary; export the records or the cycles instead. "

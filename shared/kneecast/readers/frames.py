@@ -13,7 +13,8 @@ from kneecast.history import SOURCES, make_readings
 from kneecast.readers.files import read_file
 from kneecast.readers.options import ReadOptions
 from kneecast.readers.recording import Recording, as_samples, sample_record
-from kneecast.readers.summary import absolute_readings, check_scale, make_cell
+from kneecast.readers.summary import absolute_readings, check_scale, make_cell, measure_of
+from kneecast.telemetry.positions import module_of
 from kneecast.telemetry.samples import COLDEST, COLUMNS, MIN_CELL, VOLTAGE
 
 
@@ -22,21 +23,31 @@ class Frames:
     """What a file holds, in the tables that `histories_from_frames` takes. A table that it lacks has no rows."""
 
     capacity: pd.DataFrame
-    """The capacities that the file states: `cell_id`, `time_s`, `capacity_ah` and `source`."""
+    """The capacities that the file states: `cell_id`, `time_s`, `capacity_ah` or `energy_kwh`, and `source`."""
     telemetry: pd.DataFrame
-    """`cell_id`, `time_s`, `current_a` (charge positive), `voltage_v`, `temperature_c` and `soc_percent`."""
+    """`cell_id`, `time_s`, `current_a` (charge positive), `voltage_v`, `temperature_c` and `soc_percent`.
+
+    Where a pack has them, also its extremes: `min_cell_voltage_v`, `max_temperature_c` and so on.
+    """
     cells: pd.DataFrame
     """One row for each cell, with whatever the file says of it."""
     warnings: list[str]
     """Every guess and correction."""
 
 
-def read(path: str | PathLike[str], *, nominal_capacity_ah: float | None = None, **options: Any) -> Frames:
+def read(
+    path: str | PathLike[str],
+    *,
+    nominal_capacity_ah: float | None = None,
+    nominal_energy_kwh: float | None = None,
+    **options: Any,
+) -> Frames:
     """Read any file that `kneecast import` reads, in the same way. All of it is held in memory.
 
     Args:
         path: A file, or a partitioned Parquet folder.
         nominal_capacity_ah: The nominal capacity of its cells, which turns states of health into ampere-hours.
+        nominal_energy_kwh: The nominal energy of each whole pack, of which its tests in kWh are shares.
         **options: Any of `cell_id`, `columns`, `units`, `sign`, `discharge_code`, `time_zone`, `date_order`,
             `decimal`, `encoding`, `sheet`, `hours_per_cycle`, `wide` and `skip_bad_rows`. They mean what the
             command-line options of the same names do. `columns` and `units` are dictionaries by role.
@@ -55,9 +66,10 @@ def read(path: str | PathLike[str], *, nominal_capacity_ah: float | None = None,
     if unknown := sorted(options.keys() - known):
         raise BadInput(f"there is no option {unknown[0]!r}; choose from {', '.join(known)}")
     with read_file(Path(path), ReadOptions(**options)) as recording:
-        assumed = {"nominal_capacity_ah": 1.0} if recording.is_health_table else {}
-        given = {} if nominal_capacity_ah is None else {"nominal_capacity_ah": nominal_capacity_ah}
-        records, readings = [], []
+        assumed = {"nominal_capacity_ah": 1.0} if recording.is_health_table and not nominal_energy_kwh else {}
+        ratings = {"nominal_capacity_ah": nominal_capacity_ah, "nominal_energy_kwh": nominal_energy_kwh}
+        given = {name: value for name, value in ratings.items() if value is not None}
+        records, fleet = [], []
         for cell_id, stated in recording.cells.items():
             cell = make_cell(cell_id, assumed | stated | given)
             check_scale(recording, cell)
@@ -65,14 +77,21 @@ def read(path: str | PathLike[str], *, nominal_capacity_ah: float | None = None,
                 recording.notes.add(
                     "its values are states of health, so cells without a nominal capacity are given 1 Ah"
                 )
+            if (module := module_of(recording.position_of.get(cell_id, ""))) is not None:
+                cell = cell.model_copy(update={"module": module})
             records.append(cell.labels | cell.model_dump(exclude={"labels"}, exclude_unset=True))
-            readings.append(absolute_readings(recording, cell))
+            fleet.append(cell)
+        measure = measure_of(recording, fleet)
+        readings = [
+            absolute_readings(recording, cell) if measure == "capacity_ah" else recording.readings_of(cell.cell_id)
+            for cell in fleet
+        ]
         joined = np.concatenate([make_readings(), *readings])
         capacity = pd.DataFrame(
             {
                 "cell_id": np.repeat(np.array(list(recording.cells), object), list(map(len, readings))),
                 "time_s": joined["time_s"],
-                "capacity_ah": joined["capacity_ah"],
+                measure: joined["capacity_ah"] * (100 if measure == "soh_percent" else 1),
                 "source": np.array(SOURCES, object)[joined["source"]],
             }
         )

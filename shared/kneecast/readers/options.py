@@ -8,7 +8,7 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from kneecast.errors import BadInput
-from kneecast.readers.columns.vocabulary import NAMES, UNITS, unit_key
+from kneecast.readers.columns.vocabulary import IN_ENERGY, NAMES, UNITS, unit_key
 
 Sign = Literal["charge-positive", "discharge-positive"]
 DateOrder = Literal["day-first", "month-first"]
@@ -46,7 +46,7 @@ class ReadOptions:
             _choose("--column", "role", role, NAMES)
         for role, unit in self.units.items():
             _choose("--unit", "role", role, UNITS)
-            _choose("--unit", f"unit of {role}", unit_key(unit), UNITS[role])
+            _choose("--unit", f"unit of {role}", unit_key(unit), UNITS[role] | UNITS[IN_ENERGY.get(role, role)])
         for option, value, allowed in (
             ("--sign", self.sign, ("charge-positive", "discharge-positive")),
             ("--date-order", self.date_order, ("day-first", "month-first")),

@@ -79,6 +79,10 @@ class Recording:
     readings: ReadingsByCell = field(default_factory=ReadingsByCell)
     relative: bool = False
     """The readings are shares of the cell's reference capacity, not ampere-hours."""
+    in_kwh: bool = False
+    """The readings are energies in kilowatt-hours, not ampere-hours."""
+    unit_is_guessed: bool = False
+    """The table does not say that its readings are in ampere-hours."""
     samples: Spool = field(default_factory=lambda: Spool(sample_record(0), by_time=True))
     rows: int = 0
     positions: Positions = ()

@@ -1,13 +1,14 @@
 """What a recording amounts to: its cells' histories, and the figures that `kneecast inspect` shows."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from kneecast.arrays import Ints, Records
+from kneecast.energy import how_rated, in_ampere_hours, rated_voltage_v, why_unused
 from kneecast.errors import BadInput, explain
 from kneecast.history import CellHistory
 from kneecast.logs import RolledUp
@@ -73,7 +74,14 @@ def check_scale(recording: Recording, cell: Cell) -> None:
     peak_a = max(abs(currents.low or 0), abs(currents.high or 0))
     if cell.nominal_capacity_ah and 0 < peak_a < cell.nominal_capacity_ah / 100:
         recording.notes.add("the current never reaches C/100: is the nominal capacity in Ah, and the current in A?")
-    if cell.nominal_capacity_ah and len(capacities) and not recording.relative:
+    if recording.in_kwh and len(capacities):
+        _check_energy(recording, cell, float(np.quantile(capacities, 0.75)))
+    elif recording.unit_is_guessed and cell.nominal_energy_kwh and not cell.nominal_capacity_ah:
+        raise BadInput(
+            f"cell {shown(cell.cell_id)} is rated in kWh, and the table does not say what its capacities are in; "
+            "give --unit capacity=kWh, =Wh or =Ah"
+        )
+    elif cell.nominal_capacity_ah and len(capacities) and not recording.relative:
         typical = float(np.quantile(capacities, 0.75))
         if not 0.003 < typical / cell.nominal_capacity_ah < 30:
             raise BadInput(
@@ -91,13 +99,36 @@ def check_scale(recording: Recording, cell: Cell) -> None:
             recording.notes.add("some capacities are over 1.5 times the nominal capacity, which is probably wrong")
 
 
+def _check_energy(recording: Recording, cell: Cell, typical_kwh: float) -> None:
+    problem = why_unused(typical_kwh, cell if cell.nominal_capacity_ah else cell.with_stand_in_nominal())
+    if problem and cell.nominal_energy_kwh:
+        raise BadInput(f"cell {shown(cell.cell_id)}: {problem}")
+    if problem:
+        recording.notes.add(problem)
+
+
+def measure_of(recording: Recording, cells: Iterable[Cell]) -> str:
+    """The field in which the readings must be passed on: as they are, unless they can be put into ampere-hours now."""
+    if recording.in_kwh:
+        return "energy_kwh"
+    waits = recording.relative and any(cell.nominal_energy_kwh and not cell.nominal_capacity_ah for cell in cells)
+    return "soh_percent" if waits else "capacity_ah"
+
+
 def absolute_readings(recording: Recording, cell: Cell) -> Records:
-    """A cell's readings in ampere-hours. States of health need its nominal capacity.
+    """A cell's readings in ampere-hours. States of health need its nominal capacity, and energies both its ratings.
 
     In a table of nothing else, 1 Ah may stand for it. Beside telemetry, which has true ampere-hours, it may not.
     """
     readings = recording.readings_of(cell.cell_id)
-    if recording.relative and recording.kind == "telemetry" and cell.nominal_capacity_ah is None:
+    if recording.in_kwh:
+        readings["capacity_ah"] = [in_ampere_hours(energy_kwh, cell) for energy_kwh in readings["capacity_ah"].tolist()]
+        return readings[readings["capacity_ah"] > 0]
+    if (
+        recording.relative
+        and recording.kind == "telemetry"
+        and not (cell.nominal_capacity_ah or cell.nominal_energy_kwh)
+    ):
         recording.notes.add("the BMS's state of health is not used without a nominal capacity; give --nominal-capacity")
         return readings[:0]
     if recording.relative:
@@ -113,23 +144,37 @@ def histories(
     finders: defaultdict[str, DischargeFinder] = defaultdict(DischargeFinder)
     found: defaultdict[str, list[Records]] = defaultdict(list)
     spans_s: dict[str, tuple[float, float]] = {}
+    rated_v: dict[str, float | None] = {}
+    has_energy = any("nominal_energy_kwh" in stated for stated in (facts or {}, *recording.cells.values()))
 
     def follow(windows: list[tuple[str, Window]]) -> None:
         for cell_id, window in sorted(windows, key=lambda pair: pair[1].index):
             found[cell_id].append(finders[cell_id].follow([window]))
             spans_s[cell_id] = spans_s.get(cell_id, (window.first_s,))[0], window.last_s
+            if has_energy and not rated_v.get(cell_id):
+                rated_v[cell_id] = rated_voltage_v([window])
 
     spacing = Spacing(recording, longest_gap_s)
     for cell_indexes, samples in recording.chunks():
         spacing.watch(cell_indexes, samples)
         present, log_index = np.unique(cell_indexes, return_inverse=True)
-        follow(accumulator.add([cell_ids[cell] for cell in present.tolist()], log_index, samples))
+        follow(
+            accumulator.add(
+                [cell_ids[cell] for cell in present.tolist()], log_index, samples, [recording.positions] * len(present)
+            )
+        )
     follow(accumulator.flush())
     spacing.report()
     for (cell_id, stated), first_cell in zip(recording.cells.items(), recording.first_cells().tolist(), strict=True):
         cell = make_cell(
             cell_id, {"nominal_capacity_ah": 1.0 if recording.is_health_table else None} | stated | (facts or {})
         )
+        if recording.is_pack_log or cell.pack_id in (None, cell_id):
+            cell = cell.rated_at(rated_v.get(cell_ids[first_cell]))
+        if sentence := how_rated(cell):
+            recording.notes.add(sentence)
+        if not cell.nominal_capacity_ah and cell.nominal_energy_kwh and (recording.in_kwh or recording.relative):
+            cell = cell.with_stand_in_nominal()
         check_scale(recording, cell)
         rolled_up = None
         if (log_id := cell_ids[first_cell]) in spans_s:
@@ -165,6 +210,9 @@ def summarise(
             quantity, _, unit = name.rpartition("_")
             summary[f"{quantity}_min_{unit}"] = recording.extent(name).low
             summary[f"{quantity}_max_{unit}"] = recording.extent(name).high
+    if recording.in_kwh:
+        energies = (recording.readings_of(cell_id)["capacity_ah"].tolist() for cell_id in recording.cells)
+        summary["energies_kwh"], capacities = [float(f"{value:.7g}") for values in energies for value in values], {}
     return summary | {
         "has_temperature": recording.extent("temperature_c").low is not None,
         "capacities_ah": [float(f"{value:.7g}") for values in capacities.values() for value in values],

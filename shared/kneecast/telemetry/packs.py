@@ -3,7 +3,7 @@
 Cells and probes are judged against the others in their row. Nothing is remembered between rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,16 @@ from kneecast.telemetry.samples import (
     VOLTAGE,
     Samples,
     as_deviations,
+    in_volts,
 )
 from kneecast.telemetry.screening.codes import is_code
 from kneecast.telemetry.screening.probes import summarise_probes
-from kneecast.telemetry.screening.voltages import HIGHEST_SINGLE_CELL_V
+from kneecast.telemetry.screening.voltages import HIGHEST_SINGLE_CELL_V, is_voltage_code
 
 LOWEST_SHARE, HIGHEST_SHARE = 0.1, 1.9
 """Shares of the row's median between which a voltage is believed. A failing cell may lie far below its mates."""
+SMALLEST_POWER_CODE = 3000
+"""As it is written, in watts or kilowatts."""
 SERIES_WITHIN = 0.02
 """Cells are in series if their currents agree to this share, which allows for a sensor on each."""
 _MOSTLY = 0.9
@@ -66,14 +69,21 @@ def pack_samples(
 
     columns = {name: values for name, values in extremes.items() if values is not None}
     if temperatures_c is not None and np.ndim(temperatures_c) > 1:
-        temperatures_c, coldest_c, hottest_c = summarise_probes(np.asarray(temperatures_c, np.float64))
-        for name, of_probes in (("min_temperature_c", coldest_c), ("max_temperature_c", hottest_c)):
-            columns[name] = np.where(np.isnan(of_probes), columns.get(name, np.nan), of_probes)
+        temperatures_c, columns = with_probes(np.asarray(temperatures_c, np.float64), columns)
     lowest_v, median_v, highest_v = np.array([lowest, median, highest], np.float64) / DEVIATION_STEPS_PER_V
     columns |= {"min_cell_voltage_v": lowest_v, "max_cell_voltage_v": highest_v}
     table = Samples.of(time_s, current_a, median_v, temperatures_c, soc_percent, **columns).table
     steps -= median[:, None]
     return Samples(table, as_deviations(steps))
+
+
+def with_probes(probes_c: Floats, extremes: Mapping[str, Any]) -> tuple[Floats, dict[str, Any]]:
+    """The mean of each row's probes, and the `extremes` with their hottest and coldest wherever they show those."""
+    mean_c, coldest_c, hottest_c = summarise_probes(probes_c)
+    columns = dict(extremes)
+    for name, of_probes in (("min_temperature_c", coldest_c), ("max_temperature_c", hottest_c)):
+        columns[name] = np.where(np.isnan(of_probes), columns.get(name, np.nan), of_probes)
+    return mean_c, columns
 
 
 def _order_of(steps: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
@@ -96,20 +106,51 @@ def _less_false_voltages(steps: NDArray[Any]) -> NDArray[Any]:
     return np.where((steps < LOWEST_SHARE * median) | (steps > HIGHEST_SHARE * median), np.nan, steps)
 
 
-def total_voltage_v(cell_voltages_v: Floats) -> Floats:
-    """The sum of each row's cells, in which one that is missing counts as the median. Power over this is current."""
+def total_voltage_v(cell_voltages_v: Floats, sent_total_v: ArrayLike, cell_count: ArrayLike | None = None) -> Floats:
+    """For each row, the total that was sent if it can be true, or else the sum of its cells.
+
+    A cell that gave no voltage counts as the median. Without a `cell_count`, blanks and zeros at a row's end only pad it.
+
+    >>> total_voltage_v(np.array([[3.5, 65.535, 3.5, 0], [3.5, 3.5, 3.5, 0]]), [np.nan, 10.4]).tolist()
+    [10.5, 10.4]
+    """
     time_s = np.zeros(len(cell_voltages_v))
     samples = pack_samples(time_s, time_s, cell_voltages_v)
-    return np.asarray(
-        np.nansum(samples.cell_voltages_v, axis=1) + samples.voltage_v * _dropouts(cell_voltages_v, samples)
-    )
+    if cell_count is None:
+        padding = np.logical_and.accumulate((np.nan_to_num(cell_voltages_v) == 0)[:, ::-1], axis=1)
+        cell_count = samples.cell_count - padding.sum(axis=1)
+    summed_v = samples.voltage_v * cell_count + np.nansum(in_volts(samples.deviations), axis=1)
+    sent_v = np.asarray(sent_total_v, np.float64)
+    return np.where((sent_v > summed_v / 2) & ~is_code(sent_v), sent_v, summed_v)
 
 
-def _dropouts(cell_voltages_v: Floats, samples: Samples) -> Floats:
-    """How many cells of each row gave no true voltage, less the places at its end that only pad it."""
-    missing = np.isnan(samples.cell_voltages_v)
-    padding = np.logical_and.accumulate((np.nan_to_num(cell_voltages_v) == 0)[:, ::-1], axis=1)
-    return np.asarray(missing.sum(axis=1) - padding.sum(axis=1), np.float64)
+def current_of(power_w: ArrayLike, total_v: ArrayLike) -> Floats:
+    """Power over voltage. A row whose voltage is false gets 0 A, and is left for the screen to drop.
+
+    >>> current_of([-700, 100], [350, 0]).tolist()
+    [-2.0, 0.0]
+    """
+    voltage_v = np.asarray(total_v, np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.round(power_w / np.where(voltage_v > 0, voltage_v, np.inf), 9) + 0.0)
+
+
+def between_cells_v(lowest: ArrayLike, highest: ArrayLike) -> Floats:
+    """What stands for the voltage of a pack that gives only its extremes: midway between those that are true, or 0.
+
+    They may be in volts or in millivolts.
+
+    >>> between_cells_v([3.25, 3.25, 0], [3.75, 65.535, 65535]).tolist()
+    [3.5, 3.25, 0.0]
+    """
+    ends = np.array([lowest, highest], np.float64)
+    ends[~(ends > 0) | is_voltage_code(ends)] = np.nan
+    return np.asarray(np.nan_to_num((np.fmin.reduce(ends) + np.fmax.reduce(ends)) / 2))
+
+
+def is_power_code(written: Any) -> Any:
+    """Whether a power, or each of an array, is a no-data code. Smaller ones, such as 999 W, are too often true."""
+    return (np.abs(written) > SMALLEST_POWER_CODE) & is_code(written)
 
 
 def in_series(cells: Sequence[Samples]) -> Samples | None:

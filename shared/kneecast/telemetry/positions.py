@@ -18,7 +18,7 @@ MOST_POSITIONS = 4000
 
 _NUMBERED = re.compile(r"\D*(\d{1,9})\D*", re.ASCII)
 _IN_MODULE = re.compile(
-    r"(?:.*[\W_])??(?:m|mod|module|bmu|csc)[\W_]*(\d{1,4})\D+(\d{1,4})\D*", re.ASCII | re.IGNORECASE
+    r"(?:.*[\W_])??(?:m|mod|module|bmu|cmu|csc)[\W_]*(\d{1,4})\D+(\d{1,4})\D*", re.ASCII | re.IGNORECASE
 )
 _MODULE_NAME = re.compile(r"m(\d{1,4})c(\d{1,4})", re.ASCII)
 _LIST_OF = "\tof "
@@ -67,6 +67,11 @@ def numbered(count: int) -> Positions:
 def of_list(length: int) -> Positions:
     """The positions in a list of voltages. One that is far too long is cut short, and is still too long."""
     return tuple(f"{number}{_LIST_OF}{length}" for number in range(1, min(length, MOST_POSITIONS) + 1))
+
+
+def of_listed_modules(names: Sequence[str], length: int | None = None) -> Positions:
+    """The positions in a list of modules, which may leave one out just as a list of voltages may."""
+    return tuple(f"{name}{_LIST_OF}{length or len(names)}" for name in names)
 
 
 def within_list(position: str) -> tuple[str, int | None]:
@@ -131,6 +136,15 @@ def place_of(position: str) -> float:
         return float(place) if place < PLACES and int(modular[2]) < _PLACES_PER_MODULE else float("nan")
     number = number_of(position)
     return float(number) if number is not None and number < _PLAIN_PLACES else float("nan")
+
+
+def place_named(label: str) -> float:
+    """The place of the cell that a number or a label names; NaN if it names none.
+
+    >>> [place_named(label) for label in ("82", "82.0", "cell 82", "-1", "65535", "")]
+    [82.0, 82.0, 82.0, nan, nan, nan]
+    """
+    return float("nan") if label.startswith("-") else place_of(position_of(label.removesuffix(".0")))
 
 
 def position_at(place: int) -> str:

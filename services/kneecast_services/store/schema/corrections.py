@@ -35,7 +35,7 @@ pack_facts = Table(
 
 
 def _corrected_readings(name: str, owner: Column[str]) -> Table:
-    """The true value of each corrected reading. One with neither a capacity nor a state of health was removed."""
+    """The true value of each corrected reading. One with no value was removed."""
     return Table(
         name,
         metadata,
@@ -44,6 +44,7 @@ def _corrected_readings(name: str, owner: Column[str]) -> Table:
         Column("source", Text, primary_key=True),
         Column("capacity_ah", Double),
         Column("soh", Double),
+        Column("energy_kwh", Double),
     )
 
 

@@ -1,6 +1,6 @@
 """What is known of each cell: its record, its readings, and the files that they came from."""
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, Table, Text
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, Table, Text, text
 
 from kneecast_services.store.schema.base import ID, cell_key, metadata
 
@@ -15,6 +15,7 @@ cells = Table(
     Column("retired_at_s", Double),
     Column("cycle_s", Double),
     Column("module", Integer),
+    Column("nominal_energy_kwh", Double),
     Column("labels", JSON, nullable=False),
     # The columns above are the record in force. Where a pack adds to it, this is the cell's own `Cell` message.
     Column("own_record", Text),
@@ -46,7 +47,10 @@ pack_readings = Table(
     Column("source", Text, primary_key=True),
     Column("capacity_ah", Double),
     Column("soh", Double),
+    Column("energy_kwh", Double),
 )
+
+_IN_KWH = text("energy_kwh IS NOT NULL")
 
 readings = Table(
     "readings",
@@ -58,7 +62,9 @@ readings = Table(
     # If the reading came as a share of the nominal capacity. `capacity_ah` then follows that, and is 0 without one.
     Column("soh", Double),
     Column("revision", BigInteger, nullable=False),
+    Column("energy_kwh", Double),  # likewise, as a share of the nominal energy
     Index("readings_changed", "cell_id", "revision"),
+    Index("readings_in_kwh", "cell_id", "energy_kwh", sqlite_where=_IN_KWH, postgresql_where=_IN_KWH),
 )
 
 imports = Table(

@@ -19,6 +19,7 @@ logs = Table(
     Column("revision", BigInteger, nullable=False),
     Column("cleared_revision", BigInteger, nullable=False),  # the last at which anything was taken out
     Column("list_lengths", JSON(none_as_null=True)),  # of the lists of voltages that fit the pack
+    Column("rated_voltage_v", Double),  # worked out once, for a pack that has only a nominal energy
     Column("stray_length", Integer),  # of the last list that did not,
     Column("stray_window", Integer),  # and the window that it came in
 )

@@ -10,10 +10,10 @@ from dataclasses import replace
 from functools import lru_cache
 
 from kneecast.readers.columns.names import LONGEST_NAME, Column, recognise
-from kneecast.readers.columns.vocabulary import AUXILIARY_RANK, squash
+from kneecast.readers.columns.vocabulary import AUXILIARY_RANK, EXTREMES, squash
 
 CURRENTS = ("current", "charge_current", "discharge_current")
-SIGNALS = (*CURRENTS, "voltage", "cell_voltage", "temperature", "soc", "soh")
+SIGNALS = (*CURRENTS, "voltage", "cell_voltage", "temperature", "soc", "soh", "power", *EXTREMES)
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W_A-Za-z]+")
 _BATTERY = re.compile(r"batt|\bbat\b|\b[uvi]bat|bms|shunt|bmv|akku", re.IGNORECASE)
@@ -43,7 +43,7 @@ def with_device(name: str) -> Column | None:
     """The signal that a name ends in, with what stands before it as its device.
 
     >>> column = with_device("sensor.shed_bms_cell_voltage_3")
-    >>> column.device, column.role, column.number, with_device("Max cell voltage"), with_device("PV Voltage")
+    >>> column.device, column.role, column.number, with_device("Max charge voltage"), with_device("PV Voltage")
     ('sensorshed', 'cell_voltage', 3, None, None)
     """
     if len(name) > LONGEST_NAME:
@@ -67,6 +67,8 @@ def _is_spelled_out(column: Column) -> bool:
         return column.rank == 0 and "v" in column.name.lower()
     if column.role == "temperature":
         return column.rank < AUXILIARY_RANK and "temp" in column.name.lower()
+    if column.role in EXTREMES:
+        return len(squash(column.name)) > len("vmaxv")
     return len(squash(re.split(r"[(\[/]", column.name)[0])) >= 3
 
 
@@ -87,6 +89,11 @@ def best_currents(columns: Sequence[Column]) -> list[Column]:
     ]
     best = max(map(likelihood, currents), default=None)
     return list({column.device: column for column in currents if likelihood(column) == best}.values())
+
+
+def battery_powers(columns: Sequence[Column]) -> list[Column]:
+    """Of columns with devices, the powers that are said to be a battery's."""
+    return [column for column in columns if column.role == "power" and is_of_battery(column.name)]
 
 
 def beside(device: str | None, role: str, columns: Sequence[Column]) -> list[Column]:

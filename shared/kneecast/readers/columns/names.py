@@ -14,6 +14,10 @@ _PATTERNS = {role: [re.compile(f"(?:{text})\0?") for text in patterns] for role,
 _BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}][\W_]*(\d*)")
 _NUMBERED_SENSOR = re.compile(r"(?i)^(cell[\s_]?[vt][a-z]*)\s?\[(\d+)\]")
 _LAST_WORD = re.compile(r"(.+?)(?:[\s_,]+in)?[\s_,.#-]+((?:deg(?:ree)?|ampere)[\s_]\w+|[^\s_,.-]+)")
+_TAG = re.compile(
+    "(?:host|topic|site|location|instance|slave|unit(?=id)|bms|rack|string|vehicle|bus|portal|modbus|device)"
+    "(?:id|name|no|number|address)?|address"
+)
 LONGEST_NAME = 120
 
 
@@ -27,6 +31,7 @@ class Column:
     rank: int = 0
     number: int = 0
     """Which cell of a pack, or which sensor, it belongs to."""
+    module: int | None = None
     unit_given: bool = False
     """The user gave the unit, so no evidence may overrule it."""
     device: str | None = None
@@ -58,7 +63,7 @@ def name_and_unit(name: str) -> Iterator[tuple[str, str | None]]:
         if squash(base) != "date":
             yield squash(base), unit_key(unit) or "?"
             return
-    if worded := _LAST_WORD.fullmatch(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{0,2}$|mAh?$|mV$)", " ", name)):
+    if worded := _LAST_WORD.fullmatch(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{0,2}$|mAh?$|mV$|kWh?$)", " ", name)):
         yield squash(worded[1]), unit_key(worded[2])
         if worded[2].lower() in ("amps", "volts"):  # in `Pack Amps` the unit also says what is measured
             yield squash(name), unit_key(worded[2])
@@ -89,10 +94,10 @@ def recognise(name: str) -> Column | None:
                 if not needs_known_unit and unit and not _may_stand(role, base, unit, explicit):
                     continue
                 for rank, pattern in enumerate(patterns):
-                    if match := pattern.fullmatch(base + "\0" * (unit is not None and unit != base)):
-                        digits = re.search(r"\d+", base) if role == "temperature" else None
-                        number = int(match[1] if role == "cell_voltage" else digits[0] if digits else 0)
-                        return Column(0, name, role, None if unit in ("?", "1") else unit, rank, number)
+                    if pattern.fullmatch(base + "\0" * (unit is not None and unit != base)):
+                        numbers = re.findall(r"\d+", base) if role in ("cell_voltage", "temperature") else []
+                        module, number = [None, None, *map(int, numbers)][-2:]
+                        return Column(0, name, role, None if unit in ("?", "1") else unit, rank, number or 0, module)
     if re.search(r"charging\W*\d.*discharging\W*\d", name, re.IGNORECASE):
         return Column(0, name, "state")
     # Flattened records: `data.voltage` is a voltage.
@@ -101,12 +106,19 @@ def recognise(name: str) -> Column | None:
     return inner and replace(inner, name=name)
 
 
+def is_tag(name: str) -> bool:
+    """Whether a column may say which device a row is from, as Telegraf's tags do."""
+    return bool(re.match(r"(?i)tags?[._]", name) or _TAG.fullmatch(squash(name)))
+
+
 def _may_stand(role: str, base: str, unit: str, explicit: bool) -> bool:
     """Whether a column can play a role although its unit is not one of that role's."""
     if not explicit or unit.startswith("0x"):  # Maccor names a fuel gauge's registers by their addresses
         return False
-    if role == "temperature":
+    if role.endswith("temperature"):
         return len(unit) <= 3 and not any(unit in units for units in UNITS.values())  # a mangled degree sign
+    if role in ("power", "energy", "nominal_energy") and unit.startswith(("mw", "j", "kj", "va", "kva")):
+        return False  # a cycler's own sums
     if role == "step_time" and base == "step":
         return False
     return len(base) > 1 or unit == "?" or (base == "i" and unit.startswith(("a", "ma")))

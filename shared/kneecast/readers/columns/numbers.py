@@ -162,7 +162,7 @@ class NumberParser:
             if not written:
                 continue
             rows, unit = unit_of_row == position, unit_key(written)
-            if column.role == "temperature":
+            if column.role.endswith("temperature"):
                 # A degree sign may be mangled, so that only the last letter tells.
                 celsius = to_celsius(numbers[rows], unit if unit in known else unit[-1:])
                 zero, one = to_celsius(np.array([0.0, 1.0]), column.unit)

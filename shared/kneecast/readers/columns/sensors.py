@@ -12,8 +12,9 @@ from kneecast.readers.records.scan import Scan
 from kneecast.telemetry.samples import TEMPERATURE_RANGE_C
 from kneecast.telemetry.screening.probes import is_ordinary
 
-MOST_THERMOMETERS = 32
+MOST_THERMOMETERS = 256
 _HIGHEST_PACK_V = 1600
+_NO_DATA_BYTE = 255
 
 
 def voltage_factor(scan: Scan, column: Column, typical: float) -> float:
@@ -41,9 +42,14 @@ def voltage_factor(scan: Scan, column: Column, typical: float) -> float:
 
 
 def current_factor(scan: Scan, column: Column, time_s: Floats | None) -> float:
-    """What turns the column into amperes. Without a unit, a charge counter over `time_s` may tell."""
+    """What turns the column into amperes, or a power into watts. Without a unit, a charge counter over `time_s` may tell."""
     if stated := column.stated_factor():
         return stated
+    if column.role == "power":
+        raise BadInput(
+            f"the current is worked out from column {shown(column.name)}, which states no unit; "
+            "give --unit power=W or --unit power=kW"
+        )
     counter = scan.columns.best("capacity")
     if counter and counter.factor and time_s is not None:
         counted_c = np.abs(np.diff(scan.numbers(counter, scan.sample))) * counter.factor * 3600
@@ -64,11 +70,22 @@ def current_factor(scan: Scan, column: Column, time_s: Floats | None) -> float:
     return 1.0
 
 
+def temperature_unit(scan: Scan, column: Column) -> str:
+    """The unit that the column states, or else that which its values show."""
+    if column.unit:
+        return column.unit
+    values = scan.numbers(column, scan.sample)
+    if len(values := values[(values > 0) & (values != _NO_DATA_BYTE)]) and 230 < np.median(values) < 370:
+        scan.notes.add(f"column {shown(column.name)} is read in kelvin; if that is wrong, give --unit temperature=C")
+        return "k"
+    return "c"
+
+
 class Thermometers:
     """The columns that may hold the cell's temperature. One that never gives an ordinary reading is dead."""
 
     def __init__(self, scan: Scan, pack_cells: int) -> None:
-        self._scan, self._pack_cells = scan, pack_cells
+        self._scan = scan
         found = [(column, self._unit(column)) for column in scan.columns.all("temperature")]
         self._units = {column: unit for column, unit in found[: max(MOST_THERMOMETERS, pack_cells)] if unit}
         self.columns = [scan.use(column) for column in self._units]
@@ -83,14 +100,7 @@ class Thermometers:
             if not beside or squash(scan.table.names[following]) != "units" or beside[0] not in ("c", "f", "k"):
                 return None
             unit = beside[0]
-        if not unit:
-            values = scan.numbers(column, scan.sample)
-            if len(values := values[values > 0]) and 230 < np.median(values) < 370:
-                scan.notes.add(
-                    f"column {shown(column.name)} is read in kelvin; if that is wrong, give --unit temperature=C"
-                )
-                return "k"
-        return unit or "c"
+        return unit or temperature_unit(scan, column)
 
     def in_celsius(self, written: Floats, cell_indexes: Ints) -> Floats:
         """The values of `columns` in degrees Celsius, one column a thermometer."""
@@ -107,19 +117,23 @@ class Thermometers:
             )
         return celsius
 
-    def choose(self) -> None:
+    def choose(self, *, of_pack: bool) -> None:
         """Settle on the best thermometer that works; a pack keeps all that do."""
         scan, live = self._scan, self._live.sum(axis=0)
         working = [position for position, count in enumerate(live) if count and count >= live.max() / 2]
-        working = [position for position in working if self.columns[position].rank == self.columns[working[0]].rank]
-        self._chosen = working if self._pack_cells else working[:1]
+        # A pack's numbered probes count beside its one plain `Temperature`, or the hottest would be lost.
+        ranks = [max(self.columns[position].rank, AUXILIARY_RANK - 1) for position in working]
+        working = [position for position, rank in zip(working, ranks, strict=True) if rank == ranks[0]]
+        self._chosen = working if of_pack else working[:1]
         dead = [column.name for column, count in zip(self.columns, live, strict=True) if not count]
         if dead and not working:
             scan.notes.add(f"temperature counts as missing: no usable reading in {listed(dead, 4)}")
         if working and self.columns[working[0]].rank == AMBIENT_RANK:
             scan.notes.add(f"{shown(self.columns[working[0]].name)} stands in for the cell's temperature")
         if len(self._chosen) > 1:
-            scan.notes.add(f"the temperature is the mean of the pack's {len(self._chosen)} sensors")
+            scan.notes.add(
+                f"the temperature is the mean of the pack's {len(self._chosen)} sensors; the hottest and coldest are kept"
+            )
         for position, column in enumerate(self.columns):
             if position not in self._chosen:
                 scan.drop(column)

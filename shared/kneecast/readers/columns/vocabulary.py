@@ -11,6 +11,29 @@ from kneecast.arrays import Floats
 _OF_CELL = "(?:cell|batt?|battery|terminal|measured)"
 _OF_PACK = f"(?:{_OF_CELL}|pack|bms|total|batterypack|batterytotal|batterie|akku)"
 _TEMPERATURE = "(?:temp|tempr|temperature|temperatur)"
+_MODULE = r"(?:m|mod|module|bmu|cmu|csc)\d{1,4}"
+_ONE_CELL = "(?:(?:bms|pack|batt?|battery)?(?:b?cell|brick|single(?:cell)?))"
+_VOLTAGE = "(?:voltage|volts?|vol|[uv])"
+_ENERGY = "(?:energy|(?:capacity|cap)(?=\0))"
+
+
+def _extreme(end: str, quantity: str, of: str) -> str:
+    """The names of a lowest or highest value, with their words in any usual order."""
+    return f"(?:bms|pack|batt?|battery)?(?:{end}{of}{quantity}|{of}{end}{quantity}|{of}{quantity}{end}|{end}{quantity}{of}|{quantity}{of}{end})"
+
+
+def _extremes(prefix: str, end: str) -> dict[str, tuple[str, ...]]:
+    cell = _extreme(end, _VOLTAGE, _ONE_CELL)
+    place = "(?:place|id|no|num|number|index|idx|pos|position)"
+    return {
+        f"{prefix}_cell_voltage": (
+            f"{cell}|{end}{_ONE_CELL}(?=\0)|{_ONE_CELL}{end}(?=\0)",
+            _extreme(end, _VOLTAGE, ""),
+        ),
+        f"{prefix}_cell_place": (f"(?:{cell}|{end}{_ONE_CELL}){place}|num{cell}|{end}voltagecell",),
+        f"{prefix}_temperature": (_extreme(end, _TEMPERATURE, f"(?:{_ONE_CELL}|module|probe)?") + f"|t{end}",),
+    }
+
 
 NAMES: dict[str, tuple[str, ...]] = {
     "cell_id": (
@@ -47,6 +70,7 @@ NAMES: dict[str, tuple[str, ...]] = {
         f"{_OF_PACK}?(?:(?:discharge|discharging|dischg|dchg|dsg)(?:current|amps)|current(?:out|discharge|discharging))"
         "|i(?:dis|dchg|dsg|discharge)|entladestrom",
     ),
+    "power": (f"(?:{_OF_PACK}|dc)power|p(?:batt?|pack)", "power|leistung"),
     "voltage": (
         "voltage|spannung|tension|ecell|电压",
         f"(?:{_OF_PACK}|sum|actual)(?:voltage|volts?|vol|spannung)|voltage(?:measured|actual|value)|potential|eweece"
@@ -55,17 +79,21 @@ NAMES: dict[str, tuple[str, ...]] = {
         "ewe",
     ),
     "cell_voltage": (
-        r"(?:cell(?:voltages?|volts?|v)?|vcell|ucell|vol(?:t|tage)?cell)(\d{1,4})(?:voltage|volts?|v)?",
+        r"(?:cell(?:voltages?|volts?|v)?|vcell|ucell|vol(?:t|tage)?cell)(\d{1,4})(?:voltage|volts?|v)?"
+        rf"|{_MODULE}(?:(?:c|cell){_VOLTAGE}?|{_VOLTAGE}(?:cell)?)\d{{1,4}}{_VOLTAGE}?",
         r"(?:v|u|voltage|volt)(\d{1,4})",
     ),
     "temperature": (
         f"(?:{_OF_CELL}|surface|pack|batterie)?{_TEMPERATURE}(?:measured|cell|surface|battery)?|t(?:cell|batt?|surface)|温度",
         rf"(?:{_OF_CELL}|surface|aux|log)?{_TEMPERATURE}(?:t|sensor|a)?\d{{0,3}}|(?:t|ntc|tc)\d{{1,3}}|t(?=\0)"
         r"|(?:auxch|auxiliarychannel|辅助通道)tu\d+t"
-        rf"|cell\d{{1,4}}{_TEMPERATURE}|(?:avg|average|mean)(?:cell)?(?:{_TEMPERATURE}|t)",
+        rf"|cell\d{{1,4}}{_TEMPERATURE}|(?:avg|average|mean)(?:cell)?(?:{_TEMPERATURE}|t)"
+        rf"|{_MODULE}(?:(?:cell)?(?:{_TEMPERATURE}|t|ntc)\d{{0,3}}|c(?:ell)?\d{{1,4}}(?:{_TEMPERATURE}|t|(?=\0)))",
         r"aux\d{1,3}",
         f"(?:ambient|environment|environmental|env|ev|chamber){_TEMPERATURE}|tamb|{_TEMPERATURE}(?:ambient|chamber)",
     ),
+    **_extremes("min", "(?:min|minimum|low|lowest)"),
+    **_extremes("max", "(?:max|maximum|high|highest)"),
     "state": (
         "state|md|mode|status|step(?:type|name|mode)|command|direction|type|phase|operation|工步类型|状态"
         "|(?:battery|batt)?current(?:direction|dir|sign)|(?:is)?(?:dis)?charging"
@@ -82,6 +110,11 @@ NAMES: dict[str, tuple[str, ...]] = {
         "(?:measured|cell|actual|full|checkup)?(?:capacity|cap|kapazität|kapazitaet|capacité)|容量",
         "q|m?ah|m?amphr",
     ),
+    "energy": (
+        f"(?:discharge|discharging|discharged|dchg|dischg){_ENERGY}|{_ENERGY}(?:of)?(?:discharge|dchg)",
+        f"(?:measured|tested|actual|usable|full|checkup|pack|battery|(?:nominal)?fullpack)?{_ENERGY}",
+        "k?wh",
+    ),
     "soh": (
         "(?:bms|pack|batt?|battery)?(?:soh|stateofhealth)|(?:pack|battery)health|(?:capacity)?retention|(?:relative|normali[sz]ed)capacity",
     ),
@@ -90,6 +123,7 @@ NAMES: dict[str, tuple[str, ...]] = {
     ),
     "source": ("source",),
     "nominal_capacity": ("(?:nominal|rated|design|nameplate)(?:capacity|cap)?|capacity(?:nominal|rated)",),
+    "nominal_energy": (f"(?:nominal|rated|design|nameplate)(?:{_ENERGY}|(?=\0))|{_ENERGY}(?:nominal|rated)",),
     "cohort": ("cohort",),
     "started_at": ("startedat|commissioned(?:at|on)?",),
     "retired_at": ("retired(?:at|on)?",),
@@ -103,6 +137,13 @@ NAMES: dict[str, tuple[str, ...]] = {
 DOUBTFUL_ID_RANK = 4
 AMBIENT_RANK = 3
 AUXILIARY_RANK = 2
+
+EXTREME_CELLS = ("min_cell_voltage", "max_cell_voltage")
+PLACES = ("min_cell_place", "max_cell_place")
+EXTREME_PROBES = ("min_temperature", "max_temperature")
+EXTREMES = (*EXTREME_CELLS, *PLACES, *EXTREME_PROBES)
+IN_ENERGY = {"capacity": "energy", "nominal_capacity": "nominal_energy"}
+"""People call an energy a capacity too. These are the roles of such columns if their unit is an energy's."""
 
 
 def _spellings(table: dict[str, float]) -> dict[str, float]:
@@ -129,6 +170,8 @@ _AMPERES = _spellings(
 _VOLTS = _spellings({"v volt volts": 1, "mv millivolt millivolts mvolts": 1e-3, "uv": 1e-6, "kv": 1e3})
 _SHARES = _spellings({"% pct percent": 0.01, "fraction": 1})
 _AMPERE_HOURS = _spellings({"ah ahr amphr amperehour amperehours": 1, "mah mahr mamphr": 1e-3, "uah": 1e-6})
+_KILOWATT_HOURS = _spellings({"kwh": 1, "wh whr watthr watthours": 1e-3})
+_DEGREES = _spellings({"c degc oc celsius degreecelsius k kelvin f degf fahrenheit": 1})
 
 UNITS: dict[str, dict[str, float]] = {
     "time": _SECONDS,
@@ -141,13 +184,17 @@ UNITS: dict[str, dict[str, float]] = {
     "discharge_current": _AMPERES,
     "voltage": _VOLTS,
     "cell_voltage": _VOLTS,
-    "temperature": _spellings({"c degc oc celsius degreecelsius k kelvin f degf fahrenheit": 1}),
+    **dict.fromkeys(EXTREME_CELLS, _VOLTS),
+    **dict.fromkeys(("temperature", *EXTREME_PROBES), _DEGREES),
+    "power": _spellings({"w watt watts": 1, "kw": 1e3}),  # in lower case, milliwatts and megawatts are alike
+    "energy": _KILOWATT_HOURS,
+    "nominal_energy": _KILOWATT_HOURS,
     "capacity": _AMPERE_HOURS,
     "nominal_capacity": _AMPERE_HOURS,
     "soh": _SHARES,
     "soc": _SHARES,
 }
-"""What one of each unit is in seconds, amperes, volts or ampere-hours. Temperatures have `to_celsius`."""
+"""What one of each unit is in seconds, amperes, volts, watts, Ah or kWh. Temperatures have `to_celsius`."""
 
 
 def to_celsius(values: Floats, unit: str | None) -> Floats:

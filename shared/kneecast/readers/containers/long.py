@@ -16,10 +16,10 @@ from kneecast.readers.columns.vocabulary import UNITS, squash, unit_key
 from kneecast.readers.containers.table import MOST_COLUMNS, Rows, Table
 
 _JOINT = "\x1f"
-_DESCRIBING_ROLES = ("time", "date", "cell_id", "pack_id", "cohort", "nominal_capacity")
+_DESCRIBING_ROLES = ("time", "date", "cell_id", "pack_id", "cohort", "nominal_capacity", "nominal_energy")
 _ROLES_OF_ROWS = ("time", "date", "step_time", "cell_id", "pack_id", "cohort", "step", "cycle", "file")
 _MOST_VALUES_AT_ONCE = 4_000_000
-_UNITS = {unit for role in ("current", "voltage", "temperature", "soc") for unit in UNITS[role]}
+_UNITS = {unit for role in ("current", "voltage", "temperature", "soc", "power") for unit in UNITS[role]}
 
 
 def widened(table: Table, layout: SignalLayout, also_keep: Sequence[int]) -> Table:

@@ -30,7 +30,7 @@ def comes_apart(scan: Scan, measurements: Measurements) -> bool:
         return False
     filled = {column: ~is_missing(scan.sample.columns[column.index]) for column in measurements.columns}
     has_current = np.any([filled[column] for column in measurements.currents], axis=0)
-    voltages = [filled[column] for column in measurements.pack or measurements.required[-1:]]
+    voltages = [filled[column] for column in measurements.voltages]
     voltages = [rows for rows in voltages if rows.any()] or voltages
     whole = has_current & (np.mean(voltages, axis=0) > 0.5)
     if whole.sum() < (has_current | np.any(voltages, axis=0)).sum() / 2:

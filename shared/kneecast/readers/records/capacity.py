@@ -99,7 +99,7 @@ def _rows(
 
 
 def _capacity_column(scan: Scan) -> Column:
-    found = [*scan.columns.all("capacity"), *scan.columns.all("soh")]
+    found = [*scan.columns.all("capacity"), *scan.columns.all("soh"), *scan.columns.all("energy")]
     found = [column for column in found if scan.has_values(column)] or found
     first = found[0]
     rivals = [
@@ -147,17 +147,21 @@ def _rises_with(scan: Scan, time_s: Floats, cycle: Column) -> bool:
 
 
 def _values_per_unit(scan: Scan, column: Column, typical: float, recording: Recording) -> float:
-    """What to divide the values by to get ampere-hours or, for states of health, fractions."""
+    """What to divide the values by to get ampere-hours, kilowatt-hours or, for states of health, fractions."""
     sign = -1 if typical < 0 else 1
     if typical < 0:
         scan.notes.add(f"the capacities in column {shown(column.name)} are negative; their sign was dropped")
     if column.role == "soh" or column.unit in ("%", "pct"):
         recording.relative = True
         return sign * (100 if column.factor == 0.01 or (column.factor is None and abs(typical) > 2) else 1)
+    recording.in_kwh = column.role == "energy"
     if factor := column.stated_factor():
         return sign * round(1 / factor)
+    if recording.in_kwh:
+        raise BadInput(f"column {shown(column.name)} states no unit; give --unit energy=kWh or --unit energy=Wh")
     if scan.format in CYCLERS:
         return sign
+    recording.unit_is_guessed = True
     unit = "mAh" if abs(typical) > 600 else "Ah"
     scan.notes.add(
         f"column {shown(column.name)} states no unit and is read in {unit}; if that is wrong, give --unit capacity=UNIT"

@@ -22,6 +22,8 @@ from kneecast.readers.notes import Notes, listed, shown
 from kneecast.readers.records.scan import Scan
 
 MOST_CELLS = 1_000_000
+RATINGS = {"nominal_capacity": "nominal_capacity_ah", "nominal_energy": "nominal_energy_kwh"}
+"""The field of `Cell` for each of these roles."""
 
 _ENDINGS = re.compile(
     r"(_timeseries(_data)?|_cycle_data|_wb_\d+|_statisticbycycle| \[stats\])?(\.bdf)?"
@@ -56,6 +58,13 @@ def clean_id(text: str) -> str:
         raise BadInput(f"{shown(text)} cannot be an id: {error}") from None
 
 
+def rating_factor(column: Column) -> float:
+    """What turns a column of a record into its field's unit. Wh and kWh are too easily confused to be guessed."""
+    if column.role == "nominal_energy" and not column.unit:
+        raise BadInput(f"column {shown(column.name)} states no unit; give --unit nominal_energy=kWh, or =Wh")
+    return column.stated_factor() or 1
+
+
 class CellIndex:
     """Gives each cell an index, in the order in which the cells appear, and gathers their records."""
 
@@ -73,7 +82,7 @@ class CellIndex:
             self.column, self._doubtful = scan.use(pack), False
         self.named_by_file = self.column is None and scan.options.cell_id is None
         self._only = scan.options.cell_id or name_of(path)
-        roles = ("nominal_capacity", "cohort") if packs else ("nominal_capacity", "cohort", "pack_id")
+        roles = (*RATINGS, "cohort") if packs else (*RATINGS, "cohort", "pack_id")
         self._facts = [column for role in roles if (column := scan.choose(role))]
 
     def _names_cells(self, column: Column) -> bool:
@@ -124,16 +133,16 @@ class CellIndex:
     def _note_facts(self, rows: Rows, cell_indexes: Ints) -> None:
         records = list(self.records.values())
         for column in self._facts:
-            if column.role == "nominal_capacity":
-                values = pa.array(self._scan.numbers(column, rows) * (column.stated_factor() or 1))
+            if column.role in RATINGS:
+                values = pa.array(self._scan.numbers(column, rows) * rating_factor(column))
                 stated = np.flatnonzero((np.asarray(values) > 0) & (cell_indexes >= 0))
             else:
                 values = as_text(rows.columns[column.index])
                 stated = np.flatnonzero(np.asarray(pc.not_equal(values, "")) & (cell_indexes >= 0))
             first = stated[np.unique(cell_indexes[stated], return_index=True)[1]]
             for cell_index, value in zip(cell_indexes[first].tolist(), values.take(first).to_pylist(), strict=True):
-                if column.role == "nominal_capacity":
-                    records[cell_index].setdefault("nominal_capacity_ah", value)
+                if column.role in RATINGS:
+                    records[cell_index].setdefault(RATINGS[column.role], value)
                 else:
                     records[cell_index].setdefault(column.role, clean_id(value))
 

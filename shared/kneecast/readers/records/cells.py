@@ -16,12 +16,12 @@ from kneecast.readers.columns.vocabulary import squash
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
 from kneecast.readers.recording import Recording
-from kneecast.readers.records.cell_index import clean_id, note_alike
+from kneecast.readers.records.cell_index import RATINGS, clean_id, note_alike, rating_factor
 from kneecast.readers.records.scan import Scan
 
 FILE_SETTINGS = {"start": "start", "sign": "sign", "timezone": "time_zone", "dateorder": "date_order", "sheet": "sheet"}
 """A manifest's columns that say how to read each file."""
-_FIELDS = {"nominal_capacity": "nominal_capacity_ah", "started_at": "started_at_s", "retired_at": "retired_at_s"}
+_FIELDS = RATINGS | {"started_at": "started_at_s", "retired_at": "retired_at_s"}
 
 
 def read_cells(scan: Scan, recording: Recording) -> None:
@@ -74,9 +74,9 @@ def _is_aside(scan: Scan, fields: list[str]) -> bool:
 
 
 def _parser(scan: Scan, column: Column) -> Callable[[Rows], Floats]:
-    wall = Wall.of(scan, column) if column.role != "nominal_capacity" else None
+    wall = Wall.of(scan, column) if column.role not in RATINGS else None
     if wall is None:
-        factor = column.stated_factor() or 1
+        factor = rating_factor(column)
         if column.role == "nominal_capacity" and not column.unit and scan.has_values(column):
             scan.notes.add(f"column {shown(column.name)} states no unit and is read in Ah")
         return lambda rows: scan.numbers(column, rows) / (1 / factor)

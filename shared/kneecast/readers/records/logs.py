@@ -43,14 +43,14 @@ def is_log(scan: Scan) -> bool:
     step_s = float(np.median(steps_s))
     if columns.has("current", "voltage") and step_s < _SHORTEST_CYCLE_S:
         return True
-    if scan.options.columns.keys() & {"capacity", "soh"} or step_s > _SLOWEST_LOG_S:
+    if scan.options.columns.keys() & {"capacity", "soh", "energy"} or step_s > _SLOWEST_LOG_S:
         return False
     if has_unit and (columns.could_be_telemetry or columns.rival_currents):
         return True
     has_other_signals = columns.has("soc") or sum(map(bool, columns.names)) >= 4 + bool(cell)
     if has_other_signals and step_s <= _SLOWEST_LOG_S / 2 and (timing.wall or (has_unit and scan.format != NATIVE)):
         return True
-    capacity = columns.best("capacity")
+    capacity = columns.best("capacity") or columns.best("energy")
     return capacity is not None and _swings(scan.numbers(capacity, scan.sample)[order], cells[order])
 
 

@@ -5,15 +5,19 @@ import numpy as np
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.errors import BadInput
 from kneecast.readers.columns.devices import is_of_battery
+from kneecast.readers.columns.extremes import Extremes
 from kneecast.readers.columns.formats import CYCLERS
 from kneecast.readers.columns.gauges import Gauge
 from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import scaled
 from kneecast.readers.columns.sensors import Thermometers, current_factor, voltage_factor
 from kneecast.readers.columns.states import States
+from kneecast.readers.columns.vocabulary import PLACES
 from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
 from kneecast.readers.records.scan import Scan
+from kneecast.telemetry.positions import Positions, in_module
+from kneecast.telemetry.screening.voltages import HIGHEST_SINGLE_CELL_V, is_voltage_code
 
 _LARGEST = 1e15
 """Values are clipped to this, so that sums of them stay finite."""
@@ -27,19 +31,27 @@ class Measurements:
     def __init__(self, scan: Scan) -> None:
         self._scan = scan
         self.currents = self._current_columns()
-        """One signed column, or one for charge and one for discharge."""
+        """One signed column, or one for charge and one for discharge. A column of power may stand in for them."""
         self.voltage = scan.choose("voltage")
         self.pack = self._pack_columns()
         """The voltages of a pack's cells, in order of their numbers."""
         self.states, self.thermometers = States(scan), Thermometers(scan, len(self.pack))
         self.soc, self.soh = Gauge(scan, "soc"), Gauge(scan, "soh")
-        optional = [*self.thermometers.columns, self.soc.column, self.soh.column, self.states.column]
+        self.extremes = Extremes(scan, has_cells=bool(self.pack))
+        optional = [
+            *self.thermometers.columns,
+            *self.extremes.columns,
+            self.soc.column,
+            self.soh.column,
+            self.states.column,
+        ]
         self.columns = [column for column in (*self.currents, self.voltage, *self.pack, *optional) if column]
         self.required = [*self.currents, *([self.voltage] if self.voltage and not self.pack else [])]
         self.raw_dtype = np.dtype(
             [
                 *[(name, "<f8") for name in ("time_s", "current", "voltage", "soc", "soh", "late_s")],
                 ("celsius", "<f8", (len(self.thermometers.columns),)),
+                ("extremes", "<f8", (len(self.extremes.columns),)),
                 ("cell_voltages", "<f8", (len(self.pack),)),
                 *[("cell_index", "<i4"), ("run", "<i4"), ("state", "i1"), ("repeat", "?")],
             ]
@@ -53,6 +65,23 @@ class Measurements:
     @property
     def is_split(self) -> bool:
         return len(self.currents) == 2
+
+    @property
+    def is_power(self) -> bool:
+        """Whether the raw records hold a power where the current should be."""
+        return self.currents[0].role == "power"
+
+    @property
+    def positions(self) -> Positions:
+        """Those of `pack`."""
+        return tuple(
+            str(cell.number) if cell.module is None else in_module(cell.module, cell.number) for cell in self.pack
+        )
+
+    @property
+    def voltages(self) -> list[Column]:
+        """The columns that give a sample its voltage."""
+        return self.pack or ([self.voltage] if self.voltage else self.extremes.of_cells)
 
     def _current_columns(self) -> list[Column]:
         scan, columns = self._scan, self._scan.columns
@@ -72,12 +101,17 @@ class Measurements:
                 return [scan.use(charge), scan.use(discharge)]
         chosen = scan.choose("current")
         assert chosen is not None
+        if chosen.role == "power":
+            scan.notes.add(
+                f"there is no current, so it is {shown(chosen.name)} over the voltage, which is right only if that is "
+                "the power at the battery's own terminals"
+            )
         return [chosen]
 
     def _pack_columns(self) -> list[Column]:
         """A cycler's `V1` and `V2` are auxiliary channels, not cells, unless the user says so."""
         scan = self._scan
-        cells = sorted(scan.columns.pack_cells, key=lambda column: column.number)
+        cells = sorted(scan.columns.pack_cells, key=lambda column: (column.module or 0, column.number))
         if cells and self.voltage and cells[0].rank and scan.format in CYCLERS:
             return []
         return [scan.use(column) for column in cells]
@@ -86,8 +120,8 @@ class Measurements:
         """A row for each of the rows, with NaN where it has no number."""
         table = np.empty((len(rows), len(self.columns)), order="F")
         for position, column in enumerate(self.columns):
-            is_state = column is self.states.column
-            table[:, position] = self.states.codes(rows) if is_state else self._scan.numbers(column, rows)
+            numbers = self.extremes.numbers if column.role in PLACES else self._scan.numbers
+            table[:, position] = self.states.codes(rows) if column is self.states.column else numbers(column, rows)
         return np.clip(table, -_LARGEST, _LARGEST, out=table)
 
     def of(self, values: Floats, column: Column | None) -> Floats:
@@ -109,9 +143,12 @@ class Measurements:
         raw = np.zeros(len(values), self.raw_dtype)
         raw["time_s"], raw["cell_index"] = time_s, cell_indexes
         raw["current"], raw["voltage"] = self._current(values), self.of(values, self.voltage)
+        raw["extremes"] = self.extremes.watch(self._all_of(values, self.extremes.columns))
         if self.pack:
             self._add_cell_voltages(raw, self._all_of(values, self.pack))
-        self._typical_voltages += _typical(raw["voltage"])
+        elif self.voltage is None:
+            raw["voltage"] = self.extremes.between_cells(raw["extremes"])
+        self._typical_voltages += _typical(raw["voltage"][~is_voltage_code(raw["voltage"])])
         raw["state"] = self.states.continued(self.of(values, self.states.column))
         raw["celsius"] = self.thermometers.in_celsius(self._all_of(values, self.thermometers.columns), cell_indexes)
         for name, gauge in (("soc", self.soc), ("soh", self.soh)):
@@ -141,7 +178,10 @@ class Measurements:
             raw["voltage"] = np.nansum(cells, axis=1) / np.maximum(heard.sum(axis=1), 1)
 
     def factors(self, sample_s: Floats | None) -> dict[str, float]:
-        """What turns each field of the raw records into amperes or volts. `sample_s` are the times of the sample."""
+        """Settle the sensors, and return what turns each field of the raw records into amperes, watts or volts.
+
+        `sample_s` are the times of the sample.
+        """
         scan = self._scan
         factors = {"current": current_factor(scan, scan.with_unit(self.currents[0]), sample_s), "voltage": np.nan}
         if self.is_split:
@@ -152,6 +192,16 @@ class Measurements:
         if self.pack:
             typical = _median(self._typical_cell_voltages)
             factors["cell_voltages"] = voltage_factor(scan, scan.with_unit(self.pack[0]), typical)
+        total_v = _median(self._typical_voltages) * factors["voltage"]
+        self.extremes.settle(total_v if self.voltage else None)
+        if not self.voltage and not self.pack:
+            if self.extremes.cell_factor is None:
+                raise BadInput("no column holds a voltage that can be used; name one with --column voltage=NAME")
+            factors["voltage"] = self.extremes.cell_factor
+            scan.notes.add(
+                "there is no total voltage, so the voltage is that midway between the lowest and highest cell"
+            )
+        self.thermometers.choose(of_pack=not self.voltage or bool(self.pack) or total_v > HIGHEST_SINGLE_CELL_V)
         return factors
 
     def _refuse_limits(self) -> None:

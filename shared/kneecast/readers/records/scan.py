@@ -13,7 +13,7 @@ from kneecast.errors import BadInput
 from kneecast.readers.columns.names import Column
 from kneecast.readers.columns.numbers import NumberParser, as_text, decimal_mark, is_missing, is_text, matches
 from kneecast.readers.columns.roles import Columns
-from kneecast.readers.columns.vocabulary import NAMES, UNITS, squash
+from kneecast.readers.columns.vocabulary import EXTREME_CELLS, NAMES, UNITS, squash
 from kneecast.readers.containers import Rows, Table
 from kneecast.readers.notes import Notes, listed, shown
 from kneecast.readers.options import ReadOptions
@@ -41,7 +41,17 @@ class Scan:
         if sample is None:
             raise BadInput("the table has column names but no rows")
         self.sample = sample
-        numeric = ("time", "step_time", "current", "voltage", "cell_voltage", "temperature", "capacity", "soh")
+        numeric: tuple[str, ...] = (
+            "time",
+            "step_time",
+            "current",
+            "voltage",
+            "cell_voltage",
+            "temperature",
+            "capacity",
+            "soh",
+        )
+        numeric += ("power", "energy", *EXTREME_CELLS)
         evidence = [sample.columns[column.index][:2000] for column in candidates if column.role in numeric]
         other_columns = pa.array([text for fields in table.head[:50] for text in fields], pa.string())
         self._decimal_mark = decimal_mark(evidence) or decimal_mark([other_columns])
@@ -67,6 +77,9 @@ class Scan:
         self._used[column.index] = role or column.role
         return column
 
+    def uses(self, index: int) -> bool:
+        return index in self._used
+
     def drop(self, column: Column) -> None:
         self._used.pop(column.index, None)
 
@@ -78,7 +91,7 @@ class Scan:
                 f"{role} is read from {shown(filled[0].name)}, not {shown(filled[1].name)}; "
                 f"to change that, give --column {role}=NAME"
             )
-        if filled and filled[0].device and role in ("current", "voltage"):
+        if filled and filled[0].device and filled[0].role in ("current", "voltage"):
             self.notes.add(f"{role} is read from {shown(filled[0].name)}; to change that, give --column {role}=NAME")
         return self.use(filled[0]) if filled else None
 

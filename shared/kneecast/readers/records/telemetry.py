@@ -30,11 +30,13 @@ from kneecast.readers.records.measurements import Measurements
 from kneecast.readers.records.plausible import UnsetClocks, find_wrap, is_measured, screen_samples, without_wrap
 from kneecast.readers.records.reported_health import DailyHealth
 from kneecast.readers.records.scan import Scan
+from kneecast.readers.records.tags import refuse_tagged_batteries
 from kneecast.readers.spool import Spool
 from kneecast.telemetry import Samples, pack_samples
+from kneecast.telemetry.packs import current_of, is_power_code, total_voltage_v, with_probes
 from kneecast.telemetry.positions import cell_id_at, digits_for
 from kneecast.telemetry.samples import NO_DEVIATION
-from kneecast.telemetry.screening import CAUSES, summarise_probes
+from kneecast.telemetry.screening import CAUSES
 from kneecast.units import DAY_S
 
 _FAULTS = {
@@ -86,6 +88,7 @@ class _Telemetry:
             timing.elapsed, timing.in_clock_notation = None, False
         timing.begin()
         self._cells = CellIndex(scan, path, packs=bool(self._pack))
+        refuse_tagged_batteries(scan, measurements.currents[0], self._cells.column)
         self._stages = [column for role in ("step", "cycle") if (column := scan.choose(role))]
         self._step_starts = StepStarts(scan, timing)
         self._runs = Runs(
@@ -166,7 +169,6 @@ class _Telemetry:
         local = timing.wall is not None and timing.wall.local
         joined = self._runs.join(scan.notes, local=local)
         wrap, direction = self._find_sign(raw)
-        measurements.thermometers.choose()
         self._settle_origins()
         self._check_shared_times(len(raw))
         if local and timing.elapsed is None and self._runs.spring_forwards:
@@ -239,7 +241,7 @@ class _Telemetry:
         # A BMS's `Battery ID` is its address on a bus, which every other pack may have too.
         addressed = column and column.role != "pack_id" and not self._scan.options.cell_id
         cells: dict[str, dict[str, Any]] = {}
-        recording.positions = tuple(str(cell.number) for cell in self._pack)
+        recording.positions = self._measurements.positions
         digits = digits_for(recording.positions)
         for (pack_id, facts), heard in zip(packs.items(), heard_in_packs, strict=True):
             if addressed and pack_id.isdigit() and len(pack_id) < 4:
@@ -269,17 +271,22 @@ class _Telemetry:
         current_a = scaled(verdict.direction.apply(raw["current"], raw["state"]), factors["current"])
         voltage_v = scaled(raw["voltage"], factors["voltage"])
         probes_c = measurements.thermometers.probes(raw["celsius"], cell_indexes)
+        extremes = measurements.extremes.converted(raw["extremes"])
+        written_v = scaled(raw["cell_voltages"], factors.get("cell_voltages", 1))
+        if measurements.is_power:
+            counts = measurements.cells_heard.sum(axis=1)[cell_indexes] if self._pack else None
+            current_a = current_of(
+                current_a, total_voltage_v(written_v, voltage_v, counts) if self._pack else voltage_v
+            )
         if self._pack:
-            written_v = scaled(raw["cell_voltages"], factors["cell_voltages"])
-            samples = pack_samples(time_s, current_a, written_v, probes_c, soc_percent)
+            samples = pack_samples(time_s, current_a, written_v, probes_c, soc_percent, **extremes)
             has_cells = ~np.isnan(samples.voltage_v)
             keep = self._usable(raw, samples.replaced(voltage_v=0), verdict)
             false = np.count_nonzero(((samples.deviations == NO_DEVIATION) & ~np.isnan(written_v))[keep])
             self._scan.notes.count(f"left out each sample with {CAUSES['false_voltage']}", int(false))
             self._recording.extent("voltage_v").add(voltage_v[keep & is_measured(current_a, voltage_v)])
         else:
-            mean_c, coldest_c, hottest_c = summarise_probes(probes_c)
-            extremes = {"min_temperature_c": coldest_c, "max_temperature_c": hottest_c}
+            mean_c, extremes = with_probes(probes_c, extremes)
             samples = Samples.of(time_s, current_a, voltage_v, mean_c, soc_percent, **extremes)
             keep = self._usable(raw, samples, verdict)
         if probes_c.shape[1]:
@@ -309,6 +316,11 @@ class _Telemetry:
         keep: Bools = (raw["time_s"] >= joined.from_s[run]) & (raw["time_s"] <= joined.until_s[run])
         notes.count("left out rows whose time leaps out of line", int((~keep & ~unset).sum()))
         keep &= ~unset
+        if self._measurements.is_power:
+            notes.count(
+                "left out rows whose power is a no-data code", int((keep & is_power_code(raw["current"])).sum())
+            )
+            keep &= ~is_power_code(raw["current"])
         for reason, faulty in samples.faults(time.time() + DAY_S).items():
             notes.count(_FAULTS[reason], int((faulty & keep).sum()))
             keep &= ~faulty
