@@ -230,7 +230,8 @@ def cell() -> Json:
                 capacity_ah / (message ->> 'reference_capacity_ah')::float AS soh
             FROM readings JOIN chosen USING (cell_id) WHERE capacity_ah > 0
             UNION ALL SELECT 'Measured', time_ms / 1000.0::float,
-                coalesce(coalesce(pack_readings.soh, energy_kwh / nominal_energy_kwh) * nominal_capacity_ah, capacity_ah)
+                coalesce(coalesce(pack_readings.soh, energy_kwh / nominal_energy_kwh) * nominal_capacity_ah,
+                    capacity_ah)
                 / (message ->> 'reference_capacity_ah')::float
             FROM chosen JOIN cells USING (cell_id)
                 JOIN pack_readings ON pack_readings.pack_id = coalesce(cells.pack_id, cell_id)

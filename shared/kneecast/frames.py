@@ -42,7 +42,8 @@ def histories_from_frames(
 
     Args:
         capacity: The columns `cell_id`, `time_s`, and `capacity_ah`, `soh_percent` or `energy_kwh`. A row whose
-            `cell_id` is the id of a pack, and that has no telemetry of its own, is a BMS's estimate for each of the pack's cells.
+            `cell_id` is the id of a pack, and that has no telemetry of its own, is a BMS's estimate for each of the
+            pack's cells.
         telemetry: The columns `cell_id`, `time_s`, `current_a`, `voltage_v`, and perhaps `temperature_c`,
             `soc_percent`, `min_cell_voltage_v`, `max_cell_voltage_v`, `min_temperature_c` and `max_temperature_c`.
             `power_w` may take the place of `current_a`, and the two extreme cells that of `voltage_v`.

@@ -26,15 +26,16 @@ LOG = LOG.assign(**{f"cell_{number}_voltage_v": VOLTAGES[:, number - 1] for numb
 def test_a_pack_log_in_two_files_gives_the_windows_of_the_whole(kneecast, tmp_path):
     for name, part in (("b", LOG[200:]), ("a", LOG[:200])):
         kneecast("import", write(tmp_path, part, f"{name}.csv"), "--cell-id", "bus")
-    cells, samples = pack_samples(TIME_S, LOG["current_a"].to_numpy(), VOLTAGES, LOG["temperature_c"].to_numpy(), SOC)
-    for position, (_, history) in enumerate(sorted(stored().items())):
-        right = make_windows(samples[cells == position])
+    samples = pack_samples(TIME_S, LOG["current_a"].to_numpy(), VOLTAGES, LOG["temperature_c"].to_numpy(), SOC)
+    right = make_windows(samples)
+    for history in stored().values():
         assert [window.covered_s for window in history.windows] == [window.covered_s for window in right]
         assert_same_traces(history.windows, right)
 
 
 def assert_same_traces(windows, right):
     found, expected = vars(read_trace(windows)), vars(read_trace(right))
+    assert found.pop("cells") == expected.pop("cells")
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-4, err_msg=name)
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from kneecast import read
 from kneecast.readers import ReadOptions, read_file, summarise
-from kneecast.telemetry.samples import COLUMNS
 
 START = pd.Timestamp("2024-03-21 08:00:00")
 STEP_S = 60
@@ -67,23 +67,19 @@ def inspect(path, **options):
 
 
 def samples_of(path, **options):
-    """All the samples, with each one's cell."""
-    with read_file(path, ReadOptions(**options)) as recording:
-        names = np.array(list(recording.cells))
-        parts = [
-            pd.DataFrame(samples.table, columns=COLUMNS).assign(cell_id=names[cell_indexes])
-            for cell_indexes, samples in recording.chunks()
-        ]
-    return pd.concat(parts, ignore_index=True)
+    """All the samples in order of time, each with its cell."""
+    return read(path, **options).telemetry.sort_values("time_s", kind="stable", ignore_index=True)
 
 
 def assert_reads_as(path, table, temperature=True, **options):
     """The file gives the table's samples, wherever its clock begins."""
-    read = samples_of(path, **options)
-    assert len(read) == len(table)
-    np.testing.assert_allclose(read["time_s"] - read["time_s"][0], table["time_s"] - table["time_s"].iloc[0], atol=0.01)
+    found = samples_of(path, **options)
+    assert len(found) == len(table)
+    np.testing.assert_allclose(
+        found["time_s"] - found["time_s"][0], table["time_s"] - table["time_s"].iloc[0], atol=0.01
+    )
     for name in ["current_a", "voltage_v"] + ["temperature_c"] * temperature:
-        np.testing.assert_allclose(read[name], table[name], rtol=1e-6, err_msg=name)
+        np.testing.assert_allclose(found[name], table[name], rtol=1e-6, err_msg=name)
 
 
 def warned(summary, words):

@@ -6,6 +6,7 @@ import pytest
 
 from kneecast.errors import BadInput
 from kneecast.readers.containers import bytes as file_bytes
+from kneecast.telemetry.samples import COLUMNS
 from tests.readers.made import assert_reads_as, clean, clock, cycling, inspect, samples_of, state, warned, write
 from tests.support.streams import random_samples
 
@@ -173,7 +174,7 @@ def test_sparse_logging_names_the_setting(tmp_path):
 
 def test_noise_never_reverses_the_sign(tmp_path):
     for seed in range(12):
-        table = pd.DataFrame(vars(random_samples(seed, 20 * (seed + 1))))
+        table = pd.DataFrame(random_samples(seed, 20 * (seed + 1)).table[:, :5], columns=COLUMNS[:5])
         np.testing.assert_array_equal(samples_of(write(tmp_path, table))["current_a"], table["current_a"])
 
 

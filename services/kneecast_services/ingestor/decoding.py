@@ -18,6 +18,7 @@ from kneecast_services.settings import Mapping, Settings
 class TelemetryDecoder:
     def __init__(self, settings: Settings) -> None:
         self._limits = settings.ingest
+        self.has_total = settings.mapping.has_total
         self._mapped = MappedReader(settings.mapping)
         self._decode = msgspec.json.Decoder(Record).decode if settings.mapping == Mapping() else None
 

@@ -120,9 +120,9 @@ def group(
 ) -> list[dict[Name, Any]] | None:
     """The values of a pack's cells or probes by name, for each time; or None if the message does not have them.
 
-    One time's values may be a number, a list, a map or a list of objects, which `name_fields` name; or a list or
-    a map of modules, each with such values. If the message holds arrays of `times` samples, there is a list of such values, or
-    else each cell has an array.
+    One time's values may be a number, a list, a map or a list of objects, which `name_fields` name; or a list or a map
+    of modules, each with such values. If the message holds arrays of `times` samples, there is a list of such values,
+    or else each cell has an array.
     """
     parent_path, _, value_field = path.rpartition(".")
     found = find(fields, parent_path) if parent_path and "*" not in path else None

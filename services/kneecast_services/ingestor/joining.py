@@ -142,7 +142,8 @@ def _add_samples(
     }
     if not (cells or has_total):
         ends = (extremes.get(EXTREMES[setting], voltages_v[:, 0]) for setting in EXTREME_CELLS)
-        voltages_v = np.where((between_v := between_cells_v(*ends)) > 0, between_v, np.nan)[:, None]
+        between_v = between_cells_v(*ends)[:, None]
+        voltages_v = np.where(np.isnan(voltages_v) & (between_v > 0), between_v, voltages_v)
     complete = ~np.isnan(joined.values[:, _CURRENT]) & ~np.isnan(voltages_v).all(axis=1)
     if not complete.any():
         return

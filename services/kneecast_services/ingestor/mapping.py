@@ -346,7 +346,7 @@ def _is_by_power(mapping: Mapping) -> bool:
 
 
 def _signals_of(mapping: Mapping) -> list[str]:
-    """The quantities that count where signals come apart. One message cannot show which a pack has, so the settings do."""
+    """The quantities that count where signals come apart. No one message shows which a pack has."""
     by_power = _is_by_power(mapping)
     unused = {"current" if by_power else "power"}
     if "cell_voltages" not in mapping.model_fields_set:

@@ -55,7 +55,7 @@ class TelemetryWork:
         }
         earliest = now - max(settings.silence_s - _CATCH_UP_S, 0)
         self._heard_at = {log_id: max(state.heard_at, earliest) for log_id, state in states.items()}
-        self._joiners = Joiners(settings, of_joiners, earliest)
+        self._joiners = Joiners(settings, of_joiners, earliest, has_total=decoder.has_total)
         self._screen.restore({log_id: state.screen for log_id, state in states.items() if state.screen})
         from_earlier = self._accumulator.restore(
             {key: state.accumulator for key, state in states.items()} | whole_slots
@@ -113,7 +113,7 @@ class TelemetryWork:
         self._forget([log_id for log_id in deleted if log_id in self._heard_at])
         if owners := deleted.intersection(self._joiners.owner_ids):
             kept = {each: self._joiners.dump(each) for each in self._joiners.owner_ids if each not in owners}
-            self._joiners = Joiners(self._settings, kept, heard_since=0)
+            self._joiners = Joiners(self._settings, kept, heard_since=0, has_total=self._decoder.has_total)
         self.lease.note_changed([JOINER_PREFIX + owner_id for owner_id in owners])
         self.corrections_followed = latest
 

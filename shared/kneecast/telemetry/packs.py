@@ -109,7 +109,7 @@ def _less_false_voltages(steps: NDArray[Any]) -> NDArray[Any]:
 def total_voltage_v(cell_voltages_v: Floats, sent_total_v: ArrayLike, cell_count: ArrayLike | None = None) -> Floats:
     """For each row, the total that was sent if it can be true, or else the sum of its cells.
 
-    A cell that gave no voltage counts as the median. Without a `cell_count`, blanks and zeros at a row's end only pad it.
+    A cell that gave no voltage counts as the median. Without a `cell_count`, blanks and zeros at the end are padding.
 
     >>> total_voltage_v(np.array([[3.5, 65.535, 3.5, 0], [3.5, 3.5, 3.5, 0]]), [np.nan, 10.4]).tolist()
     [10.5, 10.4]

@@ -42,7 +42,7 @@ def voltage_factor(scan: Scan, column: Column, typical: float) -> float:
 
 
 def current_factor(scan: Scan, column: Column, time_s: Floats | None) -> float:
-    """What turns the column into amperes, or a power into watts. Without a unit, a charge counter over `time_s` may tell."""
+    """What turns the column into amperes or watts. Without a unit, a charge counter over `time_s` may tell."""
     if stated := column.stated_factor():
         return stated
     if column.role == "power":
@@ -131,9 +131,7 @@ class Thermometers:
         if working and self.columns[working[0]].rank == AMBIENT_RANK:
             scan.notes.add(f"{shown(self.columns[working[0]].name)} stands in for the cell's temperature")
         if len(self._chosen) > 1:
-            scan.notes.add(
-                f"the temperature is the mean of the pack's {len(self._chosen)} sensors; the hottest and coldest are kept"
-            )
+            scan.notes.add(f"the mean, the hottest and the coldest of the pack's {len(self._chosen)} sensors are kept")
         for position, column in enumerate(self.columns):
             if position not in self._chosen:
                 scan.drop(column)

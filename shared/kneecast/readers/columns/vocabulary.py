@@ -5,6 +5,7 @@ A name is compared in lower case, without its unit, spaces or punctuation. Each 
 
 import re
 import unicodedata
+from itertools import permutations
 
 from kneecast.arrays import Floats
 
@@ -18,8 +19,9 @@ _ENERGY = "(?:energy|(?:capacity|cap)(?=\0))"
 
 
 def _extreme(end: str, quantity: str, of: str) -> str:
-    """The names of a lowest or highest value, with their words in any usual order."""
-    return f"(?:bms|pack|batt?|battery)?(?:{end}{of}{quantity}|{of}{end}{quantity}|{of}{quantity}{end}|{end}{quantity}{of}|{quantity}{of}{end})"
+    """The names of a lowest or highest value, with their words in any order."""
+    orders = "|".join(map("".join, permutations((end, quantity, of))))
+    return f"(?:bms|pack|batt?|battery)?(?:{orders})"
 
 
 def _extremes(prefix: str, end: str) -> dict[str, tuple[str, ...]]:
@@ -30,7 +32,7 @@ def _extremes(prefix: str, end: str) -> dict[str, tuple[str, ...]]:
             f"{cell}|{end}{_ONE_CELL}(?=\0)|{_ONE_CELL}{end}(?=\0)",
             _extreme(end, _VOLTAGE, ""),
         ),
-        f"{prefix}_cell_place": (f"(?:{cell}|{end}{_ONE_CELL}){place}|num{cell}|{end}voltagecell",),
+        f"{prefix}_cell_place": (f"(?:{cell}|{end}{_ONE_CELL}){place}|num{cell}",),
         f"{prefix}_temperature": (_extreme(end, _TEMPERATURE, f"(?:{_ONE_CELL}|module|probe)?") + f"|t{end}",),
     }
 
