@@ -19,6 +19,7 @@ from kneecast_services.store.cell_records import read_packs
 from kneecast_services.store.pack_writer import PackWriter, as_pack
 from kneecast_services.store.positions import packs_with_cells
 from kneecast_services.store.routes import Routes
+from kneecast_services.store.sources import pack_log_id, pack_of_log, sent_ids_of
 
 
 def place_cells(writer: Writer, recording: Recording) -> None:
@@ -56,7 +57,10 @@ def find_packs(writer: Writer, recording: Recording) -> set[str]:
         facts["pack_id"] for cell_id, facts in recording.cells.items() if facts.get("pack_id", cell_id) != cell_id
     }
     listed_parents = parents.intersection(recording.cells)
-    return packs.packs_among(recording.cells) | listed_parents.difference(writer.get_cells(listed_parents))
+    # The pack `bus-7-01` may have the id of a cell of `bus-7`. A row that gives it as a pack's id is about the pack.
+    as_packs = [pack_log_id(name) for name, facts in recording.cells.items() if facts.get("pack_id") == name]
+    logged = {pack_of_log(log_id) or "" for log_id, cells in sent_ids_of(writer.connection, as_packs).items() if cells}
+    return packs.packs_among(recording.cells) | logged | listed_parents.difference(writer.get_cells(listed_parents))
 
 
 def pack_records(writer: Writer, pack_ids: set[str]) -> dict[str, Cell]:

@@ -133,7 +133,7 @@ def group(
     if times is None:
         return [_less_modules(_by_name(found, name_fields, value_field), name_fields)]
 
-    if isinstance(found, list) and not _has_arrays(found):
+    if isinstance(found, list) and not _has_arrays(found, value_field):
         rows = [_by_name(row, name_fields, value_field) for row in found]
     else:
         columns = _by_name(found, name_fields, value_field)
@@ -160,9 +160,10 @@ def _less_modules(values: dict[Name, Any], name_fields: NameFields) -> dict[Name
     return cells
 
 
-def _has_arrays(items: list[Any]) -> bool:
+def _has_arrays(items: list[Any], value_field: str) -> bool:
     """Whether these are objects that each hold one cell's values at all the times."""
-    return bool(items) and isinstance(items[0], dict) and any(isinstance(value, list) for value in items[0].values())
+    first = items[0] if items and isinstance(items[0], dict) else {}
+    return any(isinstance(first.get(name), list) for name in ([value_field] if value_field else _VALUE_FIELDS))
 
 
 def _by_name(found: Any, name_fields: NameFields, value_field: str) -> dict[Name, Any]:

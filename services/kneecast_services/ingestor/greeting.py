@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from kneecast.telemetry.positions import Positions, within_list
+from kneecast.telemetry.positions import Positions, number_of, within_list
 from kneecast.telemetry.samples import NO_DEVIATION
 from kneecast_services.ingestor.admission import admit, bad_ids, too_many_cells
 from kneecast_services.ingestor.batches import Batch, Decoded
@@ -144,7 +144,11 @@ class Greeter:
         names = {column: within_list(column)[0] for column in heard}
         if problem := next(iter(bad_ids([name for name in names.values() if name not in placed]).values()), None):
             return problem
-        if length and placed and not Lists(connection, log_id, placed).fits(length, int(names[heard[-1]])):
+        if (
+            length
+            and placed
+            and not Lists(connection, log_id, placed).fits(length, number_of(names[heard[-1]]) or len(heard))
+        ):
             log.warning("%s", Stray(pack_id, length, 0))
             self._strays[log_id] = [cells, *self._strays.get(log_id, [])[: _MOST_FORMS - 1]]
         else:

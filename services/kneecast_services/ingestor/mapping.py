@@ -182,9 +182,9 @@ class MappedReader:
         """A pack that has no total voltage at all is taken to lie midway between its lowest and highest cell."""
         path, ends = self._mapping.voltage, [extremes.get(EXTREMES[name]) for name in EXTREME_CELLS]
         if path == _DEFAULTS.voltage and path not in fields and ends != [None, None]:
-            if None not in ends and np.shape(ends[0]) != np.shape(ends[1]):
-                raise Unusable("bad_field", "the arrays differ in length")
             known = [np.atleast_1d(end) for end in ends if end is not None]
+            if len(known[0]) != len(known[-1]):
+                raise Unusable("bad_field", "the arrays differ in length")
             return list(between_cells_v(known[0], known[-1]).tolist())
         return [number(each) / self._per_volt for each in _column(fields, path)]
 

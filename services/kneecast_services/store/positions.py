@@ -7,10 +7,13 @@ from collections.abc import Collection, Mapping, Sequence
 from sqlalchemy import Connection, select
 
 from kneecast.messages.inputs import check_id
+from kneecast.telemetry import Window
 from kneecast.telemetry.positions import cell_id_at, digits_for, position_in_id
+from kneecast.telemetry.samples import HIGHEST_CELL_V
+from kneecast.telemetry.trace import read_trace
 from kneecast_services.store.database import among, chunks, insert
 from kneecast_services.store.routes import Routes
-from kneecast_services.store.schema import cells, logs, positions
+from kneecast_services.store.schema import cells, logs, positions, windows
 from kneecast_services.store.schema.fleet import pack_records
 from kneecast_services.store.sources import pack_log_id, pack_of_log, sent_ids_of
 
@@ -75,7 +78,15 @@ def _of_other_packs(connection: Connection, ids: Collection[str], log_id: str) -
             found.update(filter(None, connection.scalars(select(column).where(among(connection, column, some)))))
         elsewhere = select(positions.c.sent_id).where(positions.c.log_id != log_id)
         found.update(connection.scalars(elsewhere.where(among(connection, positions.c.sent_id, some))))
+        with_own_logs = connection.scalars(select(logs.c.log_id).where(among(connection, logs.c.log_id, some))).all()
+        found.update(own for own in with_own_logs if _is_of_whole_pack(connection, own))
     return found
+
+
+def _is_of_whole_pack(connection: Connection, log_id: str) -> bool:
+    """Whether the latest voltages in a log are too high to be one cell's."""
+    latest = select(windows.c.data).where(windows.c.log_id == log_id).order_by(windows.c.window_index.desc()).limit(1)
+    return bool((read_trace(map(Window.from_bytes, connection.scalars(latest))).voltage_v > HIGHEST_CELL_V).any())
 
 
 def put_positions(connection: Connection, log_id: str, sent_ids: Mapping[str, str]) -> None:

@@ -41,7 +41,7 @@ class Extremes:
             return self._scan.numbers(column, rows)
         labels = as_text(rows.columns[column.index]).dictionary_encode()
         places: Floats = np.array([place_named(label) for label in labels.dictionary.to_pylist()], np.float64)
-        return places[np.asarray(labels.indices)]
+        return places.take(np.asarray(labels.indices, np.int64))
 
     def watch(self, written: Floats) -> Floats:
         """Note the size of the values of `columns`, and return them."""
