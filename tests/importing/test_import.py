@@ -10,6 +10,7 @@ from kneecast.readers import spool
 from kneecast.readers.containers import bytes as file_bytes
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import Samples, make_windows
+from kneecast.telemetry.samples import COLUMNS
 from kneecast_services.store import Writer, open_store
 from tests.readers.made import START, as_text, clean, cycling, write
 from tests.readers.matlab_batch import write_batch
@@ -51,9 +52,8 @@ def test_a_fleet_folder(kneecast, tmp_path, store_url, monkeypatch):
     write(folder, "cell_id,time_s,capacity_ah\na,1728000000,1.05\n", "capacity.csv")
     write(folder, "cell_id,knee_cycle\na,400\n", "published_knees.csv")
     write(folder, "Our fleet", "README")
-    pd.concat(pd.DataFrame(vars(samples)).assign(cell_id=name) for name, samples in fleet.items()).to_parquet(
-        folder / "telemetry.parquet"
-    )
+    tables = (pd.DataFrame(samples.table, columns=COLUMNS).assign(cell_id=name) for name, samples in fleet.items())
+    pd.concat(tables).to_parquet(folder / "telemetry.parquet")
     arguments = "import", folder, "--store", store_url, "--json"
     report = kneecast(*arguments).lines[0]
     assert (report["imported"], report["skipped"], report["failed"]) == (3, 2, 0)

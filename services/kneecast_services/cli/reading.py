@@ -155,7 +155,7 @@ def cell_facts(
         make_cell("-", facts)
     except BadInput as error:
         raise BadInput(
-            f"--cohort, --nominal-capacity or --nominal-energy is wrong: {str(error).partition(': ')[2]}"
+            f"--cohort, --nominal-energy or --nominal-capacity is wrong: {str(error).partition(': ')[2]}"
         ) from None
     return facts
 
