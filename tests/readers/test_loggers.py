@@ -289,11 +289,10 @@ def test_a_packs_cells_carry_its_charge_and_voltages(tmp_path, kind):
         "current_a": AMPS,
         "soc_percent": SOC,
         "voltage_v": PACK[2],
-        "pack_median_v": PACK[1],
-        "pack_lowest_v": PACK[3],
     }
     for name, values in right.items():
         np.testing.assert_allclose(second[name], values, err_msg=name)
+    np.testing.assert_allclose(samples[samples["cell_id"] == "bus-03"]["voltage_v"], PACK[3])
 
 
 def test_a_bmss_health_becomes_a_reading_a_day(tmp_path):

@@ -1,13 +1,19 @@
 """Messages as real BMSs send them: extremes, modules, power and kilowatt-hours."""
 
+from contextlib import closing
 from itertools import permutations
 
 import numpy as np
 import pytest
 
 from kneecast.messages import EnergyReading, PackTelemetry
+from kneecast.readers import ReadOptions
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.trace import read_trace
+from kneecast_services.importer.jobs import Job
+from kneecast_services.importer.loading import load
+from kneecast_services.importer.replaying import Replay
+from tests.readers.made import write
 from tests.support.pipeline import Pipeline
 from tests.support.streams import UNIX_WINDOW_EDGE_S
 
@@ -171,3 +177,16 @@ def test_an_energy_without_a_nominal_energy_waits_and_the_forecast_says_so(tmp_p
         assert "--nominal-energy" in pipeline.store.forecasts.get("wall").reason
         pipeline.send({"cell_id": "wall", "nominal_capacity_ah": 250, "nominal_energy_kwh": 15}, "cells")
         assert histories_after(pipeline, [])["wall"].readings["capacity_ah"].tolist() == [200]
+
+
+def test_a_replay_sends_energies_and_modules_as_they_are(tmp_path):
+    log = {"time_s": TIMES_S, "current_a": -40, "soh_percent": 95}
+    log |= {f"M{each['module']}_C{each['id']}_V": each["voltage_v"] for each in OBJECTS}
+    tests = {"pack_id": ["bus"], "time_s": TIMES_S[0] + 3 * WINDOW_S, "energy_wh": 1314}
+    paths = [write(tmp_path, log, "bus.csv"), write(tmp_path, tests, "tests.csv")]
+    with Pipeline(tmp_path) as pipeline, closing(Replay(None)) as replay:
+        jobs = [Job(path, ReadOptions(), {"nominal_energy_kwh": 1.46}, None) for path in paths]
+        assert [outcome.status for outcome in load(jobs, replay)] == ["imported"] * 2
+        replay.send(pipeline.feed, 500, None, lambda share: None)
+        assert_in_modules(histories := histories_after(pipeline, []))
+    assert histories[IN_MODULES[0]].pack_readings["capacity_ah"].tolist() == pytest.approx([95, 90])
