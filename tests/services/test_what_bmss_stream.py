@@ -168,8 +168,8 @@ def test_energies_count_in_any_order_of_arrival(tmp_path, order):
         )
 
 
-def test_an_energy_without_a_nominal_energy_waits_and_the_forecast_says_so(tmp_path):
-    with Pipeline(tmp_path) as pipeline:
+def test_an_energy_without_a_nominal_energy_waits_and_the_forecast_says_so(tmp_path, store_url):
+    with Pipeline(tmp_path, store_url=store_url) as pipeline:
         pipeline.send({"cell_id": "wall", "nominal_capacity_ah": 15}, "cells")
         pipeline.send(EnergyReading(cell_id="wall", time_s=TIMES_S[0], energy_kwh=12).model_dump(), "capacity")
         assert not len(histories_after(pipeline, [])["wall"].readings)
