@@ -1,7 +1,9 @@
 """Messages as real BMSs send them: extremes, modules, power and kilowatt-hours."""
 
+import json
 from contextlib import closing
 from itertools import permutations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +15,8 @@ from kneecast.telemetry.trace import read_trace
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import load
 from kneecast_services.importer.replaying import Replay
+from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.settings import Settings
 from tests.readers.made import write
 from tests.support.pipeline import Pipeline
 from tests.support.streams import UNIX_WINDOW_EDGE_S
@@ -190,3 +194,30 @@ def test_a_replay_sends_energies_and_modules_as_they_are(tmp_path):
         replay.send(pipeline.feed, 500, None, lambda share: None)
         assert_in_modules(histories := histories_after(pipeline, []))
     assert histories[IN_MODULES[0]].pack_readings["capacity_ah"].tolist() == pytest.approx([95, 90])
+
+
+@pytest.mark.parametrize(
+    "mapping", [{}, {"signals_apart": True, "cell_voltages": "cell_voltages_v", "power": "power_w"}]
+)
+def test_no_shape_of_these_fields_stops_the_decoder(mapping):
+    decoder, random = TelemetryDecoder(Settings(mapping=mapping)), np.random.default_rng(0)
+    odd = [None, 0, 3.6, -1e308, "x", "m1c1", True, [], {}, [[]], [{}], [None], [1, 2], [[3.6], 3], {"a": {"b": [1]}}]
+    odd += [MODULES, OBJECTS, [MODULES, MODULES], {"1": [], "2": None}, [{"module": [], "id": {}}], [[], []]]
+    names = [
+        "time_s",
+        "current_a",
+        "power_w",
+        "voltage_v",
+        "cell_voltages_v",
+        "temperature_c",
+        "min_cell_place",
+        *EXTREMES,
+    ]
+    for _ in range(1500):
+        sound = (singly, at_once)[random.integers(2)](power_w=-500, voltage_v=14, cell_voltages_v=MODULES, **EXTREMES)[
+            0
+        ]
+        fields = sound | {name: odd[random.integers(len(odd))] for name in random.choice(names, 3).tolist()}
+        fields = {name: value for name, value in fields.items() if value is not None}
+        decoded = decoder.decode([SimpleNamespace(value=json.dumps(fields).encode(), key=b"")], TIMES_S[-1])
+        assert all(batch.samples.usable().all() for batch in decoded.batches)
