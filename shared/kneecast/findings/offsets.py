@@ -1,0 +1,136 @@
+"""A pack's cells as offsets from its median cell, in charge, capacity and resistance, through its life."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kneecast.arrays import Floats, Ints
+from kneecast.findings.curve import Response
+from kneecast.findings.evidence import MateSums
+from kneecast.findings.fit import CAPACITY_SD, CHARGE_SD, Bands, fit
+from kneecast.findings.periods import combined, memory, middle_s
+from kneecast.findings.resistance import Resistance
+from kneecast.findings.sensors import SensorFault, sensor_faults
+from kneecast.units import DAY_S
+
+_MEMORY_S = 4 * DAY_S
+"""One day seldom covers enough of the curve, so each period is fitted together with about this much before it."""
+_RESISTANCE_MEMORY_S = 10 * DAY_S
+"""A pack that is seldom driven gives few steps of current."""
+_SCALE_MEMORY_S = 90 * DAY_S
+_BIAS_SD_V, _SPREAD_BIAS_SD_V = 0.002, 0.01
+"""The error of a sound sensor, and of the gap between the lowest and the highest of many."""
+_LEAST_ERROR = 0.005
+"""No share of the capacity is known better than this from voltages."""
+_CHARGE_ERROR_SHARE = 0.2
+"""An offset in charge is no better known than the slope of the curve."""
+_CAPACITY_ERROR_PER_CHARGE = 0.25
+"""Where the curve is wrong, part of an offset in charge passes for one in capacity."""
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Tables have a row for each period and a column for each cell. Errors are standard deviations.
+
+    If the pack sends only its lowest and highest voltage, `cells` is empty. The one column is then the lowest cell,
+    whichever that is at the time, set against the highest.
+    """
+
+    cells: tuple[str, ...]
+    time_s: Floats
+    charge: Floats
+    """The cell's SOC less the median cell's, when the pack is full."""
+    charge_error: Floats
+    charge_noise: Floats
+    """The part of that error which changes from period to period."""
+    capacity: Floats
+    """The cell's capacity over the median cell's, less 1."""
+    capacity_error: Floats
+    resistance: Resistance
+    sensor: Ints
+    """A `SensorFault`. A cell that has one is taken to be like the median cell."""
+    deviation_v: Floats
+    """The mean of the cell's voltage less the median, while the pack was working."""
+    full_scale_ah: Floats
+    """For each period, the charge that moves the SOC from empty to full. NaN where that is not known."""
+    series_voltage_v: float | None
+
+    @cached_property
+    def recoverable(self) -> Floats:
+        """For each period, the weakest cell's capacity less what the pack delivers, as a share of the SOC's scale.
+
+        A pack is full with its first cell and empty with its first.
+        """
+        size, charge = (np.pad(one, ((0, 0), (0, 1))) for one in (self.capacity, self.charge))  # with the median cell
+        size = size + 1
+        delivered = (-charge * size).min(axis=1) + ((1 + charge) * size).min(axis=1)
+        return np.asarray(np.maximum(size.min(axis=1) - delivered, 0))
+
+    @cached_property
+    def recoverable_error(self) -> Floats:
+        rows = np.arange(len(self.time_s))
+        low, high = (self.charge_error[rows, one] for one in (self.charge.argmin(axis=1), self.charge.argmax(axis=1)))
+        return np.asarray(np.sqrt((low**2 + high**2) / 2 + _LEAST_ERROR**2 + (_CHARGE_ERROR_SHARE * self.recoverable) ** 2))
+
+    def capacity_at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
+        """`capacity` and its error, with a row for each of these times."""
+        return self._at(time_s, self.capacity), self._at(time_s, self.capacity_error)
+
+    def recoverable_at(self, time_s: ArrayLike, nominal_ah: float | None) -> tuple[Floats, Floats]:
+        """What rebalancing would bring back at these times, and its error, as shares of the nominal capacity."""
+        scale = np.clip(np.nan_to_num(self.full_scale_ah / (nominal_ah or np.nan), nan=1), 0.5, 1.05)
+        return self._at(time_s, scale * self.recoverable), self._at(time_s, scale * self.recoverable_error)
+
+    def _at(self, time_s: ArrayLike, table: Floats) -> Floats:
+        shares = np.column_stack([np.interp(time_s, self.time_s, one) for one in np.eye(len(self.time_s))])
+        return np.asarray(shares @ table)
+
+
+def fit_offsets(periods: MateSums, cells: tuple[str, ...]) -> Offsets | None:
+    """The offsets of the cells with these names, or None if nothing has told a pack's cells apart."""
+    if not len(periods):
+        return None
+    time_s = middle_s(periods)
+    recent = combined(periods, lambda table: memory(time_s, _MEMORY_S) @ table)
+    pack = recent.pack
+    by_cell = recent.cells["hours"][-1].max(initial=0) > recent.spread["hours"][-1]
+    if by_cell:
+        own, sums, steps = periods.cells, recent.cells, "step_current_squared"
+        current = pack["current"]
+    else:
+        own, sums, steps = periods.spread[:, None], recent.spread[:, None], "step_load_squared"
+        current = -pack["load"]
+
+    longer = combined(periods, lambda table: memory(time_s, _RESISTANCE_MEMORY_S) @ table)
+    resistance = Resistance.of(longer.pack, longer.cells if by_cell else longer.spread[:, None], longer.pack[steps])
+    response = Response(pack, time_s, resistance.median_ohm)
+    current_a = current / np.maximum(response.band_hours, 1e-12)
+    bands = Bands.of(sums, response.band_hours, current_a[:, :, None] * resistance.likely_excess_ohm[:, None])
+    fitted = fit(bands, response, time_s, _BIAS_SD_V if by_cell else _SPREAD_BIAS_SD_V)
+
+    sensor = np.zeros(sums.shape, np.int64)
+    if by_cell:
+        jitter_v = Resistance.of(periods.pack, own, periods.pack[steps]).jitter_v
+        seen = sums["hours"] / np.maximum(sums["hours"].max(axis=1, keepdims=True), 1e-12)
+        sensor = sensor_faults(bands, response, fitted, resistance, jitter_v, seen)
+    sound = sensor == SensorFault.NONE
+    capacity_error = np.hypot(np.hypot(fitted.capacity_error, _LEAST_ERROR), _CAPACITY_ERROR_PER_CHARGE * fitted.charge)
+
+    moved_ah, moved_soc = (memory(time_s, _SCALE_MEMORY_S) @ periods.pack[name] for name in ("scale_ah", "scale_soc"))
+    series_v = pack["series_voltage"][-1]
+    return Offsets(
+        cells=cells[: sums.shape[1]] if by_cell else (),
+        time_s=time_s,
+        charge=np.where(sound, fitted.charge, 0),
+        charge_error=np.where(sound, fitted.charge_error, CHARGE_SD),
+        charge_noise=np.where(sound, fitted.charge_noise, CHARGE_SD),
+        capacity=np.where(sound, fitted.capacity, 0),
+        capacity_error=np.where(sound, capacity_error, CAPACITY_SD),
+        resistance=resistance,
+        sensor=sensor,
+        deviation_v=sums["deviation"].sum(axis=2) / np.maximum(sums["hours"], 1e-12),
+        full_scale_ah=moved_ah / np.where(moved_soc > 0.3, moved_soc, np.nan),
+        series_voltage_v=float(series_v / pack["hours"][-1].sum()) if series_v > 1.5 * pack["voltage"][-1] else None,
+    )
