@@ -14,9 +14,9 @@ from kneecast.model.training.untrained import untrained
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet
 from kneecast.spans import SPAN_WINDOWS, Span
+from kneecast.telemetry import WINDOW_S, Accumulator, Samples, make_windows
+from kneecast.telemetry.window import histogram
 from kneecast.units import DAY_S
-from kneecast.windows import WINDOW_S, Accumulator, Samples, make_windows
-from kneecast.windows.window import histogram
 from kneecast_services.cli.app import main
 from kneecast_services.exporter import tables
 from kneecast_services.forecaster import Forecaster
@@ -70,7 +70,7 @@ def test_merged_time_is_counted_once_and_late_data_is_added(store):
         samples = Samples.of(time_s, np.ones(len(time_s)), np.full(len(time_s), 3.6))
         with store.writer() as writer:
             accumulator = Accumulator(coverage=writer.coverage)
-            writer.merge_windows(accumulator.add_cell("a", samples))
+            writer.merge_windows(accumulator.add_one("a", samples))
             writer.merge_windows(accumulator.flush())
 
     def covered_s():

@@ -4,12 +4,12 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
 from kneecast.readers.notes import Notes
-from kneecast.readers.recording import Recording, as_samples
+from kneecast.readers.recording import Recording, as_records, as_samples
 from kneecast.readers.spool import Spool
-from kneecast.screening import CAUSES, Screen, unwrapped
-from kneecast.screening.clocks import DATED_FROM_S, near_epoch
-from kneecast.screening.currents import is_current_code
-from kneecast.screening.voltages import is_voltage_code
+from kneecast.telemetry.screening import CAUSES, Screen, unwrapped
+from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
+from kneecast.telemetry.screening.currents import is_current_code
+from kneecast.telemetry.screening.voltages import is_voltage_code
 
 _MOST_DISTINCT_CURRENTS = 2000
 _CLEAR_MOVE = 0.003
@@ -25,12 +25,17 @@ def screen_samples(samples: Spool, recording: Recording) -> None:
             notes.count(f"left out each sample with {CAUSES[cause]}", int(dropped.sum()))
         notes.count("currents that an unsigned field had wrapped around were made negative", screened.mended_currents)
         notes.count("temperature counts as missing where a dead probe gives it", screened.false_temperatures)
-        records["current_a"], records["temperature_c"] = screened.samples.current_a, screened.samples.temperature_c
-        records = records if screened.kept.all() else records.compress(screened.kept)
-        recording.samples.append(records)
-        for name in ("current_a", "temperature_c"):
-            recording.extent(name).add(records[name])
-        recording.extent("cell_voltage_v" if recording.is_pack_log else "voltage_v").add(records["voltage_v"])
+        notes.count("a lowest or highest cell voltage counts as missing where it is a code", screened.false_extremes)
+        kept = screened.samples if screened.kept.all() else screened.samples[screened.kept]
+        recording.samples.append(as_records(kept, records["cell_index"][screened.kept]))
+        recording.extent("current_a").add(kept.current_a)
+        for values in (kept.temperature_c, kept.min_temperature_c, kept.max_temperature_c):
+            recording.extent("temperature_c").add(values)
+        if not recording.is_pack_log:
+            recording.extent("voltage_v").add(kept.voltage_v)
+        for values in (kept.min_cell_voltage_v, kept.max_cell_voltage_v):
+            if not np.isnan(values).all():
+                recording.extent("cell_voltage_v").add(values)
 
 
 def is_measured(current: Floats, voltage: Floats) -> Bools:
@@ -51,7 +56,7 @@ class UnsetClocks:
         self._undated += np.bincount(cell_indexes[time_s < DATED_FROM_S], minlength=len(self._dated))
 
     def unset(self, time_s: Floats, cell_indexes: Ints) -> Bools:
-        """As `kneecast.screening.unset_clock`, once all the times have been watched."""
+        """As `kneecast.telemetry.screening.unset_clock`, once all the times have been watched."""
         has_dates = (self._dated > 0) & (self._column_is_dated | (self._dated >= self._undated))
         unset: Bools = has_dates[cell_indexes] & near_epoch(time_s)
         return unset
