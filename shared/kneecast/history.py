@@ -132,10 +132,10 @@ class CellHistory:
         """A small history that gives the same health."""
         return replace(self, windows=(), rolled_up=self.log.rolled_up)
 
-    @cached_property
+    @property
     def periods(self) -> Periods:
-        """What ordinary use shows of the health of the pack and of this cell, added up over spans of time."""
-        return self.log.periods.of_cell(self.position)
+        """What ordinary use shows of the health of its pack, added up over spans of time."""
+        return self.log.periods
 
     def until(self, time_s: float) -> "CellHistory":
         """The history as it was known at a time: its readings until then, and the windows that were complete by then.

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from kneecast.arrays import Floats, Records
+from kneecast.findings import Offsets, fit_offsets
 from kneecast.measuring.periods import Periods
 from kneecast.measuring.sums import Sums
 from kneecast.spans import discharges_of, end_s, evidence_of
@@ -64,6 +65,11 @@ class Log(list[Window]):
     @cached_property
     def periods(self) -> Periods:
         return Periods().extended(self.sums)
+
+    @cached_property
+    def offsets(self) -> Offsets | None:
+        """How the pack's cells differ, if anything shows it."""
+        return fit_offsets(self.periods.mates)
 
     @cached_property
     def rolled_up(self) -> RolledUp | None:

@@ -8,7 +8,7 @@ segments.
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import groupby
 
 import msgspec
@@ -18,12 +18,12 @@ from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
 from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
 from kneecast.measuring.evidence import EVIDENCE
-from kneecast.measuring.pack_mates import CELL_EVIDENCE
+from kneecast.measuring.pack_mates import CELL_EVIDENCE, SERIES_EVIDENCE
 from kneecast.measuring.periods import single_precision
-from kneecast.measuring.sums import Sums, measure_windows
+from kneecast.measuring.sums import Sums, as_records, as_table, measure_windows
 from kneecast.telemetry import intervals
 from kneecast.telemetry.positions import OWN, Positions, in_order
-from kneecast.telemetry.ragged import by_plane, from_planes, join
+from kneecast.telemetry.ragged import by_plane, changes, from_planes, join
 from kneecast.telemetry.segments import SEGMENT
 from kneecast.telemetry.tally import COUNT, WINDOW_MS, WINDOW_S, summed
 from kneecast.telemetry.window import Window
@@ -134,12 +134,12 @@ class Span(Window):
 
     def at_positions(self, new_names: Mapping[str, str]) -> "Span":
         cells = tuple(sorted({new_names[name] for name in self.sums.cells if name in new_names}, key=in_order))
-        pack, old = self.sums.tables()
-        new = np.zeros((len(pack), len(cells), old.shape[2]))
+        old = as_table(self.sums.of_cells)
+        new = np.zeros((len(old), len(cells), old.shape[2]))
         for column, name in enumerate(self.sums.cells):
             if name in new_names:
                 new[:, cells.index(new_names[name])] += old[:, column]
-        return replace(self, sums=_as_kept(Sums.of_tables(pack, cells, new)))
+        return replace(self, sums=_as_kept(self.sums._replace(cells=cells, of_cells=as_records(new, CELL_EVIDENCE))))
 
     @property
     def discharges(self) -> Records:
@@ -163,9 +163,8 @@ class Span(Window):
         indexes = np.union1d(self.window_indexes, late.window_indexes)
         both = Sums.joined([self.sums, late.sums])
         rows = indexes.searchsorted(np.append(self.window_indexes, late.window_indexes))
-        pack, of_cells = (np.zeros((len(indexes), *table.shape[1:])) for table in both.tables())
-        for total, table in zip((pack, of_cells), both.tables(), strict=True):
-            np.add.at(total, rows, table)
+        order = rows.argsort(kind="stable")
+        added = both.changed(lambda table: np.add.reduceat(table[order], np.flatnonzero(changes(rows[order]))))
         covered = np.concatenate([part.covered + (part.index - index) * WINDOW_MS for part in (self, late)])
         earlier, later = (late, self) if late.last_s < self.last_s else (self, late)
         discharges = np.concatenate([self.discharges, late.discharges, earlier.last_finder.unfinished()])
@@ -174,7 +173,7 @@ class Span(Window):
             summed(self.counts, late.counts),
             places=summed(self.places, late.places),
             covered=covered[covered[:, 0].argsort()],
-            sums=_as_kept(Sums.of_tables(pack, both.cells, of_cells)),
+            sums=_as_kept(added),
             ended=_counted_from(discharges[discharges["time_s"].argsort()], index * WINDOW_MS),
             finder=_shifted(later.last_finder, -index * WINDOW_MS),
             continues=self.continues,
@@ -223,6 +222,7 @@ class Span(Window):
         counts = self.counts.copy()
         counts["bin"] = np.diff(counts["bin"], prepend=0)
         (names, evidence), (cell_names, of_cells) = _by_name(self.sums.pack), _by_name(self.sums.of_cells)
+        series_names, series = _by_name(self.sums.series)
         stored = _Stored(
             index=self.index,
             counts=by_plane(counts),
@@ -236,6 +236,8 @@ class Span(Window):
             cells=self.sums.cells,
             cell_evidence_names=cell_names,
             cell_evidence=of_cells,
+            series_evidence_names=series_names,
+            series_evidence=series,
         )
         return bytes([FORMAT_VERSION]) + zlib.compress(msgspec.msgpack.encode(stored))
 
@@ -252,15 +254,13 @@ class Span(Window):
         covered = from_planes(stored.edges_ms, np.dtype("<u4")).cumsum(dtype=np.int64).reshape(-1, 2)
         window_count = 1 + np.count_nonzero(np.diff(covered[:, 0] // WINDOW_MS))
         if data[0] == 1 and "gap_weight" in stored.evidence_names:
-            stored.cells, stored.cell_evidence_names, stored.cell_evidence = (
-                (OWN,),
-                stored.evidence_names,
-                stored.evidence,
-            )
+            stored.cells = (OWN,)
         pack, of_cells = np.zeros(window_count, EVIDENCE), np.zeros((window_count, len(stored.cells)), CELL_EVIDENCE)
         _fill_by_name(pack, stored.evidence_names, stored.evidence)
         _fill_by_name(of_cells, stored.cell_evidence_names, stored.cell_evidence)
-        sums = Sums(pack, stored.cells, of_cells)
+        series = np.zeros((window_count, int(bool(stored.series_evidence_names))), SERIES_EVIDENCE)
+        _fill_by_name(series, stored.series_evidence_names, stored.series_evidence)
+        sums = Sums(pack, stored.cells, of_cells, series)
         ended = from_planes(stored.discharges, DISCHARGE)
         return cls(
             stored.index,
@@ -290,6 +290,8 @@ class _Stored(msgspec.Struct):
     cells: Positions = ()
     cell_evidence_names: list[str] = []
     cell_evidence: bytes = b""
+    series_evidence_names: list[str] = []
+    series_evidence: bytes = b""
 
 
 def last_index(window: Window) -> int:
@@ -334,20 +336,33 @@ def discharges_of(windows: Sequence[Window]) -> Records:
 
 
 def _as_kept(sums: Sums) -> Sums:
-    pack, of_cells = map(single_precision, sums.tables())
-    kept = Sums.of_tables(pack, sums.cells, of_cells)
+    kept = sums.changed(single_precision)
     kept.pack["windows"] = kept.pack["middle_s"] = 0  # these follow from the covered time
     return kept
 
 
+@cache
+def _flat(dtype: np.dtype[np.void]) -> np.dtype[np.void]:
+    """The same record with a name for each of its numbers, such as `spread.deviation.3`."""
+
+    def names(path: str, part: np.dtype[np.void]) -> list[str]:
+        if part.names:
+            return [name for field in part.names for name in names(f"{path}.{field}".lstrip("."), part[field])]
+        return [f"{path}.{number}" for number in range(part.shape[0])] if part.shape else [path]
+
+    return np.dtype([(name, "<f8") for name in names("", dtype)])
+
+
 def _by_name(records: Records) -> tuple[list[str], bytes]:
     """The fields that are not zero throughout, and their values."""
+    records = records.view(_flat(records.dtype))
     names = [name for name in records.dtype.names or () if records[name].any()]
     return names, by_plane(np.array([records[name].T for name in names], "<f4"))
 
 
 def _fill_by_name(records: Records, names: list[str], data: bytes) -> None:
     """The inverse of `_by_name`. A field that the records no longer have is passed over."""
+    records = records.view(_flat(records.dtype))
     for name, values in zip(names, from_planes(data, "<f4").reshape(len(names), *records.T.shape), strict=True):
         if name in (records.dtype.names or ()):
             records[name] = values.T

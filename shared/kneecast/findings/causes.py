@@ -101,7 +101,9 @@ def self_discharge(offsets: Offsets) -> Standing:
     start = behind + offsets.charge_noise - drift
     sunk = np.maximum(behind - drift - np.minimum.accumulate(start), 0)
     lead = np.maximum(offsets.charge.max(axis=1, keepdims=True), 0)
-    score = sunk / np.maximum(_LEAST_SINKING * _allowance(offsets) + _SINKING_PER_SPREAD * lead, 2 * offsets.charge_noise)
+    score = sunk / np.maximum(
+        _LEAST_SINKING * _allowance(offsets) + _SINKING_PER_SPREAD * lead, 2 * offsets.charge_noise
+    )
     # Only a cell that stands apart can begin to be a leak.
     leaks = standing(np.where(apart(sunk), score, np.minimum(score, 0.99)))
     return Standing(leaks.now, start.argmin(axis=0))

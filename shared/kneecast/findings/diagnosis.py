@@ -1,26 +1,27 @@
-"""Gathers the faults of cells into as few findings as a workshop needs, and puts them into words."""
+"""What a pack's offsets say of each of its cells, in words and in the field's units."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kneecast.arrays import Bools, Floats, Ints
+from kneecast.arrays import Floats
 from kneecast.findings import causes
-from kneecast.findings.causes import FEW, LEAST_RECOVERABLE, Standing
+from kneecast.findings.causes import LEAST_RECOVERABLE, Standing
 from kneecast.findings.offsets import Offsets
 from kneecast.findings.sensors import SensorFault
-from kneecast.messages.findings import Finding, FindingKind
+from kneecast.messages import Cell
+from kneecast.messages.findings import Finding, FindingKind, Unit
 from kneecast.units import DAY_S
 
 _MONTH_S = 30 * DAY_S
 _LARGEST_ERROR = 0.04
 """What rebalancing would bring back is left unknown if it errs by more than this, and by more than half of itself."""
-_NEIGHBOURS = 3
-"""Where modules are not known, this many faulty cells that lie at most this far apart are taken for one."""
 _ALONE = 1.5
 """A cell is out of balance by itself if it lies this many times further out than the rest spread."""
+_FORGOTTEN_S = 90 * DAY_S
+"""For this long, the offsets of a position may still show the fault of a cell that has been replaced."""
 
 _ACTIONS: dict[FindingKind, str] = {
     "self_discharge": "Inspect it soon, and check its voltage with a meter: it may have an internal short.",
@@ -31,187 +32,139 @@ _ACTIONS: dict[FindingKind, str] = {
 }
 _SENSOR_SIGNS = {
     SensorFault.OFFSET: "reads {size:.0f} mV off at every state of charge, however flat the curve is there",
-    SensorFault.MIRRORED: "and the next err by {size:.0f} mV in opposite directions, as with a bad wire between them",
-    SensorFault.ERRATIC: "jumps about by {size:.0f} mV, with no regard to the current",
-    SensorFault.STUCK: "no longer moves with the current",
-    SensorFault.SILENT: "is no longer sent",
+    SensorFault.MIRRORED: "reads {size:.0f} mV off, and its neighbour as much the other way",
+    SensorFault.ERRATIC: "has a voltage that jumps about by {size:.0f} mV, with no regard to the current",
+    SensorFault.STUCK: "has a voltage that no longer moves with the current",
+    SensorFault.SILENT: "no longer sends a voltage",
 }
 
 
-@dataclass(frozen=True)
+class _Fault(NamedTuple):
+    kind: FindingKind
+    since: int
+    """The period from which it has shown."""
+    size: float
+    unit: Unit
+    sign: str
+    """The evidence, as what a sentence says of the cell."""
+
+
 class Diagnosis:
-    """A pack's findings, the most urgent first, and what rebalancing would bring back."""
+    """A pack's faults, worked out once for all its cells."""
 
-    findings: tuple[Finding, ...] = ()
-    recoverable_share: float | None = None
-    recoverable_kwh: float | None = None
+    def __init__(self, offsets: Offsets, nominal_ah: float | None) -> None:
+        self._offsets, self._nominal_ah = offsets, nominal_ah
+        self._others = "the median cell" if offsets.cells else "the highest"
+        self._share, error = (float(one[0]) for one in offsets.recoverable_at(offsets.time_s[-1:], nominal_ah))
+        self._is_known = error <= max(_LARGEST_ERROR, self._share / 2)
+        self._gain = f"rebalancing the pack would bring back about {self._share:.0%} of its nominal capacity"
 
-
-def diagnose(
-    offsets: Offsets, cell_ids: Sequence[str], modules: Sequence[int | None], nominal_ah: float | None
-) -> Diagnosis:
-    """The findings of a pack, given the id and module of each of `offsets.cells`."""
-    share, error = (float(one[0]) for one in offsets.recoverable_at(offsets.time_s[-1:], nominal_ah))
-    pack = _Pack(offsets, cell_ids, modules, nominal_ah)
-    leaks, weak = causes.self_discharge(offsets), causes.low_capacity(offsets)
-    leaks = leaks._replace(now=leaks.now & ~weak.now)
-    resistant = causes.high_resistance(offsets)
-    findings = (
-        *pack.leaks(leaks),
-        *pack.resistances(resistant._replace(now=resistant.now & ~weak.now)),
-        *pack.sensors(causes.sensor(offsets)),
-        *pack.capacities(weak),
-        *pack.imbalances(causes.imbalance(offsets), leaks.now, share),
-    )
-    if error > max(_LARGEST_ERROR, share / 2):
-        return Diagnosis(findings)
-    kwh = nominal_ah and offsets.series_voltage_v and round(share * nominal_ah * offsets.series_voltage_v / 1000, 3)
-    return Diagnosis(findings, round(share, 3), kwh)
-
-
-class _Group(NamedTuple):
-    """The cells of one finding."""
-
-    columns: Ints
-    worst: int
-    subject: str
-    """How a sentence names them, in the singular."""
-    place: dict[str, Any]
-    """The fields of `Finding` that say where they are."""
-
-
-@dataclass(frozen=True)
-class _Pack:
-    offsets: Offsets
-    cell_ids: Sequence[str]
-    modules: Sequence[int | None]
-    nominal_ah: float | None
-
-    @property
-    def _others(self) -> str:
-        return "the median cell" if self.offsets.cells else "the highest"
-
-    def leaks(self, standing: Standing) -> Iterator[Finding]:
-        charge, time_s = self.offsets.charge, self.offsets.time_s
-        for group in self._groups(standing.now, -charge[-1]):
-            since = standing.since[group.worst]
-            lost, span_s = charge[since, group.worst] - charge[-1, group.worst], max(time_s[-1] - time_s[since], DAY_S)
-            leak = f", a net leak of {lost * self.nominal_ah * 3.6e6 / span_s:.0f} mA" if self.nominal_ah else ""
-            evidence = (
-                f"{group.subject} has fallen behind {self._others} by {lost:.1%} of its charge in "
-                f"{span_s / DAY_S:.0f} days{leak}, and lies {self._deviation_mv(group):.0f} mV from it."
-            )
-            yield self._finding("self_discharge", group, standing, 100 * lost * _MONTH_S / span_s, "%/month", evidence)
-
-    def resistances(self, standing: Standing) -> Iterator[Finding]:
-        excess, median_ohm = self.offsets.resistance.excess[-1], self.offsets.resistance.median_ohm[-1]
-        for group in self._groups(standing.now, excess):
-            share = float(np.median(excess[group.columns]))
-            milliohm = 1000 * share * median_ohm
-            evidence = (
-                f"{group.subject} steps {share:.0%} further with the current than the others, "
-                f"as {milliohm:.2g} mOhm more would make it."
-            )
-            yield self._finding("high_resistance", group, standing, milliohm, "mOhm", evidence)
-
-    def sensors(self, standing: Standing) -> Iterator[Finding]:
-        offsets = self.offsets
-        for fault, sign in _SENSOR_SIGNS.items():
-            size_v = offsets.resistance.jitter_v[-1] if fault == SensorFault.ERRATIC else abs(offsets.deviation_v[-1])
-            faulty = standing.now & (offsets.sensor[-1] == fault)
-            groups = self._pairs(faulty) if fault == SensorFault.MIRRORED else self._groups(faulty, size_v)
-            for group in groups:
-                size_mv = 1000 * size_v[group.worst]
-                evidence = f"The voltage of {group.subject[0].lower()}{group.subject[1:]} {sign.format(size=size_mv)}."
-                yield self._finding("sensor", group, standing, size_mv, "mV", evidence)
-
-    def capacities(self, standing: Standing) -> Iterator[Finding]:
-        loss = -self.offsets.capacity[-1]
-        for group in self._groups(standing.now, loss):
-            share = float(np.median(loss[group.columns]))
-            evidence = (
-                f"{group.subject} falls further behind {self._others} the more charge is drawn, "
-                f"as {share:.0%} less capacity would make it."
-            )
-            yield self._finding("low_capacity", group, standing, 100 * share, "%", evidence)
-
-    def imbalances(self, standing: Standing, leaking: Bools, recoverable: float) -> Iterator[Finding]:
-        """Cells that lie far from the rest, and then the spread of the rest. A leak has its finding already."""
-        if not standing.now[0]:
-            return
-        charge = self.offsets.charge[-1]
-        standing = Standing(standing.now, np.repeat(standing.since, len(charge)))
-        gain = f"Rebalancing the pack would bring back about {recoverable:.0%} of its nominal capacity."
-        alone = causes.apart(np.where(leaking, 0, np.abs(charge))[None])[0] & ~leaking & bool(self.offsets.cells)
+        # A cell that has lost capacity also sinks and has more resistance. That is one fault.
+        self._weak = causes.low_capacity(offsets)
+        self._leaking, self._resistant = (
+            Standing(one.now & ~self._weak.now, one.since)
+            for one in (causes.self_discharge(offsets), causes.high_resistance(offsets))
+        )
+        self._misread, self._unbalanced = causes.sensor(offsets), causes.imbalance(offsets)
+        charge, leaking = offsets.charge[-1], self._leaking.now
+        alone = causes.apart(np.where(leaking, 0, np.abs(charge))[None])[0] & ~leaking
         alone &= np.abs(charge) > max(_ALONE * _spread(charge[~alone & ~leaking]), LEAST_RECOVERABLE / 2)
-        for column in np.flatnonzero(alone):
-            group, own = self._one(column), charge[column]
-            evidence = f"{group.subject} holds {abs(own):.1%} {'more' if own > 0 else 'less'} charge than {self._others}"
-            yield self._finding("imbalance", group, standing, 100 * abs(own), "%", f"{evidence} at every SOC. {gain}")
+        self._alone = alone & self._unbalanced.now[0] & bool(offsets.cells)
 
-        named = alone | leaking
-        if (spread := _spread(charge[~named])) >= LEAST_RECOVERABLE or not named.any():
-            lowest = self._one(int(charge.argmin()))
-            group = lowest._replace(place={} if named[lowest.worst] else lowest.place | {"cells": []})
-            evidence = f"The cells' charges are spread over {spread:.1%}, by about as much at every SOC. {gain}"
-            yield self._finding("imbalance", group, standing, 100 * spread, "%", evidence)
+    def fields(self, cell: Cell, position: str) -> dict[str, Any]:
+        """The fields of the `Forecast` of the cell at this position."""
+        offsets, column = self._offsets, self._offsets.column(position)
+        fields: dict[str, Any] = {}
+        if self._is_known:
+            fields["recoverable_share"] = round(self._share, 3)
+            if self._nominal_ah and offsets.series_voltage_v:
+                fields["recoverable_kwh"] = round(self._share * self._nominal_ah * offsets.series_voltage_v / 1000, 3)
+        if column is None and offsets.cells:
+            return fields
+        findings = list(self._findings(cell, column or 0))
+        if offsets.cells:
+            fields["weak"] = any(finding.kind == "low_capacity" for finding in findings)
+            fields["voltage_gap_v"] = round(float(offsets.deviation_v[-1, column]), 4)
+        return fields | {"findings": findings}
 
-    def _finding(
-        self, kind: FindingKind, group: _Group, standing: Standing, size: float, unit: Any, evidence: str
-    ) -> Finding:
-        since_s = round(self.offsets.time_s[standing.since[group.columns].min()])
-        size = float(f"{size:.3g}")
+    def _findings(self, cell: Cell, column: int) -> Iterator[Finding]:
+        """The cell's own findings. A general spread belongs to no cell, and so goes with the lowest."""
+        offsets = self._offsets
+        place: dict[str, Any] = {"cell_id": cell.cell_id, "module": cell.module} if offsets.cells else {}
+        subject = f"Cell {cell.cell_id}" if offsets.cells else "The lowest cell"
+        is_new = cell.started_at_s is not None and offsets.time_s[-1] - cell.started_at_s < _FORGOTTEN_S
+        for fault in self._faults(column):
+            if not (is_new and offsets.time_s[fault.since] < (cell.started_at_s or 0)):
+                yield self._finding(fault, subject, **place, cells=[cell.cell_id] if place else [])
+        if self._general_spread and column == offsets.charge[-1].argmin():
+            is_named = self._alone[column] or self._leaking.now[column]
+            yield self._finding(self._general_spread, "The cells' charges", **({} if is_named else place))
+
+    def _finding(self, fault: _Fault, subject: str, **place: Any) -> Finding:
         return Finding(
-            kind=kind, size=size, unit=unit, since_s=since_s, evidence=evidence, action=_ACTIONS[kind], **group.place
+            kind=fault.kind,
+            size=float(f"{fault.size:.3g}"),
+            unit=fault.unit,
+            since_s=round(self._offsets.time_s[fault.since]),
+            evidence=f"{subject} {fault.sign}.",
+            action=_ACTIONS[fault.kind],
+            **place,
         )
 
-    def _deviation_mv(self, group: _Group) -> float:
-        return float(1000 * abs(self.offsets.deviation_v[-1, group.worst]))
+    def _faults(self, column: int) -> Iterator[_Fault]:
+        for has_it, describe in (
+            (self._leaking.now, self._leak),
+            (self._resistant.now, self._resistance),
+            (self._misread.now, self._sensor),
+            (self._weak.now, self._capacity),
+            (self._alone, self._offset),
+        ):
+            if has_it[column]:
+                yield describe(column)
 
-    def _one(self, column: int) -> _Group:
-        if not self.offsets.cells:
-            return _Group(np.array([0]), 0, "The lowest cell", {})
-        cell_id = self.cell_ids[column]
-        place = {"cell_id": cell_id, "module": self.modules[column], "cells": [cell_id]}
-        return _Group(np.array([column]), column, f"Cell {cell_id}", place)
+    def _leak(self, column: int) -> _Fault:
+        offsets, since = self._offsets, self._leaking.since[column]
+        lost = offsets.charge[since, column] - offsets.charge[-1, column]
+        span_s = max(offsets.time_s[-1] - offsets.time_s[since], DAY_S)
+        leak = f", a net leak of {lost * self._nominal_ah * 3.6e6 / span_s:.1f} mA," if self._nominal_ah else ""
+        sign = (
+            f"has fallen behind {self._others} by {lost:.1%} of its charge in {span_s / DAY_S:.0f} days{leak} "
+            f"and lies {1000 * abs(offsets.deviation_v[-1, column]):.0f} mV below it"
+        )
+        return _Fault("self_discharge", since, 100 * lost * _MONTH_S / span_s, "%/month", sign)
 
-    def _many(self, columns: Ints, size: Floats, subject: str, **place: Any) -> _Group:
-        cells = [self.cell_ids[column] for column in columns]
-        return _Group(columns, int(columns[size[columns].argmax()]), subject, place | {"cells": cells})
+    def _resistance(self, column: int) -> _Fault:
+        excess = self._offsets.resistance.excess[-1, column]
+        milliohm = 1000 * excess * self._offsets.resistance.median_ohm[-1]
+        sign = f"has a voltage that steps {excess:.0%} further with the current than that of {self._others}"
+        return _Fault("high_resistance", self._resistant.since[column], milliohm, "mOhm", sign)
 
-    def _pairs(self, faulty: Bools) -> Iterator[_Group]:
-        columns = np.flatnonzero(faulty)
-        for pair in (columns[first : first + 2] for first in range(0, len(columns), 2)):
-            one = self._one(pair[0])
-            yield one._replace(place=one.place | {"cells": [self.cell_ids[column] for column in pair]})
+    def _sensor(self, column: int) -> _Fault:
+        offsets = self._offsets
+        fault = SensorFault(offsets.sensor[-1, column])
+        size_v = (offsets.resistance.jitter_v if fault == SensorFault.ERRATIC else offsets.deviation_v)[-1, column]
+        size_mv = 1000 * abs(size_v)
+        return _Fault("sensor", self._misread.since[column], size_mv, "mV", _SENSOR_SIGNS[fault].format(size=size_mv))
 
-    def _groups(self, faulty: Bools, size: Floats) -> Iterator[_Group]:
-        """Whole modules, then each of the other cells if they are few, and otherwise all of them together."""
-        left = faulty.copy()
-        for columns, module in self._modules(faulty):
-            left[columns] = False
-            first, last = self.cell_ids[columns[0]], self.cell_ids[columns[-1]]
-            where = f"from {first} to {last}" if module is None else f"in module {module}"
-            yield self._many(columns, size, f"Each of {len(columns)} cells {where}", module=module)
-        columns = np.flatnonzero(left)
-        if len(columns) <= FEW:
-            yield from (self._one(column) for column in sorted(columns, key=lambda column: -size[column]))
-        else:
-            worst = self._one(int(columns[size[columns].argmax()]))
-            yield self._many(columns, size, f"Each of {len(columns)} cells", **worst.place)
+    def _capacity(self, column: int) -> _Fault:
+        loss = -self._offsets.capacity[-1, column]
+        sign = f"falls further behind {self._others} the more charge is drawn, as with {loss:.0%} less capacity"
+        return _Fault("low_capacity", self._weak.since[column], 100 * loss, "%", sign)
 
-    def _modules(self, faulty: Bools) -> Iterator[tuple[Ints, int | None]]:
-        """The faulty cells of each module of which a third or more are, or else of each row of faulty neighbours."""
-        columns = np.flatnonzero(faulty)
-        if len(columns) < 2:
-            return
-        if all(module is None for module in self.modules):
-            rows = np.split(columns, np.flatnonzero(np.diff(columns) > _NEIGHBOURS) + 1)
-            yield from ((row, None) for row in rows if len(row) >= _NEIGHBOURS)
-        for module in sorted({module for module in self.modules if module is not None}):
-            own = np.array([one == module for one in self.modules])
-            if (own & faulty).sum() >= max(2, own.sum() / 3):
-                yield np.flatnonzero(own & faulty), module
+    def _offset(self, column: int) -> _Fault:
+        charge = self._offsets.charge[-1, column]
+        sign = f"holds {abs(charge):.1%} {'more' if charge > 0 else 'less'} charge than {self._others}; {self._gain}"
+        return _Fault("imbalance", self._unbalanced.since[0], 100 * abs(charge), "%", sign)
+
+    @cached_property
+    def _general_spread(self) -> _Fault | None:
+        """The imbalance among those cells that have no finding of their own to explain it."""
+        named = self._alone | self._leaking.now
+        spread = _spread(self._offsets.charge[-1, ~named])
+        if not self._unbalanced.now[0] or (named.any() and spread < LEAST_RECOVERABLE):
+            return None
+        sign = f"are spread over {spread:.1%} of their capacity; {self._gain}"
+        return _Fault("imbalance", self._unbalanced.since[0], 100 * spread, "%", sign)
 
 
 def _spread(charge: Floats) -> float:

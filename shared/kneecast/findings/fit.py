@@ -10,8 +10,7 @@ import numpy as np
 
 from kneecast.arrays import Floats, Records
 from kneecast.findings.curve import SHIFTS, Response
-from kneecast.findings.evidence import BANDS
-from kneecast.findings.periods import memory
+from kneecast.measuring.pack_mates import BANDS
 from kneecast.units import DAY_S
 
 CHARGE_SD, CAPACITY_SD = 0.06, 0.025
@@ -72,6 +71,12 @@ class Fit:
     """The sum of squared standard residuals."""
     misfit_of_constant: Floats
     """The same, if the deviation is taken for a constant error of the sensor."""
+
+
+def memory(time_s: Floats, memory_s: float) -> Floats:
+    """The weight that each period (row) gives to each (column). It falls by e for each `memory_s` into the past."""
+    lag_s = time_s[:, None] - time_s
+    return np.asarray(np.exp(-np.abs(lag_s) / memory_s) * (lag_s >= 0))
 
 
 def fit(bands: Bands, response: Response, time_s: Floats, bias_sd_v: float) -> Fit:

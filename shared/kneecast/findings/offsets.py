@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kneecast.arrays import Floats, Ints
+from kneecast.arrays import Floats, Ints, Records
 from kneecast.findings.curve import Response
-from kneecast.findings.evidence import MateSums
-from kneecast.findings.fit import CAPACITY_SD, CHARGE_SD, Bands, fit
-from kneecast.findings.periods import combined, memory, middle_s
+from kneecast.findings.fit import CAPACITY_SD, CHARGE_SD, Bands, fit, memory
 from kneecast.findings.resistance import Resistance
 from kneecast.findings.sensors import SensorFault, sensor_faults
+from kneecast.measuring.mate_periods import MatePeriods
+from kneecast.measuring.sums import as_records, as_table
+from kneecast.telemetry.positions import Positions
 from kneecast.units import DAY_S
 
 _MEMORY_S = 4 * DAY_S
@@ -38,7 +39,7 @@ class Offsets:
     whichever that is at the time, set against the highest.
     """
 
-    cells: tuple[str, ...]
+    cells: Positions
     time_s: Floats
     charge: Floats
     """The cell's SOC less the median cell's, when the pack is full."""
@@ -58,6 +59,13 @@ class Offsets:
     series_voltage_v: float | None
 
     @cached_property
+    def _columns(self) -> dict[str, int]:
+        return {position: column for column, position in enumerate(self.cells)}
+
+    def column(self, position: str) -> int | None:
+        return self._columns.get(position)
+
+    @cached_property
     def recoverable(self) -> Floats:
         """For each period, the weakest cell's capacity less what the pack delivers, as a share of the SOC's scale.
 
@@ -72,56 +80,55 @@ class Offsets:
     def recoverable_error(self) -> Floats:
         rows = np.arange(len(self.time_s))
         low, high = (self.charge_error[rows, one] for one in (self.charge.argmin(axis=1), self.charge.argmax(axis=1)))
-        return np.asarray(np.sqrt((low**2 + high**2) / 2 + _LEAST_ERROR**2 + (_CHARGE_ERROR_SHARE * self.recoverable) ** 2))
+        return np.asarray(
+            np.sqrt((low**2 + high**2) / 2 + _LEAST_ERROR**2 + (_CHARGE_ERROR_SHARE * self.recoverable) ** 2)
+        )
 
     def capacity_at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
         """`capacity` and its error, with a row for each of these times."""
-        return self._at(time_s, self.capacity), self._at(time_s, self.capacity_error)
+        return self.at(time_s, self.capacity), self.at(time_s, self.capacity_error)
 
     def recoverable_at(self, time_s: ArrayLike, nominal_ah: float | None) -> tuple[Floats, Floats]:
         """What rebalancing would bring back at these times, and its error, as shares of the nominal capacity."""
         scale = np.clip(np.nan_to_num(self.full_scale_ah / (nominal_ah or np.nan), nan=1), 0.5, 1.05)
-        return self._at(time_s, scale * self.recoverable), self._at(time_s, scale * self.recoverable_error)
+        return self.at(time_s, scale * self.recoverable), self.at(time_s, scale * self.recoverable_error)
 
-    def _at(self, time_s: ArrayLike, table: Floats) -> Floats:
-        shares = np.column_stack([np.interp(time_s, self.time_s, one) for one in np.eye(len(self.time_s))])
-        return np.asarray(shares @ table)
+    def at(self, time_s: ArrayLike, table: Floats) -> Floats:
+        """A table's rows, interpolated to these times."""
+        place = np.interp(np.asarray(time_s, np.float64), self.time_s, np.arange(len(self.time_s)))
+        return np.asarray(np.maximum(1 - np.abs(place[:, None] - np.arange(len(self.time_s))), 0) @ table)
 
 
-def fit_offsets(periods: MateSums, cells: tuple[str, ...]) -> Offsets | None:
-    """The offsets of the cells with these names, or None if nothing has told a pack's cells apart."""
+def fit_offsets(periods: MatePeriods) -> Offsets | None:
+    """The offsets of a pack's cells, or None if nothing has told them apart."""
     if not len(periods):
         return None
-    time_s = middle_s(periods)
-    recent = combined(periods, lambda table: memory(time_s, _MEMORY_S) @ table)
-    pack = recent.pack
-    by_cell = recent.cells["hours"][-1].max(initial=0) > recent.spread["hours"][-1]
-    if by_cell:
-        own, sums, steps = periods.cells, recent.cells, "step_current_squared"
-        current = pack["current"]
-    else:
-        own, sums, steps = periods.spread[:, None], recent.spread[:, None], "step_load_squared"
-        current = -pack["load"]
+    time_s, own = periods.time_s, periods.of_cells
+    pack = _recent(periods.series, time_s, _MEMORY_S)
+    by_cell = _recent(own, time_s, _MEMORY_S)["hours"][-1].max(initial=0) > pack["spread"]["hours"][-1]
+    current, steps = (pack["current"], "step_current_squared") if by_cell else (-pack["load"], "step_load_squared")
+    own = own if by_cell else periods.series["spread"][:, None]
+    sums = _recent(own, time_s, _MEMORY_S)
 
-    longer = combined(periods, lambda table: memory(time_s, _RESISTANCE_MEMORY_S) @ table)
-    resistance = Resistance.of(longer.pack, longer.cells if by_cell else longer.spread[:, None], longer.pack[steps])
+    longer = _recent(periods.series, time_s, _RESISTANCE_MEMORY_S)
+    resistance = Resistance.of(longer, _recent(own, time_s, _RESISTANCE_MEMORY_S), longer[steps])
     response = Response(pack, time_s, resistance.median_ohm)
-    current_a = current / np.maximum(response.band_hours, 1e-12)
-    bands = Bands.of(sums, response.band_hours, current_a[:, :, None] * resistance.likely_excess_ohm[:, None])
+    drop_v = resistance.median_ohm[:, None] * current / np.maximum(response.band_hours, 1e-12)
+    bands = Bands.of(sums, response.band_hours, drop_v[:, :, None] * resistance.likely_excess[:, None])
     fitted = fit(bands, response, time_s, _BIAS_SD_V if by_cell else _SPREAD_BIAS_SD_V)
 
     sensor = np.zeros(sums.shape, np.int64)
     if by_cell:
-        jitter_v = Resistance.of(periods.pack, own, periods.pack[steps]).jitter_v
+        jitter_v = Resistance.of(periods.series, own, periods.series[steps]).jitter_v
         seen = sums["hours"] / np.maximum(sums["hours"].max(axis=1, keepdims=True), 1e-12)
         sensor = sensor_faults(bands, response, fitted, resistance, jitter_v, seen)
     sound = sensor == SensorFault.NONE
     capacity_error = np.hypot(np.hypot(fitted.capacity_error, _LEAST_ERROR), _CAPACITY_ERROR_PER_CHARGE * fitted.charge)
 
-    moved_ah, moved_soc = (memory(time_s, _SCALE_MEMORY_S) @ periods.pack[name] for name in ("scale_ah", "scale_soc"))
+    moved_ah, moved_soc = (memory(time_s, _SCALE_MEMORY_S) @ periods.series[name] for name in ("scale_ah", "scale_soc"))
     series_v = pack["series_voltage"][-1]
     return Offsets(
-        cells=cells[: sums.shape[1]] if by_cell else (),
+        cells=periods.cells if by_cell else (),
         time_s=time_s,
         charge=np.where(sound, fitted.charge, 0),
         charge_error=np.where(sound, fitted.charge_error, CHARGE_SD),
@@ -134,3 +141,8 @@ def fit_offsets(periods: MateSums, cells: tuple[str, ...]) -> Offsets | None:
         full_scale_ah=moved_ah / np.where(moved_soc > 0.3, moved_soc, np.nan),
         series_voltage_v=float(series_v / pack["hours"][-1].sum()) if series_v > 1.5 * pack["voltage"][-1] else None,
     )
+
+
+def _recent(sums: Records, time_s: Floats, memory_s: float) -> Records:
+    """Each period's sums together with the fading sums of those before it."""
+    return as_records(np.tensordot(memory(time_s, memory_s), as_table(sums), 1), sums.dtype)

@@ -33,6 +33,6 @@ class Resistance:
         return cls(median_ohm, excess_ohm / scale_ohm, error, jitter_v)
 
     @property
-    def likely_excess_ohm(self) -> Floats:
-        """The excess in ohms, drawn towards zero as far as it may be noise."""
-        return np.asarray(self.median_ohm[:, None] * self.excess**3 / (self.excess**2 + self.error**2 + 1e-12))
+    def likely_excess(self) -> Floats:
+        """The excess, drawn towards zero as far as it may be noise."""
+        return np.asarray(self.excess**3 / (self.excess**2 + self.error**2 + 1e-12))

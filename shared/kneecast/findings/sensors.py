@@ -61,7 +61,9 @@ def sensor_faults(
 def _erratic(bands: Bands, jitter_v: Floats, own_jitter_v: Floats) -> Bools:
     """A voltage that jumps about, on several days. A cell far out of balance jitters too, where the curve bends."""
     usual_v = np.median(jitter_v, axis=1, keepdims=True)
-    least_v = np.maximum(np.maximum(_LEAST_JITTER_V, _JITTER_RATIO * usual_v), np.abs(bands.mean(bands.deviation_v)) / 2)
+    least_v = np.maximum(
+        np.maximum(_LEAST_JITTER_V, _JITTER_RATIO * usual_v), np.abs(bands.mean(bands.deviation_v)) / 2
+    )
     lately = np.tri(len(jitter_v)) - np.tri(len(jitter_v), k=-_RECENT_PERIODS)
     return np.asarray((jitter_v > least_v) & (lately @ (own_jitter_v > least_v) >= _ERRATIC_PERIODS))
 

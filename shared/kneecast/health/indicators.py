@@ -3,14 +3,16 @@
 No indicator is a capacity. The estimators turn them into one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.findings import Offsets
+from kneecast.logs import Log
 from kneecast.measuring.evidence import ROOM_C
-from kneecast.measuring.periods import Periods
 
 RESISTANCE_FALL_PER_C = 0.027
 """Resistance falls by about this share for each degree, which is an activation energy of 20 kJ/mol. What a cohort's
@@ -58,27 +60,26 @@ class Indicator:
 class Indicators:
     """One cell's indicators. `age_s` is its age at the end of each period, or at present if that is earlier."""
 
-    def __init__(self, periods: Periods, start_s: float, last_s: float) -> None:
-        self.periods = periods
-        self.age_s: Floats = np.maximum(np.minimum(periods.end_s, last_s) - start_s, 0)
+    def __init__(self, log: Log, position: str, start_s: float, last_s: float) -> None:
+        self.periods, self._offsets, self._position = log.periods, log.offsets, position
+        self.age_s: Floats = np.maximum(np.minimum(self.periods.end_s, last_s) - start_s, 0)
 
     def _ratio(self, total: str, weight: str) -> Indicator:
         return Indicator.of(self.age_s, self.periods.mean(total, weight), self.periods[weight])
 
-    def _own_ratio(self, total: str, weight: str) -> Indicator:
-        """`_ratio` for the sums that compare the cell with its pack."""
-        weights = self.periods.own(weight)
-        return Indicator.of(self.age_s, self.periods.own(total) / np.where(weights > 0, weights, np.nan), weights)
-
-    def _own_mean(self, total: str, own_total: str, weight: str) -> Floats:
-        """A mean of the pack's median cell, with what this cell adds to it."""
-        weights = self.periods[weight]
-        return (self.periods[total] + self.periods.own(own_total)) / np.where(weights > 0, weights, np.nan)
+    def _against_pack(self, value_of: Callable[[Offsets, int], Floats]) -> Indicator:
+        """One of the cell's offsets from its pack's median cell."""
+        offsets = self._offsets
+        if offsets is None or (column := offsets.column(self._position)) is None:
+            return Indicator.of(self.age_s, np.zeros(len(self.age_s)), np.zeros(len(self.age_s)))
+        values = np.interp(self.periods.end_s, offsets.time_s, value_of(offsets, column))
+        return Indicator.of(self.age_s, values, self.periods["traced_s"])
 
     @cached_property
     def log_resistance(self) -> Indicator:
         """The logarithm of the resistance in ohms, brought to room temperature."""
-        mean = self._own_mean("step_log_resistance_sum", "own_log_resistance_sum", "step_weight")
+        mean = self.periods.mean("step_log_resistance_sum", "step_weight")
+        mean += np.log1p(np.maximum(self.excess_resistance.values, -0.5))
         measured = Indicator.of(self.age_s, mean, self.periods["step_weight"])
         warmth_c = self.step_temperature_c.values - ROOM_C
         return Indicator(self.age_s, measured.values + RESISTANCE_FALL_PER_C * warmth_c, measured.weights)
@@ -110,7 +111,7 @@ class Indicators:
     @cached_property
     def log_slope(self) -> Indicator:
         """The logarithm of the volts gained for each ampere-hour charged."""
-        slope = self._own_mean("slope_sum", "own_slope_sum", "slope_weight")
+        slope = self.periods.mean("slope_sum", "slope_weight")
         return Indicator.of(self.age_s, np.log(np.where(slope > 0, slope, np.nan)), self.periods["slope_weight"])
 
     @cached_property
@@ -121,19 +122,19 @@ class Indicators:
     @cached_property
     def excess_resistance(self) -> Indicator:
         """The share by which the cell's resistance exceeds that of its pack's median cell."""
-        return self._own_ratio("excess_step_sum", "median_step_sum")
+        return self._against_pack(lambda offsets, column: offsets.resistance.likely_excess[:, column])
 
     @cached_property
-    def excess_swing(self) -> Indicator:
-        """The share by which the cell's voltage moves further in a discharge than its pack's median does."""
-        return self._own_ratio("own_swing_sum", "swing_weight")
+    def excess_capacity(self) -> Indicator:
+        """The share by which the cell's capacity exceeds that of its pack's median cell."""
+        return self._against_pack(lambda offsets, column: offsets.capacity[:, column])
 
     @cached_property
-    def lowest_excess_swing(self) -> Indicator:
-        """The same for the lowest voltage in the pack."""
-        return self._ratio("lowest_swing_sum", "swing_weight")
+    def lowest_excess_capacity(self) -> Indicator:
+        """The same for the weakest cell in the pack."""
+        return self._against_pack(lambda offsets, _: offsets.capacity.min(axis=1))
 
     @cached_property
     def voltage_gap_v(self) -> Indicator:
-        """The cell's voltage in a discharge, less its pack's median."""
-        return self._own_ratio("own_gap_sum", "gap_weight")
+        """The cell's voltage in use, less its pack's median."""
+        return self._against_pack(lambda offsets, column: offsets.deviation_v[:, column])

@@ -37,7 +37,9 @@ class Observations:
     @cached_property
     def indicators(self) -> Indicators | None:
         history = self.history
-        return Indicators(history.periods, history.start_s, history.last_s or 0.0) if len(history.periods) else None
+        if not len(history.periods):
+            return None
+        return Indicators(history.log, history.position, history.start_s, history.last_s or 0.0)
 
     @cached_property
     def partly_cycled(self) -> bool:
@@ -95,12 +97,14 @@ class Observations:
         history, periods = self.history, self.history.periods
         first = int(share * len(periods))
         later, first_s = (
-            Periods(periods.sums.rows(slice(first, None)), periods.length_s),
+            Periods(periods.pack[first:], periods.length_s, periods.mates),
             periods.end_s[first] - periods.length_s,
         )
         rolled_up = RolledUp(float(first_s), history.last_s or 0.0, history.full_discharges(self.settings), later)
         cell = history.cell.model_copy(update={"started_at_s": history.start_s})
-        return Observations(CellHistory(cell, history.readings, rolled_up=rolled_up), self.settings)
+        return Observations(
+            CellHistory(cell, history.readings, rolled_up=rolled_up, position=history.position), self.settings
+        )
 
     def with_first_reading_only(self) -> "Observations":
         """What would be known had the cell not been tested again once its telemetry had a check-up to start from."""
@@ -109,4 +113,6 @@ class Observations:
         first = tests[: np.searchsorted(tests["time_s"], history.first_logged_s - EARLIER_BY_S) + 1]
         none_full = history.full_discharges(self.settings)[:0]
         rolled_up = RolledUp(history.first_logged_s, history.last_s or 0.0, none_full, periods)
-        return Observations(CellHistory(history.cell, first, rolled_up=rolled_up), self.settings)
+        return Observations(
+            CellHistory(history.cell, first, rolled_up=rolled_up, position=history.position), self.settings
+        )

@@ -4,8 +4,6 @@ Every figure here is a sum, and comes from one window alone. Windows can therefo
 grouping, and added up into periods (see `periods.py`). Nothing here needs a model or the cell's record.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
@@ -39,9 +37,6 @@ EVIDENCE = np.dtype(
         ("slope_weight", "<f8"),
         ("slope_sum", "<f8"),
         ("slope_voltage_sum", "<f8"),
-        # While discharging, how the voltage of the pack's lowest cell moved with its median.
-        ("swing_weight", "<f8"),
-        ("lowest_swing_sum", "<f8"),
     ]
 )
 
@@ -71,16 +66,7 @@ _LEAST_DROP = 0.0005
 _HOUR_S = 3600
 
 
-class Measured(NamedTuple):
-    """What measuring a pack finds on the way, and measuring its cells needs too."""
-
-    slots: "Slots"
-    steps: "Steps"
-    resistance_ohm: Floats
-    """Each window's, or zero where it shows none."""
-
-
-def measure_pack(trace: Trace, indexes: Ints, evidence: Records) -> Measured:
+def measure_pack(trace: Trace, indexes: Ints, evidence: Records) -> None:
     """Fill in the records of the windows with these indexes from their trace."""
     slots = Slots(trace, indexes)
     evidence["traced_s"] = np.bincount(slots.window, trace.covered_s, slots.window_count)
@@ -93,7 +79,6 @@ def measure_pack(trace: Trace, indexes: Ints, evidence: Records) -> Measured:
     if np.isfinite(trace.soc_percent).any():
         _measure_soc_charges(slots, evidence)
         _measure_soc_counting(slots, evidence)
-    return Measured(slots, steps, resistance_ohm)
 
 
 def _sums(groups: Ints, values: Floats, group_count: int) -> Floats:

@@ -9,11 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kneecast.arrays import Floats
-from kneecast.measuring.sums import Sums
+from kneecast.arrays import Floats, Records
+from kneecast.measuring.evidence import EVIDENCE
+from kneecast.measuring.mate_periods import MatePeriods
+from kneecast.measuring.sums import Sums, as_records, as_table
 from kneecast.telemetry import WINDOW_S
-from kneecast.telemetry.positions import OWN
-from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.ragged import changes, join
 
 MOST_PERIODS = 128
 """A pack keeps at most this many periods, so that the cost of a forecast does not grow with its age."""
@@ -23,32 +24,28 @@ MOST_PERIODS = 128
 class Periods:
     """The sums of each period in which the pack sent any telemetry. Indexing by a name gives one of the pack's."""
 
-    sums: Sums = field(default_factory=Sums.none)
+    pack: Records = field(default_factory=lambda: np.empty(0, EVIDENCE))
     length_s: int = 2 * WINDOW_S
+    mates: MatePeriods = field(default_factory=MatePeriods)
+    """The sums that compare its cells, which have periods of their own."""
 
     def __len__(self) -> int:
-        return len(self.sums.pack)
+        return len(self.pack)
 
     def __getitem__(self, name: str) -> Floats:
-        return np.asarray(self.sums.pack[name])
-
-    def own(self, name: str) -> Floats:
-        """One of the sums of the cell that `of_cell` has picked out."""
-        return np.asarray(self.sums.at((OWN,)).of_cells[name][:, 0])
-
-    def of_cell(self, position: str) -> "Periods":
-        return Periods(self.sums.of_cell(position), self.length_s)
+        return np.asarray(self.pack[name])
 
     def extended(self, later: Sums) -> "Periods":
         """These periods with the sums of later windows added."""
         if not len(later.pack):
             return self
-        sums = Sums.joined([self.sums, _rounded(later)])
-        middle_s, length_s = sums.pack["middle_s"] / sums.pack["windows"], self.length_s
+        later = _rounded(later)
+        pack, length_s = join(self.pack, later.pack), self.length_s
+        middle_s = pack["middle_s"] / pack["windows"]
         while (opens := changes(middle_s // length_s)).sum() > MOST_PERIODS:
             length_s *= 2
-        pack, of_cells = (np.add.reduceat(table, np.flatnonzero(opens)) for table in sums.tables())
-        return Periods(Sums.of_tables(pack, sums.cells, of_cells), length_s)
+        pack = as_records(np.add.reduceat(as_table(pack), np.flatnonzero(opens)), EVIDENCE)
+        return Periods(pack, length_s, self.mates.extended(later))
 
     @cached_property
     def end_s(self) -> Floats:
@@ -71,7 +68,6 @@ def single_precision(table: Floats) -> Floats:
 
 
 def _rounded(sums: Sums) -> Sums:
-    pack, of_cells = map(single_precision, sums.tables())
-    rounded = Sums.of_tables(pack, sums.cells, of_cells)
+    rounded = sums.changed(single_precision)
     rounded.pack["middle_s"] = sums.pack["middle_s"]
     return rounded

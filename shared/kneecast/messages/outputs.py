@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from kneecast.messages.findings import Finding
+
 EventState = Literal["ahead", "passed", "none", "beyond_horizon", "undetermined"]
 Status = Literal["ok", "no_model", "too_little_history", "stale", "unfamiliar_use", "uncalibrated"]
 AlertState = Literal["healthy", "knee_imminent", "knee_passed", "end_of_life"]
@@ -79,8 +81,11 @@ class Forecast(_Output):
     health_history: Trajectory | None = Field(default=None, description="Past health, where it had to be estimated")
     resistance_ohm: float | None = Field(default=None, description="Its recent resistance over a few minutes")
     resistance_rise: float | None = Field(default=None, description="That resistance over its own when first logged")
-    voltage_gap_v: float | None = Field(default=None, description="Its voltage under load less its pack's median")
-    weak: bool = Field(default=False, description="Its voltage shows it to be clearly weaker than its pack-mates")
+    voltage_gap_v: float | None = Field(default=None, description="Its recent voltage in use less its pack's median")
+    weak: bool = Field(default=False, description="Its voltage shows clearly less capacity than its pack-mates have")
+    findings: list[Finding] = Field(default_factory=list, description="Its part of its pack's `findings`")
+    recoverable_share: float | None = Field(default=None, description="That of its pack")
+    recoverable_kwh: float | None = Field(default=None, description="That of its pack")
     started_at_s: float | None = Field(default=None, description="When its age was zero")
     cycle_s: float | None = Field(default=None, description="If its clock counts cycles, the seconds for one")
     cycles: Cycles | None = None

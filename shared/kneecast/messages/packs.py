@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from kneecast.messages.findings import Finding
 from kneecast.messages.outputs import Cycles, Event, Knee, SharedError, Status
 
 
@@ -29,7 +30,12 @@ class PackForecast(BaseModel):
     soh_lower: float | None = None
     soh_upper: float | None = None
     weakest_cell: str | None = Field(default=None, description="The cell of lowest health, or else of lowest voltage")
-    weak_cells: list[str] = Field(default_factory=list, description="Cells clearly weaker than their pack-mates")
+    weak_cells: list[str] = Field(default_factory=list, description="Cells of clearly less capacity than the rest")
+    findings: list[Finding] = Field(default_factory=list, description="What is wrong with it, the most urgent first")
+    recoverable_share: float | None = Field(
+        default=None, description="The share of its nominal capacity that rebalancing would bring back"
+    )
+    recoverable_kwh: float | None = Field(default=None, description="The same as energy")
     first_cell: str | None = Field(default=None, description="The cell with the earliest end of life")
     cycles: Cycles | None = Field(default=None, description="Its use, and what remains until its own end of life")
     interval_level: float = 0.9

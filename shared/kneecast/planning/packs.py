@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from kneecast.errors import BadInput
+from kneecast.findings import gather
 from kneecast.messages import Cell, Event, Forecast, Knee
 from kneecast.messages.outputs import Cycles, Status
 from kneecast.messages.packs import PackForecast
@@ -86,6 +87,7 @@ def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
     eol = _first_event([cell.eol for cell in cells], cells)
     undated_cells = sum(cell.eol.state == "undetermined" for cell in cells)
     status, reason = _status(leading, eol, undated_cells)
+    latest = max(cells, key=lambda cell: (cell.recoverable_share is not None, cell.as_of_s or 0))
     return PackForecast(
         pack_id=pack_id,
         cohort=leading.cohort,
@@ -104,6 +106,9 @@ def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
         soh_upper=weakest.soh_upper if weakest else None,
         weakest_cell=weakest.cell_id if weakest else None,
         weak_cells=[cell.cell_id for cell in cells if cell.weak],
+        findings=gather(cells),
+        recoverable_share=latest.recoverable_share,
+        recoverable_kwh=latest.recoverable_kwh,
         first_cell=first.cell_id if first else None,
         cycles=_cycles(leading, eol),
         knee=_knee(cells, eol),

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kneecast.arrays import evenly_spaced
+from kneecast.findings import Diagnosis
 from kneecast.health.assessment import Health, assess
 from kneecast.health.curve import Curve
 from kneecast.health.fusion import Fused
@@ -36,7 +37,6 @@ def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[
     """The fields of `Forecast` that describe the cell as it is."""
     history, cell = seen.history, seen.history.cell
     condition = Condition.of(seen.indicators) if seen.indicators else Condition()
-    weakness = f" It is its pack's weak cell: {condition.weakness}." if condition.weakness else ""
     figures = {"soh": health.soh, "soh_lower": health.lower, "soh_upper": health.upper}
     return {
         "cell_id": cell.cell_id,
@@ -47,16 +47,25 @@ def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[
         "cycle_s": cell.cycle_s,
         **{name: None if value is None else round(value, 4) for name, value in figures.items()},
         "health_sources": health.sources,
-        "health_reason": health.reason + weakness,
+        "health_reason": health.reason,
         "health_history": health.fused and _past(health.fused, history.start_s),
         "resistance_ohm": condition.resistance_ohm,
         "resistance_rise": condition.resistance_rise,
-        "voltage_gap_v": condition.voltage_gap_v,
-        "weak": condition.weakness is not None,
+        **_findings(history),
         "cycles": _cycles_so_far(seen, use),
         "reference_capacity_ah": health.curve.reference_ah,
         "eol_soh": seen.settings.eol_soh,
     }
+
+
+def _findings(history: CellHistory) -> dict[str, Any]:
+    """What the cell's voltage shows beside those of its pack-mates."""
+    cell, offsets = history.cell, history.log.offsets
+    if offsets is None:
+        return {}
+    nominal_ah = None if cell.has_stand_in_nominal else cell.nominal_capacity_ah
+    diagnosis = history.log.once((Diagnosis, nominal_ah), lambda: Diagnosis(offsets, nominal_ah))
+    return diagnosis.fields(cell, history.position)
 
 
 def _past(fused: Fused, start_s: float) -> Trajectory:
