@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
-from kneecast.findings.offsets import Offsets
+from kneecast.findings.offsets import SPREAD_FACTOR, Offsets
 from kneecast.findings.sensors import SensorFault
 from kneecast.units import DAY_S
 
@@ -36,8 +36,6 @@ _AGEING_PER_WEEK, _RESISTANCE_PER_CAPACITY = 0.003, 3.0
 """An excess that creeps up this slowly, or goes with lost capacity in this ratio, is wear rather than a connection."""
 _RESISTANCE_ERROR_PER_CHARGE = 1.5
 """A cell that is out of balance works at another SOC, and has another resistance there."""
-_SPREAD_FACTOR = 2.0
-"""The lowest and highest of many sound cells differ about this much more than one of them does from the median."""
 
 
 class Standing(NamedTuple):
@@ -65,13 +63,18 @@ def apart(values: Floats) -> Bools:
 
 
 def _allowance(offsets: Offsets) -> float:
-    return 1.0 if offsets.cells else _SPREAD_FACTOR
+    return 1.0 if offsets.cells else SPREAD_FACTOR
 
 
 def imbalance(offsets: Offsets) -> Standing:
     """For the pack as a whole, in one column."""
     least = np.maximum(LEAST_RECOVERABLE, 2 * offsets.recoverable_error)
     return standing((offsets.recoverable / least)[:, None])
+
+
+def far_out(offsets: Offsets) -> Standing:
+    """Cells whose charge is far off, even if a weaker cell keeps that from costing the pack any capacity."""
+    return standing(np.abs(offsets.charge) / np.maximum(LEAST_RECOVERABLE, _SURE * offsets.charge_error))
 
 
 def low_capacity(offsets: Offsets) -> Standing:
@@ -89,7 +92,7 @@ def high_resistance(offsets: Offsets) -> Standing:
     if excess.shape[1] > 2 * FEW:
         error = np.maximum(error, 1.5 * np.median(np.abs(excess), axis=1, keepdims=True))
     if not offsets.cells:
-        least += before  # how far the readings lag varies with the driving
+        least += np.minimum(before, _BUS_BAR_AND_DELAY / 2)  # how far the readings lag varies with the driving
     return standing((excess - before) / np.maximum(least, (_SURE + 1) * error))
 
 

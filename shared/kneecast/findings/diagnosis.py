@@ -69,7 +69,9 @@ class Diagnosis:
         charge, leaking = offsets.charge[-1], self._leaking.now
         alone = causes.apart(np.where(leaking, 0, np.abs(charge))[None])[0] & ~leaking
         alone &= np.abs(charge) > max(_ALONE * _spread(charge[~alone & ~leaking]), LEAST_RECOVERABLE / 2)
-        self._alone = alone & self._unbalanced.now[0] & bool(offsets.cells)
+        far_out = causes.far_out(offsets)
+        alone &= (far_out.now | self._unbalanced.now[0]) & ~self._weak.now & bool(offsets.cells)
+        self._alone = Standing(alone, np.minimum(far_out.since, self._unbalanced.since[0]))
 
     def fields(self, cell: Cell, position: str) -> dict[str, Any]:
         """The fields of the `Forecast` of the cell at this position."""
@@ -97,7 +99,7 @@ class Diagnosis:
             if not (is_new and offsets.time_s[fault.since] < (cell.started_at_s or 0)):
                 yield self._finding(fault, subject, **place, cells=[cell.cell_id] if place else [])
         if self._general_spread and column == offsets.charge[-1].argmin():
-            is_named = self._alone[column] or self._leaking.now[column]
+            is_named = self._alone.now[column] or self._leaking.now[column]
             yield self._finding(self._general_spread, "The cells' charges", **({} if is_named else place))
 
     def _finding(self, fault: _Fault, subject: str, **place: Any) -> Finding:
@@ -117,7 +119,7 @@ class Diagnosis:
             (self._resistant.now, self._resistance),
             (self._misread.now, self._sensor),
             (self._weak.now, self._capacity),
-            (self._alone, self._offset),
+            (self._alone.now, self._offset),
         ):
             if has_it[column]:
                 yield describe(column)
@@ -154,12 +156,12 @@ class Diagnosis:
     def _offset(self, column: int) -> _Fault:
         charge = self._offsets.charge[-1, column]
         sign = f"holds {abs(charge):.1%} {'more' if charge > 0 else 'less'} charge than {self._others}; {self._gain}"
-        return _Fault("imbalance", self._unbalanced.since[0], 100 * abs(charge), "%", sign)
+        return _Fault("imbalance", self._alone.since[column], 100 * abs(charge), "%", sign)
 
     @cached_property
     def _general_spread(self) -> _Fault | None:
         """The imbalance among those cells that have no finding of their own to explain it."""
-        named = self._alone | self._leaking.now
+        named = self._alone.now | self._leaking.now
         spread = _spread(self._offsets.charge[-1, ~named])
         if not self._unbalanced.now[0] or (named.any() and spread < LEAST_RECOVERABLE):
             return None

@@ -79,7 +79,7 @@ def memory(time_s: Floats, memory_s: float) -> Floats:
     return np.asarray(np.exp(-np.abs(lag_s) / memory_s) * (lag_s >= 0))
 
 
-def fit(bands: Bands, response: Response, time_s: Floats, bias_sd_v: float) -> Fit:
+def fit(bands: Bands, response: Response, time_s: Floats, capacity_sd: float, bias_sd_v: float) -> Fit:
     """Gauss-Newton steps from the best tabulated offset. Each period has its own charge, and shares the rest."""
     observed_v, depth = bands.deviation_v, response.depth[:, :, None]
     usual_v = np.minimum(bands.mean(np.abs(observed_v)), 0.03)[:, None]
@@ -108,21 +108,23 @@ def fit(bands: Bands, response: Response, time_s: Floats, bias_sd_v: float) -> F
         # With each period's charge eliminated, what is left of the equations adds up over the periods.
         left = normal[..., 1:3, 1:] - normal[..., 1:3, :1] * normal[..., :1, 1:] / own[..., None, None]
         (tt, tb, ty), (_, bb, by) = np.tensordot(pooling, left, 1).transpose(2, 3, 0, 1)
-        tt, bb = tt + 1 / (CAPACITY_SD**2 + tilt**2 / 4), bb + 1 / bias_sd_v**2
+        tt, bb = tt + 1 / (capacity_sd**2 + tilt**2 / 4), bb + 1 / bias_sd_v**2
         determinant = tt * bb - tb**2
         tilt, bias_v = np.clip((ty * bb - by * tb) / determinant, -1, 0.3), (by * tt - ty * tb) / determinant
         charge = (normal[..., 0, 3] - normal[..., 0, 1] * tilt - normal[..., 0, 2] * bias_v) / own
         charge = np.clip(charge, SHIFTS[0], SHIFTS[-1])
 
     by_tilt, by_bias = normal[..., 0, 1] / own, normal[..., 0, 2] / own
+    misfit = squares.sum(axis=1)
+    doubt = np.sqrt(np.maximum(misfit / np.maximum(bands.weight.sum(axis=1), 1), 1))  # errors grow with a poor fit
     constant_v = bands.mean(observed_v)[:, None]
     return Fit(
         charge=charge,
         charge_error=np.sqrt(1 / own + (by_tilt**2 * bb - 2 * by_tilt * by_bias * tb + by_bias**2 * tt) / determinant),
-        charge_noise=own**-0.5,
+        charge_noise=doubt * own**-0.5,
         capacity=1 / (1 - tilt) - 1,
         capacity_error=np.sqrt(bb / determinant) / (1 - tilt) ** 2,
-        misfit=squares.sum(axis=1),
+        misfit=misfit,
         misfit_of_constant=(precision(constant_v) * (observed_v - constant_v) ** 2).sum(axis=1),
     )
 

@@ -23,6 +23,8 @@ _RESISTANCE_MEMORY_S = 10 * DAY_S
 _SCALE_MEMORY_S = 90 * DAY_S
 _BIAS_SD_V, _SPREAD_BIAS_SD_V = 0.002, 0.01
 """The error of a sound sensor, and of the gap between the lowest and the highest of many."""
+SPREAD_FACTOR = 2.0
+"""The lowest and highest of many sound cells differ about this much more than one of them does from the median."""
 _LEAST_ERROR = 0.005
 """No share of the capacity is known better than this from voltages."""
 _CHARGE_ERROR_SHARE = 0.2
@@ -115,7 +117,8 @@ def fit_offsets(periods: MatePeriods) -> Offsets | None:
     response = Response(pack, time_s, resistance.median_ohm)
     drop_v = resistance.median_ohm[:, None] * current / np.maximum(response.band_hours, 1e-12)
     bands = Bands.of(sums, response.band_hours, drop_v[:, :, None] * resistance.likely_excess[:, None])
-    fitted = fit(bands, response, time_s, _BIAS_SD_V if by_cell else _SPREAD_BIAS_SD_V)
+    priors = (CAPACITY_SD, _BIAS_SD_V) if by_cell else (SPREAD_FACTOR * CAPACITY_SD, _SPREAD_BIAS_SD_V)
+    fitted = fit(bands, response, time_s, *priors)
 
     sensor = np.zeros(sums.shape, np.int64)
     if by_cell:

@@ -8,6 +8,7 @@ from kneecast.arrays import Bools, Floats, Ints
 from kneecast.findings.curve import Response
 from kneecast.findings.fit import Bands, Fit
 from kneecast.findings.resistance import Resistance
+from kneecast.measuring.pack_mates import BANDS
 
 
 class SensorFault(IntEnum):
@@ -24,7 +25,9 @@ _LEAST_ERROR_V = 0.01
 _CLEARLY_BETTER = 6.0
 """A constant must beat an offset in charge by this much misfit, which is odds of 20 to 1."""
 _FEWEST_BANDS = 3.5
-_STEADINESS = 0.15
+_INNER_BANDS = np.array([0, *[1] * (BANDS - 2), 0])[:, None]
+"""At the curve's steep ends, the slightest offset in charge would hide a constant."""
+_STEADINESS = 0.2
 """A constant varies from band to band by at most this share of what the slope does."""
 _MIRROR_ERROR, _MIRROR_RATIO = 0.2, 4.0
 """Two deviations must cancel to within this share, and be this many times those of other cells."""
@@ -70,6 +73,7 @@ def _erratic(bands: Bands, jitter_v: Floats, own_jitter_v: Floats) -> Bools:
 
 def _constant(bands: Bands, response: Response, fit: Fit) -> Bools:
     """A deviation that stays the same where the curve's slope does not. On a straight curve, charge explains it too."""
+    bands = bands._replace(weight=bands.weight * _INNER_BANDS)
     mean_v = bands.mean(bands.deviation_v)
     slope_v = response.at(np.zeros((*response.depth.shape, 1)))[1]
     mean_slope_v = bands.mean(slope_v)
