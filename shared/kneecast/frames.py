@@ -91,7 +91,7 @@ def _logs(
     for cell in fleet:
         if cell.cell_id in tables:
             packs[("pack", cell.pack_id) if cell.pack_id else ("alone", cell.cell_id)].append(cell.cell_id)
-    logs = {}
+    logs: dict[str, tuple[Log, str]] = {}
     for (_, pack_id), cell_ids in packs.items():
         cells = [_samples(tables[cell_id]) for cell_id in cell_ids]
         if pack := in_series(cells):

@@ -1,18 +1,18 @@
 """A pack's windows with what is measured in them. Its cells share one of these, so nothing is measured twice."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from kneecast.arrays import Floats, Records
+from kneecast.arrays import Floats, Ints, Records
 from kneecast.findings import Offsets, fit_offsets
 from kneecast.measuring.periods import Periods
 from kneecast.measuring.sums import Sums
-from kneecast.spans import discharges_of, end_s, evidence_of
-from kneecast.telemetry import Window
-from kneecast.telemetry.window import histogram
+from kneecast.spans import Span, discharges_of, end_s, evidence_of, last_index
+from kneecast.telemetry import Window, intervals
+from kneecast.telemetry.window import histogram, merge
 
 T = TypeVar("T")
 _FEW_WINDOWS = 8
@@ -93,3 +93,37 @@ class Log(list[Window]):
             ended = self.discharges[self.discharges["time_s"] <= cut[-1].last_s]
             cut.__dict__.update(sums=self.sums.rows(slice(measured)), discharges=ended)
         return cut
+
+
+def within(windows: Sequence[Window], from_index: int, until_index: int) -> list[Window]:
+    """The windows from one index to before another. A span that reaches beyond is cut."""
+    found: list[Window | None] = []
+    for window in windows:
+        if not isinstance(window, Span):
+            found.append(window if from_index <= window.index < until_index else None)
+        elif rest := window.cut_at(from_index)[1]:
+            found.append(rest.cut_at(until_index)[0])
+    return [window for window in found if window]
+
+
+def combined(logs: Sequence[Sequence[Window]]) -> Log:
+    """One log from several of the same cells, in which no time counts twice. Where they tie, the earlier log wins."""
+    if len(logs) == 1:
+        return Log(logs[0])
+    result: list[Window] = []
+    for window in sorted((one for log in logs for one in log), key=lambda one: (one.index, not isinstance(one, Span))):
+        if not result or window.index > last_index(result[-1]):
+            result.append(window)
+        elif isinstance(window, Span):
+            result += filter(None, window.cut_at(last_index(result[-1]) + 1)[1:])
+        elif not isinstance(last := result[-1], Span):
+            result[-1] = merge(last, window).window
+        elif _are_apart(last.coverage_of(window.index), window):
+            result[-1] = last.with_late([window])
+    return Log(result)
+
+
+def _are_apart(covered_ms: Ints, window: Window) -> bool:
+    return intervals.length(intervals.subtract(window.intervals_ms, covered_ms)[0]) == intervals.length(
+        window.intervals_ms
+    )

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from kneecast import histories_from_frames
-from kneecast.units import DAY_S
 from kneecast.telemetry import Samples
+from kneecast.units import DAY_S
 from kneecast_services.forecaster import Forecaster
 from tests.readers.made import write
 from tests.support.pipeline import NOW, Pipeline

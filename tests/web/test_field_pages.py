@@ -109,7 +109,7 @@ def kneecast(location, capsys):
 
 def test_a_weak_cell_is_shown_with_its_estimated_past_and_is_not_called_healthy(site):
     page = site.get("/cell", params={"id": PACK.weak_cell_id}).text
-    for shown in ("A weak cell", '<polygon class="estimate"', "mV against its pack", "Health is estimated"):
+    for shown in ("Low capacity, ", '<polygon class="estimate"', "mV against its pack", "Health is estimated"):
         assert shown in page
     assert '<span class="badge weak">Weak cell' in page
     assert "<strong>1</strong>Weak" in site.get("/").text

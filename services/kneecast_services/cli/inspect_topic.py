@@ -2,15 +2,21 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 from kneecast.errors import NotEnoughData
 from kneecast.messages.inputs import check_id
+from kneecast.telemetry import Samples
+from kneecast.telemetry.positions import cell_id_at, digits_for, within_list
+from kneecast.telemetry.samples import COLUMNS
 from kneecast_services.bus import Bus, Message, Partition, open_bus
 from kneecast_services.cli.output import err, out, print_json, wall_time
+from kneecast_services.ingestor.batches import Batch
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.settings import Settings
+from kneecast_services.store.sources import pack_of_log
 
 WAIT_S = 5
 _MOST_SAMPLES_SHOWN, _MOST_SIGNALS_SHOWN = 3, 8
@@ -21,7 +27,8 @@ _MOST_VOLTS, _MOST_AMPERES = 1500, 1000
 def show(settings: Settings, topic: str, count: int, as_json: bool) -> None:
     decoder = TelemetryDecoder(settings)
     for partition, message in _next_or_latest(open_bus(settings), topic, count):
-        reading: dict[str, Any] = {"partition": partition.number, "offset": message.offset} | _read(decoder, message)
+        reading: dict[str, Any] = {"partition": partition.number, "offset": message.offset}
+        reading |= _read(decoder, message, settings.mapping.cell_number_digits)
         if as_json:
             print_json(reading)
             continue
@@ -59,33 +66,51 @@ def _next_or_latest(bus: Bus, topic: str, count: int) -> Sequence[tuple[Partitio
     return messages
 
 
-def _read(decoder: TelemetryDecoder, message: Message) -> dict[str, Any]:
+def _read(decoder: TelemetryDecoder, message: Message, digits: int | None) -> dict[str, Any]:
     decoded = decoder.decode([message], time.time())
     rejected = [{"reason": problem.reason, "detail": problem.detail} for problem in decoded.problems[0]]
-    samples = decoded.samples
+    logs = [own for batch in decoded.batches for own in _as_cells(batch, digits)]
     try:
-        for cell_id in decoded.cell_ids:
+        for cell_id, _ in logs:
             check_id(cell_id)
     except ValueError as error:
-        rejected, samples = [{"reason": "bad_id", "detail": str(error)}], samples[:0]
+        rejected, logs = [{"reason": "bad_id", "detail": str(error)}], []
     warnings = []
-    if (abs(samples.voltage_v) > _MOST_VOLTS).any():
+    if any((abs(samples.voltage_v) > _MOST_VOLTS).any() for _, samples in logs):
         warnings.append('the voltage looks like millivolts: set mapping.voltage_unit to "mV"')
-    if (abs(samples.current_a) > _MOST_AMPERES).any():
+    if any((abs(samples.current_a) > _MOST_AMPERES).any() for _, samples in logs):
         warnings.append('the current looks like milliamperes: set mapping.current_unit to "mA"')
-    shown = [
-        {"cell_id": decoded.cell_ids[decoded.cell_index[row]]}
-        | {name: _finite(column[row]) for name, column in vars(samples).items()}
-        for row in range(min(len(samples), _MOST_SAMPLES_SHOWN))
-    ]
+    rows = (
+        {"cell_id": cell_id} | dict(zip(COLUMNS, map(_finite, row), strict=True))
+        for cell_id, own in logs
+        for row in own.table
+    )
+    shown = list(islice(rows, _MOST_SAMPLES_SHOWN))
     signals = [
         {"id": each.owner_id, "time_s": _finite(each.time_s), "signal": each.signal[0], "of": each.signal[1]}
         | {"value": _finite(each.value)}
         for each in decoded.observations[:_MOST_SIGNALS_SHOWN]
     ]
     health = [{"id": each.owner_id, "soh_percent": _finite(each.soh_percent)} for each in decoded.health[:1]]
-    found = {"sample_count": len(samples), "samples": shown, "signals": signals, "health": health}
+    found = {
+        "sample_count": sum(len(samples) for _, samples in logs),
+        "samples": shown,
+        "signals": signals,
+        "health": health,
+    }
     return found | {"rejected": rejected, "warnings": warnings}
+
+
+def _as_cells(batch: Batch, digits: int | None) -> Iterator[tuple[str, Samples]]:
+    """The samples of each cell, under the id that it would get in a new store."""
+    for number, log_id in enumerate(batch.log_ids):
+        samples = batch.samples[batch.log_index == number]
+        names = [within_list(name)[0] for name in batch.cells[number]] if batch.cells else []
+        if not names:
+            yield log_id, samples
+        for name, voltage_v in zip(names, samples.cell_voltages_v.T, strict=True):
+            own = samples.replaced(voltage_v=voltage_v)
+            yield cell_id_at(pack_of_log(log_id) or "", name, digits or digits_for(names)), own[own.usable()]
 
 
 def _finite(value: float) -> float | None:

@@ -33,7 +33,7 @@ def command(
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
-    """List the packs in service by end of life, each with its knee, its health and its weakest cell."""
+    """List the packs in service by end of life, each with its knee, its health and what is wrong with it."""
     with current_store(load_settings(config, store=store), cohort) as opened:
         wanted = (one for one in packs_by_risk(opened.database, cohort) if pack in (None, one.pack_id))
         if label is not None:
@@ -80,6 +80,18 @@ def _show(packs: Sequence[PackForecast], cycles_s: Mapping[str, float]) -> None:
             reasons.setdefault(f"{pack.status}: {pack.reason}", []).append(pack.pack_id)
     for reason, pack_ids in reasons.items():
         out.print(f"{listed(pack_ids, 4)} - {reason}")
+    _show_findings([pack for pack in packs if pack.findings], cycles_s)
+
+
+def _show_findings(packs: Sequence[PackForecast], cycles_s: Mapping[str, float]) -> None:
+    if packs:
+        out.print("\nFindings, from the cells' voltages. They are advice for maintenance, and no safety system.")
+    for pack in packs:
+        gain = words.recoverable(pack)
+        out.print(f"\n{pack.pack_id}" + (f": rebalancing would bring back {gain}" if gain else ""))
+        for finding in pack.findings:
+            title = words.finding_title(finding, cycles_s.get(pack.pack_id))
+            out.print(f"- {words.sentence(title)} {finding.evidence} {finding.action}")
 
 
 def _weakest(pack: PackForecast) -> str:

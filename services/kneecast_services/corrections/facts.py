@@ -13,7 +13,8 @@ from kneecast.readers.notes import counted
 from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import read_time
-from kneecast_services.store import Store, lives
+from kneecast_services.store import Store
+from kneecast_services.store.holdings import holdings
 from kneecast_services.store.routes import Kind
 from kneecast_services.store.set_facts import Facts, put_facts, read_facts
 
@@ -30,7 +31,7 @@ def set_facts(store: Store, name: str, facts: Facts, unset: Collection[str] = ()
     with correcting(store, "set", name) as correction:
         subject = find(correction.connection, name, kind)
         if "started_at_s" in facts:
-            held = lives.holdings(correction.connection, subject.cell_ids)
+            held = holdings(correction.connection, subject.cell_ids)
             facts = facts | {"started_at_s": read_time(facts["started_at_s"], "--started-at", held)}
         labels = {label: text or "" for label, text in facts.get("labels", {}).items()}
         _check(facts | {"cell_id": name, "labels": labels})
@@ -44,7 +45,7 @@ def retire(store: Store, name: str, at: str | None = None, kind: Kind | None = N
         raise BadInput("--undo takes no --at")
     with correcting(store, "retire", name) as correction:
         subject = find(correction.connection, name, kind)
-        held = lives.holdings(correction.connection, subject.cell_ids)
+        held = holdings(correction.connection, subject.cell_ids)
         if (
             undo
             and subject.cell_ids

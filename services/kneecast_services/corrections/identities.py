@@ -5,16 +5,19 @@ import time
 from kneecast.clocks import shown_time
 from kneecast.errors import BadInput
 from kneecast.readers.notes import counted
+from kneecast.telemetry.accumulator import SLOTS_PREFIX
 from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, find
 from kneecast_services.corrections.times import read_time
-from kneecast_services.ingestor.cell_states import JOINER_PREFIX
+from kneecast_services.ingestor.log_states import JOINER_PREFIX
 from kneecast_services.store import Store, alert_states, lives, routes
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.correction_log import read_entries
 from kneecast_services.store.database import Connection
+from kneecast_services.store.holdings import holdings
 from kneecast_services.store.packs import mark_due
 from kneecast_services.store.routes import BEGINNING_MS, END_MS, Kind, Routes
+from kneecast_services.store.sources import pack_log_id, sources_of
 
 
 def rename(store: Store, name: str, new_id: str, kind: Kind | None = None) -> Change:
@@ -78,7 +81,7 @@ def describe_deletion(store: Store, name: str, kind: Kind | None = None) -> str:
 
 
 def _with_holdings(connection: Connection, subject: Subject) -> str:
-    held = lives.holdings(connection, subject.cell_ids)
+    held = holdings(connection, subject.cell_ids)
     return f"{subject}, with {held.telemetry_s / 3600:,.1f} hours of telemetry and {counted(held.readings, 'reading')}"
 
 
@@ -100,7 +103,8 @@ def delete(store: Store, name: str, kind: Kind | None = None) -> Change:
 
 def checkpoint_keys(sent_ids: list[str]) -> list[str]:
     """The keys under which checkpoints hold the states of these cells and packs."""
-    return [*sent_ids, *(JOINER_PREFIX + sent_id for sent_id in sent_ids)]
+    log_ids = [*sent_ids, *map(pack_log_id, sent_ids)]
+    return [*log_ids, *(SLOTS_PREFIX + each for each in log_ids), *(JOINER_PREFIX + each for each in sent_ids)]
 
 
 def _deleted_before(connection: Connection, name: str, kind: Kind | None) -> list[str]:
@@ -119,6 +123,7 @@ def _delete(correction: Correction, subject: Subject) -> None:
     correction.say(f"Deleted {_with_holdings(connection, subject)}.")
     pack_ids = {cell.pack_id for cell in read_cells(connection, subject.cell_ids).values() if cell.pack_id}
     sent_ids: set[str] = set()
+    log_ids = {source.log_id for own in sources_of(connection, subject.cell_ids).values() for source in own}
     if subject.kind == "pack":
         sent_ids |= _present_senders(connection, "pack", subject.id)
         redirect_pack(connection, subject, None)
@@ -129,6 +134,7 @@ def _delete(correction: Correction, subject: Subject) -> None:
         lives.delete_rows(connection, "cell", cell_id)
     if subject.kind == "pack":
         lives.delete_rows(connection, "pack", subject.id)
+    correction.writer.follow_routes(log_ids)
     mark_due(connection, pack_ids, time.time())
     correction.change.deleted_ids = sorted(sent_ids | {subject.id})
     correction.say(f"Whatever is sent or imported as {subject.id} is left out, until `kneecast cells reuse`.")

@@ -12,8 +12,10 @@ from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import read_time
 from kneecast_services.store import Store, lives, routes
 from kneecast_services.store.database import Connection
+from kneecast_services.store.holdings import Holdings, holdings
 from kneecast_services.store.routes import Kind
 from kneecast_services.store.set_facts import REPLACED, Facts, put_facts, read_facts
+from kneecast_services.store.sources import sources_of
 
 
 def replace(store: Store, name: str, at: str, old_id: str | None = None, kind: Kind | None = None) -> Change:
@@ -25,7 +27,7 @@ def replace(store: Store, name: str, at: str, old_id: str | None = None, kind: K
         cells = correction.writer.get_cells(set(subject.cell_ids) - ended)
         if not cells:
             raise BadInput(f"{subject} has no cell that could be replaced: it is empty, or is itself an old life")
-        before = lives.holdings(connection, cells)
+        before = holdings(connection, cells)
         at_s = read_time(at, "--at", before)
         at_ms = round(at_s * 1000)
         facts = read_facts(connection, "cell", cells)
@@ -37,7 +39,8 @@ def replace(store: Store, name: str, at: str, old_id: str | None = None, kind: K
         old_ids = {cell_id: id_within(cell_id, name, old_id) or cell_id + suffix for cell_id in sorted(cells)}
         for each in {old_id, *old_ids.values()}:
             _check_old_id(connection, each)
-        before = lives.holdings(connection, cells)
+        before = holdings(connection, cells)
+        log_ids = {source.log_id for own in sources_of(connection, cells).values() for source in own}
         for cell_id, cell in cells.items():
             routes.redirect(connection, "cell", cell_id, old_ids[cell_id], at_ms)
             lives.split_cell(connection, cell_id, old_ids[cell_id], at_ms)
@@ -49,18 +52,19 @@ def replace(store: Store, name: str, at: str, old_id: str | None = None, kind: K
         moved = [cell_id for cell_id, cell in earlier.items() if (cell.retired_at_s or 0) <= at_s]
         if subject.kind == "pack":
             _split_pack(connection, subject, old_id, at_s, [*old_ids.values(), *moved])
+        correction.writer.follow_routes(log_ids)
         correction.touch([*sorted(cells), *old_ids.values(), *moved], judge_anew=True)
 
-        old, new = lives.holdings(connection, old_ids.values()), lives.holdings(connection, cells)
+        old, new = holdings(connection, old_ids.values()), holdings(connection, cells)
         correction.say(f"Replaced {subject} at {shown_time(at_s)}.")
         correction.say(f"The old life is now {old_id}, retired and kept for training, with {_amounts(old)}.")
         correction.say(f"The new life has {_amounts(new)}.")
         if (mixed_s := before.telemetry_s - old.telemetry_s - new.telemetry_s) >= 1:
-            correction.say(f"Deleted {mixed_s / 3600:,.1f} hours of telemetry, whose windows may mix the two lives.")
+            correction.say(f"Neither has {mixed_s / 3600:,.1f} hours of telemetry, whose window may mix the two lives.")
     return correction.change
 
 
-def _amounts(held: lives.Holdings) -> str:
+def _amounts(held: Holdings) -> str:
     return f"{held.telemetry_s / 3600:,.1f} hours of telemetry and {counted(held.readings, 'reading')}"
 
 
@@ -69,7 +73,7 @@ def _began_s(facts: Facts) -> float:
     return float(facts[REPLACED]["at_s"]) if REPLACED in facts else -1.0
 
 
-def _check_time(subject: Subject, at_s: float, held: lives.Holdings, began_earlier: bool) -> None:
+def _check_time(subject: Subject, at_s: float, held: Holdings, began_earlier: bool) -> None:
     if not began_earlier:
         raise BadInput(f"--at: {subject} was already replaced at or after {shown_time(at_s)}")
     if held.first_s is None or held.first_s >= at_s:

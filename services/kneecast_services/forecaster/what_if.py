@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from kneecast_services.forecaster.claims import rolled_up
+from kneecast_services.forecaster.loading import Loader
 from kneecast_services.forecaster.saving import urgency
 from kneecast_services.store import Store
 from kneecast_services.store.claims import cell_rows
@@ -22,7 +22,7 @@ def with_use_factor(store: Store, stored: Iterable[StoredForecast], use_factor: 
         model = store.models.load(version)
         for some in chunks(cell_ids, _BATCH_CELLS):
             with store.database.reading() as connection:
-                cells = [cell for cell, _ in rolled_up(connection, cell_rows(connection, some), model, version)]
+                cells = list(Loader(connection, cell_rows(connection, some), model, version))
             histories, usages = [cell.history for cell in cells], [cell.usage for cell in cells]
             for forecast in model.forecast(histories, usages, version=str(version), use_factor=use_factor):
                 by_id[forecast.cell_id] = by_id[forecast.cell_id]._replace(forecast=forecast)

@@ -1,17 +1,46 @@
 """What a file says of whole packs, and of cells by their numbers within packs."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 
+from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.readers import Recording
+from kneecast.readers.notes import shown
+from kneecast.readers.recording import Extent
 from kneecast.readers.records.cells import overlay
 from kneecast.readers.summary import make_cell
-from kneecast.telemetry.packs import pack_cell_ids
+from kneecast.telemetry.positions import cell_id_at
+from kneecast.telemetry.samples import HIGHEST_CELL_V
 from kneecast_services.importer.jobs import Job
 from kneecast_services.store import Writer
 from kneecast_services.store.cell_records import read_packs
 from kneecast_services.store.pack_writer import PackWriter, as_pack
+from kneecast_services.store.positions import packs_with_cells
+from kneecast_services.store.routes import Routes
+
+
+def place_cells(writer: Writer, recording: Recording) -> None:
+    """Give the cells of a pack log the ids that their positions have in the store, or get now.
+
+    Raises BadInput if the file is of a whole vehicle whose id is that of another pack's cell.
+    """
+    if not recording.is_pack_log:
+        is_whole_pack = (recording.extents.get("voltage_v", Extent()).high or 0) > HIGHEST_CELL_V
+        for cell_id, pack_id in packs_with_cells(writer.connection, recording.cells if is_whole_pack else ()).items():
+            raise BadInput(f"{shown(cell_id)} is a cell of the pack {shown(pack_id)}; give another id with --cell-id")
+        return
+    packs: defaultdict[str, dict[str, str]] = defaultdict(dict)
+    for cell_id, facts in recording.cells.items():
+        packs[facts["pack_id"]][recording.position_of[cell_id]] = cell_id
+    routes, renamed = Routes(writer.connection, "pack", packs), dict[str, str]()
+    PackWriter(writer).lock({*packs, *filter(None, map(routes.present, packs))})
+    for pack_id, cell_ids in packs.items():
+        if routes.present(pack_id):
+            sent_ids = writer.place(pack_id, list(cell_ids), recording.positions)
+            renamed |= {cell_ids[name]: sent_id for name, sent_id in sent_ids.items() if sent_id != cell_ids[name]}
+    recording.rename_cells(renamed)
 
 
 def find_packs(writer: Writer, recording: Recording) -> set[str]:
@@ -59,11 +88,9 @@ def match_stored_numbers(writer: Writer, recording: Recording) -> None:
         numbered = re.fullmatch(r"(.+)-([0-9]{2,3})", cell_id)
         if numbered and numbered[1] == facts.get("pack_id"):
             digits = 2 if len(numbered[2]) == 3 else 3
-            spellings[cell_id] = pack_cell_ids(numbered[1], [int(numbered[2])], digits)[0]
+            spellings[cell_id] = cell_id_at(numbered[1], str(int(numbered[2])), digits)
     stored = writer.get_cells([*spellings, *spellings.values()])
     renamed = {
         old: new for old, new in spellings.items() if new in stored and old not in stored and new not in recording.cells
     }
-    recording.cells = {renamed.get(cell_id, cell_id): facts for cell_id, facts in recording.cells.items()}
-    for old in renamed.keys() & recording.readings.keys():
-        recording.readings.rename(old, renamed[old])
+    recording.rename_cells(renamed)

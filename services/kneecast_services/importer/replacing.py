@@ -95,9 +95,15 @@ class _Survey(_InOneTransaction):
         """What each file, by its name and digest, was placed against."""
 
     def _known(
-        self, writer: Writer, job: Job, digest: str, cells: Mapping[str, Cell], pack_ids: Collection[str]
+        self,
+        writer: Writer,
+        job: Job,
+        digest: str,
+        cells: Mapping[str, Cell],
+        owners: Mapping[str, str],
+        pack_ids: Collection[str],
     ) -> dict[str, Known]:
-        newcomers = cells.keys() - self.owners.keys()
+        newcomers = set(owners.values()) - self.owners.keys()
         entries, clearing = ledger.entries_of(writer, newcomers), Clearing(writer)
         for owner_id in newcomers:
             # A wrong option may have put the same file's data at other times, from which it must go.
@@ -108,7 +114,7 @@ class _Survey(_InOneTransaction):
             )
             if owner.withdrawn or owner.times:
                 owner.clear(clearing, writer, owner_id)
-        known = self.known[job.name, digest] = super()._known(writer, job, digest, cells, pack_ids)
+        known = self.known[job.name, digest] = super()._known(writer, job, digest, cells, owners, pack_ids)
         return known
 
     def _withdrawn(self, entries: Sequence[Entry]) -> list[Entry]:
@@ -146,7 +152,13 @@ class _Redo(_InOneTransaction):
         self._surveyed = known
 
     def _known(
-        self, writer: Writer, job: Job, digest: str, cells: Mapping[str, Cell], pack_ids: Collection[str]
+        self,
+        writer: Writer,
+        job: Job,
+        digest: str,
+        cells: Mapping[str, Cell],
+        owners: Mapping[str, str],
+        pack_ids: Collection[str],
     ) -> dict[str, Known]:
         known = self._surveyed.get((job.name, digest), {})
         if known.keys() != cells.keys():

@@ -1,41 +1,48 @@
 """Files onto the bus, in order of time across all of them."""
 
+import heapq
 import math
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from kneecast.arrays import Ints, Records
+from kneecast.arrays import Records
 from kneecast.errors import BadInput
-from kneecast.history import make_readings
+from kneecast.history import READING, make_readings
 from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.notes import listed
-from kneecast.readers.recording import QUANTITIES, as_samples, by_cell
+from kneecast.readers.recording import as_records, as_samples, by_cell, sample_record
 from kneecast.readers.spool import Spool
+from kneecast.telemetry import Samples
+from kneecast.telemetry.positions import Positions, numbered
 from kneecast.telemetry.ragged import changes
 from kneecast_services.feed import Feed
-from kneecast_services.importer.contents import describe, placed_samples, reading_batches
+from kneecast_services.importer.contents import describe, log_ids_of, placed_samples, reading_batches
 from kneecast_services.importer.fingerprint import Entry
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
-from kneecast_services.importer.pack_rows import PackLayout
 from kneecast_services.importer.placement import Known, place
+from kneecast_services.store.sources import pack_of_log
 
 LONGEST_SLICE_S = 3 * 3600
 """Each cell's messages are in order; across cells and topics they are in order to within this much of their time."""
 _TICK_S = 0.25
 """A replay at a set speed sends a slice about this often."""
-_READING_FIELDS = ("time_s", "capacity_ah", "source")
+_READING = np.dtype([*READING.descr, ("cell_index", "<i8")])
 
-_EVENT = np.dtype(
-    [*((name, "<f8") for name in ("time_s", *QUANTITIES, "capacity_ah")), ("cell_index", "<i8"), ("source", "u1")]
-)
-"""A sample or, if it has a capacity, a reading."""
+
+@dataclass
+class _Pack:
+    pack_id: str
+    position_of: dict[str, str] = field(default_factory=dict)
+    """Of each of its cells."""
+    forms: set[Positions] = field(default_factory=set)
+    """The positions that each of its files has."""
 
 
 @dataclass
@@ -58,52 +65,81 @@ class Replay:
         self._longest_gap_s, self._only, self._from_s, self._until_s = longest_gap_s, set(only), from_s, until_s
         self._records: dict[str, dict[str, Any]] = {}
         self._numbers: dict[str, int] = {}
+        """Of the logs that are sent."""
+        self._log_of: dict[str, str] = {}
+        """For each cell of a pack log."""
         self._entries: defaultdict[str, list[Entry]] = defaultdict(list)
-        self._packs: defaultdict[str, set[str]] = defaultdict(set)
-        """The cells of each pack log."""
-        self._events = Spool(_EVENT, by_time=True)
+        self._readings = Spool(_READING, by_time=True)
+        self._samples: dict[Positions, Spool] = {}
+        """By the positions of their cells. A pack's are under its own number."""
+        self._packs: dict[int, _Pack] = {}
 
     def close(self) -> None:
-        self._events.close()
+        for spool in (self._readings, *self._samples.values()):
+            spool.close()
 
     def has(self, digest: str) -> bool:
         return False
 
     def take(self, job: Job, digest: str, recording: Recording, outcome: Outcome, progress: Progress) -> None:
         cells = describe(job, recording, self._records)
-        known = {cell_id: Known.of(cell, self._entries[cell_id]) for cell_id, cell in cells.items()}
-        placement = place(job, recording, known, self._longest_gap_s)
+        log_ids = log_ids_of(recording)
+        known = {
+            cell_id: Known.of(cell, self._entries[cell_id] or self._entries[self._log_of.get(cell_id, log_id)])
+            for (cell_id, cell), log_id in zip(cells.items(), log_ids, strict=True)
+        }
+        placement = place(job, recording, known, log_ids, self._longest_gap_s)
         for entry in placement.entries:
             self._entries[entry.cell_id].append(entry)
-            self._records[entry.cell_id] = cells[entry.cell_id].model_dump()
-        numbers = np.array([self._number(cell_id) for cell_id in cells])
+        for cell, log_id, offset_s in zip(cells.values(), log_ids, placement.offsets_s, strict=True):
+            if not np.isnan(offset_s):
+                self._records[cell.cell_id] = cell.model_dump()
+                self._log_of |= {cell.cell_id: log_id} if recording.is_pack_log else {}
+
+        of_logs = {log_id: self._number(log_id, recording) for log_id in dict.fromkeys(log_ids)}
+        numbers = np.array([of_logs[log_id] for log_id in log_ids])
         for batch in reading_batches(recording, cells, placement):
             for cell_id, readings in batch.items():
-                self._gather(self._number(cell_id), {name: readings[name] for name in _READING_FIELDS})
-        if "cell_voltage_v" in recording.extents:
-            for cell_id, stated in recording.cells.items():
-                if stated.get("pack_id"):
-                    self._packs[stated["pack_id"]].add(cell_id)
+                events = np.empty(len(readings), _READING)
+                events[list(readings.dtype.names or ())] = readings
+                events["cell_index"] = self._numbers.get(
+                    self._log_of[cell_id] if recording.is_pack_log else cell_id, -1
+                )
+                self._gather(self._readings, events)
+        spool = self._samples.get(recording.positions)
+        if spool is None:
+            spool = self._samples[recording.positions] = Spool(sample_record(len(recording.positions)), by_time=True)
         for cell_index, samples in placed_samples(recording, placement, self._longest_gap_s):
-            self._gather(numbers[cell_index], vars(samples))
+            self._gather(spool, as_records(samples, numbers[cell_index]))
 
-    def _number(self, cell_id: str) -> int:
-        return self._numbers.setdefault(cell_id, len(self._numbers)) if cell_id in (self._only or {cell_id}) else -1
+    def _number(self, log_id: str, recording: Recording) -> int:
+        """The number under which a log's events are gathered, or −1 if none of its cells was asked for."""
+        if (pack_id := pack_of_log(log_id)) is None:
+            return self._numbers.setdefault(log_id, len(self._numbers)) if self._is_wanted(log_id) else -1
+        own = {cell_id: name for cell_id, name in recording.position_of.items() if self._log_of.get(cell_id) == log_id}
+        if not any(map(self._is_wanted, own)):
+            return -1
+        pack = self._packs.setdefault(number := self._numbers.setdefault(log_id, len(self._numbers)), _Pack(pack_id))
+        pack.position_of |= own
+        pack.forms.add(recording.positions)
+        return number
 
-    def _gather(self, cell_index: Any, columns: dict[str, Records]) -> None:
-        events = np.zeros(len(columns["time_s"]), _EVENT)
-        for name, values in (columns | {"cell_index": cell_index}).items():
-            if name in (_EVENT.names or ()):
-                events[name] = values
+    def _is_wanted(self, cell_id: str) -> bool:
+        return cell_id in (self._only or {cell_id})
+
+    def _gather(self, spool: Spool, events: Records) -> None:
         timely = (events["time_s"] >= self._from_s) & (events["time_s"] < self._until_s)
-        self._events.append(events.compress(timely & (events["cell_index"] >= 0)))
+        spool.append(events.compress(timely & (events["cell_index"] >= 0)))
+
+    def _event_count(self) -> int:
+        return len(self._readings) + sum(map(len, self._samples.values()))
 
     def check(self) -> None:
         """Raise BadInput if what was asked for is not in the files."""
-        if unknown := sorted(self._only - set(self._numbers)):
+        if unknown := sorted(self._only - set(self._records)):
             raise BadInput(f"--cell: the files have no cell {listed(unknown)}; they have {listed(list(self._records))}")
         times_s = [time_s for entries in self._entries.values() for e in entries for time_s in (e.first_s, e.last_s)]
-        if not len(self._events) and (stated := [time_s for time_s in times_s if time_s is not None]):
+        if not self._event_count() and (stated := [time_s for time_s in times_s if time_s is not None]):
             raise BadInput(
                 f"no data lies between --from and --until; "
                 f"the files run from {min(stated):,.0f} s to {max(stated):,.0f} s"
@@ -111,49 +147,64 @@ class Replay:
 
     def send(self, feed: Feed, per_message: int, speed: float | None, progress: Progress) -> Sent:
         """Send records first, then samples and readings; with a `speed`, that many seconds of them each second."""
-        cell_ids, sent = list(self._numbers), Sent(cells=len(self._numbers))
-        retiring = []
-        for cell in (Cell.model_validate(self._records[cell_id]) for cell_id in cell_ids if cell_id in self._records):
+        cell_ids = list(filter(self._is_wanted, self._records))
+        sent, retiring = Sent(cells=len(cell_ids)), []
+        for cell in (Cell.model_validate(self._records[cell_id]) for cell_id in cell_ids):
             # A retirement is news only when its time has come, and a bare record would wipe out a fuller one.
             if cell.retired_at_s is not None and cell.retired_at_s < self._until_s:
                 retiring.append(cell)
             if cell != Cell(cell_id=cell.cell_id):
                 feed.cell(cell.model_copy(update={"retired_at_s": None}))
         retiring.sort(key=lambda cell: -(cell.retired_at_s or 0))
-        layouts, pack_index, places = self._pack_layouts()
-        lag_s = None
-        for events in self._slices(min(LONGEST_SLICE_S, speed * _TICK_S) if speed else LONGEST_SLICE_S):
+        log_ids, lag_s, done = list(self._numbers), None, 0
+        for cells, events in self._slices(min(LONGEST_SLICE_S, speed * _TICK_S) if speed else LONGEST_SLICE_S):
             now_s = float(events["time_s"][-1])
             if speed:
                 lag_s = time.monotonic() - now_s / speed if lag_s is None else lag_s
                 time.sleep(max(lag_s + now_s / speed - time.monotonic(), 0))
-            readings, samples = events[events["capacity_ah"] > 0], events[events["capacity_ah"] == 0]
-            for index, own in by_cell(readings, readings["cell_index"]):
-                feed.readings(cell_ids[index], make_readings(*(own[name] for name in _READING_FIELDS)))
-            in_pack = pack_index[samples["cell_index"]] >= 0
-            for index, own in by_cell(samples[~in_pack], samples["cell_index"][~in_pack]):
-                feed.samples(cell_ids[index], as_samples(own), per_message)
-            for index, own in by_cell(samples[in_pack], pack_index[samples["cell_index"][in_pack]]):
-                layouts[index].send(feed, places[own["cell_index"]], as_samples(own), per_message)
-            sent.readings, sent.samples = sent.readings + len(readings), sent.samples + len(samples)
+            for number, own in by_cell(events, events["cell_index"]):
+                pack = self._packs.get(number)
+                if cells is None:
+                    readings = make_readings(own["time_s"], own["capacity_ah"], own["source"])
+                    feed.readings(pack.pack_id if pack else log_ids[number], readings, of_pack=bool(pack))
+                    sent.readings += len(own)
+                elif pack:
+                    sent.samples += self._send_pack(feed, pack, cells, as_samples(own), per_message)
+                else:
+                    feed.samples(log_ids[number], as_samples(own), per_message)
+                    sent.samples += len(own)
             while retiring and (retiring[-1].retired_at_s or 0) <= now_s:
                 feed.cell(retiring.pop())
-            progress((sent.readings + sent.samples) / len(self._events))
+            progress((done := done + len(events)) / self._event_count())
         for cell in retiring:
             feed.cell(cell)
         return sent
 
-    def _pack_layouts(self) -> tuple[list[PackLayout], Ints, Ints]:
-        """The packs that are sent whole and, for each cell, its pack's position among them (or −1) and its place."""
-        layouts: list[PackLayout] = []
-        pack_index, places = np.full((2, len(self._numbers)), -1)
-        for pack_id, cell_ids in self._packs.items():
-            if self._numbers.keys() >= cell_ids and (layout := PackLayout.of(pack_id, sorted(cell_ids))):
-                for cell_id, column in layout.places.items():
-                    pack_index[self._numbers[cell_id]], places[self._numbers[cell_id]] = len(layouts), column
-                layouts.append(layout)
-        return layouts, pack_index, places
+    def _send_pack(self, feed: Feed, pack: _Pack, cells: Positions, samples: Samples, per_message: int) -> int:
+        """Send a pack whole or, if only some of its cells were asked for, those singly. Returns the samples sent."""
+        voltages_v = samples.cell_voltages_v
+        if all(map(self._is_wanted, pack.position_of)):
+            as_list = pack.forms == {numbered(len(cells))}
+            measured = samples.time_s, samples.current_a, voltages_v, samples.temperature_c, samples.soc_percent
+            probes = {"min_temperature_c": samples.min_temperature_c, "max_temperature_c": samples.max_temperature_c}
+            feed.pack(pack.pack_id, *measured, cells=None if as_list else cells, per_message=per_message, **probes)
+            return int(np.count_nonzero(~np.isnan(voltages_v)))
+        count = 0
+        for cell_id, name in pack.position_of.items():
+            if self._is_wanted(cell_id) and name in cells:
+                own_v = voltages_v[:, cells.index(name)]
+                own = Samples.of(samples.time_s, samples.current_a, own_v, samples.temperature_c, samples.soc_percent)
+                feed.samples(cell_id, own := own[own.usable()], per_message)
+                count += len(own)
+        return count
 
-    def _slices(self, slice_s: float) -> Iterator[Records]:
-        for events in self._events:
-            yield from np.split(events, np.flatnonzero(changes(events["time_s"] // slice_s))[1:])
+    def _slices(self, slice_s: float) -> Iterator[tuple[Positions | None, Records]]:
+        """The events, a slice of time at a time: samples with the positions of their cells, and readings with None."""
+
+        def of(cells: Positions | None, spool: Spool) -> Iterator[tuple[Positions | None, Records]]:
+            for events in spool:
+                for some in np.split(events, np.flatnonzero(changes(events["time_s"] // slice_s))[1:]):
+                    yield cells, some
+
+        every = of(None, self._readings), *(of(cells, spool) for cells, spool in self._samples.items())
+        return heapq.merge(*every, key=lambda pair: pair[1]["time_s"][0])

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,20 +17,26 @@ from kneecast.readers.summary import make_cell
 from kneecast.telemetry import Accumulator, Samples, Window
 from kneecast.telemetry.gaps import LONGEST_GAP_S, LONGEST_REST_MS
 from kneecast_services.importer import ledger
-from kneecast_services.importer.contents import describe, placed_samples, reading_batches
+from kneecast_services.importer.contents import describe, log_ids_of, placed_samples, reading_batches
 from kneecast_services.importer.corrected import follow_routes, leave_out, note_corrections
 from kneecast_services.importer.fingerprint import Entry, remembered_samples
 from kneecast_services.importer.footprint import Footprint
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
-from kneecast_services.importer.packs import find_packs, match_stored_numbers, pack_records, put_pack_records
+from kneecast_services.importer.packs import (
+    find_packs,
+    match_stored_numbers,
+    pack_records,
+    place_cells,
+    put_pack_records,
+)
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
+from kneecast_services.store.cell_records import own_records
 from kneecast_services.store.imports import (
     is_whole,
     one_cell_of_each,
     outdate,
-    own_records,
     set_aside_of,
     stored_times_s,
 )
@@ -59,6 +65,7 @@ def _store_readings(
     cells: Mapping[str, Cell],
     placement: Placement,
     pack_ids: Collection[str],
+    owners: Mapping[str, str],
     footprint: Footprint,
 ) -> tuple[int, int]:
     """Store the readings of cells and of packs. Returns how many the file has, and how many of those were new."""
@@ -66,7 +73,10 @@ def _store_readings(
     for batch in reading_batches(recording, cells, placement):
         reported = list(_reported(recording, cells, batch))
         for reading in reported:
-            footprint.add_reading(reading)
+            footprint.add_reading(reading._replace(owner_id=owners[reading.owner_id]))
+        if recording.is_pack_log:
+            reported = [each._replace(owner_id=recording.cells[each.owner_id]["pack_id"]) for each in reported]
+            pack_ids = {reading.owner_id for reading in reported}
         of_cells = [reading for reading in reported if reading.owner_id not in pack_ids]
         of_packs = _not_stored(writer, [reading for reading in reported if reading.owner_id in pack_ids])
         PackWriter(writer).add_readings(of_packs)
@@ -91,6 +101,14 @@ def _overrules(cell: Cell, before: Mapping[str, Any]) -> bool:
     return changed or not before["labels"].items() <= cell.labels.items()
 
 
+class _Logs(NamedTuple):
+    """For each of a file's cells: the log that its samples belong to, its id in the ledger, and its past."""
+
+    log_ids: list[str]
+    owners: list[str]
+    known: list[Known]
+
+
 class StoreDestination:
     """Takes files into the store, where they add only what is new."""
 
@@ -113,36 +131,44 @@ class StoreDestination:
         with self._transaction() as writer:
             # Find which of the file's ids are packs and which are cells, under their present names, and lock them.
             match_stored_numbers(writer, recording)
-            deleted = follow_routes(writer, recording)
+            place_cells(writer, recording)
+            log_ids, deleted = log_ids_of(recording), follow_routes(writer, recording)
+            owners = dict(zip(recording.cells, log_ids if recording.is_pack_log else recording.cells, strict=True))
             packs = pack_records(writer, find_packs(writer, recording) - deleted)
             cell_ids = [cell_id for cell_id in recording.cells if cell_id not in packs and cell_id not in deleted]
             writer.lock(cell_ids)
-            if recording.is_pack_log:
-                PackWriter(writer).join({cell_id: recording.cells[cell_id]["pack_id"] for cell_id in cell_ids})
             note_corrections(writer, recording, cell_ids)
 
             # Place the file on its cells' clocks, and store their records.
             before = {name: cell.model_dump() for name, cell in (writer.get_cells(cell_ids) | packs).items()}
             cells = describe(job, recording, before)
-            known = self._known(writer, job, digest, cells, packs.keys())
-            placement = leave_out(
-                place(job, recording, known, self._longest_gap_s, replaces=self.replaces), recording, deleted
-            )
+            known = self._known(writer, job, digest, cells, owners, packs.keys())
+            placement = place(job, recording, known, list(owners.values()), self._longest_gap_s, replaces=self.replaces)
+            placement = leave_out(placement, recording, list(owners.values()), deleted)
             put_pack_records(writer, job, recording, packs)
             writer.put_cells(_own_records(writer, job, recording, {cell_id: known[cell_id] for cell_id in cell_ids}))
             # Going back to an earlier file or option must bring its facts back.
-            outdate(writer.connection, [name for name in before if _overrules(cells[name], before[name])])
+            outdate(
+                writer.connection,
+                {
+                    each
+                    for name in before
+                    if _overrules(cells[name], before[name])
+                    for each in (name, *(entry.cell_id for entry in known[name].entries))
+                },
+            )
 
             footprint = Footprint()
             offered, outcome.new_readings = _store_readings(
-                writer, recording, cells, placement, packs.keys(), footprint
+                writer, recording, cells, placement, packs.keys(), owners, footprint
             )
-            outcome.new_seconds = self._store_samples(writer, recording, placement, known, progress, footprint)
+            logs = _Logs(log_ids, list(owners.values()), [known[cell_id] for cell_id in recording.cells])
+            outcome.new_seconds = self._store_samples(writer, recording, placement, logs, progress, footprint)
             content = job.content
             entries = [
                 replace(each, content=content, gave=footprint.summary(each.cell_id)) for each in placement.entries
             ]
-            self._record(writer, digest, entries, footprint, len(cells))
+            self._record(writer, digest, entries, footprint, len(set(owners.values())))
             aside = set_aside_of(writer.connection, stored_times_s(writer.connection, cell_ids))
 
         # Tell the user where the result may not be what they expected.
@@ -181,17 +207,23 @@ class StoreDestination:
 
     def _store_windows(self, writer: Writer, windows: list[tuple[str, Window]]) -> float:
         """Returns how many seconds were added."""
-        return sum(window.covered_s for _, window in windows) - writer.merge_windows(windows).lost_s
+        return writer.merge_windows(windows).added_s
 
     def _record(self, writer: Writer, digest: str, entries: list[Entry], footprint: Footprint, cells: int) -> None:
         ledger.record(writer, self._key(digest), entries, cells)
 
     def _known(
-        self, writer: Writer, job: Job, digest: str, cells: Mapping[str, Cell], pack_ids: Collection[str]
+        self,
+        writer: Writer,
+        job: Job,
+        digest: str,
+        cells: Mapping[str, Cell],
+        owners: Mapping[str, str],
+        pack_ids: Collection[str],
     ) -> dict[str, Known]:
         """What each cell has so far. A pack is on the clock of its cells, so one of those stands for it."""
         stands_for = {cell_id: cell_id for cell_id in cells} | one_cell_of_each(writer.connection, pack_ids)
-        entries = ledger.entries_of(writer, stands_for.values())
+        entries = ledger.entries_with_logs(writer, stands_for.values())
         times_s = stored_times_s(writer.connection, stands_for.values())
         first_s, aside = {name: ends[0] for name, ends in times_s.items()}, set_aside_of(writer.connection, times_s)
         return {
@@ -204,7 +236,7 @@ class StoreDestination:
         writer: Writer,
         recording: Recording,
         placement: Placement,
-        known: Mapping[str, Known],
+        logs: _Logs,
         progress: Progress,
         footprint: Footprint,
     ) -> float:
@@ -212,36 +244,37 @@ class StoreDestination:
 
         Returns how many seconds they cover that were not stored before.
         """
-        accumulator, cell_ids = self._accumulator(writer), list(recording.cells)
+        accumulator, owners = self._accumulator(writer), dict(zip(logs.log_ids, logs.owners, strict=True))
         covered_s, done = 0.0, 0
 
         def store(windows: list[tuple[str, Window]]) -> None:
             nonlocal covered_s
             covered_s += self._store_windows(writer, windows)
-            for cell_id, window in windows:
-                footprint.add_window(cell_id, window)
+            for log_id, window in windows:
+                footprint.add_window(owners[log_id], window)
 
         def add(cell_indexes: Ints, samples: Samples) -> None:
-            present, positions = np.unique(cell_indexes, return_inverse=True)
-            store(accumulator.add([cell_ids[cell_index] for cell_index in present.tolist()], positions, samples))
+            present, log_index = np.unique(cell_indexes, return_inverse=True)
+            log_ids = [logs.log_ids[cell_index] for cell_index in present.tolist()]
+            store(accumulator.add(log_ids, log_index, samples, [recording.positions] * len(log_ids)))
 
-        add(*self._neighbours(cell_ids, placement, known, before=True))
+        add(*self._neighbours(recording, placement, logs, before=True))
         for cell_indexes, samples in placed_samples(recording, placement, self._longest_gap_s):
             add(cell_indexes, samples)
             progress((done := done + len(samples)) / len(recording.samples))
-        add(*self._neighbours(cell_ids, placement, known, before=False))
+        add(*self._neighbours(recording, placement, logs, before=False))
         store(accumulator.flush())
         return round(covered_s, 3)
 
     def _neighbours(
-        self, cell_ids: list[str], placement: Placement, known: Mapping[str, Known], *, before: bool
+        self, recording: Recording, placement: Placement, logs: _Logs, *, before: bool
     ) -> tuple[Ints, Samples]:
         """The samples of other files that lie just before or after this one: the step between two files counts too."""
-        numbers = {cell_id: cell_index for cell_index, cell_id in enumerate(cell_ids)}
-        cell_indexes, rows = [], []
+        first_cells = {owner: cell_index for cell_index, owner in reversed(list(enumerate(logs.owners)))}
+        cell_indexes, ends = [], []
         for entry in placement.entries:
             own = entry.head if before else entry.tail
-            for other in known[entry.cell_id].entries:
+            for other in logs.known[first_cells[entry.cell_id]].entries:
                 theirs = other.tail if before else other.head
                 if not own or not theirs:
                     continue
@@ -249,6 +282,6 @@ class StoreDestination:
                 # The time between undated tests is made up, so it must not count as a rest.
                 step_is_known = entry.clock == other.clock == "unix" or entry.offset_s == other.offset_s
                 if 0 < step_s <= (self._longest_gap_s or (LONGEST_REST_MS / 1000 if step_is_known else LONGEST_GAP_S)):
-                    cell_indexes.append(numbers[entry.cell_id])
-                    rows.append(theirs)
-        return np.array(cell_indexes, np.int64), remembered_samples(rows)
+                    cell_indexes.append(first_cells[entry.cell_id])
+                    ends.append((other, before))
+        return np.array(cell_indexes, np.int64), remembered_samples(ends, recording.positions)

@@ -9,12 +9,13 @@ from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Checkpoint, Checkpoints, Mark
 from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.store import Writer
+from kneecast_services.store.database import Connection
 from kneecast_services.store.partitions import PartitionRow, save_mark
 
 log = logging.getLogger(__name__)
 
 Dump = Callable[[Collection[str] | None], dict[str, bytes]]
-"""Gives the states of some cells (empty for those that are gone), or of all."""
+"""Gives the states under some keys (empty for those that are gone), or of all."""
 
 
 @dataclass
@@ -32,8 +33,14 @@ class Lease:
     Making a lease takes the partition. From then on, a write by any earlier owner raises Fenced.
     """
 
-    def __init__(self, partition: Partition, store: StoreCheckpoints, redis: Checkpoints | None = None) -> None:
-        self.partition, self._store = partition, store
+    def __init__(
+        self,
+        partition: Partition,
+        store: StoreCheckpoints,
+        redis: Checkpoints | None = None,
+        make_writer: Callable[[Connection], Writer] = Writer,
+    ) -> None:
+        self.partition, self._store, self._make_writer = partition, store, make_writer
         self._copies = [_Copy(checkpoints) for checkpoints in (redis, store) if checkpoints]
         self._sequence = 0
         row = store.take(partition)
@@ -79,18 +86,18 @@ class Lease:
         A partition that keeps no state in memory saves its `offset` in the same transaction.
         """
         with self._store.as_owner(self.partition, self.epoch) as connection:
-            yield Writer(connection, registers=False)
+            yield self._make_writer(connection)
             if offset is not None:
                 save_mark(connection, self.partition, self._next_mark(offset))
         if offset is not None:
             self.saved_offset = offset
 
-    def note_changed(self, cell_ids: Collection[str]) -> None:
+    def note_changed(self, keys: Collection[str]) -> None:
         for copy in self._copies:
-            copy.changed.update(cell_ids)
+            copy.changed.update(keys)
 
     def checkpoint(self, offset: int, dump: Dump, *, back_up: bool) -> None:
-        """Save the changed cells with the offset. Closed windows and dead letters before it must be safe already."""
+        """Save the changed states with the offset. Closed windows and dead letters before it must be safe already."""
         mark = self._next_mark(offset)
         for copy in self._copies if back_up else self._copies[:1]:
             if copy.mark and copy.mark.offset == offset and not copy.changed:

@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import ClassVar
 
 from kneecast.errors import Unavailable
@@ -24,13 +25,13 @@ from kneecast_services.ingestor.telemetry import TelemetryWork
 from kneecast_services.runtime import metrics
 from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
-from kneecast_services.store import Store
+from kneecast_services.store import Store, Writer
 from kneecast_services.store.correction_log import latest_change_of_ids
 
 log = logging.getLogger(__name__)
 
-MOST_QUEUED_SAMPLES = 3_000_000
-"""About 200 MB. A batch has a cost for each of its cells, which a backlog should spread over many samples."""
+MOST_QUEUED_BYTES = 200_000_000
+"""A batch has a cost for each of its logs, which a backlog should spread over many samples."""
 _POLL_S = 0.1
 _LONGEST_BATCH_S = 20
 _LONGEST_CHECKPOINT_S = 120
@@ -82,7 +83,7 @@ class Ingestor:
         self._consume(polled)
         if self._checkpoints.due():
             self.checkpoint(back_up=self._backups.due())
-        elif self._batches.due() or sum(work.queued for work in self._owned.values()) >= MOST_QUEUED_SAMPLES:
+        elif self._batches.due() or sum(work.queued_bytes for work in self._owned.values()) >= MOST_QUEUED_BYTES:
             self.commit()
         if self._group_checks.due():
             self._check_group()
@@ -143,7 +144,9 @@ class Ingestor:
         """Take a partition, and resume from its checkpoint. `ends` keeps the topic's ends for the next call."""
         topics, ingest = self._settings.topics, self._settings.ingest
         is_telemetry = partition.topic == topics.telemetry
-        lease = Lease(partition, self._in_store, self._redis if is_telemetry else None)
+        digits = self._settings.mapping.cell_number_digits
+        writer = partial(Writer, registers=False, most_unregistered=ingest.most_unregistered_cells, digits=digits)
+        lease = Lease(partition, self._in_store, self._redis if is_telemetry else None, writer)
         topic_id = self._topic_ids[partition.topic]
         if lease.topic_id is None:
             lease.name_topic(topic_id)

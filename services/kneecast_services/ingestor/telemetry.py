@@ -2,36 +2,34 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from itertools import compress
-
-import numpy as np
 
 from kneecast.arrays import Ints
-from kneecast.telemetry import WINDOW_S, Accumulator, Window
-from kneecast.telemetry.accumulator import WindowKey
+from kneecast.telemetry import WINDOW_S, Accumulator, Samples, Window
+from kneecast.telemetry.accumulator import SLOTS_PREFIX, WindowKey
 from kneecast.telemetry.screening import CAUSES, Screen
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.admission import admit, bad_ids
-from kneecast_services.ingestor.cell_states import JOINER_PREFIX, CellState
-from kneecast_services.ingestor.columns import Decoded, HealthReport
+from kneecast_services.ingestor.batches import Batch, Decoded, HealthReport
+from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.daily_health import DailyHealth
-from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
+from kneecast_services.ingestor.dead_letters import DeadLetters
 from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.ingestor.greeting import Greeter
 from kneecast_services.ingestor.joining import NO_MESSAGE, Joiners
 from kneecast_services.ingestor.lease import Lease
+from kneecast_services.ingestor.log_states import JOINER_PREFIX, LogState
 from kneecast_services.ingestor.sample_queue import SampleQueue
 from kneecast_services.runtime import metrics
-from kneecast_services.runtime.metrics import FALSE_VALUES, MENDED_CURRENTS
 from kneecast_services.settings import Ingest
-from kneecast_services.store import Store, Writer
+from kneecast_services.store import Store
 from kneecast_services.store.database import chunks
-from kneecast_services.store.routes import Routes, closed_ids
-from kneecast_services.store.writer import read_coverage
+from kneecast_services.store.routes import closed_ids
+from kneecast_services.store.sources import pack_log_id
+from kneecast_services.store.windows import read_coverage
 
 log = logging.getLogger(__name__)
 
 _CATCH_UP_S = 600
-"""After an outage, cells get this long to turn up in the backlog before they count as silent."""
+"""After an outage, logs get this long to turn up in the backlog before they count as silent."""
 
 
 class TelemetryWork:
@@ -42,48 +40,50 @@ class TelemetryWork:
     ) -> None:
         self.lease, self._store, self._decoder, self._dead, self._settings = lease, store, decoder, dead, settings
         self.offset = lease.saved_offset
-        self._accumulator = Accumulator(settings.fixed_gap_s, settings.reorder_allowance_s, self._coverage, live=True)
-        self._screen, self._health = Screen(live=True), DailyHealth()
+        self._accumulator = Accumulator(settings.fixed_gap_s, settings.reorder_allowance_s, self._coverage)
+        self._screen, self._health, self._greeter = Screen(), DailyHealth(), Greeter(lease, settings)
         self._silent: set[str] = set()
-        self._greeted: set[str] = set()
-        """Cells that the store knows, and knows to be sending."""
-        self._greeted_packs: set[str] = set()
-        self._deleted: set[str] = set()
-        """Cells and packs whose samples are left out."""
         self.corrections_followed = 0
         self._next_sweep_at = now
         self._queue = SampleQueue()
 
         saved = checkpoint.states if (checkpoint := lease.resume()) else {}
         of_joiners = {key.removeprefix(JOINER_PREFIX): saved[key] for key in saved if key.startswith(JOINER_PREFIX)}
-        states = {key: CellState.from_bytes(saved[key]) for key in saved if not key.startswith(JOINER_PREFIX)}
-        self._accumulator.restore({cell_id: state.accumulator for cell_id, state in states.items()})
-        self._screen.restore({cell_id: state.screen for cell_id, state in states.items() if state.screen})
+        whole_slots = {key: saved[key] for key in saved if key.startswith(SLOTS_PREFIX)}
+        states = {
+            key: LogState.from_bytes(saved[key]) for key in saved if not key.startswith((JOINER_PREFIX, SLOTS_PREFIX))
+        }
         earliest = now - max(settings.silence_s - _CATCH_UP_S, 0)
-        self._heard_at = {cell_id: max(state.heard_at, earliest) for cell_id, state in states.items()}
+        self._heard_at = {log_id: max(state.heard_at, earliest) for log_id, state in states.items()}
         self._joiners = Joiners(settings, of_joiners, earliest)
+        self._screen.restore({log_id: state.screen for log_id, state in states.items() if state.screen})
+        from_earlier = self._accumulator.restore(
+            {key: state.accumulator for key, state in states.items()} | whole_slots
+        )
+        self._store_windows(from_earlier)
+        lease.note_changed([log_id for log_id, _ in from_earlier])
 
     @property
     def open_cells(self) -> int:
-        return len(self._heard_at)
+        return self._accumulator.cell_count
 
     @property
-    def queued(self) -> int:
-        return len(self._queue)
+    def queued_bytes(self) -> int:
+        return self._queue.size_bytes
 
     def consume(self, messages: Sequence[Message], now: float) -> None:
-        decoded = self._decoder.decode(messages, now)
-        if self._deleted:
-            decoded.observations = [each for each in decoded.observations if each.owner_id not in self._deleted]
+        decoded, deleted = self._decoder.decode(messages, now), self._greeter.deleted
+        if deleted:
+            decoded.observations = [each for each in decoded.observations if each.owner_id not in deleted]
         if decoded.observations:
-            columns = self._decoder.columns()
+            columns = Columns()
             columns.problems, columns.health = decoded.problems, decoded.health
-            changed = self._joiners.add(decoded.observations, columns, now, self.open_cells)
+            changed = self._joiners.add(decoded.observations, columns, now, len(self._heard_at))
             self.lease.note_changed([JOINER_PREFIX + owner_id for owner_id in changed])
             decoded = columns.decoded(self._decoder.latest_s(now))
         self._enqueue(decoded, now)
-        for position, problems in decoded.problems.items():
-            self._dead.send(self.lease.partition, messages[position], *problems)
+        for number, problems in decoded.problems.items():
+            self._dead.send(self.lease.partition, messages[number], *problems)
         self.offset = messages[-1].offset + 1
 
     def commit(self, now: float) -> None:
@@ -99,125 +99,100 @@ class TelemetryWork:
 
     def checkpoint(self, *, back_up: bool) -> None:
         if self.offset is not None:
+            self.lease.note_changed([SLOTS_PREFIX + log_id for log_id in self._accumulator.new_whole_slots])
+            self._accumulator.new_whole_slots.clear()
             self.lease.checkpoint(self.offset, self._dump, back_up=back_up)
 
     def follow_corrections(self, latest: int, now: float) -> None:
-        """Forget the cells that have been deleted, and greet the others again, as their ids may lead elsewhere now."""
+        """Forget the logs that have been deleted, and greet the others again, as their ids may lead elsewhere now."""
         self._count_queue(now)
         with self._store.database.reading() as connection:
-            self._deleted = closed_ids(connection, "cell")
-        self._greeted.clear()
-        gone = [cell_id for cell_id in self._deleted if cell_id in self._heard_at]
-        self._accumulator.forget(gone)
-        self._screen.forget(gone)
-        for cell_id in gone:
-            del self._heard_at[cell_id]
-        self._silent.difference_update(gone)
-        if owners := self._deleted.intersection(self._joiners.owner_ids):
+            deleted = closed_ids(connection, "cell") | set(map(pack_log_id, closed_ids(connection, "pack")))
+        self._greeter = Greeter(self.lease, self._settings)
+        self._greeter.deleted = deleted
+        self._forget([log_id for log_id in deleted if log_id in self._heard_at])
+        if owners := deleted.intersection(self._joiners.owner_ids):
             kept = {each: self._joiners.dump(each) for each in self._joiners.owner_ids if each not in owners}
             self._joiners = Joiners(self._settings, kept, heard_since=0)
-        self.lease.note_changed([*gone, *(JOINER_PREFIX + owner_id for owner_id in owners)])
+        self.lease.note_changed([JOINER_PREFIX + owner_id for owner_id in owners])
         self.corrections_followed = latest
 
     def _enqueue(self, decoded: Decoded, now: float) -> None:
-        """Queue the samples that are of admitted cells and pass the screen, and note the problems of the others."""
-        _drop_cells_without_samples(decoded)
-        if not self._greeted.issuperset(decoded.cell_ids):
-            self._greet(decoded)
-        if not self._deleted.isdisjoint(decoded.cell_ids):
-            is_deleted = np.array([cell_id in self._deleted for cell_id in decoded.cell_ids])[decoded.cell_index]
-            metrics.IGNORED_SAMPLES.inc(int(is_deleted.sum()))
-            decoded.keep(~is_deleted)
-            _drop_cells_without_samples(decoded)
-        screened = self._screen.check(decoded.cell_ids, decoded.cell_index, decoded.samples)
-        decoded.samples = screened.samples
-        if screened.dropped:
-            for cause, dropped in screened.dropped.items():
-                decoded.blame(dropped, "out_of_range", CAUSES[cause])
-            decoded.keep(screened.kept)
-        false_health = self._health.add(decoded.health, self._decoder.latest_s(now), self._is_admitted)
+        """Queue the samples that are of admitted logs and pass the screen, and note the problems of the others."""
+        false_values = decoded.false_values
+        for batch in decoded.batches:
+            self._silent.difference_update(self._greeter.greet(batch, decoded))
+            screened = self._screen.check(batch.log_ids, batch.log_index, batch.samples)
+            batch.samples = screened.samples
+            if screened.dropped:
+                self._heard_at |= dict.fromkeys(batch.log_ids, now)
+                self.lease.note_changed(batch.log_ids)
+                for cause, dropped in screened.dropped.items():
+                    batch.blame(dropped, decoded.problems, "out_of_range", CAUSES[cause])
+                batch.keep(screened.kept)
+            if self._greeter.newly_placed:
+                self._take_over_lone_logs(batch, now)
+            if len(batch.samples):
+                self._queue.extend(batch)
+            metrics.SAMPLES.inc(batch.cell_samples)
+            metrics.MENDED_CURRENTS.inc(screened.mended_currents)
+            false_values += screened.false_temperatures + screened.false_extremes
+        false_values += self._health.add(decoded.health, self._decoder.latest_s(now), self._is_admitted)
+        metrics.FALSE_VALUES.inc(false_values)
 
-        self._queue.extend(decoded.cell_ids, decoded.cell_index, decoded.samples)
-        metrics.SAMPLES.inc(len(decoded.samples))
-        FALSE_VALUES.inc(decoded.false_values + screened.false_temperatures + false_health)
-        MENDED_CURRENTS.inc(screened.mended_currents)
+    def _take_over_lone_logs(self, batch: Batch, now: float) -> None:
+        """Cells that had logs of their own now come in their pack's. Each of those ends at the pack's first sample."""
+        newly_placed, self._greeter.newly_placed = self._greeter.newly_placed, []
+        for log_id, sent_ids in newly_placed:
+            ending = {column: sent_id for column, sent_id in sent_ids.items() if sent_id in self._heard_at}
+            if not ending or log_id in self._heard_at or log_id not in batch.log_ids or not batch.cells:
+                continue
+            self._count_queue(now)
+            first, closed = batch.samples[batch.of_logs({log_id})][:1], []
+            for column, voltage_v in zip(
+                batch.cells[batch.log_ids.index(log_id)], first.cell_voltages_v.T, strict=True
+            ):
+                own = Samples.of(first.time_s, first.current_a, voltage_v, first.temperature_c, first.soc_percent)
+                if column in ending:
+                    closed += self._accumulator.add_one(ending[column], own[own.usable()])
+            self._store_windows(closed + self._accumulator.flush(ending.values()))
+            self._forget(list(ending.values()))
 
     def _is_admitted(self, report: HealthReport) -> bool:
         if report.owner_id in self._joiners.owner_ids:
             return True
-        return report.owner_id in (self._greeted_packs if report.of_pack else self._greeted)
+        return (pack_log_id(report.owner_id) if report.of_pack else report.owner_id) in self._greeter.known
 
     def _count_queue(self, heard_at: float) -> None:
-        if not self._queue.has_cells:
-            return
-        (cell_ids, cell_index, samples), self._queue = self._queue.contents(), SampleQueue()
-        closed = self._accumulator.add(cell_ids, cell_index, samples)
-        metrics.IGNORED_SAMPLES.inc(self._accumulator.ignored_samples)
-        self._accumulator.ignored_samples = 0
-        self._heard_at.update(dict.fromkeys(cell_ids, heard_at))
-        self.lease.note_changed(cell_ids)
-        self._store_windows(closed)
+        queue, self._queue = self._queue, SampleQueue()
+        for log_ids, log_index, samples, cells in queue.contents():
+            closed = self._accumulator.add(log_ids, log_index, samples, cells)
+            metrics.IGNORED_SAMPLES.inc(self._accumulator.ignored_samples)
+            self._accumulator.ignored_samples = 0
+            self._heard_at.update(dict.fromkeys(log_ids, heard_at))
+            self.lease.note_changed(log_ids)
+            self._store_windows(closed)
 
     def _dump(self, keys: Collection[str] | None) -> dict[str, bytes]:
         if keys is None:
-            keys = [*self._heard_at, *(JOINER_PREFIX + owner_id for owner_id in self._joiners.owner_ids)]
-        states = {
-            key: self._joiners.dump(key.removeprefix(JOINER_PREFIX)) if key.startswith(JOINER_PREFIX) else b""
-            for key in keys
-            if key not in self._heard_at
-        }
+            of_joiners = [JOINER_PREFIX + owner_id for owner_id in self._joiners.owner_ids]
+            keys = [*self._heard_at, *(SLOTS_PREFIX + log_id for log_id in self._heard_at), *of_joiners]
+        heard_at = self._heard_at
+        others = [key for key in keys if key not in heard_at]
+        states = self._accumulator.dump(others)
+        for key in others:
+            if key.startswith(JOINER_PREFIX):
+                states[key] = self._joiners.dump(key.removeprefix(JOINER_PREFIX))
         # A few at a time, so that only one copy of all the states is ever in memory.
-        for some in chunks([key for key in keys if key in self._heard_at], 500):
-            for (cell_id, counted), memory in zip(
-                self._accumulator.dump(some).items(), self._screen.dump(some), strict=True
-            ):
-                states[cell_id] = CellState(self._heard_at[cell_id], memory, counted).to_bytes()
+        for some in chunks([key for key in keys if key in heard_at], 500):
+            counted, memories = self._accumulator.dump(some), self._screen.dump(some)
+            for log_id, memory in zip(some, memories, strict=True):
+                states[log_id] = LogState(heard_at[log_id], memory, counted[log_id]).to_bytes()
         return states
 
-    def _greet(self, decoded: Decoded) -> None:
-        """Tell the store of cells that are new or back, and drop the samples of those that it must not have."""
-        newcomers = dict.fromkeys(cell_id for cell_id in decoded.cell_ids if cell_id not in self._greeted)
-        pack_ids = {cell_id: pack_id for pack_id, cell_ids in decoded.packs for cell_id in cell_ids}
-        refused = bad_ids(newcomers)
-        if valid := [cell_id for cell_id in newcomers if cell_id not in refused]:
-            with self.lease.writer() as writer:
-                refused |= self._admit(writer, valid, pack_ids)
-            admitted = [cell_id for cell_id in valid if cell_id not in refused]
-            self._greeted.update(admitted)
-            self._greeted_packs.update(pack_ids[cell_id] for cell_id in admitted if cell_id in pack_ids)
-            self._silent.difference_update(valid)
-        if refused:
-            is_refused = np.array([cell_id in refused for cell_id in decoded.cell_ids])[decoded.cell_index]
-            origins = np.column_stack([decoded.positions[is_refused], decoded.cell_index[is_refused]])
-            for position, index in np.unique(origins, axis=0).tolist():
-                decoded.problems[position].append(refused[decoded.cell_ids[index]])
-            decoded.keep(~is_refused)
-            _drop_cells_without_samples(decoded)
-
-    def _admit(self, writer: Writer, sent_ids: list[str], pack_ids: dict[str, str]) -> dict[str, Unusable]:
-        """Make the cells known under their present ids, and note the deleted ones. Returns those refused."""
-        of_cells = Routes(writer.connection, "cell", sent_ids)
-        of_packs = Routes(writer.connection, "pack", set(pack_ids.values()))
-        stored_ids, stored_pack_ids = {}, {}
-        for sent_id in sent_ids:
-            cell_id = of_cells.present(sent_id)
-            pack_id = of_packs.present(pack_ids[sent_id]) if sent_id in pack_ids else None
-            if cell_id is None or (sent_id in pack_ids and pack_id is None):
-                log.warning("%s was deleted, so its samples are left out; `kneecast cells reuse` lets them in", sent_id)
-                self._deleted.add(sent_id)
-                continue
-            self._deleted.discard(sent_id)
-            stored_ids[sent_id] = cell_id
-            if pack_id:
-                stored_pack_ids[cell_id] = pack_id
-        cell_ids = dict.fromkeys(stored_ids.values())
-        refused = admit(writer, cell_ids, self._settings, stored_pack_ids)
-        writer.mark_heard(cell_ids)
-        return {sent_id: refused[cell_id] for sent_id, cell_id in stored_ids.items() if cell_id in refused}
-
     def _sweep_joiners(self, now: float) -> None:
-        """Count the last signals of cells that have fallen silent, in time for their windows to be stored."""
-        columns = self._decoder.columns()
+        """Count the last signals of logs that have fallen silent, in time for their windows to be stored."""
+        columns = Columns()
         if changed := self._joiners.sweep(columns, now):
             self.lease.note_changed([JOINER_PREFIX + owner_id for owner_id in changed])
             decoded = columns.decoded(self._decoder.latest_s(now))
@@ -227,28 +202,33 @@ class TelemetryWork:
                 metrics.REJECTED.labels(problem.reason).inc(problem.count)
 
     def _sweep(self, now: float) -> None:
-        """Store the open windows of cells that have fallen silent. After as long again, free their memory."""
-        silence_s = self._settings.silence_s
-        quiet = [cell_id for cell_id, heard_at in self._heard_at.items() if now - heard_at >= silence_s]
-        gone = [cell_id for cell_id in quiet if cell_id in self._silent]
-        if fallen := [cell_id for cell_id in quiet if cell_id not in self._silent]:
+        """Store the open windows of logs that have fallen silent. After as long again, free their memory."""
+        quiet = [log_id for log_id, heard_at in self._heard_at.items() if now - heard_at >= self._settings.silence_s]
+        gone = [log_id for log_id in quiet if log_id in self._silent]
+        if fallen := [log_id for log_id in quiet if log_id not in self._silent]:
             self._store_windows(self._accumulator.flush(fallen), silent=fallen)
             self._heard_at.update(dict.fromkeys(fallen, now))
             self._silent.update(fallen)
-            self._greeted.difference_update(fallen)
-        metrics.LOST_SECONDS.inc(sum(self._accumulator.forget(gone)))
-        self._screen.forget(gone)
-        for cell_id in gone:
-            del self._heard_at[cell_id]
-            self._silent.remove(cell_id)
-        self.lease.note_changed(quiet)
+            self._greeter.forget(fallen)
+            self.lease.note_changed(fallen)
+        metrics.LOST_SECONDS.inc(self._forget(gone))
+
+    def _forget(self, log_ids: list[str]) -> float:
+        """Free the memory of these logs, and return the seconds that they lost by carrying on elsewhere."""
+        self._screen.forget(log_ids)
+        self._greeter.forget(log_ids)
+        self._silent.difference_update(log_ids)
+        for log_id in log_ids:
+            del self._heard_at[log_id]
+        self.lease.note_changed(log_ids)
+        return sum(self._accumulator.forget(log_ids))
 
     def _store_windows(self, windows: list[tuple[str, Window]], silent: Collection[str] = ()) -> None:
         if not windows and not silent:
             return
         with self.lease.writer() as writer:
             merged = writer.merge_windows(windows)
-            writer.mark_silent({cell_id: int(self._accumulator.newest_s(cell_id) // WINDOW_S) for cell_id in silent})
+            writer.mark_silent({log_id: int(self._accumulator.newest_s(log_id) // WINDOW_S) for log_id in silent})
         metrics.WINDOWS.inc(merged.changed)
         metrics.LOST_SECONDS.inc(merged.lost_s)
         if merged.lost_s:
@@ -257,14 +237,3 @@ class TelemetryWork:
     def _coverage(self, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
         with self._store.database.reading() as connection:
             return read_coverage(connection, keys)
-
-
-def _drop_cells_without_samples(decoded: Decoded) -> None:
-    """Leave out ids that have no sample, such as the unused places in a pack's list of voltages.
-
-    They must not become cells.
-    """
-    has_samples = np.bincount(decoded.cell_index, minlength=len(decoded.cell_ids)) > 0
-    if not has_samples.all():
-        decoded.cell_index = (np.cumsum(has_samples) - 1)[decoded.cell_index]
-        decoded.cell_ids = list(compress(decoded.cell_ids, has_samples.tolist()))

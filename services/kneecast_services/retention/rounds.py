@@ -4,8 +4,10 @@ import logging
 import struct
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
+
+import zstandard
 
 from kneecast.errors import BadInput
 from kneecast_services.retention.forecasts import thin_past_forecasts
@@ -13,6 +15,8 @@ from kneecast_services.retention.models import drop_old_models
 from kneecast_services.retention.windows import first_kept_window, merge_old_windows
 from kneecast_services.settings import Retention
 from kneecast_services.store import Store, pruning
+from kneecast_services.store.sources import pack_of_log
+from kneecast_services.store.windows import window_ranges
 
 log = logging.getLogger(__name__)
 
@@ -43,39 +47,50 @@ def prune(store: Store, retention: Retention, *, dry_run: bool = False) -> Prune
 
 
 def _round(store: Store, retention: Retention, pruned: Pruned, now: float, *, dry_run: bool) -> Iterator[str]:
-    """Adds what it does to `pruned`, and yields each cell's id when it is done. It holds no connection meanwhile."""
+    """Adds what it does to `pruned`, and yields the id of each log and cell when it is done.
+
+    It holds no connection meanwhile.
+    """
     if retention.keep_models:
         with store.database.reading() as connection:
             cohorts = pruning.cohorts_with_models(connection)
         for cohort in cohorts:
             pruned.models += drop_old_models(store, cohort, retention.keep_models, dry_run=dry_run)
 
-    windows_days, forecasts_days = retention.keep_windows_days, retention.keep_forecasts_days
+    for log_id, (oldest, newest) in _window_ranges(store) if retention.keep_windows_days else ():
+        if oldest < (before := first_kept_window(newest, retention.keep_windows_days or 0, now)):
+            _merge(store, log_id, before, pruned, dry_run=dry_run)
+        yield log_id
+
     cell_id = ""
-    while windows_days or forecasts_days:
+    while retention.keep_forecasts_days:
         with store.database.reading() as connection:
             cell_ids = pruning.cell_ids_after(connection, cell_id, _CELLS_AT_ONCE)
-            ranges = pruning.window_ranges(connection, cell_ids)
         if not cell_ids:
             return
         for cell_id in cell_ids:
-            if windows_days and cell_id in ranges:
-                oldest, newest = ranges[cell_id]
-                if oldest < first_kept_window(newest, windows_days, now):
-                    _merge(store, cell_id, windows_days, now, pruned, dry_run=dry_run)
-            if forecasts_days:
-                pruned.forecasts += thin_past_forecasts(store, cell_id, forecasts_days, now, dry_run=dry_run)
+            pruned.forecasts += thin_past_forecasts(store, cell_id, retention.keep_forecasts_days, now, dry_run=dry_run)
             yield cell_id
 
 
-def _merge(store: Store, cell_id: str, keep_days: float, now: float, pruned: Pruned, *, dry_run: bool) -> None:
+def _window_ranges(store: Store) -> Iterator[tuple[str, tuple[int, int]]]:
+    """Each log that has windows, with its oldest and its newest."""
+    log_ids: Sequence[str] = [""]
+    while log_ids:
+        with store.database.reading() as connection:
+            log_ids = pruning.log_ids_after(connection, log_ids[-1], _CELLS_AT_ONCE)
+            ranges = window_ranges(connection, log_ids)
+        yield from sorted(ranges.items())
+
+
+def _merge(store: Store, log_id: str, before: int, pruned: Pruned, *, dry_run: bool) -> None:
     try:
-        windows, spans = merge_old_windows(store, cell_id, keep_days, now, dry_run=dry_run)
-    except (BadInput, zlib.error, struct.error):
+        windows, spans = merge_old_windows(store, log_id, before, dry_run=dry_run)
+    except (BadInput, zlib.error, zstandard.ZstdError, struct.error):
         if store.database.is_read_only:
             raise
-        log.exception("cannot merge a cell's windows", extra={"cell_id": cell_id})
-        pruned.unreadable_cells.append(cell_id)
+        log.exception("cannot merge a cell's windows", extra={"cell_id": log_id})
+        pruned.unreadable_cells.append(pack_of_log(log_id) or log_id)
     else:
         pruned.windows += windows
         pruned.spans += spans

@@ -4,15 +4,17 @@ All are kept, so the result is the same in whatever order they and the cell's da
 """
 
 import zlib
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, bindparam, exists, select
+from sqlalchemy import Column, Connection, Row, bindparam, func, select
 
 from kneecast.messages import Cell, Pack
+from kneecast.telemetry.positions import module_of
 from kneecast_services.store.database import among, chunks
-from kneecast_services.store.schema import NEW_DATA
-from kneecast_services.store.schema.fleet import cells, pack_records, readings
+from kneecast_services.store.schema import NEW_DATA, positions
+from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings
 from kneecast_services.store.set_facts import read_facts, with_facts
 
 RECORD_COLUMNS = [cells.c[name] for name in Cell.model_fields]
@@ -108,6 +110,10 @@ def _in_force(
         cell_id: cell if cell.pack_id else cell.model_copy(update={"pack_id": streamed_pack_ids[cell_id]})
         for cell_id, cell in own.items()
     }
+    placed = select(positions.c.sent_id, positions.c.position).where(among(connection, positions.c.sent_id, list(own)))
+    for cell_id, position in connection.execute(placed):
+        if records[cell_id].module is None and (module := module_of(position)) is not None:
+            records[cell_id] = records[cell_id].model_copy(update={"module": module})
     pack_ids = {cell.pack_id for cell in records.values() if cell.pack_id}
     packs = read_packs(connection, pack_ids)
     of_packs, of_cells = read_facts(connection, "pack", pack_ids), read_facts(connection, "cell", records)
@@ -115,13 +121,31 @@ def _in_force(
         recorded = cell.within(packs[cell.pack_id]) if cell.pack_id in packs else cell
         records[cell_id] = with_facts(with_facts(recorded, of_packs.get(cell.pack_id or "")), of_cells.get(cell_id))
 
-    def has_reading(condition: ColumnElement[bool]) -> ColumnElement[bool]:
-        return exists().where(readings.c.cell_id == cells.c.cell_id, condition)
+    unrated = {
+        cell_id: cell.pack_id or cell_id for cell_id, cell in records.items() if cell.nominal_capacity_ah is None
+    }
+    own_kinds = _kinds_of_reading(connection, readings.c.cell_id, unrated)
+    packs_kinds = _kinds_of_reading(connection, pack_readings.c.pack_id, set(unrated.values()))
+    for cell_id, pack_id in unrated.items():
+        if own_kinds[cell_id] | packs_kinds[pack_id] == {"share"}:
+            records[cell_id] = records[cell_id].with_stand_in_nominal()
+    return records
 
-    unrated = [cell_id for cell_id, cell in records.items() if cell.nominal_capacity_ah is None]
-    only_shares = has_reading(readings.c.soh.is_not(None)) & ~has_reading(readings.c.soh.is_(None))
-    for cell_id in connection.scalars(
-        select(cells.c.cell_id).where(among(connection, cells.c.cell_id, unrated), only_shares)
-    ):
-        records[cell_id] = records[cell_id].with_stand_in_nominal()
+
+def _kinds_of_reading(connection: Connection, owner: Column[str], ids: Collection[str]) -> defaultdict[str, set[str]]:
+    """For each cell or pack, whether it has readings that are a `share` of its nominal capacity, or a `capacity`."""
+    found, soh = defaultdict[str, set[str]](set), owner.table.c.soh
+    query = select(owner, func.count(), func.count(soh)).where(among(connection, owner, list(ids))).group_by(owner)
+    for owner_id, count, shares in connection.execute(query) if ids else ():
+        found[owner_id] = {kind for kind, some in (("share", shares), ("capacity", count - shares)) if some}
+    return found
+
+
+def own_records(connection: Connection, cell_ids: Collection[str]) -> dict[str, Cell]:
+    """The cells' records without the facts that they take from their packs."""
+    records = read_cells(connection, cell_ids)
+    for some in chunks(list(cell_ids)):
+        query = select(cells.c.cell_id, cells.c.own_record).where(cells.c.own_record.is_not(None))
+        for cell_id, own_record in connection.execute(query.where(cells.c.cell_id.in_(some))):
+            records[cell_id] = Cell.model_validate_json(own_record)
     return records

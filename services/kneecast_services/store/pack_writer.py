@@ -11,21 +11,26 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from sqlalchemy import bindparam, exists, func, select
 
 from kneecast.messages import Cell, Pack
-from kneecast_services.store.cell_records import lock_packs, read_packs
+from kneecast.messages.inputs import STAND_IN_NOMINAL_AH
+from kneecast_services.store.cell_records import lock_packs, own_records, read_nominals, read_packs
+from kneecast_services.store.cell_writer import CellWriter
 from kneecast_services.store.corrected_readings import as_corrected
 from kneecast_services.store.database import chunks, insert, upsert
 from kneecast_services.store.outbox import post_latest
 from kneecast_services.store.packs import mark_due
 from kneecast_services.store.reported import Reported
-from kneecast_services.store.schema import alerts, forecast_history, forecasts, roll_ups
-from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings, windows
-from kneecast_services.store.writer import Writer
+from kneecast_services.store.schema import alerts, forecast_history, forecasts, logs, positions, roll_ups
+from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings
+
+_HAS_TELEMETRY = exists().where(logs.c.log_id == cells.c.cell_id) | exists().where(
+    positions.c.sent_id == cells.c.cell_id
+)
 
 
 class PackWriter:
     """Works within a writer's transaction. Call `lock` first, with every id that may be a pack's."""
 
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: CellWriter) -> None:
         self._writer, self._connection = writer, writer.connection
 
     def lock(self, pack_ids: Collection[str], cell_ids: Collection[str] = ()) -> None:
@@ -33,7 +38,7 @@ class PackWriter:
 
         Leaving out the established cells keeps their messages from waiting for the import of some pack's log.
         """
-        established = exists().where(windows.c.cell_id == cells.c.cell_id) | (cells.c.pack_id != cells.c.cell_id)
+        established = _HAS_TELEMETRY | (cells.c.pack_id != cells.c.cell_id)
         doubtful = set(cell_ids)
         for some in chunks(list(cell_ids)):
             query = select(cells.c.cell_id).where(cells.c.cell_id.in_(some), established)
@@ -72,23 +77,26 @@ class PackWriter:
         self._writer.refresh_records(members)
 
     def add_readings(self, reported: Sequence[Reported]) -> None:
-        """Store packs' readings, and give them to their members. Of those with one time and source the first stays."""
+        """Store packs' readings. Of those with one time and source the first stays."""
         reported = as_corrected(self._connection, "pack", reported)
         if not reported:
             return
         rows = [dict(zip(pack_readings.c.keys(), reading, strict=True)) for reading in reported]
-        self._connection.execute(insert(self._connection, pack_readings).on_conflict_do_nothing(), rows)
-        members = self._members({reading.owner_id for reading in reported})
-        self._writer.add_reported(
-            reading.for_cell(cell_id) for reading in reported for cell_id in members[reading.owner_id]
-        )
+        statement = insert(self._connection, pack_readings).on_conflict_do_nothing().returning(pack_readings.c.pack_id)
+        grown = set(self._connection.execute(statement, rows).scalars())
+        members = [cell_id for cell_ids in self._members(grown).values() for cell_id in cell_ids]
+        self._writer.forecast_again(members)
+        # A first state of health may call for a stand-in nominal capacity, and a first capacity ends one.
+        nominals_ah = read_nominals(self._connection, members)
+        self._writer.refresh_records([each for each in members if nominals_ah[each] in (None, STAND_IN_NOMINAL_AH)])
 
     def join(self, pack_ids: Mapping[str, str]) -> None:
         """Note the pack in whose messages each of these cells came."""
         self._writer.lock(pack_ids)
         registered = self.registered(set(pack_ids.values()))
         self._writer.register([cell_id for cell_id, pack_id in pack_ids.items() if pack_id in registered])
-        self._writer.refresh_records(self._mark_streamed(pack_ids))
+        self._mark_streamed(pack_ids)
+        self._writer.refresh_records(pack_ids)
         self.packs_among(set(pack_ids.values()))
 
     def packs_among(self, ids: Collection[str], *, only_streamed: bool = False) -> set[str]:
@@ -105,9 +113,8 @@ class PackWriter:
             streamed |= {row[0]: row[1] > 0 for row in self._connection.execute(query)}
         packs = {pack_id for pack_id, is_streamed in streamed.items() if is_streamed or not only_streamed}
 
-        has_windows = exists().where(windows.c.cell_id == cells.c.cell_id)
         for some in chunks(sorted(packs)):
-            namesakes = select(cells.c.cell_id, cells.c.registered, has_windows).where(cells.c.cell_id.in_(some))
+            namesakes = select(cells.c.cell_id, cells.c.registered, _HAS_TELEMETRY).where(cells.c.cell_id.in_(some))
             for cell_id, registered, has_telemetry in self._connection.execute(namesakes).all():
                 if has_telemetry or (registered and not streamed[cell_id]):
                     packs.remove(cell_id)
@@ -121,18 +128,30 @@ class PackWriter:
         cell = self._writer.get_cells([pack_id])[pack_id]
         columns = (readings.c[name] for name in ("cell_id", "time_ms", "source", "capacity_ah", "soh"))
         rows = self._connection.execute(select(*columns).where(readings.c.cell_id == pack_id)).all()
-        if self._connection.scalar(select(forecasts.c.cell_id).where(forecasts.c.cell_id == pack_id)):
-            post_latest(self._connection, "forecast", [pack_id])  # with its row gone, this withdraws the forecast
-        for table in (readings, roll_ups, forecasts, forecast_history, alerts, cells):
-            self._connection.execute(table.delete().where(table.c.cell_id == pack_id))
+        self._withdraw(cell)
         if registered and not self.registered([pack_id]):
             self.put_records([as_pack(cell)])
         self.add_readings([Reported(*row) for row in rows])
-        if cell.pack_id:
-            mark_due(self._connection, {cell.pack_id}, time.time())
 
-    def _mark_streamed(self, pack_ids: Mapping[str, str]) -> list[str]:
-        """Returns the cells for which this is news."""
+    def take_back(self, cell_ids: Collection[str]) -> None:
+        """Delete those of these locked cells, which have no telemetry, that have no readings and no record either."""
+        has_readings = exists().where(readings.c.cell_id == cells.c.cell_id)
+        for cell_id, own in own_records(self._connection, cell_ids).items():
+            is_bare = own.model_copy(update={"pack_id": None}) == Cell(cell_id=cell_id)
+            if is_bare and not self._connection.scalar(
+                select(has_readings).select_from(cells).where(cells.c.cell_id == cell_id)
+            ):
+                self._withdraw(self._writer.get_cells([cell_id])[cell_id])
+
+    def _withdraw(self, cell: Cell) -> None:
+        """Delete a cell that proves to be none."""
+        if self._connection.scalar(select(forecasts.c.cell_id).where(forecasts.c.cell_id == cell.cell_id)):
+            post_latest(self._connection, "forecast", [cell.cell_id])  # with its row gone, this withdraws the forecast
+        for table in (readings, roll_ups, forecasts, forecast_history, alerts, cells):
+            self._connection.execute(table.delete().where(table.c.cell_id == cell.cell_id))
+        mark_due(self._connection, {cell.pack_id or cell.cell_id}, time.time())
+
+    def _mark_streamed(self, pack_ids: Mapping[str, str]) -> None:
         moved: list[str] = []
         for some in chunks(list(pack_ids)):
             query = select(cells.c.cell_id, cells.c.streamed_pack_id).where(cells.c.cell_id.in_(some))
@@ -140,7 +159,6 @@ class PackWriter:
         if moved:
             rows = [{"which": cell_id, "streamed_pack_id": pack_ids[cell_id]} for cell_id in moved]
             self._connection.execute(cells.update().where(cells.c.cell_id == bindparam("which")), rows)
-        return moved
 
     def _members(self, pack_ids: Collection[str]) -> defaultdict[str, list[str]]:
         members: defaultdict[str, list[str]] = defaultdict(list)

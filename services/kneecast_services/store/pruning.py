@@ -3,11 +3,11 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, func, select
+from sqlalchemy import Connection, bindparam, select
 
 from kneecast.spans import SPAN_WINDOWS, Span
 from kneecast.telemetry import Window
-from kneecast_services.store.schema import activations, cells, forecast_history, forecasts, models, windows
+from kneecast_services.store.schema import activations, cells, forecast_history, forecasts, logs, models, windows
 from kneecast_services.store.spans import put_span, read_spans
 
 past = forecast_history.c
@@ -32,32 +32,28 @@ def lock_cell(connection: Connection, cell_id: str) -> int | None:
     return revision
 
 
-def window_ranges(connection: Connection, cell_ids: Sequence[str]) -> dict[str, tuple[int, int]]:
-    """The indexes of the oldest and the newest window of each cell that has any."""
-    oldest, newest = (
-        select(extreme(windows.c.window_index)).where(windows.c.cell_id == cells.c.cell_id).scalar_subquery()
-        for extreme in (func.min, func.max)
-    )
-    rows = connection.execute(select(cells.c.cell_id, oldest, newest).where(cells.c.cell_id.in_(cell_ids)))
-    return {cell_id: (first, last) for cell_id, first, last in rows if first is not None}
+def log_ids_after(connection: Connection, log_id: str, limit: int) -> Sequence[str]:
+    return connection.scalars(
+        select(logs.c.log_id).where(logs.c.log_id > log_id).order_by(logs.c.log_id).limit(limit)
+    ).all()
 
 
-def window_indexes(connection: Connection, cell_id: str, before: int) -> Sequence[int]:
-    query = select(windows.c.window_index).where(windows.c.cell_id == cell_id, windows.c.window_index < before)
+def window_indexes(connection: Connection, log_id: str, before: int) -> Sequence[int]:
+    query = select(windows.c.window_index).where(windows.c.log_id == log_id, windows.c.window_index < before)
     return connection.scalars(query).all()
 
 
-def merge_stretch(connection: Connection, cell_id: str, span_index: int, revision: int) -> int:
-    """Put a span in the place of the locked cell's windows in this stretch. Returns how many there were."""
+def merge_stretch(connection: Connection, log_id: str, span_index: int, revision: int) -> int:
+    """Put a span in the place of the locked log's windows in this stretch. Returns how many there were."""
     first = span_index * SPAN_WINDOWS
-    inside = (windows.c.cell_id == cell_id) & windows.c.window_index.between(first, first + SPAN_WINDOWS - 1)
+    inside = (windows.c.log_id == log_id) & windows.c.window_index.between(first, first + SPAN_WINDOWS - 1)
     stored = connection.scalars(select(windows.c.data).where(inside).order_by(windows.c.window_index))
     old = [Window.from_bytes(data) for data in stored]
     if old:
-        own_key, key_before = (cell_id, span_index), (cell_id, span_index - 1)
+        own_key, key_before = (log_id, span_index), (log_id, span_index - 1)
         near = read_spans(connection, [own_key, key_before])
         span = near[own_key].with_late(old) if own_key in near else Span.of(old, near.get(key_before))
-        put_span(connection, cell_id, span, revision)
+        put_span(connection, log_id, span, revision)
         connection.execute(windows.delete().where(inside))
     return len(old)
 

@@ -25,10 +25,6 @@ class Reported(NamedTuple):
     capacity_ah: float | None
     soh: float | None
 
-    def for_cell(self, cell_id: str) -> "Reported":
-        """A pack's reading as one of its cells'. It shows only the weakest, so it is no check-up of each."""
-        return self if cell_id == self.owner_id else self._replace(owner_id=cell_id, source="bms")
-
 
 def read_pack_readings(connection: Connection, pack_ids: Collection[str]) -> defaultdict[str, list[Reported]]:
     found: defaultdict[str, list[Reported]] = defaultdict(list)

@@ -1,8 +1,9 @@
 """Where data is stored once an id has been replaced, renamed or deleted.
 
 Senders, topics and files keep the ids that they had. So each such id has a route: a list of steps in time, each of
-which names the id that its data is stored under, or none. All writing follows the routes, and so a window that was open
-during a correction, a replay and a second import all end up in the same place. An id without a route is stored as sent.
+which names the id that its data is stored under, or none. Readings and records follow the routes as they are written,
+and telemetry as it is read. So a window that was open during a correction, a replay and a second import all end up in
+the same place. An id without a route is stored as sent.
 """
 
 from collections import defaultdict
@@ -12,7 +13,6 @@ from typing import Literal, NamedTuple
 from sqlalchemy import Connection, select
 
 from kneecast.messages import Cell, Pack
-from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store.database import among, chunks
 from kneecast_services.store.schema.corrections import routes
 
@@ -29,12 +29,16 @@ class Step(NamedTuple):
     takes_records: bool = True
 
 
+def has_routes(connection: Connection) -> bool:
+    return connection.scalar(select(routes.c.kind).limit(1)) is not None
+
+
 class Routes:
     """The routes of some ids, as they stand when it is made."""
 
     def __init__(self, connection: Connection, kind: Kind, sent_ids: Collection[str]) -> None:
         self._steps: defaultdict[str, list[Step]] = defaultdict(list)
-        if sent_ids and connection.scalar(select(routes.c.kind).limit(1)):
+        if sent_ids and has_routes(connection):
             query = select(routes).where(routes.c.kind == kind).order_by(routes.c.from_ms)
             for some in chunks(list(sent_ids)):
                 for row in connection.execute(query.where(among(connection, routes.c.sent_id, some))):
@@ -57,10 +61,44 @@ class Routes:
         """The id under which new data is stored."""
         return self.at(sent_id, END_MS)
 
-    def of_window(self, sent_id: str, index: int) -> str | None:
-        """A window cannot be cut, so one that holds a step, and may mix two cells, is left out."""
-        first, last = self.at(sent_id, index * WINDOW_MS), self.at(sent_id, (index + 1) * WINDOW_MS - 1)
-        return first if first == last else None
+    def stays(self, sent_id: str) -> list["Stay"]:
+        """Its steps, each with its end."""
+        steps = self.steps(sent_id)
+        ends_ms = [*(step.from_ms for step in steps[1:]), END_MS]
+        return [
+            Stay(sent_id, step.stored_id, step.from_ms, end_ms) for step, end_ms in zip(steps, ends_ms, strict=True)
+        ]
+
+    def leaves_out(self, sent_id: str, from_ms: int, until_ms: int) -> bool:
+        """Whether all data of this time is left out."""
+        return sent_id in self._steps and not any(
+            stay.stored_id and stay.from_ms < until_ms and stay.until_ms > from_ms for stay in self.stays(sent_id)
+        )
+
+
+class Stay(NamedTuple):
+    """A time for which data that is sent under one id is of one cell or pack."""
+
+    sent_id: str
+    stored_id: str | None
+    from_ms: int
+    until_ms: int
+
+
+def stays_of(connection: Connection, kind: Kind, stored_ids: Collection[str]) -> dict[str, list[Stay]]:
+    """For each cell or pack, the ids under which its data is sent, with their times."""
+    found: dict[str, list[Stay]] = {stored_id: [] for stored_id in stored_ids}
+    sent_ids = set(found)
+    if found and has_routes(connection):
+        query = select(routes.c.sent_id).where(routes.c.kind == kind)
+        for some in chunks(list(found)):
+            sent_ids.update(connection.scalars(query.where(among(connection, routes.c.stored_id, some))))
+    known = Routes(connection, kind, sent_ids)
+    for sent_id in sorted(sent_ids):
+        for stay in known.stays(sent_id):
+            if stay.stored_id in found:
+                found[stay.stored_id].append(stay)
+    return found
 
 
 def _step_at(steps: Sequence[Step], time_ms: int) -> Step:

@@ -1,31 +1,40 @@
-"""All changes to cells, windows and readings. Each is idempotent, and raises the revision of the cells it changes."""
+"""All changes to telemetry. Each is idempotent, and marks the forecasts of the cells that it bears on as behind."""
 
-import time
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
-from sqlalchemy import Column, Connection, func, select
+from sqlalchemy import Connection
 
-from kneecast.arrays import Ints, Records
-from kneecast.history import SOURCES
-from kneecast.messages import Cell
-from kneecast.messages.inputs import DEFAULT_COHORT, STAND_IN_NOMINAL_AH
+from kneecast.arrays import Ints
+from kneecast.logs import within
+from kneecast.spans import Span, last_index
 from kneecast.telemetry import Window
 from kneecast.telemetry.accumulator import WindowKey
+from kneecast.telemetry.positions import OWN, number_of, within_list
+from kneecast.telemetry.tally import WINDOW_MS
 from kneecast.telemetry.window import merge
-from kneecast_services.store.cell_records import RECORD_COLUMNS as RECORD_COLUMNS
-from kneecast_services.store.cell_records import lock_packs, read_nominals, refresh_records
-from kneecast_services.store.cell_records import read_cells as read_cells
-from kneecast_services.store.corrected_readings import as_corrected
-from kneecast_services.store.database import among, chunks, insert, upsert
-from kneecast_services.store.reported import Reported, read_pack_readings, rescale_readings
+from kneecast_services.store.cell_records import lock_packs
+from kneecast_services.store.cell_writer import CellWriter
+from kneecast_services.store.histories import FROM_THE_START, read_windows
+from kneecast_services.store.lists import Lists, remove_positions
+from kneecast_services.store.pack_writer import PackWriter
+from kneecast_services.store.positions import choose_ids, make_logs, note_heard, put_positions
+from kneecast_services.store.pruning import merge_stretch
 from kneecast_services.store.routes import Routes
-from kneecast_services.store.schema import NEW_DATA, cells, readings, windows
-from kneecast_services.store.spans import add_to_spans, span_coverage
-
-_INTERVAL_TYPE = np.dtype("<i4")
+from kneecast_services.store.sources import pack_log_id, pack_of_log, sent_ids_of, sources_of, stored_ids
+from kneecast_services.store.spans import add_to_spans, put_span
+from kneecast_services.store.stretches import Stretch, delete_stretches
+from kneecast_services.store.windows import (
+    put_windows,
+    read_coverage,
+    read_revisions,
+    read_stored,
+    revise,
+    window_ranges,
+)
 
 
 class MergeResult(NamedTuple):
@@ -33,241 +42,219 @@ class MergeResult(NamedTuple):
     """How many windows are new or grew."""
     lost_s: float
     """Time that a partial overlap with a stored window kept out."""
+    added_s: float
+    """How much more time the store covers than before."""
 
 
-class Writer:
-    """One transaction that adds data to the store.
+@dataclass
+class _Map:
+    """Where some logs lead."""
 
-    Each method locks the rows of its cells, in order of id, until the transaction ends. A cell that the store has not
-    met is made. It counts as registered, unless this writer works for the ingestor.
+    sent_ids: dict[str, dict[str, str]]
+    of_cells: Routes
+    of_packs: Routes
+    heard: defaultdict[str, dict[str, int]] = field(default_factory=lambda: defaultdict(dict))
+    """For each log, the latest of the windows now stored in which each position gave a voltage."""
+
+    def cells(self, log_ids: Collection[str]) -> set[str]:
+        return set(stored_ids(self.of_cells, [each for log_id in log_ids for each in self.sent_ids[log_id].values()]))
+
+    def is_deleted(self, log_id: str, window: Window, position: str | None = None) -> bool:
+        """Whether the log, or the cell at one of its positions, is left out for all of the window's time."""
+        return self._leaves_out(log_id, position, window.index, last_index(window))
+
+    def less_deleted_ends(self, log_id: str, window: Window) -> Window | None:
+        """None for a window that is left out. A span loses those at its start and its end."""
+        indexes = window.window_indexes.tolist() if isinstance(window, Span) else [window.index]
+        kept = [index for index in indexes if not self._leaves_out(log_id, None, index, index)]
+        return within([window], kept[0], kept[-1] + 1)[0] if kept else None
+
+    def _leaves_out(self, log_id: str, position: str | None, first_window: int, last_window: int) -> bool:
+        pack_id = pack_of_log(log_id)
+        if pack_id is not None and position is None:
+            routes, sent_id = self.of_packs, pack_id
+        else:
+            routes, sent_id = self.of_cells, self.sent_ids[log_id].get(position or OWN, "")
+        return bool(routes) and routes.leaves_out(sent_id, first_window * WINDOW_MS, (last_window + 1) * WINDOW_MS)
+
+
+class Writer(CellWriter):
+    """One transaction that adds data to the store: telemetry here, and records and readings as a `CellWriter`.
+
+    Args:
+        connection: The transaction.
+        registers: Whether a cell that the store has not met counts as registered. The ingestor's do not.
+        most_unregistered: The limit on those that a pack's new positions may bring.
+        digits: How many digits the number in a new cell's id has, if the user has chosen.
     """
 
-    def __init__(self, connection: Connection, *, registers: bool = True) -> None:
-        self.connection, self._registers = connection, registers
+    def __init__(
+        self,
+        connection: Connection,
+        *,
+        registers: bool = True,
+        most_unregistered: int | None = None,
+        digits: int | None = None,
+    ) -> None:
+        super().__init__(connection, registers=registers)
+        self._most_unregistered, self._digits = most_unregistered, digits
 
     def coverage(self, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
-        """The time that is already stored of some windows, for the accumulator.
-
-        It sees this transaction's own writes.
-        """
+        """The time that is already stored of some windows, for the accumulator. It sees this transaction's writes."""
         return read_coverage(self.connection, keys)
 
-    def get_cells(self, cell_ids: Collection[str]) -> dict[str, Cell]:
-        """The records of those cells that the store has, with their packs' facts but no stand-in nominal capacity."""
-        found = read_cells(self.connection, cell_ids)
-        return {cell_id: cell.without_stand_in_nominal() for cell_id, cell in found.items()}
+    def place(self, pack_id: str, names: Sequence[str], sent: Sequence[str] = ()) -> dict[str, str]:
+        """Give these positions of a locked pack their cells, and return the id that each is sent under.
 
-    def put_cells(self, records: Iterable[Cell]) -> None:
-        """Replace each cell's whole record, and count it as registered."""
-        latest = {record.cell_id: record.without_stand_in_nominal() for record in records}
-        lock_packs(self.connection, {record.pack_id for record in latest.values() if record.pack_id})
-        self.lock(latest)
-        self.register(latest)
-        self.refresh_records(latest, latest)
-
-    def register(self, cell_ids: Collection[str]) -> None:
-        """Count these locked cells as registered."""
-        for some in chunks(list(cell_ids)):
-            self.connection.execute(
-                cells.update()
-                .where(among(self.connection, cells.c.cell_id, some), ~cells.c.registered)
-                .values(registered=True)
-            )
-
-    def refresh_records(self, cell_ids: Collection[str], own_records: Mapping[str, Cell] | None = None) -> None:
-        """Work out the records of these locked cells again, after a change to them, their packs or their readings."""
-        changes = refresh_records(self.connection, cell_ids, own_records or {})
-        self._revise([new.cell_id for _, new in changes])
-        rerated = [new.cell_id for old, new in changes if old.nominal_capacity_ah != new.nominal_capacity_ah]
-        rescale_readings(self.connection, rerated)
-        joined = {new.cell_id: new.pack_id for old, new in changes if new.pack_id and new.pack_id != old.pack_id}
-        of_packs = read_pack_readings(self.connection, set(joined.values()))
-        self.add_reported(
-            reading.for_cell(cell_id) for cell_id, pack_id in joined.items() for reading in of_packs[pack_id]
-        )
+        One whose id would be too long is left out, and so are all if there is no room under the limit.
+        `sent` is as in `choose_ids`.
+        """
+        sent_ids = choose_ids(self.connection, pack_id, names, self._digits, sent)
+        packs, routes = PackWriter(self), Routes(self.connection, "cell", sent_ids.values())
+        present_pack_id = Routes(self.connection, "pack", [pack_id]).present(pack_id) or pack_id
+        present = {name: cell_id for name, sent_id in sent_ids.items() if (cell_id := routes.present(sent_id))}
+        limit = None if packs.registered([present_pack_id]) else self._most_unregistered
+        if limit is not None and self.admit(list(present.values()), limit, all_or_none=True):
+            return {}
+        put_positions(self.connection, pack_log_id(pack_id), sent_ids)
+        packs.join({present[name]: present_pack_id for name in sent_ids if name in present})
+        return sent_ids
 
     def merge_windows(self, parts: Sequence[tuple[str, Window]]) -> MergeResult:
-        """Merge windows into the stored ones.
+        """Merge windows, each given with the id of its log, into the stored ones.
 
         Time that those do not cover is added, and time that they do is ignored.
         """
-        if routes := Routes(self.connection, "cell", {cell_id for cell_id, _ in parts}):
-            routed = ((routes.of_window(sent_id, part.index), part) for sent_id, part in parts)
-            parts = [(cell_id, part) for cell_id, part in routed if cell_id]
-        revisions = self.lock({cell_id for cell_id, _ in parts})
-        late = add_to_spans(self.connection, parts, revisions)
-        self._revise(late.cell_ids)
-        parts = late.other_parts
-        keys = [(cell_id, part.index) for cell_id, part in parts]
-        known = {key: Window.from_bytes(data) for key, data in _look_up(self.connection, keys, windows.c.data)}
-        changed, lost_ms = {}, 0
-        for key, (_, part) in zip(keys, parts, strict=True):
-            window, lost = merge(known[key], part) if key in known else (part, 0)
+        if not parts:
+            return MergeResult(0, 0.0, 0.0)
+        where = self._lock_logs({log_id for log_id, _ in parts})
+        parts = [(log_id, part) for log_id, part in parts if not where.is_deleted(log_id, part)]
+        revisions = self._revisions({log_id for log_id, _ in parts})
+        late = add_to_spans(self.connection, parts, revisions, partial(self._as_stored, where))
+        known = read_stored(self.connection, [(log_id, part.index) for log_id, part in late.other_parts])
+        changed: dict[WindowKey, Window] = {}
+        lost_ms, added_s = late.lost_ms, late.added_s
+        for log_id, part in sorted(late.other_parts, key=lambda pair: pair[1].index):
+            stored = known.get(key := (log_id, part.index))
+            window, lost = merge(stored, part) if stored else (part, 0)
             lost_ms += lost
-            if window is not known.get(key):
+            if window is not stored and (window := self._as_stored(where, log_id, window, changed)) != stored:
                 changed[key] = known[key] = window
-        rows = [
-            {
-                "cell_id": cell_id,
-                "window_index": index,
-                "revision": revisions[cell_id] + 1,
-                "covered_s": window.covered_s,
-                "intervals": window.intervals_ms.astype(_INTERVAL_TYPE).tobytes(),
-                "data": window.to_bytes(),
-            }
-            for (cell_id, index), window in changed.items()
-        ]
-        upsert(self.connection, windows, rows)
+                added_s += window.covered_s - (stored.covered_s if stored else 0)
+        put_windows(self.connection, changed, revisions)
+        changed_ids = {log_id for log_id, _ in changed} | late.log_ids
+        revise(self.connection, changed_ids)
         # Imported history does not show that a cell is sending again.
-        self._revise({cell_id for cell_id, _ in changed}, **({} if self._registers else {"silent": False}))
-        return MergeResult(len(changed) + late.added, (lost_ms + late.lost_ms) / 1000)
+        self._after_change(where, changed_ids, **({} if self._registers else {"silent": False}))
+        return MergeResult(len(changed) + late.added, lost_ms / 1000, added_s)
 
-    def add_readings(self, by_cell: Mapping[str, Records]) -> int:
-        """Store READING records; of those with one cell, time and source the first stays. Returns how many are new."""
-        return self.add_reported(
-            (
-                Reported(cell_id, round(time_s * 1000), SOURCES[source], capacity_ah, None)
-                for cell_id, records in by_cell.items()
-                for time_s, capacity_ah, source in records.tolist()
-            ),
-            also_make=by_cell,
-        )
+    def follow_routes(self, log_ids: Collection[str]) -> None:
+        """Bring what is stored of these logs into line with a correction of their routes.
 
-    def add_reported(self, reported: Iterable[Reported], also_make: Collection[str] = ()) -> int:
-        """`add_readings` for cells' readings that may be states of health."""
-        first: dict[tuple[str, int, str], Reported] = {}
-        for reading in as_corrected(self.connection, "cell", reported):
-            first.setdefault((reading.owner_id, reading.time_ms, reading.source), reading)
-        routes = Routes(self.connection, "cell", also_make)
-        also_make = [cell_id for cell_id in also_make if routes.present(cell_id) == cell_id]
-        revisions = self.lock({*also_make, *(reading.owner_id for reading in first.values())})
-        if not first:
-            return 0
-        nominals_ah = read_nominals(self.connection, revisions)
-        rows = [
-            {
-                "cell_id": cell_id,
-                "time_ms": time_ms,
-                "source": source,
-                "capacity_ah": capacity_ah if soh is None else soh * (nominals_ah[cell_id] or 0),
-                "soh": soh,
-                "revision": revisions[cell_id] + 1,
-            }
-            for cell_id, time_ms, source, capacity_ah, soh in first.values()
+        The telemetry of deleted cells and packs goes, and a replaced pack's lists are judged anew.
+        """
+        where = self._lock_logs(log_ids)
+        revisions = {log_id: now for log_id, (now, _) in read_revisions(self.connection, log_ids).items()}
+        for log_id in revisions:
+            for stored in read_windows(self.connection, {log_id: FROM_THE_START})[log_id]:
+                kept = where.less_deleted_ends(log_id, stored)
+                if kept and (kept := self._as_stored(where, log_id, kept)) is stored:
+                    continue
+                delete_stretches(self.connection, [Stretch.of(log_id, stored)])
+                if isinstance(kept, Span):
+                    put_span(self.connection, log_id, kept, revisions[log_id] + 1)
+                elif kept:
+                    put_windows(self.connection, {(log_id, kept.index): kept}, revisions)
+        revise(self.connection, revisions, cleared=True)
+        self._after_change(where, revisions)
+
+    def clear(self, stretches: Collection[Stretch]) -> set[str]:
+        """Delete these windows and spans, and return the cells that they may have been of."""
+        where = self._lock_logs(log_ids := {stretch.log_id for stretch in stretches})
+        delete_stretches(self.connection, stretches)
+        revise(self.connection, log_ids, cleared=True)
+        return self._after_change(where, log_ids)
+
+    def merge_into_spans(self, log_id: str, span_indexes: Collection[int]) -> list[int]:
+        """Put a span in the place of the log's windows in each of these stretches. Returns how many each took."""
+        where, revision = self._lock_logs([log_id]), self._revisions([log_id])[log_id]
+        counts = [
+            count for index in span_indexes if (count := merge_stretch(self.connection, log_id, index, revision + 1))
         ]
-        statement = insert(self.connection, readings).on_conflict_do_nothing().returning(readings.c.cell_id)
-        added = self.connection.execute(statement, rows).scalars().all()
-        self._revise(set(added))
-
-        # A first state of health may call for a stand-in nominal capacity, and a first capacity ends one.
-        relative = {reading.owner_id for reading in first.values() if reading.soh is not None}
-        unrated = {cell_id for cell_id in relative if nominals_ah[cell_id] is None}
-        unrated |= {cell_id for cell_id in added if nominals_ah[cell_id] == STAND_IN_NOMINAL_AH}
-        if unrated:
-            self.refresh_records(unrated)
-        return len(added)
-
-    def admit(self, cell_ids: Collection[str], most_unregistered: int) -> set[str]:
-        """Make rows for unknown cells while the limit allows. Returns the ids that found no room."""
-        known: set[str] = set()
-        for some in chunks(list(cell_ids)):
-            known.update(
-                self.connection.scalars(select(cells.c.cell_id).where(among(self.connection, cells.c.cell_id, some)))
-            )
-        unknown = [cell_id for cell_id in cell_ids if cell_id not in known]
-        if not unknown:
-            return set()
-        unregistered = self.connection.execute(select(func.count()).where(~cells.c.registered)).scalar_one()
-        room = max(most_unregistered - unregistered, 0)
-        self._make(unknown[:room])
-        return set(unknown[room:])
-
-    def mark_heard(self, cell_ids: Collection[str]) -> None:
-        """Note that these cells are sending again."""
-        silent: list[str] = []
-        for some in chunks(list(cell_ids)):
-            silent += self.connection.scalars(
-                select(cells.c.cell_id).where(among(self.connection, cells.c.cell_id, some), cells.c.silent)
-            )
-        self.lock(silent)
-        self._revise(silent, silent=False)
+        if counts:
+            # A forecast must follow from what is stored, and not from what its roll-up once saw.
+            revise(self.connection, [log_id], cleared=True)
+            self._after_change(where, [log_id])
+        return counts
 
     def mark_silent(self, last_windows: Mapping[str, int]) -> None:
-        """Note that these cells fell silent in the given window, unless a later one came by another partition."""
-        routes = Routes(self.connection, "cell", last_windows)
-        last_windows = {
-            cell_id: index for sent_id, index in last_windows.items() if (cell_id := routes.present(sent_id))
+        """Note that these logs fell silent in the given window.
+
+        Their cells are silent too, unless a later window came by another partition or in another log.
+        """
+        if not last_windows:
+            return
+        where = self._lock_logs(last_windows)
+        fell_silent = {
+            cell_id: index
+            for log_id, index in last_windows.items()
+            for sent_id in where.sent_ids[log_id].values()
+            if (cell_id := where.of_cells.present(sent_id))
         }
-        self.lock(last_windows)
-        silent = set(last_windows)
-        for some in chunks(list(last_windows)):
-            latest = select(func.max(windows.c.window_index)).where(windows.c.cell_id == cells.c.cell_id)
-            query = select(cells.c.cell_id, latest.scalar_subquery()).where(
-                among(self.connection, cells.c.cell_id, some)
-            )
-            silent -= {
-                cell_id for cell_id, index in self.connection.execute(query) if (index or 0) > last_windows[cell_id]
-            }
-        self._revise(silent, silent=True)
+        sources = sources_of(self.connection, fell_silent)
+        ranges = window_ranges(self.connection, {source.log_id for own in sources.values() for source in own})
+        heard_later = {
+            cell_id
+            for cell_id, own in sources.items()
+            for source in own
+            if min(ranges.get(source.log_id, (0, 0))[1], source.until_window - 1) > fell_silent[cell_id]
+        }
+        self._revise(fell_silent.keys() - heard_later, silent=True)
 
-    def forecast_again(self, cell_ids: Collection[str]) -> None:
-        """Mark the forecasts of these cells as behind. One that has been deleted meanwhile is passed over."""
-        self._revise(self.lock(read_nominals(self.connection, cell_ids)))
+    def _lock_logs(self, log_ids: Collection[str]) -> _Map:
+        """Lock the logs' packs, and the cells that they feed. The cell of a new pack of one is made."""
+        pack_ids = {pack_id for log_id in log_ids if (pack_id := pack_of_log(log_id)) is not None}
+        of_packs = Routes(self.connection, "pack", pack_ids)
+        lock_packs(self.connection, {*pack_ids, *stored_ids(of_packs, pack_ids)})
+        sent_ids = sent_ids_of(self.connection, log_ids)
+        of_cells = Routes(self.connection, "cell", [each for own in sent_ids.values() for each in own.values()])
+        self.lock((where := _Map(sent_ids, of_cells, of_packs)).cells(log_ids))
+        return where
 
-    def lock(self, cell_ids: Collection[str]) -> dict[str, int]:
-        """Lock the cells' rows, making any that are missing, and return their revisions."""
-        revisions: dict[str, int] = {}
-        for some in chunks(sorted(cell_ids)):
-            query = select(cells.c.cell_id, cells.c.revision).where(among(self.connection, cells.c.cell_id, some))
-            query = query.order_by(cells.c.cell_id).with_for_update()
-            found = {row.cell_id: row.revision for row in self.connection.execute(query)}
-            if len(found) < len(some):
-                self._make([cell_id for cell_id in some if cell_id not in found])
-                found = {row.cell_id: row.revision for row in self.connection.execute(query)}
-            revisions |= found
-        return revisions
+    def _revisions(self, log_ids: Collection[str]) -> dict[str, int]:
+        found = {log_id: revision for log_id, (revision, _) in read_revisions(self.connection, log_ids).items()}
+        make_logs(self.connection, new := set(log_ids) - found.keys())
+        return found | dict.fromkeys(new, 0)
 
-    def _make(self, cell_ids: Sequence[str]) -> None:
-        blank = {"cohort": DEFAULT_COHORT, "labels": {}, "registered": self._registers, "silent": False}
-        blank |= {"revision": 0, "changed_at": time.time(), "current_for": NEW_DATA, "urgency": 0.0}
-        if cell_ids:
-            statement = insert(self.connection, cells).on_conflict_do_nothing()
-            self.connection.execute(statement, [{"cell_id": cell_id, **blank} for cell_id in sorted(cell_ids)])
+    def _as_stored(self, where: _Map, log_id: str, window: Window, unwritten: Collection[WindowKey] = ()) -> Window:
+        """The window with its lists named and without its deleted cells. Its new positions get their cells."""
+        if (pack_id := pack_of_log(log_id)) is None:
+            return window
+        placed, heard_ms = where.sent_ids[log_id], window.heard_ms()
+        if any(within_list(name)[1] for name in heard_ms):
+            has_earlier = any(key[0] == log_id and key[1] < window.index for key in unwritten)
+            lists = Lists(self.connection, log_id, placed, is_established=has_earlier)
+            window = lists.named(window)
+            heard_ms = window.heard_ms()
+            if lists.dropped_after is not None:
+                self._drop_positions(
+                    where, log_id, [name for name in placed if (number_of(name) or 0) > lists.dropped_after]
+                )
+        if new := [name for name in heard_ms if name not in placed and not within_list(name)[1]]:
+            placed |= self.place(pack_id, new)
+        kept = [name for name in heard_ms if not where.is_deleted(log_id, window, name)]
+        where.heard[log_id] |= {name: max(last_index(window), where.heard[log_id].get(name, 0)) for name in kept}
+        return window if len(kept) == len(heard_ms) else window.at_positions({name: name for name in kept})
 
-    def _revise(self, cell_ids: Collection[str], **also: Any) -> None:
-        values = {"revision": cells.c.revision + 1, "current_for": NEW_DATA, "changed_at": time.time(), **also}
-        for some in chunks(list(cell_ids)):
-            self.connection.execute(cells.update().where(among(self.connection, cells.c.cell_id, some)).values(values))
+    def _drop_positions(self, where: _Map, log_id: str, names: Collection[str]) -> None:
+        """Take back the cells that a stray first list has invented, unless anything else is known of them."""
+        cell_ids = [where.sent_ids[log_id].pop(name) for name in names]
+        remove_positions(self.connection, log_id, names)
+        sources = sources_of(self.connection, cell_ids)
+        PackWriter(self).take_back([cell_id for cell_id in cell_ids if not sources[cell_id]])
 
-
-def read_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
-    """The time that is stored of these windows, wherever their routes lead."""
-    routes = Routes(connection, "cell", {cell_id for cell_id, _ in keys})
-    if not routes:
-        return _stored_coverage(connection, keys)
-    stored_keys = {key: (cell_id, key[1]) for key in keys if (cell_id := routes.of_window(*key))}
-    found = _stored_coverage(connection, list(stored_keys.values()))
-    return {key: found[stored_key] for key, stored_key in stored_keys.items() if stored_key in found}
-
-
-def _stored_coverage(connection: Connection, keys: Sequence[WindowKey]) -> dict[WindowKey, Ints]:
-    found = {
-        key: np.frombuffer(data, _INTERVAL_TYPE).astype(np.int64).reshape(-1, 2)
-        for key, data in _look_up(connection, keys, windows.c.intervals)
-    }
-    return found | span_coverage(connection, [key for key in keys if key not in found])
-
-
-def _look_up(
-    connection: Connection, keys: Sequence[WindowKey], column: Column[bytes]
-) -> Iterator[tuple[WindowKey, bytes]]:
-    """A stream asks for one window of many cells and a file for many of one cell: query by the side with fewer."""
-    sides = [windows.c.cell_id, windows.c.window_index]
-    fixed = 0 if len({key[0] for key in keys}) <= len({key[1] for key in keys}) else 1
-    groups: defaultdict[object, list[object]] = defaultdict(list)
-    for key in set(keys):
-        groups[key[fixed]].append(key[1 - fixed])
-    for value, others in groups.items():
-        for some in chunks(others):
-            query = select(*sides, column).where(sides[fixed] == value, among(connection, sides[1 - fixed], some))
-            yield from (((row[0], row[1]), row[2]) for row in connection.execute(query))
+    def _after_change(self, where: _Map, log_ids: Collection[str], **also: bool) -> set[str]:
+        for log_id, last_windows in where.heard.items():
+            note_heard(self.connection, log_id, last_windows)
+        self._revise(cell_ids := where.cells(log_ids), **also)
+        return cell_ids

@@ -4,6 +4,8 @@ A cell's clock counts calendar time, the days of a lab test, or cycles. Where it
 """
 
 from kneecast.messages import Event, Forecast
+from kneecast.messages.findings import Finding
+from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import on_calendar, present_s, to_datetime
 from kneecast.units import DAY_S, YEAR_S
 
@@ -135,6 +137,20 @@ def why_no_knee(knee: Event) -> str:
     return "It is expected to reach end of life without a sharp bend."
 
 
+def finding_title(finding: Finding, cycle_s: float | None = None) -> str:
+    """A finding's kind, size and start, such as `self-discharge, 3.1%/month since 2020-05-06`."""
+    kind = "self-discharge" if finding.kind == "self_discharge" else finding.kind.replace("_", " ")
+    size = f", {finding.size:g}{'' if '%' in finding.unit else ' '}{finding.unit}" if finding.size else ""
+    return f"{kind}{size} since {day(finding.since_s, cycle_s)}"
+
+
+def recoverable(pack: PackForecast) -> str:
+    """What rebalancing would bring back, if that is a point or more."""
+    if (pack.recoverable_share or 0) < 0.01:
+        return ""
+    return f"{pack.recoverable_share:.0%}" + (f" ({pack.recoverable_kwh:,.1f} kWh)" if pack.recoverable_kwh else "")
+
+
 def forecast_lines(forecast: Forecast) -> list[str]:
     """One cell's forecast as a few lines of text.
 
@@ -155,4 +171,5 @@ def forecast_lines(forecast: Forecast) -> list[str]:
             lines[-1] += f", {timing(event, forecast.as_of_s, cycle_s)} ({span(event, cycle_s)})"
     if forecast.status != "ok":
         lines.append(f"Status: {forecast.status}. {sentence(forecast.reason)}".strip())
+    lines += [f"{finding.evidence} {finding.action}" for finding in forecast.findings]
     return lines + [sentence(text) for text in (forecast.health_reason, *forecast.drivers) if text]

@@ -13,6 +13,7 @@ from kneecast.findings.offsets import Offsets
 from kneecast.findings.sensors import SensorFault
 from kneecast.messages import Cell
 from kneecast.messages.findings import Finding, FindingKind, Unit
+from kneecast.telemetry.positions import cell_id_at, module_of
 from kneecast.units import DAY_S
 
 _MONTH_S = 30 * DAY_S
@@ -93,11 +94,16 @@ class Diagnosis:
         """The cell's own findings. A general spread belongs to no cell, and so goes with the lowest."""
         offsets = self._offsets
         place: dict[str, Any] = {"cell_id": cell.cell_id, "module": cell.module} if offsets.cells else {}
-        subject = f"Cell {cell.cell_id}" if offsets.cells else "The lowest cell"
+        if lowest := offsets.lowest_position:
+            place = {"cell_id": cell_id_at(cell.pack_id or cell.cell_id, lowest), "module": module_of(lowest)}
+        subject = f"Cell {place['cell_id']}" if place else "The lowest cell"
         is_new = cell.started_at_s is not None and offsets.time_s[-1] - cell.started_at_s < _FORGOTTEN_S
         for fault in self._faults(column):
             if not (is_new and offsets.time_s[fault.since] < (cell.started_at_s or 0)):
-                yield self._finding(fault, subject, **place, cells=[cell.cell_id] if place else [])
+                if fault.kind == "high_resistance" and not offsets.cells:  # which need not be the lowest at rest
+                    yield self._finding(fault, "Some cell")
+                else:
+                    yield self._finding(fault, subject, **place, cells=[cell.cell_id] if offsets.cells else [])
         if self._general_spread and column == offsets.charge[-1].argmin():
             is_named = self._alone.now[column] or self._leaking.now[column]
             yield self._finding(self._general_spread, "The cells' charges", **({} if is_named else place))
@@ -105,7 +111,7 @@ class Diagnosis:
     def _finding(self, fault: _Fault, subject: str, **place: Any) -> Finding:
         return Finding(
             kind=fault.kind,
-            size=float(f"{fault.size:.3g}"),
+            size=float(f"{fault.size:.2g}"),
             unit=fault.unit,
             since_s=round(self._offsets.time_s[fault.since]),
             evidence=f"{subject} {fault.sign}.",

@@ -12,6 +12,7 @@ from kneecast.findings.fit import CAPACITY_SD, CHARGE_SD, Bands, fit, memory
 from kneecast.findings.resistance import Resistance
 from kneecast.findings.sensors import SensorFault, sensor_faults
 from kneecast.measuring.mate_periods import MatePeriods
+from kneecast.measuring.pack_mates import usually_lowest
 from kneecast.measuring.sums import as_records, as_table
 from kneecast.telemetry.positions import Positions
 from kneecast.units import DAY_S
@@ -59,6 +60,8 @@ class Offsets:
     full_scale_ah: Floats
     """For each period, the charge that moves the SOC from empty to full. NaN where that is not known."""
     series_voltage_v: float | None
+    lowest_position: str | None
+    """Where the lowest cell lies, if a pack that sends only its extremes says so, and it is nearly always the same."""
 
     @cached_property
     def _columns(self) -> dict[str, int]:
@@ -142,6 +145,7 @@ def fit_offsets(periods: MatePeriods) -> Offsets | None:
         sensor=sensor,
         deviation_v=sums["deviation"].sum(axis=2) / np.maximum(sums["hours"], 1e-12),
         full_scale_ah=moved_ah / np.where(moved_soc > 0.3, moved_soc, np.nan),
+        lowest_position=None if by_cell else usually_lowest(pack[-1]),
         series_voltage_v=float(series_v / pack["hours"][-1].sum()) if series_v > 1.5 * pack["voltage"][-1] else None,
     )
 

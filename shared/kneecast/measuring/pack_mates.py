@@ -4,11 +4,14 @@ A cell's deviation from the median cell is summed in nine bands of state of char
 current. The slope of the pack's own voltage is summed in finer bins, and gives the curve that explains them.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from kneecast.arrays import Floats, Ints, Records
-from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry import WINDOW_S, Window
+from kneecast.telemetry.positions import PLACES, position_at
 from kneecast.telemetry.trace import SLOT_S, Trace
 
 BINS = 40
@@ -16,6 +19,7 @@ BINS = 40
 BAND_STARTS = np.array([0, 6, 12, 18, 23, 27, 31, 35, 39])
 """The first bin of each band. The last band is the full pack alone, because an LFP cell's voltage leaps there."""
 BANDS = len(BAND_STARTS)
+PLACE_BITS = (PLACES - 1).bit_length()
 
 CELL_EVIDENCE = np.dtype(
     [
@@ -48,6 +52,9 @@ SERIES_EVIDENCE = np.dtype(
         ("step_voltage_by_current", "<f8"),
         # The lowest cell's voltage less the highest's, where the pack sent nothing else, as if it were a deviation.
         ("spread", CELL_EVIDENCE),
+        # If it says where the lowest lies: for how long it did, and for how long each bit of that place was set.
+        ("place_s", "<f8"),
+        ("place_bits_s", "<f8", PLACE_BITS),
     ]
 )
 """What the cells in series have in common."""
@@ -70,10 +77,12 @@ _TYPICAL_CURVE_V = (3.0, 3.45, 3.55, 3.62, 3.68, 3.78, 3.95, 4.2)
 _TYPICAL_CURVE_SOC = (0.0, 0.05, 0.15, 0.3, 0.45, 0.6, 0.78, 1.0)
 """A round curve of a nickel-based cell, which only sorts the slots of a pack that sends no SOC."""
 _HIGHEST_LFP_V = 3.7
+_NEARLY_ALWAYS = 0.85
 
 
-def measure_mates(trace: Trace, indexes: Ints) -> tuple[Records, Records]:
-    """For the windows with these indexes, a SERIES_EVIDENCE record each, and a CELL_EVIDENCE record for each cell."""
+def measure_mates(windows: Sequence[Window], trace: Trace) -> tuple[Records, Records]:
+    """From the windows' trace, a SERIES_EVIDENCE record for each, and a CELL_EVIDENCE record for each cell in each."""
+    indexes = np.array([window.index for window in windows], np.int64)
     slots, series = _Slots(trace, indexes), np.zeros(len(indexes), SERIES_EVIDENCE)
     series["hours"] = _sums(slots.window, slots.bin, slots.hours, (len(series), BINS))
     for name, values in (("current", slots.current_a), ("load", np.abs(slots.current_a))):
@@ -82,6 +91,7 @@ def measure_mates(trace: Trace, indexes: Ints) -> tuple[Records, Records]:
     for name, values in (("time", time_s), ("voltage", slots.voltage_v), ("series_voltage", slots.series_v)):
         series[name] = np.bincount(slots.window, slots.hours * values, len(series))
     _measure_curve(slots, series)
+    _measure_places(windows, series)
 
     steps = _Steps(slots)
     current_a, load_a = steps.of(slots.current_a), steps.of(-np.abs(slots.current_a))
@@ -91,6 +101,24 @@ def measure_mates(trace: Trace, indexes: Ints) -> tuple[Records, Records]:
     # Whichever way the current flows, a resistance widens the spread.
     series["spread"] = _measure_deviations(slots, steps, slots.spread_v[:, None], load_a)[:, 0]
     return series, _measure_deviations(slots, steps, slots.deviation_v, current_a)
+
+
+def _measure_places(windows: Sequence[Window], series: Records) -> None:
+    """Votes on each bit find the place that is nearly always the lowest, without a sum for every place."""
+    for row, window in enumerate(windows):
+        if len(window.places):
+            lowest = window.places[window.places["bin"] < PLACES]
+            series["place_s"][row] = lowest["ms"].sum() / 1000
+            series["place_bits_s"][row] = lowest["ms"] / 1000 @ (lowest["bin"][:, None] >> np.arange(PLACE_BITS) & 1)
+
+
+def usually_lowest(series: Records) -> str | None:
+    """The position that a SERIES_EVIDENCE record shows to be nearly always the lowest, if there is one."""
+    if series["place_s"] <= 0:
+        return None
+    shares = series["place_bits_s"] / series["place_s"]
+    agreed = np.maximum(shares, 1 - shares).min() >= _NEARLY_ALWAYS
+    return position_at(int(shares.round() @ 2 ** np.arange(PLACE_BITS))) if agreed else None
 
 
 class _Slots:

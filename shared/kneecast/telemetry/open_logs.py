@@ -69,7 +69,7 @@ class OpenLog(msgspec.Struct, gc=False):
         counted = np.frombuffer(part.counts, COUNT), summed(places) if len(places) else places
         tally = Tally(*counted, np.frombuffer(part.segments, segments.SEGMENT), Slots(self.cells, *slots))
         inferred = part.inferred_rows and Inferred.from_bytes(self.cells, part.inferred_rows, part.inferred_deviations)
-        return Window.of(index, tally, inferred or None)
+        return Window.made_of(index, tally, inferred or None)
 
     def dump(self) -> bytes:
         """All but the whole slots. The usual positions are given by their number, which is negative for a list."""
@@ -88,10 +88,11 @@ class OpenLog(msgspec.Struct, gc=False):
             raise BadInput("a checkpoint was written by a newer Kneecast")
         if version < STATE_VERSION:
             clock, rows, tallies = earlier_formats.read_state(state)
-            return cls((), clock, rows.tobytes()), [Window.of(index, tally) for index, tally in tallies.items()]
-        _, cells, *rest = msgspec.msgpack.decode(state, type=_State)
+            return cls((), clock, rows.tobytes()), [Window.made_of(index, tally) for index, tally in tallies.items()]
+        _, cells, clock, pending_rows, deviations, parts = msgspec.msgpack.decode(state, type=_State)
+        whole = msgspec.msgpack.decode(whole_slots) if whole_slots else {}
         positions = cells if isinstance(cells, tuple) else of_list(-cells) if cells < 0 else numbered(cells)
-        return cls(positions, *rest, msgspec.msgpack.decode(whole_slots) if whole_slots else {}), []
+        return cls(positions, clock, pending_rows, deviations, parts, whole), []
 
 
 class _Versioned(msgspec.Struct, array_like=True):

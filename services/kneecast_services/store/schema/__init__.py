@@ -5,7 +5,7 @@ Columns ending in `_at` are wall-clock Unix seconds. Those ending in `_s` or `_m
 
 from kneecast_services.store.schema.base import metadata
 from kneecast_services.store.schema.corrections import corrections
-from kneecast_services.store.schema.fleet import cells, imports, readings, windows
+from kneecast_services.store.schema.fleet import cells, imports, readings
 from kneecast_services.store.schema.results import (
     alerts,
     forecast_history,
@@ -16,6 +16,7 @@ from kneecast_services.store.schema.results import (
     roll_ups,
 )
 from kneecast_services.store.schema.streams import identity, partitions, snapshots
+from kneecast_services.store.schema.telemetry import log_roll_ups, logs, positions, spans, windows
 from kneecast_services.store.schema.training import activations, models, trainings
 
 __all__ = [
@@ -29,15 +30,19 @@ __all__ = [
     "forecasts",
     "identity",
     "imports",
+    "log_roll_ups",
+    "logs",
     "metadata",
     "models",
     "outbox",
     "pack_forecasts",
     "packs_due",
     "partitions",
+    "positions",
     "readings",
     "roll_ups",
     "snapshots",
+    "spans",
     "trainings",
     "windows",
 ]

@@ -1,6 +1,6 @@
-"""What is known of each cell: its record, its windows and readings, and the files that they came from."""
+"""What is known of each cell: its record, its readings, and the files that they came from."""
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, Table, Text
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, Table, Text
 
 from kneecast_services.store.schema.base import ID, cell_key, metadata
 
@@ -14,6 +14,7 @@ cells = Table(
     Column("started_at_s", Double),
     Column("retired_at_s", Double),
     Column("cycle_s", Double),
+    Column("module", Integer),
     Column("labels", JSON, nullable=False),
     # The columns above are the record in force. Where a pack adds to it, this is the cell's own `Cell` message.
     Column("own_record", Text),
@@ -38,25 +39,13 @@ pack_records = Table(
 )
 
 pack_readings = Table(
-    "pack_readings",  # each is copied to the pack's cells, those that join later too
+    "pack_readings",  # each applies to the pack's cells, those that join later too
     metadata,
     Column("pack_id", ID, primary_key=True),
     Column("time_ms", BigInteger, primary_key=True, autoincrement=False),
     Column("source", Text, primary_key=True),
     Column("capacity_ah", Double),
     Column("soh", Double),
-)
-
-windows = Table(
-    "windows",
-    metadata,
-    cell_key(),
-    Column("window_index", Integer, primary_key=True, autoincrement=False),
-    Column("revision", BigInteger, nullable=False),  # the cell's, when this row last changed
-    Column("covered_s", Double, nullable=False),
-    Column("intervals", LargeBinary, nullable=False),  # `Window.intervals_ms` as little-endian 32-bit pairs
-    Column("data", LargeBinary, nullable=False),  # `Window.to_bytes`
-    Index("windows_changed", "cell_id", "revision"),
 )
 
 readings = Table(
@@ -73,7 +62,7 @@ readings = Table(
 )
 
 imports = Table(
-    "imports",  # what each imported file gave each cell
+    "imports",  # what each imported file gave each cell, pack or log
     metadata,
     Column("digest", Text, primary_key=True),
     cell_key(),

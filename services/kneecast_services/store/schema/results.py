@@ -116,7 +116,7 @@ forecast_history = Table(
 )
 
 roll_ups = Table(
-    "roll_ups",  # a cache: any row may be deleted
+    "roll_ups",  # of each cell's own readings; a cache, so any row may be deleted
     metadata,
     cell_key(),
     Column("data", LargeBinary, nullable=False),
