@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import kneecast
-from kneecast.history import CellHistory
+from kneecast.findings import Diagnosis
+from kneecast.logs import Log
+from kneecast.messages import Cell, Forecast
 from kneecast.messages.findings import Finding
 from kneecast.messages.packs import PackForecast
-from kneecast.model import forecast_without_model
 from kneecast.planning import forecast_packs
-from kneecast.settings import CohortSettings
+from kneecast.telemetry import Samples, make_windows, pack_samples
 
 WEEK_S = 7 * 86_400
 KINDS = {"short": "self_discharge", "connection": "high_resistance", "balancer": "imbalance"}
@@ -31,11 +31,7 @@ class KnownPack:
     """A pack's log with its truth. Weeks count from its first."""
 
     def __init__(self, log: Path, truth: pd.DataFrame, nominal_ah: float, extremes: bool) -> None:
-        recording = kneecast.read(log)
-        telemetry, cells = recording.telemetry, recording.cells.assign(nominal_capacity_ah=nominal_ah)
-        if extremes:
-            telemetry, cells = as_extremes(telemetry, cells)
-        self.histories: list[CellHistory] = kneecast.histories_from_frames(None, telemetry, cells)
+        self.log, self.nominal_ah = read_log(log, extremes), nominal_ah
         self.soh = truth.pivot(index="time_s", columns="cell", values="capacity_ah") / nominal_ah
         usable = truth.groupby("time_s")["usable_ah"].first() / nominal_ah
         self.recoverable = (self.soh.min(axis=1) - usable).to_numpy()
@@ -44,19 +40,27 @@ class KnownPack:
         self.faulty_cell = faulty["cell"].iloc[0] if len(faulty) else None
         self.fault_weeks = np.flatnonzero(self.soh.index.isin(faulty["time_s"]))
         self.onset = int(self.fault_weeks[0]) if self.fault else 0
-        in_service = (self.soh.min(axis=1) > EOL_SOH) & (self.soh.index <= self.histories[0].last_s)
+        in_service = (self.soh.min(axis=1) > EOL_SOH) & (self.soh.index <= self.log[-1].last_s)
         self.weeks = int(in_service.sum())
 
     def at(self, week: int) -> PackForecast:
-        known = [history.until(self.soh.index[week]) for history in self.histories]
-        forecasts = [forecast_without_model(history, CohortSettings(), "") for history in known]
-        return forecast_packs(forecasts, [history.cell for history in known])[0]
+        """The findings alone: a whole forecast would spend most of its time on health."""
+        offsets = self.log.until(self.soh.index[week]).offsets
+        positions, diagnosis = (offsets and offsets.cells) or ("1",), offsets and Diagnosis(offsets, self.nominal_ah)
+        cells = [Cell(cell_id=position.zfill(4), pack_id="pack") for position in positions]
+        forecasts = [
+            Forecast(cell_id=cell.cell_id, cohort="", as_of_s=0, status="no_model").model_copy(
+                update=diagnosis.fields(cell, position) if diagnosis else {}
+            )
+            for cell, position in zip(cells, positions, strict=True)
+        ]
+        return forecast_packs(forecasts, cells)[0]
 
     def names_fault(self, finding: Finding) -> bool:
         """A balancer fails for the whole pack, and extremes name no cell, so there the cause is enough."""
         if self.fault is None or finding.kind != KINDS[self.fault]:
             return False
-        return self.fault == "balancer" or len(self.histories) == 1 or numbers(finding) == [self.faulty_cell]
+        return self.fault == "balancer" or not finding.cells or numbers(finding) == [self.faulty_cell]
 
     def is_false(self, finding: Finding, week: int) -> bool:
         if self.names_fault(finding) and self.onset <= week <= self.fault_weeks[-1] + WEEKS_TO_CLEAR:
@@ -70,16 +74,18 @@ class KnownPack:
 
 
 def numbers(finding: Finding) -> list[int]:
-    return [int(cell_id.rsplit("-", 1)[1]) for cell_id in finding.cells]
+    return [int(cell_id) for cell_id in finding.cells]
 
 
-def as_extremes(telemetry: pd.DataFrame, cells: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """What a vehicle would send that gives only its total, its lowest and its highest voltage."""
-    rows = telemetry.groupby("time_s")
-    whole = rows[["cell_id", "current_a", "temperature_c", "soc_percent"]].first()
-    voltage = rows["voltage_v"]
-    whole = whole.assign(voltage_v=voltage.sum(), min_cell_voltage_v=voltage.min(), max_cell_voltage_v=voltage.max())
-    return whole.reset_index(), cells.iloc[:1]
+def read_log(path: Path, extremes: bool) -> Log:
+    """With `extremes`, only what a vehicle sends that gives its total, its lowest and its highest voltage."""
+    table = pd.read_parquet(path)
+    voltage_v = table.filter(regex=r"^cell_\d+_voltage_v$").to_numpy(float)
+    time_s, current_a, *rest = table[["time_s", "current_a", "temperature_c", "soc_percent"]].to_numpy(float).T
+    if not extremes:
+        return Log(make_windows(pack_samples(time_s, current_a, voltage_v, *rest)))
+    ends = {"min_cell_voltage_v": voltage_v.min(axis=1), "max_cell_voltage_v": voltage_v.max(axis=1)}
+    return Log(make_windows(Samples.of(time_s, current_a, voltage_v.sum(axis=1), *rest, **ends)))
 
 
 def measure(folder: Path, nominal_ah: float, extremes: bool) -> dict[str, object]:

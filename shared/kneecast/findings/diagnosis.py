@@ -71,7 +71,8 @@ class Diagnosis:
         alone = causes.apart(np.where(leaking, 0, np.abs(charge))[None])[0] & ~leaking
         alone &= np.abs(charge) > max(_ALONE * _spread(charge[~alone & ~leaking]), LEAST_RECOVERABLE / 2)
         far_out = causes.far_out(offsets)
-        alone &= (far_out.now | self._unbalanced.now[0]) & ~self._weak.now & bool(offsets.cells)
+        is_unexplained = self._unbalanced.now[0] and not leaking.any()
+        alone &= (far_out.now | is_unexplained) & ~self._weak.now & bool(offsets.cells)
         self._alone = Standing(alone, np.minimum(far_out.since, self._unbalanced.since[0]))
 
     def fields(self, cell: Cell, position: str) -> dict[str, Any]:
