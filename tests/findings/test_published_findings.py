@@ -1,9 +1,11 @@
 """A leak travels from the stream to the topic, the API, the pages and `packs`, and roll-ups do not change it."""
 
+import asyncio
 import json
 
+import httpx
 import numpy as np
-from fastapi.testclient import TestClient
+import pytest
 
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.cli.app import main
@@ -13,6 +15,12 @@ from tests.support.pipeline import Pipeline
 from tests.support.series_packs import DAY_S, NOMINAL_AH, START_S, pack_forecast, series_pack
 
 DAYS = 24
+
+
+async def visit(pipeline, *paths):
+    transport = httpx.ASGITransport(create_app(pipeline.store, pipeline.settings))
+    async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as client:
+        return [(await client.get(path)).raise_for_status().text for path in paths]
 
 
 def test_a_leak_is_published_everywhere(tmp_path, capsys):
@@ -30,8 +38,7 @@ def test_a_leak_is_published_everywhere(tmp_path, capsys):
             while forecaster.step():
                 pass
         *_, (_, message) = pipeline.bus.read(pipeline.settings.topics.packs, {})
-        with TestClient(create_app(pipeline.store, pipeline.settings), base_url="http://localhost") as client:
-            from_the_api, page = client.get("/api/packs/p").text, client.get("/pack", params={"id": "p"}).text
+        from_the_api, page = asyncio.run(visit(pipeline, "/api/v1/packs/p", "/pack?id=p"))
 
     published = json.loads(message.value)
     [finding], [expected] = published["findings"], pack_forecast(cells).findings
@@ -42,9 +49,12 @@ def test_a_leak_is_published_everywhere(tmp_path, capsys):
     assert finding["evidence"] in from_the_api
     assert finding["evidence"] in page
 
-    main(["packs", "--json", "--store", str(tmp_path / "store.db")])
-    assert json.loads(capsys.readouterr().out)["findings"] == [finding]
-    main(["packs", "--store", str(tmp_path / "store.db")])
-    shown = " ".join(capsys.readouterr().out.split())
+    def packs(*options):
+        with pytest.raises(SystemExit, match="0"):
+            main(["packs", *options, "--store", str(tmp_path / "store.db")])
+        return capsys.readouterr().out
+
+    assert json.loads(packs("--json"))["findings"] == [finding]
+    shown = " ".join(packs().split())
     assert finding["evidence"] in shown
     assert "rebalancing would bring back" in shown
