@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 import kneecast
+from kneecast.history import CellHistory
 from kneecast.logs import Log
 from kneecast.measuring.periods import Periods
+from kneecast.messages import Cell
 from kneecast.spans import SPAN_WINDOWS, Span
+from kneecast.telemetry import make_windows, pack_samples
 from tests.support.series_packs import DAY_S, START_S, named, pack_forecast, series_pack
 
 chemistries = pytest.mark.parametrize("chemistry", ["nmc", "lfp"])
@@ -132,6 +135,25 @@ def test_a_glitch_or_a_voltage_that_is_often_missing_is_no_finding(chemistry, ro
         voltage_v[rows, 6] += 65 if rows.step else -0.8
 
     assert pack_forecast(series_pack(chemistry=chemistry, misread=misread)).findings == []
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_log_gives_finite_offsets_and_a_forecast(seed):
+    random = np.random.default_rng(seed)
+    rows, count = random.choice([2, 5, 40, 900]), random.integers(1, 9)
+
+    def signal(middle, spread, *shape):
+        values = middle + random.choice([0, 0.01, 1]) * spread * random.normal(size=(rows, *shape))
+        return np.where(random.random(values.shape) < random.choice([0, 0, 0.4]), np.nan, values)
+
+    time_s = START_S + np.cumsum(random.choice([10, 300, 9e4, 3e7], rows, p=[0.2, 0.76, 0.038, 0.002]))
+    current_a, voltage_v = signal(random.choice([0, 20]), 50), signal(3.5, 0.1, count)
+    samples = pack_samples(time_s, current_a, voltage_v, None, signal(50, 40) if seed % 3 else None)
+    log = Log(make_windows(samples))
+    cells = [Cell(cell_id=f"p-{number}", pack_id="p", nominal_capacity_ah=100) for number in range(1, count + 1)]
+    pack = pack_forecast([CellHistory(cell, windows=log, position=cell.cell_id[2:]) for cell in cells])
+    assert pack.recoverable_share is None or 0 <= pack.recoverable_share <= 1
+    assert log.offsets is None or np.isfinite([log.offsets.charge_error, log.offsets.capacity_error]).all()
 
 
 def test_a_new_cell_does_not_inherit_the_finding_of_the_one_it_replaced():

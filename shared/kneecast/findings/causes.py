@@ -32,6 +32,7 @@ _LEAST_RESISTANCE_RISE = 0.22
 _BUS_BAR, _BUS_BAR_AND_DELAY = 0.3, 1.2
 """So much excess is no fault if it has always been there. Some cells are measured with a bus bar, and a BMS reads its
 cells in turn, so that its lowest and highest part further under a changing load."""
+_WEEKS_TO_LEARN_DELAY = 2
 _AGEING_PER_WEEK, _RESISTANCE_PER_CAPACITY = 0.003, 3.0
 """An excess that creeps up this slowly, or goes with lost capacity in this ratio, is wear rather than a connection."""
 _RESISTANCE_ERROR_PER_CHARGE = 1.5
@@ -85,8 +86,9 @@ def low_capacity(offsets: Offsets) -> Standing:
 def high_resistance(offsets: Offsets) -> Standing:
     excess = np.where(offsets.sensor == SensorFault.NONE, offsets.resistance.excess, 0)
     error = np.hypot(offsets.resistance.error, _RESISTANCE_ERROR_PER_CHARGE * offsets.charge)
-    ageing = _AGEING_PER_WEEK * (offsets.time_s - offsets.time_s[0])[:, None] / WEEK_S
-    before = np.minimum.accumulate(np.maximum(excess + 2 * error, 0) - ageing) + ageing
+    weeks = (offsets.time_s - offsets.time_s[0])[:, None] / WEEK_S
+    usual = np.where(bool(offsets.cells) | (weeks >= _WEEKS_TO_LEARN_DELAY), np.maximum(excess + 2 * error, 0), np.inf)
+    before = np.minimum.accumulate(usual - _AGEING_PER_WEEK * weeks) + _AGEING_PER_WEEK * weeks
     before = np.minimum(before, _BUS_BAR if offsets.cells else _BUS_BAR_AND_DELAY)
     least = _LEAST_RESISTANCE_RISE + _RESISTANCE_PER_CAPACITY * np.maximum(-offsets.capacity, 0)
     if excess.shape[1] > 2 * FEW:
