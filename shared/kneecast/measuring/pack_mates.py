@@ -158,7 +158,7 @@ class _Slots:
         """For each slot, the largest value in its window."""
         largest = np.full(self.window_count, -np.inf)
         np.maximum.at(largest, self.window, values)
-        return largest[self.window]
+        return np.asarray(largest[self.window])
 
     def _range(self, values: Floats) -> Floats:
         return self._largest(values) + self._largest(-values)
