@@ -149,8 +149,8 @@ def test_an_alert_clears_at_once_when_its_evidence_turns_out_to_be_none():
 @given(st.lists(st.integers(1, 839), max_size=5, unique=True))
 def test_periods_are_the_same_however_the_windows_arrive(counted_against_the_nameplate, cuts):
     history, periods = counted_against_the_nameplate, Periods()
-    for some in np.split(history._evidence, sorted(cuts)):
-        periods = periods.extended(some)
+    for some in np.split(np.arange(len(history.log)), sorted(cuts)):
+        periods = periods.extended(history.log.sums.rows(some))
     assert MOST_PERIODS / 2 < len(periods) <= MOST_PERIODS
     for name in periods.pack.dtype.names:
         np.testing.assert_allclose(periods[name], history.periods[name], rtol=1e-12)

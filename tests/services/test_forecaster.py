@@ -190,7 +190,8 @@ def test_windows_measured_side_by_side_show_what_each_shows_alone(fleet):
 
     together = roll_up.sums_of_lone_windows(lone | {"none": [], "two": histories[0].windows[:2]})
 
-    np.testing.assert_equal(together, {key: evidence_of(own).at(("1", "2")) for key, own in lone.items()})
+    as_wide = together["0-0"].rows(slice(0))
+    np.testing.assert_equal(together, {key: as_wide.joined([as_wide, evidence_of(own)]) for key, own in lone.items()})
 
 
 def test_the_trainer_refits_on_schedule_when_data_changed_and_on_demand(store_url, fleet, monkeypatch):

@@ -236,7 +236,8 @@ def _measure_deviations(slots: _Slots, steps: _Steps, deviation_v: Floats, step_
     deviation = (add @ np.where(known, deviation_v, 0)) * hours / np.maximum(known_hours, 1e-300)
 
     sums = np.zeros((shape[0], shape[2]), CELL_EVIDENCE)
-    sums["deviation"], sums["hours"] = deviation.reshape(shape).swapaxes(1, 2), hours.reshape(shape).sum(axis=1)
+    sums["deviation"] = deviation.reshape(shape).swapaxes(1, 2)
+    sums["hours"] = hours.reshape(shape).cumsum(axis=1)[:, -1]  # `sum` would round by how many cells there are
     step_v = np.nan_to_num(steps.of(deviation_v))
     sums["step_by_current"], sums["step_squared"] = steps.total(step_v * step_a[:, None]), steps.total(step_v**2)
     return sums
