@@ -49,7 +49,7 @@ def small_store(tmp_path):
 
 def assert_same_use_and_health(found, expected):
     assert np.array_equal(histogram(found.windows), histogram(expected.windows))
-    assert found.periods.sums.tobytes() == expected.periods.sums.tobytes()
+    assert found.periods.pack.tobytes() == expected.periods.pack.tobytes()
 
 
 def test_a_dry_run_says_what_pruning_then_does(store, lab_cell):

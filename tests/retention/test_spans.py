@@ -30,7 +30,7 @@ def test_health_is_read_from_spans_exactly_as_from_their_windows(cell, missing, 
     assert len(pruned.windows) < 50
     assert len(discharges_of(whole.windows)) > 10
     assert discharges_of(pruned.windows).tobytes() == discharges_of(whole.windows).tobytes()
-    assert pruned.periods.sums.tobytes() == whole.periods.sums.tobytes()
+    assert pruned.periods.pack.tobytes() == whole.periods.pack.tobytes()
     assert (histogram(pruned.windows) == histogram(whole.windows)).all()
     assert (pruned.first_logged_s, pruned.last_s) == (whole.first_logged_s, whole.last_s)
 
@@ -53,7 +53,7 @@ def test_a_cut_history_knows_nothing_of_later_time(cell):
     for time_s in (end_s(pruned.windows[1]) - 1, end_s(pruned.windows[1]), end_s(pruned.windows[-3])):
         known = pruned.until(time_s)
         assert end_s(known.windows[-1]) <= time_s < end_s(pruned.windows[len(known.windows)])
-        assert known.periods.sums.tobytes() == cell.until(end_s(known.windows[-1])).periods.sums.tobytes()
+        assert known.periods.pack.tobytes() == cell.until(end_s(known.windows[-1])).periods.pack.tobytes()
 
 
 def test_a_span_moves_in_time_as_a_window_does(cell):

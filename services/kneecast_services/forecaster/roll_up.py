@@ -17,7 +17,8 @@ from kneecast.history import READING
 from kneecast.logs import RolledUp
 from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
 from kneecast.measuring.evidence import EVIDENCE
-from kneecast.measuring.pack_mates import CELL_EVIDENCE
+from kneecast.measuring.mate_periods import MatePeriods
+from kneecast.measuring.pack_mates import CELL_EVIDENCE, SERIES_EVIDENCE
 from kneecast.measuring.periods import Periods
 from kneecast.measuring.sums import Sums, measure_windows
 from kneecast.spans import evidence_of, follow_discharges, last_index
@@ -51,6 +52,25 @@ class _Series(msgspec.Struct):
             order = np.lexsort((-older[field] if best_is_largest else older[field], stretches))
             records = join(older.take(order[changes(stretches)]), newest)
         self.data = records.tobytes()
+
+
+class _Mates(msgspec.Struct):
+    """`MatePeriods` as they are stored."""
+
+    day: list[int] = []
+    series: bytes = b""
+    cells: Positions = ()
+    of_cells: bytes = b""
+
+    @classmethod
+    def of(cls, periods: MatePeriods) -> Self:
+        return cls(periods.day.tolist(), by_plane(periods.series), periods.cells, by_plane(periods.of_cells))
+
+    def periods(self) -> MatePeriods:
+        of_cells = from_planes(self.of_cells, CELL_EVIDENCE).reshape(len(self.day), len(self.cells))
+        return MatePeriods(
+            np.array(self.day, np.int64), from_planes(self.series, SERIES_EVIDENCE), self.cells, of_cells
+        )
 
 
 class _RollUp(msgspec.Struct):
@@ -111,8 +131,7 @@ class LogRollUp(_RollUp):
     discharges: _Series = msgspec.field(default_factory=_Series)
     period_s: int = Periods().length_s
     sums: bytes = b""
-    cells: Positions = ()
-    cell_sums: bytes = b""
+    mates: _Mates = msgspec.field(default_factory=_Mates)
     model_version: int = 0
     usages: dict[float, bytes] = {}
     """That model's `Usage`, for each time at which some of the cells' age was zero."""
@@ -123,16 +142,13 @@ class LogRollUp(_RollUp):
 
     def extend(self, windows: Sequence[Window], sums: Sums | None = None) -> RolledUp | None:
         """Add these windows, whose `sums` may be known, and return what a history needs of all so far."""
-        pack = from_planes(self.sums, EVIDENCE)
-        of_cells = from_planes(self.cell_sums, CELL_EVIDENCE).reshape(len(pack), len(self.cells))
-        periods = Periods(Sums(pack, self.cells, of_cells), self.period_s)
+        periods = Periods(from_planes(self.sums, EVIDENCE), self.period_s, self.mates.periods())
         if windows:
             self.last_window = last_index(windows[-1])
             self._note_times([time_s for window in windows for time_s in (window.first_s, window.last_s)])
             self.discharges.extend(follow_discharges(self.finder, windows), "capacity_ah", best_is_largest=True)
             periods = periods.extended(sums or evidence_of(windows))
-            pack, self.cells, of_cells = periods.sums
-            self.sums, self.cell_sums, self.period_s = by_plane(pack), by_plane(of_cells), periods.length_s
+            self.sums, self.period_s, self.mates = by_plane(periods.pack), periods.length_s, _Mates.of(periods.mates)
         if not self.landmarks_s:
             return None
         discharges = join(np.frombuffer(self.discharges.data, DISCHARGE), self.finder.unfinished())

@@ -9,6 +9,7 @@ from kneecast.alerts import SEVERITY, AlertMemory, advance
 from kneecast.display.words import chance as chance
 from kneecast.display.words import day as day
 from kneecast.display.words import duration as duration
+from kneecast.display.words import finding_title as finding_title
 from kneecast.display.words import is_overdue as is_overdue
 from kneecast.display.words import moment as moment
 from kneecast.display.words import now_s as now_s
