@@ -1,9 +1,13 @@
-"""How long the pages and the API take with 100,000 cells: `python -m benchmarks.web`."""
+"""How long the pages and the API take with 100,000 cells: `python -m benchmarks.web`.
+
+With `--lone`, each cell is a pack of one.
+"""
 
 import asyncio
 import json
 import math
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -27,6 +31,7 @@ REQUESTS = {
     "last_page": "/?offset={last}",
     "by_health": "/?sort=soh",
     "packs_page": "/packs",
+    "api_packs": "/api/v1/packs",
     "label": "/?label=north",
     "plan_page": "/plan",
     "warranty_page": "/warranty?years=0.1",
@@ -39,7 +44,7 @@ REQUESTS = {
 }
 
 
-def grow(store: Store, first: int, last: int) -> None:
+def grow(store: Store, first: int, last: int, lone: bool) -> None:
     """Add cells whose rows, trajectories and all, are copies of those of real forecasts."""
     with store.database.writing(may_idle=True) as connection:
         for table in (cells, forecasts, alerts):
@@ -49,6 +54,7 @@ def grow(store: Store, first: int, last: int) -> None:
             for number in range(first, last):
                 row = models[number % len(models)]
                 own = {"cell_id": f"cell-{number:06d}", "pack_id": f"pack-{number // CELLS_PER_PACK:05d}"}
+                own |= {"pack_id": None} if lone else {}
                 own["urgency"] = row.get("urgency", 0) + number * 7919 % 86_400
                 own["raised_at"] = row.get("raised_at", 0) - number
                 own["labels"] = row.get("labels", {}) | {"site": SITES[number // CELLS_PER_PACK % len(SITES)]}
@@ -57,7 +63,8 @@ def grow(store: Store, first: int, last: int) -> None:
         living_packs = select(pack_forecasts).where(pack_forecasts.c.pack_id.like("sim-%"), ~pack_forecasts.c.retired)
         packs = [row._asdict() for row in connection.execute(living_packs)]
         numbers = range(math.ceil(first / CELLS_PER_PACK), math.ceil(last / CELLS_PER_PACK))
-        copies = [packs[number % len(packs)] | {"pack_id": f"pack-{number:05d}"} for number in numbers]
+        names = [f"cell-{n:06d}" for n in range(first, last)] if lone else [f"pack-{n:05d}" for n in numbers]
+        copies = [packs[number % len(packs)] | {"pack_id": name} for number, name in enumerate(names)]
         connection.execute(pack_forecasts.insert(), copies)
 
 
@@ -75,7 +82,7 @@ async def time_requests(store: Store, size: int, clock: Callable[[], float]) -> 
     return found
 
 
-def measure() -> dict[str, float]:
+def measure(lone: bool = False) -> dict[str, float]:
     """Median milliseconds a request: CPU time on SQLite, and elapsed time on PostgreSQL, which works elsewhere."""
     figures = {}
     with tempfile.TemporaryDirectory() as folder, Postgres() as postgres:
@@ -86,7 +93,7 @@ def measure() -> dict[str, float]:
             fill(location, live_days=4)
             with open_store(location) as store:
                 for first, size in ((0, SMALL_FLEET), (SMALL_FLEET, FLEET)):
-                    grow(store, first, size)
+                    grow(store, first, size, lone)
                     if kind == "postgresql":  # as autovacuum soon would
                         with store.database.reading() as connection:
                             connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
@@ -97,4 +104,4 @@ def measure() -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(), indent=1))
+    print(json.dumps(measure("--lone" in sys.argv), indent=1))

@@ -180,8 +180,6 @@ def packs() -> Json:
     # What is overdue falls in the first quarter. The ranges of a plan take more than SQL, and are on the web page.
     plan = f"""WITH ends AS (
             SELECT eol_time_s - {NOW} AS ahead_s {in_service} AND eol_state = 'ahead'
-            UNION ALL SELECT eol_time_s - {NOW} FROM forecasts
-            WHERE NOT retired AND pack_id IS NULL AND eol_state = 'ahead'
         ) SELECT concat(3 * quarter, ' to ', 3 * quarter + 3) AS "Months from now", count(ahead_s) AS "Replacements"
         FROM generate_series(0, 7) AS quarter LEFT JOIN ends ON floor(greatest(ahead_s, 0) / {YEAR_S / 4:.0f}) = quarter
         GROUP BY quarter ORDER BY quarter"""
@@ -200,7 +198,7 @@ def packs() -> Json:
     panels = [
         panel("stat", "Packs", (24, 4), sql(totals), color=fixed("text")),
         panel("table", "The 200 packs that end first", (24, 11), sql(first), fields=COLUMNS + weakest),
-        panel("barchart", "Packs and lone cells, by expected end of life", (10, 10), sql(plan), color=fixed("purple")),
+        panel("barchart", "Packs by expected end of life", (10, 10), sql(plan), color=fixed("purple")),
         panel("table", "End of life against the warranty", (14, 10), sql(warranty)),
     ]
     return dashboard("packs", "Packs and replacements", panels, ("years", "Warranty in years (empty: 8)"))

@@ -4,7 +4,9 @@ import pytest
 from kneecast.errors import BadInput
 from kneecast.messages import Cell, Event, Knee
 from kneecast.messages.outputs import Cycles
-from kneecast.planning import forecast_packs
+from kneecast.planning import Warranty, forecast_packs, plan_replacements, warranty_risks
+from kneecast.planning.dates import SHARED_SCORES, SHARED_WEIGHTS, chance_of_any, chances_given
+from kneecast.planning.packs import NAMESAKE_SUFFIX
 from tests.planning.made import at, ended, forecast, records
 
 
@@ -64,6 +66,50 @@ def test_a_packs_chance_of_a_knee_lies_between_one_cells_and_that_of_independent
     assert 0.3 < pack.knee.probability_within_horizon < 0.45
     assert at(650) < pack.knee.time_s < at(690)
     assert pack_of(forecast("p/1", knee=knee), forecast("p/2", 500, knee=Knee(state="none"))).knee.state == "none"
+
+
+def test_a_lone_cell_is_a_pack_of_one_with_exactly_its_own_figures():
+    knee = Knee(state="ahead", time_s=at(1100), probability_within_horizon=0.1234)
+    cell = forecast("van", knee=knee, soh=0.9, cycles=Cycles(so_far=300, per_day=1, remaining=700.25))
+    pack = pack_of(cell)
+    assert (pack.pack_id, pack.cells, pack.lone, pack.cohort_error_share) == ("van", 1, True, cell.shared_error.cohort)
+    for name in ("status", "soh", "knee", "eol", "cycles", "as_of_s", "started_at_s"):
+        assert getattr(pack, name) == getattr(cell, name)
+
+
+@pytest.mark.parametrize("retired_at_s", [None, 1])
+def test_a_lone_cell_is_kept_apart_from_a_pack_of_the_same_id(retired_at_s):
+    forecasts = [ended("p"), forecast("p/1"), forecast("p/2")]
+    cells = records(forecasts[:1]) + records(forecasts[1:], retired_at_s=retired_at_s)
+    found = [(pack.pack_id, pack.cells, pack.eol.state) for pack in forecast_packs(forecasts, cells)]
+    assert found == [("p", 2, "ahead"), ("p" + NAMESAKE_SUFFIX, 1, "passed")]
+    [plan] = plan_replacements(forecasts, cells)
+    assert (plan.past_end_of_life, plan.dated) == (1, int(not retired_at_s))
+    claim = warranty_risks(forecasts, cells, Warranty(0.8, years=1))[0]
+    assert (claim.pack_id, claim.cell_id, claim.chance) == ("p" + NAMESAKE_SUFFIX, "p", 1)
+    with pytest.raises(ValueError, match="printable"):
+        Cell(cell_id="p" + NAMESAKE_SUFFIX)
+
+
+def test_a_packs_total_voltage_is_not_a_cell_and_tells_of_it_only_until_its_cells_do():
+    def judged(*forecasts):
+        cells = [Cell(cell_id=one.cell_id, pack_id="7") for one in forecasts]
+        [pack], [risk] = forecast_packs(forecasts, cells), warranty_risks(forecasts, cells, Warranty(0.8, years=2))
+        return pack.cells, pack.weakest_cell, risk.cell_id, pack.started_at_s
+
+    total = forecast("7", 500, soh=0.85).model_copy(update={"started_at_s": at(-9)})
+    assert judged(total) == (1, "7", "7", at(-9))
+    assert judged(total, forecast("7-01", eol=Event()), forecast("7-02", eol=Event())) == (2, "7", "7", at(-9))
+    assert judged(total, forecast("7-01", soh=0.9), forecast("7-02", 2000, soh=0.95)) == (2, "7-01", "7-01", at(-9))
+    assert judged(total, forecast("8", soh=0.9)) == (2, "7", "7", at(-9))  # cell 7 happens to be in pack 7
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 0.7, 0.95, 1])
+@pytest.mark.parametrize("cells", [2, 96, 400])
+def test_the_grid_gives_the_chance_that_each_cell_taken_singly_would(cells, share):
+    scores = np.clip(np.random.default_rng(cells).normal(np.linspace(-7, 3, 24), 0.5, (cells, 24)), -8, 8)
+    singly = 1 - np.prod(1 - chances_given(scores[:, :, None], share, SHARED_SCORES), axis=0) @ SHARED_WEIGHTS
+    assert chance_of_any(scores, share) == pytest.approx(singly, abs=5e-4)
 
 
 def test_forecasts_must_match_the_records():

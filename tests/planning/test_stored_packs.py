@@ -71,13 +71,13 @@ def from_the_library(model, histories):
 
 
 def test_packs_follow_their_cells_as_they_age_move_and_retire(store, lives, model):
-    bus = MemoryBus()
+    bus, lone = MemoryBus(), [life.cell.cell_id for life in lives[10:12]]
     forecaster = Forecaster(SMALL_BATCHES, store, bus)
     for histories, emptied in (
         (fleet(lives, 12), []),
         (fleet(lives, 20), []),
-        (fleet(lives, 20, pack_id="p1"), ["p0", "p2"]),
-        (fleet(lives, 20, pack_id="p1", retired_at_s=1), ["p0", "p2"]),
+        (fleet(lives, 20, pack_id="p1"), ["p0", "p2", *lone]),
+        (fleet(lives, 20, pack_id="p1", retired_at_s=1), ["p0", "p2", *lone]),
     ):
         put_histories(store, histories)
         work(forecaster)
@@ -99,7 +99,7 @@ def test_a_cell_stored_while_its_pack_is_being_forecast_is_not_missed(postgres_u
                 put_histories(store, fleet(lives, 20))
                 rival.append(pool.submit(Forecaster(Settings(), store).forecast_due))
                 threading.Event().wait(0.7)
-            put_packs(*arguments)
+            return put_packs(*arguments)
 
         monkeypatch.setattr(packs, "put_packs", after_a_rival_stores_newer_cells)
         Forecaster(Settings(), store).catch_up(0)
@@ -139,7 +139,7 @@ def test_without_kafka_the_outbox_keeps_no_copies_and_a_later_kafka_misses_nothi
     with store.database.reading() as connection:
         notes = connection.scalars(select(schema.outbox.c.body).where(schema.outbox.c.kind != "alert")).all()
         alerts = connection.scalar(select(func.count()).select_from(schema.alerts))
-    assert notes == [""] * 15
+    assert notes == [""] * 17
 
     work(Forecaster(Settings(), store, bus := MemoryBus()))
     latest = {one.cell_id: one.model_dump(mode="json") for one in model.forecast(histories, version="1")}

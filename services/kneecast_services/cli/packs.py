@@ -9,6 +9,7 @@ import typer
 from kneecast.display import words
 from kneecast.errors import BadInput
 from kneecast.messages.packs import PackForecast
+from kneecast.planning.packs import NAMESAKE_SUFFIX
 from kneecast.readers.notes import listed
 from kneecast_services.cli import options
 from kneecast_services.cli.catching_up import current_store
@@ -35,19 +36,21 @@ def command(
 ) -> None:
     """List the packs in service by end of life, each with its knee, its health and its weakest cell."""
     with current_store(load_settings(config, store=store), cohort) as opened:
-        wanted = (one for one in packs_by_risk(opened.database, cohort) if pack in (None, one.pack_id))
+        # The no-break space in a namesake's id may be typed as a plain one.
+        names = [] if pack is None else [pack, pack.replace(" (cell)", NAMESAKE_SUFFIX)]
+        wanted = packs_by_risk(opened.database, cohort, only=names)
         if label is not None:
             check_label(opened, label)
             labelled = labels.packs_labelled(opened.database, label.strip())
             wanted = (one for one in wanted if one.pack_id in labelled)
         shown = list(islice(wanted, limit if as_json else limit or TABLE_ROWS))
         more = next(wanted, None) is not None
-        cycles_s = cycles_of_packs(opened.database)
+        cycles_s = cycles_of_packs(opened.database, [] if as_json else [one.pack_id for one in shown])
     if not shown:
         if pack is not None:
             raise BadInput(f"there is no pack {pack} in service" + (f" in cohort {cohort}" if cohort else ""))
         among = "" if label is None else f" with the label {label}"
-        err.print(f"No cell in service{among} has a pack_id. `kneecast forecast` lists the cells.")
+        err.print(f"No pack{among} is in service.")
     elif as_json:
         for one in shown:
             print(one.model_dump_json())
@@ -83,6 +86,8 @@ def _show(packs: Sequence[PackForecast], cycles_s: Mapping[str, float]) -> None:
 
 
 def _weakest(pack: PackForecast) -> str:
+    if pack.cells == 1 and pack.weakest_cell == pack.pack_id:
+        return ""
     others = [cell_id for cell_id in pack.weak_cells if cell_id != pack.weakest_cell]
     name = (pack.weakest_cell or "") + " (weak)" * (pack.weakest_cell in pack.weak_cells)
     return f"{name}; weak: {listed(others, 3)}" if others else name

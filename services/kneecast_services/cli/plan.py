@@ -27,7 +27,7 @@ def command(
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
-    """Count the packs, and the cells that are in no pack, that will reach end of life in each coming period."""
+    """Count the packs that will reach end of life in each coming period."""
     as_of_s = None if as_of is None else parse_time(as_of)
     with current_store(load_settings(config, store=store), cohort) as opened:
         units = read_units(opened.database, cohort, by)
@@ -48,9 +48,7 @@ def command(
         for note in plan.notes():
             words.print(note)
     if not as_json and any(plan.dated for plan in plans):
-        out.print(
-            "\nCounts are of packs, and of cells that are in no pack. The ranges include the error that all share."
-        )
+        out.print("\nCounts are of packs, and a lone cell is one. The ranges include the error that all share.")
 
 
 def _show(plan: Plan) -> None:

@@ -15,7 +15,7 @@ from kneecast_services.cli.catching_up import current_store
 from kneecast_services.cli.output import out, print_table
 from kneecast_services.cli.packs import TABLE_ROWS, Limit
 from kneecast_services.settings import load_settings
-from kneecast_services.store.planning import members_by_unit, unit_ids
+from kneecast_services.store.planning import ids_in_service, members_by_pack
 
 
 def command(
@@ -34,10 +34,10 @@ def command(
     """Give each pack's chance of falling below a health before an age, date or cycle count, whichever comes first."""
     warranty = Warranty(soh, years, None if until is None else parse_time(until), cycles)
     with current_store(load_settings(config, store=store), cohort) as opened:
-        units = members_by_unit(opened.database, unit_ids(opened.database, cohort))
-        risks = likeliest_first(warranty_risk(members, warranty) for members in units)
+        packs = members_by_pack(opened.database, ids_in_service(opened.database, cohort))
+        risks = likeliest_first(warranty_risk(members, warranty) for members in packs)
     if not risks:
-        raise NotEnoughData("no pack or cell is in service")
+        raise NotEnoughData("no pack is in service")
     if as_json:
         for risk in risks[:limit]:
             print(risk.model_dump_json())
@@ -50,8 +50,8 @@ def _show(risks: Sequence[WarrantyRisk], limit: int, warranty: Warranty) -> None
         out.print("Simulated data.")
     rows = (
         [
-            risk.pack_id or "",
-            risk.cell_id,
+            risk.pack_id,
+            "" if risk.cell_id == risk.pack_id else risk.cell_id,
             "" if risk.soh is None else f"{risk.soh:.1%}",
             "" if risk.ends_s is None else day_text(risk.ends_s) + " (ended)" * risk.expired,
             _chance(risk),
@@ -67,7 +67,7 @@ def _show(risks: Sequence[WarrantyRisk], limit: int, warranty: Warranty) -> None
     reasons: dict[str, list[str]] = {}
     for risk in risks:
         if risk.reason:
-            reasons.setdefault(risk.reason, []).append(risk.pack_id or risk.cell_id)
+            reasons.setdefault(risk.reason, []).append(risk.pack_id)
     for reason, names in reasons.items():
         out.print(f"{listed(names, 4)} - {reason}")
 

@@ -33,6 +33,7 @@ def rename(store: Store, name: str, new_id: str, kind: Kind | None = None) -> Ch
         if subject.kind == "pack":
             redirect_pack(connection, subject, new_id)
             lives.rename_pack(connection, name, new_id)
+        if subject.kind == "pack" or read_cells(connection, [name])[name].pack_id is None:
             mark_due(connection, {name, new_id}, time.time())
         for cell_id, new_cell_id in new_ids.items():
             routes.redirect(connection, "cell", cell_id, new_cell_id)
@@ -121,7 +122,7 @@ def _deleted_before(connection: Connection, name: str, kind: Kind | None) -> lis
 def _delete(correction: Correction, subject: Subject) -> None:
     connection = correction.connection
     correction.say(f"Deleted {_with_holdings(connection, subject)}.")
-    pack_ids = {cell.pack_id for cell in read_cells(connection, subject.cell_ids).values() if cell.pack_id}
+    pack_ids = {cell.pack_id or cell.cell_id for cell in read_cells(connection, subject.cell_ids).values()}
     sent_ids: set[str] = set()
     log_ids = {source.log_id for own in sources_of(connection, subject.cell_ids).values() for source in own}
     if subject.kind == "pack":

@@ -1,7 +1,6 @@
 """Brings the forecasts of packs up to those of their cells."""
 
 import logging
-import time
 
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.packs import Member, forecast_pack
@@ -10,25 +9,17 @@ from kneecast_services.store import Store, outbox, packs
 
 log = logging.getLogger(__name__)
 
-PACKS_PER_BATCH = 200
-LONGEST_BATCH_S = 1.0
-"""Other forecasters may be waiting to mark these packs, so a batch of large packs is cut short."""
+CELLS_PER_BATCH = 1000
+"""Other forecasters may be waiting to mark the packs of these cells, so a batch is kept short."""
 
 
 def forecast_due_packs(store: Store) -> int:
     """Forecast one batch of the packs that are due, and return how many that was."""
     with store.database.writing() as connection:
-        deadline = time.monotonic() + LONGEST_BATCH_S
-        done, made = [], []
-        for pack_id in packs.claim_due(connection, PACKS_PER_BATCH):
-            if members := packs.members_of_pack(connection, pack_id):
-                made.append(_forecast(pack_id, members))
-            done.append(pack_id)
-            if time.monotonic() > deadline:
-                break
-        packs.put_packs(connection, done, made)
-        outbox.post_latest(connection, "pack", done)
-    return len(done)
+        marks = packs.claim_due(connection, CELLS_PER_BATCH)
+        made = [_forecast(pack_id, members) for pack_id, members in packs.members_of_marked(connection, marks).items()]
+        outbox.post_latest(connection, "pack", packs.put_packs(connection, marks, made))
+    return len(marks)
 
 
 def _forecast(pack_id: str, members: list[Member]) -> PackForecast:
@@ -46,4 +37,5 @@ def _forecast(pack_id: str, members: list[Member]) -> PackForecast:
             simulated=any(member.forecast.simulated for member in members),
             retired=all(member.retired for member in members),
             cells=len(members),
+            lone=members[0].lone,
         )

@@ -73,6 +73,6 @@ def save(connection: Connection, made: Sequence[tuple[CellHistory, Forecast]], v
     outbox.post_latest(connection, "forecast", cell_ids)
     outbox.post_alerts(connection, alerts)
     # A cell that has moved changes the pack that it left too.
-    touched = {result.cell.pack_id for result in new} | {before.pack_id for before in stored.values()}
-    packs.mark_due(connection, {pack_id for pack_id in touched if pack_id}, now)
+    touched = {result.cell.pack_id or result.cell.cell_id for result in new}
+    packs.mark_due(connection, touched | {before.pack_id or cell_id for cell_id, before in stored.items()}, now)
     return alerts

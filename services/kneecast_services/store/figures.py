@@ -11,7 +11,8 @@ from pydantic import BaseModel
 from kneecast.messages import Event, Forecast, Knee
 from kneecast.messages.outputs import Cycles
 
-_SKIPPED = ("trajectory", "health_history", "shared_error")
+_CURVES = ("trajectory", "health_history")
+_SKIPPED = (*_CURVES, "shared_error")
 
 
 def _struct_like(model: type[BaseModel], **nested: Any) -> Any:
@@ -26,6 +27,13 @@ def _struct_like(model: type[BaseModel], **nested: Any) -> Any:
 _DECODER = msgspec.json.Decoder(
     _struct_like(Forecast, knee=_struct_like(Knee), eol=_struct_like(Event), cycles=_struct_like(Cycles) | None)
 )
+_FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
+
+
+def parse_without_curves(body: str) -> Forecast:
+    """A true `Forecast`, whose trajectory and health history are empty."""
+    kept = {name: text for name, text in _FIELDS.decode(body).items() if name not in _CURVES}
+    return Forecast.model_validate_json(msgspec.json.encode(kept))
 
 
 def parse_figures(body: str) -> Forecast:

@@ -13,6 +13,7 @@ from sqlalchemy import Select, Text, cast, column, func, select, true
 from kneecast.errors import BadInput
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast_services.store.database import Database
+from kneecast_services.store.packs import PACK_OF_CELL
 from kneecast_services.store.schema import cells, forecast_history, forecasts
 
 SIMULATOR_LABELS = ("simulated", "simulation")
@@ -28,7 +29,7 @@ class Group(BaseModel):
 
     value: str | None = Field(description="Null for the cells without the label")
     cells: int = Field(description="Retired ones too")
-    packs: int = Field(description="The packs and lone cells that they make up. Pack-mates age alike")
+    packs: int = Field(description="The packs that they make up, packs of one too. Pack-mates age alike")
     in_service: int
     with_alert: int = Field(description="Cells in service in any alert state but `healthy`")
     weak: int = Field(description="Cells in service that are clearly weaker than their pack-mates")
@@ -58,7 +59,7 @@ def is_known(database: Database, text: str) -> bool:
 
 def packs_labelled(database: Database, text: str) -> set[str]:
     """The packs that have such a cell."""
-    query = cells_labelled(database, text).with_only_columns(cells.c.pack_id).where(cells.c.pack_id.is_not(None))
+    query = select(PACK_OF_CELL).where(forecasts.c.cell_id.in_(cells_labelled(database, text)))
     with database.reading() as connection:
         return set(connection.scalars(query))
 

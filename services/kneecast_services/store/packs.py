@@ -4,16 +4,20 @@ Whoever stores a cell's forecast marks its pack as due, in the same transaction.
 that mark's lock from before reading the cells until the mark is deleted. A cell that is stored meanwhile waits for the
 lock and marks the pack again, so no change is missed. Nothing deadlocks: marks are made last and in order of id, and
 those who forecast packs skip whatever is locked.
+
+A lone cell is a pack of one, and is marked under its own id. So one mark may stand for a pack and for its namesake.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import accumulate
 
-from sqlalchemy import ColumnElement, Connection, func, select
+from sqlalchemy import ColumnElement, Connection, FromClause, case, exists, func, select
 
 from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
-from kneecast.planning.packs import Member, with_start
-from kneecast_services.store.database import Database, chunks, insert, upsert
+from kneecast.planning.packs import NAMESAKE_SUFFIX, Member, by_pack, with_start
+from kneecast_services.store.database import Database, among, chunks, insert, upsert
+from kneecast_services.store.figures import parse_without_curves
 from kneecast_services.store.results import event_columns
 from kneecast_services.store.schema import cells, forecasts, pack_forecasts, packs_due
 
@@ -23,6 +27,35 @@ FIRST_TO_END = (
     pack_forecasts.c.eol_time_s.nulls_last(),
     pack_forecasts.c.soh.nulls_last(),
 )
+_others = forecasts.alias("others")
+PACK_OF_CELL = case(
+    (forecasts.c.pack_id.is_not(None), forecasts.c.pack_id),
+    (
+        exists().where(_others.c.pack_id == forecasts.c.cell_id).correlate(forecasts),
+        forecasts.c.cell_id + NAMESAKE_SUFFIX,
+    ),
+    else_=forecasts.c.cell_id,
+)
+"""The pack of a row of `forecasts`, as `members_of` names it."""
+NOT_FORECAST_YET = select(packs_due.c.pack_id).where(~exists().where(pack_forecasts.c.pack_id == packs_due.c.pack_id))
+
+
+def is_lone(table: FromClause) -> ColumnElement[bool]:
+    """For cells that are chosen by id. A plain `pack_id IS NULL` would lead SQLite through all the lone cells."""
+    return func.length(table.c.pack_id).is_(None)
+
+
+def in_packs(connection: Connection, pack_ids: Collection[str]) -> ColumnElement[bool]:
+    """Chooses the rows of `forecasts` that are in these packs, by the indexes."""
+    marked = _marked_as(connection, [pack_id.removesuffix(NAMESAKE_SUFFIX) for pack_id in pack_ids])
+    return marked & PACK_OF_CELL.in_(pack_ids)
+
+
+def _marked_as(connection: Connection, marks: Collection[str]) -> ColumnElement[bool]:
+    """The cells of the packs with these ids, and the lone cells with them."""
+    members = select(_others.c.cell_id).where(among(connection, _others.c.pack_id, marks))
+    lone = select(_others.c.cell_id).where(among(connection, _others.c.cell_id, marks), is_lone(_others))
+    return forecasts.c.cell_id.in_(members.union_all(lone))
 
 
 def mark_due(connection: Connection, pack_ids: Collection[str], now: float) -> None:
@@ -44,28 +77,42 @@ def count_due(connection: Connection) -> int:
     return connection.execute(select(func.count()).select_from(packs_due)).scalar_one()
 
 
-def claim_due(connection: Connection, limit: int) -> Sequence[str]:
-    """Lock the longest due of the packs that no other worker holds, until the transaction ends."""
-    oldest = select(packs_due.c.pack_id).order_by(packs_due.c.marked_at).limit(limit)
-    return connection.scalars(oldest.with_for_update(skip_locked=True)).all()
+def claim_due(connection: Connection, most_cells: int) -> Sequence[str]:
+    """Lock the longest due marks that no other worker holds, until the transaction ends.
+
+    Returns as many as stand for about `most_cells`, and at least one if there is any.
+    """
+    oldest = select(packs_due.c.pack_id).order_by(packs_due.c.marked_at).limit(most_cells)
+    marks = connection.scalars(oldest.with_for_update(skip_locked=True)).all()
+    counts = select(forecasts.c.pack_id, func.count().label("cells"))
+    counts = counts.where(among(connection, forecasts.c.pack_id, marks))
+    sizes = {row.pack_id: row.cells for row in connection.execute(counts.group_by(forecasts.c.pack_id))}
+    cells_before = accumulate((sizes.get(mark, 1) for mark in marks), initial=0)
+    return [mark for mark, before in zip(marks, cells_before, strict=False) if before < most_cells]
 
 
-def read_members(connection: Connection, *conditions: ColumnElement[bool]) -> list[Member]:
-    """The latest forecasts that meet the conditions, each with its cell's labels."""
-    query = select(forecasts.c.body, cells.c.started_at_s, forecasts.c.pack_id, cells.c.labels, forecasts.c.retired)
-    query = query.join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id).where(*conditions)
+def read_members(
+    connection: Connection, condition: ColumnElement[bool], parse: Callable[[str], Forecast]
+) -> list[Member]:
+    """The latest forecasts that meet the condition, each with its cell's labels."""
+    query = select(forecasts.c.body, cells.c.started_at_s, PACK_OF_CELL, cells.c.labels, forecasts.c.retired)
+    query = query.add_columns(forecasts.c.pack_id.is_(None))
+    query = query.join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id).where(condition)
     return [
-        Member(with_start(Forecast.model_validate_json(body), started_at_s), *rest)
-        for body, started_at_s, *rest in connection.execute(query)
+        Member(with_start(parse(body), started_at_s), *rest) for body, started_at_s, *rest in connection.execute(query)
     ]
 
 
-def members_of_pack(connection: Connection, pack_id: str) -> list[Member]:
-    return read_members(connection, forecasts.c.pack_id == pack_id)
+def members_of_marked(connection: Connection, marks: Sequence[str]) -> dict[str, list[Member]]:
+    """The members of each pack that these marks stand for. Their forecasts have no curves."""
+    return by_pack(read_members(connection, _marked_as(connection, marks), parse_without_curves))
 
 
-def put_packs(connection: Connection, pack_ids: Sequence[str], made: Sequence[PackForecast]) -> None:
-    """Store the forecasts made for these claimed packs. A pack that got none has lost all its cells, and is deleted."""
+def put_packs(connection: Connection, marks: Sequence[str], made: Sequence[PackForecast]) -> list[str]:
+    """Store the forecasts made for these claimed marks, and return the ids that have news.
+
+    A pack that got none has lost all its cells, and is deleted.
+    """
     plain = ("pack_id", "cohort", "as_of_s", "status", "cells", "soh", "cohort_error_share", "retired", "simulated")
     rows = [
         {name: getattr(pack, name) for name in plain}
@@ -79,9 +126,12 @@ def put_packs(connection: Connection, pack_ids: Sequence[str], made: Sequence[Pa
         for pack in made
     ]
     upsert(connection, pack_forecasts, rows)
-    if emptied := set(pack_ids) - {pack.pack_id for pack in made}:
-        connection.execute(pack_forecasts.delete().where(pack_forecasts.c.pack_id.in_(emptied)))
-    connection.execute(packs_due.delete().where(packs_due.c.pack_id.in_(pack_ids)))
+    made_ids = {pack.pack_id for pack in made}
+    emptied = {*marks, *(mark + NAMESAKE_SUFFIX for mark in marks)} - made_ids
+    deletion = pack_forecasts.delete().where(among(connection, pack_forecasts.c.pack_id, emptied))
+    deleted = connection.scalars(deletion.returning(pack_forecasts.c.pack_id)).all()
+    connection.execute(packs_due.delete().where(among(connection, packs_due.c.pack_id, marks)))
+    return sorted({*marks, *made_ids, *deleted})
 
 
 def read_packs(connection: Connection, pack_ids: Sequence[str]) -> dict[str, PackForecast]:
@@ -90,10 +140,14 @@ def read_packs(connection: Connection, pack_ids: Sequence[str]) -> dict[str, Pac
     return {pack_id: PackForecast.model_validate_json(body) for pack_id, body in connection.execute(query)}
 
 
-def packs_by_risk(database: Database, cohort: str | None = None, limit: int | None = None) -> Iterator[PackForecast]:
+def packs_by_risk(
+    database: Database, cohort: str | None = None, limit: int | None = None, only: Collection[str] = ()
+) -> Iterator[PackForecast]:
     """The packs in service: by end of life, which puts those past it first, and then the undated ones by health."""
     packs = pack_forecasts.c
     query = select(packs.pack_id).where(~packs.retired, *([packs.cohort == cohort] if cohort else []))
+    if only:
+        query = query.where(packs.pack_id.in_(only))
     with database.reading() as connection:
         pack_ids = connection.scalars(query.order_by(*FIRST_TO_END, packs.pack_id).limit(limit)).all()
     for some in chunks(pack_ids, _PAGE):

@@ -1,31 +1,29 @@
-"""What plans and warranties read: the packs in service, and the cells in service that are in no pack."""
+"""What plans and warranties read of the packs in service."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 from sqlalchemy import ColumnElement, Select, Table, func, null, select
 
+from kneecast.messages import Forecast
 from kneecast.messages.outputs import SharedError
-from kneecast.planning.packs import Member, by_pack
+from kneecast.planning.packs import Member, packs_in_service
 from kneecast.planning.replacements import Unit, group_of
 from kneecast_services.store.database import Database, chunks
-from kneecast_services.store.packs import read_members
+from kneecast_services.store.packs import NOT_FORECAST_YET, PACK_OF_CELL, in_packs, is_lone, read_members
 from kneecast_services.store.schema import cells, forecasts, pack_forecasts
 from kneecast_services.store.schema.results import RETIRED
 
-_UNITS_AT_ONCE = 100
-
-
-class UnitId(NamedTuple):
-    name: str
-    is_pack: bool
+_PACKS_AT_ONCE = 100
+_LONE_AND_WAITING = (forecasts.c.cell_id.in_(NOT_FORECAST_YET), is_lone(forecasts))
+"""A pack of one has its cell's figures, so it need not wait for the forecaster to be counted."""
 
 
 def read_units(database: Database, cohort: str | None, by: str | None) -> list[Unit]:
     """Each one's end of life, read from columns: no message is parsed, so a large fleet is quick."""
     by_label = by not in (None, "cohort")
     packs = _unit_columns(pack_forecasts, pack_forecasts.c.labels if by_label else null(), cohort)
-    lone = _unit_columns(forecasts, cells.c.labels if by_label else null(), cohort).where(forecasts.c.pack_id.is_(None))
+    lone = _unit_columns(forecasts, cells.c.labels if by_label else null(), cohort).where(*_LONE_AND_WAITING)
     if by_label:
         lone = lone.join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id)
     with database.reading() as connection:
@@ -48,14 +46,12 @@ def _in_service(table: Table, cohort: str | None) -> list[ColumnElement[bool]]:
     return [in_service, *([table.c.cohort == cohort] if cohort else [])]
 
 
-def unit_ids(database: Database, cohort: str | None) -> list[UnitId]:
-    """The packs in order of id, and then the lone cells."""
+def ids_in_service(database: Database, cohort: str | None) -> list[str]:
+    """The ids of the packs in service, in order."""
     packs = select(pack_forecasts.c.pack_id).where(*_in_service(pack_forecasts, cohort))
-    lone = select(forecasts.c.cell_id).where(forecasts.c.pack_id.is_(None), *_in_service(forecasts, cohort))
+    lone = select(forecasts.c.cell_id).where(*_LONE_AND_WAITING, *_in_service(forecasts, cohort))
     with database.reading() as connection:
-        return [
-            UnitId(name, query is packs) for query in (packs, lone) for name in sorted(connection.scalars(query).all())
-        ]
+        return sorted(connection.scalars(packs.union_all(lone)).all())
 
 
 def any_cycle_s(database: Database, cohort: str) -> float | None:
@@ -66,19 +62,21 @@ def any_cycle_s(database: Database, cohort: str) -> float | None:
     return cycle_s
 
 
-def cycles_of_packs(database: Database) -> dict[str, float]:
-    """The seconds that stand for a cycle, for each pack whose cells' clocks count cycles."""
-    query = select(cells.c.pack_id, cells.c.cycle_s).where(cells.c.pack_id.is_not(None), cells.c.cycle_s.is_not(None))
+def cycles_of_packs(database: Database, pack_ids: Collection[str]) -> dict[str, float]:
+    """The seconds that stand for a cycle, for each of these packs whose cells' clocks count cycles."""
+    query = select(PACK_OF_CELL, cells.c.cycle_s).join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id)
     with database.reading() as connection:
-        return {row.pack_id: row.cycle_s for row in connection.execute(query.distinct())}
+        return {
+            pack_id: cycle_s
+            for some in chunks(list(pack_ids), _PACKS_AT_ONCE)
+            for pack_id, cycle_s in connection.execute(query.where(in_packs(connection, some)))
+            if cycle_s is not None
+        }
 
 
-def members_by_unit(database: Database, units: Sequence[UnitId]) -> Iterator[list[Member]]:
-    """The whole forecasts of each unit's cells in service, read a few units at a time."""
-    for some in chunks(units, _UNITS_AT_ONCE):
-        pack_ids, cell_ids = ([unit.name for unit in some if unit.is_pack == wanted] for wanted in (True, False))
+def members_by_pack(database: Database, pack_ids: Sequence[str]) -> Iterator[list[Member]]:
+    """The whole forecasts of each pack's cells in service, read a few packs at a time."""
+    for some in chunks(pack_ids, _PACKS_AT_ONCE):
         with database.reading() as connection:
-            in_packs = read_members(connection, forecasts.c.pack_id.in_(pack_ids))
-            lone = read_members(connection, forecasts.c.cell_id.in_(cell_ids))
-        yield from by_pack(member for member in in_packs if not member.retired).values()
-        yield from ([member] for member in sorted(lone, key=lambda member: member.forecast.cell_id))
+            members = read_members(connection, in_packs(connection, some), Forecast.model_validate_json)
+        yield from packs_in_service(members).values()

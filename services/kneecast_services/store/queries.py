@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from kneecast.display.words import SILENT_AFTER_S
 from kneecast.history import SOURCES
 from kneecast.messages import Event, Forecast
 from kneecast.planning.clocks import CALENDAR_FROM_S
+from kneecast.planning.packs import is_total
 from kneecast.units import DAY_S
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
@@ -20,7 +22,7 @@ from kneecast_services.store.database import chunks
 from kneecast_services.store.figures import parse_figures
 from kneecast_services.store.forecasts import StoredForecast
 from kneecast_services.store.labels import cells_labelled
-from kneecast_services.store.packs import FIRST_TO_END, read_packs
+from kneecast_services.store.packs import FIRST_TO_END, NOT_FORECAST_YET, PACK_OF_CELL, in_packs, read_packs
 from kneecast_services.store.records import (
     CellDetail,
     CellForecast,
@@ -202,35 +204,50 @@ def count_warnings(store: Store, cohort: str) -> Warnings:
         return Warnings(connection.execute(weak).scalar_one(), hidden)
 
 
-def _packs_in_service(store: Store, search: Search) -> Select[Any]:
+def _packs_matching(store: Store, search: Search, pack_id: ColumnElement[str]) -> list[ColumnElement[bool]]:
     """One matching cell lists its pack."""
-    query = select(latest.pack_id).where(latest.pack_id.is_not(None), _IN_SERVICE).group_by(latest.pack_id)
-    if conditions := _matching(store, search):
-        query = query.where(latest.pack_id.in_(select(latest.pack_id).where(*conditions).correlate(None)))
-    return query
+    conditions = _matching(store, search)
+    return [pack_id.in_(select(PACK_OF_CELL).where(*conditions).correlate(None))] if conditions else []
 
 
 def pack_page(store: Store, asked: PagedSearch) -> Page[Pack]:
     """Packs by most severe state, and then by risk."""
-    query = _packs_in_service(store, asked)
-    worst_first = query.order_by(func.max(_SEVERITY).desc(), func.min(latest.urgency), latest.pack_id)
+    named = select(latest.pack_id, func.max(_SEVERITY).label("severity"), func.min(latest.urgency).label("urgency"))
+    named = named.where(latest.pack_id.is_not(None), _IN_SERVICE, *_packs_matching(store, asked, latest.pack_id))
+    lone = select(PACK_OF_CELL, _SEVERITY, latest.urgency)
+    lone = lone.where(latest.pack_id.is_(None), _IN_SERVICE, *_matching(store, asked))
+    found = named.group_by(latest.pack_id).union_all(lone).subquery().c
+    query = select(found.pack_id).order_by(found.severity.desc(), found.urgency, found.pack_id)
     with store.database.reading() as connection:
-        packs = _read_packs(connection, connection.scalars(worst_first.limit(asked.limit).offset(asked.offset)).all())
+        packs = _read_packs(connection, connection.scalars(query.limit(asked.limit).offset(asked.offset)).all())
         return Page[Pack](items=packs, total=_count(connection, query), limit=asked.limit, offset=asked.offset)
 
 
 def packs_by_date(store: Store, asked: PagedSearch, within_days: float | None, weak: bool) -> Page[Pack]:
-    """Packs by end of life; only those that end `within_days`, or that have a `weak` cell, if that is asked."""
-    found = _packs_in_service(store, asked).subquery()
-    query = select(found.c.pack_id).outerjoin(pack_forecasts, pack_forecasts.c.pack_id == found.c.pack_id)
+    """Packs by end of life; only those that end `within_days`, or that have a `weak` cell, if that is asked.
+
+    Those that the forecaster has not reached come last.
+    """
+    whole = pack_forecasts.c
+    query = select(whole.pack_id).where(~whole.retired, *_packs_matching(store, asked, whole.pack_id))
     if within_days is not None:
         query = query.where(_pack_ends_within(within_days))
     if weak:
-        query = query.where(pack_forecasts.c.weak_cells > 0)
+        query = query.where(whole.weak_cells > 0)
     with store.database.reading() as connection:
-        pack_ids = connection.scalars(query.order_by(*FIRST_TO_END, found.c.pack_id)).all()
-        packs = _read_packs(connection, pack_ids[asked.offset : asked.offset + asked.limit])
-    return Page[Pack](items=packs, total=len(pack_ids), limit=asked.limit, offset=asked.offset)
+        waiting = [] if weak or within_days is not None else _waiting_packs(store, connection, asked)
+        by_date = query.order_by(*FIRST_TO_END, whole.pack_id).limit(asked.limit).offset(asked.offset)
+        pack_ids, forecast = list(connection.scalars(by_date)), _count(connection, query)
+        pack_ids += waiting[max(asked.offset - forecast, 0) :][: asked.limit - len(pack_ids)]
+        packs = _read_packs(connection, pack_ids)
+    return Page[Pack](items=packs, total=forecast + len(waiting), limit=asked.limit, offset=asked.offset)
+
+
+def _waiting_packs(store: Store, connection: Connection, search: Search) -> list[str]:
+    if connection.scalar(NOT_FORECAST_YET.limit(1)) is None:
+        return []
+    waiting = select(PACK_OF_CELL).where(PACK_OF_CELL.in_(NOT_FORECAST_YET), _IN_SERVICE, *_matching(store, search))
+    return sorted(set(connection.scalars(waiting)))
 
 
 def _pack_ends_within(days: float) -> ColumnElement[bool]:
@@ -260,39 +277,32 @@ def pack_counts(store: Store, cohort: str, soon_days: float) -> PackCounts:
 
 
 def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
-    members = (
-        select(
-            latest.pack_id,
-            latest.cell_id,
-            func.row_number()
-            .over(partition_by=latest.pack_id, order_by=[_SEVERITY.desc(), latest.urgency, latest.cell_id])
-            .label("place"),
-            func.count().over(partition_by=latest.pack_id).label("cells"),
-            func.count().filter(latest.alert_state != "healthy").over(partition_by=latest.pack_id).label("at_risk"),
-        )
-        .where(latest.pack_id.in_(pack_ids), _IN_SERVICE)
-        .subquery()
-    )
-    rows = {row.pack_id: row for row in connection.execute(select(members).where(members.c.place == 1))}
-    ordered = [rows[pack_id] for pack_id in pack_ids if pack_id in rows]
-    whole = read_packs(connection, pack_ids)
-    return [
-        Pack(
-            pack_id=row.pack_id,
-            cells=row.cells,
-            cells_at_risk=row.at_risk,
-            alert_state=worst.alert_state,
-            worst=worst,
-            forecast=whole.get(row.pack_id),
-        )
-        for row, worst in zip(ordered, _read_forecasts(connection, [row.cell_id for row in ordered]), strict=True)
-    ]
+    query = select(PACK_OF_CELL, latest.cell_id, latest.alert_state).where(in_packs(connection, pack_ids), _IN_SERVICE)
+    states: defaultdict[str, dict[str, str]] = defaultdict(dict)
+    for pack_id, cell_id, state in connection.execute(query.order_by(_SEVERITY.desc(), latest.urgency, latest.cell_id)):
+        states[pack_id][cell_id] = state
+    whole, packs = read_packs(connection, pack_ids), []
+    worst = {one.cell_id: one for one in _read_forecasts(connection, [next(iter(own)) for own in states.values()])}
+    for pack_id in pack_ids:
+        if (own := states.get(pack_id)) and (cell := worst.get(next(iter(own)))):
+            of_cells = [state for cell_id, state in own.items() if not is_total(pack_id, cell_id, own)]
+            packs.append(
+                Pack(
+                    pack_id=pack_id,
+                    cells=len(of_cells),
+                    cells_at_risk=sum(state != "healthy" for state in of_cells),
+                    alert_state=cell.alert_state,
+                    worst=cell,
+                    forecast=whole.get(pack_id),
+                )
+            )
+    return packs
 
 
 def pack_detail(store: Store, pack_id: str) -> PackDetail | None:
     with store.database.reading() as connection:
-        cell_ids = connection.scalars(select(latest.cell_id).where(latest.pack_id == pack_id).order_by(latest.cell_id))
-        members = [cell for some in chunks(cell_ids.all()) for cell in _read_forecasts(connection, some)]
+        query = select(latest.cell_id).where(in_packs(connection, [pack_id])).order_by(latest.cell_id)
+        members = [one for some in chunks(connection.scalars(query).all()) for one in _read_forecasts(connection, some)]
         forecast = read_packs(connection, [pack_id]).get(pack_id)
     return PackDetail(pack_id=pack_id, forecast=forecast, cells=members) if members else None
 

@@ -99,7 +99,7 @@ class PackDetail(BaseModel):
 
     pack_id: str
     forecast: PackForecast | None
-    cells: list[CellForecast] = Field(description="In order of id, retired ones too")
+    cells: list[CellForecast] = Field(description="In order of id, with retired ones and its total voltage's unit")
 
 
 class Transition(BaseModel):

@@ -84,13 +84,13 @@ def get_pack(store: TheStore, pack_id: Id) -> PackDetail:
 
 @router.get("/plan")
 def get_plan(store: TheStore, asked: Annotated[planning.PlanRequest, Query()]) -> list[Plan]:
-    """The packs and lone cells that will reach end of life in each period: one plan, or one for each group."""
+    """The packs that will reach end of life in each period: one plan, or one for each group."""
     return planning.plans(store, asked)
 
 
 @router.get("/warranty")
 def list_warranty_risks(store: TheStore, asked: Annotated[planning.WarrantyRequest, Query()]) -> Page[WarrantyRisk]:
-    """Each pack's chance of falling below a health before the first limit given, by id. Lone cells follow the packs."""
+    """Each pack's chance of falling below a health before the first limit given, by id."""
     return planning.warranty_page(store, asked)
 
 

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from pydantic import BaseModel, ConfigDict
 
 from kneecast.errors import BadInput
-from kneecast_services.settings import suggestion
+from kneecast_services.settings import Settings, suggestion
 from kneecast_services.store import Store, labels, queries
 from kneecast_services.store.records import (
     CellDetail,
@@ -120,22 +120,22 @@ def root_of(request: Request) -> str:
 @router.get("/cell")
 def cell(store: TheStore, settings: TheSettings, cell_id: Annotated[Text, Query(alias="id")]) -> Response:
     detail = api.get_cell(store, settings, cell_id)
+    health = health_of(detail, settings)
+    drift_chart = charts.drift_chart(detail.past_forecasts, detail.cell.cycle_s)
+    return render("cell", cell=detail.cell, drift_chart=drift_chart, **health)
+
+
+def health_of(detail: CellDetail, settings: Settings) -> dict[str, Any]:
+    """The values for `health.html`, which stands on a cell's page and on that of a pack of one."""
     forecast = (detail.forecast or _not_forecast(detail)).model_copy(update={"cycle_s": detail.cell.cycle_s})
     time_s, capacity_ah = np.array([(one.time_s, one.capacity_ah) for one in detail.readings]).reshape(-1, 2).T
     reference_ah = (
         forecast.reference_capacity_ah or detail.cell.nominal_capacity_ah or np.median(capacity_ah[:3].tolist() or 1)
     )
     eol_soh = forecast.eol_soh or settings.for_cohort(detail.cell.cohort).eol_soh
-    return render(
-        "cell",
-        detail=detail,
-        cell=detail.cell,
-        forecast=forecast,
-        health_chart=charts.health_chart(
-            charts.Measured(time_s, capacity_ah / reference_ah), forecast, eol_soh, retired=forecast.retired
-        ),
-        drift_chart=charts.drift_chart(detail.past_forecasts, forecast.cycle_s),
-    )
+    measured = charts.Measured(time_s, capacity_ah / reference_ah)
+    chart = charts.health_chart(measured, forecast, eol_soh, retired=forecast.retired)
+    return {"detail": detail, "forecast": forecast, "health_chart": chart}
 
 
 def _not_forecast(detail: CellDetail) -> CellForecast:

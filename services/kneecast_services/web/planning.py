@@ -12,7 +12,7 @@ from kneecast.planning.clocks import parse_time
 from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_units
 from kneecast.planning.warranties import warranty_risk
 from kneecast_services.store import Store
-from kneecast_services.store.planning import members_by_unit, read_units, unit_ids
+from kneecast_services.store.planning import ids_in_service, members_by_pack, read_units
 from kneecast_services.store.records import Page, Paging, Parameters, Text
 
 
@@ -47,9 +47,9 @@ def plans(store: Store, asked: PlanRequest) -> list[Plan]:
 def warranty_page(store: Store, asked: WarrantyRequest) -> Page[WarrantyRisk]:
     with as_wrong_parameter():
         warranty = Warranty(asked.soh, asked.years, parse_time(asked.until) if asked.until else None, asked.cycles)
-    every = unit_ids(store.database, asked.cohort)
-    units = members_by_unit(store.database, every[asked.offset : asked.offset + asked.limit])
-    items = [warranty_risk(members, warranty) for members in units]
+    every = ids_in_service(store.database, asked.cohort)
+    packs = members_by_pack(store.database, every[asked.offset : asked.offset + asked.limit])
+    items = [warranty_risk(members, warranty) for members in packs]
     return Page[WarrantyRisk](items=items, total=len(every), limit=asked.limit, offset=asked.offset)
 
 

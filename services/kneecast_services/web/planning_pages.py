@@ -5,14 +5,15 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from pydantic import Field
 
+from kneecast.planning.packs import is_total
 from kneecast.planning.warranties import likeliest_first
 from kneecast_services.store import labels, queries
 from kneecast_services.store.packs import packs_by_risk
 from kneecast_services.store.planning import any_cycle_s, cycles_of_packs
 from kneecast_services.store.records import CellForecast, PagedSearch, Text
 from kneecast_services.web import api, planning, planning_charts
-from kneecast_services.web.dependencies import TheStore
-from kneecast_services.web.pages import FROM_A_BROWSER, as_label_search, check_cohort, render
+from kneecast_services.web.dependencies import TheSettings, TheStore
+from kneecast_services.web.pages import FROM_A_BROWSER, as_label_search, check_cohort, health_of, render
 
 router = APIRouter(include_in_schema=False)
 FIRST_PACKS_SHOWN = 8
@@ -53,16 +54,23 @@ def packs(store: TheStore, asked: Annotated[PacksForm, Query()]) -> Response:
 
 
 @router.get("/pack")
-def pack(store: TheStore, pack_id: Annotated[Text, Query(alias="id")]) -> Response:
+def pack(store: TheStore, settings: TheSettings, pack_id: Annotated[Text, Query(alias="id")]) -> Response:
     detail = api.get_pack(store, pack_id)
-    in_service = [cell for cell in detail.cells if not cell.retired]
+    cell_ids = [cell.cell_id for cell in detail.cells if not cell.retired] or [cell.cell_id for cell in detail.cells]
+    total = next((cell for cell in detail.cells if is_total(pack_id, cell.cell_id, cell_ids)), None)
+    cells = [cell for cell in detail.cells if cell is not total]
+    in_service = [cell for cell in cells if not cell.retired]
+    only = cells[0] if len(detail.cells) == 1 else None
     return render(
         "pack",
         detail=detail,
         pack=detail.forecast,
-        cells=sorted(detail.cells, key=_action_first),
-        chart=planning_charts.cells_chart(pack_id, in_service or detail.cells),
-        histories_chart=planning_charts.histories_chart(in_service),
+        cells=sorted(cells, key=_action_first),
+        total=total,
+        only=only,
+        health=health_of(api.get_cell(store, settings, only.cell_id), settings) if only else None,
+        chart=None if only else planning_charts.cells_chart(pack_id, in_service or cells),
+        histories_chart=None if only else planning_charts.histories_chart(in_service),
     )
 
 
@@ -73,7 +81,7 @@ def _action_first(cell: CellForecast) -> tuple[object, ...]:
 @router.get("/plan")
 def plan(store: TheStore, asked: Annotated[PlanForm, Query()]) -> Response:
     cohorts, plans = check_cohort(store, asked.cohort), planning.plans(store, asked)
-    first = packs_by_risk(store.database, asked.cohort, limit=FIRST_PACKS_SHOWN)
+    first = list(packs_by_risk(store.database, asked.cohort, limit=FIRST_PACKS_SHOWN))
     return render(
         "plan",
         asked=asked,
@@ -81,7 +89,7 @@ def plan(store: TheStore, asked: Annotated[PlanForm, Query()]) -> Response:
         plans=plans,
         chart=planning_charts.plan_chart,
         first_packs=[one for one in first if one.eol.time_s is not None],
-        cycles_s=cycles_of_packs(store.database),
+        cycles_s=cycles_of_packs(store.database, [one.pack_id for one in first]),
         cycle_s=any_cycle_s(store.database, asked.cohort),
         label_names=labels.label_names(store.database),
     )

@@ -65,11 +65,16 @@ def count(number: int, noun: str = "") -> str:
     return f"{number:,} {noun}{'s' if noun and number != 1 else ''}".strip()
 
 
+def pack_size(cells: int) -> str:
+    """A vehicle that sends only its total voltage has many cells, so a pack of one is not said to have one."""
+    return "One unit" if cells == 1 else count(cells, "cell")
+
+
 def among_packs(cells: int, packs: int) -> str:
     """How many independent lives so many cells have. `packs` counts each lone cell as one."""
     if packs == cells:
         return ""
-    return " of one pack" if packs == 1 else f" ({packs:,} packs or lone cells)"
+    return " of one pack" if packs == 1 else f" ({packs:,} packs)"
 
 
 def level(forecast: Forecast | PackForecast) -> str:

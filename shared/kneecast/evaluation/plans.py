@@ -15,9 +15,10 @@ from kneecast.evaluation.calendar import delayed
 from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import Truth, describe
 from kneecast.history import CellHistory
-from kneecast.messages import Cell, Event, Forecast
+from kneecast.messages import Cell, Forecast
 from kneecast.model import forecast_without_model, train
 from kneecast.planning import forecast_packs, plan_replacements
+from kneecast.planning.packs import NAMESAKE_SUFFIX
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.units import DAY_S
@@ -26,6 +27,9 @@ FEWEST_FOR_ERROR = 10
 """Chance alone moves a smaller count by more than a fifth, so errors are taken only where at least so many ended."""
 PLANNED_LIVES = 0.5
 """By default a plan looks this many median lives ahead, as eight quarters do for a pack that lasts four years."""
+
+UnitId = tuple[str, bool]
+"""The id of a pack or a lone cell, and whether it is the latter. One of each may have the same id."""
 
 
 class Planned(NamedTuple):
@@ -36,8 +40,8 @@ class Planned(NamedTuple):
     date_s: float
     forecasts: list[Forecast]
     cells: list[Cell]
-    ends_s: dict[str, float]
-    """By the id of the pack or lone cell. It is infinite for one that outlasted the whole plan."""
+    ends_s: dict[UnitId, float]
+    """It is infinite for one that outlasted the whole plan."""
 
 
 def evaluate_plans(
@@ -150,8 +154,8 @@ def score_plans(planned: Sequence[Planned], period_s: float, periods: int, label
     return Report("plans", label, tables, totals)
 
 
-def _unit_id(cell: Cell) -> str:
-    return cell.pack_id or cell.cell_id
+def _unit_id(cell: Cell) -> UnitId:
+    return cell.pack_id or cell.cell_id, cell.pack_id is None
 
 
 def _outcome(pack: Sequence[Truth]) -> tuple[float, float]:
@@ -191,12 +195,9 @@ def _totals(planned: Planned, period_s: float, periods: int) -> Iterator[dict[st
 def _lives(planned: Planned) -> Iterator[tuple[str, bool, bool, float]]:
     """For each pack or lone cell that ended: whether it had a date, whether its interval held, and its error."""
     starts_s = {_unit_id(cell): cell.started_at_s or 0.0 for cell in planned.cells}
-    ends: list[tuple[str, str, Event]] = [
-        ("packs", pack.pack_id, pack.eol) for pack in forecast_packs(planned.forecasts, planned.cells)
-    ]
-    pairs = zip(planned.cells, planned.forecasts, strict=True)
-    ends += [("lone cells", cell.cell_id, forecast.eol) for cell, forecast in pairs if cell.pack_id is None]
-    for kind, name, eol in ends:
+    for pack in forecast_packs(planned.forecasts, planned.cells):
+        name, eol = (pack.pack_id.removesuffix(NAMESAKE_SUFFIX), pack.lone), pack.eol
+        kind = "lone cells" if pack.lone else "packs"
         if np.isfinite(end_s := planned.ends_s[name]):
             time_s, lower_s, upper_s = np.array([eol.time_s, eol.lower_s, eol.upper_s], float)
             error = 100 * (time_s - end_s) / (end_s - starts_s[name])

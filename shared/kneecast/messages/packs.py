@@ -24,6 +24,7 @@ class PackForecast(BaseModel):
     retired: bool = Field(default=False, description="All its cells are retired; the figures are their last")
     labels: dict[str, str] = Field(default_factory=dict, description="The labels on which all its cells agree")
     cells: int
+    lone: bool = Field(default=False, description="It is one cell whose record names no pack")
     undated_cells: int = Field(default=0, description="Cells whose end of life is undetermined, and might come first")
     soh: float | None = Field(default=None, description="The health of `weakest_cell`, which limits cells in series")
     soh_lower: float | None = None

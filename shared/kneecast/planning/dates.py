@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from kneecast.arrays import Floats
 
@@ -28,6 +28,8 @@ SHARED_WEIGHTS: Floats = np.exp(-(SHARED_SCORES**2) / 2) / np.exp(-(SHARED_SCORE
 _SEARCH_SCORES = np.linspace(-4.2, EDGE_SCORE, 24)
 """The 5% point of the first of even a thousand independent cells lies above the lowest of these."""
 _ROUNDING_S = 1.0
+_GRID_STEP = 0.04
+"""In standard deviations of a date's own part. Interpolating over such a step moves a chance by less than 0.0005."""
 
 
 @dataclass(frozen=True)
@@ -83,12 +85,23 @@ def chances_given(scores: Floats, share: Floats | float, shared_score: Floats | 
 def chance_of_any(scores: Floats, share: float) -> Floats:
     """For each column of `scores`, the chance that at least one row's event happens.
 
+    The scores are shared out between the points of a grid, so hundreds of rows cost little more than a few.
+
     >>> coins = np.zeros((2, 1))
     >>> chance_of_any(coins, share=0).round(3), chance_of_any(coins, share=0.5).round(3)
     (array([0.75]), array([0.667]))
     """
-    none_happens = np.prod(1 - chances_given(scores[:, :, None], share, SHARED_SCORES), axis=0)
-    return np.asarray(np.clip(1 - none_happens @ SHARED_WEIGHTS, 0, 1))
+    if len(scores) == 1:
+        return np.asarray(ndtr(scores[0]))
+    share = min(max(share, 0), MOST_SHARE)
+    step = _GRID_STEP * np.sqrt(1 - share)
+    below, way_up = np.divmod(np.clip(scores, -SURE_SCORE, SURE_SCORE) / step, 1)
+    points, places = np.unique([below, below + 1], return_inverse=True)
+    columns = scores.shape[1]
+    bins = places.reshape(-1, columns) + len(points) * np.arange(columns)
+    rows_at = np.bincount(bins.ravel(), np.ravel([1 - way_up, way_up]), columns * len(points)).reshape(columns, -1)
+    log_chances_against = log_ndtr((np.sqrt(share) * SHARED_SCORES - step * points[:, None]) / np.sqrt(1 - share))
+    return np.asarray(np.clip(1 - np.exp(rows_at @ log_chances_against) @ SHARED_WEIGHTS, 0, 1))
 
 
 def first_of(dates: Dates, share: float) -> list[float]:

@@ -15,28 +15,35 @@ from kneecast.messages.packs import PackForecast
 from kneecast.planning.dates import Dates, chance_of_any, first_of
 
 E = TypeVar("E", bound=Event)
+NAMESAKE_SUFFIX = "\N{NO-BREAK SPACE}(cell)"
+"""Ends the id of a lone cell's pack if another pack has the cell's id. No id that is sent may hold such a space."""
 
 
 class Member(NamedTuple):
     """A cell's latest forecast, with what its record adds."""
 
     forecast: Forecast
-    pack_id: str | None
+    pack_id: str
     labels: dict[str, str]
     retired: bool
+    lone: bool
+    """Its record names no pack, so it is a pack of one."""
 
 
 def members_of(forecasts: Iterable[Forecast], cells: Iterable[Cell]) -> list[Member]:
     """Each forecast joined to its cell's record. A cell is retired once the date in its record has come."""
     records, now_s = {cell.cell_id: cell for cell in cells}, time.time()
-    members = {}
+    forecasts, members = list(forecasts), {}
+    pack_ids = {records[forecast.cell_id].pack_id for forecast in forecasts if forecast.cell_id in records}
     for forecast in forecasts:
         if (cell := records.get(forecast.cell_id)) is None:
             raise BadInput(f"cell {forecast.cell_id} has a forecast, but is not among the cells given")
         if forecast.cell_id in members:
             raise BadInput(f"cell {forecast.cell_id} has two forecasts; give only its latest")
         retired = cell.retired_at_s is not None and cell.retired_at_s <= now_s
-        members[cell.cell_id] = Member(with_start(forecast, cell.started_at_s), cell.pack_id, cell.labels, retired)
+        pack_id = cell.pack_id or cell.cell_id + NAMESAKE_SUFFIX * (cell.cell_id in pack_ids)
+        forecast = with_start(forecast, cell.started_at_s)
+        members[cell.cell_id] = Member(forecast, pack_id, cell.labels, retired, lone=cell.pack_id is None)
     return [members[cell_id] for cell_id in sorted(members)]
 
 
@@ -48,12 +55,37 @@ def with_start(forecast: Forecast, started_at_s: float | None) -> Forecast:
 
 
 def by_pack(members: Iterable[Member]) -> dict[str, list[Member]]:
-    """The members of each pack, in order of pack id. Cells that are in no pack are left out."""
+    """The members of each pack, in order of pack id."""
     packs = defaultdict(list)
     for member in members:
-        if member.pack_id is not None:
-            packs[member.pack_id].append(member)
+        packs[member.pack_id].append(member)
     return dict(sorted(packs.items()))
+
+
+def packs_in_service(members: Iterable[Member]) -> dict[str, list[Member]]:
+    return by_pack(member for member in members if not member.retired)
+
+
+def is_total(pack_id: str, cell_id: str, cell_ids: Iterable[str]) -> bool:
+    """Whether this member stands for the total voltage of a pack that also reports cells, and so is not one of them.
+
+    >>> is_total("bus", "bus", ["bus", "bus-01"]), is_total("bus", "bus", ["bus"]), is_total("1", "1", ["1", "2"])
+    (True, False, False)
+    """
+    return cell_id == pack_id and any(other.startswith(f"{pack_id}-") for other in cell_ids)
+
+
+def telling(members: Sequence[Member]) -> tuple[list[Member], int]:
+    """The members whose forecasts make their pack's, and how many cells it has.
+
+    Its total voltage tells of the pack only until the health of some cell is known.
+    """
+    cell_ids = [member.forecast.cell_id for member in members]
+    cells = [member for member in members if not is_total(member.pack_id, member.forecast.cell_id, cell_ids)]
+    if len(cells) < len(members) and all(cell.forecast.soh is None for cell in cells):
+        totals = [one for one in members if one.forecast.cell_id == one.pack_id and one.forecast.soh is not None]
+        return totals or cells, len(cells)
+    return cells, len(cells)
 
 
 def forecast_packs(forecasts: Iterable[Forecast], cells: Iterable[Cell]) -> list[PackForecast]:
@@ -61,7 +93,7 @@ def forecast_packs(forecasts: Iterable[Forecast], cells: Iterable[Cell]) -> list
 
     Args:
         forecasts: The latest forecast of each cell.
-        cells: The cells' records, which name their packs. Cells that are in no pack are left out.
+        cells: The cells' records, which name their packs. A cell in none is a pack of one, under its own id.
 
     Two cells with the same outlook make a pack that is likely to end a little sooner than either:
 
@@ -77,7 +109,8 @@ def forecast_packs(forecasts: Iterable[Forecast], cells: Iterable[Cell]) -> list
 def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
     """One pack's forecast, whatever the order of its members. Retired cells count only if all are retired."""
     in_service = [member for member in members if not member.retired]
-    members = sorted(in_service or members, key=lambda member: member.forecast.cell_id)
+    starts_s = [one.forecast.started_at_s for one in in_service or members if one.forecast.started_at_s is not None]
+    members, cell_count = telling(sorted(in_service or members, key=lambda member: member.forecast.cell_id))
     cells = [member.forecast for member in members]
     first = min(
         (cell for cell in cells if cell.eol.time_s is not None), key=lambda cell: cell.eol.time_s or 0, default=None
@@ -91,13 +124,14 @@ def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
         cohort=leading.cohort,
         model_version=leading.model_version,
         as_of_s=max((cell.as_of_s for cell in cells if cell.as_of_s is not None), default=None),
-        started_at_s=min((cell.started_at_s for cell in cells if cell.started_at_s is not None), default=None),
+        started_at_s=min(starts_s, default=None),
         status=status,
         reason=reason,
         simulated=any(cell.simulated for cell in cells),
         retired=not in_service,
         labels=common_labels(members),
-        cells=len(cells),
+        cells=cell_count,
+        lone=members[0].lone,
         undated_cells=undated_cells,
         soh=weakest.soh if weakest else None,
         soh_lower=weakest.soh_lower if weakest else None,
@@ -150,6 +184,8 @@ def _first_event(events: Sequence[E], cells: Sequence[Forecast]) -> E:
 
 
 def _knee(cells: Sequence[Forecast], eol: Event) -> Knee:
+    if len(cells) == 1:
+        return cells[0].knee
     knee = _first_event([cell.knee for cell in cells], cells)
     if knee.state == "ahead" and eol.time_s is not None and (knee.time_s or 0) > eol.time_s:
         # A cell with no knee, such as a weak one, ends the pack before any other bends.
@@ -173,7 +209,7 @@ def _status(leading: Forecast, eol: Event, undated_cells: int) -> tuple[Status, 
 def _cycles(leading: Forecast, eol: Event) -> Cycles | None:
     """The first cell's cycles, with each remainder shortened as the time to the pack's end of life is."""
     cycles, as_of_s = leading.cycles, leading.as_of_s
-    if cycles is None or as_of_s is None:
+    if cycles is None or as_of_s is None or eol is leading.eol:
         return cycles
     changes = {}
     for name, part in (("remaining", "time_s"), ("remaining_lower", "lower_s"), ("remaining_upper", "upper_s")):
@@ -186,7 +222,7 @@ def _cycles(leading: Forecast, eol: Event) -> Cycles | None:
 def _cohort_share(leading: Forecast, eol: Event) -> float:
     """Taking the first of many cells narrows their own errors but not the cohort's, whose share therefore grows."""
     shared, own = leading.shared_error, leading.eol
-    if own.lower_s is None or own.upper_s is None or eol.lower_s is None or eol.upper_s is None:
+    if eol is own or own.lower_s is None or own.upper_s is None or eol.lower_s is None or eol.upper_s is None:
         return shared.cohort
     variance_kept = ((eol.upper_s - eol.lower_s) / max(own.upper_s - own.lower_s, 1)) ** 2
     return round(shared.cohort / min(max(variance_kept, shared.pack, shared.cohort, 1e-6), 1), 3)

@@ -18,7 +18,7 @@ from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import day_text, on_calendar
 from kneecast.planning.counts import count_ranges
 from kneecast.planning.dates import Dates
-from kneecast.planning.packs import by_pack, forecast_pack, members_of
+from kneecast.planning.packs import forecast_packs
 from kneecast.units import DAY_S
 
 QUARTER_DAYS = 365.25 / 4
@@ -30,7 +30,7 @@ MOST_GROUPS = 200
 
 
 class Unit(NamedTuple):
-    """What is replaced as a whole, a pack or a cell that is in none, with its end of life."""
+    """What is replaced as a whole, a pack, with its end of life."""
 
     group: str | None
     status: Status
@@ -45,7 +45,7 @@ class Unit(NamedTuple):
 
 
 class Period(BaseModel):
-    """The packs and lone cells that reach end of life in one period. The ranges hold the count nine times in ten."""
+    """The packs that reach end of life in one period. The ranges hold the count nine times in ten."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -60,7 +60,7 @@ class Period(BaseModel):
 
 
 class Plan(BaseModel):
-    """The replacements of a fleet, or of one group in it. All counts are of packs and lone cells in service."""
+    """The replacements of a fleet, or of one group in it. All counts are of packs in service."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -100,7 +100,7 @@ def plan_replacements(
     periods: int = DEFAULT_PERIODS,
     by: str | None = None,
 ) -> list[Plan]:
-    """Count the packs, and the cells that are in no pack, that reach end of life in each period.
+    """Count the packs that reach end of life in each period. A cell that is in no pack is a pack of one.
 
     Args:
         forecasts: The latest forecast of each cell.
@@ -116,14 +116,7 @@ def plan_replacements(
     >>> [(round(period.expected), period.total_lower, period.total_upper) for period in plan.periods]
     [(10, 3, 17), (10, 20, 20)]
     """
-    members = [member for member in members_of(forecasts, cells) if not member.retired]
-    packs = [forecast_pack(pack_id, own) for pack_id, own in by_pack(members).items()]
-    units = [_unit(pack, pack.labels, pack.cohort_error_share, by) for pack in packs]
-    units += [
-        _unit(member.forecast, member.labels, member.forecast.shared_error.cohort, by)
-        for member in members
-        if member.pack_id is None
-    ]
+    units = [_unit(pack, by) for pack in forecast_packs(forecasts, cells) if not pack.retired]
     return plan_units(units, as_of_s=as_of_s, period_days=period_days, periods=periods, by=by)
 
 
@@ -132,11 +125,11 @@ def group_of(cohort: str, labels: dict[str, str], by: str | None) -> str | None:
     return cohort if by == "cohort" else labels.get(by) if by else None
 
 
-def _unit(forecast: Forecast | PackForecast, labels: dict[str, str], share: float, by: str | None) -> Unit:
-    eol: Event = forecast.eol
+def _unit(pack: PackForecast, by: str | None) -> Unit:
+    eol: Event = pack.eol
     dates = eol.state, eol.time_s, eol.lower_s, eol.upper_s, eol.extrapolated
-    group = group_of(forecast.cohort, labels, by)
-    return Unit(group, forecast.status, forecast.simulated, forecast.as_of_s, *dates, share)
+    group = group_of(pack.cohort, pack.labels, by)
+    return Unit(group, pack.status, pack.simulated, pack.as_of_s, *dates, pack.cohort_error_share)
 
 
 def plan_units(
@@ -151,7 +144,7 @@ def plan_units(
     for unit in units:
         groups[unit.group].append(unit)
     if by and units and list(groups) == [None]:
-        raise BadInput(f"no pack or lone cell in service has one value for a label named {by!r}")
+        raise BadInput(f"no pack in service has one value for a label named {by!r}")
     if len(groups) > MOST_GROUPS:
         raise BadInput(f"{by!r} has {len(groups):,} values, and a plan may have at most {MOST_GROUPS} groups")
     edges_s = _start_s(units, as_of_s) + np.arange(periods + 1) * period_days * DAY_S
@@ -163,7 +156,7 @@ def plan_units(
 def _start_s(units: Sequence[Unit], as_of_s: float | None) -> float:
     heard = [unit for unit in units if unit.as_of_s is not None]
     if not heard:
-        raise NotEnoughData("no pack or cell in service has any data, so there is nothing to plan")
+        raise NotEnoughData("no pack in service has any data, so there is nothing to plan")
     if as_of_s is None:
         latest_s = max(unit.as_of_s or 0.0 for unit in [one for one in heard if one.state != "passed"] or heard)
         return time.time() // DAY_S * DAY_S if on_calendar(latest_s) else latest_s

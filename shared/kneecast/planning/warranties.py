@@ -13,7 +13,7 @@ from kneecast.messages import Cell, Forecast, Trajectory
 from kneecast.messages.outputs import Status
 from kneecast.planning.clocks import on_calendar
 from kneecast.planning.dates import EDGE_SCORE, SURE_SCORE, Dates, chance_of_any
-from kneecast.planning.packs import Member, by_pack, members_of, pack_share
+from kneecast.planning.packs import Member, members_of, pack_share, packs_in_service, telling
 from kneecast.units import DAY_S, YEAR_S
 
 READING_MARGIN_SOH = 0.01
@@ -53,11 +53,11 @@ class Warranty:
 
 
 class WarrantyRisk(BaseModel):
-    """The outlook of a warranty on a pack, or on a cell that is in none."""
+    """The outlook of a warranty on a pack."""
 
     model_config = ConfigDict(frozen=True)
 
-    pack_id: str | None
+    pack_id: str
     cell_id: str = Field(description="The cell that is most likely to fall below the health")
     cohort: str
     chance: float | None = Field(description="That some cell falls below it before `ends_s`; null if not known")
@@ -79,7 +79,7 @@ class _CellRisk(NamedTuple):
 
 
 def warranty_risks(forecasts: Iterable[Forecast], cells: Iterable[Cell], warranty: Warranty) -> list[WarrantyRisk]:
-    """The risk of each pack in service, and of each cell that is in no pack. The likeliest claim comes first.
+    """The risk of each pack in service, with the likeliest claim first. A cell that is in no pack is a pack of one.
 
     Args:
         forecasts: The latest forecast of each cell.
@@ -93,21 +93,24 @@ def warranty_risks(forecasts: Iterable[Forecast], cells: Iterable[Cell], warrant
     >>> risk.chance
     0.05
     """
-    members = [member for member in members_of(forecasts, cells) if not member.retired]
-    units = [*by_pack(members).values(), *([member] for member in members if member.pack_id is None)]
-    return likeliest_first(warranty_risk(unit, warranty) for unit in units)
+    packs = packs_in_service(members_of(forecasts, cells))
+    return likeliest_first(warranty_risk(members, warranty) for members in packs.values())
 
 
 def likeliest_first(risks: Iterable[WarrantyRisk]) -> list[WarrantyRisk]:
     """The risks by falling chance, and then those whose chance is not known."""
-    return sorted(risks, key=lambda risk: (risk.chance is None, -(risk.chance or 0), risk.pack_id or risk.cell_id))
+    return sorted(risks, key=lambda risk: (risk.chance is None, -(risk.chance or 0), risk.pack_id))
 
 
 def warranty_risk(members: Sequence[Member], warranty: Warranty) -> WarrantyRisk:
-    """The risk of one pack, or one lone cell, from its members in service."""
-    cells = sorted((member.forecast for member in members), key=lambda cell: (cell.soh is None, cell.soh, cell.cell_id))
-    # A cell that was put in later does not renew the pack's warranty, so the oldest cell's limits apply.
-    oldest = min(cells, key=lambda cell: (cell.as_of_s is None, cell.started_at_s is None, cell.started_at_s))
+    """The risk of one pack, from its members in service."""
+    cells = [member.forecast for member in telling(members)[0]]
+    cells.sort(key=lambda cell: (cell.soh is None, cell.soh, cell.cell_id))
+    # A cell that was put in later does not renew the pack's warranty, so the oldest member's limits apply.
+    oldest = min(
+        (*cells, *(member.forecast for member in members)),
+        key=lambda cell: (cell.as_of_s is None, cell.started_at_s is None, cell.started_at_s),
+    )
     ends_s, reason = _end_s(oldest, warranty)
     risks = [_CellRisk(None, reason=reason) if ends_s is None else _risk(cell, warranty.soh, ends_s) for cell in cells]
     scores = [risk.score for risk in risks if risk.score is not None]

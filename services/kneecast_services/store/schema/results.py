@@ -95,10 +95,15 @@ pack_forecasts = Table(
     Column("simulated", Boolean, nullable=False),
     Column("labels", JSON, nullable=False),
     Column("body", Text, nullable=False),  # the PackForecast message
+    # This covers the list and its counts, which would otherwise read every row's body.
+    Index(
+        "pack_forecasts_by_date",
+        *("retired", "eol_time_s", "eol_state", "soh", "pack_id", "cohort", "as_of_s", "weak_cells"),
+    ),
 )
 
 packs_due = Table(
-    "packs_due",  # the packs whose forecast is behind those of their cells
+    "packs_due",  # the packs whose forecast is behind those of their cells; a lone cell's has its id
     metadata,
     Column("pack_id", ID, primary_key=True),
     Column("marked_at", Double, nullable=False),
