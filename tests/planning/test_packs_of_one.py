@@ -119,7 +119,7 @@ def test_a_packs_total_voltage_is_not_counted_once_it_has_cells(store, sizes):
 
 
 def test_a_store_of_the_second_release_gets_its_packs_of_one_without_new_data(store_url, tmp_path):
-    older, tables = Database(store_url, create=True), MetaData()
+    older, tables = Database(store_url, create=True, transaction_timeout_s=60), MetaData()
     with open_store(str(tmp_path / "source.db"), create=True) as source, older.writing() as connection:
         put(source, {"a": None, "b": None, "bus-01": "bus"})
         work(Forecaster(Settings(), source))
