@@ -118,6 +118,18 @@ def test_a_packs_total_voltage_is_not_counted_once_it_has_cells(store, sizes):
     assert "not counted as a cell" in get(store, "/pack", id="bus")
 
 
+def test_every_vehicle_of_a_real_fleet_is_a_pack(shared_data, tmp_path, capsys):
+    location = str(tmp_path / "store.db")
+    for arguments in (["import", str(shared_data / "fleets/deng-ev-weekly")], ["packs", "--json"]):
+        capsys.readouterr()
+        with pytest.raises(SystemExit, match="0"):
+            main([*arguments, "--store", location])
+    listed = sorted(json.loads(line)["pack_id"] for line in capsys.readouterr().out.splitlines())
+    assert listed == [f"eu500-{number:02d}" for number in range(1, 21)]
+    with open_store(location) as store:
+        assert get(store, "/packs").count("One unit") == 20
+
+
 def test_a_store_of_the_second_release_gets_its_packs_of_one_without_new_data(store_url, tmp_path):
     older, tables = Database(store_url, create=True, transaction_timeout_s=60), MetaData()
     with open_store(str(tmp_path / "source.db"), create=True) as source, older.writing() as connection:

@@ -241,7 +241,7 @@ def test_an_empty_store_says_what_to_do(tmp_path):
         for path, advice in [
             ("/", "kneecast import"),
             ("/models", "kneecast train"),
-            ("/packs", "pack_id"),
+            ("/packs", "kneecast packs"),
             ("/plan", "kneecast forecast"),
             ("/compare", "kneecast forecast"),
         ]:

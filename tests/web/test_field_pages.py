@@ -115,7 +115,8 @@ def test_a_weak_cell_is_shown_with_its_estimated_past_and_is_not_called_healthy(
     assert "<strong>1</strong>Weak" in site.get("/").text
     assert '<polyline class="weak thin"' in site.get("/pack?id=bus-00").text
     assert "pack?id=bus-00" in site.get("/packs?weak=true").text
-    assert "No pack matches" in site.get("/packs?within_days=1").text
+    assert "No pack matches" in site.get("/packs?within_days=1&q=bus").text
+    assert "pack?id=dead" in site.get("/packs?within_days=1").text
 
 
 def test_a_cell_that_seems_swapped_says_so_and_names_the_remedy(site):

@@ -229,7 +229,10 @@ def packs_by_date(store: Store, asked: PagedSearch, within_days: float | None, w
     Those that the forecaster has not reached come last.
     """
     whole = pack_forecasts.c
-    query = select(whole.pack_id).where(~whole.retired, *_packs_matching(store, asked, whole.pack_id))
+    of_cells = _packs_matching(store, Search(q=asked.q, label=asked.label), whole.pack_id)
+    query = select(whole.pack_id).where(~whole.retired, *of_cells)
+    if asked.cohort:
+        query = query.where(whole.cohort == asked.cohort)
     if within_days is not None:
         query = query.where(_pack_ends_within(within_days))
     if weak:
