@@ -27,7 +27,6 @@ from kneecast_services.settings import Retention, Settings
 from kneecast_services.store import open_store, pruning
 from kneecast_services.store.pruning import PastKey
 from kneecast_services.store.schema import forecast_history, windows
-from kneecast_services.store.spans import move_spans_before
 from kneecast_services.store.training import packs_of_cells_with_data
 from kneecast_services.trainer import Trainer
 from tests.support.streams import put_histories

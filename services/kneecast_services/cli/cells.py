@@ -8,20 +8,26 @@ from kneecast.errors import BadInput
 from kneecast_services.cli import options
 from kneecast_services.cli.correcting import TIME, Id, IsCell, IsPack, kind_of, run
 from kneecast_services.cli.output import out, print_json, wall_time
-from kneecast_services.corrections import facts, identities, replacing
+from kneecast_services.corrections import facts, identities, replacing, restoring, swapping
 from kneecast_services.corrections.changes import Change
+from kneecast_services.corrections.places import Part
 from kneecast_services.corrections.subjects import checked_id
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, open_store
 from kneecast_services.store.correction_log import read_entries
 
-app = typer.Typer(help="Replace, retire, rename, describe or delete cells and packs.", no_args_is_help=True)
+app = typer.Typer(help="Replace, swap, retire, rename, describe or delete cells and packs.", no_args_is_help=True)
 
 
 @app.command()
 def replace(
     name: Id,
-    at: Annotated[str, typer.Option(metavar="TIME", help=f"When the new one went in. {TIME}")],
+    at: Annotated[str | None, typer.Option(metavar="TIME", help=f"When the new one went in. {TIME}")] = None,
+    module: Annotated[int | None, typer.Option(metavar="N", help="Only this module of the pack.")] = None,
+    cells: Annotated[
+        str | None, typer.Option(metavar="NUMBERS", help="Only these cells of the pack, such as 13-24 or 1,5-8.")
+    ] = None,
+    undo: Annotated[bool, typer.Option("--undo", help="Take back its latest replacement.")] = False,
     old_id: Annotated[str | None, typer.Option(help="The id of the old life; by default ID@DATE.")] = None,
     is_cell: IsCell = False,
     is_pack: IsPack = False,
@@ -29,8 +35,39 @@ def replace(
     kafka: options.Kafka = None,
     config: options.Config = None,
 ) -> None:
-    """A new cell or pack took over this id. The old life is retired, and kept for training under another id."""
-    run(lambda opened: replacing.replace(opened, name, at, old_id, kind_of(is_cell, is_pack)), config, store, kafka)
+    """A new cell, module or pack went in. The old life is retired, and kept for training under another id."""
+    part = Part.given(module, cells)
+    kind = kind_of(is_cell, is_pack or module is not None or cells is not None)
+    _check_at_or_undo(at, undo)
+    if at:
+        run(lambda opened: replacing.replace(opened, name, at, old_id, kind, part), config, store, kafka)
+    elif old_id:
+        raise BadInput("--undo takes no --old-id")
+    else:
+        run(lambda opened: restoring.undo_replacement(opened, name, kind, part), config, store, kafka)
+
+
+@app.command()
+def swap(
+    one: Annotated[str, typer.Argument(metavar="ID", help="The id of a pack.")],
+    other: Annotated[str, typer.Argument(metavar="OTHER_ID", help="The id of the other pack.")],
+    at: Annotated[str | None, typer.Option(metavar="TIME", help=f"When they changed places. {TIME}")] = None,
+    undo: Annotated[bool, typer.Option("--undo", help="Take back their latest swap.")] = False,
+    store: options.Store = None,
+    kafka: options.Kafka = None,
+    config: options.Config = None,
+) -> None:
+    """Two packs changed vehicles. Each id stays with its vehicle, and gets the history of the pack that is now in it."""
+    _check_at_or_undo(at, undo)
+    if at:
+        run(lambda opened: swapping.swap(opened, one, other, at), config, store, kafka)
+    else:
+        run(lambda opened: swapping.undo_swap(opened, one, other), config, store, kafka)
+
+
+def _check_at_or_undo(at: str | None, undo: bool) -> None:
+    if bool(at) == undo:
+        raise BadInput("--undo takes no --at" if undo else "say when it was done with --at, or give --undo")
 
 
 @app.command()

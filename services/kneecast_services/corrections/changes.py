@@ -21,6 +21,8 @@ class Change:
     """The cells that must be forecast again, each with the alert state that it had."""
     deleted_ids: list[str] = field(default_factory=list)
     """The ids under which deleted cells and packs were sent."""
+    also_names: list[str] = field(default_factory=list)
+    """The ids besides its subject that the command was given."""
 
 
 class Correction:
@@ -50,4 +52,5 @@ def correcting(store: Store, action: str, subject: str) -> Iterator[Correction]:
         correction = Correction(Writer(connection), Change(action, subject))
         yield correction
         change = correction.change
-        add_entry(connection, action, subject, {"lines": change.lines, "deleted_ids": change.deleted_ids})
+        detail = {"lines": change.lines, "deleted_ids": change.deleted_ids, "also_names": change.also_names}
+        add_entry(connection, action, subject, detail)

@@ -7,6 +7,7 @@ from kneecast.errors import BadInput
 from kneecast.readers.notes import counted
 from kneecast.telemetry.accumulator import SLOTS_PREFIX
 from kneecast_services.corrections.changes import Change, Correction, correcting
+from kneecast_services.corrections.places import logs_of
 from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, find
 from kneecast_services.corrections.times import read_time
 from kneecast_services.ingestor.log_states import JOINER_PREFIX
@@ -17,7 +18,7 @@ from kneecast_services.store.database import Connection
 from kneecast_services.store.holdings import holdings
 from kneecast_services.store.packs import mark_due
 from kneecast_services.store.routes import BEGINNING_MS, END_MS, Kind, Routes
-from kneecast_services.store.sources import pack_log_id, sources_of
+from kneecast_services.store.sources import pack_log_id
 
 
 def rename(store: Store, name: str, new_id: str, kind: Kind | None = None) -> Change:
@@ -81,8 +82,7 @@ def describe_deletion(store: Store, name: str, kind: Kind | None = None) -> str:
 
 
 def _with_holdings(connection: Connection, subject: Subject) -> str:
-    held = holdings(connection, subject.cell_ids)
-    return f"{subject}, with {held.telemetry_s / 3600:,.1f} hours of telemetry and {counted(held.readings, 'reading')}"
+    return f"{subject}, with {holdings(connection, subject.cell_ids)}"
 
 
 def delete(store: Store, name: str, kind: Kind | None = None) -> Change:
@@ -123,7 +123,7 @@ def _delete(correction: Correction, subject: Subject) -> None:
     correction.say(f"Deleted {_with_holdings(connection, subject)}.")
     pack_ids = {cell.pack_id for cell in read_cells(connection, subject.cell_ids).values() if cell.pack_id}
     sent_ids: set[str] = set()
-    log_ids = {source.log_id for own in sources_of(connection, subject.cell_ids).values() for source in own}
+    log_ids = logs_of(connection, subject.cell_ids)
     if subject.kind == "pack":
         sent_ids |= _present_senders(connection, "pack", subject.id)
         redirect_pack(connection, subject, None)

@@ -1,6 +1,7 @@
 """Times as operators give and read them: dates, or seconds on a cell's own clock."""
 
 import re
+import time
 
 from kneecast.clocks import is_dated, shown_time
 from kneecast.errors import BadInput
@@ -25,6 +26,14 @@ def read_time(text: str, option: str, held: Holdings | None = None) -> float:
         )
         raise BadInput(f"{option}: its data runs up to {shown_time(held.last_s)}, so give {wanted}")
     return time_s
+
+
+def check_past(what: object, at_s: float, held: Holdings) -> None:
+    """Raise BadInput unless a cell or pack that holds this much can have been taken out at that time."""
+    if held.first_s is None or held.first_s >= at_s:
+        raise BadInput(f"--at: {what} has no data from before {shown_time(at_s)}, so there is no old life to keep")
+    if at_s > max(time.time(), held.last_s or 0):
+        raise BadInput(f"--at: {shown_time(at_s)} is in the future; run this once the work has been done")
 
 
 def precision_s(text: str) -> float:

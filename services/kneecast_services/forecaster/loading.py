@@ -23,6 +23,7 @@ from kneecast_services.store.histories import FROM_THE_START, View, read_reading
 from kneecast_services.store.lists import recent_strays
 from kneecast_services.store.schema import NEW_DATA
 from kneecast_services.store.sources import pack_of_log, sources_of
+from kneecast_services.store.vacancies import VACANT, vacancies
 from kneecast_services.store.windows import read_revisions
 
 
@@ -80,7 +81,9 @@ class Loader:
             row.cell_id: Cell.model_construct(**{name: getattr(row, name) for name in Cell.model_fields})
             for row in rows
         }
-        self._views = {cell_id: View.of(own) for cell_id, own in sources_of(connection, self._cells).items()}
+        sources = sources_of(connection, self._cells)
+        self._views = {cell_id: View.of(own) for cell_id, own in sources.items()}
+        self._vacant = vacancies(connection, self._cells.values(), sources)
         self._shared: dict[View, _Shared] = {}
         self._stored: dict[View, LogRollUp] = {}
         self._new: dict[View, Log] = {}
@@ -104,7 +107,9 @@ class Loader:
                 new = read_readings(connection, {row.cell_id: FROM_THE_START})[row.cell_id]
             own.extend(new).revision = row.revision
             history, usage = self._history(cell, own, self._thin(of_packs[row.cell_id]))
-            caveats = [history.set_aside, *(strays.get(log_id) for log_id in self._views[row.cell_id][0].log_ids)]
+            caveats: list[object] = [history.set_aside, *(strays.get(log_id) for log_id in self._views[row.cell_id][0].log_ids)]
+            if row.cell_id in self._vacant:
+                history, caveats = CellHistory(self._vacant[row.cell_id]), [VACANT]
             new_data_at = row.changed_at if row.current_for == NEW_DATA else None
             yield Loaded(history, usage, row.silent, new_data_at, [str(each) for each in caveats if each], own)
 

@@ -10,7 +10,7 @@ from kneecast_services.importer.fingerprint import LEDGER_VERSION, Entry
 from kneecast_services.store import Writer
 from kneecast_services.store.imports import put_rows, rows_of
 from kneecast_services.store.positions import packs_with_cells
-from kneecast_services.store.routes import stays_of
+from kneecast_services.store.routes import END_MS, stays_of
 from kneecast_services.store.sources import pack_log_id
 
 _COLUMNS = ("cell_id", "name", "offset_s", "first_s", "last_s")
@@ -41,8 +41,9 @@ def entries_of(writer: Writer, cell_ids: Collection[str]) -> dict[str, list[Entr
 
 
 def entries_with_logs(writer: Writer, cell_ids: Collection[str]) -> dict[str, list[Entry]]:
-    """Each cell's own entries, and then those of the packs' logs that it is in."""
+    """Each cell's own entries, and then those of the packs' logs that it is in now."""
     stays = stays_of(writer.connection, "cell", cell_ids)
+    stays = {cell_id: [stay for stay in own if stay.until_ms == END_MS] or own for cell_id, own in stays.items()}
     pack_ids = packs_with_cells(writer.connection, {stay.sent_id for own in stays.values() for stay in own})
     entries = entries_of(writer, {*cell_ids, *map(pack_log_id, pack_ids.values())})
     found = {}

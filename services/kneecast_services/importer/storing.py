@@ -33,6 +33,7 @@ from kneecast_services.importer.packs import (
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
 from kneecast_services.store.cell_records import own_records
+from kneecast_services.store.corrected_readings import routed
 from kneecast_services.store.imports import (
     is_whole,
     one_cell_of_each,
@@ -77,8 +78,9 @@ def _store_readings(
         if recording.is_pack_log:
             reported = [each._replace(owner_id=recording.cells[each.owner_id]["pack_id"]) for each in reported]
             pack_ids = {reading.owner_id for reading in reported}
-        of_cells = [reading for reading in reported if reading.owner_id not in pack_ids]
-        of_packs = _not_stored(writer, [reading for reading in reported if reading.owner_id in pack_ids])
+        of_cells = routed(writer.connection, "cell", (each for each in reported if each.owner_id not in pack_ids))
+        of_packs = routed(writer.connection, "pack", (each for each in reported if each.owner_id in pack_ids))
+        of_packs = _not_stored(writer, of_packs)
         PackWriter(writer).add_readings(of_packs)
         offered += len(reported)
         new += writer.add_reported(of_cells) + len(of_packs)

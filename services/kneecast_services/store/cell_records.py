@@ -13,9 +13,10 @@ from sqlalchemy import Column, Connection, Row, bindparam, func, select
 from kneecast.messages import Cell, Pack
 from kneecast.telemetry.positions import module_of
 from kneecast_services.store.database import among, chunks
-from kneecast_services.store.schema import NEW_DATA, positions
+from kneecast_services.store.schema import NEW_DATA
 from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings
 from kneecast_services.store.set_facts import read_facts, with_facts
+from kneecast_services.store.sources import places_of
 
 RECORD_COLUMNS = [cells.c[name] for name in Cell.model_fields]
 
@@ -110,8 +111,7 @@ def _in_force(
         cell_id: cell if cell.pack_id else cell.model_copy(update={"pack_id": streamed_pack_ids[cell_id]})
         for cell_id, cell in own.items()
     }
-    placed = select(positions.c.sent_id, positions.c.position).where(among(connection, positions.c.sent_id, list(own)))
-    for cell_id, position in connection.execute(placed):
+    for cell_id, position in places_of(connection, own).items():
         if records[cell_id].module is None and (module := module_of(position)) is not None:
             records[cell_id] = records[cell_id].model_copy(update={"module": module})
     pack_ids = {cell.pack_id for cell in records.values() if cell.pack_id}

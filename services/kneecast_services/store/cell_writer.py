@@ -11,7 +11,7 @@ from kneecast.history import SOURCES
 from kneecast.messages import Cell
 from kneecast.messages.inputs import DEFAULT_COHORT, STAND_IN_NOMINAL_AH
 from kneecast_services.store.cell_records import lock_packs, read_cells, read_nominals, refresh_records
-from kneecast_services.store.corrected_readings import as_corrected
+from kneecast_services.store.corrected_readings import as_corrected, routed
 from kneecast_services.store.database import among, chunks, insert
 from kneecast_services.store.reported import Reported, rescale_readings
 from kneecast_services.store.routes import Routes
@@ -59,17 +59,15 @@ class CellWriter:
 
     def add_readings(self, by_cell: Mapping[str, Records]) -> int:
         """Store READING records; of those with one cell, time and source the first stays. Returns how many are new."""
-        return self.add_reported(
-            (
-                Reported(cell_id, round(time_s * 1000), SOURCES[source], capacity_ah, None)
-                for cell_id, records in by_cell.items()
-                for time_s, capacity_ah, source in records.tolist()
-            ),
-            also_make=by_cell,
+        sent = (
+            Reported(cell_id, round(time_s * 1000), SOURCES[source], capacity_ah, None)
+            for cell_id, records in by_cell.items()
+            for time_s, capacity_ah, source in records.tolist()
         )
+        return self.add_reported(routed(self.connection, "cell", sent), also_make=by_cell)
 
     def add_reported(self, reported: Iterable[Reported], also_make: Collection[str] = ()) -> int:
-        """`add_readings` for cells' readings that may be states of health."""
+        """`add_readings` for cells' readings that have been routed, and may be states of health."""
         first: dict[tuple[str, int, str], Reported] = {}
         for reading in as_corrected(self.connection, "cell", reported):
             first.setdefault((reading.owner_id, reading.time_ms, reading.source), reading)

@@ -18,12 +18,18 @@ def is_removed(reading: Reported) -> bool:
     return reading.capacity_ah is None and reading.soh is None
 
 
-def as_corrected(connection: Connection, kind: Kind, reported: Iterable[Reported]) -> list[Reported]:
-    """The readings as they are to be stored: routed to their owners, with corrected values, less the removed ones."""
+def routed(connection: Connection, kind: Kind, reported: Iterable[Reported]) -> list[Reported]:
+    """Readings as they were sent, under the ids of their owners. Do it only once: a second time would undo a swap."""
     sent = list(reported)
-    if routes := Routes(connection, kind, {reading.owner_id for reading in sent}):
-        routed = ((reading, routes.at(reading.owner_id, reading.time_ms)) for reading in sent)
-        sent = [reading._replace(owner_id=owner_id) for reading, owner_id in routed if owner_id]
+    if not (routes := Routes(connection, kind, {reading.owner_id for reading in sent})):
+        return sent
+    owners = ((reading, routes.at(reading.owner_id, reading.time_ms)) for reading in sent)
+    return [reading._replace(owner_id=owner_id) for reading, owner_id in owners if owner_id]
+
+
+def as_corrected(connection: Connection, kind: Kind, reported: Iterable[Reported]) -> list[Reported]:
+    """Routed readings as they are to be stored: with corrected values, less the removed ones."""
+    sent = list(reported)
     owner_ids = {reading.owner_id for reading in sent}
     true = {reading[:3]: reading for reading in _read(connection, _CORRECTED[kind], owner_ids)}
     corrected = (true.get(reading[:3], reading) for reading in sent)

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, func, select
 
 from kneecast_services.store.schema import corrections
 
-_CHANGES_OF_IDS = ("replace", "rename", "delete", "reuse")
+_CHANGES_OF_IDS = ("replace", "undo replace", "swap", "undo swap", "rename", "delete", "reuse")
 
 
 class Logged(NamedTuple):
@@ -25,8 +25,8 @@ def add_entry(connection: Connection, action: str, subject: str, detail: dict[st
 
 def read_entries(connection: Connection, subject: str | None = None) -> list[Logged]:
     """The corrections that named this id, or all. The oldest is first."""
-    query = select(corrections).where(*([corrections.c.subject == subject] if subject else []))
-    return [Logged(*row) for row in connection.execute(query.order_by(corrections.c.number))]
+    entries = (Logged(*row) for row in connection.execute(select(corrections).order_by(corrections.c.number)))
+    return [each for each in entries if subject in (None, each.subject, *each.detail.get("also_names", ()))]
 
 
 def latest_change_of_ids(connection: Connection) -> int:

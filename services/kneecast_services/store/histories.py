@@ -20,6 +20,7 @@ from kneecast_services.store.reported import read_pack_readings
 from kneecast_services.store.routes import stays_of
 from kneecast_services.store.schema import readings, spans, windows
 from kneecast_services.store.sources import Source, sources_of
+from kneecast_services.store.vacancies import vacancies
 
 FROM_THE_START = -1
 
@@ -116,7 +117,10 @@ def read_history(connection: Connection, cell_id: str, recent: dict[View, Log] |
     cell = read_cells(connection, [cell_id]).get(cell_id)
     if cell is None:
         return None
-    view, position = View.of(sources_of(connection, [cell_id])[cell_id])
+    sources = sources_of(connection, [cell_id])
+    if vacant := vacancies(connection, [cell], sources):
+        return CellHistory(vacant[cell_id])
+    view, position = View.of(sources[cell_id])
     recent = {} if recent is None else recent
     if view not in recent:
         for oldest in list(recent)[: 1 - _RECENT_LOGS]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, func, select
 
 from kneecast.logs import within
+from kneecast.readers.notes import counted
 from kneecast.spans import SPAN_WINDOWS, last_index
 from kneecast.telemetry import WINDOW_S
 from kneecast_services.store.cell_records import read_cells
@@ -25,6 +26,9 @@ class Holdings(NamedTuple):
     first_s: float | None = None
     last_s: float | None = None
     """To the nearest window, if it is telemetry."""
+
+    def __str__(self) -> str:
+        return f"{self.telemetry_s / 3600:,.1f} hours of telemetry and {counted(self.readings, 'reading')}"
 
     @classmethod
     def total(cls, parts: Iterable["Holdings"]) -> "Holdings":

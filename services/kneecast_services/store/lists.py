@@ -4,7 +4,7 @@ A list names no cells, so one that leaves out a module would shift its voltages 
 length is therefore a *stray*: it counts for the pack, but its voltages are kept apart and go to no cell, until
 
 - it fills most of a window and is longer than the pack's, which then gains cells; or
-- it fills most of the first hours of the pack's life, or of its life since it was replaced.
+- it fills most of the first hours of the pack's life, or of its life since it was replaced or swapped.
 """
 
 from collections import Counter
@@ -34,8 +34,8 @@ class Stray(NamedTuple):
     def __str__(self) -> str:
         return (
             f"pack {self.pack_id} has sent lists of {self.length} voltages, which do not fit its cells, so they count "
-            "only for the pack as a whole; send null for a missing cell or, if the pack was replaced, run "
-            "`kneecast cells replace`"
+            "only for the pack as a whole; send null for a missing cell or, if this is another pack, run "
+            "`kneecast cells replace` or `kneecast cells swap`"
         )
 
 
@@ -85,9 +85,9 @@ class Lists:
             self._put([length])
             return {within_list(name)[0]: name for name in of_list(displaced)}
         pack_id = pack_of_log(self._log_id) or ""
-        replaced_ms = Routes(self._connection, "pack", [pack_id]).steps(pack_id)[-1].from_ms
-        began = -(-replaced_ms // WINDOW_MS)
-        is_new = 0 < began <= window.index and self._covered_before_s(began, window.index) < _ESTABLISHED_S
+        steps = Routes(self._connection, "pack", [pack_id]).steps(pack_id)
+        began = -(-max(step.from_ms for step in steps if step.from_ms <= window.index * WINDOW_MS) // WINDOW_MS)
+        is_new = began > 0 and self._covered_before_s(began, window.index) < _ESTABLISHED_S
         if is_new or (highest_heard > self._highest and ms >= _ESTABLISHED_S * 1000):
             self._put([*self._lengths, length])
         return {}

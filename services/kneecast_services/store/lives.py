@@ -1,6 +1,6 @@
-"""Moving, splitting and deleting all the rows of a cell or a pack. The caller has the store to itself."""
+"""Moving, splitting, exchanging and deleting all the rows of a cell or a pack. The caller has the store to itself."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from sqlalchemy import Column, ColumnElement, Connection, Table, select
 
@@ -20,8 +20,8 @@ from kneecast_services.store.sources import pack_log_id
 
 OF_SENT_IDS = (schema.outbox, schema.snapshots, used_alert_numbers)
 """These tables name a cell as the topics do, so their rows do not follow it to another id."""
-
-
+_MOVING = "\tto "
+"""Marks the rows that are on their way to an id. No id holds a tab."""
 SPLIT_BY_TIME: dict[Kind, list[Table]] = {
     "cell": [readings, corrected_readings],
     "pack": [pack_readings, corrected_pack_readings],
@@ -119,6 +119,28 @@ def split_pack(connection: Connection, pack_id: str, old_id: str, at_ms: int) ->
     facts = connection.execute(select(pack_facts).where(pack_facts.c.pack_id == pack_id)).mappings()
     upsert(connection, pack_facts, [{**row, "pack_id": old_id} for row in facts])
     _split_rows(connection, "pack", pack_id, old_id, at_ms)
+
+
+def hand_over(connection: Connection, kind: Kind, new_ids: Mapping[str, str], at_ms: int) -> None:
+    """Give the readings and past forecasts from before the time to other cells or packs. Two may change places.
+
+    The cells' later forecasts are deleted, since they were made from another history.
+    """
+    tables: list[tuple[Table, ColumnElement[bool]]] = [(each, each.c.time_ms < at_ms) for each in SPLIT_BY_TIME[kind]]
+    if kind == "cell":
+        past = schema.forecast_history
+        tables.append((past, past.c.as_of_s < at_ms / 1000))
+        for some in chunks([*new_ids, *new_ids.values()]):
+            connection.execute(past.delete().where(past.c.cell_id.in_(some), ~tables[-1][1]))
+    for table, is_before in tables:
+        key = table.c[f"{kind}_id"]
+        # Revisions are counted for each cell, so a moved reading's means nothing.
+        also = {"revision": 0} if "revision" in table.c else {}
+        for owner_id, new_id in new_ids.items():
+            connection.execute(table.update().where(key == owner_id, is_before).values({key.name: _MOVING + new_id}))
+        for new_id in new_ids.values():
+            connection.execute(table.delete().where(key == new_id, is_before))
+            connection.execute(table.update().where(key == _MOVING + new_id).values({key.name: new_id, **also}))
 
 
 def forget_roll_ups(connection: Connection, cell_ids: Collection[str]) -> None:

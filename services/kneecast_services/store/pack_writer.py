@@ -77,7 +77,7 @@ class PackWriter:
         self._writer.refresh_records(members)
 
     def add_readings(self, reported: Sequence[Reported]) -> None:
-        """Store packs' readings. Of those with one time and source the first stays."""
+        """Store packs' routed readings. Of those with one time and source the first stays."""
         reported = as_corrected(self._connection, "pack", reported)
         if not reported:
             return

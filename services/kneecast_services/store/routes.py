@@ -1,4 +1,4 @@
-"""Where data is stored once an id has been replaced, renamed or deleted.
+"""Where data is stored once an id has been replaced, swapped, renamed or deleted.
 
 Senders, topics and files keep the ids that they had. So each such id has a route: a list of steps in time, each of
 which names the id that its data is stored under, or none. Readings and records follow the routes as they are written,
@@ -7,7 +7,8 @@ the same place. An id without a route is stored as sent.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from itertools import groupby
 from typing import Literal, NamedTuple
 
 from sqlalchemy import Connection, select
@@ -123,23 +124,55 @@ def redirect(connection: Connection, kind: Kind, stored_id: str, new_id: str | N
     """Have what would be stored under `stored_id`, and is dated before `until_ms`, stored under `new_id` instead."""
     sent_ids = senders(connection, kind, stored_id)
     known = Routes(connection, kind, [*sent_ids, *filter(None, [new_id])])
-    redirected = {}
-    for sent_id in sent_ids:
-        steps = known.steps(sent_id)
-        starts_ms = sorted({until_ms, *(step.from_ms for step in steps)} - {END_MS})
-        steps = [_step_at(steps, from_ms)._replace(from_ms=from_ms) for from_ms in starts_ms]
-        redirected[sent_id] = [
-            Step(step.from_ms, new_id) if step.stored_id == stored_id and step.from_ms < until_ms else step
-            for step in steps
-        ]
+    redirected = {
+        sent_id: _changed(known.steps(sent_id), {stored_id: new_id}, BEGINNING_MS, until_ms) for sent_id in sent_ids
+    }
     if new_id and until_ms < END_MS:
         # An old life takes nothing from outside its own time, such as its pack's later readings.
-        own_time = redirected[stored_id]
-        redirected[new_id] = [step if step.stored_id == new_id else Step(step.from_ms, None) for step in own_time]
+        own_time = [step if step.stored_id == new_id else Step(step.from_ms, None) for step in redirected[stored_id]]
+        redirected.setdefault(new_id, own_time)
     elif new_id and len(known.steps(new_id)) == 1:
         redirected[new_id] = redirected[stored_id]
     for sent_id, steps in redirected.items():
         _put_steps(connection, kind, sent_id, steps)
+
+
+def reassign(connection: Connection, kind: Kind, new_ids: Mapping[str, str], until_ms: int = END_MS) -> None:
+    """Give what is dated before `until_ms` to other cells or packs, all at once, so that two can change places."""
+    sent_ids = {stay.sent_id for own in stays_of(connection, kind, new_ids).values() for stay in own}
+    known = Routes(connection, kind, sent_ids)
+    for sent_id in sent_ids:
+        _put_steps(connection, kind, sent_id, _changed(known.steps(sent_id), new_ids, BEGINNING_MS, until_ms))
+
+
+def reassign_stay(connection: Connection, kind: Kind, stay: Stay, new_id: str) -> None:
+    """Give one stay, and no other of the same cell or pack, to another."""
+    steps = Routes(connection, kind, [stay.sent_id]).steps(stay.sent_id)
+    new_ids = {stay.stored_id or "": new_id}
+    _put_steps(connection, kind, stay.sent_id, _changed(steps, new_ids, stay.from_ms, stay.until_ms))
+
+
+def _changed(steps: Sequence[Step], new_ids: Mapping[str, str | None], from_ms: int, until_ms: int) -> list[Step]:
+    starts_ms = sorted({from_ms, until_ms, *(step.from_ms for step in steps)} - {END_MS})
+    return [
+        Step(start_ms, new_ids[step.stored_id])
+        if (step := _step_at(steps, start_ms)).stored_id
+        and step.stored_id in new_ids
+        and from_ms <= start_ms < until_ms
+        else step._replace(from_ms=start_ms)
+        for start_ms in starts_ms
+    ]
+
+
+def predecessor(connection: Connection, kind: Kind, stored_id: str, at_ms: int) -> str | None:
+    """The cell or pack from which this one took over at that time. None if that has been deleted."""
+    sent_ids = [stay.sent_id for stay in stays_of(connection, kind, [stored_id])[stored_id] if stay.from_ms == at_ms]
+    known = Routes(connection, kind, sent_ids)
+    return min(filter(None, (known.at(sent_id, at_ms - 1) for sent_id in sent_ids)), default=None)
+
+
+def drop_route(connection: Connection, kind: Kind, sent_id: str) -> None:
+    _put_steps(connection, kind, sent_id, [Step(BEGINNING_MS, sent_id)])
 
 
 def reopen(connection: Connection, kind: Kind, sent_id: str, from_ms: int) -> None:
@@ -149,7 +182,8 @@ def reopen(connection: Connection, kind: Kind, sent_id: str, from_ms: int) -> No
 
 
 def _put_steps(connection: Connection, kind: Kind, sent_id: str, steps: Sequence[Step]) -> None:
-    changes = [step for number, step in enumerate(steps) if not number or step.stored_id != steps[number - 1].stored_id]
+    runs = [list(run) for _, run in groupby(steps, lambda step: step.stored_id)]
+    changes = [run[-1]._replace(from_ms=run[0].from_ms) for run in runs]
     connection.execute(routes.delete().where(routes.c.kind == kind, routes.c.sent_id == sent_id))
     if [step.stored_id for step in changes] != [sent_id]:
         connection.execute(routes.insert(), [{"kind": kind, "sent_id": sent_id, **step._asdict()} for step in changes])

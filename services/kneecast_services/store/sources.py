@@ -8,13 +8,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, func, select
 
 from kneecast.telemetry.positions import OWN
 from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store.database import among, chunks
 from kneecast_services.store.routes import Routes, Stay, stays_of
-from kneecast_services.store.schema import logs, positions
+from kneecast_services.store.schema import cells, logs, positions
 
 _PACK_LOG = "\tpack "
 """No cell's id holds a tab."""
@@ -54,17 +54,46 @@ def sources_of(connection: Connection, cell_ids: Collection[str]) -> dict[str, l
         heard = select(positions).where(among(connection, positions.c.sent_id, some), positions.c.last_window >= 0)
         for log_id, position, sent_id, last_window in connection.execute(heard):
             places[sent_id].append((log_id, position, last_window))
+    of_packs = Routes(connection, "pack", {pack_of_log(place[0]) or "" for own in places.values() for place in own})
+    pack_ids = _pack_ids(connection, cell_ids) if of_packs else {}
     found = {}
     for cell_id, own in stays.items():
         in_packs = [
             source
             for stay in own
             for log_id, position, last_window in places.get(stay.sent_id, ())
-            if (source := Source.of(log_id, position, stay)).from_window <= last_window
+            for part in _while_in(stay, of_packs.stays(pack_of_log(log_id) or ""), pack_ids.get(cell_id))
+            if (source := Source.of(log_id, position, part)).from_window <= last_window
         ]
         alone = [Source.of(stay.sent_id, OWN, stay) for stay in own if stay.sent_id in own_logs]
         found[cell_id] = sorted(alone) + sorted(in_packs)
     return found
+
+
+def _pack_ids(connection: Connection, cell_ids: Collection[str]) -> dict[str, str | None]:
+    query = select(cells.c.cell_id, func.coalesce(cells.c.streamed_pack_id, cells.c.pack_id))
+    queries = (query.where(among(connection, cells.c.cell_id, some)) for some in chunks(list(cell_ids)))
+    return {row[0]: row[1] for each in queries for row in connection.execute(each)}
+
+
+def _while_in(stay: Stay, of_log: list[Stay], pack_id: str | None) -> list[Stay]:
+    """The parts of a cell's stay in which its pack fed the log. An earlier pack may not have had its position."""
+    parts = [
+        stay._replace(from_ms=max(stay.from_ms, each.from_ms), until_ms=min(stay.until_ms, each.until_ms))
+        for each in of_log
+        if pack_id and each.stored_id == pack_id
+    ]
+    return [part for part in parts if part.from_ms < part.until_ms] if parts else [stay]
+
+
+def places_of(connection: Connection, cell_ids: Collection[str]) -> dict[str, str]:
+    """The position of each of these cells that is or was at one in a pack's log."""
+    stays = stays_of(connection, "cell", cell_ids)
+    query, names = select(positions.c.sent_id, positions.c.position), dict[str, str]()
+    for some in chunks(sorted({stay.sent_id for own in stays.values() for stay in own})):
+        names |= {row[0]: row[1] for row in connection.execute(query.where(among(connection, positions.c.sent_id, some)))}
+    in_order = sorted((stay for own in stays.values() for stay in own), key=lambda stay: stay.until_ms)
+    return {stay.stored_id: names[stay.sent_id] for stay in in_order if stay.stored_id and stay.sent_id in names}
 
 
 def sent_ids_of(connection: Connection, log_ids: Collection[str]) -> dict[str, dict[str, str]]:
