@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import compress, groupby
 
 import msgspec
 import numpy as np
@@ -141,6 +141,15 @@ class Span(Window):
                 new[:, cells.index(new_names[name])] += old[:, column]
         return replace(self, sums=_as_kept(Sums.of_tables(pack, cells, new)))
 
+    def with_cells_only_in(self, window_indexes: Mapping[str, Sequence[int]]) -> "Span":
+        """The span with the sums of each of these positions erased in all its windows but those given."""
+        pack, old = self.sums.tables()
+        new = old.copy()
+        for column, name in enumerate(self.sums.cells):
+            if name in window_indexes:
+                new[~np.isin(self.window_indexes, window_indexes[name]), column] = 0
+        return self if np.array_equal(new, old) else replace(self, sums=Sums.of_tables(pack, self.sums.cells, new))
+
     @property
     def discharges(self) -> Records:
         """Its DISCHARGE records, on the log's clock."""
@@ -197,7 +206,7 @@ class Span(Window):
             counts=summed(early_counts),
             places=self.places[:0],
             covered=self.covered[is_early],
-            sums=self.sums.rows(slice(rows)),
+            sums=_less_silent_cells(self.sums.rows(slice(rows))),
             ended=self.ended[ended_early],
             finder=DischargeFinder(),
         )
@@ -206,7 +215,7 @@ class Span(Window):
             summed(late_counts),
             places=self.places,
             covered=self.covered[~is_early] - shift_ms,
-            sums=self.sums.rows(slice(rows, None)),
+            sums=_less_silent_cells(self.sums.rows(slice(rows, None))),
             ended=_counted_from(self.discharges[~ended_early], second_index * WINDOW_MS),
             finder=_shifted(self.finder, -shift_ms),
             continues=False,
@@ -331,6 +340,12 @@ def discharges_of(windows: Sequence[Window]) -> Records:
     """`find_discharges` for a history that may hold spans."""
     finder = DischargeFinder()
     return join(follow_discharges(finder, windows), finder.unfinished())
+
+
+def _less_silent_cells(sums: Sums) -> Sums:
+    """Without the cells that have no sums where others do. The pack may have had them only at another time."""
+    has_sums = sums.tables()[1].any(axis=(0, 2))
+    return sums.at(tuple(compress(sums.cells, has_sums))) if has_sums.any() else sums
 
 
 def _as_kept(sums: Sums) -> Sums:

@@ -11,91 +11,16 @@ from sqlalchemy import select
 from kneecast.errors import BadInput
 from kneecast.history import make_readings
 from kneecast.messages import Cell, Pack
-from kneecast.telemetry import WINDOW_S, Samples
-from kneecast_services.cli.app import main
+from kneecast.telemetry import WINDOW_S
 from kneecast_services.corrections import acknowledging, facts, identities, readings, replacing
-from kneecast_services.corrections.following import follow
-from kneecast_services.forecaster import Forecaster
 from kneecast_services.retention import prune
 from kneecast_services.settings import Retention
 from kneecast_services.store import alert_states, lives, open_store, partitions, schema
 from kneecast_services.store.packs import read_packs
 from kneecast_services.store.tickets import count_acknowledged, count_weak_cells
+from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet
 from tests.health.packs import pack as made_up_pack
-from tests.support.pipeline import NOW, Pipeline
 from tests.support.streams import put_histories
-
-DAY_S = 86_400
-START_S = NOW - 40 * DAY_S
-SWAP_S = START_S + 20 * DAY_S
-OLD = "@2024-09-19"
-
-
-class Fleet(Pipeline):
-    def __init__(self, folder, store_url):
-        super().__init__(folder, store_url=store_url, future_allowance_s=1e9)
-        self.bus.ensure_topics([self.settings.topics.forecasts])
-
-    def times(self, first_day, last_day):
-        return np.arange(START_S + first_day * DAY_S, START_S + last_day * DAY_S, 300.0)
-
-    def stream(self, cell_id, first_day, last_day):
-        time_s = self.times(first_day, last_day)
-        self.feed.samples(cell_id, Samples.of(time_s, np.full(len(time_s), 0.01), np.full(len(time_s), 3.6)))
-
-    def stream_pack(self, first_day, last_day):
-        time_s = self.times(first_day, last_day)
-        voltages_v, soh = np.full((len(time_s), 2), 3.6), np.full(len(time_s), 95.0)
-        self.feed.pack("bus", time_s, np.full(len(time_s), 0.01), voltages_v, soh_percent=soh)
-
-    def report(self, cell_id, first_day, capacities_ah):
-        time_s = START_S + DAY_S * (first_day + np.arange(len(capacities_ah)))
-        self.feed.readings(cell_id, make_readings(time_s, capacities_ah))
-
-    def dead_cell(self):
-        self.feed.cell(Cell(cell_id="a", nominal_capacity_ah=1))
-        self.report("a", 0, np.linspace(1, 0.75, 20))
-
-    def settle(self):
-        self.run()
-        self.ingestor.checkpoint(back_up=True)
-        forecaster = Forecaster(self.settings, self.store, self.bus)
-        while forecaster.step():
-            pass
-
-    def make(self, correction, *arguments, **options):
-        change = correction(self.store, *arguments, **options)
-        return " ".join([*change.lines, *follow(self.settings, self.store, self.bus, change)])
-
-    def contents(self):
-        return {each.cell.cell_id: (each.cell, each.readings.tolist(), each.windows) for each in self.store.histories()}
-
-    def assert_replay_changes_nothing(self):
-        self.settle()
-        before = self.contents()
-        with self.store.database.writing() as connection:
-            for table in (schema.partitions, schema.snapshots):
-                connection.execute(table.delete())
-        self.crash()
-        self.settle()
-        assert self.contents() == before
-
-    def states(self):
-        with self.store.database.reading() as connection:
-            return alert_states.read_states(connection, self.store.cell_ids())
-
-    def published(self, topic):
-        messages = self.bus.read(getattr(self.settings.topics, topic), {})
-        return [(message.key.decode(), message.value and json.loads(message.value)) for _, message in messages]
-
-    def alerts(self):
-        return [(alert["alert_id"], alert["state"]) for _, alert in self.published("alerts")]
-
-
-@pytest.fixture
-def fleet(tmp_path, store_url):
-    with Fleet(tmp_path, store_url) as made:
-        yield made
 
 
 def test_a_replaced_cell_starts_a_new_life_and_keeps_the_old_one(fleet):
@@ -123,7 +48,7 @@ def test_a_pack_is_replaced_renamed_and_deleted_while_it_streams(fleet):
     fleet.feed.pack_record(Pack(pack_id="bus", nominal_capacity_ah=100, started_at_s=START_S))
     fleet.stream_pack(18, 21.2)
     fleet.settle()
-    assert "Deleted 24.0 hours" in fleet.make(replacing.replace, "bus", str(SWAP_S + 3600))
+    assert "Neither has 12.0 hours" in fleet.make(replacing.replace, "bus", str(SWAP_S + 3600))
     fleet.make(identities.rename, "bus", "van")
     fleet.make(facts.set_facts, "van", {"cohort": "new", "labels": {"site": "north"}})
     fleet.make(readings.remove, "van", "2024-09-20")
@@ -268,26 +193,18 @@ def test_a_correction_waits_for_a_writer_and_takes_in_what_it_wrote(postgres_url
 
 
 def test_every_table_that_names_a_cell_or_a_pack_is_provided_for():
-    """A new table must be added to `lives.SPLIT_BY_TIME`, or be named here once replacing treats it rightly."""
+    """A new table must be added to `lives.SPLIT_BY_TIME`, or be named here once replacing and swapping treat it rightly."""
     named = {table for table in schema.metadata.sorted_tables if {"cell_id", "pack_id"} & set(table.c.keys())}
     moved = {key.table for kind in ("cell", "pack") for key in lives.keys_of(kind)}
     assert named == moved | set(lives.OF_SENT_IDS)
-    split = {timed.table for tables in lives.SPLIT_BY_TIME.values() for timed in tables}
+    split = {table for tables in lives.SPLIT_BY_TIME.values() for table in tables}
     assert {table.name for table in moved - split} == {
-        *("cells", "spans", "forecasts", "forecast_history", "alerts", "roll_ups", "imports"),
+        *("cells", "forecasts", "forecast_history", "alerts", "roll_ups", "imports"),
         *("pack_records", "pack_facts", "pack_forecasts", "packs_due"),
     }
 
 
-def test_the_commands_beside_imports(tmp_path, monkeypatch, capsys):
-    def kneecast(*arguments, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main(list(arguments))
-        printed = capsys.readouterr()
-        assert (stop.value.code or 0) == status, printed.err
-        return " ".join((printed.out + printed.err).split())
-
-    monkeypatch.chdir(tmp_path)
+def test_the_commands_beside_imports(tmp_path, kneecast):
     rows = [f"{cell_id},{day * DAY_S},{1 - day / 40}" for cell_id in "abc" for day in range(12)]
     (tmp_path / "capacity.csv").write_text("\n".join(["cell_id,time_s,capacity_ah", *rows]))
     kneecast("import", "capacity.csv")

@@ -18,6 +18,7 @@ from kneecast.telemetry import WINDOW_S, Accumulator, Samples, make_windows
 from kneecast.telemetry.window import histogram
 from kneecast.units import DAY_S
 from kneecast_services.cli.app import main
+from kneecast_services.corrections import replacing
 from kneecast_services.exporter import tables
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.retention import Pruned, prune
@@ -29,6 +30,8 @@ from kneecast_services.store.pruning import PastKey
 from kneecast_services.store.schema import forecast_history, windows
 from kneecast_services.store.training import packs_of_cells_with_data
 from kneecast_services.trainer import Trainer
+from tests.health.packs import pack
+from tests.retention.test_spans import exactly
 from tests.support.streams import put_histories
 
 WEEK = Retention(keep_windows_days=7)
@@ -48,7 +51,7 @@ def small_store(tmp_path):
 
 def assert_same_use_and_health(found, expected):
     assert np.array_equal(histogram(found.windows), histogram(expected.windows))
-    assert found.periods.sums.tobytes() == expected.periods.sums.tobytes()
+    assert exactly(found.periods.sums) == exactly(expected.periods.sums)
 
 
 def test_a_dry_run_says_what_pruning_then_does(store, lab_cell):
@@ -81,7 +84,7 @@ def test_merged_time_is_counted_once_and_late_data_is_added(store):
     assert prune(store, WEEK).windows == 2
     stream(2 * DAY_S + hour_s)
     with store.writer() as writer:
-        assert writer.merge_windows([("a", first_window)]) == (0, 0)
+        assert writer.merge_windows([("a", first_window)]) == (0, 0, 0)
     assert covered_s() == 3 * 3600
 
     stream(2 * DAY_S + 1800 + hour_s)  # half of it is new
@@ -93,7 +96,7 @@ def test_merged_time_is_counted_once_and_late_data_is_added(store):
 
     overlapping = make_windows(Samples.of(5 * DAY_S + 600 + hour_s, np.ones(61), np.full(61, 3.6)))
     with store.writer() as writer:
-        assert writer.merge_windows([("a", window) for window in overlapping]) == (0, 600)
+        assert writer.merge_windows([("a", window) for window in overlapping]) == (0, 600, 0)
 
 
 def test_history_that_arrives_after_pruning_is_kept(small_store, van):
@@ -112,7 +115,7 @@ def test_a_round_that_dies_in_mid_transaction_loses_nothing(store, lab_cell, mon
         raise Unavailable("cut off")
 
     put_histories(store, [lab_cell])
-    monkeypatch.setattr(pruning, "merge_stretch", merge_and_die)
+    monkeypatch.setattr("kneecast_services.store.writer.merge_stretch", merge_and_die)
     with pytest.raises(Unavailable):
         prune(store, WEEK)
     assert store.history(lab_cell.cell.cell_id).windows == lab_cell.windows
@@ -133,11 +136,9 @@ def test_rounds_beside_each_other_a_replay_and_a_reader_count_everything_once(st
 def test_spans_are_divided_between_two_lives(small_store, lab_cell):
     put_histories(small_store, [lab_cell])
     prune(small_store, WEEK)
-    with small_store.writer() as writer:
-        writer.lock(["old"])
-        move_spans_before(writer.connection, lab_cell.cell.cell_id, "old", 70)
+    replacing.replace(small_store, lab_cell.cell.cell_id, str(70 * WINDOW_S), "old")
     old, new = (small_store.history(cell_id).windows for cell_id in ("old", lab_cell.cell.cell_id))
-    assert "old" in packs_of_cells_with_data(small_store.database, "default")
+    assert "old" in packs_of_cells_with_data(small_store.database, lab_cell.cell.cohort)
     assert old[-1].last_s == new[0].first_s == 70 * WINDOW_S
     assert np.array_equal(histogram([*old, *new]), histogram(lab_cell.windows))
 
@@ -234,6 +235,25 @@ def test_a_pruned_fleet_is_trained_and_forecast(small_store):
 
     histories = list(small_store.histories())
     assert train(histories[:-1]).forecast(histories[-1:])[0].eol.time_s == pytest.approx(before.eol.time_s, rel=0.05)
+
+
+def test_pruning_a_pack_that_reports_its_cells_changes_no_forecast(store):
+    cells = pack(80, lambda day: np.array([1, 1, 0.88, 0.99]) - day / 2000, checkups=[0])
+    put_histories(store, cells)
+    forecaster = Forecaster(Settings(), store)
+
+    def forecasts():
+        assert forecaster.forecast_due() == len(cells)
+        return [store.forecasts.get(each.cell.cell_id) for each in cells]
+
+    before = forecasts()
+    assert [forecast.weak for forecast in before] == [False, False, True, False]
+    assert prune(store, WEEK) == Pruned(windows=2 * SPAN_WINDOWS, spans=2)  # once for the pack, and not for each cell
+    for found, expected in zip(forecasts(), before, strict=True):
+        assert (found.status, found.weak, found.reason) == (expected.status, expected.weak, expected.reason)
+        for name in ("soh", "soh_lower", "soh_upper", "as_of_s"):
+            assert getattr(found, name) == pytest.approx(getattr(expected, name), abs=1e-6)
+    assert_same_use_and_health(store.history("p-03"), cells[2])
 
 
 def test_the_command(small_store, lab_cell, capsys):

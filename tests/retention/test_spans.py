@@ -5,14 +5,16 @@ from itertools import groupby
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from kneecast.errors import BadInput
 from kneecast.features import Meter, paper_ranges
 from kneecast.spans import SPAN_WINDOWS, Span, discharges_of, end_s, evidence_of
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.window import histogram
+
+
+def exactly(sums):
+    return sums.pack.tobytes(), sums.cells, sums.of_cells.tobytes()
 
 
 def merged(windows, keep=10):
@@ -22,15 +24,16 @@ def merged(windows, keep=10):
     return [*spans, *windows[len(windows) - keep :]]
 
 
-@settings(max_examples=8)
-@given(missing=st.sets(st.integers(0, 150), max_size=30), keep=st.integers(0, 40))
-def test_health_is_read_from_spans_exactly_as_from_their_windows(cell, missing, keep):
+@pytest.mark.parametrize("seed", range(4))
+def test_health_is_read_from_spans_exactly_as_from_their_windows(cell, seed):
+    random = np.random.default_rng(seed)
+    missing, keep = random.integers(0, 150, 10 * seed).tolist(), int(random.integers(0, 40)) * (seed % 2)
     whole = replace(cell, windows=[window for number, window in enumerate(cell.windows) if number not in missing])
     pruned = replace(whole, windows=merged(whole.windows, keep))
     assert len(pruned.windows) < 50
     assert len(discharges_of(whole.windows)) > 10
     assert discharges_of(pruned.windows).tobytes() == discharges_of(whole.windows).tobytes()
-    assert pruned.periods.sums.tobytes() == whole.periods.sums.tobytes()
+    assert exactly(pruned.periods.sums) == exactly(whole.periods.sums)
     assert (histogram(pruned.windows) == histogram(whole.windows)).all()
     assert (pruned.first_logged_s, pruned.last_s) == (whole.first_logged_s, whole.last_s)
 
@@ -53,7 +56,7 @@ def test_a_cut_history_knows_nothing_of_later_time(cell):
     for time_s in (end_s(pruned.windows[1]) - 1, end_s(pruned.windows[1]), end_s(pruned.windows[-3])):
         known = pruned.until(time_s)
         assert end_s(known.windows[-1]) <= time_s < end_s(pruned.windows[len(known.windows)])
-        assert known.periods.sums.tobytes() == cell.until(end_s(known.windows[-1])).periods.sums.tobytes()
+        assert exactly(known.periods.sums) == exactly(cell.until(end_s(known.windows[-1])).periods.sums)
 
 
 def test_a_span_moves_in_time_as_a_window_does(cell):
@@ -62,7 +65,8 @@ def test_a_span_moves_in_time_as_a_window_does(cell):
 
     assert discharges_of(delayed(merged(cell.windows))).tobytes() == discharges_of(delayed(cell.windows)).tobytes()
     assert (
-        evidence_of(delayed(merged(cell.windows)))["middle_s"] == evidence_of(delayed(cell.windows))["middle_s"]
+        evidence_of(delayed(merged(cell.windows))).pack["middle_s"]
+        == evidence_of(delayed(cell.windows)).pack["middle_s"]
     ).all()
 
 
@@ -70,7 +74,7 @@ def test_cutting_a_span_loses_nothing(cell):
     span = merged(cell.windows)[1]
     parts = [Span.from_bytes(part.to_bytes()) for part in span.cut_at(span.index + 9)]
     assert [part.index for part in parts] == [span.index, span.index + 9]
-    assert evidence_of(parts).tobytes() == span.evidence.tobytes()
+    assert exactly(evidence_of(parts)) == exactly(span.evidence)
     assert discharges_of(parts).tobytes() == discharges_of([span]).tobytes()
     assert np.array_equal(histogram(parts), histogram([span]))
     assert span.cut_at(span.index) == (None, span)
@@ -78,7 +82,7 @@ def test_cutting_a_span_loses_nothing(cell):
 
 def test_a_later_format_and_damage_are_named(cell):
     data = merged(cell.windows)[0].to_bytes()
-    with pytest.raises(BadInput, match="format 2, which needs a newer Kneecast"):
-        Span.from_bytes(b"\x02" + data[1:])
+    with pytest.raises(BadInput, match="format 99, which needs a newer Kneecast"):
+        Span.from_bytes(bytes([99]) + data[1:])
     with pytest.raises(BadInput, match="damaged"):
         Span.from_bytes(data[:-9])

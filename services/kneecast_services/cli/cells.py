@@ -57,7 +57,7 @@ def swap(
     kafka: options.Kafka = None,
     config: options.Config = None,
 ) -> None:
-    """Two packs changed vehicles. Each id stays with its vehicle, and gets the history of the pack that is now in it."""
+    """Two packs changed vehicles. Each id stays with its vehicle, and gets the history of the pack now in it."""
     _check_at_or_undo(at, undo)
     if at:
         run(lambda opened: swapping.swap(opened, one, other, at), config, store, kafka)

@@ -61,7 +61,7 @@ def retire(store: Store, name: str, at: str | None = None, kind: Kind | None = N
 def _apply(correction: Correction, subject: Subject, facts: Facts, unset: Collection[str]) -> None:
     connection, writer = correction.connection, correction.writer
     before = writer.get_cells(subject.cell_ids)
-    # A pack's old lives keep their facts, unless the whole pack is one.
+    # A pack's old lives keep their facts but for its labels, unless the whole pack is one.
     ended = old_lives(connection, subject.cell_ids)
     cell_ids = [cell_id for cell_id in subject.cell_ids if cell_id not in ended] or subject.cell_ids
 
@@ -79,7 +79,7 @@ def _apply(correction: Correction, subject: Subject, facts: Facts, unset: Collec
             own.setdefault("retired_at_s", before[cell_id].retired_at_s)
         put_facts(connection, "cell", cell_id, own)
     writer.register(cell_ids)
-    writer.refresh_records(cell_ids)
+    writer.refresh_records(subject.cell_ids)
 
     after = writer.get_cells(cell_ids)
     for cell in after.values():

@@ -109,10 +109,17 @@ def _facts_of_new_life(facts: Facts, at_s: float, retired_at_s: float | None, **
     return kept | {REPLACED: event | for_undoing | {"before": {name: facts[name] for name in facts.keys() - kept}}}
 
 
-def _split_pack(connection: Connection, pack: Subject, old_id: str, at_s: float, old_cell_ids: list[str], log_ids: set[str]) -> None:
+def _split_pack(
+    connection: Connection, pack: Subject, old_id: str, at_s: float, old_cell_ids: list[str], log_ids: set[str]
+) -> None:
     redirect_pack(connection, pack, old_id, round(at_s * 1000))
     lives.split_pack(connection, pack.id, old_id, round(at_s * 1000))
     for cell_id in old_cell_ids:
         lives.move_to_pack(connection, cell_id, old_id)
     facts = read_facts(connection, "pack", [pack.id]).get(pack.id, {})
-    put_facts(connection, "pack", pack.id, _facts_of_new_life(facts, at_s, None, list_lengths=read_lengths(connection, log_ids)))
+    put_facts(
+        connection,
+        "pack",
+        pack.id,
+        _facts_of_new_life(facts, at_s, None, list_lengths=read_lengths(connection, log_ids)),
+    )

@@ -58,7 +58,7 @@ def swap(store: Store, one: str, other: str, at: str) -> Change:
         # Each cell goes to the same position in the other vehicle, which may not have had that position yet.
         new_ids = _counterparts(correction, pair, fitted)
         event = {"at_s": at_s, "ids": sorted([one, other])}
-        own_stays = stays_of(connection, "cell", new_ids.values() - fitted)
+        own_stays = stays_of(connection, "cell", set(new_ids.values()) - fitted)
         if of_packs := any(vehicle.subject.kind == "pack" for vehicle in pair):
             _pin_packs(connection, one, other, event | {"list_lengths": read_lengths(connection, log_ids)})
         moved = _exchange(connection, pair, new_ids, at_ms, of_packs=of_packs)
@@ -235,7 +235,9 @@ def _pin_packs(connection: Connection, one: str, other: str, event: Facts) -> No
     in_force = {}
     for pack_id in (one, other):
         cell = Cell(cell_id=pack_id)
-        in_force[pack_id] = with_facts(cell.within(records[pack_id]) if pack_id in records else cell, facts.get(pack_id))
+        in_force[pack_id] = with_facts(
+            cell.within(records[pack_id]) if pack_id in records else cell, facts.get(pack_id)
+        )
     for pack_id, former_id in ((one, other), (other, one)):
         wanted = in_force[former_id].model_dump(include=set(_OF_THE_PACK))
         put_facts(connection, "pack", pack_id, _pinned(facts.get(pack_id, {}), in_force[pack_id], wanted, event))
@@ -250,7 +252,9 @@ def _pinned(facts: Facts, in_force: Cell, wanted: Facts, event: Facts) -> Facts:
 def _unpinned(facts: Facts) -> Facts:
     """The facts from before the swap, under those that have been set since."""
     event = facts[SWAPPED]
-    kept = {name: value for name, value in facts.items() if name != SWAPPED and (name, value) not in event["pinned"].items()}
+    kept = {
+        name: value for name, value in facts.items() if name != SWAPPED and (name, value) not in event["pinned"].items()
+    }
     return {**event["before"], **kept}
 
 

@@ -107,7 +107,10 @@ class Loader:
                 new = read_readings(connection, {row.cell_id: FROM_THE_START})[row.cell_id]
             own.extend(new).revision = row.revision
             history, usage = self._history(cell, own, self._thin(of_packs[row.cell_id]))
-            caveats: list[object] = [history.set_aside, *(strays.get(log_id) for log_id in self._views[row.cell_id][0].log_ids)]
+            caveats: list[object] = [
+                history.set_aside,
+                *(strays.get(log_id) for log_id in self._views[row.cell_id][0].log_ids),
+            ]
             if row.cell_id in self._vacant:
                 history, caveats = CellHistory(self._vacant[row.cell_id]), [VACANT]
             new_data_at = row.changed_at if row.current_for == NEW_DATA else None

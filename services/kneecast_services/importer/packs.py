@@ -19,6 +19,8 @@ from kneecast_services.store.cell_records import read_packs
 from kneecast_services.store.pack_writer import PackWriter, as_pack
 from kneecast_services.store.positions import packs_with_cells
 from kneecast_services.store.routes import Routes
+from kneecast_services.store.sources import pack_log_id, sent_ids_of
+from kneecast_services.store.vacancies import vacant_among
 
 
 def place_cells(writer: Writer, recording: Recording) -> None:
@@ -39,8 +41,23 @@ def place_cells(writer: Writer, recording: Recording) -> None:
     for pack_id, cell_ids in packs.items():
         if routes.present(pack_id):
             sent_ids = writer.place(pack_id, list(cell_ids), recording.positions)
+            _note_missing_cells(writer, recording, pack_id, sent_ids)
             renamed |= {cell_ids[name]: sent_id for name, sent_id in sent_ids.items() if sent_id != cell_ids[name]}
     recording.rename_cells(renamed)
+
+
+def _note_missing_cells(writer: Writer, recording: Recording, pack_id: str, in_file: Mapping[str, str]) -> None:
+    placed = sent_ids_of(writer.connection, [log_id := pack_log_id(pack_id)])[log_id]
+    if not placed.keys() - in_file.keys():
+        return
+    routes = Routes(writer.connection, "cell", placed.values())
+    present = {cell_id: name for name, sent_id in placed.items() if (cell_id := routes.present(sent_id))}
+    fitted = present.keys() - vacant_among(writer.connection, present)
+    if missing := [cell_id for cell_id in fitted if present[cell_id] not in in_file]:
+        recording.notes.add(
+            f"it has no voltages for {len(missing)} of the {len(fitted)} cells of the pack {shown(pack_id)}; if it is "
+            "of another pack, and the store has not been told, run `kneecast cells replace` or `kneecast cells swap`"
+        )
 
 
 def find_packs(writer: Writer, recording: Recording) -> set[str]:

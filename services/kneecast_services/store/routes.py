@@ -71,9 +71,9 @@ class Routes:
         ]
 
     def leaves_out(self, sent_id: str, from_ms: int, until_ms: int) -> bool:
-        """Whether all data of this time is left out."""
-        return sent_id in self._steps and not any(
-            stay.stored_id and stay.from_ms < until_ms and stay.until_ms > from_ms for stay in self.stays(sent_id)
+        """Whether any data of this time is left out."""
+        return sent_id in self._steps and any(
+            not stay.stored_id and stay.from_ms < until_ms and stay.until_ms > from_ms for stay in self.stays(sent_id)
         )
 
 

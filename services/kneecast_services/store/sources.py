@@ -91,7 +91,9 @@ def places_of(connection: Connection, cell_ids: Collection[str]) -> dict[str, st
     stays = stays_of(connection, "cell", cell_ids)
     query, names = select(positions.c.sent_id, positions.c.position), dict[str, str]()
     for some in chunks(sorted({stay.sent_id for own in stays.values() for stay in own})):
-        names |= {row[0]: row[1] for row in connection.execute(query.where(among(connection, positions.c.sent_id, some)))}
+        names |= {
+            row[0]: row[1] for row in connection.execute(query.where(among(connection, positions.c.sent_id, some)))
+        }
     in_order = sorted((stay for own in stays.values() for stay in own), key=lambda stay: stay.until_ms)
     return {stay.stored_id: names[stay.sent_id] for stay in in_order if stay.stored_id and stay.sent_id in names}
 

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from kneecast.arrays import Ints
 from kneecast.logs import within
-from kneecast.spans import Span, last_index
+from kneecast.spans import Span
 from kneecast.telemetry import Window
 from kneecast.telemetry.accumulator import WindowKey
 from kneecast.telemetry.positions import OWN, number_of, within_list
@@ -59,23 +59,20 @@ class _Map:
     def cells(self, log_ids: Collection[str]) -> set[str]:
         return set(stored_ids(self.of_cells, [each for log_id in log_ids for each in self.sent_ids[log_id].values()]))
 
-    def is_deleted(self, log_id: str, window: Window, position: str | None = None) -> bool:
-        """Whether the log, or the cell at one of its positions, is left out for all of the window's time."""
-        return self._leaves_out(log_id, position, window.index, last_index(window))
-
-    def less_deleted_ends(self, log_id: str, window: Window) -> Window | None:
-        """None for a window that is left out. A span loses those at its start and its end."""
-        indexes = window.window_indexes.tolist() if isinstance(window, Span) else [window.index]
-        kept = [index for index in indexes if not self._leaves_out(log_id, None, index, index)]
-        return within([window], kept[0], kept[-1] + 1)[0] if kept else None
-
-    def _leaves_out(self, log_id: str, position: str | None, first_window: int, last_window: int) -> bool:
+    def kept(self, log_id: str, window: Window, position: str | None = None) -> list[int]:
+        """The indexes of the window, or of a span's windows, that hold nothing of a deleted pack, or of a deleted cell
+        at this position."""
         pack_id = pack_of_log(log_id)
         if pack_id is not None and position is None:
             routes, sent_id = self.of_packs, pack_id
         else:
             routes, sent_id = self.of_cells, self.sent_ids[log_id].get(position or OWN, "")
-        return bool(routes) and routes.leaves_out(sent_id, first_window * WINDOW_MS, (last_window + 1) * WINDOW_MS)
+        indexes: list[int] = window.window_indexes.tolist() if isinstance(window, Span) else [window.index]
+        return [each for each in indexes if not routes.leaves_out(sent_id, each * WINDOW_MS, (each + 1) * WINDOW_MS)]
+
+    def less_deleted_ends(self, log_id: str, window: Window) -> Window | None:
+        """None for a window that is left out. A span loses those at its start and its end."""
+        return within([window], kept[0], kept[-1] + 1)[0] if (kept := self.kept(log_id, window)) else None
 
 
 class Writer(CellWriter):
@@ -128,7 +125,7 @@ class Writer(CellWriter):
         if not parts:
             return MergeResult(0, 0.0, 0.0)
         where = self._lock_logs({log_id for log_id, _ in parts})
-        parts = [(log_id, part) for log_id, part in parts if not where.is_deleted(log_id, part)]
+        parts = [(log_id, part) for log_id, part in parts if where.kept(log_id, part)]
         revisions = self._revisions({log_id for log_id, _ in parts})
         late = add_to_spans(self.connection, parts, revisions, partial(self._as_stored, where))
         known = read_stored(self.connection, [(log_id, part.index) for log_id, part in late.other_parts])
@@ -242,8 +239,10 @@ class Writer(CellWriter):
                 )
         if new := [name for name in heard_ms if name not in placed and not within_list(name)[1]]:
             placed |= self.place(pack_id, new)
-        kept = [name for name in heard_ms if not where.is_deleted(log_id, window, name)]
-        where.heard[log_id] |= {name: max(last_index(window), where.heard[log_id].get(name, 0)) for name in kept}
+        kept = {name: indexes for name in heard_ms if (indexes := where.kept(log_id, window, name))}
+        where.heard[log_id] |= {name: max(own[-1], where.heard[log_id].get(name, 0)) for name, own in kept.items()}
+        if isinstance(window, Span):
+            window = window.with_cells_only_in(kept)
         return window if len(kept) == len(heard_ms) else window.at_positions({name: name for name in kept})
 
     def _drop_positions(self, where: _Map, log_id: str, names: Collection[str]) -> None:
