@@ -60,7 +60,8 @@ def _costs(store: Store, model: Model, history: CellHistory) -> tuple[float, flo
         store.models.add(history.cell.cohort, model, "", activate=True)
         forecaster.forecast_due()  # loads the model, which a fleet pays for once
         with store.writer() as writer:
-            writer.connection.exec_driver_sql("DELETE FROM roll_ups")
+            for table in ("roll_ups", "log_roll_ups"):
+                writer.connection.exec_driver_sql(f"DELETE FROM {table}")
             writer.forecast_again([cell_id])
         first_s.append(_cpu_s(forecaster.forecast_due))
     with TestClient(create_app(store, Settings()), base_url="http://127.0.0.1") as client:

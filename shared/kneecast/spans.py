@@ -344,7 +344,7 @@ def discharges_of(windows: Sequence[Window]) -> Records:
 
 def _less_silent_cells(sums: Sums) -> Sums:
     """Without the cells that have no sums where others do. The pack may have had them only at another time."""
-    has_sums = sums.tables()[1].any(axis=(0, 2))
+    has_sums = np.count_nonzero(sums.tables()[1], axis=(0, 2))
     return sums.at(tuple(compress(sums.cells, has_sums))) if has_sums.any() else sums
 
 

@@ -176,7 +176,7 @@ def _latest_swap(pair: tuple[_Vehicle, _Vehicle], facts: Mapping[str, Facts]) ->
 
 def _counterparts(correction: Correction, pair: tuple[_Vehicle, _Vehicle], cell_ids: Collection[str]) -> dict[str, str]:
     """For each of these cells, the one at its position in the other vehicle. Any that is missing is made."""
-    connection, found = correction.connection, {}
+    connection, found = correction.connection, dict[str, str]()
     for vehicle, target in (pair, pair[::-1]):
         moving = {position: cell_id for position, cell_id in vehicle.at.items() if cell_id in cell_ids}
         if missing := [position for position in moving if position not in target.at]:
