@@ -56,9 +56,8 @@ class Fleet(Pipeline):
         if cells:
             self.feed.pack(pack_id, time_s, current_a, voltages_v, soh_percent=soh, cells=names)
             return
-        for time, current, (voltage,) in zip(time_s.tolist(), current_a.tolist(), voltages_v.tolist(), strict=True):
-            row = {"time_s": time, "current_a": current, "voltage_v": voltage, "soh_percent": soh_percent}
-            self.send({"pack_id": pack_id, **row})
+        columns = {"time_s": time_s, "current_a": current_a, "voltage_v": voltages_v[:, 0], "soh_percent": soh}
+        self.send({"pack_id": pack_id} | {name: own.tolist() for name, own in columns.items() if own is not None})
 
     def write(self, path, first_day, last_day, cells, level_v, soh_percent):
         time_s, current_a, voltages_v = self.voltages(first_day, last_day, cells, level_v)

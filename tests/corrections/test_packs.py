@@ -5,7 +5,7 @@ import pytest
 from kneecast.errors import BadInput
 from kneecast.messages import Pack
 from kneecast.spans import Span
-from kneecast.telemetry.positions import in_module
+from kneecast.telemetry.positions import in_module, numbered
 from kneecast_services.corrections import identities, replacing
 from kneecast_services.corrections.places import Part
 from kneecast_services.retention import prune
@@ -179,6 +179,21 @@ def test_a_replacement_pack_of_another_size_is_imported(tmp_path, kneecast, comm
             assert "has no voltages" not in load(*arguments) or command_first
             fleet.settle()
             assert_the_new_pack_has(fleet, cells)
+
+
+@pytest.mark.parametrize("cells", [2, 6])
+@pytest.mark.parametrize("listed", [True, False])
+def test_the_rest_in_the_workshop_lends_no_cell_to_the_other_pack(tmp_path, listed, cells):
+    with Fleet(tmp_path, None) as fleet:
+        for first_day, last_day, count in ((18, 19.7, 4), (20.3, 22.1, cells)):
+            time_s, current_a, voltages_v = fleet.voltages(first_day, last_day, count, 3.6)
+            fleet.feed.pack(
+                "bus", time_s, 0 * current_a, voltages_v[[0] * len(time_s)], cells=None if listed else numbered(count)
+            )
+        fleet.settle()
+        fleet.make(replacing.replace, "bus", day(20), "old")
+        assert hours(fleet, "bus-01") == 48  # the rest is bridged
+        assert [fleet.pack_forecast(name).cells for name in ("old", "bus")] == [4, cells]
 
 
 def test_a_larger_pack_invents_no_old_cells_in_merged_time(tmp_path):

@@ -15,6 +15,7 @@ from kneecast_services.corrections.subjects import Subject
 from kneecast_services.store.corrected_readings import read_reported
 from kneecast_services.store.database import Connection
 from kneecast_services.store.histories import FROM_THE_START, read_windows
+from kneecast_services.store.positions import surely_heard
 from kneecast_services.store.sources import places_of, sources_of
 from kneecast_services.store.vacancies import vacant_among
 
@@ -93,7 +94,7 @@ def fitted_before(connection: Connection, cells: Mapping[str, Cell], at_ms: int)
     @cache
     def heard(log_id: str, from_window: int, until_window: int) -> set[str]:
         earlier = within(windows[log_id], from_window, min(until_window, at_ms // WINDOW_MS))
-        return {name for window in earlier for name in (OWN, *window.heard_ms())}
+        return {name for window in earlier for name in (OWN, *surely_heard(window, window.heard_ms()))}
 
     with_voltages = {
         cell_id

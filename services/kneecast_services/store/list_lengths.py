@@ -8,6 +8,7 @@ from kneecast.spans import Span
 from kneecast.telemetry.positions import number_of, of_list
 from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store.histories import FROM_THE_START, read_windows
+from kneecast_services.store.positions import surely_heard
 from kneecast_services.store.schema import logs, positions
 from kneecast_services.store.spans import put_span
 from kneecast_services.store.windows import put_windows, read_revisions
@@ -32,9 +33,12 @@ def restore_lengths(connection: Connection, before: Mapping[str, list[int]], fro
             if window.index * WINDOW_MS < from_ms:
                 continue
             numbers = {name: number_of(name) for name in window.heard_ms()}
-            highest = max(filter(None, numbers.values()), default=0)
+            highest = max((number_of(name) or 0 for name in surely_heard(window, window.heard_ms())), default=0)
             if highest and (length := next((each for each in shorter if highest <= each), None)):
-                names = {name: of_list(length)[number - 1] if number else name for name, number in numbers.items()}
+                names = {
+                    name: of_list(length)[number - 1] if number and number <= length else name
+                    for name, number in numbers.items()
+                }
                 if isinstance(stray := window.at_positions(names), Span):
                     put_span(connection, log_id, stray, revision + 1)
                 else:

@@ -7,6 +7,8 @@ from collections.abc import Collection, Mapping, Sequence
 from sqlalchemy import Connection, select
 
 from kneecast.messages.inputs import check_id
+from kneecast.telemetry import Window
+from kneecast.telemetry.gaps import LONGEST_SLOW_STEP_MS
 from kneecast.telemetry.positions import cell_id_at, digits_for, position_in_id
 from kneecast_services.store.database import among, chunks, insert
 from kneecast_services.store.routes import Routes
@@ -88,6 +90,19 @@ def put_positions(connection: Connection, log_id: str, sent_ids: Mapping[str, st
 def make_logs(connection: Connection, log_ids: Collection[str]) -> None:
     if rows := [{"log_id": log_id, "revision": 0, "cleared_revision": 0} for log_id in sorted(log_ids)]:
         connection.execute(insert(connection, logs).on_conflict_do_nothing(), rows)
+
+
+def surely_heard(window: Window, heard_ms: Mapping[str, int]) -> set[str]:
+    """Those of the window's positions, with its `heard_ms`, that the pack had at the time.
+
+    The step or rest between one pack's last sample and the next pack's first takes each cell's voltage from whichever
+    end has one. So it lends a few to the positions that only the other pack has.
+    """
+    if window.layers:
+        measured = window.unpacked()[0].slots
+        heard_ms = dict(zip(measured.cells, measured.covered_ms().tolist(), strict=True))
+    least_ms = min(max(heard_ms.values(), default=0) / 2, LONGEST_SLOW_STEP_MS)
+    return {name for name, ms in heard_ms.items() if ms > least_ms}
 
 
 def note_heard(connection: Connection, log_id: str, last_windows: Mapping[str, int]) -> None:

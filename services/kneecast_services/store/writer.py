@@ -21,7 +21,7 @@ from kneecast_services.store.cell_writer import CellWriter
 from kneecast_services.store.histories import FROM_THE_START, read_windows
 from kneecast_services.store.lists import Lists, remove_positions
 from kneecast_services.store.pack_writer import PackWriter
-from kneecast_services.store.positions import choose_ids, make_logs, note_heard, put_positions
+from kneecast_services.store.positions import choose_ids, make_logs, note_heard, put_positions, surely_heard
 from kneecast_services.store.pruning import merge_stretch
 from kneecast_services.store.routes import Routes
 from kneecast_services.store.sources import pack_log_id, pack_of_log, sent_ids_of, sources_of, stored_ids
@@ -240,7 +240,8 @@ class Writer(CellWriter):
         if new := [name for name in heard_ms if name not in placed and not within_list(name)[1]]:
             placed |= self.place(pack_id, new)
         kept = {name: indexes for name in heard_ms if (indexes := where.kept(log_id, window, name))}
-        where.heard[log_id] |= {name: max(own[-1], where.heard[log_id].get(name, 0)) for name, own in kept.items()}
+        sure, heard = surely_heard(window, heard_ms), where.heard[log_id]
+        heard |= {name: max(own[-1] if name in sure else 0, heard.get(name, 0)) for name, own in kept.items()}
         if isinstance(window, Span):
             window = window.with_cells_only_in(kept)
         return window if len(kept) == len(heard_ms) else window.at_positions({name: name for name in kept})

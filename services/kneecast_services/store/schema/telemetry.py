@@ -29,7 +29,7 @@ positions = Table(
     _log_key(),
     Column("position", ID, primary_key=True),
     Column("sent_id", ID, nullable=False),  # the id that the cell got when it was first seen; its route leads on
-    Column("last_window", Integer),  # the last in which it gave a voltage
+    Column("last_window", Integer),  # the last in which it surely gave a voltage; 0 if it only may have
     Index("positions_by_cell", "sent_id"),
 )
 
