@@ -193,7 +193,7 @@ def test_a_correction_waits_for_a_writer_and_takes_in_what_it_wrote(postgres_url
 
 
 def test_every_table_that_names_a_cell_or_a_pack_is_provided_for():
-    """A new table must be added to `lives.SPLIT_BY_TIME`, or be named here once replacing and swapping treat it rightly."""
+    """Add a new table to `lives.SPLIT_BY_TIME`, or name it here once replacing and swapping treat it rightly."""
     named = {table for table in schema.metadata.sorted_tables if {"cell_id", "pack_id"} & set(table.c.keys())}
     moved = {key.table for kind in ("cell", "pack") for key in lives.keys_of(kind)}
     assert named == moved | set(lives.OF_SENT_IDS)

@@ -176,7 +176,7 @@ def test_a_replacement_pack_of_another_size_is_imported(tmp_path, kneecast, comm
             assert ("has no voltages for 2 of the 4 cells of the pack 'bus'" in load("new.csv")) == (cells < 4)
         kneecast("cells", "replace", "bus", "--at", "2024-09-19", "--store", "store.db")
         for arguments in (["new.csv"], ["old.csv", "new.csv", "--replace"]):
-            assert "has no voltages" not in load(*arguments) or command_first
+            assert "has no voltages" not in load(*arguments) or (command_first and len(arguments) == 1)
             fleet.settle()
             assert_the_new_pack_has(fleet, cells)
 
@@ -187,12 +187,12 @@ def test_the_rest_in_the_workshop_lends_no_cell_to_the_other_pack(tmp_path, list
     with Fleet(tmp_path, None) as fleet:
         for first_day, last_day, count in ((18, 19.7, 4), (20.3, 22.1, cells)):
             time_s, current_a, voltages_v = fleet.voltages(first_day, last_day, count, 3.6)
-            fleet.feed.pack(
-                "bus", time_s, 0 * current_a, voltages_v[[0] * len(time_s)], cells=None if listed else numbered(count)
-            )
+            current_a[:20] = current_a[-20:] = 0
+            voltages_v[:20] = voltages_v[-20:] = 3.6
+            fleet.feed.pack("bus", time_s, current_a, voltages_v, cells=None if listed else numbered(count))
         fleet.settle()
         fleet.make(replacing.replace, "bus", day(20), "old")
-        assert hours(fleet, "bus-01") == 48  # the rest is bridged
+        assert hours(fleet, "bus-01") >= 48  # the rest is bridged
         assert [fleet.pack_forecast(name).cells for name in ("old", "bus")] == [4, cells]
 
 

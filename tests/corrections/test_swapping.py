@@ -145,8 +145,8 @@ def test_files_end_in_the_same_place_whenever_they_are_imported(tmp_path, kneeca
             run("import", f"{name}1.csv", "--cell-id", name, "--nominal-capacity", str(100 + before[0]))
         assert "--at" in run("cells", "swap", "a", "b", status=2)
         assert "3 cells, cohort default, 103 Ah" in run("cells", "swap", "a", "b", "--at", "2024-09-19")
-        for option in ([], ["--replace"]):
-            for name in "ab":
+        for names, option in (("ab", []), ("a", ["--replace"]), ("b", ["--replace"])):
+            for name in names:
                 run("import", *(f"{name}{number}.csv" for number in range(3)), "--cell-id", name, *option)
             fleet.settle()
             assert_has(fleet, "a", 3, Y, range(17, 21))

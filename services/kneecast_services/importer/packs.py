@@ -48,7 +48,9 @@ def place_cells(writer: Writer, recording: Recording) -> None:
 
 def _note_missing_cells(writer: Writer, recording: Recording, pack_id: str, in_file: Mapping[str, str]) -> None:
     placed = sent_ids_of(writer.connection, [log_id := pack_log_id(pack_id)])[log_id]
-    if not placed.keys() - in_file.keys():
+    began_ms = Routes(writer.connection, "pack", [pack_id]).steps(pack_id)[-1].from_ms
+    is_of_earlier_pack = 1000 * (recording.extents.get("time_s", Extent()).high or 0) <= began_ms
+    if is_of_earlier_pack or not placed.keys() - in_file.keys():
         return
     routes = Routes(writer.connection, "cell", placed.values())
     present = {cell_id: name for name, sent_id in placed.items() if (cell_id := routes.present(sent_id))}

@@ -14,16 +14,19 @@ from typing import NamedTuple
 from sqlalchemy import Connection, func, select
 
 from kneecast.spans import SPAN_WINDOWS
-from kneecast.telemetry import Window
+from kneecast.telemetry import Window, intervals
 from kneecast.telemetry.positions import number_of, of_list, within_list
 from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store.database import among, chunks
 from kneecast_services.store.routes import Routes
 from kneecast_services.store.schema import logs, positions, spans, windows
 from kneecast_services.store.sources import pack_of_log
+from kneecast_services.store.windows import read_coverage
 
 _ESTABLISHED_S = 3600
 """Lists that have been sent for this long are the pack's."""
+_WINDOWS_ENOUGH = 200
+"""So many windows are enough to tell."""
 
 
 class Stray(NamedTuple):
@@ -70,7 +73,7 @@ class Lists:
             return window
         new_names = {name: name for name in heard_ms}
         for length, ms in longest_ms.most_common():
-            if not self.fits(length, highest[length]) and ms > window.covered_s * 1000 / 2:
+            if not self.fits(length, highest[length]) and ms > intervals.length(window.measured_ms) / 2:
                 new_names |= self._adopt(window, length, highest[length], ms)
             if self.fits(length, highest[length]):
                 new_names |= {name: within_list(name)[0] for name in of_list(length)}
@@ -80,26 +83,28 @@ class Lists:
 
     def _adopt(self, window: Window, length: int, highest_heard: int, ms: int) -> dict[str, str]:
         """Take the list for the pack's, if the rules allow. Returns the new names of the voltages that it displaces."""
-        if self._lengths and not self._is_established and self._covered_before_s(0, window.index) < _ESTABLISHED_S:
+        if self._lengths and not self._is_established and not self._was_established(0, window.index):
             displaced, self._highest, self.dropped_after = self._lengths[0], highest_heard, length
             self._put([length])
             return {within_list(name)[0]: name for name in of_list(displaced)}
         pack_id = pack_of_log(self._log_id) or ""
         steps = Routes(self._connection, "pack", [pack_id]).steps(pack_id)
         began = -(-max(step.from_ms for step in steps if step.from_ms <= window.index * WINDOW_MS) // WINDOW_MS)
-        is_new = began > 0 and self._covered_before_s(began, window.index) < _ESTABLISHED_S
+        is_new = began > 0 and not self._was_established(began, window.index)
         if is_new or (highest_heard > self._highest and ms >= _ESTABLISHED_S * 1000):
             self._put([*self._lengths, length])
         return {}
 
-    def _covered_before_s(self, from_window: int, until_window: int) -> float:
-        in_windows = windows.c.window_index.between(from_window, until_window - 1)
+    def _was_established(self, from_window: int, until_window: int) -> bool:
+        """Whether lists were sent for long in these windows. A rest that was inferred, as in a workshop, has none."""
         in_spans = spans.c.span_index.between(from_window // SPAN_WINDOWS, until_window // SPAN_WINDOWS)
-        return sum(
-            self._connection.scalar(select(func.sum(table.c.covered_s)).where(table.c.log_id == self._log_id, inside))
-            or 0.0
-            for table, inside in ((windows, in_windows), (spans, in_spans))
-        )
+        merged = select(func.sum(spans.c.covered_s)).where(spans.c.log_id == self._log_id, in_spans)
+        in_windows = windows.c.window_index.between(from_window, until_window - 1)
+        stored = select(windows.c.window_index).where(windows.c.log_id == self._log_id, in_windows)
+        longest = self._connection.scalars(stored.order_by(windows.c.covered_s.desc()).limit(_WINDOWS_ENOUGH))
+        measured = read_coverage(self._connection, [(self._log_id, index) for index in longest])
+        measured_s = sum(map(intervals.length, measured.values())) / 1000
+        return measured_s + (self._connection.scalar(merged) or 0.0) >= _ESTABLISHED_S
 
     def _put(self, lengths: list[int]) -> None:
         self._lengths = lengths

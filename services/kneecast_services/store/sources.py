@@ -70,6 +70,18 @@ def sources_of(connection: Connection, cell_ids: Collection[str]) -> dict[str, l
     return found
 
 
+def stays_in_log(connection: Connection, log_id: str) -> list[Stay]:
+    """The times for which each position of this log is that of a cell."""
+    sent_ids = sent_ids_of(connection, [log_id])[log_id].values()
+    routes = Routes(connection, "cell", sent_ids)
+    stays = [stay for sent_id in sent_ids for stay in routes.stays(sent_id) if stay.stored_id]
+    if (pack_id := pack_of_log(log_id)) is None:
+        return stays
+    of_log = Routes(connection, "pack", [pack_id]).stays(pack_id)
+    pack_ids = _pack_ids(connection, {stay.stored_id for stay in stays if stay.stored_id})
+    return [part for stay in stays for part in _while_in(stay, of_log, pack_ids.get(stay.stored_id or ""))]
+
+
 def _pack_ids(connection: Connection, cell_ids: Collection[str]) -> dict[str, str | None]:
     query = select(cells.c.cell_id, func.coalesce(cells.c.streamed_pack_id, cells.c.pack_id))
     queries = (query.where(among(connection, cells.c.cell_id, some)) for some in chunks(list(cell_ids)))

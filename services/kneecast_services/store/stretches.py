@@ -12,9 +12,8 @@ from kneecast.telemetry import Window
 from kneecast.telemetry.positions import OWN
 from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.store.histories import FROM_THE_START, read_windows
-from kneecast_services.store.routes import Routes
 from kneecast_services.store.schema import spans, windows
-from kneecast_services.store.sources import Source, pack_of_log, sent_ids_of, sources_of
+from kneecast_services.store.sources import Source, pack_of_log, sources_of, stays_in_log
 
 
 class Stretch(NamedTuple):
@@ -39,9 +38,7 @@ def stored_stretches(connection: Connection, log_id: str) -> Iterator[Stretch]:
     Its cells may have had that under another id, or each in a log of its own. A lone cell's log leaves its pack's
     alone.
     """
-    sent_ids = sent_ids_of(connection, [log_id])[log_id].values()
-    routes = Routes(connection, "cell", sent_ids)
-    stays = [stay for sent_id in sent_ids for stay in routes.stays(sent_id) if stay.stored_id]
+    stays = stays_in_log(connection, log_id)
     sources = sources_of(connection, {stay.stored_id for stay in stays if stay.stored_id})
     others = defaultdict(set)
     for stay in stays:
