@@ -1,8 +1,10 @@
 """A fleet on the embedded backends, which a test can stream to, correct and replay."""
 
 import json
+from itertools import cycle
 
 import numpy as np
+import pytest
 from sqlalchemy import select
 
 from kneecast.history import make_readings
@@ -146,3 +148,9 @@ def daily_mv(history):
     at_noon = (trace.start_s % DAY_S == DAY_S // 2 + 600) & np.isfinite(voltage_v)
     days = ((trace.start_s[at_noon] - START_S) // DAY_S).astype(int).tolist()
     return dict(zip(days, np.rint(1000 * voltage_v[at_noon]).astype(int).tolist(), strict=True))
+
+
+def on_each_store_in_turn(names, cases):
+    """Parameters for a test whose cases need not each run on both kinds of store."""
+    cases = [(store, *case) for store, case in zip(cycle(["postgresql", "sqlite"]), cases)]
+    return pytest.mark.parametrize(("store_url", *names), cases, indirect=["store_url"])

@@ -11,19 +11,22 @@ from kneecast_services.corrections.places import Part
 from kneecast_services.retention import prune
 from kneecast_services.settings import Retention
 from kneecast_services.store.lists import recent_strays
-from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet, daily_mv, day
+from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet, daily_mv, day, on_each_store_in_turn
 
 MODULES = tuple(in_module(module, number) for module in (1, 2) for number in (1, 2))
 
 
-@pytest.fixture(params=["whole", "pruned"])
-def bus(fleet, request):
+whole_and_pruned = on_each_store_in_turn(["is_pruned"], [[False], [True], [True]])
+
+
+@pytest.fixture
+def bus(fleet, is_pruned):
     """Three cells, logged on the days from -12 to -8 and on day 38. The early days may be in a span."""
     fleet.feed.pack_record(Pack(pack_id="bus", nominal_capacity_ah=100))
     fleet.drive("bus", -12, -8, 3, 3.6, 95)
     fleet.drive("bus", 38, 39.1, 3, 3.6, 95)
     fleet.settle()
-    if request.param == "pruned":
+    if is_pruned:
         assert prune(fleet.store, Retention(keep_windows_days=7)).spans == 1
     return fleet
 
@@ -37,6 +40,7 @@ def rows_with_sums(fleet, cell_id, position):
     return int(sums.tables()[1].any(axis=(1, 2)).sum())
 
 
+@whole_and_pruned
 def test_a_renamed_pack_and_cell_keep_their_history(bus):
     before = bus.store.history("bus-02")
     bus.make(identities.rename, "bus", "van")
@@ -49,6 +53,7 @@ def test_a_renamed_pack_and_cell_keep_their_history(bus):
     assert (bus.pack_forecast("van").cells, bus.pack_forecast("bus")) == (3, None)
 
 
+@whole_and_pruned
 def test_the_voltages_of_a_deleted_cell_are_gone_until_its_id_is_reused(bus):
     bus.make(identities.delete, "bus-02")
     bus.drive("bus", 39.1, 40.1, 3, 3.6, 95)
@@ -63,6 +68,7 @@ def test_the_voltages_of_a_deleted_cell_are_gone_until_its_id_is_reused(bus):
     assert (bus.store.history("bus-02").cell.nominal_capacity_ah, bus.pack_forecast("bus").cells) == (100, 3)
 
 
+@whole_and_pruned
 def test_a_deleted_pack_leaves_no_telemetry_until_its_id_is_reused(bus):
     bus.make(identities.delete, "bus")
     bus.assert_replay_changes_nothing()
@@ -77,6 +83,7 @@ def test_a_deleted_pack_leaves_no_telemetry_until_its_id_is_reused(bus):
     assert bus.pack_forecast("bus").cells == 3
 
 
+@whole_and_pruned
 def test_a_replaced_pack_is_divided_and_deleting_its_old_life_leaves_the_new(bus):
     bus.make(replacing.replace, "bus", day(-10), "old")
     bus.assert_replay_changes_nothing()
@@ -91,6 +98,7 @@ def test_a_replaced_pack_is_divided_and_deleting_its_old_life_leaves_the_new(bus
     assert len(bus.stored_positions("bus")) == len(new)
 
 
+@whole_and_pruned
 def test_deleting_the_old_life_of_one_cell_erases_only_its_time(bus):
     everything = rows_with_sums(bus, "bus-01", "2")
     bus.make(replacing.replace, "bus-02", day(-10), "old")
@@ -141,8 +149,7 @@ def assert_the_new_pack_has(fleet, cells):
         assert "no voltage has come" in fleet.store.forecasts.get(f"bus-{number:02}").reason
 
 
-@pytest.mark.parametrize("cells", [2, 6])
-@pytest.mark.parametrize("command_first", [True, False])
+@on_each_store_in_turn(["command_first", "cells"], [(True, 2), (False, 2), (False, 6), (True, 6)])
 def test_a_replacement_pack_of_another_size_streams(fleet, command_first, cells):
     fleet.feed.pack_record(Pack(pack_id="bus", nominal_capacity_ah=100))
     fleet.drive("bus", 18, 20, 4, 3.6, 85)

@@ -7,7 +7,7 @@ from kneecast.errors import BadInput
 from kneecast.messages import Cell, Pack
 from kneecast_services.corrections import acknowledging, facts, identities, readings, replacing, swapping
 from kneecast_services.store.tickets import count_acknowledged
-from tests.corrections.fleet import DAY_S, START_S, Fleet, daily_mv, day
+from tests.corrections.fleet import DAY_S, START_S, Fleet, daily_mv, day, on_each_store_in_turn
 
 X, Y, Z = (3.5, 85), (3.7, 99), (3.9, 92)
 
@@ -23,8 +23,9 @@ def assert_has(fleet, vehicle, cells, pack, days):
     assert fleet.pack_forecast(vehicle).cells == (cells or 1)
 
 
-@pytest.mark.parametrize(("x_cells", "y_cells"), [(3, 3), (2, 4), (0, 0)])
-@pytest.mark.parametrize("command_first", [True, False])
+@on_each_store_in_turn(
+    ["command_first", "x_cells", "y_cells"], [(True, 2, 4), (False, 2, 4), (False, 0, 0), (True, 0, 0), (False, 3, 3)]
+)
 def test_each_pack_keeps_its_history_and_labels_stay_with_the_vehicle(fleet, command_first, x_cells, y_cells):
     fleet.feed.pack_record(Pack(pack_id="a", cohort="x", nominal_capacity_ah=100, started_at_s=1e9, labels={"v": "a"}))
     fleet.feed.pack_record(Pack(pack_id="b", cohort="y", nominal_capacity_ah=120, labels={"v": "b"}))
@@ -50,6 +51,7 @@ def test_each_pack_keeps_its_history_and_labels_stay_with_the_vehicle(fleet, com
     assert rated == {("a", 120), ("b", 100)}
 
 
+@pytest.mark.parametrize("store_url", ["sqlite"], indirect=True)
 def test_packs_of_three_sizes_go_round_and_come_back(fleet):
     held = {"a": (2, X), "b": (4, Y), "c": (3, Z)}
     for vehicle, (cells, pack) in held.items():

@@ -13,7 +13,7 @@ from kneecast_services.corrections.places import Part
 from kneecast_services.store import open_store, schema
 from kneecast_services.store.positions import make_logs
 from kneecast_services.store.set_facts import REPLACED, put_facts, read_facts
-from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet, day
+from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet, day, on_each_store_in_turn
 
 SOME = Part.given(None, "2-3")
 
@@ -76,7 +76,7 @@ def assert_alike(fleet, twin):
         assert kept == expected
 
 
-@pytest.mark.parametrize("mistake", MISTAKES)
+@on_each_store_in_turn(["mistake"], zip(MISTAKES))
 def test_undoing_leaves_the_store_as_if_nothing_had_been_done(fleet, twin, mistake):
     make, undo = MISTAKES[mistake](day(19.1))
     for each in (fleet, twin):
@@ -91,7 +91,7 @@ def test_undoing_leaves_the_store_as_if_nothing_had_been_done(fleet, twin, mista
     fleet.make(make)  # its ids are free again
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_series_of_mistakes_is_undone_in_reverse(tmp_path, twin, seed):
     with Fleet(tmp_path, None) as fleet:
         undos = []

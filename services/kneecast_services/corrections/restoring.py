@@ -53,7 +53,6 @@ def undo_replacement(store: Store, name: str, kind: Kind | None = None, part: Pa
         correction.touch([*sorted(cells), *moved], judge_anew=True)
         _restore_starts(correction, {each: old_facts[old_ids[each]] for each in old_ids if _is_bare(facts[each])})
         rescale_readings(connection, cells)
-        mark_due(connection, {cell.pack_id for cell in cells.values() if cell.pack_id}, time.time())
 
         correction.say(f"Undid the replacement of {what} at {shown_time(at_s)}.")
         correction.say(f"It is one life again, with {holdings(connection, replaced)}.")
@@ -110,6 +109,8 @@ def _join_cells(connection: Connection, old_ids: dict[str, str], at_ms: int) -> 
     successors = {old_id: cell_id for cell_id, old_id in old_ids.items()}
     routes.reassign(connection, "cell", successors)
     lives.hand_over(connection, "cell", successors, at_ms)
+    pack_ids = {old.pack_id or old.cell_id for old in read_cells(connection, successors).values()}
+    mark_due(connection, pack_ids, time.time())
     # 496792b moved an old life's windows under its id. That id then goes on leading to the cell.
     with_logs = read_revisions(connection, successors)
     for old_id in successors:
