@@ -29,7 +29,6 @@ from kneecast.model import train
 from kneecast.simulation import simulate_fleet
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.accumulator import REORDER_ALLOWANCE_S
-from kneecast.telemetry.packs import pack_cell_ids
 from kneecast_services.forecaster import Forecaster
 from tests.support.deployment import Deployment
 from tests.support.servers import Kafka, Postgres, Redis, Server
@@ -39,7 +38,7 @@ INGESTORS_AT_ONCE = 2
 FORECAST_SHARE = 0.1
 EARLIER_WINDOWS = 30
 """The cells that are forecast get the capacity readings of a simulated cell of this age, so that they can get dates."""
-TABLES = ("cells", "windows", "readings", "forecasts", "forecast_history", "roll_ups")
+TABLES = ("cells", "positions", "windows", "readings", "forecasts", "forecast_history", "roll_ups", "log_roll_ups")
 
 
 def _cpu_s(server: Server) -> float:
@@ -128,7 +127,7 @@ class Burst(ExitStack):
         readings["time_s"] += started_at_s
         for number in range(packs):
             facts = {"pack_id": f"pack-{number:06}", "started_at_s": started_at_s, "retired_at_s": None}
-            cell_ids = pack_cell_ids(facts["pack_id"], range(1, CELLS_PER_PACK + 1))
+            cell_ids = [f"{facts['pack_id']}-{position:02}" for position in range(1, CELLS_PER_PACK + 1)]
             with store.writer() as writer:
                 writer.put_cells(example.cell.model_copy(update=facts | {"cell_id": cell_id}) for cell_id in cell_ids)
                 writer.add_readings(dict.fromkeys(cell_ids, readings))
@@ -155,7 +154,7 @@ def measure(cells: int, spacing_s: int) -> dict[str, object]:
             burst.ingest(shares[first : first + INGESTORS_AT_ONCE], spacing_s)
             print(f"So far: {json.dumps(burst.phases)}, at most {burst.ingestor_peak_mb:.0f} MB", flush=True)
         stored = burst.ask_postgres(f"SELECT count(*) FROM windows WHERE window_index = {START_S // WINDOW_S}")
-        assert stored == packs * CELLS_PER_PACK, f"only {stored:.0f} cells have their window"
+        assert stored == packs, f"only {stored:.0f} packs have their window"
         burst.forecast(math.ceil(packs * FORECAST_SHARE))
         row_bytes = "SELECT pg_total_relation_size('{0}') / count(*) FROM {0}"
         return {

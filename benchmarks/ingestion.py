@@ -85,18 +85,23 @@ def _bounds() -> dict[str, list[float]]:
 def _require_agreement(
     deployment: Deployment, stream: Stream, bounds: dict[str, list[float]], states: dict[str, list[float]]
 ) -> None:
-    """Compare our stored windows with the peer's counters, for every cell of one sender in 200."""
-    ranges = [Range(name, *pair) for name in STREAMS for pair in pairwise([-np.inf, *bounds[name], np.inf])]
-    # Folding moves a negative value that is exactly on a bound to its other side, so only these must agree.
-    unfolded = [not STREAMS[each.stream].folded for each in ranges]
+    """Compare our stored windows with the peer's counters, for one sender in 200.
+
+    A pack's window counts its median cell, where the peer counts each cell. So the current and the temperature, which
+    the cells share, must agree exactly, and our time below each bound of voltage or power must lie among the cells'.
+    """
     for sender_id in sorted(states)[::200]:
-        cell_ids = [f"{sender_id}-{number + 1:02}" for number in range(stream.cells_per_pack)] or [sender_id]
-        counters = np.reshape(states[sender_id][: COUNTERS * len(cell_ids)], (COUNTERS, -1))
-        for cell_id, theirs in zip(cell_ids, counters.T, strict=True):
-            seconds = histogram(deployment.store.history(cell_id).windows)
-            ours = np.array([seconds[each.bins].sum() for each in ranges])
-            assert ours.any(), f"nothing was stored for {cell_id}"
-            np.testing.assert_allclose(ours[unfolded], theirs[unfolded], atol=1e-6)
+        cells = max(stream.cells_per_pack, 1)
+        counters = np.reshape(states[sender_id][: COUNTERS * cells], (len(STREAMS), -1, cells))
+        cell_id = f"{sender_id}-01" if stream.cells_per_pack else sender_id
+        seconds = histogram(deployment.store.history(cell_id).windows)
+        assert seconds.any(), f"nothing was stored for {cell_id}"
+        for name, theirs in zip(STREAMS, counters.cumsum(axis=1), strict=True):
+            # Folding moves a negative value that is exactly on a bound to its other side, so those need not agree.
+            if not STREAMS[name].folded:
+                ranges = (Range(name, *pair) for pair in pairwise([-np.inf, *bounds[name], np.inf]))
+                ours = np.cumsum([seconds[each.bins].sum() for each in ranges])
+                np.testing.assert_allclose(ours, ours.clip(theirs.min(axis=1), theirs.max(axis=1)), atol=1e-6)
 
 
 def _decoding_s(values: list[bytes]) -> float:

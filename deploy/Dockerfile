@@ -1,6 +1,6 @@
 FROM python:3.11.14-slim-bookworm AS build
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml hatch_build.py README.md LICENSE ./
 COPY shared shared
 COPY services services
 RUN python -m venv /opt/kneecast && /opt/kneecast/bin/pip install --no-cache-dir '.[aws]'

@@ -20,6 +20,7 @@ from kneecast_services.store.database import Database
 from tests.support import free_port
 from tests.support.streams import random_samples
 
+EARLIER_S, LATER_S = 1.7e9 + 1.5, 1.7e9 + 5
 ODD_ID = "Zelle ü'); DROP TABLE cells; --"
 
 
@@ -40,7 +41,7 @@ def write_everything(store):
     with store.writer() as writer:
         writer.put_cells([cell])
         writer.merge_windows([(ODD_ID, window) for window in windows])
-        writer.add_readings({ODD_ID: make_readings([5, 1.5], [1.0, 1.1], [0, 1])})
+        writer.add_readings({ODD_ID: make_readings([LATER_S, EARLIER_S], [1.0, 1.1], [0, 1])})
     return cell, windows
 
 
@@ -49,9 +50,10 @@ def test_what_is_written_reads_back_and_writing_it_again_changes_nothing(store):
     before = revision(store)
     write_everything(store)
     with store.writer() as writer:
-        assert writer.add_readings({ODD_ID: make_readings([5], [0.5])}) == 0
+        assert writer.add_readings({ODD_ID: make_readings([LATER_S], [0.5])}) == 0
     history = store.history(ODD_ID)
-    assert (history.cell, history.windows, history.readings.tolist()) == (cell, windows, [(1.5, 1.1, 1), (5, 1.0, 0)])
+    assert (history.cell, history.windows) == (cell, windows)
+    assert history.readings.tolist() == [(EARLIER_S, 1.1, 1), (LATER_S, 1.0, 0)]
     assert (revision(store), store.cohorts(), store.history("other")) == (before, ["lfp"], None)
 
 

@@ -3,6 +3,7 @@
 import pytest
 
 from kneecast.errors import BadInput
+from kneecast.measuring.sums import as_table
 from kneecast.messages import Pack
 from kneecast.spans import Span
 from kneecast.telemetry.positions import in_module, numbered
@@ -37,7 +38,7 @@ def hours(fleet, cell_id):
 
 def rows_with_sums(fleet, cell_id, position):
     sums = fleet.store.history(cell_id).log.sums.at((position,))
-    return int(sums.tables()[1].any(axis=(1, 2)).sum())
+    return int(as_table(sums.of_cells).any(axis=(1, 2)).sum())
 
 
 @whole_and_pruned

@@ -31,8 +31,9 @@ HOURS = 26 * 24
 PARTITIONS = 4
 WRONG_RECORD_HOUR, RIGHT_RECORD_HOUR = 20, 30
 OUTAGE_HOURS = range(100, 106)
-PACK_ID, PACK_RECORD_HOUR, PACK_OFFSETS_V = "pack", 250, (0.0, 0.004, -0.007)
-PACK_CELL_IDS = ["pack-01", "pack-02", "pack-03"]
+PACK_ID, PACK_RECORD_HOUR = "pack", 250
+PACK_OFFSETS_V = np.random.default_rng(0).normal(0, 0.004, 96).round(3)
+PACK_CELL_IDS = [f"pack-{number:02}" for number in range(1, 97)]
 
 
 @cache

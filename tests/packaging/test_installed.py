@@ -5,6 +5,10 @@ import re
 import subprocess
 import sys
 import sysconfig
+import zipfile
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
 
 from tests.support.processes import ROOT, environment
 
@@ -24,6 +28,18 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     assert "Simulated data." in done.stdout
     for answer in ("past its knee", "weak cell bus-06-01", "To replace by"):
         assert answer in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("platform", "needs_numba"), [("manylinux_2_28_x86_64", True), ("musllinux_1_2_x86_64", False)]
+)
+def test_numba_is_asked_for_only_where_it_has_a_wheel(tmp_path, monkeypatch, platform, needs_numba):
+    monkeypatch.setattr("packaging.tags.platform_tags", lambda: [platform])
+    [wheel] = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        [metadata] = (archive.read(name) for name in archive.namelist() if name.endswith("/METADATA"))
+    assert b"Requires-Dist: numpy" in metadata
+    assert (b"Requires-Dist: numba" in metadata) == needs_numba
 
 
 def test_the_library_does_not_import_the_services():

@@ -193,15 +193,18 @@ BATCH = PACK | {"time_s": [10, 20], "current_a": [1, 1], "cell_voltages_v": [[3.
 def test_whatever_a_message_holds_gives_usable_samples_or_a_reason(base, value):
     message = value if isinstance(value, bytes) else base | value
     decoded = decode(message)
-    assert decoded.samples.usable(NOW + 3600).all()
-    assert batch.log_ids or decoded.problems or value == b"[]"
+    assert all(batch.samples.usable(NOW + 3600).all() for batch in decoded.batches)
+    assert decoded.batches or decoded.problems or value == b"[]"
     # A setting that changes nothing here still turns off the quick decoder.
-    np.testing.assert_equal(vars(decode(message, time_zone="UTC").samples), vars(decoded.samples))
+    mapped = decode(message, time_zone="UTC")
+    np.testing.assert_equal(*([vars(batch.samples) for batch in each.batches] for each in (mapped, decoded)))
     decode(message, signals_apart=True, cell_voltages="cell_*")
 
 
 def test_the_quick_decoder_knows_the_published_fields():
-    assert sorted(field.name for field in msgspec.structs.fields(Record)) == FIELDS
+    known = {field.name for field in msgspec.structs.fields(Record)}
+    # Power counts only without a current, and a place only with its extreme. Both send a message to the mapping.
+    assert known ^ set(FIELDS) == {"power_w", "min_cell_place", "max_cell_place"}
 
 
 def test_a_bad_object_in_a_list_costs_only_itself_and_a_dead_letter_stays_small(pipeline):

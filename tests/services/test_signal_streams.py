@@ -98,7 +98,7 @@ def test_a_packs_signals_make_its_cells(tmp_path):
         pipeline.run(after_s=90_000)
         histories = list(pipeline.store.histories())
     assert [(each.cell.cell_id, len(each.readings)) for each in histories] == [("house-01", 1), ("house-02", 1)]
-    assert read_trace(histories[0].windows).pack_median_v == pytest.approx(3.5)
+    assert read_trace(histories[0].windows).voltage_v == pytest.approx(3.5)
 
 
 def test_a_telegraf_batch_of_whole_samples_needs_no_joining(tmp_path):
@@ -118,7 +118,7 @@ def test_a_telegraf_batch_of_whole_samples_needs_no_joining(tmp_path):
 def test_inspect_shows_how_signals_and_packs_would_be_read():
     def read(mapping, message):
         sent = SimpleNamespace(key=None, value=json.dumps(message).encode())
-        return _read(TelemetryDecoder(Settings(mapping=mapping)), sent)
+        return _read(TelemetryDecoder(Settings(mapping=mapping)), sent, None)
 
     [signal] = read(SHAPES["Home Assistant"][0], home_assistant(1e9, "current", 5))["signals"]
     assert (signal["id"], signal["signal"], signal["value"]) == ("house", "current", 5)

@@ -19,7 +19,8 @@ def test_cells_of_a_pack_are_compared_without_their_false_values(caplog):
     telemetry = pd.DataFrame(rows, columns=["cell_id", "time_s", "current_a", "voltage_v", "soc_percent"])
     trace = read_trace(histories_from_frames(telemetry=telemetry, cells=PACK)[1].windows)
     assert trace.start_s.tolist() == [START_S]
-    np.testing.assert_allclose([trace.pack_median_v, trace.pack_lowest_v, trace.soc_percent], [[3.6], [3.5], [60]])
+    lowest_v = trace.voltage_v + trace.deviation_v.min()
+    np.testing.assert_allclose([trace.voltage_v, lowest_v, trace.soc_percent], [[3.6], [3.5], [60]], atol=1e-4)
     assert "left out 6 samples with a time from a clock" in caplog.text
     assert "left out 1 samples with a voltage" in caplog.text
 
@@ -27,7 +28,7 @@ def test_cells_of_a_pack_are_compared_without_their_false_values(caplog):
 def test_cells_that_carry_different_currents_are_not_compared():
     telemetry = pd.DataFrame({"cell_id": list("abab"), "time_s": [0, 0, 9, 9], "current_a": [1, 2] * 2, "voltage_v": 4})
     trace = read_trace(histories_from_frames(telemetry=telemetry, cells=PACK)[0].windows)
-    assert np.isnan(trace.pack_median_v).tolist() == [True]
+    assert (len(trace), trace.cells) == (1, ())
 
 
 def test_a_packs_state_of_health_reaches_its_cells_as_an_estimate():
