@@ -9,7 +9,18 @@ from importlib import import_module
 
 from benchmarks.peers import BUILD
 
-NAMES = ["ingestion", "fleet_size", "model", "service", "model_scale", "forecasting", "retention", "reading", "web"]
+NAMES = [
+    "ingestion",
+    "whole_pack",
+    "fleet_size",
+    "model",
+    "service",
+    "model_scale",
+    "forecasting",
+    "retention",
+    "reading",
+    "web",
+]
 
 
 def run(name: str) -> dict[str, float]:
