@@ -1,4 +1,4 @@
-"""The first release, installed from the repository's own history beside the dependencies that are already here."""
+"""The earlier releases, installed from the repository's own history beside the dependencies that are already here."""
 
 import json
 import subprocess
@@ -10,7 +10,7 @@ import pytest
 from tests.support import require_program
 from tests.support.processes import ROOT, environment
 
-FIRST_RELEASE = "236bea5"
+FIRST_RELEASE, SECOND_RELEASE = "236bea5", "496792b"
 
 _RUN_EACH = """
 import json, sys
@@ -50,18 +50,26 @@ def present():
     return Release()
 
 
-@pytest.fixture(scope="session")
-def first(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("first-release")
-    archive = [require_program("git"), "archive", "--prefix=source/", "--output", folder / "source.tar", FIRST_RELEASE]
+def install(commit, folder):
+    archive = [require_program("git"), "archive", "--prefix=source/", "--output", folder / "source.tar", commit]
     if subprocess.run(archive, cwd=ROOT, capture_output=True).returncode:
-        pytest.skip(f"this copy of the repository lacks the history that holds {FIRST_RELEASE}")
-    install = ["install", "--no-deps", "--no-index", "--no-build-isolation", "--no-compile", "--target", folder / "lib"]
-    Release().python("-m", "pip", *install, folder / "source.tar")
+        pytest.skip(f"this copy of the repository lacks the history that holds {commit}")
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--no-compile", "--target", folder / "lib"]
+    Release().python("-m", "pip", "install", *options, folder / "source.tar")
     release = Release(folder / "lib")
     where = release.python("-c", "import kneecast, kneecast_services as s; print(kneecast.__file__, s.__file__)")
     assert where.count(str(folder)) == 2
     return release
+
+
+@pytest.fixture(scope="session")
+def first(tmp_path_factory):
+    return install(FIRST_RELEASE, tmp_path_factory.mktemp("first-release"))
+
+
+@pytest.fixture(scope="session")
+def second(tmp_path_factory):
+    return install(SECOND_RELEASE, tmp_path_factory.mktemp("second-release"))
 
 
 @pytest.fixture(scope="session")

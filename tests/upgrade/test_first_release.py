@@ -8,24 +8,22 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from sqlalchemy import MetaData, select
 
 from kneecast.history import make_readings
 from kneecast.messages import Forecast
 from kneecast.model import Model
 from kneecast.telemetry import make_windows
 from kneecast_services.bus import open_bus
-from kneecast_services.cli.app import main
 from kneecast_services.feed import Feed
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
-from kneecast_services.store.database import Database
-from kneecast_services.store.migrate import FORMAT_VERSION, VERSION_TABLE, format_of
+from kneecast_services.store.migrate import FORMAT_VERSION
 from tests.support import wait_until
 from tests.support.deployment import Worker
 from tests.support.processes import KNEECAST
 from tests.support.site import Site, plain_samples, site_variables
+from tests.upgrade.stores import all_rows, kneecast
 
 FORECAST_THE_YOUNG = """
 import sys, kneecast
@@ -35,25 +33,6 @@ cells = simulate_fleet(3, seed=9, sample_interval_s=300)
 for forecast in model.forecast([cell.history(0.6 * cell.eol_s) for cell in cells]):
     print(forecast.model_dump_json())
 """
-
-
-def kneecast(*arguments):
-    with pytest.raises(SystemExit) as stopped:
-        main(list(map(str, arguments)))
-    assert stopped.value.code == 0
-
-
-def all_rows(location, columns=None):
-    """The format, the columns of each table and its rows, read without migrating. `columns` narrows them."""
-    database = Database(str(location), create=False, transaction_timeout_s=60)
-    with closing(database), database.reading() as connection:
-        (found := MetaData()).reflect(connection)
-        columns = columns or {name: table.c.keys() for name, table in found.tables.items() if name != VERSION_TABLE}
-        rows = {}
-        for name, wanted in columns.items():
-            query = select(*(found.tables[name].c[column] for column in wanted))
-            rows[name] = sorted(map(tuple, connection.execute(query)), key=repr)
-        return format_of(connection), columns, rows
 
 
 def what_both_formats_hold(windows):
