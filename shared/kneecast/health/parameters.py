@@ -1,0 +1,96 @@
+"""Every tuned value of the filter of health. docs/method.md has the equations, and these values in one table.
+
+Health is a share of the reference capacity, so 0.01 is one point. A pair is a mean and a standard deviation. *Wear* is
+in years of ordinary service. A value that names no source was chosen on the fleets of docs/accuracy.md.
+"""
+
+from typing import NamedTuple
+
+
+class Normal(NamedTuple):
+    mean: float
+    sd: float
+
+
+class Pace(NamedTuple):
+    chance: float
+    speed: float
+    """Multiplies the priors of `SETTLING` and `RATE`."""
+    wander: float
+    """The random walk of the rate, for each root of wear."""
+
+
+class Role(NamedTuple):
+    """One thing that a figure from the BMS may be."""
+
+    name: str
+    chance: float
+    follows: bool
+    bias: Normal
+    """Its bias if it follows the pack, and otherwise the level at which it stands."""
+
+
+# How health moves.
+CYCLES_PER_YEAR = 300
+"""A year of wear is half a calendar year and half of so many full cycles, or any other mix of the two."""
+SETTLING = Normal(0.045, 0.035)
+"""The loss for each root of wear, as the film on the anode grows."""
+RATE = Normal(0.012, 0.012)
+"""The loss for each year of wear, on top of that."""
+HEALTH_WANDER = 0.005
+PACES = (Pace(0.55, 1, 0.01), Pace(0.4, 1, 0.08), Pace(0.05, 4, 0.5))
+"""A pack fades steadily, or meets a knee, or is worn out fast, as in a lab."""
+
+# Where it starts.
+NEW = Normal(1.0, 0.015)
+OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
+"""A new pack may not hold what its nameplate says."""
+USED, USED_CHANCE, USED_WEAR = Normal(0.88, 0.1), 0.3, 3.0
+"""A pack with no start date may have been in service for years before its first datum."""
+
+# The sources.
+CELL_TEST_NOISE, PACK_TEST_NOISE = 0.004, 0.007
+DISCHARGE_BIAS, DISCHARGE_NOISE = Normal(0.0, 0.012), 0.006
+SOC_NOISE, ONE_CHARGE_NOISE = 0.01, 0.03
+"""The least noise of charge over SOC in one step, and that of a single whole charge."""
+BMS_NOISE = 0.006
+SOC_ROLES = (
+    # Published errors of charge over SOC on real vehicles are 2.4 to 3.2%.
+    Role("follows", 0.4, True, Normal(0.0, 0.025)),
+    Role("window", 0.025, True, Normal(-0.33, 0.11)),
+    Role("nameplate", 0.55, False, Normal(0.99, 0.035)),
+    Role("constant", 0.025, False, Normal(1.08, 0.12)),
+)
+BMS_ROLES = (
+    Role("follows", 0.6, True, Normal(0.0, 0.03)),
+    Role("nameplate", 0.38, False, Normal(1.0, 0.02)),
+    Role("constant", 0.02, False, Normal(0.9, 0.1)),
+)
+LIKE_THE_NAMEPLATE, NAMEPLATE_ODDS = 0.03, (0.1, 3.0)
+"""The odds of the role `nameplate` are multiplied by the second of these if, between its corrections, the BMS counts
+against a capacity so near to the nominal. If it does not, they are multiplied by the first."""
+BIAS_WANDER, CONSTANT_WANDER = 0.012, 0.005
+"""The random walk, for each root of wear, of a source's bias, and of a figure that does not follow the pack."""
+STEP_CHANCE, STEP_SIZE = 0.01, 0.15
+"""At each measurement a source's bias may step. At a test it is health itself that may."""
+WARM_C, COLD_LOSS = 20.0, Normal(0.04, 0.03)
+"""What a pack delivers falls by this for each 10 °C below that temperature, and comes back."""
+LOAD_LOSS = Normal(0.03, 0.03)
+"""The same for each C of discharge beyond the pack's first rate."""
+COLD_TEST_NOISE = 0.015
+"""A test may have been made in the warm or corrected, so the cold only adds this to its noise for each 10 °C."""
+UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.75, 0.25)
+"""Where so much more charge goes in than comes out, this share of the excess is taken to have left uncounted."""
+
+# The shape of charges.
+SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.015
+SHAPE_GAIN_ERROR = 0.25
+"""The fade that the shape shows may be wrong throughout by this share."""
+SHAPE_WARMTH_ERROR = 0.02
+"""What 10 °C may do to the shape's figure."""
+
+# The cells of a pack.
+OFFSET_GAIN = Normal(1.0, 0.3)
+"""A cell's true offset in capacity from the median cell, over the one that its voltage shows."""
+OFFSET_MEMORY = 2.0
+"""The wear over which the error of an offset is renewed."""
