@@ -13,8 +13,8 @@ from kneecast.history import CellHistory
 from kneecast.messages import Forecast
 from kneecast.model.fade import step_shares
 from kneecast.settings import CohortSettings
-from kneecast.windows import WINDOW_S
-from kneecast.windows.window import histogram
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.window import histogram
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class FeatureTable:
     @classmethod
     def bounded_by(cls, histories: Iterable[CellHistory]) -> "FeatureTable":
         """The features whose ranges lie between percentiles of these cells' telemetry."""
-        return cls(Meter(tuple(paper_ranges(sum((histogram(one.windows) for one in histories), histogram([]))))))
+        return cls(Meter(tuple(paper_ranges(sum((one.log.seconds for one in histories), histogram([]))))))
 
     @property
     def legend(self) -> dict[str, str]:

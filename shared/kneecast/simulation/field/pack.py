@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
 from kneecast.history import CellHistory, make_readings
+from kneecast.logs import Log
 from kneecast.messages import Cell
 from kneecast.simulation.ageing import EOL_SOH
 from kneecast.simulation.field.cells import PackCell
 from kneecast.simulation.field.diary import Diary
 from kneecast.simulation.field.logger import BLOCK_DAYS, CellStates, Logger, PackLog
+from kneecast.telemetry import make_windows
 from kneecast.units import DAY_S
-from kneecast.windows import make_windows
 
 RETIRED_AT_SOH = 0.74
 """A pack stays in service until its weakest cell falls to this health, so that its end of life is seen."""
@@ -96,8 +97,9 @@ class SimulatedPack:
         """Each cell's record, windows and (if `checkups`) check-ups, as known at `until_s` or at the present."""
         log, last_s = self.log(until_s=until_s), self._last_s(until_s)
         readings = self.readings(until_s=until_s if checkups else self.start_s)
+        windows = Log(make_windows(log.samples()))
         return [
-            CellHistory(cell, readings[position], make_windows(log.samples(position)))
+            CellHistory(cell, readings[position], windows, position=str(position + 1))
             for position, cell in enumerate(self.records(last_s))
         ]
 
