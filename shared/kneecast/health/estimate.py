@@ -1,47 +1,36 @@
-"""What every estimator of health returns, and how an estimate is tied to the cell's own check-ups."""
+"""An estimate of one cell's health through its life, and the names of what it may rest on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.special import ndtr
 
 from kneecast.arrays import Floats
-from kneecast.health.curve import Curve
 
-Source = Literal["checkup", "full_discharge", "bms", "charge_over_soc", "cohort_checkups", "fade_model"]
+Source = Literal["checkup", "pack_test", "full_discharge", "bms", "charge_over_soc", "charge_curve", "cohort_checkups"]
+
+_PROBED = np.linspace(-3, 3, 25)
+_MOST_COMPONENTS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class HealthEstimate:
-    """State of health at each of a cell's periods, using only what was known by then. NaN where there is none.
+class Fused:
+    """Health at rising ages. The errors are standard deviations, and differ where one side is surer than the other."""
 
-    The two errors are standard deviations. They differ where an estimator is surer of one side than of the other.
-    """
-
-    source: Source
+    age_s: Floats
     soh: Floats
     error_below: Floats
     error_above: Floats
 
-    def tied_to(self, measured: Curve, age_s: Floats) -> "HealthEstimate":
-        """The estimate moved so that it passes through the measured capacities, and goes on from the last of them.
 
-        A reading from before the estimate's first value is no use for this unless it is recent, since the cell may have
-        faded in between.
-        """
-        known = np.isfinite(self.soh)
-        usable = readings_within(measured, age_s[known])
-        if not len(usable):
-            return self
-        offsets = usable.smooth - np.interp(usable.age_s, age_s[known], self.soh[known])
-        return replace(self, soh=self.soh + np.interp(age_s, usable.age_s, offsets))
+def mixture_quantiles(chances: Floats, means: Floats, sds: Floats, shares: Floats) -> Floats:
+    """The quantiles of a mixture of normal distributions, of which only the likeliest few count.
 
-
-EARLIER_BY_S = 60 * 86_400
-"""A check-up this long before the telemetry began, such as one at the factory, still tells where the cell started."""
-
-
-def readings_within(measured: Curve, age_s: Floats) -> Curve:
-    """The readings that an estimate at these ages can be compared with."""
-    kept = measured.age_s >= age_s[0] - EARLIER_BY_S if len(age_s) else np.zeros(len(measured), bool)
-    return measured.only(kept)
+    >>> mixture_quantiles(np.array([0.9, 0.1]), np.array([1, 0.8]), np.full(2, 0.01), np.array([0.05, 0.5])).round(2)
+    array([0.8, 1. ])
+    """
+    kept = np.argsort(-chances, kind="stable")[:_MOST_COMPONENTS]
+    chances, means, sds = chances[kept], means[kept], sds[kept]
+    probes = np.sort((means + _PROBED[:, None] * sds).ravel())
+    return np.interp(shares, ndtr((probes[:, None] - means) / sds) @ chances / chances.sum(), probes)

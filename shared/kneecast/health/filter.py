@@ -17,7 +17,7 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.health import parameters as given
 from kneecast.health.estimate import Source
-from kneecast.health.parameters import Normal, Role
+from kneecast.health.parameters import Normal, Pace, Role
 
 
 class State(IntEnum):
@@ -39,6 +39,8 @@ class State(IntEnum):
     SOC_BIAS = 13
     BMS_BIAS = 14
     SHAPE_BIAS = 15
+    CONSTANT = 16
+    """Always 1, for what is known exactly."""
 
 
 OF_A_CELL = slice(State.OWN_ERROR + 1)
@@ -58,6 +60,7 @@ _PRIORS = {
     State.SHAPE_WARMTH: Normal(0, given.SHAPE_WARMTH_ERROR),
     State.DISCHARGE_BIAS: given.DISCHARGE_BIAS,
     State.SHAPE_BIAS: _UNKNOWN_LEVEL,
+    State.CONSTANT: Normal(1, 0),
 }
 _WANDER_WHEN_USED = 3.0
 """What a cohort has taught assumes a pack's age, so it wanders this much more where the age is not known."""
@@ -125,9 +128,20 @@ class Posterior:
         return str(max(dict.fromkeys(names), key=lambda name: self.chances[names == name].sum()))
 
 
-def run_filter(sources: Sequence[Series], starts: Sequence[Start], age_s: Floats, wear: Floats) -> Posterior:
-    """Take in every measurement in order of age. `age_s` rises, and holds the ages of them all and the present."""
-    bank = _Bank(sources, starts)
+def run_filter(
+    sources: Sequence[Series], starts: Sequence[Start], age_s: Floats, wear: Floats, expected: Floats | None = None
+) -> Posterior:
+    """Take in every measurement in order of age.
+
+    Args:
+        sources: The measurements.
+        starts: What the pack may have been at age zero.
+        age_s: The ages of all the measurements and of the present, rising.
+        wear: The wear by each of those.
+        expected: The change of health by each that the cohort's tests expect from use alone, if they have taught any.
+    """
+    bank = _Bank(sources, starts, given.PACES if expected is None else given.TAUGHT_PACES)
+    drift = np.zeros(len(age_s)) if expected is None else np.diff(expected, prepend=0)
     due: list[list[tuple[Series, int]]] = [[] for _ in age_s]
     for series in sources:
         for place, moment in enumerate(np.searchsorted(age_s, series.age_s).tolist()):
@@ -135,7 +149,7 @@ def run_filter(sources: Sequence[Series], starts: Sequence[Start], age_s: Floats
     means, covariances, stepped, before = [], [], [], 0.0
     tested, moved = [], []
     for moment, now in enumerate(wear.tolist()):
-        bank.predict(before, now)
+        bank.predict(before, now, drift[moment])
         before = now
         for series, place in due[moment]:
             prior_mean = bank.mean[:, OF_A_CELL].copy()
@@ -170,13 +184,13 @@ def _through_tests(means: Floats, wear: Floats, tested: list[int], moved: list[F
 class _Bank:
     """The filters of all the hypotheses, which are the first axis of every array."""
 
-    def __init__(self, sources: Sequence[Series], starts: Sequence[Start]) -> None:
+    def __init__(self, sources: Sequence[Series], starts: Sequence[Start], paces: Sequence[Pace]) -> None:
         doubted = [series for series in sources if series.roles]
-        hypotheses = list(product(starts, given.PACES, *(series.roles for series in doubted)))
+        hypotheses = list(product(starts, paces, *(series.roles for series in doubted)))
         prior = np.zeros((len(hypotheses), len(State), 2))
         for state, normal in _PRIORS.items():
             prior[:, state] = normal
-        speed = np.array([pace.speed for _, pace, *_ in hypotheses])[:, None]
+        speed = np.array([(pace.speed, pace.spread) for _, pace, *_ in hypotheses])
         prior[:, State.HEALTH] = [start.soh for start, *_ in hypotheses]
         prior[:, State.SETTLING], prior[:, State.RATE] = speed * given.SETTLING, speed * given.RATE
 
@@ -197,9 +211,9 @@ class _Bank:
         self.log_chance = np.log([np.prod([part.chance for part in hypothesis]) for hypothesis in hypotheses])
         self.mean, self.covariance = prior[..., 0].copy(), prior[..., 1, None] ** 2 * np.eye(len(State))
         self._variance = np.einsum("kii->ki", self.covariance)  # a view, which can be written to
-        self._has_measured = False
+        self._is_tested = False
 
-    def predict(self, before: float, now: float) -> None:
+    def predict(self, before: float, now: float, drift: float) -> None:
         """Let the pack fade between two amounts of wear (1)."""
         worn = now - before
         motion = np.zeros_like(self.covariance)
@@ -208,7 +222,9 @@ class _Bank:
         diagonal[:], diagonal[:, _RENEWED] = 1, kept
         motion[:, State.HEALTH, State.SETTLING] = np.sqrt(self._start_wear + before) - np.sqrt(self._start_wear + now)
         motion[:, State.HEALTH, State.RATE] = -worn
-        self.mean[:, _FADE] = np.maximum(self.mean[:, _FADE], 0)  # lost capacity does not come back
+        motion[:, State.HEALTH, State.CONSTANT] = drift * (1 - self.used)
+        if not drift:
+            self.mean[:, _FADE] = np.maximum(self.mean[:, _FADE], 0)  # lost capacity does not come back
         self.mean = (motion @ self.mean[..., None])[..., 0]
         np.matmul(motion @ self.covariance, motion.transpose(0, 2, 1), out=self.covariance)
 
@@ -231,13 +247,14 @@ class _Bank:
         surprise = series.soh[place] - (rows * self.mean).sum(axis=1)
         variance = (rows * shared).sum(axis=1) + series.noise[place] ** 2
 
-        # The measurement is either an ordinary one or follows a step (4). Nothing can step before it was first seen.
-        step_chance = given.STEP_CHANCE if self._has_measured else 1e-300
+        # The measurement is either an ordinary one or follows a step (4). A source's first measurement can be told
+        # for a step only from a capacity that was measured before it.
+        step_chance = given.STEP_CHANCE if place or self._is_tested else 1e-300
         ordinary = _log_density(surprise, variance)
         after_step = _log_density(surprise, variance + given.STEP_SIZE**2) + np.log(step_chance)
         either = np.logaddexp(ordinary, after_step)
         self.log_chance += either
-        self._has_measured = True
+        self._is_tested |= series.bias in (None, State.DISCHARGE_BIAS)
         stepped = np.exp(after_step - either)
         step_variance = stepped**2 * (given.STEP_SIZE**2 * stepped**2 + surprise**2)
         self._variance[:, stepping] += step_variance

@@ -1,17 +1,19 @@
-"""What the estimators of health start from: one cell's readings, sorted by their source, and its indicators."""
+"""What health is estimated from: one cell's readings, sorted by their source, and what its pack's use shows."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from kneecast.arrays import Floats, Records
+from kneecast.health import parameters as given
+from kneecast.health.blocks import Blocks
 from kneecast.health.curve import Curve
-from kneecast.health.estimate import EARLIER_BY_S
 from kneecast.health.indicators import Indicators
-from kneecast.history import SOURCES, CellHistory
-from kneecast.logs import RolledUp
-from kneecast.measuring.periods import Periods
+from kneecast.history import SOURCES, CellHistory, make_readings
 from kneecast.settings import CohortSettings
+from kneecast.telemetry import WINDOW_S
+from kneecast.telemetry.screening import unit_mismatch
 from kneecast.units import YEAR_S
 
 _FREQUENT_READINGS, _FRESH = 12, 0.05
@@ -23,6 +25,11 @@ _LEAST_DISCHARGED = 0.2
 cycling."""
 _MOST_CYCLES_COUNTED = 1000
 """A roll-up keeps only a selection of a long life's discharges, so no more cycles than this are set against them."""
+_UNBROKEN, _FEWEST_CYCLES, _MANY_CYCLES = 0.97, 3, 40
+"""Charge in is set against charge out only over so many cycles, of which this share of the time was logged."""
+_ABRUPT_SOH, _ABRUPT_IN_GAPS = 0.08, 3
+"""No cell loses the first of these between two discharges that lie no further apart than the second times the usual."""
+_CHECKUP, _BMS, _DERIVED = (SOURCES.index(name) for name in ("checkup", "bms", "derived"))
 
 
 class Observations:
@@ -31,8 +38,83 @@ class Observations:
     def __init__(self, history: CellHistory, settings: CohortSettings) -> None:
         self.history, self.settings = history, settings
         self.age_s = (history.last_s or 0.0) - history.start_s
-        self.readings = history.best_readings(settings)
-        self.curve = Curve.from_readings(self.readings, history, settings)
+
+    @cached_property
+    def readings(self) -> Records:
+        """The cell's check-ups and full discharges, without the opinions of the BMS."""
+        history = self.history
+        if (is_reported := history.readings["source"] == _BMS).any():
+            history = replace(history, readings=history.readings[~is_reported], windows=history.log)
+        return history.best_readings(self.settings)
+
+    @cached_property
+    def measured(self) -> Curve:
+        """Those readings as one curve."""
+        return self._curve(self.readings)
+
+    @cached_property
+    def checkups(self) -> Curve:
+        return self._curve(self.history.readings[self.history.readings["source"] == _CHECKUP])
+
+    @cached_property
+    def pack_tests(self) -> Curve:
+        return self._curve(self._pack_tests)
+
+    @cached_property
+    def discharges(self) -> Curve:
+        if self.history.cell.has_stand_in_nominal:
+            return Curve.empty(self.reference_ah)
+        full = self.history.full_discharges(self.settings)
+        return self._curve(make_readings(full["time_s"], full["capacity_ah"], _DERIVED))
+
+    @cached_property
+    def reported(self) -> Curve:
+        """The BMS's own figures, as it sent them."""
+        return self._curve(self.reported_readings)
+
+    @cached_property
+    def reported_readings(self) -> Records:
+        readings: Records = self.history.readings[self.history.readings["source"] == _BMS]
+        return readings[~np.isin(readings["time_s"], self._pack_tests["time_s"])] if len(readings) else readings
+
+    @cached_property
+    def _pack_tests(self) -> Records:
+        tests: Records = self.history.pack_readings[self.history.pack_readings["source"] == _CHECKUP]
+        return tests
+
+    def _curve(self, readings: Records) -> Curve:
+        curve = Curve.from_readings(readings, self.history, self.settings)
+        if curve.reference_ah == self.reference_ah or not (self.reference_ah and curve.reference_ah):
+            return curve
+        return replace(curve, soh=curve.soh * curve.reference_ah / self.reference_ah, reference_ah=self.reference_ah)
+
+    @cached_property
+    def doubt_of_units(self) -> str | None:
+        nominal_ah, reported = self.history.cell.nominal_capacity_ah, self.history.readings
+        readings = self.readings if len(self.readings) else reported
+        return unit_mismatch(readings["capacity_ah"], nominal_ah) if nominal_ah and len(readings) else None
+
+    @cached_property
+    def is_rated(self) -> bool:
+        """Whether health is a share of the nominal capacity, and not of the first that was seen."""
+        return self.settings.reference == "nominal" and self.history.cell.nominal_capacity_ah is not None
+
+    @cached_property
+    def reference_ah(self) -> float | None:
+        """The capacity at which health is 1: the nominal, or else the first that the most trusted source shows."""
+        if self.is_rated:
+            return self.history.cell.nominal_capacity_ah
+        for readings in (self.readings, self._pack_tests, self.reported_readings):
+            if first_ah := Curve.from_readings(readings, self.history, self.settings).reference_ah:
+                return first_ah
+        if not self.indicators or not self.indicators.soc_capacity_ah.known:
+            return None
+        return float(f"{self.indicators.soc_capacity_ah.early(YEAR_S / 24)[-1]:.5g}")
+
+    @property
+    def knows_ampere_hours(self) -> bool:
+        """Whether charge from telemetry can be set against the reference. A bare percentage of health gives none."""
+        return bool(self.reference_ah) and not self.history.cell.has_stand_in_nominal
 
     @cached_property
     def indicators(self) -> Indicators | None:
@@ -40,9 +122,63 @@ class Observations:
         return Indicators(history.periods, history.start_s, history.last_s or 0.0) if len(history.periods) else None
 
     @cached_property
+    def blocks(self) -> Blocks | None:
+        """None without telemetry that can be set against the reference capacity. Pack-mates share one."""
+        history, log = self.history, self.history.log
+        if not (len(log.periods) and self.reference_ah and self.knows_ampere_hours and log.rolled_up):
+            return None
+        frame = history.start_s, log.rolled_up.last_s, self.reference_ah
+        return log.once(("blocks", *frame), lambda: Blocks(log.periods, *frame))
+
+    @property
+    def shows_wear(self) -> bool:
+        """Whether the telemetry has shown a resistance or the shape of a charge."""
+        return bool(self.blocks and (self.blocks["step_weight"].any() or self.blocks["slope_weight"].any()))
+
+    def cycles_at(self, age_s: Floats) -> Floats:
+        """Equivalent full cycles by these ages. Before and after its log, a pack is taken to be used as during it."""
+        if not (self.blocks and self.indicators):
+            return np.zeros(len(age_s))
+        first_s = max(self.history.first_logged_s - self.history.start_s, 0)
+        logged_s = np.append(first_s, np.maximum(self.indicators.age_s, first_s))
+        cycles = np.append(0, self.blocks.periods.throughput_ah) / self.blocks.reference_ah
+        unlogged_s = np.minimum(age_s, first_s) + np.maximum(age_s - logged_s[-1], 0)
+        rate = cycles[-1] / max(logged_s[-1] - first_s, 2 * WINDOW_S)
+        return np.asarray(np.interp(age_s, logged_s, cycles) + rate * unlogged_s)
+
+    def wear_at(self, age_s: Floats) -> Floats:
+        """Age and use together, in years of ordinary service. Use that no log shows is taken to be ordinary."""
+        if not self.blocks:
+            return age_s / YEAR_S
+        return np.asarray(age_s / YEAR_S + self.cycles_at(age_s) / given.CYCLES_PER_YEAR) / 2
+
+    def cold_at(self, age_s: Floats) -> Floats:
+        """How far the pack was from being warm at these ages, in tens of degrees."""
+        if not (blocks := self.blocks):
+            return np.zeros(len(age_s))
+        temperature_c = blocks.at(age_s, blocks.mean("temperature_sum", "temperature_s"), given.WARM_C)
+        return np.asarray(np.maximum(given.WARM_C - temperature_c, 0) / 10)
+
+    @cached_property
+    def uncounted(self) -> float:
+        """The share by which more charge has lately gone in than come out, if that is more than chance.
+
+        A sensor with a dead band misses a small, steady load, so its discharges fall short of the charges between them.
+        """
+        if not (blocks := self.blocks):
+            return 0.0
+        unbroken = blocks["traced_s"] >= _UNBROKEN * WINDOW_S * blocks["windows"]
+        charged_ah, discharged_ah = ((blocks[name] * unbroken)[::-1].cumsum() for name in ("charged_ah", "discharged_ah"))
+        if discharged_ah[-1] < _FEWEST_CYCLES * blocks.reference_ah:
+            return 0.0
+        lately = np.argmax(discharged_ah >= min(_MANY_CYCLES * blocks.reference_ah, discharged_ah[-1]))
+        excess = float(charged_ah[lately] / discharged_ah[lately] - 1)
+        return excess if excess > given.UNCOUNTED_FROM + blocks.reference_ah / discharged_ah[lately] else 0.0
+
+    @cached_property
     def partly_cycled(self) -> bool:
         """Whether the telemetry shows discharges, and few of them ran from full to empty."""
-        periods = self.history.periods
+        periods = self.history.log.periods
         discharged_ah = periods["discharged_ah"].sum()
         if discharged_ah <= _LEAST_DISCHARGED * periods["charged_ah"].sum():
             return False  # a charger's log, or none at all
@@ -52,61 +188,33 @@ class Observations:
         return bool(len(full_ah) < _MOSTLY_PARTIAL * min(discharged_ah / full_ah.max(), _MOST_CYCLES_COUNTED))
 
     @cached_property
-    def measured(self) -> Curve:
-        """The check-ups and full discharges, without the opinions of the BMS."""
-        is_reported = self.readings["source"] == SOURCES.index("bms")
-        if not is_reported.any():
-            return self.curve
-        return self._with_reference(Curve.from_readings(self.readings[~is_reported], self.history, self.settings))
-
-    @cached_property
-    def reported(self) -> Curve:
-        """The BMS's own readings, as it sent them."""
-        readings = self.history.readings[self.history.readings["source"] == SOURCES.index("bms")]
-        return self._with_reference(Curve.from_readings(readings, self.history, self.settings))
-
-    def _with_reference(self, curve: Curve) -> Curve:
-        if not len(curve) or curve.reference_ah == self.reference_ah or not (self.reference_ah and curve.reference_ah):
-            return curve
-        return replace(curve, soh=curve.soh * curve.reference_ah / self.reference_ah, reference_ah=self.reference_ah)
-
-    @cached_property
-    def reference_ah(self) -> float | None:
-        """The capacity at which health is 1. With no nominal and no reading, it is the first that the SOC shows."""
-        if self.curve.reference_ah or not self.indicators or not self.indicators.soc_capacity_ah.known:
-            return self.curve.reference_ah
-        return float(f"{self.indicators.soc_capacity_ah.early(YEAR_S / 24)[-1]:.5g}")
-
-    @property
-    def knows_ampere_hours(self) -> bool:
-        """Whether charge from telemetry can be set against the reference. A bare percentage of health gives none."""
-        return bool(self.reference_ah) and not self.history.cell.has_stand_in_nominal
-
-    @property
     def is_read_often(self) -> bool:
-        """Whether capacity was measured so often and so lately that no estimate is needed."""
-        measured = self.measured
-        return len(measured) >= _FREQUENT_READINGS and bool(
-            max(self.age_s - measured.age_s[-1], np.median(np.diff(measured.age_s))) <= _FRESH * self.age_s
+        """Whether the cell's own capacity was measured so often and so lately that there is nothing to estimate."""
+        return self._is_frequent(self.measured) and (self._are_plain_discharges or self._is_frequent(self.checkups))
+
+    def _is_frequent(self, curve: Curve) -> bool:
+        return len(curve) >= _FREQUENT_READINGS and bool(
+            max(self.age_s - curve.age_s[-1], np.median(np.diff(curve.age_s))) <= _FRESH * self.age_s
         )
 
-    def logged_from(self, share: float) -> "Observations":
-        """What would be known had this share of the cell's telemetry, from its start, not been logged."""
-        history, periods = self.history, self.history.periods
-        first = int(share * len(periods))
-        later, first_s = (
-            Periods(periods.sums.rows(slice(first, None)), periods.length_s),
-            periods.end_s[first] - periods.length_s,
-        )
-        rolled_up = RolledUp(float(first_s), history.last_s or 0.0, history.full_discharges(self.settings), later)
-        cell = history.cell.model_copy(update={"started_at_s": history.start_s})
-        return Observations(CellHistory(cell, history.readings, rolled_up=rolled_up), self.settings)
+    @property
+    def _are_plain_discharges(self) -> bool:
+        """Whether its full discharges are as good as check-ups: of this cell alone, warm, all counted, and steady."""
+        if not (self.readings["source"] == _DERIVED).any():
+            return True
+        age_s, soh = self.measured.age_s, self.measured.soh
+        gaps_s = np.diff(age_s)
+        abrupt = (np.diff(soh) < -_ABRUPT_SOH) & (gaps_s < _ABRUPT_IN_GAPS * np.median(gaps_s))
+        abrupt &= soh[:-1] > self.settings.eol_soh
+        disturbed = self.cold_at(age_s).max() > given.PLAIN_COLD or self.uncounted
+        return not (self.history.log.offsets or disturbed or abrupt.any())
 
-    def with_first_reading_only(self) -> "Observations":
-        """What would be known had the cell not been tested again once its telemetry had a check-up to start from."""
-        history, periods = self.history, self.history.periods
-        tests = self.readings[self.readings["source"] != SOURCES.index("bms")]
-        first = tests[: np.searchsorted(tests["time_s"], history.first_logged_s - EARLIER_BY_S) + 1]
-        none_full = history.full_discharges(self.settings)[:0]
-        rolled_up = RolledUp(history.first_logged_s, history.last_s or 0.0, none_full, periods)
-        return Observations(CellHistory(history.cell, first, rolled_up=rolled_up), self.settings)
+    def with_first_test_only(self) -> "Observations":
+        """What would be known had neither the cell nor its pack been tested again once its log had begun."""
+        history = self.history
+        tests_s = np.concatenate([self.checkups.age_s, self.pack_tests.age_s]) + history.start_s
+        last_s = tests_s[tests_s >= history.first_logged_s - given.FACTORY_TEST_S].min(initial=np.inf) + WINDOW_S
+        own, of_pack = history.readings, history.pack_readings
+        of_pack = of_pack[(of_pack["source"] != _CHECKUP) | (of_pack["time_s"] <= last_s)]
+        own = own[(own["time_s"] <= last_s) | np.isin(own["time_s"], self.reported_readings["time_s"])]
+        return Observations(replace(history, readings=own, pack_readings=of_pack), self.settings)

@@ -15,7 +15,8 @@ class Normal(NamedTuple):
 class Pace(NamedTuple):
     chance: float
     speed: float
-    """Multiplies the priors of `SETTLING` and `RATE`."""
+    spread: float
+    """These multiply the means and the standard deviations of `SETTLING` and `RATE`."""
     wander: float
     """The random walk of the rate, for each root of wear."""
 
@@ -38,14 +39,17 @@ SETTLING = Normal(0.045, 0.035)
 RATE = Normal(0.012, 0.012)
 """The loss for each year of wear, on top of that."""
 HEALTH_WANDER = 0.005
-PACES = (Pace(0.55, 1, 0.01), Pace(0.4, 1, 0.08), Pace(0.05, 4, 0.5))
-"""A pack fades steadily, or meets a knee, or is worn out fast, as in a lab."""
+PACES = (Pace(0.55, 1, 1, 0.01), Pace(0.4, 1, 1, 0.08), Pace(0.047, 4, 4, 0.5), Pace(0.003, 30, 30, 10))
+"""A pack fades steadily, or meets a knee, or is worn out within months or weeks, as in a lab."""
+
+TAUGHT_PACES = (Pace(0.9, 0, 2, 0.15), Pace(0.1, 0, 20, 2))
+"""Where a cohort has taught the fade that goes with use, these are for what a pack does besides."""
 
 # Where it starts.
 NEW = Normal(1.0, 0.015)
 OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 """A new pack may not hold what its nameplate says."""
-USED, USED_CHANCE, USED_WEAR = Normal(0.88, 0.1), 0.3, 3.0
+USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.2, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
 
 # The sources.
@@ -56,19 +60,20 @@ SOC_NOISE, ONE_CHARGE_NOISE = 0.01, 0.03
 BMS_NOISE = 0.006
 SOC_ROLES = (
     # Published errors of charge over SOC on real vehicles are 2.4 to 3.2%.
-    Role("follows", 0.4, True, Normal(0.0, 0.025)),
-    Role("window", 0.025, True, Normal(-0.33, 0.11)),
-    Role("nameplate", 0.55, False, Normal(0.99, 0.035)),
-    Role("constant", 0.025, False, Normal(1.08, 0.12)),
+    Role("follows", 0.45, True, Normal(0.0, 0.025)),
+    Role("window", 0.02, True, Normal(-0.35, 0.085)),
+    Role("nameplate", 0.51, False, Normal(0.99, 0.035)),
+    Role("constant", 0.02, False, Normal(1.08, 0.12)),
 )
 BMS_ROLES = (
     Role("follows", 0.6, True, Normal(0.0, 0.03)),
     Role("nameplate", 0.38, False, Normal(1.0, 0.02)),
     Role("constant", 0.02, False, Normal(0.9, 0.1)),
 )
-LIKE_THE_NAMEPLATE, NAMEPLATE_ODDS = 0.03, (0.1, 3.0)
-"""The odds of the role `nameplate` are multiplied by the second of these if, between its corrections, the BMS counts
-against a capacity so near to the nominal. If it does not, they are multiplied by the first."""
+LIKE_THE_NAMEPLATE = 0.03
+ODDS_AT_NAMEPLATE, ODDS_OFF_NAMEPLATE = {"window": 0.05, "nameplate": 3.0, "constant": 0.2}, {"nameplate": 0.01}
+"""What the chances of the SOC's roles are multiplied by if, between its corrections, the BMS counts against a capacity
+so near to the nominal, and if it does not."""
 BIAS_WANDER, CONSTANT_WANDER = 0.012, 0.005
 """The random walk, for each root of wear, of a source's bias, and of a figure that does not follow the pack."""
 STEP_CHANCE, STEP_SIZE = 0.01, 0.15
@@ -90,7 +95,24 @@ SHAPE_WARMTH_ERROR = 0.02
 """What 10 °C may do to the shape's figure."""
 
 # The cells of a pack.
+HIDDEN_WHEN_NEW, FIRST_BALANCING_S = Normal(0.005, 0.008), 30 * 86_400
+"""A pack is delivered out of balance, and its first test comes before its voltages have shown by how much."""
 OFFSET_GAIN = Normal(1.0, 0.3)
 """A cell's true offset in capacity from the median cell, over the one that its voltage shows."""
+UNSEEN_AGEING, EARLY_S = 0.8, 120 * 86_400
+"""New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial cycles
+show about half. So this share of an offset's change since the first months is added to it."""
 OFFSET_MEMORY = 2.0
 """The wear over which the error of an offset is renewed."""
+OFFSET_ERROR_SHARE = 0.7
+"""The share of an offset's stated error that its gain does not already allow for."""
+WEAKEST_SHARE_OF_SPREAD = 0.6
+"""Where only the lowest and the highest cell are known, the median lies this far from the one to the other."""
+
+# Readings.
+FACTORY_TEST_S = 180 * 86_400
+"""A test up to this long before a cell entered service counts as one at age zero."""
+PLAIN_COLD = 0.2
+"""Full discharges need no allowance for the cold down to this many tens of degrees below `WARM_C`."""
+LEAST_STANDING_STEP = 0.04
+"""Steps of one source that add up to less than this have cancelled out."""

@@ -7,7 +7,7 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.health.assessment import Health
 from kneecast.health.curve import Curve
-from kneecast.health.fusion import Fused
+from kneecast.health.estimate import Fused
 from kneecast.health.inputs import Observations
 from kneecast.units import Z_90, in_words
 

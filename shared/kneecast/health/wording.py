@@ -1,28 +1,44 @@
-"""What a cell's health rests on, and what would settle it, in plain words."""
+"""What a cell's health rests on, which sources were doubted and why, and what would settle it, in plain words."""
 
 from collections.abc import Sequence
 
-from kneecast.health.curve import Curve
 from kneecast.health.estimate import Source
-from kneecast.health.from_bms import FEWEST_CHARGES
-from kneecast.health.fusion import Fused
-from kneecast.health.indicators import Indicators
+from kneecast.health.filter import Posterior, State, Step
+from kneecast.health.inputs import Observations
+from kneecast.health.sources import FEWEST_CHARGES
 from kneecast.units import DAY_S, in_words
 
-_NAMES: dict[Source, str] = {
+NAMES: dict[Source, str] = {
     "checkup": "a check-up",
+    "pack_test": "a test of the whole pack",
     "full_discharge": "a full discharge",
     "bms": "the BMS's own figure",
     "charge_over_soc": "the charge put in over the rise in the BMS's SOC",
-    "cohort_checkups": "its resistance and use, as the check-ups of other packs have taught",
-    "fade_model": "the fade summed from its time in each range",
+    "charge_curve": "how the shape of its charges has changed",
+    "cohort_checkups": "its use, resistance and charges, as the tests of other packs have taught",
 }
-STANDING_STILL = (
-    "Health is unknown: the BMS's own figure has not moved for so long that it cannot be following the cell. "
-    "One check-up, or a discharge from full to empty, would settle it."
+LOW_FROM_THE_START = (
+    "its BMS has shown less than the end-of-life capacity from the start, which a wrong nominal capacity would explain "
+    "too; check that, or send a check-up"
 )
-_LOPSIDED = 1.8
-"""An interval is explained as lopsided if the error on one side is this many times that on the other."""
+_STILL = "the BMS's own figure has not moved as a pack's health does"
+_ROLES: dict[tuple[Source, str], str] = {
+    ("bms", "nameplate"): f"{_STILL}, and may only repeat the nameplate",
+    ("bms", "constant"): _STILL,
+    ("charge_over_soc", "nameplate"): "its BMS seems to count SOC against a fixed capacity, the nameplate's",
+    ("charge_over_soc", "constant"): "its BMS seems to count SOC against a fixed capacity",
+    ("charge_over_soc", "window"): "its SOC seems to span only a usable window, or the nominal capacity is wrong",
+}
+_STEPPED: dict[Source, str] = {
+    "full_discharge": "what its full discharges deliver",
+    "bms": "the BMS's own figure",
+    "charge_over_soc": "the charge over its SOC",
+    "charge_curve": "what the shape of its charges shows",
+    "cohort_checkups": "what its resistance and charges show",
+}
+_FAR_APART = 0.06
+_WORTH_SAYING = 0.015
+"""An allowance for the cold is mentioned from this size."""
 
 
 def _ago(since_s: float) -> str:
@@ -30,36 +46,65 @@ def _ago(since_s: float) -> str:
 
 
 def measured(source: Source, since_s: float, outdated: bool) -> str:
-    reason = f"Health rests on {_NAMES[source]} {_ago(since_s)}."
+    reason = f"Health rests on {NAMES[source]} {_ago(since_s)}."
     return reason + " It may have faded since, and a new check-up would settle how far." * outdated
 
 
-def estimated(sources: Sequence[Source], tested: Source | None, since_s: float, fused: Fused, rated: bool) -> str:
-    reason = f"Health is estimated from {', and from '.join(_NAMES[source] for source in sources)}"
-    reason += f", counting from {_NAMES[tested]} {_ago(since_s)}." if tested else "."
-    if not (tested or rated):
+def contradicted(seen: Observations, soh: float) -> str:
+    """What is said of a BMS whose figure lies far from a capacity that is measured often."""
+    if not len(seen.reported) or abs(seen.reported.soh[-1] - soh) < _FAR_APART:
+        return ""
+    return f" Doubted: the BMS's own figure of {seen.reported.soh[-1]:.0%}, which these measurements contradict."
+
+
+def filtered(seen: Observations, named: Sequence[Source], since_s: float, found: Posterior, steps: Sequence[Step]) -> str:
+    """`named` ends with the test, if one counts, and `since_s` is the time since that."""
+    test = named[-1] if named[-1] in ("checkup", "pack_test") else None
+    if not (following := named[:-1] if test else named):
+        reason = measured(named[0], since_s, since_s > 30 * DAY_S)
+    else:
+        reason = f"Health is estimated from {', and from '.join(NAMES[source] for source in following)}"
+        reason += f", counting from {NAMES[test]} {_ago(since_s)}." if test else ". A check-up would narrow the interval."
+    if not (test or seen.history.cell.nominal_capacity_ah):
         reason += " No nominal capacity is known, so it is a share of the capacity when logging began."
-    if fused.error_below[-1] > _LOPSIDED * fused.error_above[-1]:
-        return reason + " The BMS may only be repeating the nameplate or an old figure: a check-up would settle it."
-    if fused.error_above[-1] > _LOPSIDED * fused.error_below[-1] or "cohort_checkups" not in sources:
-        reason += " A check-up would narrow the interval."
-    return reason
+    if {"full_discharge", "charge_over_soc"} & {*named}:
+        cold = float(seen.cold_at(found.age_s[-1:])[0] * found.state[State.COLD_LOSS])
+        reason += f" The cold hides about {100 * cold:.0f} points for now, which are allowed for." * (cold > _WORTH_SAYING)
+    doubts = _doubts(seen, found, steps)
+    return reason + (f" Doubted: {'; '.join(doubts)}." if doubts else "")
 
 
-def unknown(indicators: Indicators | None, curve: Curve, age_s: float) -> str:
-    if len(curve):
-        cause = f"its last capacity, {curve.smooth[-1]:.0%}, was measured {_ago(age_s - curve.age_s[-1])}"
-    elif not indicators:
+def _doubts(seen: Observations, found: Posterior, steps: Sequence[Step]) -> list[str]:
+    doubts = [_ROLES[key] for source in found.roles if (key := (source, found.role(source))) in _ROLES]
+    doubts += [
+        f"{_STEPPED[step.source]} {'rose' if step.size > 0 else 'fell'} by {100 * abs(step.size):.0f} points at once, "
+        f"{_ago(seen.age_s - step.age_s)}, which a reset, a new setting or a string that dropped out explains better than fade"
+        for step in steps
+    ]
+    if len(seen.discharges) and (excess := seen.uncounted):
+        doubts.append(f"{excess:.0%} more charge went in than came out, so the current sensor misses part of each discharge")
+    return doubts
+
+
+def unknown(seen: Observations, found: Posterior | None, steps: Sequence[Step] = ()) -> str:
+    tests = max(seen.measured, seen.pack_tests, key=lambda curve: curve.age_s.max(initial=-1))
+    periods = seen.history.log.periods
+    if len(tests):
+        causes = [f"its last capacity, {tests.smooth[-1]:.0%}, was measured {_ago(seen.age_s - tests.age_s[-1])}"]
+    elif not (len(periods) or found):
         return "Health is unknown: there is no capacity reading and no telemetry. Send a check-up."
     else:
-        cause = "it has had no check-up and no full discharge"
+        causes = ["it has had no check-up and no full discharge"]
     remedies = "One check-up, or a discharge from full to empty, would settle it"
-    if indicators and not indicators.periods["traced_s"].any():
-        cause += ", and its telemetry was stored without the detail that an estimate needs"
+    if len(periods) and not periods["traced_s"].any():
+        causes.append("its telemetry was stored without the detail that an estimate needs")
         remedies += "; so may importing its files again with --replace"
-    elif indicators and indicators.periods["soc_charges"].sum() < FEWEST_CHARGES:
-        cause += ", and too few charges came with a BMS's SOC"
+    elif len(periods) and periods["soc_charges"].sum() < FEWEST_CHARGES:
+        causes.append("too few charges came with a BMS's SOC")
         remedies += "; so may sending the SOC, or setting empty_voltage_v if its deepest discharges do empty it"
-    elif indicators:
-        cause += ", and its BMS counts SOC against a fixed capacity, or one that does not fit the nominal capacity"
-    return f"Health is unknown: {cause}. {remedies}. Check-ups on a few of the cohort's packs would teach the others."
+    elif len(periods) and not (found and "charge_over_soc" in found.roles):
+        causes.append("its BMS counts SOC against a capacity that does not fit the nominal capacity")
+    if found:
+        causes += _doubts(seen, found, steps)
+        remedies += "; so may its start date, if it was new then" * (seen.history.cell.started_at_s is None and not len(tests))
+    return f"Health is unknown: {', and '.join(causes)}. {remedies}. Tests of a few of the cohort's packs would teach the others."

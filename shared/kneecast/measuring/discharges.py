@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import msgspec
 import numpy as np
 
-from kneecast.arrays import Records
+from kneecast.arrays import Bools, Records
 from kneecast.telemetry import segments
 from kneecast.telemetry.tally import WINDOW_MS
 from kneecast.telemetry.window import Window
@@ -34,9 +34,11 @@ _HIGH_VOLTAGE_CELL_V, _PROBABLY_EMPTY_AT_HIGH_VOLTAGE = (4.6, 5.1), 0.85
 _LEAST_OF_NOMINAL, _NEARLY_NOMINAL = 0.5, 0.95
 _AT_CUT_OFF = 0.02
 """A share of the voltage range. Above the steep end of the curve, even a little voltage is a lot of charge."""
-_MOSTLY = 0.7
+_MOSTLY, _FEWEST_EMPTIED = 0.7, 3
 _LOW_START = 0.35
 """A share of the voltage range. A higher current or an older cell lowers the start by less than this."""
+_SUDDENLY_LOWER, _SUDDENLY_LESS = 0.1, 0.75
+"""Shares of the voltage range, and of the capacity, between one full discharge and the next."""
 
 _Row = tuple[float, float, float, float, float]
 
@@ -125,7 +127,10 @@ def full_discharges(
         full_voltage_v = float(np.percentile(np.fmax(deep["charged_to_v"], deep["highest_v"]), 25, method="lower"))
     empty_within = EMPTY_WITHIN
     if empty_voltage_v is None:
-        empty_voltage_v = float(np.percentile(deep["lowest_v"], 80))  # coarse sampling overshoots the cut-off
+        # Discharges that stop just short of empty are nearly as deep, and end far above the cut-off.
+        emptied = deep[deep["lowest_v"] <= _SURELY_EMPTY * full_voltage_v]
+        ends_v = (emptied if len(emptied) >= _FEWEST_EMPTIED else deep)["lowest_v"]
+        empty_voltage_v = float(np.percentile(ends_v, 80))  # coarse sampling overshoots the cut-off
         share_of_nominal = float(deep["capacity_ah"].max() / nominal_capacity_ah) if nominal_capacity_ah else None
         if share_of_nominal is not None and share_of_nominal < _LEAST_OF_NOMINAL:
             return discharges[:0]
@@ -144,7 +149,22 @@ def full_discharges(
     # A short, fast charge touches the limit too. The discharge after it then starts low.
     was_full &= discharges["highest_v"] >= np.median(deep["highest_v"]) - _LOW_START * span
     full: Records = discharges[was_full & (discharges["lowest_v"] <= empty_voltage_v + empty_within * span)]
-    return full
+    return full[~_follows_a_part_charge(full, span)]
+
+
+def _follows_a_part_charge(discharges: Records, span_v: float) -> Bools:
+    """Those that started well below the peak of their charge, and gave less than another that started higher.
+
+    At the end of a real charge the voltage stays high through the rest. A worn cell's start sinks too, but only slowly.
+    """
+    start_v, capacity_ah = discharges["highest_v"], discharges["capacity_ah"]
+    sagged = discharges["charged_to_v"] - start_v > RELAXED_WITHIN * span_v
+    doubted, last_full = np.zeros(len(discharges), bool), None
+    for place in np.flatnonzero(sagged).tolist():
+        last_full = last_full if place and doubted[place - 1] else place - 1 if place else min(1, len(discharges) - 1)
+        started_lower = start_v[place] < start_v[last_full] - _SUDDENLY_LOWER * span_v
+        doubted[place] = started_lower and capacity_ah[place] < _SUDDENLY_LESS * capacity_ah[last_full]
+    return doubted
 
 
 def _ends_at_a_cut_off(discharges: Records, empty_v: float, full_v: float, share_of_nominal: float | None) -> bool:

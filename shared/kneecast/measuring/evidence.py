@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, Records
+from kneecast.measuring.curves import CURVE_SUMS, FEWEST_SLOTS, curve_sums
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.ragged import changes
 from kneecast.telemetry.trace import SLOT_S, Trace
@@ -23,6 +24,8 @@ EVIDENCE = np.dtype(
         ("traced_s", "<f8"),  # windows of format 1 have no trace
         ("temperature_s", "<f8"),  # the time for which a temperature is known
         ("temperature_sum", "<f8"),
+        ("soc_s", "<f8"),
+        ("soc_sum", "<f8"),
         # Charges that raised the BMS's state of charge (SOC) well, from their start to their end.
         ("soc_charges", "<f8"),
         ("soc_rise", "<f8"),  # as a share of full
@@ -42,6 +45,11 @@ EVIDENCE = np.dtype(
         # While discharging, how the voltage of the pack's lowest cell moved with its median.
         ("swing_weight", "<f8"),
         ("lowest_swing_sum", "<f8"),
+        # The charge drawn in the trace, and the sum of the currents at which each ampere-hour of it was drawn.
+        ("load_weight", "<f8"),
+        ("load_sum", "<f8"),
+        # The shape of the charges.
+        *((name, "<f8") for name in CURVE_SUMS),
     ]
 )
 
@@ -51,6 +59,7 @@ _WHOLE_SLOT = 0.8
 """A slot that is covered less than this has means that do not stand for its middle, so it is not used."""
 _LEAST_SOC_RISE = 15.0
 """A charge counts if the SOC rose by this many points. A BMS rounds its SOC, so shorter charges show little."""
+_SETTLING_SLOTS = 6
 _FULL_SOC = 99.0
 """From here a BMS holds its SOC still or jumps it to 100, while charge still flows."""
 _LARGEST_SOC_SCATTER = 1.2
@@ -68,6 +77,8 @@ _QUIET_DRIFT = 0.003
 """A step counts for half if the voltage drifted by this share across it: the flatter the curve, the cleaner it is."""
 _LEAST_DROP = 0.0005
 """A share of the voltage: 2 mV for one cell."""
+_CURVES_PER_WINDOW = 3
+"""A cycler charges a dozen times in a window, and its longest few charges show as much as all."""
 _HOUR_S = 3600
 
 
@@ -90,7 +101,13 @@ def measure_pack(trace: Trace, indexes: Ints, evidence: Records) -> Measured:
     steps = Steps(slots)
     resistance_ohm = _measure_resistance(slots, steps, evidence)
     _measure_slopes(slots, resistance_ohm, evidence)
+    _measure_curves(slots, resistance_ohm, evidence)
+    drawn_ah = -trace.current_a * trace.covered_s / _HOUR_S
+    evidence["load_weight"] = slots.total(drawn_ah, drawn_ah > 0)
+    evidence["load_sum"] = slots.total(-trace.current_a * drawn_ah, drawn_ah > 0)
     if np.isfinite(trace.soc_percent).any():
+        evidence["soc_s"] = slots.total(trace.covered_s, np.isfinite(trace.soc_percent))
+        evidence["soc_sum"] = slots.total(trace.covered_s * trace.soc_percent, np.isfinite(trace.soc_percent))
         _measure_soc_charges(slots, evidence)
         _measure_soc_counting(slots, evidence)
     return Measured(slots, steps, resistance_ohm)
@@ -136,7 +153,11 @@ class Charges:
         self.slot_counts = np.bincount(self.run)
         self._window, self._window_count = slots.window[self.rows[self.first]], slots.window_count
         slot_ah = (slots.trace.current_a * slots.trace.covered_s)[self.rows] / _HOUR_S
-        self.charge_ah = self.centred(self._running_sum(slot_ah) - slot_ah / 2)
+        # A slow logger's sample is held for several slots, and stands for the middle of them all.
+        columns = slots.trace.current_a, slots.trace.voltage_v, np.nan_to_num(slots.trace.soc_percent)
+        sample = np.cumsum(opens | np.any([changes(column[self.rows]) for column in columns], axis=0)) - 1
+        middle_ah = np.bincount(sample, self._running_sum(slot_ah) - slot_ah / 2) / np.bincount(sample)
+        self.charge_ah = self.centred(middle_ah[sample])
         self.spread = self.sum(self.charge_ah**2)
 
     def _running_sum(self, values: Floats) -> Floats:
@@ -172,17 +193,30 @@ def _measure_soc_charges(slots: Slots, evidence: Records) -> None:
     is often the corrections that carry the truth, so each charge is taken from end to end. Discharges are not used: a
     drive's current changes too quickly for a sample every few minutes to add up to its charge.
     """
-    # A charge starts and ends somewhere within its first and last slot, so the slots on either side are taken too.
-    just_before = np.append(slots.charging[1:] & slots.adjoins[1:], False)
-    just_after = np.append(False, slots.charging[:-1]) & slots.adjoins
-    charges = Charges(slots, (slots.charging | just_before | just_after) & np.isfinite(slots.trace.soc_percent))
+    trace = slots.trace
+    # A charge starts and ends somewhere within its first and last slot, so the slots on either side are taken too. So
+    # is the rest after it, for as long as a BMS may take to declare the pack full.
+    within = slots.charging | np.append(slots.charging[1:] & slots.adjoins[1:], False)
+    after = np.append(False, slots.charging[:-1]) & slots.adjoins
+    resting = slots.follows & (np.abs(trace.current_a) <= RESTING * slots.largest_a[slots.window])
+    for _ in range(_SETTLING_SLOTS):
+        within |= after
+        after = np.append(False, (after & resting)[:-1]) & resting
+    charges = Charges(slots, within & np.isfinite(trace.soc_percent))
     if not len(charges.rows):
         return
-    rise = charges.rise(slots.trace.soc_percent[charges.rows])
-    usable = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= FEWEST_CHARGE_SLOTS)
-    evidence["soc_charges"] = charges.total(np.ones(len(rise)), usable)
+    soc, charged_ah = trace.soc_percent[charges.rows], charges.rise(charges.charge_ah)
+    rise, last = charges.rise(soc), charges.first + charges.slot_counts - 1
+    deep = (rise >= _LEAST_SOC_RISE) & (charges.slot_counts >= FEWEST_CHARGE_SLOTS)
+    # A window's edge may cut a charge in two. However short a part is, the other is wrong without it.
+    into_window_s = trace.start_s[charges.rows] % WINDOW_S
+    flowing = slots.charging[charges.rows]
+    is_cut = (into_window_s == 0)[charges.first] & flowing[charges.first]
+    is_cut |= (into_window_s == WINDOW_S - SLOT_S)[last] & flowing[last]
+    usable = deep | (is_cut & (rise > 0) & (charged_ah > 0))
+    evidence["soc_charges"] = charges.total(np.ones(len(rise)), deep)
     evidence["soc_rise"] = charges.total(rise / 100, usable)
-    evidence["soc_charged_ah"] = charges.total(charges.rise(charges.charge_ah), usable)
+    evidence["soc_charged_ah"] = charges.total(charged_ah, usable)
 
 
 def _measure_soc_counting(slots: Slots, evidence: Records) -> None:
@@ -279,3 +313,23 @@ def _measure_slopes(slots: Slots, resistance_ohm: Floats, evidence: Records) -> 
     evidence["slope_weight"] = charges.total(weight, usable)
     evidence["slope_sum"] = charges.total(weight * charges.slope(resting_v), usable)
     evidence["slope_voltage_sum"] = charges.total(weight * charges.sum(resting_v) / charges.slot_counts, usable)
+
+
+def _measure_curves(slots: Slots, resistance_ohm: Floats, evidence: Records) -> None:
+    """The shape of each window's longest charges."""
+    trace, charges = slots.trace, Charges(slots, slots.charging)
+    resting_v = trace.voltage_v - trace.current_a * resistance_ohm[slots.window]
+    slot_ah, goes_on = trace.current_a * trace.covered_s / _HOUR_S, np.append(slots.adjoins, False)
+    sums, taken = np.zeros((slots.window_count, len(CURVE_SUMS))), np.zeros(slots.window_count, int)
+    for run in np.argsort(-charges.slot_counts, kind="stable")[: np.sum(charges.slot_counts >= FEWEST_SLOTS)]:
+        first = charges.rows[charges.first[run]]
+        stop, window = first + charges.slot_counts[run], slots.window[first]
+        if taken[window] < _CURVES_PER_WINDOW and resting_v[first:stop].min() > 0:
+            taken[window] += 1
+            charged_ah = slot_ah[first:stop].cumsum()
+            middle_ah = charged_ah - slot_ah[first:stop] / 2
+            settled = int(slots.adjoins[first])  # the slot in which the current sets in is partly something else
+            peak_v = resting_v[first : stop + goes_on[stop]].max()
+            sums[window] += curve_sums(middle_ah[settled:], resting_v[first + settled : stop], charged_ah[-1], peak_v)
+    for name, column in zip(CURVE_SUMS, sums.T, strict=True):
+        evidence[name] = column

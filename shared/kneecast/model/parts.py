@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kneecast.health.learnt import LearntHealth
+from kneecast.health.cohort import LearntHealth
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.clock import AgeingClock
@@ -35,7 +35,8 @@ class Parts:
     died."""
     in_field: bool = False
     """Whether the training cells were only partly cycled."""
-    health: LearntHealth | None = None
+    taught_health: LearntHealth | None = None
+    """Formats 1 and 2 had a `health` of another kind, which is passed over."""
     clock: AgeingClock = field(default_factory=AgeingClock)
     young: YoungFleet | None = None
     """What gives dates while the cohort has few whole lives. Only a model of format 1 lacks it."""
@@ -51,7 +52,7 @@ class Parts:
             replace(one, calibration=replace(one.calibration, replay_weight=0.0, summed_weight=0.0))
             for one in self.predictors
         )
-        return replace(self, predictors=predictors, health=self.health and replace(self.health, fade_model_say=0.0))
+        return replace(self, predictors=predictors)
 
     def as_lab(self) -> Lab | None:
         """What another fleet can borrow from this model: the lives that it was itself adapted from, or else its own."""

@@ -10,8 +10,8 @@ from pydantic import BaseModel
 from kneecast.errors import BadInput
 
 SIGNATURE = b"KNEECAST-MODEL"
-FORMAT_VERSION = 2
-"""Format 2 only adds fields that have defaults, so format 1 is read as it is."""
+FORMAT_VERSION = 3
+"""Each format adds fields that have defaults, and a field that is gone is passed over, so older ones are read as they are."""
 MOST_UNPACKED_BYTES = 128 << 20
 MOST_ITEMS = 200_000
 """A model holds a few thousand items, each array being one. An item may take one byte in a file and 100 in memory."""

@@ -1,7 +1,6 @@
 """One cell made ready for forecasting: its health, its clock, and its curve against wear."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 from kneecast.features import Usage
 from kneecast.health.assessment import Health, assess
@@ -33,17 +32,16 @@ class Case:
     def of(
         cls, parts: Parts, history: CellHistory, usage: Usage | None, use_factor: float, without_fold: int | None
     ) -> "Case":
-        seen, meter, fade, learnt = Observations(history, parts.settings), parts.reader.meter, parts.fade, parts.health
-        if not fade:
+        seen, meter, learnt = Observations(history, parts.settings), parts.reader.meter, parts.taught_health
+        if not parts.fade:
             usage = None
         elif usage is None and history.windows:
             usage = meter.count(history.windows, history.start_s)
-        if without_fold is not None:
-            fade, learnt = fade and fade.without(without_fold), learnt and learnt.without(without_fold)
+        if learnt and without_fold is not None:
+            learnt = learnt.without(without_fold)
         objection = parts.known_use.objection(usage, meter, parts.in_field) if usage else None
-        if objection and learnt:
-            learnt = replace(learnt, fade_model_say=0.0)  # its features mean nothing outside the use that it knows
-        health = assess(seen, learnt, partial(fade.summed_by, usage) if fade and usage else None)
+        # Of a cell that is cycled like the training cells, their model of fade knows more than the shape of its charges.
+        health = assess(seen, learnt, by_shape=parts.in_field or not usage or seen.partly_cycled)
 
         use = Use.of(seen)
         clock = parts.clock.of_cell(use, seen.age_s, use_factor, in_cycles=history.cell.cycle_s is not None)

@@ -7,7 +7,7 @@ import numpy as np
 from kneecast.arrays import evenly_spaced
 from kneecast.health.assessment import Health, assess
 from kneecast.health.curve import Curve
-from kneecast.health.fusion import Fused
+from kneecast.health.estimate import Fused
 from kneecast.health.inputs import Observations
 from kneecast.health.observation import observe_curve
 from kneecast.health.pack_mates import Condition

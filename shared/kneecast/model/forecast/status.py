@@ -78,6 +78,6 @@ def _status_of_estimate(parts: Parts, case: Case, life: Estimate, eol: Event) ->
         return "uncalibrated", "no life nearly this long has been seen to its end, so the intervals are widened"
     if not len(case.track.curve):
         return "uncalibrated", "its capacity was never measured, so it is taken to have started like a typical cell"
-    if parts.in_field and not parts.health and case.health.fused:
+    if parts.in_field and not parts.taught_health and case.health.fused:
         return "uncalibrated", "the training cells' lives were read from their BMSs, and no check-up has confirmed them"
     return "ok", None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kneecast.health.learnt import LearntHealth
+from kneecast.health.cohort import LearntHealth
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.clock import AgeingClock
@@ -50,9 +50,7 @@ def write_card(
     if settings.knee_soh and not any(one.level == settings.knee_soh for one in predictors):
         notes.append(f"no cell has fallen to knee_soh ({settings.knee_soh:.0%}), so knees cannot be forecast")
     fade_model_say = None
-    if health and fade:
-        fade_model_say = health.fade_model_say
-    elif usual and usual.evidence != "capacity":
+    if usual and usual.evidence != "capacity":
         fade_model_say = usual.calibration.replay_weight
     return ModelCard(
         cell_ids=[track.cell_id for track in survey.tracks],
@@ -65,7 +63,7 @@ def write_card(
         coverage=calibration.coverage if calibration and calibration.cells >= FEWEST_CELLS else None,
         notes=notes,
         simulated=survey.simulated,
-        health_error=round(100 * health.median_error, 2) if health and health.median_error is not None else None,
+        health_error=round(100 * health.median_error, 2) if health else None,
         throughput_share=round(clock.share, 2) if clock.typical_rate else None,
         fade_model_say=fade_model_say,
     )

@@ -72,7 +72,7 @@ def compare(candidate: Model, active: Model, histories: Sequence[CellHistory]) -
 def _by_their_sources(candidate: Model, active: Model) -> Verdict | None:
     """Models that lean on borrowed lives are not judged on the few cells that have died, which are not typical."""
     new, old = candidate.parts.young, active.parts.young
-    if candidate.parts.health and not active.parts.health and not _is_foreign(active, candidate):
+    if candidate.parts.taught_health and not active.parts.taught_health and not _is_foreign(active, candidate):
         return Verdict(True, "the cohort's check-ups are now enough to learn its health from")
     if new and new.own_lives.weight() < 0.5:
         if new.imported and (not active.parts.predictors or _has_lab(active) or _is_foreign(active, candidate)):

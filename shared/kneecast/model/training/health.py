@@ -1,40 +1,94 @@
-"""Learning a field cohort's health from its check-ups, and measuring the errors on packs that were held out."""
+"""Learning a cohort's health from its tests, and measuring the errors on packs that were held out."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import isotonic_regression
-from scipy.special import stdtrit
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.optimize import isotonic_regression, minimize
 
-from kneecast.arrays import Floats
-from kneecast.health.assessment import SummedFade, assess
+from kneecast.arrays import Floats, evenly_spaced
+from kneecast.health import parameters as given
+from kneecast.health.assessment import assess
+from kneecast.health.cohort import INPUT_COUNT, INPUTS, LearntHealth, input_table
 from kneecast.health.curve import Curve
-from kneecast.health.estimate import readings_within
-from kneecast.health.from_cohort import FEWEST_CHECKUPS, FEWEST_PACKS, CohortRegression, Lesson, input_table
 from kneecast.health.inputs import Observations
-from kneecast.health.learnt import LearntHealth, error_shape, first_log_resistance
+from kneecast.health.mates import SIGNS, USUAL_WEIGHTS, Mates
+from kneecast.health.sources import loss_so_far
 from kneecast.model.fade import FOLDS
-from kneecast.model.life.intervals import FEWEST_CELLS, INTERVAL_LEVEL
-from kneecast.units import Z_90
 
-_SAYS = np.linspace(0, 0.8, 9)
-"""The weights that are tried for the model of fade. It does not see the cell itself, so it never gets all."""
-_LATE_STARTS = (0.15, 0.35, 0.55)
-"""The shares of each log that are cut off, to learn how to follow a cell that is first logged late in life."""
-_LEAST_ERROR = 0.015
-"""The least factor of `error_shape`, however well the check-ups fit."""
-_LEAST_NEW_SOH_ERROR = 0.012
-"""The least spread of health among new cells, however alike the tested ones were."""
+FEWEST_PACKS = 3
+FEWEST_TESTS = 12
+"""Later tests, on so many packs, are needed before anything is learnt from them."""
+_MOST_TESTS = 16
+_JUST_AFTER = 1.02
+"""A test teaches the regression if it came by this multiple of the age at which the log ends."""
+_GROUPS = np.repeat(np.arange(len(INPUTS) + 1), [*INPUTS.values(), len(SIGNS)])
+_USUAL_WEIGHTS = np.append(np.zeros(INPUT_COUNT), USUAL_WEIGHTS)
+_USUAL_EFFECT, _EFFECT_SPREAD = 0.01, 1.5
+"""The health that an input's usual change is worth, and the spread of its logarithm between groups of inputs."""
+_ROUGH_WANDER, _ROUGH_GAIN = 0.02, 0.08
+"""The regression's error for each root of the health lost, as it is assumed in fitting."""
+_OUTLIER = 1.5
+"""A test that lies more standard deviations off the fit than this is given less weight."""
+_WANDERS = np.geomspace(0.015, 0.4, 40)
+_STILL_NEW, _LEAST_NEW_ERROR = 0.05, 0.007
+"""The share of its record for which a cell is new, and the least spread of health among new cells."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Tested:
-    """A training cell with two or more check-ups: its ages then, and its lesson."""
+class _Lesson:
+    """The tests of one cell, or of one whole pack, with the regression's inputs at each."""
 
-    seen: Observations
-    age_s: Floats
-    lesson: Lesson
+    pack: str
+    inputs: Floats
+    soh: Floats
+    """With what imbalance hid added back."""
+    noise: Floats
+    wear: Floats
+    was_new: bool
+
+    @classmethod
+    def of(cls, seen: Observations, tests: Curve, position: str | None) -> "_Lesson | None":
+        """`position` is None for tests of the whole pack. Returns None unless two tests fall within the log."""
+        history = seen.history
+        if not (seen.blocks and seen.indicators and seen.shows_wear):
+            return None
+        first_s, last_s = history.first_logged_s - history.start_s, float(seen.indicators.age_s[-1])
+        logged = np.flatnonzero((tests.age_s >= first_s - given.FACTORY_TEST_S) & (tests.age_s <= last_s * _JUST_AFTER))
+        if len(logged) < 2:
+            return None
+        logged = logged[evenly_spaced(len(logged), _MOST_TESTS)]
+        age_s, soh, mates = tests.age_s[logged], tests.soh[logged], Mates.of(history, seen.blocks.reference_ah)
+        noise = np.full(len(soh), given.CELL_TEST_NOISE)
+        if position is None:
+            hidden, hidden_error = mates.hidden_at(age_s)
+            soh, noise = soh + hidden, np.hypot(given.PACK_TEST_NOISE, hidden_error / 2)
+        inputs = np.column_stack([input_table(seen, age_s), mates.signs_at(age_s, position)])
+        return cls(history.pack, inputs, soh, noise, seen.wear_at(age_s), bool(age_s[0] <= _STILL_NEW * last_s))
+
+    def whitened(self, mates: int, weights: Floats | None) -> Floats:
+        """The changes of the inputs, and last of the health, made independent and of unit variance.
+
+        The tested cells of one pack err together, so `mates` of them count for less than so many packs.
+        `weights` are those of an earlier fit. The errors grow with the loss that it expects, and not with the loss that
+        was tested, which would give most weight to the tests that read high.
+        """
+        noise, expected = self.noise, -given.SETTLING.mean * np.sqrt(self.wear)
+        if weights is not None:
+            misses, expected = self.misses(weights), self.inputs @ weights
+            padded = np.pad(misses, 1, mode="reflect")
+            noise = np.maximum(noise, np.abs(misses - np.median([padded[:-2], misses, padded[2:]], axis=0)) / _OUTLIER)
+        loss = loss_so_far(expected, self.wear)[1:]
+        covariance = _ROUGH_WANDER**2 * np.minimum.outer(loss, loss) + _ROUGH_GAIN**2 * np.outer(loss, loss)
+        covariance += np.diag(noise[1:] ** 2) + noise[0] ** 2
+        table = np.column_stack([self.inputs, self.soh - self.inputs @ _USUAL_WEIGHTS])
+        return np.asarray(solve_triangular(np.linalg.cholesky(covariance), table[1:] - table[0], lower=True) / mates**0.25)
+
+    def misses(self, weights: Floats) -> Floats:
+        """How far each test lies above what the regression gives, but for a constant."""
+        return np.asarray(self.soh - self.inputs @ weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,102 +96,93 @@ class HealthTraining:
     learnt: LearntHealth
     folds: dict[str, int]
     """Each pack's fold. All of training uses these, so that no pack is ever seen by a fit that is tested on it."""
-    tested: list[_Tested]
 
     @classmethod
     def of(cls, everyone: Sequence[Observations]) -> "HealthTraining | None":
-        """None if the cohort has too few check-ups beside its telemetry to learn from."""
+        """None if the cohort has too few tests beside its telemetry to learn from."""
+        lessons = _lessons(everyone)
+        packs = {lesson.pack for lesson in lessons}
+        if len(packs) < FEWEST_PACKS or sum(len(lesson.soh) - 1 for lesson in lessons) < FEWEST_TESTS:
+            return None
         folds = _deal_packs(everyone)
-        if not (training := cls._of_logs(everyone, folds)):
-            return None
-        cut = [one.seen.logged_from(share) for one in training.tested for share in _LATE_STARTS]
-        late = cls._of_logs(cut, folds, training.learnt.regression.record_s)
-        return replace(training, learnt=replace(training.learnt, for_late_logs=late.learnt if late else None))
-
-    @classmethod
-    def _of_logs(
-        cls, everyone: Sequence[Observations], folds: dict[str, int], given_record_s: float | None = None
-    ) -> "HealthTraining | None":
-        logged = [
-            (seen, seen.indicators, seen.reference_ah)
-            for seen in everyone
-            if seen.indicators and seen.reference_ah and seen.knows_ampere_hours and not assess(seen).doubt
-            if seen.indicators.log_resistance.known and len(seen.measured)
-        ]
-        lengths_s = [np.ptp(indicators.age_s) for seen, indicators, _ in logged if len(seen.measured) >= 2]
-        record_s = given_record_s or (float(np.median(lengths_s)) if lengths_s else 0.0)
-        if not lengths_s or record_s <= 0:
-            return None
-        tested = []
-        for seen, indicators, reference_ah in logged:
-            table, fold = input_table(indicators, reference_ah, record_s), folds[seen.history.pack]
-            if len((lesson := Lesson.of(table, indicators.age_s, seen.measured, fold)).change_soh):
-                age_s = readings_within(seen.measured, indicators.age_s).age_s[: len(lesson.change_soh) + 1]
-                tested.append(_Tested(seen, age_s, lesson))
-        lessons = [one.lesson for one in tested]
-        packs = {one.seen.history.pack for one in tested}
-        if len(packs) < FEWEST_PACKS or sum(len(lesson.change_soh) for lesson in lessons) < FEWEST_CHECKUPS:
-            return None
-
-        began_s = [one.seen.history.first_logged_s - one.seen.history.start_s for one in tested]
-        first_ages_s = np.quantile(began_s, [0.1, 0.9]).tolist()
-        new = [one for one in logged if one[0].measured.age_s[0] < 0.05 * record_s]
-        new_soh = np.array([seen.measured.soh[0] for seen, _, _ in new] or [1.0])
-        learnt = LearntHealth(
-            CohortRegression.fit(lessons, record_s, FOLDS),
-            float(np.median(new_soh)),
-            max(float(new_soh.std()), _LEAST_NEW_SOH_ERROR),
-            max((first_log_resistance(one, capacity_ah, record_s) for _, one, capacity_ah in new), default=-np.inf),
-            first_ages_s=(first_ages_s[0], first_ages_s[1]),
-        )
-        return cls(learnt, folds, tested).calibrated({})
-
-    def calibrated(self, summed_fades: Mapping[str, SummedFade]) -> "HealthTraining":
-        """Set the fade model's say and the errors from held-out packs. `summed_fades` must not have seen its cell."""
-        regression, true, by_regression, by_fade = self.learnt.regression, [], [], []
-        for one in self.tested:
-            change = np.append(0, one.lesson.inputs @ regression.held_out_weights[one.lesson.fold])
-            summed = summed_fades.get(one.seen.history.cell.cell_id)
-            true.append(np.append(0, one.lesson.change_soh))
-            by_regression.append(change)
-            by_fade.append(summed(one.age_s) - summed(one.age_s[:1]) if summed else change)
-        missed, apart = np.concatenate(true) - np.concatenate(by_regression), np.concatenate(by_fade)
-        apart = apart - np.concatenate(by_regression)
-        say = float(_SAYS[np.argmin(((missed - _SAYS[:, None] * apart) ** 2).sum(axis=1).round(12))])
-
-        estimated = [change + say * (summed - change) for change, summed in zip(by_regression, by_fade, strict=True)]
-        from_new = [(truth[1:], estimate[1:]) for truth, estimate in zip(true, estimated, strict=True)]
-        from_last = [(np.diff(truth), np.diff(estimate)) for truth, estimate in zip(true, estimated, strict=True)]
-        packs = len({one.seen.history.pack for one in self.tested})
-        learnt = replace(
-            self.learnt,
-            fade_model_say=round(say, 2),
-            error_from_new=_error_factor(from_new, packs),
-            error_from_checkup=_error_factor(from_last, packs),
-            median_error=float(np.median(np.abs(np.concatenate([truth - guess for truth, guess in from_new])))),
-        )
-        return replace(self, learnt=learnt)
+        held_out = np.array([_fit([one for one in lessons if folds[one.pack] != fold]) for fold in range(FOLDS)])
+        weights = _fit(lessons)
+        wander, median_error = _held_out_errors(lessons, [held_out[folds[one.pack]] for one in lessons])
+        new_soh = [one.soh[0] - one.inputs[0, INPUT_COUNT:] @ weights[INPUT_COUNT:] for one in lessons if one.was_new]
+        new = given.NEW
+        if new_soh:
+            spread = np.var(new_soh) - np.mean([one.noise[0] ** 2 for one in lessons if one.was_new])
+            new = given.Normal(float(np.mean(new_soh)), float(np.sqrt(max(spread, _LEAST_NEW_ERROR**2))))
+        return cls(LearntHealth(weights, held_out, wander, *new, median_error), folds)
 
     def held_out(self, seen: Observations) -> LearntHealth:
         return self.learnt.without(self.folds[seen.history.pack])
 
 
-def _error_factor(changes: Sequence[tuple[Floats, Floats]], packs: int) -> float:
-    """The factor of `error_shape` whose 90% intervals would have held these true changes, beside their estimates."""
-    true, estimated = (np.concatenate(column) for column in zip(*changes, strict=True))
-    scores = np.abs(true - estimated) / error_shape(estimated)
-    # The errors come from few packs, whose cells err together. So Student's t allows for how little they show, with a
-    # pack counting for two cells.
-    for_few_packs = float(stdtrit(2 * packs, (1 + INTERVAL_LEVEL) / 2)) / Z_90
-    factor = float(np.quantile(scores, INTERVAL_LEVEL)) / Z_90 * for_few_packs
-    return max(factor, _LEAST_ERROR) * float(np.sqrt(max(FEWEST_CELLS / packs, 1)))
+def _lessons(everyone: Sequence[Observations]) -> list[_Lesson]:
+    sound = [seen for seen in everyone if seen.blocks and not seen.doubt_of_units]
+    of_packs = {seen.history.pack: seen for seen in sound}.values()
+    lessons = [_Lesson.of(seen, seen.pack_tests, None) for seen in of_packs]
+    lessons += [_Lesson.of(seen, seen.checkups, seen.history.position) for seen in sound]
+    return [lesson for lesson in lessons if lesson]
+
+
+def _fit(lessons: Sequence[_Lesson]) -> Floats:
+    """Bayesian regression, in which each group of inputs gets the say that makes the tests likeliest."""
+    if not lessons:
+        return _USUAL_WEIGHTS
+    mates = Counter(lesson.pack for lesson in lessons)
+    changes = np.concatenate([lesson.inputs[1:] - lesson.inputs[0] for lesson in lessons])
+    scale = np.sqrt((changes**2).mean(axis=0))
+    for group in (list(INPUTS).index("sloped"), list(INPUTS).index("flat")):  # these are in one unit
+        scale[_GROUPS == group] = scale[_GROUPS == group].max()
+    scale = np.where(scale > 1e-9, scale, np.inf)
+
+    def refit(earlier: Floats | None) -> Floats:
+        table = np.concatenate([lesson.whitened(mates[lesson.pack], earlier) for lesson in lessons])
+        return np.asarray(_USUAL_WEIGHTS + _likeliest_weights(table[:, :-1] / scale, table[:, -1]) / scale)
+
+    return refit(refit(None))
+
+
+def _likeliest_weights(inputs: Floats, target: Floats) -> Floats:
+    squares, products = inputs.T @ inputs, inputs.T @ target
+
+    def posterior(log_effects: Floats) -> tuple[float, Floats, Floats]:
+        """The negative log posterior of the groups' effects, its gradient, and the weights that they give."""
+        variances = (_USUAL_EFFECT * np.exp(log_effects[_GROUPS])) ** 2
+        factor = cho_factor(squares + np.diag(1 / variances))
+        covariance = cho_solve(factor, np.eye(len(variances)))
+        weights = covariance @ products
+        cost = np.log(np.diag(factor[0])).sum() + np.log(variances).sum() / 2 - products @ weights / 2
+        gradient = np.bincount(_GROUPS, 1 - (weights**2 + np.diag(covariance)) / variances)
+        return cost + (log_effects**2).sum() / 2 / _EFFECT_SPREAD**2, gradient + log_effects / _EFFECT_SPREAD**2, weights
+
+    start = np.zeros(_GROUPS.max() + 1)
+    best = minimize(lambda logs: posterior(logs)[:2], start, jac=True, method="L-BFGS-B", bounds=[(-5, 3)] * len(start))
+    return posterior(best.x)[2]
+
+
+def _held_out_errors(lessons: Sequence[_Lesson], weights: Sequence[Floats]) -> tuple[float, float]:
+    """The wander under which the held-out errors since each first test are likeliest, and their median."""
+    columns = []
+    for lesson, own in zip(lessons, weights, strict=True):
+        misses, loss = lesson.misses(own), loss_so_far(lesson.inputs @ own, lesson.wear)
+        columns.append([misses[1:] - misses[0], loss[1:], lesson.noise[1:] ** 2 + lesson.noise[0] ** 2])
+    errors, loss, of_tests = np.concatenate(columns, axis=1)
+    variances = _WANDERS[:, None] ** 2 * loss + of_tests
+    # Student's t with eight degrees of freedom, so that one faulty pack does not widen every band.
+    costs = (np.log(variances) / 2 + 4.5 * np.log1p(errors**2 / variances / 6)).sum(axis=1)
+    for_few_packs = np.sqrt(1 + 4 / len({lesson.pack for lesson in lessons}))
+    return float(_WANDERS[costs.argmin()] * for_few_packs), float(np.median(np.abs(errors)))
 
 
 def _deal_packs(everyone: Sequence[Observations]) -> dict[str, int]:
-    """Deal the packs out in order of their lowest measured health, so that every fold has some that have faded."""
+    """Deal the packs out in order of their lowest tested health, so that every fold has some that have faded."""
     lowest: dict[str, tuple[bool, float]] = {}
     for seen in everyone:
-        own = len(seen.measured) < 2, float(seen.measured.smooth.min(initial=np.inf))
+        tests = max(seen.checkups, seen.pack_tests, key=len)
+        own = len(tests) < 2, float(tests.soh.min(initial=np.inf))
         lowest[seen.history.pack] = min(own, lowest.get(seen.history.pack, own))
     return {pack: place % FOLDS for place, pack in enumerate(sorted(lowest, key=lambda pack: (lowest[pack], pack)))}
 
@@ -150,12 +195,12 @@ def best_curve(seen: Observations, training: HealthTraining | None) -> Curve:
     return replace(health.curve, soh=isotonic_regression(health.curve.soh, increasing=False).x)
 
 
-def live_curve(seen: Observations, training: HealthTraining | None, summed_fade: SummedFade | None) -> Curve | None:
+def live_curve(seen: Observations, training: HealthTraining | None) -> Curve | None:
     """The curve that a forecast would have had if the cell had been tested only when new. None if it had none.
 
-    Lives are learnt from these, since the best curve is smoother than a live one, and knows of later check-ups.
+    Lives are learnt from these, since the best curve is smoother than a live one, and knows of later tests.
     """
     if seen.is_read_often:
         return None
-    health = assess(seen.with_first_reading_only(), training.held_out(seen) if training else None, summed_fade)
+    health = assess(seen.with_first_test_only(), training.held_out(seen) if training else None)
     return health.curve if health.fused else None

@@ -9,13 +9,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from threadpoolctl import threadpool_limits
 
 from kneecast.features import Meter, paper_ranges
 from kneecast.features.ranges import fine_ranges
-from kneecast.health.learnt import LearntHealth
+from kneecast.health.cohort import LearntHealth
 from kneecast.history import CellHistory
 from kneecast.model.fade import FEWEST_ROWS, FadeModel, FadeTable
 from kneecast.model.life.clock import AgeingClock
@@ -76,8 +75,8 @@ def _fit_parts(
     health, clock, lifetimes, life_fade = None, AgeingClock(), survey.lifetimes, fade
     if survey.in_field:
         progress("learning how the cells age with use")
-        tracks, health, clock = _on_the_ageing_clock(survey, tracks, fade, settings)
-        # The fade model counts calendar steps. In the field it helps to estimate health, and lives follow from that.
+        tracks, health, clock = _on_the_ageing_clock(survey, tracks, settings)
+        # The fade model counts calendar steps. In the field, lives follow from health instead.
         lifetimes, life_fade = Lifetimes.of([track.curve for track in tracks], settings.eol_soh), None
 
     progress("fitting lives and calibrating intervals")
@@ -117,15 +116,10 @@ def _fit_fade(survey: Survey, settings: CohortSettings, seed: int) -> tuple[list
 
 
 def _on_the_ageing_clock(
-    survey: Survey, tracks: Sequence[Track], fade: FadeModel | None, settings: CohortSettings
+    survey: Survey, tracks: Sequence[Track], settings: CohortSettings
 ) -> tuple[list[Track], LearntHealth | None, AgeingClock]:
     """The tracks against wear, each with the curve that a live forecast would have seen."""
-    summed_fades = {
-        track.cell_id: partial(fade.without(track.fold).summed_by, track.usage)
-        for track in tracks
-        if fade and track.usage
-    }
-    training = survey.health and survey.health.calibrated(summed_fades)
+    training = survey.health
     uses = [Use.of(seen) for seen in survey.observations]
     used, known_uses = [track for track, use in zip(tracks, uses, strict=True) if use], [use for use in uses if use]
     clock = AgeingClock()
@@ -134,6 +128,6 @@ def _on_the_ageing_clock(
         clock = AgeingClock.fit(curves, known_uses, packs, settings.eol_soh)
     worn = []
     for track, seen, use in zip(tracks, survey.observations, uses, strict=True):
-        own_clock, live = clock.of_cell(use, seen.age_s), live_curve(seen, training, summed_fades.get(track.cell_id))
+        own_clock, live = clock.of_cell(use, seen.age_s), live_curve(seen, training)
         worn.append(replace(track, curve=own_clock.worn(track.curve), live=live and own_clock.worn(live), usage=None))
     return worn, training.learnt if training else None, clock

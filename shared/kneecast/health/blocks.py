@@ -1,0 +1,53 @@
+"""A pack's periods, gathered into a few blocks that each hold enough use to show something."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from kneecast.arrays import Floats
+from kneecast.health.shape import Curves, capacity_kept
+from kneecast.measuring.curves import CURVE_SUMS
+from kneecast.measuring.periods import Periods
+
+MOST_BLOCKS = 32
+"""Each source gives the filter at most so many measurements, so that its cost does not grow with a pack's age."""
+
+
+class Blocks:
+    """Indexing by the name of one of the pack's sums gives it for each block. `age_s` is each block's middle."""
+
+    def __init__(self, periods: Periods, start_s: float, last_s: float, reference_ah: float) -> None:
+        self.periods, self.reference_ah = periods, reference_ah
+        self._first = np.unique(np.arange(MOST_BLOCKS) * len(periods) // MOST_BLOCKS)
+        self.age_s: Floats = np.maximum(np.minimum(self.mean("middle_s", "windows"), last_s) - start_s, 0)
+
+    def __getitem__(self, name: str) -> Floats:
+        return np.add.reduceat(self.periods[name], self._first)
+
+    def mean(self, total: str, weight: str) -> Floats:
+        """One sum over another, for each block; NaN where the second is zero."""
+        weights = self[weight]
+        return np.asarray(self[total] / np.where(weights > 0, weights, np.nan))
+
+    def at(self, age_s: Floats, values: Floats, otherwise: float = 0.0) -> Floats:
+        """The blocks' values at any ages, passing over those that are NaN."""
+        known = np.isfinite(values)
+        return np.interp(age_s, self.age_s[known], values[known]) if known.any() else np.full(len(age_s), otherwise)
+
+    @cached_property
+    def curves(self) -> Curves | None:
+        return Curves.of({name: self[name] for name in CURVE_SUMS}, self.reference_ah)
+
+    @cached_property
+    def capacity_kept(self) -> tuple[Floats, Floats]:
+        """The capacity that the charges' shape shows, over that of the first ones, and its error. NaN where none.
+
+        A flat curve shows none: its one step in view moves as lithium is lost, and back again as graphite is.
+        """
+        if not self.curves or self.curves.is_flat:
+            return np.full(len(self.age_s), np.nan), np.full(len(self.age_s), np.nan)
+        kept, error = capacity_kept(self.curves)
+        shown = np.isfinite(kept)
+        kept[shown] = median_filter(kept[shown], 3, mode="mirror")  # a block of few charges may fit a false step
+        return kept, error

@@ -1,0 +1,108 @@
+"""What a cohort's tests teach: how much health goes with each thing that ordinary use shows.
+
+A regression on the tested packs turns age, use, resistance and the shape of charges into one more source for the filter.
+It has no figure of the BMS among its inputs, since each pack's filter judges those for itself.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kneecast.arrays import Floats
+from kneecast.health.indicators import CALENDAR_DOUBLING_C, RESISTANCE_FALL_PER_C
+from kneecast.health.inputs import Observations
+from kneecast.health.mates import SIGNS
+from kneecast.health.shape import DEPTH
+from kneecast.measuring.curves import BINS
+from kneecast.measuring.evidence import ROOM_C
+from kneecast.units import YEAR_S
+
+_BINS_AS_ONE, _DEPTHS_AS_ONE = 2, 4
+_USUAL_SOC = 0.7
+_RISEN = 0.2
+"""Resistance creeps up in every cell. A rise beyond this goes with a knee, and may cost capacity at another rate."""
+_DEPTH_EDGES = np.arange(6, len(DEPTH) - 6, _DEPTHS_AS_ONE)
+INPUTS = {"use": 7, "resistance": 4, "shape": 3, "sloped": BINS // _BINS_AS_ONE, "flat": len(_DEPTH_EDGES) - 1}
+"""The groups of columns in `input_table`, and their sizes. A stored model has a weight for each column."""
+INPUT_COUNT = sum(INPUTS.values())
+
+
+def _use_table(seen: Observations, age_s: Floats) -> Floats:
+    """Age and cycles, and calendar ageing as it goes with warmth and with a high SOC. All are zero at age zero."""
+    blocks = seen.blocks
+    assert blocks
+
+    def mean_so_far(values: Floats, otherwise: float) -> Floats:
+        filled, spans_s = blocks.at(blocks.age_s, values, otherwise), np.diff(blocks.age_s, prepend=0) + 1
+        return np.interp(age_s, blocks.age_s, np.cumsum(filled * spans_s) / np.cumsum(spans_s))
+
+    warmth = mean_so_far(2 ** ((blocks.mean("temperature_sum", "temperature_s") - ROOM_C) / CALENDAR_DOUBLING_C), 1)
+    fullness = mean_so_far(blocks.mean("soc_sum", "soc_s") / 100 - _USUAL_SOC, 0)
+    years, cycles = age_s / YEAR_S, seen.cycles_at(age_s)
+    calendar = np.sqrt(warmth * years)
+    by_calendar = [calendar, calendar * fullness, calendar * np.log(warmth), np.sqrt(calendar)]
+    return np.column_stack([years, *by_calendar, cycles, np.sqrt(cycles)])
+
+
+def input_table(seen: Observations, age_s: Floats) -> Floats:
+    """The regression's inputs at these ages. Only their changes matter, and one that the pack lacks is zero."""
+    blocks = seen.blocks
+    assert blocks
+    step_c = blocks.mean("step_temperature_sum", "step_weight")
+    resistance = blocks.mean("step_log_resistance_sum", "step_weight") + RESISTANCE_FALL_PER_C * step_c
+    resistance -= blocks.at(blocks.age_s[:3], resistance).mean()
+    slope = blocks.mean("slope_sum", "slope_weight")
+    measured = [
+        resistance,
+        np.maximum(resistance - _RISEN, 0),
+        step_c,
+        blocks.mean("step_soc_sum", "step_weight"),
+        blocks.capacity_kept[0],
+        np.log(np.where(slope > 0, slope, np.nan)),
+        np.log(np.maximum(blocks.mean("slope_voltage_sum", "slope_weight"), 1e-9)),
+    ]
+    sloped, flat = np.zeros((len(age_s), INPUTS["sloped"])), np.zeros((len(age_s), INPUTS["flat"]))
+    if (curves := blocks.curves) and curves.is_flat:
+        rises_v = np.where(curves.crossings[1:, 1:] * curves.crossings[1:, :-1], np.diff(curves.voltage_v[1:]), np.nan)
+        filled = np.column_stack([blocks.at(age_s, column) for column in rises_v.T])
+        flat = np.diff(filled.cumsum(axis=1)[:, _DEPTH_EDGES - 1])
+    elif curves:
+        filled = np.column_stack([blocks.at(age_s, column) for column in curves.charge_in_bins.T])
+        sloped = filled.reshape(len(age_s), -1, _BINS_AS_ONE).sum(axis=2)
+    return np.column_stack([_use_table(seen, age_s), *(blocks.at(age_s, column) for column in measured), sloped, flat])
+
+
+@dataclass(frozen=True, eq=False)
+class LearntHealth:
+    """The part of a model that estimates health."""
+
+    weights: Floats
+    """Those of `input_table`, and then those of a cell's `SIGNS`."""
+    held_out_weights: Floats
+    """A row for each fold, fitted without that fold's packs."""
+    wander: float
+    """The regression's error for each root of the health lost, as held-out packs showed it."""
+    new_soh: float
+    new_soh_error: float
+    """The health of the cohort's cells when new."""
+    median_error: float
+    """The median error at the tests of held-out packs, counting from their first."""
+
+    def __post_init__(self) -> None:
+        if self.weights.shape != (INPUT_COUNT + len(SIGNS),) or self.held_out_weights.shape[1:] != self.weights.shape:
+            raise ValueError("its weights of health do not fit their inputs")
+
+    def without(self, fold: int) -> "LearntHealth":
+        return replace(self, weights=self.held_out_weights[fold])
+
+    @property
+    def sign_weights(self) -> Floats:
+        return self.weights[INPUT_COUNT:]
+
+    def health_at(self, seen: Observations, age_s: Floats) -> Floats:
+        """The median cell's health at these ages, but for a constant."""
+        return np.asarray(input_table(seen, age_s) @ self.weights[:INPUT_COUNT])
+
+    def expected_at(self, seen: Observations, age_s: Floats) -> Floats:
+        """The part of that which goes with use alone."""
+        return np.asarray(_use_table(seen, age_s) @ self.weights[: INPUTS["use"]])

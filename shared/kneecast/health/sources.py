@@ -1,0 +1,189 @@
+"""Each source of health as a series of measurements for the filter: what it shows, and what else moves it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from kneecast.arrays import Floats
+from kneecast.health import parameters as given
+from kneecast.health.blocks import MOST_BLOCKS
+from kneecast.health.cohort import LearntHealth
+from kneecast.health.curve import Curve
+from kneecast.health.estimate import Source
+from kneecast.health.filter import Series, State
+from kneecast.health.inputs import Observations
+from kneecast.health.mates import Mates
+from kneecast.health.parameters import Role
+from kneecast.measuring.evidence import ROOM_C
+
+FEWEST_CHARGES = 3
+"""No health is estimated from the SOC until this many charges have been seen."""
+_LEAST_RISE = 0.15
+"""A block shows a capacity if its charges raised the SOC by this share in all."""
+_PLAUSIBLE = (0.3, 1.3)
+"""Shares of the nominal capacity. Outside them a unit or the nominal capacity is wrong."""
+_FEWEST_FOR_SCATTER = 6
+_SPIKE_IN_NOISES = 4
+_SLOW_LAG = 3
+"""A BMS holds each of its errors for a while, so measurements this far apart are compared too."""
+_VAGUEST_SHAPE = 0.06
+"""A shape whose fit has a larger error says more of its prior than of the pack."""
+_FEWEST_SHAPES = 3
+_TAUGHT_NOISE, _LOSS_PER_WEAR = 0.004, 0.01
+"""The least noise of what a cohort has taught, and the loss by which its error grows even where it sees none."""
+
+
+def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, by_shape: bool) -> list[Series]:
+    """Every source that speaks of the pack as a whole, the most trusted first."""
+    sources = [_pack_tests(seen, mates), _full_discharges(seen, mates), _bms_figure(seen, mates)]
+    if seen.blocks:
+        sources.append(_charge_over_soc(seen, mates))
+        sources.append(_taught(seen, learnt) if learnt else _shape(seen) if by_shape else None)
+    return [series for series in sources if series]
+
+
+def cell_tests(seen: Observations, mates: Mates) -> Series | None:
+    if not len(tests := seen.checkups):
+        return None
+    age_s, soh = _thinned(tests)
+    noise = np.hypot(max(given.CELL_TEST_NOISE, tests.noise), given.COLD_TEST_NOISE * seen.cold_at(age_s))
+    return Series("checkup", age_s, soh, noise, mates.cell_rows(age_s, seen.history.position))
+
+
+def _of_pack(source: Source, mates: Mates, age_s: Floats, soh: Floats, noise: Floats | float) -> Series:
+    """A pack delivers what its weakest cell holds, less what imbalance hides (2)."""
+    rows, (hidden, hidden_error) = mates.cell_rows(age_s, None), mates.hidden_at(age_s)
+    rows[:, State.HIDDEN_ERROR] = hidden_error
+    return Series(source, age_s, soh + hidden, np.hypot(noise, hidden_error / 2), rows)
+
+
+def _pack_tests(seen: Observations, mates: Mates) -> Series | None:
+    if not len(tests := seen.pack_tests):
+        return None
+    age_s, soh = _thinned(tests)
+    noise = np.hypot(max(given.PACK_TEST_NOISE, tests.noise), given.COLD_TEST_NOISE * seen.cold_at(age_s))
+    return _of_pack("pack_test", mates, age_s, soh, noise)
+
+
+def _full_discharges(seen: Observations, mates: Mates) -> Series | None:
+    if not (seen.blocks and len(seen.discharges)):
+        return None
+    age_s, soh = _thinned(seen.discharges)
+    series = _of_pack("full_discharge", mates, age_s, soh, max(given.DISCHARGE_NOISE, _scatter(soh)))
+    load = seen.blocks.at(age_s, seen.blocks.mean("load_sum", "load_weight")) / seen.blocks.reference_ah
+    series.rows[:, State.COLD_LOSS], series.rows[:, State.LOAD_LOSS] = -seen.cold_at(age_s), load[0] - load
+    series.rows[:, State.UNCOUNTED_SHARE] = -np.median(soh) * seen.uncounted
+    return replace(series, bias=State.DISCHARGE_BIAS)
+
+
+def _bms_figure(seen: Observations, mates: Mates) -> Series | None:
+    if not len(seen.reported):
+        return None
+    age_s, soh = _thinned(seen.reported)
+    series = _of_pack("bms", mates, age_s, soh, max(given.BMS_NOISE, _scatter(soh)))
+    return _doubted(series, soh, State.BMS_BIAS, given.BMS_ROLES)
+
+
+def _charge_over_soc(seen: Observations, mates: Mates) -> Series | None:
+    blocks = seen.blocks
+    assert blocks
+    soh, rise = blocks.mean("soc_charged_ah", "soc_rise") / blocks.reference_ah, blocks["soc_rise"]
+    counted_ah, odds = blocks.mean("counting_capacity_sum", "counting_weight"), {}
+    if (nominal_ah := seen.history.cell.nominal_capacity_ah) and np.isfinite(counted_ah).any():
+        odds = given.ODDS_AT_NAMEPLATE
+        if np.nanmedian(np.abs(counted_ah / nominal_ah - 1)) > given.LIKE_THE_NAMEPLATE:
+            # A BMS that has learnt a capacity shows it as it counts, which the timing of a logger does not disturb.
+            odds, soh = given.ODDS_OFF_NAMEPLATE, soh + blocks.at(blocks.age_s, counted_ah / blocks.reference_ah - soh) / 2
+    shown = (rise >= _LEAST_RISE) & (soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1])
+    if blocks["soc_charges"][shown].sum() < FEWEST_CHARGES:
+        return None
+    age_s, soh, rise = blocks.age_s[shown], soh[shown], rise[shown]
+    # A block of few charges is as noisy as the blocks show on the whole, and more so.
+    scatter = _scatter(soh) if len(soh) >= _FEWEST_FOR_SCATTER else given.ONE_CHARGE_NOISE / np.sqrt(np.median(rise))
+    noise = np.hypot(given.SOC_NOISE, scatter * np.sqrt(np.median(rise) / rise))
+    soh = _less_spikes(soh, noise)
+    series = _of_pack("charge_over_soc", mates, age_s, soh, noise)
+    series.rows[:, State.COLD_LOSS] = -seen.cold_at(age_s)
+    roles = [role._replace(chance=role.chance * odds.get(role.name, 1)) for role in given.SOC_ROLES]
+    return _doubted(series, soh, State.SOC_BIAS, roles)
+
+
+def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]) -> Series:
+    """A figure that may be a constant is set against that constant as it was read, with no imbalance added back."""
+    series.rows[:, State.CONSTANT] = as_read - series.soh
+    return replace(series, soh=as_read, bias=bias, roles=roles)
+
+
+def _shape(seen: Observations) -> Series | None:
+    """The shape of the charges shows how far the median cell has faded since the log began, and not from what (3)."""
+    blocks = seen.blocks
+    assert blocks
+    kept, error = blocks.capacity_kept
+    if not blocks.curves or (shown := (error < _VAGUEST_SHAPE) & ~blocks.curves.in_first).sum() < _FEWEST_SHAPES:
+        return None
+    age_s = np.append(blocks.age_s[blocks.curves.in_first].mean(), blocks.age_s[shown])
+    soh = np.append(1, kept[shown])
+    noise = np.append(given.SHAPE_NOISE / 2, np.hypot(max(given.SHAPE_NOISE, _scatter(soh)), error[shown]))
+    rows = np.zeros((len(age_s), len(State)))
+    rows[:, State.HEALTH], rows[:, State.SHAPE_GAIN] = 1, _lost(soh)
+    rows[:, State.SHAPE_WARMTH] = blocks.at(age_s, blocks.mean("temperature_sum", "temperature_s") - ROOM_C) / 10
+    wander = given.SHAPE_WANDER**2 * np.diff(seen.wear_at(age_s), prepend=0)
+    return Series("charge_curve", age_s, soh, noise, rows, State.SHAPE_BIAS, wander)
+
+
+def _taught(seen: Observations, learnt: LearntHealth) -> Series | None:
+    """So does the cohort's regression, which has the shape among its inputs."""
+    blocks, history = seen.blocks, seen.history
+    assert blocks
+    if not seen.shows_wear:
+        return None
+    age_s = np.unique(np.append(max(history.first_logged_s - history.start_s, 0), blocks.age_s))
+    soh = learnt.health_at(seen, age_s)
+    soh += 1 - soh[0]
+    rows = np.zeros((len(age_s), len(State)))
+    rows[:, State.HEALTH] = 1
+    wander = learnt.wander**2 * np.diff(loss_so_far(soh, seen.wear_at(age_s)), prepend=0)
+    noise = np.full(len(age_s), max(_TAUGHT_NOISE, _scatter(soh)))
+    return Series("cohort_checkups", age_s, soh, noise, rows, State.SHAPE_BIAS, wander)
+
+
+def loss_so_far(soh: Floats, wear: Floats) -> Floats:
+    """What the variance of the cohort's regression grows in step with."""
+    return np.asarray(soh[0] - np.minimum.accumulate(soh) + _LOSS_PER_WEAR * (wear - wear[0]))
+
+
+def _lost(soh: Floats) -> Floats:
+    """The loss from 1 as the five measurements before each show it, so that it does not share that one's noise."""
+    totals, places = np.append(0, np.cumsum(1 - soh)), np.arange(len(soh))
+    first = np.maximum(places - 5, 0)
+    return np.asarray((totals[places] - totals[first]) / np.maximum(places - first, 1))
+
+
+def _thinned(curve: Curve) -> tuple[Floats, Floats]:
+    """Many readings as the medians of a few stretches of time."""
+    if len(curve) <= MOST_BLOCKS:
+        return curve.age_s, curve.soh
+    edges_s = np.linspace(curve.age_s[0], curve.age_s[-1], MOST_BLOCKS, endpoint=False)
+    first = np.unique(np.searchsorted(curve.age_s, edges_s))
+    counts = np.diff(first, append=len(curve))
+    in_order = curve.soh[np.lexsort((curve.soh, np.repeat(first, counts)))]
+    return curve.age_s[first + counts // 2], (in_order[first + counts // 2] + in_order[first + (counts - 1) // 2]) / 2
+
+
+def _less_spikes(soh: Floats, noise: Floats) -> Floats:
+    """A lone measurement far from its neighbours, such as half a charge gives, is no step until another confirms it."""
+    steady = median_filter(soh, 3, mode="mirror")
+    is_spike = np.abs(soh - steady) > _SPIKE_IN_NOISES * noise
+    is_spike[-1] &= abs(soh[-1] - np.median(soh)) > _SPIKE_IN_NOISES * noise[-1]  # unless it is back where it was
+    return np.where(is_spike, steady, soh)
+
+
+def _scatter(soh: Floats) -> float:
+    """The standard deviation of one measurement, from how far most lie off the line between their neighbours."""
+    if len(soh) < _FEWEST_FOR_SCATTER:
+        return 0.0
+    lags = (1, _SLOW_LAG) if len(soh) >= _SLOW_LAG * _FEWEST_FOR_SCATTER else (1,)
+    bends = [np.median(np.abs(soh[2 * lag :] - 2 * soh[lag:-lag] + soh[: -2 * lag])) for lag in lags]
+    return float(max(bends)) / (0.675 * 6**0.5)
