@@ -16,7 +16,7 @@ from kneecast.messages import Cell
 from kneecast.messages.inputs import STAND_IN_NOMINAL_AH
 from kneecast.telemetry import Samples, make_windows
 from kneecast.telemetry.packs import in_series
-from kneecast.telemetry.positions import OWN, positions_of
+from kneecast.telemetry.positions import OWN, module_of, positions_of
 from kneecast.telemetry.samples import COLUMNS
 from kneecast.telemetry.screening import CAUSES, implausible_capacities, implausible_soh, screen_log, unset_clock
 from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
@@ -40,7 +40,7 @@ def histories_from_frames(
 
     Args:
         capacity: The columns `cell_id`, `time_s`, and `capacity_ah` or `soh_percent`. A row whose `cell_id` is the id
-            of a pack, and that has no telemetry of its own, is a BMS's estimate for each of the pack's cells.
+            of a pack, and that has no telemetry of its own, is a test of the whole pack.
         telemetry: The columns `cell_id`, `time_s`, `current_a`, `voltage_v`, and perhaps `temperature_c`,
             `soc_percent`, `min_cell_voltage_v`, `max_cell_voltage_v`, `min_temperature_c` and `max_temperature_c`.
             Cells of one pack that share their sample times and their current become one log.
@@ -64,15 +64,20 @@ def histories_from_frames(
     windows = _logs(fleet, logs, longest_gap_s, left_out)
     histories = []
     for cell in fleet:
-        tables = {"checkup": reported.get(cell.cell_id), "bms": of_packs.get(cell.pack_id or "")}
+        tables = {"checkup": reported.get(cell.cell_id), "pack_test": of_packs.get(cell.pack_id or "")}
         own_windows, position = windows.get(cell.cell_id) or (Log(), OWN)
         rated, readings = _readings(cell, tables, left_out)
-        of_pack = readings[readings["source"] == SOURCES.index("bms")]
+        if rated.module is None and module_of(position) is not None:
+            rated = rated.model_copy(update={"module": module_of(position)})
+        of_pack = readings[readings["source"] == SOURCES.index("pack_test")]
         of_pack["source"] = SOURCES.index("checkup")
         dated = bool(own_windows) and own_windows[0].first_s >= DATED_FROM_S
         unset = near_epoch(readings["time_s"]) if dated else unset_clock(readings["time_s"])
         left_out[f"readings with {CAUSES['unset_clock']}"] += int(unset.sum())
-        histories.append(CellHistory(rated, readings[~unset], own_windows, None, position, of_pack))
+        histories.append(CellHistory(rated, readings[~unset], own_windows, None, position, of_pack).on_one_clock())
+    if divided := [history for history in histories if history.set_aside]:
+        others = f"; {len(divided) - 1:,} more cells have two clocks" if divided[1:] else ""
+        log.warning("cell %r: %s%s", divided[0].cell.cell_id, divided[0].set_aside, others)
     for what, count in (+left_out).items():
         log.warning("left out %d %s", count, what)
     return histories

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
+from kneecast.clocks import SetAside, find_set_aside, is_dated, may_be_two_clocks
 from kneecast.logs import Log, RolledUp
 from kneecast.measuring.alignment import aligned
 from kneecast.measuring.discharges import full_discharges
@@ -19,8 +20,8 @@ from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.positions import OWN
 from kneecast.telemetry.ragged import changes
 
-SOURCES = ("checkup", "bms", "derived")
-"""Where a capacity reading came from, most trusted first."""
+SOURCES = ("checkup", "bms", "derived", "pack_test")
+"""Where a capacity reading came from: a test of the cell, a BMS, a full discharge, or a test of the cell's whole pack."""
 READING = np.dtype([("time_s", "<f8"), ("capacity_ah", "<f8"), ("source", "u1")])
 
 
@@ -36,9 +37,14 @@ def with_pack_readings(own: Records, of_pack: Records) -> Records:
     if not len(of_pack):
         return own
     both = np.concatenate([own, of_pack])
-    both["source"][len(own) :] = SOURCES.index("bms")
+    both["source"][len(own) :][of_pack["source"] == SOURCES.index("checkup")] = SOURCES.index("pack_test")
     both = both.take(np.lexsort((both["source"], both["time_s"])))
     return both[changes(both["time_s"]) | changes(both["source"])]
+
+
+def with_dated_start(cell: Cell) -> Cell:
+    """The record without a `started_at_s` that is no date, and so belongs to a clock that was set aside."""
+    return cell if is_dated(cell.started_at_s or 0) else cell.model_copy(update={"started_at_s": None})
 
 
 class CapacityCurve(NamedTuple):
@@ -57,7 +63,7 @@ class CellHistory:
         readings: Its capacity readings in order of time, as `make_readings` gives them.
         windows: The telemetry of its pack in 12-hour windows, in order of time. Pack-mates share one `Log`.
         position: Its position in those windows.
-        pack_readings: The readings of its whole pack, as they were reported. `readings` has them too, as a BMS's.
+        pack_readings: The readings of its whole pack, as they were reported. `readings` has them too.
     """
 
     cell: Cell
@@ -67,6 +73,8 @@ class CellHistory:
     """Stands in for `windows` in the forecaster, whose cost must not grow with a cell's age."""
     position: str = OWN
     pack_readings: Records = field(default_factory=make_readings)
+    set_aside: SetAside | None = None
+    """The times of data that `on_one_clock` left out."""
 
     @cached_property
     def log(self) -> Log:
@@ -74,6 +82,18 @@ class CellHistory:
         if self.rolled_up:
             return self.rolled_up.log
         return self.windows if isinstance(self.windows, Log) else Log(self.windows)
+
+    def on_one_clock(self) -> "CellHistory":
+        """The history without what lies on an earlier clock than its latest data, such as an undated test."""
+        if not self._span_s or not may_be_two_clocks(*self._span_s):
+            return self
+        edges_s = [time_s for window in self.windows for time_s in (window.first_s, window.last_s)]
+        aside = find_set_aside(np.append(self.readings["time_s"], edges_s), self.cell.started_at_s)
+        if aside is None:
+            return self
+        readings, of_pack = (each[each["time_s"] >= aside.resumes_s] for each in (self.readings, self.pack_readings))
+        later = self.log.once(aside, lambda: Log(window for window in self.log if window.first_s >= aside.resumes_s))
+        return CellHistory(with_dated_start(self.cell), readings, later, None, self.position, of_pack, aside)
 
     @cached_property
     def _span_s(self) -> tuple[float, float] | None:
@@ -112,10 +132,10 @@ class CellHistory:
         """A small history that gives the same health."""
         return replace(self, windows=(), rolled_up=self.log.rolled_up)
 
-    @cached_property
+    @property
     def periods(self) -> Periods:
-        """What ordinary use shows of the health of the pack and of this cell, added up over spans of time."""
-        return self.log.periods.of_cell(self.position)
+        """What ordinary use shows of the health of its pack, added up over spans of time."""
+        return self.log.periods
 
     def until(self, time_s: float) -> "CellHistory":
         """The history as it was known at a time: its readings until then, and the windows that were complete by then.
@@ -165,7 +185,8 @@ class CellHistory:
             return self.readings
         derived = make_readings(full["time_s"], full["capacity_ah"], SOURCES.index("derived"))
         best: Records = self.readings[self.readings["source"] == 0]
-        for lesser in (self.readings[self.readings["source"] == 1], derived):
+        pack_tests, reported = (self.readings[self.readings["source"] == SOURCES.index(name)] for name in ("pack_test", "bms"))
+        for lesser in (pack_tests, derived, reported):
             lesser = lesser if as_measured else aligned(lesser, best)
             before = np.searchsorted(best["time_s"], lesser["time_s"] - WINDOW_S)
             alone = before == np.searchsorted(best["time_s"], lesser["time_s"] + WINDOW_S, side="right")

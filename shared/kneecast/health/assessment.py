@@ -118,9 +118,9 @@ def _filtered(
         expected = learnt.expected_at(seen, age_s) if learnt and seen.shows_wear else None
         return run_filter(sources, starts, age_s, seen.wear_at(age_s), expected)
 
-    readings = history.pack_readings.tobytes(), seen.reported_readings.tobytes()
+    of_pack = history.readings[history.readings["source"] != SOURCES.index("checkup")].tobytes()
     limits = settings.empty_voltage_v, settings.full_voltage_v, history.cell.nominal_capacity_ah, reference_ah
-    shared = (*readings, *limits, history.start_s, by_shape, learnt and (learnt.weights.tobytes(), learnt.wander))
+    shared = (of_pack, *limits, history.start_s, by_shape, learnt and (learnt.weights.tobytes(), learnt.wander))
     sources, mates = history.log.once(("sources", *shared), gather)
     if own := cell_tests(seen, mates):
         return [own, *sources], mates, run([own, *sources])

@@ -1,7 +1,4 @@
-"""Indicators: the figures that ordinary use gives for each period, such as resistance, and their running means.
-
-No indicator is a capacity. The estimators turn them into one.
-"""
+"""Indicators: the figures that ordinary use gives for each period, such as resistance, and their running means."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +8,7 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.measuring.evidence import ROOM_C
 from kneecast.measuring.periods import Periods
+from kneecast.units import DAY_S
 
 RESISTANCE_FALL_PER_C = 0.027
 """Resistance falls by about this share for each degree, which is an activation energy of 20 kJ/mol. What a cohort's
@@ -18,6 +16,7 @@ check-ups teach corrects this figure, since the temperature is one of its inputs
 CALENDAR_DOUBLING_C = 14.0
 """Calendar ageing about doubles for each so many degrees, which is an activation energy of 37 kJ/mol. A dozen packs are
 too few to learn this figure: fitting it made the share of ageing that goes with use less accurate."""
+_RESISTANCE_MEMORY_S = 45 * DAY_S
 _LARGEST_EXPONENT = 600
 """The exponents of a running mean's weights span no more than this, so that floats neither overflow nor vanish."""
 
@@ -56,7 +55,7 @@ class Indicator:
 
 
 class Indicators:
-    """One cell's indicators. `age_s` is its age at the end of each period, or at present if that is earlier."""
+    """One pack's indicators. `age_s` is its age at the end of each period, or at present if that is earlier."""
 
     def __init__(self, periods: Periods, start_s: float, last_s: float) -> None:
         self.periods = periods
@@ -64,34 +63,6 @@ class Indicators:
 
     def _ratio(self, total: str, weight: str) -> Indicator:
         return Indicator.of(self.age_s, self.periods.mean(total, weight), self.periods[weight])
-
-    def _own_ratio(self, total: str, weight: str) -> Indicator:
-        """`_ratio` for the sums that compare the cell with its pack."""
-        weights = self.periods.own(weight)
-        return Indicator.of(self.age_s, self.periods.own(total) / np.where(weights > 0, weights, np.nan), weights)
-
-    def _own_mean(self, total: str, own_total: str, weight: str) -> Floats:
-        """A mean of the pack's median cell, with what this cell adds to it."""
-        weights = self.periods[weight]
-        return (self.periods[total] + self.periods.own(own_total)) / np.where(weights > 0, weights, np.nan)
-
-    @cached_property
-    def log_resistance(self) -> Indicator:
-        """The logarithm of the resistance in ohms, brought to room temperature."""
-        mean = self._own_mean("step_log_resistance_sum", "own_log_resistance_sum", "step_weight")
-        measured = Indicator.of(self.age_s, mean, self.periods["step_weight"])
-        warmth_c = self.step_temperature_c.values - ROOM_C
-        return Indicator(self.age_s, measured.values + RESISTANCE_FALL_PER_C * warmth_c, measured.weights)
-
-    @cached_property
-    def step_temperature_c(self) -> Indicator:
-        """The temperature at which resistance was measured."""
-        return self._ratio("step_temperature_sum", "step_weight")
-
-    @cached_property
-    def step_soc_percent(self) -> Indicator:
-        """The state of charge at which resistance was measured."""
-        return self._ratio("step_soc_sum", "step_weight")
 
     @cached_property
     def temperature_c(self) -> Indicator:
@@ -103,37 +74,12 @@ class Indicators:
         return self._ratio("soc_charged_ah", "soc_rise")
 
     @cached_property
-    def counting_capacity_ah(self) -> Indicator:
-        """The capacity that the BMS counts against between its corrections."""
-        return self._ratio("counting_capacity_sum", "counting_weight")
-
-    @cached_property
-    def log_slope(self) -> Indicator:
-        """The logarithm of the volts gained for each ampere-hour charged."""
-        slope = self._own_mean("slope_sum", "own_slope_sum", "slope_weight")
-        return Indicator.of(self.age_s, np.log(np.where(slope > 0, slope, np.nan)), self.periods["slope_weight"])
-
-    @cached_property
-    def slope_voltage_v(self) -> Indicator:
-        """The voltage at which that slope was measured."""
-        return self._ratio("slope_voltage_sum", "slope_weight")
-
-    @cached_property
-    def excess_resistance(self) -> Indicator:
-        """The share by which the cell's resistance exceeds that of its pack's median cell."""
-        return self._own_ratio("excess_step_sum", "median_step_sum")
-
-    @cached_property
-    def excess_swing(self) -> Indicator:
-        """The share by which the cell's voltage moves further in a discharge than its pack's median does."""
-        return self._own_ratio("own_swing_sum", "swing_weight")
-
-    @cached_property
-    def lowest_excess_swing(self) -> Indicator:
-        """The same for the lowest voltage in the pack."""
-        return self._ratio("lowest_swing_sum", "swing_weight")
-
-    @cached_property
-    def voltage_gap_v(self) -> Indicator:
-        """The cell's voltage in a discharge, less its pack's median."""
-        return self._own_ratio("own_gap_sum", "gap_weight")
+    def resistance_ohm(self) -> tuple[float | None, float | None]:
+        """The median cell's resistance at room temperature, lately and when its log began. None where none shows."""
+        measured, step_c = (self._ratio(total, "step_weight") for total in ("step_log_resistance_sum", "step_temperature_sum"))
+        if not measured.known:
+            return None, None
+        logarithm = Indicator(self.age_s, measured.values + RESISTANCE_FALL_PER_C * (step_c.values - ROOM_C), measured.weights)
+        at_first = float(np.exp(logarithm.early(_RESISTANCE_MEMORY_S)[-1]))
+        has_aged = np.ptp(self.age_s) > 4 * _RESISTANCE_MEMORY_S
+        return float(np.exp(logarithm.recent(_RESISTANCE_MEMORY_S)[-1])), at_first if has_aged else None

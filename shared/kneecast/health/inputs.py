@@ -29,7 +29,7 @@ _UNBROKEN, _FEWEST_CYCLES, _MANY_CYCLES = 0.97, 3, 40
 """Charge in is set against charge out only over so many cycles, of which this share of the time was logged."""
 _ABRUPT_SOH, _ABRUPT_IN_GAPS = 0.08, 3
 """No cell loses the first of these between two discharges that lie no further apart than the second times the usual."""
-_CHECKUP, _BMS, _DERIVED = (SOURCES.index(name) for name in ("checkup", "bms", "derived"))
+_CHECKUP, _BMS, _DERIVED, _PACK_TEST = (SOURCES.index(name) for name in ("checkup", "bms", "derived", "pack_test"))
 
 
 class Observations:
@@ -41,10 +41,10 @@ class Observations:
 
     @cached_property
     def readings(self) -> Records:
-        """The cell's check-ups and full discharges, without the opinions of the BMS."""
+        """The cell's check-ups and full discharges, without what was said of its whole pack or by a BMS."""
         history = self.history
-        if (is_reported := history.readings["source"] == _BMS).any():
-            history = replace(history, readings=history.readings[~is_reported], windows=history.log)
+        if history.readings["source"].any():
+            history = replace(history, readings=self._of_source(_CHECKUP), windows=history.log)
         return history.best_readings(self.settings)
 
     @cached_property
@@ -54,11 +54,11 @@ class Observations:
 
     @cached_property
     def checkups(self) -> Curve:
-        return self._curve(self.history.readings[self.history.readings["source"] == _CHECKUP])
+        return self._curve(self._of_source(_CHECKUP))
 
     @cached_property
     def pack_tests(self) -> Curve:
-        return self._curve(self._pack_tests)
+        return self._curve(self._of_source(_PACK_TEST))
 
     @cached_property
     def discharges(self) -> Curve:
@@ -70,17 +70,11 @@ class Observations:
     @cached_property
     def reported(self) -> Curve:
         """The BMS's own figures, as it sent them."""
-        return self._curve(self.reported_readings)
+        return self._curve(self._of_source(_BMS))
 
-    @cached_property
-    def reported_readings(self) -> Records:
-        readings: Records = self.history.readings[self.history.readings["source"] == _BMS]
-        return readings[~np.isin(readings["time_s"], self._pack_tests["time_s"])] if len(readings) else readings
-
-    @cached_property
-    def _pack_tests(self) -> Records:
-        tests: Records = self.history.pack_readings[self.history.pack_readings["source"] == _CHECKUP]
-        return tests
+    def _of_source(self, source: int) -> Records:
+        readings: Records = self.history.readings[self.history.readings["source"] == source]
+        return readings
 
     def _curve(self, readings: Records) -> Curve:
         curve = Curve.from_readings(readings, self.history, self.settings)
@@ -104,7 +98,7 @@ class Observations:
         """The capacity at which health is 1: the nominal, or else the first that the most trusted source shows."""
         if self.is_rated:
             return self.history.cell.nominal_capacity_ah
-        for readings in (self.readings, self._pack_tests, self.reported_readings):
+        for readings in (self.readings, self._of_source(_PACK_TEST), self._of_source(_BMS)):
             if first_ah := Curve.from_readings(readings, self.history, self.settings).reference_ah:
                 return first_ah
         if not self.indicators or not self.indicators.soc_capacity_ah.known:
@@ -118,8 +112,9 @@ class Observations:
 
     @cached_property
     def indicators(self) -> Indicators | None:
-        history = self.history
-        return Indicators(history.periods, history.start_s, history.last_s or 0.0) if len(history.periods) else None
+        """None without telemetry. Pack-mates share one."""
+        log, frame = self.history.log, (self.history.start_s, self.history.last_s or 0.0)
+        return log.once(("indicators", *frame), lambda: Indicators(log.periods, *frame)) if len(log.periods) else None
 
     @cached_property
     def blocks(self) -> Blocks | None:
@@ -214,7 +209,5 @@ class Observations:
         history = self.history
         tests_s = np.concatenate([self.checkups.age_s, self.pack_tests.age_s]) + history.start_s
         last_s = tests_s[tests_s >= history.first_logged_s - given.FACTORY_TEST_S].min(initial=np.inf) + WINDOW_S
-        own, of_pack = history.readings, history.pack_readings
-        of_pack = of_pack[(of_pack["source"] != _CHECKUP) | (of_pack["time_s"] <= last_s)]
-        own = own[(own["time_s"] <= last_s) | np.isin(own["time_s"], self.reported_readings["time_s"])]
-        return Observations(replace(history, readings=own, pack_readings=of_pack), self.settings)
+        kept = (history.readings["time_s"] <= last_s) | (history.readings["source"] == _BMS)
+        return Observations(replace(history, readings=history.readings[kept], windows=history.log), self.settings)

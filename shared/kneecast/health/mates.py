@@ -35,8 +35,7 @@ class Mates:
             none = np.zeros((1, 1))
             return cls((), none[0], np.zeros((1, 1, len(SIGNS))), none, none, none[0], none[0])
         share = 1 if offsets.cells else given.WEAKEST_SHARE_OF_SPREAD
-        median_ohm = offsets.resistance.median_ohm[:, None]
-        resistance = offsets.resistance.likely_excess_ohm / np.where(median_ohm > 0, median_ohm, np.inf)
+        resistance = offsets.resistance.likely_excess
         early = offsets.time_s <= offsets.time_s[0] + given.EARLY_S
         change = offsets.capacity - offsets.capacity[early].mean(axis=0)
         signs = share * np.stack([offsets.capacity, change * ~early[:, None], resistance.clip(-0.5, 0.5)], axis=-1)

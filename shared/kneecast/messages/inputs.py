@@ -168,6 +168,7 @@ class Cell(_Input):
     cell_id: Id
     cohort: Id = Field(default=DEFAULT_COHORT, description="Cells of one kind, which share a model")
     pack_id: Id | None = None
+    module: int | None = Field(default=None, ge=0, le=9999, description="The number of its module within the pack")
     nominal_capacity_ah: NominalCapacity | None = None
     started_at_s: Time | None = Field(default=None, description="When its age was zero; by default its first datum")
     retired_at_s: Time | None = None
