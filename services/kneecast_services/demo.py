@@ -24,7 +24,7 @@ from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.trainer import Trainer
 
-FLEET = FieldRecipe("buses", packs=8, earlier_packs=24, sample_interval_s=900, id_prefix="bus")
+FLEET = FieldRecipe("buses", packs=8, earlier_packs=24, sample_interval_s=900, id_prefix="bus", whole_pack_tests=True)
 """The earlier packs calibrate the intervals at little cost. The demo's time grows with the others, which have logs."""
 STREAMED_MONTHS, STREAMED_STEPS = 8, 4
 STAGES = 2 + STREAMED_STEPS
@@ -83,6 +83,7 @@ def _send(feed: Feed, pack: SimulatedPack, from_s: float, until_s: float) -> Non
             feed.cell(record)
     for cell, readings in zip(pack.cells, pack.readings(from_s, until_s), strict=True):
         feed.readings(cell.cell_id, readings)
+    feed.pack_readings(pack.pack_id, pack.pack_tests(from_s, until_s))
     log = pack.log(from_s, until_s)
     columns = log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c, log.soc_percent
     feed.pack(pack.pack_id, *columns, per_message=MOST_SAMPLES_PER_MESSAGE)

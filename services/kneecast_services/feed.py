@@ -42,6 +42,12 @@ class Feed:
             fields = {"cell_id": cell_id, "time_s": time_s, "capacity_ah": capacity_ah, "source": SOURCES[source]}
             self._send(self._topics.capacity, cell_id, fields)
 
+    def pack_readings(self, pack_id: str, readings: Records) -> None:
+        """Send READING records of a whole pack."""
+        for time_s, capacity_ah, source in readings.tolist():
+            fields = {"pack_id": pack_id, "time_s": time_s, "capacity_ah": capacity_ah, "source": SOURCES[source]}
+            self._send(self._topics.capacity, pack_id, fields)
+
     def samples(self, cell_id: str, samples: Samples, per_message: int = 500) -> None:
         """Send samples as arrays of up to `per_message`, or as plain numbers if that is 1."""
         columns = {"time_s": samples.time_s, "current_a": samples.current_a, "voltage_v": samples.voltage_v}

@@ -43,6 +43,12 @@ def command(
     earlier_packs: Annotated[
         int | None, typer.Option(min=0, help="Add an earlier generation of packs, known only from their check-ups.")
     ] = None,
+    whole_pack_tests: Annotated[
+        bool, typer.Option("--whole-pack-tests", help="Test packs only whole, as operators do, and not cell by cell.")
+    ] = False,
+    fault_share: Annotated[
+        float | None, typer.Option(help="The chance that a pack has a fault in its life; by default 0.3.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same cells.")] = 0,
     typical_life_days: Annotated[
         float | None, typer.Option(help="The life of a cell in average use: by default 30, or 1,461 in packs.")
@@ -66,10 +72,14 @@ def command(
     settings = load_settings(config, kafka=kafka)
     if not math.isfinite(live_days + speed):
         raise BadInput("--live-days and --speed must be finite numbers")
-    given = {
-        "cells": cells,
+    of_packs = {
         "packs": packs,
         "earlier_packs": earlier_packs,
+        "whole_pack_tests": whole_pack_tests or None,
+        "fault_share": fault_share,
+    }
+    given = of_packs | {
+        "cells": cells,
         "seed": seed,
         "typical_life_days": typical_life_days,
         "sample_interval_s": sample_interval_s,
@@ -77,9 +87,8 @@ def command(
         "id_prefix": id_prefix,
     }
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    if fleet == Fleet.lab and (packs, earlier_packs) != (None, None):
-        option = "--earlier-packs" if packs is None else "--packs"
-        raise BadInput(f"{option} needs --fleet buses, vans or storage")
+    if fleet == Fleet.lab and (misplaced := [name for name in of_packs if name in chosen]):
+        raise BadInput(f"--{misplaced[0].replace('_', '-')} needs --fleet buses, vans or storage")
     recipe = LabRecipe(**chosen) if fleet == Fleet.lab else FieldRecipe(fleet, **chosen)
     if fleet == Fleet.lab and recipe.sample_interval_s > settings.ingest.longest_gap_s:
         raise BadInput(f"samples more than {settings.ingest.longest_gap_s:g} s apart would be read as gaps")
@@ -150,5 +159,7 @@ def _send(feed: Feed, recipe: str, simulated: Simulated, from_s: float, until_s:
     elif from_s < simulated.end_s:
         for cell, readings in zip(simulated.cells, simulated.readings(from_s, until_s), strict=True):
             feed.readings(cell.cell_id, readings)
-        log = simulated.log(from_s, until_s)
-        feed.pack(simulated.pack_id, log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c, log.soc_percent)
+        feed.pack_readings(simulated.pack_id, simulated.pack_tests(from_s, until_s))
+        for log in simulated.log_in_parts(from_s, until_s):
+            columns = log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c, log.soc_percent
+            feed.pack(simulated.pack_id, *columns)

@@ -41,15 +41,26 @@ class Ageing:
 
     def soh(self, used: Floats) -> Floats:
         """Capacity over nominal capacity. It reaches EOL_SOH exactly when `used` is 1."""
-        plating_loss = self.initial_soh - EOL_SOH - self.film_loss - self.cycling_loss
-        gradual = self.film_loss * np.sqrt(used) + self.cycling_loss * used
-        return self.initial_soh - gradual - plating_loss * self._plating(used)
+        return fade(used, self.initial_soh, self.film_loss, self.cycling_loss, self.onset)
 
     def resistance(self, used: Floats) -> Floats:
         """Resistance over its value when new. It bends upwards before capacity does, which is what gives warning."""
-        return 1 + self.resistance_growth * (0.4 * used + 0.6 * used**3 + 0.6 * self._plating(used))
+        return 1 + self.resistance_growth * (0.4 * used + 0.6 * used**3 + 0.6 * _plating(used, self.onset))
 
-    def _plating(self, used: Floats) -> Floats:
-        ramp: Floats = np.logaddexp(0, (used - self.onset) / ONSET_WIDTH)
-        at_eol = float(np.logaddexp(0, (1 - self.onset) / ONSET_WIDTH))
-        return (ramp / at_eol) ** 1.3
+
+def fade(
+    used: Floats,
+    initial_soh: Floats | float,
+    film_loss: Floats | float,
+    cycling_loss: Floats | float,
+    onset: Floats | float,
+) -> Floats:
+    """Capacity over nominal capacity, of one cell or of one in each column. It reaches EOL_SOH when `used` is 1."""
+    plating_loss = initial_soh - EOL_SOH - film_loss - cycling_loss
+    gradual = film_loss * np.sqrt(used) + cycling_loss * used
+    return initial_soh - gradual - plating_loss * _plating(used, onset)
+
+
+def _plating(used: Floats, onset: Floats | float) -> Floats:
+    ramp: Floats = np.logaddexp(0, (used - onset) / ONSET_WIDTH) / np.logaddexp(0, (1 - onset) / ONSET_WIDTH)
+    return ramp**1.3

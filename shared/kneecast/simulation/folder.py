@@ -1,6 +1,7 @@
 """A simulated fleet as a folder that `kneecast import` reads."""
 
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +12,7 @@ from kneecast.arrays import Floats
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.simulation.cell import SimulatedCell
-from kneecast.simulation.field import SimulatedPack
+from kneecast.simulation.field import PackLog, SimulatedPack
 
 _TELEMETRY = ("time_s", "current_a", "voltage_v", "temperature_c")
 _CAPACITY = ("time_s", "capacity_ah")
@@ -32,23 +33,38 @@ def write_folder(fleet: Iterable[SimulatedCell], folder: Path) -> None:
 
 def write_pack_folder(fleet: Iterable[SimulatedPack], folder: Path) -> None:
     """Write a log for each pack until the present, its check-ups and its cells. Raises BadInput rather than replace."""
-    logs_path, capacity_path, cells_path = _new_paths(folder, "packs", "capacity.parquet", "cells.csv")
+    names = "packs", "capacity.parquet", "pack_tests.csv", "cells.csv"
+    logs_path, capacity_path, tests_path, cells_path = _new_paths(folder, *names)
     logs_path.mkdir()
-    records = []
-    with _writer(capacity_path, _CAPACITY) as capacity:
-        for pack in fleet:
-            for cell, readings in zip(pack.records(pack.present_s), pack.readings(), strict=True):
-                _append(capacity, cell, [readings[name] for name in _CAPACITY])
-                records.append(cell)
-            if not len(log := pack.log()):
-                continue
-            columns = {name: getattr(log, name) for name in ("time_s", "current_a", "temperature_c", "soc_percent")}
-            columns |= {f"cell_{number}_voltage_v": own for number, own in enumerate(log.cell_voltage_v.T, start=1)}
-            # The file's name is the pack's id.
-            if Path(pack.pack_id).name != pack.pack_id:
-                raise BadInput(f"the pack id {pack.pack_id!r} cannot name a file; choose another id prefix")
-            pq.write_table(pa.table(columns), logs_path / f"{pack.pack_id}.parquet")
+    records, checkups, tests = [], [], []
+    for pack in fleet:
+        records += pack.records(pack.present_s)
+        for cell, readings in zip(pack.cells, pack.readings(), strict=True):
+            checkups += [(cell.cell_id, *reading) for reading in readings[list(_CAPACITY)].tolist()]
+        tests += [(pack.pack_id, *test) for test in pack.pack_tests()[list(_CAPACITY)].tolist()]
+        _write_log(pack, logs_path)
+    if checkups:
+        pd.DataFrame(checkups, columns=["cell_id", *_CAPACITY]).to_parquet(capacity_path)
+    if tests:
+        pd.DataFrame(tests, columns=["pack_id", *_CAPACITY]).to_csv(tests_path, index=False)
     _write_cells(records, cells_path)
+
+
+def _write_log(pack: SimulatedPack, folder: Path) -> None:
+    """Write a file that is named by the pack's id, a part at a time, unless the pack has logged nothing."""
+    if Path(pack.pack_id).name != pack.pack_id:
+        raise BadInput(f"the pack id {pack.pack_id!r} cannot name a file; choose another id prefix")
+    tables = map(_as_table, pack.log_in_parts())
+    if (first := next(tables, None)) is not None:
+        with pq.ParquetWriter(folder / f"{pack.pack_id}.parquet", first.schema) as writer:
+            for table in chain([first], tables):
+                writer.write_table(table)
+
+
+def _as_table(log: PackLog) -> pa.Table:
+    columns = {name: getattr(log, name) for name in ("time_s", "current_a", "temperature_c", "soc_percent")}
+    columns |= {f"cell_{number}_voltage_v": own for number, own in enumerate(log.cell_voltage_v.T, start=1)}
+    return pa.table(columns)
 
 
 def _new_paths(folder: Path, *names: str) -> list[Path]:

@@ -13,6 +13,7 @@ from kneecast.errors import BadInput
 from kneecast.simulation.cell import SimulatedCell
 from kneecast.simulation.field import SimulatedPack, simulate_packs
 from kneecast.simulation.field.diary import YEAR_DAYS
+from kneecast.simulation.field.fleet import FAULT_SHARE
 from kneecast.simulation.fleet import CELLS_PER_PACK, simulate_fleet
 from kneecast.simulation.folder import write_folder, write_pack_folder
 from kneecast.units import DAY_S
@@ -78,12 +79,17 @@ class FieldRecipe:
     id_prefix: str | None = None
     earlier_packs: int = 0
     """The packs of an earlier generation, known only from their check-ups. They come first in the fleet."""
+    fault_share: float = FAULT_SHARE
+    whole_pack_tests: bool = False
 
     def __str__(self) -> str:
         return (
             f"{self.packs} packs of {self.duty}, {self.cell_count} cells, seed {self.seed}, "
             f"{self.typical_life_days:g} days, a sample every {self.sample_interval_s:g} s"
-        ) + f", {self.earlier_packs} earlier packs" * bool(self.earlier_packs)
+            + f", {self.earlier_packs} earlier packs" * bool(self.earlier_packs)
+            + f", faults in {self.fault_share:g}" * (self.fault_share != FAULT_SHARE)
+            + ", tested whole" * self.whole_pack_tests
+        )
 
     @property
     def cell_count(self) -> int:
@@ -122,6 +128,8 @@ class FieldRecipe:
             present_s=now_s,
             typical_life_years=life_years,
             sample_interval_s=self.sample_interval_s,
+            fault_share=self.fault_share,
+            whole_pack_tests=self.whole_pack_tests,
             cohort=self.cohort,
             id_prefix=id_prefix,
             **more,

@@ -1,6 +1,6 @@
 """Each day of a pack's life: how far it is discharged, how warm it is, and whether it is logged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from kneecast.units import DAY_S
 YEAR_DAYS = 365.25
 MIDSUMMER_DAY = 200
 DEEPEST = 0.7
-"""No day takes a pack further than this share of its nominal capacity below full, so even a worn pack never empties."""
+"""No day asks a pack to go further than this share of its nominal capacity below full."""
 AVERAGE_TEMPERATURE_C = 24
 DOUBLING_C = 14
 """Calendar ageing is twice as fast at this much warmer."""
@@ -56,12 +56,24 @@ class Diary:
         """Each day's discharge in equivalent full cycles."""
         return self.evening_depth - self.morning_depth[:-1]
 
+    def limited_to(self, deepest: Floats) -> "Diary":
+        """The days as they turn out, if the BMS stops the discharge on each of the first ones at `deepest`."""
+        limit = np.pad(deepest, (0, len(self.morning_depth) - len(deepest)), constant_values=np.inf)
+        morning_depth = np.minimum(self.morning_depth, limit)
+        evening_depth = np.maximum(np.minimum(self.evening_depth, limit[:-1]), morning_depth[1:])
+        return replace(self, morning_depth=morning_depth, evening_depth=evening_depth)
+
     def wear_s(self, duty: Duty, use_factor: Floats | float = 1.0) -> Floats:
         """The age at which a pack in average use would be as worn as this one is at the start of each day."""
         by_calendar = 2 ** ((self.temperature_c - AVERAGE_TEMPERATURE_C) / DOUBLING_C)
         by_throughput = use_factor * self.cycles / (duty.daily_depth * (1 - duty.idle_day_share))
         daily = duty.calendar_share * by_calendar + (1 - duty.calendar_share) * by_throughput
         return np.concatenate([[0.0], np.cumsum(daily) * DAY_S])
+
+
+def arrhenius(temperature_c: Floats, activation_k: float) -> Floats:
+    """How many times faster a reaction runs than at 25 °C. `activation_k` is its energy over the gas constant."""
+    return np.exp(activation_k * (1 / 298.15 - 1 / (temperature_c + 273.15)))
 
 
 def _spells(random: np.random.Generator, days: int, every_days: int, lasting_days: tuple[int, int]) -> Bools:

@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from kneecast.arrays import Floats
+
 
 @dataclass(frozen=True)
 class Chemistry:
@@ -13,6 +17,13 @@ class Chemistry:
     """How much higher the voltage rests after a charge, and lower after a discharge."""
     drop_at_1c_v: float
     """The voltage that a new cell loses at 25 °C under a current that would empty it in an hour."""
+    balanced_only_when_full: bool
+    """On a flat curve, the voltage shows which cells are ahead only at the top of a charge."""
+
+    def slope_v(self, soc: Floats) -> Floats:
+        """The rise of the open-circuit voltage for each unit of SOC."""
+        slopes_v: Floats = np.diff(self.open_circuit_v) / np.diff(self.soc)
+        return slopes_v[np.searchsorted(self.soc[1:-1], soc)]
 
 
 CHEMISTRIES = {
@@ -21,12 +32,14 @@ CHEMISTRIES = {
         open_circuit_v=(3.0, 3.35, 3.47, 3.56, 3.63, 3.7, 3.79, 3.93, 4.08, 4.18),
         hysteresis_v=0.002,
         drop_at_1c_v=0.09,
+        balanced_only_when_full=False,
     ),
     "lfp": Chemistry(
         soc=(0, 0.03, 0.09, 0.2, 0.32, 0.58, 0.68, 0.94, 0.98, 1),
         open_circuit_v=(2.6, 3.05, 3.2, 3.245, 3.285, 3.295, 3.326, 3.335, 3.36, 3.5),
         hysteresis_v=0.012,
         drop_at_1c_v=0.12,
+        balanced_only_when_full=True,
     ),
 }
 

@@ -11,17 +11,18 @@ import numpy as np
 from scipy.signal import lfilter
 
 from kneecast.arrays import Bools, Floats
-from kneecast.simulation.field.diary import Diary
+from kneecast.simulation.field.bms import Bms, Corrections
+from kneecast.simulation.field.diary import Diary, arrhenius
 from kneecast.simulation.field.duties import CHEMISTRIES, Duty
+from kneecast.simulation.field.working_day import depth_through_days
 from kneecast.units import DAY_S
 from kneecast.windows import Samples
 
 BLOCK_DAYS = 28
-TAPER_DEPTH = 0.03
-"""The charging current dies away over the last this much of the nominal capacity."""
 POLARISATION_S, POLARISATION_SHARE = 1200, 0.4
 """This share of the voltage drop builds up, and relaxes, with this time constant."""
-RESISTANCE_PER_C = -0.025
+CONDUCTION_ACTIVATION_K = 2200
+"""A cell's resistance falls by about 2.5% for each degree of warmth."""
 WARMING_S, WARMING_AT_1C = 3600, 20
 AWAKE_AFTER_S = 900
 """A logger that sleeps stays awake for this long after the current stops."""
@@ -36,6 +37,10 @@ class PackLog:
     temperature_c: Floats
     soc_percent: Floats
     cell_voltage_v: Floats
+
+    @classmethod
+    def empty(cls, cells: int) -> "PackLog":
+        return cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0), np.empty((0, cells)))
 
     @classmethod
     def joined(cls, parts: Sequence["PackLog"]) -> "PackLog":
@@ -59,78 +64,93 @@ class PackLog:
 
 
 @dataclass(frozen=True)
+class CellStates:
+    """The truth about a pack's cells, with a row for each day of its service and a column for each cell."""
+
+    soh: Floats
+    imbalance: Floats
+    """The charge that a cell lacks when the pack is full, over the nominal capacity."""
+    resistance: Floats
+    """Over that of a new cell of its kind, at the same temperature."""
+    connection: Floats
+    """The resistance of a bad connection between a cell's voltage taps, over that of a new cell at 25 °C."""
+
+    @cached_property
+    def usable(self) -> Floats:
+        """What the pack delivers from when its first cell is full until its first is empty, over the nominal."""
+        return np.asarray((self.soh - self.imbalance).min(axis=1))
+
+
+@dataclass(frozen=True)
+class Service:
+    """All that a pack's log is made from, worked out day by day for its whole service."""
+
+    start_s: float
+    diary: Diary
+    cells: CellStates
+    corrections: Corrections
+    sensor_offset_v: Floats
+
+
+@dataclass(frozen=True)
 class Logger:
-    """One pack's BMS, with the faults of its sensors."""
+    """Turns a pack's days into samples, through an equivalent circuit and the sensors of its BMS."""
 
     duty: Duty
     sample_interval_s: int
     sleeps: bool
-    current_gain: float
-    current_offset: float
-    """In nominal capacities an hour."""
-    seed: int
+    bms: Bms
 
-    def block(self, number: int, start_s: float, diary: Diary, cells: "CellStates") -> PackLog:
-        """The log of the `number`th block of days of a pack that started at `start_s`."""
-        random = np.random.default_rng([self.seed, number])
+    def block(self, number: int, service: Service) -> PackLog:
+        """The log of the `number`th block of days."""
+        random, diary = np.random.default_rng([self.bms.seed, number]), service.diary
         days = slice(number * BLOCK_DAYS, (number + 1) * BLOCK_DAYS)
         per_day = DAY_S // self.sample_interval_s
+        age_s = days.start * DAY_S + np.arange(BLOCK_DAYS * per_day, dtype=float) * self.sample_interval_s
 
-        def by_sample(daily: Floats) -> Floats:
-            return np.repeat(daily, per_day, axis=0)
-
-        depth_at_edges = self._depth(random, diary, days)
+        depth_at_edges = depth_through_days(random, self.duty, diary, days, per_day)
         depth = depth_at_edges[:, :-1].ravel()
         # The mean current until the next sample, in nominal capacities an hour, so that it integrates exactly.
         rate = -np.diff(depth_at_edges).ravel() * 3600 / self.sample_interval_s
-        temperature_c = by_sample(diary.temperature_c[days]) + WARMING_AT_1C * self._lagged(rate**2, WARMING_S)
+        warming_c = WARMING_AT_1C * self._lagged(rate**2, WARMING_S)
+        temperature_c = np.repeat(diary.temperature_c[days], per_day) + warming_c
         # The voltage is the mean over the same time as the current.
         mean_depth = (depth + depth_at_edges[:, 1:].ravel()) / 2
-        soc = 1 - cells.imbalance - mean_depth[:, None] / by_sample(cells.soh[days])
-        voltage_v = self._voltage_v(soc, rate, temperature_c, by_sample(cells.resistance[days]))
+        voltage_v = self._voltage_v(mean_depth, rate, temperature_c, service.cells, days)
 
-        full_scale = np.ones(BLOCK_DAYS) if self.duty.soc_against_nameplate else cells.soh[days].min(axis=1)
-        reported_soc = 1 - depth / by_sample(full_scale * random.normal(1, 0.012, BLOCK_DAYS))
-        measured_rate = rate * self.current_gain + self.current_offset + random.normal(0, 0.001, len(rate))
-        log = PackLog(
-            time_s=start_s + days.start * DAY_S + np.arange(len(rate), dtype=float) * self.sample_interval_s,
+        kept = np.repeat(diary.logged[days], per_day) & self._awake(rate)
+        rate, voltage_v = rate[kept], voltage_v[kept]
+        measured_rate = rate * self.bms.current_gain + self.bms.current_offset + random.normal(0, 0.001, len(rate))
+        temperature_c = temperature_c[kept] + random.normal(0, 0.2, len(rate))
+        voltage_v += service.sensor_offset_v
+        voltage_v += random.normal(0, 0.001, voltage_v.shape)
+        return PackLog(
+            time_s=service.start_s + age_s[kept],
             current_a=np.round(measured_rate * self.duty.nominal_capacity_ah, 1),
-            temperature_c=np.round(temperature_c + random.normal(0, 0.2, len(rate))),
-            soc_percent=np.round(100 * reported_soc),
-            cell_voltage_v=np.round(voltage_v + cells.sensor_offset_v + random.normal(0, 0.001, voltage_v.shape), 3),
+            temperature_c=np.round(temperature_c),
+            soc_percent=np.round(100 * self.bms.soc(service.corrections, age_s[kept], depth[kept])),
+            cell_voltage_v=voltage_v.round(3, out=voltage_v),
         )
-        return log[np.repeat(diary.logged[days], per_day) & self._awake(rate)]
 
-    def _depth(self, random: np.random.Generator, diary: Diary, days: slice) -> Floats:
-        """The depth below full, with a row for each day and a column for each sample and for the day's end."""
-        duty = self.duty
-        hour = np.arange(DAY_S // self.sample_interval_s + 1) * self.sample_interval_s / 3600
-        morning, evening = diary.morning_depth[days, None], diary.evening_depth[days, None]
-        next_morning = diary.morning_depth[1:][days, None]
-
-        working = np.any([(hour > begins) & (hour <= ends) for begins, ends in duty.discharge_hours], axis=0)
-        load = working * np.maximum(random.normal(1, duty.load_roughness, (BLOCK_DAYS, len(hour))), -0.5)
-        delivered = np.cumsum(load, axis=1)
-        discharged = (evening - morning) * np.clip(delivered / delivered[:, -1:], 0, 1)
-
-        # Constant current until TAPER_DEPTH is left, and then a current that decays until the charger cuts it off.
-        needed = evening - next_morning
-        unfilled = needed - duty.charge_rate * np.maximum(hour - duty.charge_starts_h, 0)
-        taper = np.minimum(needed, TAPER_DEPTH) + 1e-12
-        tapered = taper * (1.1 * np.exp(np.minimum(unfilled / taper - 1, 0) / 1.1) - 0.1)
-        unfilled = np.where(unfilled > taper, unfilled, np.clip(tapered, 0, needed))
-        depth: Floats = morning + discharged - (needed - unfilled)
-        return depth
-
-    def _voltage_v(self, soc: Floats, rate: Floats, temperature_c: Floats, resistance: Floats) -> Floats:
+    def _voltage_v(self, depth: Floats, rate: Floats, temperature_c: Floats, cells: CellStates, days: slice) -> Floats:
+        """The true voltages, with a row for each sample and a column for each cell."""
         chemistry = CHEMISTRIES[self.duty.chemistry]
         load = (1 - POLARISATION_SHARE) * rate + POLARISATION_SHARE * self._lagged(rate, POLARISATION_S)
-        drop_v = chemistry.drop_at_1c_v * load * np.exp(RESISTANCE_PER_C * (temperature_c - 25))
+        drop_v = chemistry.drop_at_1c_v * load / arrhenius(temperature_c, CONDUCTION_ACTIVATION_K)
         last_flow = np.maximum.accumulate(np.where(np.abs(rate) > 1e-6, np.arange(len(rate)), 0))
         hysteresis_v = chemistry.hysteresis_v * self._lagged(np.sign(rate[last_flow]), POLARISATION_S)
-        open_circuit_v = np.interp(soc, chemistry.soc, chemistry.open_circuit_v)
-        voltage_v: Floats = open_circuit_v + hysteresis_v[:, None] + drop_v[:, None] * resistance
-        return voltage_v
+
+        # The axes below are the day, the sample of the day, and the cell.
+        def by_day(samples: Floats) -> Floats:
+            return samples.reshape(BLOCK_DAYS, -1, 1)
+
+        soc = 1 - (by_day(depth) + cells.imbalance[days, None]) / cells.soh[days, None]
+        voltage_v: Floats = np.interp(soc, chemistry.soc, chemistry.open_circuit_v)
+        voltage_v += by_day(hysteresis_v)
+        voltage_v += by_day(drop_v) * cells.resistance[days, None]
+        if cells.connection[days].any():  # metal on metal: it neither lags nor eases with warmth
+            voltage_v += by_day(chemistry.drop_at_1c_v * rate) * cells.connection[days, None]
+        return voltage_v.reshape(len(rate), -1)
 
     def _awake(self, rate: Floats) -> Bools:
         if not self.sleeps:
@@ -141,13 +161,3 @@ class Logger:
     def _lagged(self, values: Floats, time_constant_s: float) -> Floats:
         kept = np.exp(-self.sample_interval_s / time_constant_s)
         return np.asarray(lfilter([0, 1 - kept], [1, -kept], values))
-
-
-@dataclass(frozen=True)
-class CellStates:
-    """The truth about a pack's cells: a column for each cell and, for what changes, a row for each day."""
-
-    soh: Floats
-    resistance: Floats
-    imbalance: Floats
-    sensor_offset_v: Floats
