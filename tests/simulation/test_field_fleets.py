@@ -19,20 +19,23 @@ def test_a_log_is_seeded_and_the_same_however_it_is_cut():
     whole, pieces = pack.log(), PackLog.joined([again.log(until_s=cut_s), again.log(cut_s)])
     assert np.array_equal(whole.time_s, pieces.time_s)
     assert np.array_equal(whole.cell_voltage_v, pieces.cell_voltage_v)
+    assert np.array_equal(whole.soc_percent, pieces.soc_percent)
     assert pack.eol_s().min() != other.eol_s().min()
     assert not len(pack.log(until_s=pack.start_s))
     assert not len(pack.log(pack.end_s, pack.end_s + DAY_S))
 
 
 @pytest.mark.parametrize("duty", ["buses", "vans", "storage"])
-def test_an_old_pack_is_never_emptied_and_its_soc_follows_its_capacity_or_its_nameplate(duty):
+def test_an_old_pack_is_never_emptied_and_its_soc_is_counted_against_what_its_bms_believes(duty):
     pack = simulate_packs(duty, packs=1)[0]
     eol_s = pack.eol_s().min()
     log = pack.log(eol_s - 60 * DAY_S, eol_s + 60 * DAY_S)
     assert pack.soh(eol_s).min() == pytest.approx(0.8, abs=1e-4)
     assert 3 < log.soc_percent.min() < log.soc_percent.max() == 100
-    expected = 1 if duty == "storage" else 0.8
-    assert capacity_from_soc(log, pack.cells[0].nominal_capacity_ah) == pytest.approx(expected, abs=0.025)
+    nominal_ah = pack.cells[0].nominal_capacity_ah
+    believed = pack.believed_ah(log.time_s).mean() / nominal_ah
+    assert believed == 1 if duty == "storage" else 0.8 < believed < 0.95
+    assert capacity_from_soc(log, nominal_ah) == pytest.approx(believed, abs=0.025)
 
 
 def test_the_logged_current_adds_up_to_the_true_throughput():
@@ -63,7 +66,18 @@ def test_histories_hold_check_ups_on_some_packs_and_show_the_weak_cell():
     assert all(history.cell.simulated and history.windows and not len(history.readings) for history in histories)
 
 
-@pytest.mark.parametrize("wrong", [{"duty": "trams"}, {"calendar_share": 2}, {"sample_interval_s": 77}, {"packs": 0}])
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"duty": "trams"},
+        {"calendar_share": 2},
+        {"sample_interval_s": 77},
+        {"packs": 0},
+        {"cells_per_pack": 501},
+        {"fault_kind": "fire"},
+        {"fault_share": 2},
+    ],
+)
 def test_bad_arguments_are_named(wrong):
     with pytest.raises(BadInput, match=next(iter(wrong))):
         simulate_packs(**wrong)

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 from kneecast.frames import histories_from_frames
-from kneecast.simulation import simulate_fleet
+from kneecast.messages.inputs import PackReading
+from kneecast.simulation import simulate_fleet, simulate_packs
+from kneecast.simulation.folder import write_pack_folder
 from kneecast.simulation.pacing import timed_spans
 from kneecast.simulation.recipes import FieldRecipe
 from kneecast.windows import make_windows
@@ -72,12 +74,15 @@ def test_kafka_gets_each_sample_once_and_a_second_run_carries_on_the_same_fleet(
 def test_packs_reach_the_store_alike_from_a_folder_from_kafka_and_from_the_library(kafka, tmp_path):
     env = own_topics(KNEECAST_KAFKA=kafka.address)
     arguments = ["simulate", "--fleet", "buses", "--packs", 1, "--cells", 2, "--typical-life-days", 366]
-    arguments += ["--sample-interval-s", 900]
+    arguments += ["--sample-interval-s", 900, "--whole-pack-tests", "--fault-share", 1]
     run_kneecast(*arguments, "--out", tmp_path / "fleet")
     run_kneecast("import", tmp_path / "fleet", "--store", tmp_path / "imported.db")
     run_kneecast(*arguments, "--live-days", 0, env=env)
 
-    [pack] = FieldRecipe("buses", cells=2, packs=1, typical_life_days=366, sample_interval_s=900).ending_at(time.time())
+    recipe = FieldRecipe(
+        "buses", 2, 1, typical_life_days=366, sample_interval_s=900, fault_share=1, whole_pack_tests=True
+    )
+    [pack] = recipe.ending_at(time.time())
     with open_store(tmp_path / "imported.db") as store:
         for stored, made in zip(store.histories(), pack.histories(), strict=True):
             assert stored.cell == made.cell
@@ -87,9 +92,28 @@ def test_packs_reach_the_store_alike_from_a_folder_from_kafka_and_from_the_libra
     messages = KafkaBus(kafka.address, {}, Topics()).read(env["KNEECAST_TOPICS__TELEMETRY"], {})
     rows = [row for _, message in messages for row in json.loads(message.value)["cell_voltages_v"]]
     assert rows == pack.log().cell_voltage_v.tolist()
+    messages = KafkaBus(kafka.address, {}, Topics()).read(env["KNEECAST_TOPICS__CAPACITY"], {})
+    tests = [PackReading.model_validate_json(message.value) for _, message in messages]
+    assert [test.capacity_ah for test in tests] == pack.pack_tests()["capacity_ah"].tolist() != []
 
 
-@pytest.mark.parametrize(("arguments", "cause"), [([], "--kafka"), (["--sample-interval-s", 600], "gaps")])
+def test_a_folder_of_large_packs_holds_every_cells_voltage_and_checkups(tmp_path):
+    [pack] = simulate_packs(packs=1, cells_per_pack=104, years=0.1, sample_interval_s=900)
+    write_pack_folder([pack], tmp_path)
+    log, checkups = (pd.read_parquet(tmp_path / name) for name in ("packs/sim-buses-00.parquet", "capacity.parquet"))
+    assert np.array_equal(log.filter(like="_voltage_v"), pack.log().cell_voltage_v)
+    assert checkups["cell_id"].tolist() == [cell.cell_id for cell in pack.cells]
+    assert checkups["capacity_ah"].tolist() == np.concatenate(pack.readings())["capacity_ah"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ([], "--kafka"),
+        (["--sample-interval-s", 600], "gaps"),
+        (["--whole-pack-tests"], "--whole-pack-tests needs --fleet"),
+    ],
+)
 def test_bad_options_are_explained(arguments, cause, tmp_path):
     done = run_kneecast("simulate", *arguments, check=False, cwd=tmp_path)
     assert done.returncode == 2
