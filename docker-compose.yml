@@ -121,7 +121,7 @@ services:
     profiles: [simulate]
     # The fleet of `kneecast demo`, whose last five days stream in ten minutes.
     command: [simulate, --fleet, buses, --packs, "8", --earlier-packs, "24", --sample-interval-s, "900",
-              --id-prefix, bus, --live-days, "5", --speed, "720", --follow]
+              --whole-pack-tests, --id-prefix, bus, --live-days, "5", --speed, "720", --follow]
     depends_on:
       kafka: {condition: service_healthy}
     healthcheck: {disable: true}

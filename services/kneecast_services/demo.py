@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.messages.packs import PackForecast
-from kneecast.simulation import SimulatedPack
+from kneecast.simulation import Fault, SimulatedPack
 from kneecast.simulation.recipes import FieldRecipe
-from kneecast.units import YEAR_S
+from kneecast.units import DAY_S, YEAR_S
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.feed import MOST_SAMPLES_PER_MESSAGE, Feed
 from kneecast_services.forecaster import Forecaster
@@ -39,7 +39,14 @@ class Accuracy(NamedTuple):
 
 
 def demo_fleet(seed: int, now_s: float) -> list[SimulatedPack]:
-    return replace(FLEET, seed=seed).ending_at(now_s)
+    """FLEET's faults come at random and are mostly over, so three young packs get one that is not yet repaired."""
+    unrepaired = {
+        "bus-04": Fault("balancer", now_s - 400 * DAY_S, math.inf),
+        "bus-05": Fault("short", now_s - 50 * DAY_S, math.inf, position=2, size=0.002),
+        "bus-07": Fault("connection", now_s - 40 * DAY_S, math.inf, position=1, size=1.0),
+    }
+    fleet = replace(FLEET, seed=seed).ending_at(now_s)
+    return [replace(pack, fault=unrepaired.get(pack.pack_id, pack.fault)) for pack in fleet]
 
 
 def stream(settings: Settings, store: Store, fleet: list[SimulatedPack], stage: Callable[[str], None]) -> None:
