@@ -103,6 +103,7 @@ def test_a_folder_of_large_packs_holds_every_cells_voltage_and_checkups(tmp_path
     log, checkups = (pd.read_parquet(tmp_path / name) for name in ("packs/sim-buses-00.parquet", "capacity.parquet"))
     assert np.array_equal(log.filter(like="_voltage_v"), pack.log().cell_voltage_v)
     assert checkups["cell_id"].tolist() == [cell.cell_id for cell in pack.cells]
+    assert (pack.cells[0].cell_id, pack.cells[-1].cell_id) == ("sim-buses-00-001", "sim-buses-00-104")  # as imported
     assert checkups["capacity_ah"].tolist() == np.concatenate(pack.readings())["capacity_ah"].tolist()
 
 

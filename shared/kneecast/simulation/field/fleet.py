@@ -18,6 +18,7 @@ from kneecast.simulation.field.pack import SimulatedPack
 from kneecast.simulation.field.resistance import Resistance
 from kneecast.simulation.fleet import check_ids, check_ranges
 from kneecast.units import DAY_S
+from kneecast.windows.packs import pack_cell_ids
 
 DEFAULT_PRESENT_S = 1_767_225_600
 """The start of 2026."""
@@ -125,14 +126,14 @@ def simulate_packs(
         pack_id = f"{id_prefix}-{number:02d}"
         records = [
             Cell(
-                cell_id=f"{pack_id}-{position + 1:02d}",
+                cell_id=cell_id,
                 cohort=cohort,
                 pack_id=pack_id,
                 nominal_capacity_ah=work.nominal_capacity_ah,
                 started_at_s=start_s,
                 labels={"simulated": "true", "site": SITES[number % len(SITES)]},
             )
-            for position in range(cells_per_pack)
+            for cell_id in pack_cell_ids(pack_id, range(1, cells_per_pack + 1))
         ]
         sleeps = random.random() < work.sleeping_logger_share
         bms = Bms(

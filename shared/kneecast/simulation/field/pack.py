@@ -176,7 +176,7 @@ class SimulatedPack:
 
     def _on_day(self, daily: Floats, time_s: ArrayLike) -> Floats:
         day = (np.clip(np.asarray(time_s, float), self.start_s, self.end_s) - self.start_s) // DAY_S
-        return daily.take(day.astype(int), axis=0, mode="clip")
+        return np.asarray(daily.take(day.astype(int), axis=0, mode="clip"))
 
     @cached_property
     def _checkup_s(self) -> Floats:

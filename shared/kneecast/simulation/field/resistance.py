@@ -49,7 +49,7 @@ class Resistance:
         """Resistance over that of a new cell of its kind, at the start of each of the first `days`."""
 
         def lives_so_far(daily: Floats) -> Floats:
-            return np.append(0, np.cumsum(daily[: days - 1]))[:, None] / self.life_days
+            return np.asarray(np.append(0, np.cumsum(daily[: days - 1]))[:, None] / self.life_days)
 
         # At a steady temperature this is k(T) × time ** 0.75; otherwise the film grows on from the thickness it has.
         film = lives_so_far(arrhenius(diary.temperature_c, FILM_ACTIVATION_K / FILM_EXPONENT)) ** FILM_EXPONENT
