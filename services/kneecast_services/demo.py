@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.messages.packs import PackForecast
-from kneecast.simulation import SimulatedPack
+from kneecast.simulation import Fault, SimulatedPack
 from kneecast.simulation.recipes import FieldRecipe
-from kneecast.units import YEAR_S
+from kneecast.units import DAY_S, YEAR_S
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.feed import MOST_SAMPLES_PER_MESSAGE, Feed
 from kneecast_services.forecaster import Forecaster
@@ -24,7 +24,7 @@ from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.trainer import Trainer
 
-FLEET = FieldRecipe("buses", packs=8, earlier_packs=24, sample_interval_s=900, id_prefix="bus")
+FLEET = FieldRecipe("buses", packs=8, earlier_packs=24, sample_interval_s=900, id_prefix="bus", whole_pack_tests=True)
 """The earlier packs calibrate the intervals at little cost. The demo's time grows with the others, which have logs."""
 STREAMED_MONTHS, STREAMED_STEPS = 8, 4
 STAGES = 2 + STREAMED_STEPS
@@ -39,7 +39,14 @@ class Accuracy(NamedTuple):
 
 
 def demo_fleet(seed: int, now_s: float) -> list[SimulatedPack]:
-    return replace(FLEET, seed=seed).ending_at(now_s)
+    """FLEET's faults come at random and are mostly over, so three young packs get one that is not yet repaired."""
+    unrepaired = {
+        "bus-04": Fault("balancer", now_s - 400 * DAY_S, math.inf),
+        "bus-05": Fault("short", now_s - 50 * DAY_S, math.inf, position=2, size=0.002),
+        "bus-07": Fault("connection", now_s - 40 * DAY_S, math.inf, position=1, size=1.0),
+    }
+    fleet = replace(FLEET, seed=seed).ending_at(now_s)
+    return [replace(pack, fault=unrepaired.get(pack.pack_id, pack.fault)) for pack in fleet]
 
 
 def stream(settings: Settings, store: Store, fleet: list[SimulatedPack], stage: Callable[[str], None]) -> None:
@@ -83,6 +90,7 @@ def _send(feed: Feed, pack: SimulatedPack, from_s: float, until_s: float) -> Non
             feed.cell(record)
     for cell, readings in zip(pack.cells, pack.readings(from_s, until_s), strict=True):
         feed.readings(cell.cell_id, readings)
+    feed.pack_readings(pack.pack_id, pack.pack_tests(from_s, until_s))
     log = pack.log(from_s, until_s)
     columns = log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c, log.soc_percent
     feed.pack(pack.pack_id, *columns, per_message=MOST_SAMPLES_PER_MESSAGE)

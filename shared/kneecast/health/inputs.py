@@ -170,13 +170,18 @@ class Observations:
         excess = float(charged_ah[lately] / discharged_ah[lately] - 1)
         return excess if excess > given.UNCOUNTED_FROM + blocks.reference_ah / discharged_ah[lately] else 0.0
 
+    @property
+    def shows_discharges(self) -> bool:
+        """False for a charger's log, or none at all."""
+        periods = self.history.log.periods
+        return bool(periods["discharged_ah"].sum() > _LEAST_DISCHARGED * periods["charged_ah"].sum())
+
     @cached_property
     def partly_cycled(self) -> bool:
         """Whether the telemetry shows discharges, and few of them ran from full to empty."""
-        periods = self.history.log.periods
-        discharged_ah = periods["discharged_ah"].sum()
-        if discharged_ah <= _LEAST_DISCHARGED * periods["charged_ah"].sum():
-            return False  # a charger's log, or none at all
+        if not self.shows_discharges:
+            return False
+        discharged_ah = self.history.log.periods["discharged_ah"].sum()
         full_ah = self.history.full_discharges(self.settings)["capacity_ah"]
         if not len(full_ah):
             return True

@@ -40,9 +40,11 @@ class Survey:
         self.seconds = np.zeros(BIN_COUNT)
         everyone, positions, histograms = self._read(settings)
         logged = [seen for seen in everyone if seen.indicators]
-        self.in_field = sum(seen.partly_cycled for seen in logged) > len(logged) / 2
-        """Whether the cohort's telemetry is mostly of partial cycles."""
-        self.health = HealthTraining.of(everyone) if self.in_field else None
+        partly_cycled = sum(seen.partly_cycled for seen in logged) > len(logged) / 2
+        seldom_tested = sum(not (seen.shows_discharges or seen.is_read_often) for seen in logged) > len(logged) / 2
+        self.health = HealthTraining.of(everyone) if partly_cycled or seldom_tested else None
+        self.in_field = partly_cycled or self.health is not None
+        """Whether the cohort's telemetry is mostly of partial cycles, or only a charger's between rare tests."""
 
         curves = [best_curve(seen, self.health) if self.in_field else assess(seen).curve for seen in everyone]
         kept = _usable(curves, max(settings.eol_soh, settings.knee_soh or 0))
