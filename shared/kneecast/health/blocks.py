@@ -48,6 +48,16 @@ class Blocks:
         if not self.curves or self.curves.is_flat:
             return np.full(len(self.age_s), np.nan), np.full(len(self.age_s), np.nan)
         kept, error = capacity_kept(self.curves)
-        shown = np.isfinite(kept)
-        kept[shown] = median_filter(kept[shown], 3, mode="mirror")  # a block of few charges may fit a false step
-        return kept, error
+        return steadied(kept, 3), error  # a block of few charges may fit a false step
+
+
+def steadied(values: Floats, count: int) -> Floats:
+    """The running median of so many values, passing over those that are NaN.
+
+    >>> steadied(np.array([1, 9, np.nan, 1, 2]), 3).tolist()
+    [1.0, 1.0, nan, 2.0, 2.0]
+    """
+    steady, known = values.copy(), np.isfinite(values)
+    if known.any():
+        steady[known] = median_filter(values[known], count, mode="reflect")
+    return steady

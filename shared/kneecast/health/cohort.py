@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.health.blocks import steadied
 from kneecast.health.indicators import CALENDAR_DOUBLING_C, RESISTANCE_FALL_PER_C
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS
@@ -18,6 +19,8 @@ from kneecast.measuring.evidence import ROOM_C
 from kneecast.units import YEAR_S
 
 _BINS_AS_ONE, _DEPTHS_AS_ONE = 2, 4
+_FLAT_BLOCKS = 7
+"""A few cold charges double the slopes of a flat curve, so it is taken as the median of so many blocks."""
 _USUAL_SOC = 0.7
 _RISEN = 0.2
 """Resistance creeps up in every cell. A rise beyond this goes with a knee, and may cost capacity at another rate."""
@@ -64,8 +67,9 @@ def input_table(seen: Observations, age_s: Floats) -> Floats:
     sloped, flat = np.zeros((len(age_s), INPUTS["sloped"])), np.zeros((len(age_s), INPUTS["flat"]))
     if (curves := blocks.curves) and curves.is_flat:
         rises_v = np.where(curves.crossings[1:, 1:] * curves.crossings[1:, :-1], np.diff(curves.voltage_v[1:]), np.nan)
-        filled = np.column_stack([blocks.at(age_s, column) for column in rises_v.T])
-        flat = np.diff(filled.cumsum(axis=1)[:, _DEPTH_EDGES - 1])
+        filled = np.column_stack([blocks.at(age_s, steadied(column, _FLAT_BLOCKS)) for column in rises_v.T])
+        levels_v = filled.cumsum(axis=1)[:, _DEPTH_EDGES - 1]
+        flat = levels_v[:, 1:] - levels_v[:, :1]
     elif curves:
         filled = np.column_stack([blocks.at(age_s, column) for column in curves.charge_in_bins.T])
         sloped = filled.reshape(len(age_s), -1, _BINS_AS_ONE).sum(axis=2)

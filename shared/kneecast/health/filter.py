@@ -62,8 +62,9 @@ _PRIORS = {
     State.SHAPE_BIAS: _UNKNOWN_LEVEL,
     State.CONSTANT: Normal(1, 0),
 }
-_WANDER_WHEN_USED = 3.0
-"""What a cohort has taught assumes a pack's age, so it wanders this much more where the age is not known."""
+_UNSEEN_WHEN_USED = 2.5
+"""What a cohort has taught assumes a pack's age, so it errs this much more where the age is not known."""
+_HEALTH_AGAINST_BIAS = np.outer(*2 * [np.eye(len(State))[State.HEALTH] - np.eye(len(State))[State.SHAPE_BIAS]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,9 @@ class Series:
     bias: State | None = None
     """None for tests, which have none."""
     wander: Floats | None = None
-    """The variance that the bias gains before each measurement. By default it goes with wear."""
+    """The variance that the bias gains before each measurement, beyond any that goes with wear."""
+    unseen: Floats | None = None
+    """The variance that health gains before each measurement without this source showing it. A regression errs so."""
     roles: Sequence[Role] = ()
     """What the source may be, if it need not follow the pack."""
 
@@ -222,7 +225,7 @@ class _Bank:
         diagonal[:], diagonal[:, _RENEWED] = 1, kept
         motion[:, State.HEALTH, State.SETTLING] = np.sqrt(self._start_wear + before) - np.sqrt(self._start_wear + now)
         motion[:, State.HEALTH, State.RATE] = -worn
-        motion[:, State.HEALTH, State.CONSTANT] = drift * (1 - self.used)
+        motion[:, State.HEALTH, State.CONSTANT] = drift
         if not drift:
             self.mean[:, _FADE] = np.maximum(self.mean[:, _FADE], 0)  # lost capacity does not come back
         self.mean = (motion @ self.mean[..., None])[..., 0]
@@ -240,9 +243,10 @@ class _Bank:
         rows = series.rows[place] * self._follows.get(series.source, np.ones((len(self.mean), 1)))
         stepping = State.HEALTH if series.bias is None else series.bias
         rows[:, stepping] = 1
-        if series.wander is not None:
-            is_taught = series.source == "cohort_checkups"
-            self._variance[:, stepping] += series.wander[place] * _WANDER_WHEN_USED ** (2 * self.used * is_taught)
+        self._variance[:, stepping] += series.wander[place] if series.wander is not None else 0
+        if series.unseen is not None:
+            unseen = series.unseen[place] * _UNSEEN_WHEN_USED ** (2 * self.used)
+            self.covariance += unseen[:, None, None] * _HEALTH_AGAINST_BIAS
         shared = (self.covariance @ rows[..., None])[..., 0]
         surprise = series.soh[place] - (rows * self.mean).sum(axis=1)
         variance = (rows * shared).sum(axis=1) + series.noise[place] ** 2

@@ -170,6 +170,13 @@ class Observations:
         excess = float(charged_ah[lately] / discharged_ah[lately] - 1)
         return excess if excess > given.UNCOUNTED_FROM + blocks.reference_ah / discharged_ah[lately] else 0.0
 
+    @cached_property
+    def headroom(self) -> float:
+        """How far below full, by its BMS's SOC, the pack's charging stops. A discharge from there is short by as much."""
+        weight = self.blocks["soc_top_weight"].sum() if self.blocks else 0.0
+        headroom = 1 - float(self.blocks["soc_top_sum"].sum() / weight) if self.blocks and weight else 0.0
+        return headroom if headroom > given.LEAST_HEADROOM else 0.0
+
     @property
     def shows_discharges(self) -> bool:
         """False for a charger's log, or none at all."""
@@ -206,7 +213,7 @@ class Observations:
         gaps_s = np.diff(age_s)
         abrupt = (np.diff(soh) < -_ABRUPT_SOH) & (gaps_s < _ABRUPT_IN_GAPS * np.median(gaps_s))
         abrupt &= soh[:-1] > self.settings.eol_soh
-        disturbed = self.cold_at(age_s).max() > given.PLAIN_COLD or self.uncounted
+        disturbed = self.cold_at(age_s).max() > given.PLAIN_COLD or self.uncounted or self.headroom
         return not (self.history.log.offsets or disturbed or abrupt.any())
 
     def with_first_test_only(self) -> "Observations":

@@ -34,7 +34,7 @@ class Role(NamedTuple):
 # How health moves.
 CYCLES_PER_YEAR = 300
 """A year of wear is half a calendar year and half of so many full cycles, or any other mix of the two."""
-SETTLING = Normal(0.045, 0.035)
+SETTLING = Normal(0.05, 0.045)
 """The loss for each root of wear, as the film on the anode grows."""
 RATE = Normal(0.012, 0.012)
 """The loss for each year of wear, on top of that."""
@@ -42,7 +42,7 @@ HEALTH_WANDER = 0.005
 PACES = (Pace(0.55, 1, 1, 0.01), Pace(0.4, 1, 1, 0.08), Pace(0.047, 4, 4, 0.5), Pace(0.003, 30, 30, 10))
 """A pack fades steadily, or meets a knee, or is worn out within months or weeks, as in a lab."""
 
-TAUGHT_PACES = (Pace(0.9, 0, 2, 0.15), Pace(0.1, 0, 20, 2))
+TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20, 2))
 """Where a cohort has taught the fade that goes with use, these are for what a pack does besides."""
 
 # Where it starts.
@@ -84,8 +84,11 @@ LOAD_LOSS = Normal(0.03, 0.03)
 """The same for each C of discharge beyond the pack's first rate."""
 COLD_TEST_NOISE = 0.015
 """A test may have been made in the warm or corrected, so the cold only adds this to its noise for each 10 °C."""
-UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.75, 0.25)
+UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.85, 0.25)
 """Where so much more charge goes in than comes out, this share of the excess is taken to have left uncounted."""
+
+LEAST_HEADROOM = 0.04
+"""So does that share of the SOC that lies above the top of every charge, if it is more than this."""
 
 # The shape of charges.
 SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.015

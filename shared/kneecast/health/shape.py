@@ -20,9 +20,9 @@ _FLAT_BIN = 0.13
 """A curve is flat if one bin of voltage takes this share of the capacity."""
 _SHALLOWEST = 0.09
 """The depth at which the grid of a flat curve is taken to begin."""
-_LEAST_CROSSINGS, _LEAST_OF_BEST = 0.5, 0.05
+_LEAST_CROSSINGS, _LEAST_OF_BEST = 0.5, 0.1
 """A bin counts once it has been crossed so often, and by this share of the charges that crossed the best-known one."""
-_FIRST_CHARGES = 6
+_FIRST_CHARGES = 15
 """The pack's first curve is the mean of at least so many charges."""
 _ENOUGH_CHARGES = 5
 """More crossings than this add little, since the errors that are left are common to them all."""

@@ -74,7 +74,7 @@ def _full_discharges(seen: Observations, mates: Mates) -> Series | None:
     series = _of_pack("full_discharge", mates, age_s, soh, max(given.DISCHARGE_NOISE, _scatter(soh)))
     load = seen.blocks.at(age_s, seen.blocks.mean("load_sum", "load_weight")) / seen.blocks.reference_ah
     series.rows[:, State.COLD_LOSS], series.rows[:, State.LOAD_LOSS] = -seen.cold_at(age_s), load[0] - load
-    series.rows[:, State.UNCOUNTED_SHARE] = -np.median(soh) * seen.uncounted
+    series.rows[:, State.UNCOUNTED_SHARE] = -np.median(soh) * seen.uncounted - seen.headroom
     return replace(series, bias=State.DISCHARGE_BIAS)
 
 
@@ -144,9 +144,9 @@ def _taught(seen: Observations, learnt: LearntHealth) -> Series | None:
     soh += 1 - soh[0]
     rows = np.zeros((len(age_s), len(State)))
     rows[:, State.HEALTH] = 1
-    wander = learnt.wander**2 * np.diff(loss_so_far(soh, seen.wear_at(age_s)), prepend=0)
+    unseen = learnt.wander**2 * np.diff(loss_so_far(soh, seen.wear_at(age_s)), prepend=0)
     noise = np.full(len(age_s), max(_TAUGHT_NOISE, _scatter(soh)))
-    return Series("cohort_checkups", age_s, soh, noise, rows, State.SHAPE_BIAS, wander)
+    return Series("cohort_checkups", age_s, soh, noise, rows, State.SHAPE_BIAS, unseen=unseen)
 
 
 def loss_so_far(soh: Floats, wear: Floats) -> Floats:

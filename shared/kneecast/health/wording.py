@@ -83,6 +83,8 @@ def _doubts(seen: Observations, found: Posterior, steps: Sequence[Step]) -> list
     ]
     if len(seen.discharges) and (excess := seen.uncounted):
         doubts.append(f"{excess:.0%} more charge went in than came out, so the current sensor misses part of each discharge")
+    if len(seen.discharges) and seen.headroom:
+        doubts.append(f"its charges stop at an SOC of {1 - seen.headroom:.0%}, so its deepest discharges are not whole")
     return doubts
 
 

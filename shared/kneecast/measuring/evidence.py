@@ -28,6 +28,9 @@ EVIDENCE = np.dtype(
         ("soc_charges", "<f8"),
         ("soc_rise", "<f8"),  # as a share of full
         ("soc_charged_ah", "<f8"),
+        # The SOC at which those charges ended. The highest weigh most.
+        ("soc_top_weight", "<f8"),
+        ("soc_top_sum", "<f8"),
         # The capacity that the BMS counted against in those charges in which it made no correction.
         ("counting_weight", "<f8"),
         ("counting_capacity_sum", "<f8"),
@@ -54,7 +57,7 @@ _WHOLE_SLOT = 0.8
 """A slot that is covered less than this has means that do not stand for its middle, so it is not used."""
 _LEAST_SOC_RISE = 15.0
 """A charge counts if the SOC rose by this many points. A BMS rounds its SOC, so shorter charges show little."""
-_SETTLING_SLOTS = 6
+_SETTLING_SLOTS, _TOP_POWER = 6, 12
 _FULL_SOC = 99.0
 """From here a BMS holds its SOC still or jumps it to 100, while charge still flows."""
 _LARGEST_SOC_SCATTER = 1.2
@@ -196,12 +199,15 @@ def _measure_soc_charges(slots: Slots, evidence: Records) -> None:
     # A window's edge may cut a charge in two. However short a part is, the other is wrong without it.
     into_window_s = trace.start_s[charges.rows] % WINDOW_S
     flowing = slots.charging[charges.rows]
-    is_cut = (into_window_s == 0)[charges.first] & flowing[charges.first]
-    is_cut |= (into_window_s == WINDOW_S - SLOT_S)[last] & flowing[last]
+    goes_on = (into_window_s == WINDOW_S - SLOT_S)[last] & flowing[last]
+    is_cut = goes_on | ((into_window_s == 0)[charges.first] & flowing[charges.first])
     usable = deep | (is_cut & (rise > 0) & (charged_ah > 0))
     evidence["soc_charges"] = charges.total(np.ones(len(rise)), deep)
     evidence["soc_rise"] = charges.total(rise / 100, usable)
     evidence["soc_charged_ah"] = charges.total(charged_ah, usable)
+    top = np.clip(soc[last] / 100, 0, 1)
+    evidence["soc_top_weight"] = charges.total(top**_TOP_POWER, usable & ~goes_on)
+    evidence["soc_top_sum"] = charges.total(top ** (_TOP_POWER + 1), usable & ~goes_on)
 
 
 def _measure_soc_counting(slots: Slots, evidence: Records) -> None:

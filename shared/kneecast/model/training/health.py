@@ -25,14 +25,18 @@ _MOST_TESTS = 16
 _JUST_AFTER = 1.02
 """A test teaches the regression if it came by this multiple of the age at which the log ends."""
 _GROUPS = np.repeat(np.arange(len(INPUTS) + 1), [*INPUTS.values(), len(SIGNS)])
+_IN_ONE_UNIT = np.flatnonzero(np.equal(_GROUPS, list(INPUTS).index("sloped")))
 _USUAL_WEIGHTS = np.append(np.zeros(INPUT_COUNT), USUAL_WEIGHTS)
 _USUAL_EFFECT, _EFFECT_SPREAD = 0.01, 1.5
 """The health that an input's usual change is worth, and the spread of its logarithm between groups of inputs."""
-_ROUGH_WANDER, _ROUGH_GAIN = 0.02, 0.08
+_ROUGH_WANDER, _ROUGH_GAIN = 0.012, 0.05
 """The regression's error for each root of the health lost, as it is assumed in fitting."""
 _OUTLIER = 1.5
 """A test that lies more standard deviations off the fit than this is given less weight."""
-_WANDERS = np.geomspace(0.015, 0.4, 40)
+_WANDERS, _USUAL_WANDER, _WANDER_SPREAD = np.geomspace(0.015, 0.4, 40), 0.06, 0.5
+"""The errors for each root of the health lost that are tried, and their prior: a median and a spread of the logarithm."""
+_TESTS_PER_PACK = 2
+"""A pack's errors persist, so all its tests say as much of their size as this many independent ones."""
 _STILL_NEW, _LEAST_NEW_ERROR = 0.05, 0.007
 """The share of its record for which a cell is new, and the least spread of health among new cells."""
 
@@ -134,8 +138,7 @@ def _fit(lessons: Sequence[_Lesson]) -> Floats:
     mates = Counter(lesson.pack for lesson in lessons)
     changes = np.concatenate([lesson.inputs[1:] - lesson.inputs[0] for lesson in lessons])
     scale = np.sqrt((changes**2).mean(axis=0))
-    for group in (list(INPUTS).index("sloped"), list(INPUTS).index("flat")):  # these are in one unit
-        scale[_GROUPS == group] = scale[_GROUPS == group].max()
+    scale[_IN_ONE_UNIT] = scale[_IN_ONE_UNIT].max()
     scale = np.where(scale > 1e-9, scale, np.inf)
 
     def refit(earlier: Floats | None) -> Floats:
@@ -164,17 +167,19 @@ def _likeliest_weights(inputs: Floats, target: Floats) -> Floats:
 
 
 def _held_out_errors(lessons: Sequence[_Lesson], weights: Sequence[Floats]) -> tuple[float, float]:
-    """The wander under which the held-out errors since each first test are likeliest, and their median."""
-    columns = []
+    """The wander that the held-out errors since each first test show, and their median."""
+    tests, columns = Counter(lesson.pack for lesson in lessons for _ in lesson.soh[1:]), []
     for lesson, own in zip(lessons, weights, strict=True):
         misses, loss = lesson.misses(own), loss_so_far(lesson.inputs @ own, lesson.wear)
-        columns.append([misses[1:] - misses[0], loss[1:], lesson.noise[1:] ** 2 + lesson.noise[0] ** 2])
-    errors, loss, of_tests = np.concatenate(columns, axis=1)
+        say = np.full(len(loss) - 1, min(_TESTS_PER_PACK / tests[lesson.pack], 1))
+        columns.append([misses[1:] - misses[0], loss[1:], lesson.noise[1:] ** 2 + lesson.noise[0] ** 2, say])
+    errors, loss, of_tests, says = np.concatenate(columns, axis=1)
     variances = _WANDERS[:, None] ** 2 * loss + of_tests
     # Student's t with eight degrees of freedom, so that one faulty pack does not widen every band.
-    costs = (np.log(variances) / 2 + 4.5 * np.log1p(errors**2 / variances / 6)).sum(axis=1)
-    for_few_packs = np.sqrt(1 + 4 / len({lesson.pack for lesson in lessons}))
-    return float(_WANDERS[costs.argmin()] * for_few_packs), float(np.median(np.abs(errors)))
+    costs = (np.log(variances) / 2 + 4.5 * np.log1p(errors**2 / variances / 6)) @ says
+    costs += (np.log(_WANDERS / _USUAL_WANDER) / _WANDER_SPREAD) ** 2 / 2
+    chances = np.exp(costs.min() - costs)
+    return float(np.sqrt(chances @ _WANDERS**2 / chances.sum())), float(np.median(np.abs(errors)))
 
 
 def _deal_packs(everyone: Sequence[Observations]) -> dict[str, int]:
