@@ -117,12 +117,17 @@ def score_cells(folder: Path) -> Iterator[Score]:
     capacity, telemetry = (pd.read_parquet(folder / f"{name}.parquet") for name in ("capacity", "telemetry"))
     cells = pd.read_csv(folder / "cells.csv")[["cell_id", "nominal_capacity_ah"]]
     histories = kneecast.histories_from_frames(capacity, telemetry, cells)
-    tested = [replace(one, readings=one.readings[evenly_spaced(len(one.readings), TESTS_OF_A_CELL)]) for one in histories]
+    tested = [
+        replace(one, readings=one.readings[evenly_spaced(len(one.readings), TESTS_OF_A_CELL)]) for one in histories
+    ]
     for fold in range(4):
         model = _trained([history for number, history in enumerate(tested) if number % 4 != fold])
         for history in histories[fold::4]:
             times_s, measured_ah = history.readings["time_s"], pd.Series(history.readings["capacity_ah"])
-            true = measured_ah.rolling(_SMOOTHED_OVER, center=True, min_periods=1).median() / history.cell.nominal_capacity_ah
+            true = (
+                measured_ah.rolling(_SMOOTHED_OVER, center=True, min_periods=1).median()
+                / history.cell.nominal_capacity_ah
+            )
             for time_s in times_s[0] + np.array(SHARES_OF_RECORD) * np.ptp(times_s):
                 first_only = replace(history, readings=history.readings[:1])
                 yield _score(model, [first_only], time_s, float(np.interp(time_s, times_s, true)))
@@ -159,5 +164,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     if given.kind == "packs" and not given.nominal_ah:
         parser.error("packs need their nominal capacity")
-    found = measure_packs(given.folder, given.nominal_ah) if given.kind == "packs" else summarise(score_cells(given.folder))
+    found = (
+        measure_packs(given.folder, given.nominal_ah) if given.kind == "packs" else summarise(score_cells(given.folder))
+    )
     print(json.dumps(found, indent=2))

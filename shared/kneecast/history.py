@@ -185,7 +185,9 @@ class CellHistory:
             return self.readings
         derived = make_readings(full["time_s"], full["capacity_ah"], SOURCES.index("derived"))
         best: Records = self.readings[self.readings["source"] == 0]
-        pack_tests, reported = (self.readings[self.readings["source"] == SOURCES.index(name)] for name in ("pack_test", "bms"))
+        pack_tests, reported = (
+            self.readings[self.readings["source"] == SOURCES.index(name)] for name in ("pack_test", "bms")
+        )
         for lesser in (pack_tests, derived, reported):
             lesser = lesser if as_measured else aligned(lesser, best)
             before = np.searchsorted(best["time_s"], lesser["time_s"] - WINDOW_S)

@@ -95,11 +95,16 @@ def _from_readings(seen: Observations) -> Health:
     latest = np.abs(seen.readings["time_s"] - seen.history.start_s - curve.age_s[-1]).argmin()
     is_checkup = SOURCES[seen.readings["source"][latest]] == "checkup"
     source: Source = "checkup" if is_checkup else "full_discharge"
-    soh, error = float(curve.smooth[-1]), max(given.CELL_TEST_NOISE if is_checkup else given.DISCHARGE_BIAS.sd, curve.noise)
+    soh, error = (
+        float(curve.smooth[-1]),
+        max(given.CELL_TEST_NOISE if is_checkup else given.DISCHARGE_BIAS.sd, curve.noise),
+    )
     since_s = max(seen.age_s - float(curve.age_s[-1]), 0)
     unseen = (curve.smooth.max() - soh) * since_s / max(seen.age_s, 1)
     lower, reason = max(soh - Z_90 * (error + unseen), 0), wording.measured(source, since_s, bool(unseen > error))
-    return Health(curve, reason + wording.contradicted(seen, soh), soh, float(lower), soh + Z_90 * error, [source], usable=soh)
+    return Health(
+        curve, reason + wording.contradicted(seen, soh), soh, float(lower), soh + Z_90 * error, [source], usable=soh
+    )
 
 
 def _filtered(
@@ -149,7 +154,11 @@ def _from_filter(seen: Observations, sources: list[Series], mates: Mates, found:
     soh = float(fused.soh[-1])
     lower, upper = max(soh - Z_90 * float(fused.error_below[-1]), 0), soh + Z_90 * float(fused.error_above[-1])
 
-    is_estimate = bool(following) or any(series.source != "checkup" for series in believed if series.age_s[-1] > (seen.checkups.age_s[-1] if len(seen.checkups) else -1))
+    is_estimate = bool(following) or any(
+        series.source != "checkup"
+        for series in believed
+        if series.age_s[-1] > (seen.checkups.age_s[-1] if len(seen.checkups) else -1)
+    )
     curve = Curve(fused.age_s, fused.soh, 0.0, seen.reference_ah) if is_estimate else seen.checkups
     has_ended = upper < seen.settings.eol_soh
     if not _shows_a_level(seen, believed, found) or (
@@ -158,15 +167,23 @@ def _from_filter(seen: Observations, sources: list[Series], mates: Mates, found:
         readings = seen.checkups if len(seen.checkups) else seen.pack_tests
         return Health(readings, wording.unknown(seen, found, steps), steps=steps)
 
-    named = [series.source for series in following] + ([tested.source] if tested and _is_recent(tested, following) else [])
+    named = [series.source for series in following] + (
+        [tested.source] if tested and _is_recent(tested, following) else []
+    )
     named = named or [believed[0].source]
     since_s = seen.age_s - float((tested or believed[0]).age_s[-1])
     reason = wording.filtered(seen, named, since_s, found, steps)
     doubt = None
-    if all(series.roles or series.source in _OF_CHANGE for series in believed) and curve.starts_below(seen.settings.eol_soh):
+    if all(series.roles or series.source in _OF_CHANGE for series in believed) and curve.starts_below(
+        seen.settings.eol_soh
+    ):
         doubt = wording.LOW_FROM_THE_START
     now = found.age_s[-1:]
-    weakest = found.chances @ found.means[-1] @ (mates.cell_rows(now, None) - mates.cell_rows(now, seen.history.position))[0, OF_A_CELL]
+    weakest = (
+        found.chances
+        @ found.means[-1]
+        @ (mates.cell_rows(now, None) - mates.cell_rows(now, seen.history.position))[0, OF_A_CELL]
+    )
     usable = soh + float(weakest - mates.hidden_at(now)[0][0])
     return Health(curve, reason, soh, lower, upper, named, fused if is_estimate else None, doubt, steps, usable)
 
@@ -178,7 +195,8 @@ def _believed(seen: Observations, sources: list[Series], found: Posterior) -> li
         series
         for series in sources
         if not series.roles
-        or found.chances @ found.follows(series.source) > (_POSSIBLE if len(sources) == 1 and (is_dated or series.source == "bms") else _LIKELY)
+        or found.chances @ found.follows(series.source)
+        > (_POSSIBLE if len(sources) == 1 and (is_dated or series.source == "bms") else _LIKELY)
     ]
 
 

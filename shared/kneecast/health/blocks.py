@@ -6,8 +6,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
-from kneecast.health.shape import Curves, capacity_kept
+from kneecast.health.indicators import CALENDAR_DOUBLING_C
+from kneecast.health.parameters import CALENDAR_DOUBLING_SOC
+from kneecast.health.shape import Curves, capacity_kept, plateau_kept
 from kneecast.measuring.curves import CURVE_SUMS
+from kneecast.measuring.evidence import ROOM_C
 from kneecast.measuring.periods import Periods
 
 MOST_BLOCKS = 32
@@ -36,18 +39,22 @@ class Blocks:
         return np.interp(age_s, self.age_s[known], values[known]) if known.any() else np.full(len(age_s), otherwise)
 
     @cached_property
+    def calendar_speed(self) -> float:
+        """How many times as fast as a half-full pack at room temperature this one ages by the calendar."""
+        warmth_c = self.at(self.age_s, self.mean("temperature_sum", "temperature_s"), ROOM_C) - ROOM_C
+        fullness = np.clip(self.at(self.age_s, self.mean("soc_sum", "soc_s"), 50), 0, 100) - 50
+        return float(np.mean(2 ** (warmth_c / CALENDAR_DOUBLING_C + fullness / CALENDAR_DOUBLING_SOC)))
+
+    @cached_property
     def curves(self) -> Curves | None:
         return Curves.of({name: self[name] for name in CURVE_SUMS}, self.reference_ah)
 
     @cached_property
     def capacity_kept(self) -> tuple[Floats, Floats]:
-        """The capacity that the charges' shape shows, over that of the first ones, and its error. NaN where none.
-
-        A flat curve shows none: its one step in view moves as lithium is lost, and back again as graphite is.
-        """
-        if not self.curves or self.curves.is_flat:
+        """The capacity that the charges' shape shows, over that of the first ones, and its error. NaN where none."""
+        if not self.curves:
             return np.full(len(self.age_s), np.nan), np.full(len(self.age_s), np.nan)
-        kept, error = capacity_kept(self.curves)
+        kept, error = plateau_kept(self.curves) if self.curves.is_flat else capacity_kept(self.curves)
         return steadied(kept, 3), error  # a block of few charges may fit a false step
 
 

@@ -1,6 +1,6 @@
 """What a cohort's tests teach: how much health goes with each thing that ordinary use shows.
 
-A regression on the tested packs turns age, use, resistance and the shape of charges into one more source for the filter.
+A regression on the tested packs turns age, use, resistance and the charge in each bin of voltage into one more source for the filter.
 It has no figure of the BMS among its inputs, since each pack's filter judges those for itself.
 """
 
@@ -9,23 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.health.blocks import steadied
 from kneecast.health.indicators import CALENDAR_DOUBLING_C, RESISTANCE_FALL_PER_C
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS
-from kneecast.health.shape import DEPTH
 from kneecast.measuring.curves import BINS
 from kneecast.measuring.evidence import ROOM_C
 from kneecast.units import YEAR_S
 
-_BINS_AS_ONE, _DEPTHS_AS_ONE = 2, 4
-_FLAT_BLOCKS = 7
-"""A few cold charges double the slopes of a flat curve, so it is taken as the median of so many blocks."""
+_BINS_AS_ONE = 2
 _USUAL_SOC = 0.7
 _RISEN = 0.2
 """Resistance creeps up in every cell. A rise beyond this goes with a knee, and may cost capacity at another rate."""
-_DEPTH_EDGES = np.arange(6, len(DEPTH) - 6, _DEPTHS_AS_ONE)
-INPUTS = {"use": 7, "resistance": 4, "shape": 3, "sloped": BINS // _BINS_AS_ONE, "flat": len(_DEPTH_EDGES) - 1}
+INPUTS = {"use": 7, "resistance": 4, "slope": 2, "bins": BINS // _BINS_AS_ONE}
 """The groups of columns in `input_table`, and their sizes. A stored model has a weight for each column."""
 INPUT_COUNT = sum(INPUTS.values())
 
@@ -60,20 +55,14 @@ def input_table(seen: Observations, age_s: Floats) -> Floats:
         np.maximum(resistance - _RISEN, 0),
         step_c,
         blocks.mean("step_soc_sum", "step_weight"),
-        blocks.capacity_kept[0],
         np.log(np.where(slope > 0, slope, np.nan)),
         np.log(np.maximum(blocks.mean("slope_voltage_sum", "slope_weight"), 1e-9)),
     ]
-    sloped, flat = np.zeros((len(age_s), INPUTS["sloped"])), np.zeros((len(age_s), INPUTS["flat"]))
-    if (curves := blocks.curves) and curves.is_flat:
-        rises_v = np.where(curves.crossings[1:, 1:] * curves.crossings[1:, :-1], np.diff(curves.voltage_v[1:]), np.nan)
-        filled = np.column_stack([blocks.at(age_s, steadied(column, _FLAT_BLOCKS)) for column in rises_v.T])
-        levels_v = filled.cumsum(axis=1)[:, _DEPTH_EDGES - 1]
-        flat = levels_v[:, 1:] - levels_v[:, :1]
-    elif curves:
-        filled = np.column_stack([blocks.at(age_s, column) for column in curves.charge_in_bins.T])
-        sloped = filled.reshape(len(age_s), -1, _BINS_AS_ONE).sum(axis=2)
-    return np.column_stack([_use_table(seen, age_s), *(blocks.at(age_s, column) for column in measured), sloped, flat])
+    in_bins = np.zeros((len(age_s), INPUTS["bins"]))
+    if blocks.curves:
+        filled = np.column_stack([blocks.at(age_s, column) for column in blocks.curves.charge_in_bins.T])
+        in_bins = filled.reshape(len(age_s), -1, _BINS_AS_ONE).sum(axis=2)
+    return np.column_stack([_use_table(seen, age_s), *(blocks.at(age_s, column) for column in measured), in_bins])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +78,8 @@ class LearntHealth:
     new_soh: float
     new_soh_error: float
     """The health of the cohort's cells when new."""
+    shape_gain: tuple[float, float]
+    """The fade that the shape of charges shows over the tested fade: its mean and spread between packs."""
     median_error: float
     """The median error at the tests of held-out packs, counting from their first."""
 

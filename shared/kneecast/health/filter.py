@@ -39,7 +39,8 @@ class State(IntEnum):
     SOC_BIAS = 13
     BMS_BIAS = 14
     SHAPE_BIAS = 15
-    CONSTANT = 16
+    TAUGHT_BIAS = 16
+    CONSTANT = 17
     """Always 1, for what is known exactly."""
 
 
@@ -56,15 +57,16 @@ _PRIORS = {
     State.COLD_LOSS: given.COLD_LOSS,
     State.LOAD_LOSS: given.LOAD_LOSS,
     State.UNCOUNTED_SHARE: given.UNCOUNTED_SHARE,
-    State.SHAPE_GAIN: Normal(0, given.SHAPE_GAIN_ERROR),
+    State.SHAPE_GAIN: Normal(0, 1),
     State.SHAPE_WARMTH: Normal(0, given.SHAPE_WARMTH_ERROR),
     State.DISCHARGE_BIAS: given.DISCHARGE_BIAS,
     State.SHAPE_BIAS: _UNKNOWN_LEVEL,
+    State.TAUGHT_BIAS: _UNKNOWN_LEVEL,
     State.CONSTANT: Normal(1, 0),
 }
 _UNSEEN_WHEN_USED = 2.5
 """What a cohort has taught assumes a pack's age, so it errs this much more where the age is not known."""
-_HEALTH_AGAINST_BIAS = np.outer(*2 * [np.eye(len(State))[State.HEALTH] - np.eye(len(State))[State.SHAPE_BIAS]])
+_HEALTH_AGAINST_BIAS = np.outer(*2 * [np.eye(len(State))[State.HEALTH] - np.eye(len(State))[State.TAUGHT_BIAS]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,10 +76,14 @@ class Indicators:
     @cached_property
     def resistance_ohm(self) -> tuple[float | None, float | None]:
         """The median cell's resistance at room temperature, lately and when its log began. None where none shows."""
-        measured, step_c = (self._ratio(total, "step_weight") for total in ("step_log_resistance_sum", "step_temperature_sum"))
+        measured, step_c = (
+            self._ratio(total, "step_weight") for total in ("step_log_resistance_sum", "step_temperature_sum")
+        )
         if not measured.known:
             return None, None
-        logarithm = Indicator(self.age_s, measured.values + RESISTANCE_FALL_PER_C * (step_c.values - ROOM_C), measured.weights)
+        logarithm = Indicator(
+            self.age_s, measured.values + RESISTANCE_FALL_PER_C * (step_c.values - ROOM_C), measured.weights
+        )
         at_first = float(np.exp(logarithm.early(_RESISTANCE_MEMORY_S)[-1]))
         has_aged = np.ptp(self.age_s) > 4 * _RESISTANCE_MEMORY_S
         return float(np.exp(logarithm.recent(_RESISTANCE_MEMORY_S)[-1])), at_first if has_aged else None

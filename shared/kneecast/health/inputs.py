@@ -145,7 +145,9 @@ class Observations:
         """Age and use together, in years of ordinary service. Use that no log shows is taken to be ordinary."""
         if not self.blocks:
             return age_s / YEAR_S
-        return np.asarray(age_s / YEAR_S + self.cycles_at(age_s) / given.CYCLES_PER_YEAR) / 2
+        return (
+            np.asarray(self.blocks.calendar_speed * age_s / YEAR_S + self.cycles_at(age_s) / given.CYCLES_PER_YEAR) / 2
+        )
 
     def cold_at(self, age_s: Floats) -> Floats:
         """How far the pack was from being warm at these ages, in tens of degrees."""
@@ -163,7 +165,9 @@ class Observations:
         if not (blocks := self.blocks):
             return 0.0
         unbroken = blocks["traced_s"] >= _UNBROKEN * WINDOW_S * blocks["windows"]
-        charged_ah, discharged_ah = ((blocks[name] * unbroken)[::-1].cumsum() for name in ("charged_ah", "discharged_ah"))
+        charged_ah, discharged_ah = (
+            (blocks[name] * unbroken)[::-1].cumsum() for name in ("charged_ah", "discharged_ah")
+        )
         if discharged_ah[-1] < _FEWEST_CYCLES * blocks.reference_ah:
             return 0.0
         lately = np.argmax(discharged_ah >= min(_MANY_CYCLES * blocks.reference_ah, discharged_ah[-1]))

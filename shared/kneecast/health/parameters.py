@@ -34,7 +34,9 @@ class Role(NamedTuple):
 # How health moves.
 CYCLES_PER_YEAR = 300
 """A year of wear is half a calendar year and half of so many full cycles, or any other mix of the two."""
-SETTLING = Normal(0.05, 0.045)
+CALENDAR_DOUBLING_SOC = 40.0
+"""The calendar counts double for each so many points of SOC above a half, as it does for each 14 °C above 25."""
+SETTLING = Normal(0.05, 0.03)
 """The loss for each root of wear, as the film on the anode grows."""
 RATE = Normal(0.012, 0.012)
 """The loss for each year of wear, on top of that."""
@@ -49,7 +51,7 @@ TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20,
 NEW = Normal(1.0, 0.015)
 OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 """A new pack may not hold what its nameplate says."""
-USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.2, 3.0
+USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.15, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
 
 # The sources.
@@ -91,9 +93,12 @@ LEAST_HEADROOM = 0.04
 """So does that share of the SOC that lies above the top of every charge, if it is more than this."""
 
 # The shape of charges.
-SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.015
-SHAPE_GAIN_ERROR = 0.25
-"""The fade that the shape shows may be wrong throughout by this share."""
+SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.01
+SHAPE_GAIN, LEAST_SHAPE_GAIN = Normal(1.0, 0.18), 0.4
+"""The fade that the shape shows, over the true fade. A cohort's tests correct it, and below the least it is not read."""
+LEAST_PLATEAU_LOSS = 0.05
+"""Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing. It
+is read only once it has shown this loss."""
 SHAPE_WARMTH_ERROR = 0.02
 """What 10 °C may do to the shape's figure."""
 

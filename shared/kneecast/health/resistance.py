@@ -21,7 +21,9 @@ class Resistance(NamedTuple):
             return cls()
         offsets = seen.history.log.offsets
         if offsets and (column := offsets.column(seen.history.position)) is not None:
-            first, last = (max(1 + float(one), _LEAST_OF_MEDIAN) for one in offsets.resistance.likely_excess[[0, -1], column])
+            first, last = (
+                max(1 + float(one), _LEAST_OF_MEDIAN) for one in offsets.resistance.likely_excess[[0, -1], column]
+            )
             lately, at_first = lately * last, at_first and at_first * first
         rise = round(lately / at_first, 3) if at_first and lately >= _LEAST_RISE * at_first else None
         return cls(float(f"{lately:.4g}"), rise)

@@ -41,6 +41,9 @@ times it."""
 _NUISANCE_SD = np.array([1.0, 0.05, 0.04])
 """How far a curve may also move up or down in volts, move along in depth, and stretch as the cathode shrinks."""
 _TYPICAL_MISFIT_V = 0.001
+_PLATEAU_ENDS_V, _PLATEAU_ERROR = 0.04, 0.02
+"""A plateau ends where the slope, in volts for the whole capacity, lies this far above its least. That end is found to
+within the second of these."""
 
 
 def graphite_v(filled: Floats) -> Floats:
@@ -89,7 +92,9 @@ class Curves:
             in_bins = sloped_ah / reference_ah / np.where(_counts(sloped), sloped, np.nan)
         voltage_v = np.array([np.interp(DEPTH, *one) for one in zip(depths, volts, strict=True)])
         bins = np.array([np.searchsorted(one, DEPTH) for one in depths])
-        return cls(is_flat, voltage_v, np.take_along_axis(np.pad(crossings, ((0, 0), (1, 1))), bins, 1), in_first, in_bins)
+        return cls(
+            is_flat, voltage_v, np.take_along_axis(np.pad(crossings, ((0, 0), (1, 1))), bins, 1), in_first, in_bins
+        )
 
 
 def _counts(crossings: Floats) -> Bools:
@@ -177,3 +182,22 @@ def _fit_block(change_v: Floats, weights: Floats, nuisances: Floats) -> tuple[Fl
     kept = tried.left / np.maximum(1 + (was_v @ stretching)[:, None] + is_v @ stretching, 0.5)
     chances *= kept
     return np.log(total) + best[:, 0], chances.sum(axis=1) / total, (chances * kept).sum(axis=1) / total
+
+
+def plateau_kept(curves: Curves) -> tuple[Floats, Floats]:
+    """`capacity_kept` for a flat curve, from the length of the plateau between its upper step and full.
+
+    There is no cathode to take away here. But at a charger's currents the step is too blurred to fit, so only its edge is
+    found, and graphite is taken to be lost at its usual share.
+    """
+    seen = curves.crossings[:, 1:] * curves.crossings[:, :-1] > 0
+    slope = np.where(seen, -np.diff(curves.voltage_v) / np.diff(DEPTH), np.nan)
+    excess = slope - np.fmin.accumulate(slope, axis=1) - _PLATEAU_ENDS_V
+    rows, end = np.arange(len(slope)), np.argmax(excess > 0, axis=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        beyond = excess[rows, end] / (excess[rows, end] - excess[rows, end - 1])
+    length = np.where(end > 0, DEPTH[end] - beyond * DEPTH[1], np.nan)
+    if np.isnan(length[0]):  # no early charge was deep enough to leave the plateau
+        length[0] = next(iter(length[np.isfinite(length)]), np.nan)
+    kept = 1 - (length[0] - length[1:]) / (1 - _GRAPHITE_LOST[0] * _ANODE / 2)
+    return kept, np.where(np.isnan(kept), np.nan, _PLATEAU_ERROR)

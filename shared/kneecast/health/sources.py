@@ -8,14 +8,14 @@ from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
 from kneecast.health import parameters as given
-from kneecast.health.blocks import MOST_BLOCKS
+from kneecast.health.blocks import MOST_BLOCKS, Blocks
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import Source
 from kneecast.health.filter import Series, State
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import Mates
-from kneecast.health.parameters import Role
+from kneecast.health.parameters import Normal, Role
 from kneecast.measuring.evidence import ROOM_C
 
 FEWEST_CHARGES = 3
@@ -28,7 +28,7 @@ _FEWEST_FOR_SCATTER = 6
 _SPIKE_IN_NOISES = 4
 _SLOW_LAG = 3
 """A BMS holds each of its errors for a while, so measurements this far apart are compared too."""
-_VAGUEST_SHAPE = 0.06
+_VAGUEST_SHAPE = 0.08
 """A shape whose fit has a larger error says more of its prior than of the pack."""
 _FEWEST_SHAPES = 3
 _TAUGHT_NOISE, _LOSS_PER_WEAR = 0.004, 0.01
@@ -40,7 +40,10 @@ def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, 
     sources = [_pack_tests(seen, mates), _full_discharges(seen, mates), _bms_figure(seen, mates)]
     if seen.blocks:
         sources.append(_charge_over_soc(seen, mates))
-        sources.append(_taught(seen, learnt) if learnt else _shape(seen) if by_shape else None)
+        sources.append(_taught(seen, learnt) if learnt else None)
+        # What a cohort has taught already holds the shape of a sloping curve.
+        if by_shape and seen.blocks.curves and (seen.blocks.curves.is_flat or not learnt):
+            sources.append(_shape(seen, Normal(*learnt.shape_gain) if learnt else given.SHAPE_GAIN))
     return [series for series in sources if series]
 
 
@@ -95,7 +98,10 @@ def _charge_over_soc(seen: Observations, mates: Mates) -> Series | None:
         odds = given.ODDS_AT_NAMEPLATE
         if np.nanmedian(np.abs(counted_ah / nominal_ah - 1)) > given.LIKE_THE_NAMEPLATE:
             # A BMS that has learnt a capacity shows it as it counts, which the timing of a logger does not disturb.
-            odds, soh = given.ODDS_OFF_NAMEPLATE, soh + blocks.at(blocks.age_s, counted_ah / blocks.reference_ah - soh) / 2
+            odds, soh = (
+                given.ODDS_OFF_NAMEPLATE,
+                soh + blocks.at(blocks.age_s, counted_ah / blocks.reference_ah - soh) / 2,
+            )
     shown = (rise >= _LEAST_RISE) & (soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1])
     if blocks["soc_charges"][shown].sum() < FEWEST_CHARGES:
         return None
@@ -116,25 +122,35 @@ def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]
     return replace(series, soh=as_read, bias=bias, roles=roles)
 
 
-def _shape(seen: Observations) -> Series | None:
-    """The shape of the charges shows how far the median cell has faded since the log began, and not from what (3)."""
-    blocks = seen.blocks
-    assert blocks
+def shape_shown(blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
+    """Ages, the capacity kept since the first charges by their shape, and its error. The first entry is those charges."""
     kept, error = blocks.capacity_kept
     if not blocks.curves or (shown := (error < _VAGUEST_SHAPE) & ~blocks.curves.in_first).sum() < _FEWEST_SHAPES:
         return None
-    age_s = np.append(blocks.age_s[blocks.curves.in_first].mean(), blocks.age_s[shown])
-    soh = np.append(1, kept[shown])
-    noise = np.append(given.SHAPE_NOISE / 2, np.hypot(max(given.SHAPE_NOISE, _scatter(soh)), error[shown]))
+    first_s = blocks.age_s[blocks.curves.in_first].mean()
+    return np.append(first_s, blocks.age_s[shown]), np.append(1, kept[shown]), np.append(0, error[shown])
+
+
+def _shape(seen: Observations, gain: Normal) -> Series | None:
+    """The shape of the charges shows how far the median cell has faded since the log began, and not from what (3)."""
+    blocks = seen.blocks
+    assert blocks
+    if gain.mean < given.LEAST_SHAPE_GAIN or not (shown := shape_shown(blocks)):
+        return None
+    age_s, kept, error = shown
+    if blocks.curves and blocks.curves.is_flat and 1 - np.median(kept[-5:]) < given.LEAST_PLATEAU_LOSS:
+        return None
+    soh, noise = 1 - (1 - kept) / gain.mean, np.hypot(max(given.SHAPE_NOISE, _scatter(kept)), error) / gain.mean
+    noise[0] = given.SHAPE_NOISE / 2
     rows = np.zeros((len(age_s), len(State)))
-    rows[:, State.HEALTH], rows[:, State.SHAPE_GAIN] = 1, _lost(soh)
+    rows[:, State.HEALTH], rows[:, State.SHAPE_GAIN] = 1, _lost(soh) * gain.sd / gain.mean
     rows[:, State.SHAPE_WARMTH] = blocks.at(age_s, blocks.mean("temperature_sum", "temperature_s") - ROOM_C) / 10
     wander = given.SHAPE_WANDER**2 * np.diff(seen.wear_at(age_s), prepend=0)
     return Series("charge_curve", age_s, soh, noise, rows, State.SHAPE_BIAS, wander)
 
 
 def _taught(seen: Observations, learnt: LearntHealth) -> Series | None:
-    """So does the cohort's regression, which has the shape among its inputs."""
+    """The cohort's regression too shows only a change."""
     blocks, history = seen.blocks, seen.history
     assert blocks
     if not seen.shows_wear:
@@ -146,7 +162,7 @@ def _taught(seen: Observations, learnt: LearntHealth) -> Series | None:
     rows[:, State.HEALTH] = 1
     unseen = learnt.wander**2 * np.diff(loss_so_far(soh, seen.wear_at(age_s)), prepend=0)
     noise = np.full(len(age_s), max(_TAUGHT_NOISE, _scatter(soh)))
-    return Series("cohort_checkups", age_s, soh, noise, rows, State.SHAPE_BIAS, unseen=unseen)
+    return Series("cohort_checkups", age_s, soh, noise, rows, State.TAUGHT_BIAS, unseen=unseen)
 
 
 def loss_so_far(soh: Floats, wear: Floats) -> Floats:

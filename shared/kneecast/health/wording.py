@@ -57,19 +57,25 @@ def contradicted(seen: Observations, soh: float) -> str:
     return f" Doubted: the BMS's own figure of {seen.reported.soh[-1]:.0%}, which these measurements contradict."
 
 
-def filtered(seen: Observations, named: Sequence[Source], since_s: float, found: Posterior, steps: Sequence[Step]) -> str:
+def filtered(
+    seen: Observations, named: Sequence[Source], since_s: float, found: Posterior, steps: Sequence[Step]
+) -> str:
     """`named` ends with the test, if one counts, and `since_s` is the time since that."""
     test = named[-1] if named[-1] in ("checkup", "pack_test") else None
     if not (following := named[:-1] if test else named):
         reason = measured(named[0], since_s, since_s > 30 * DAY_S)
     else:
         reason = f"Health is estimated from {', and from '.join(NAMES[source] for source in following)}"
-        reason += f", counting from {NAMES[test]} {_ago(since_s)}." if test else ". A check-up would narrow the interval."
+        reason += (
+            f", counting from {NAMES[test]} {_ago(since_s)}." if test else ". A check-up would narrow the interval."
+        )
     if not (test or seen.history.cell.nominal_capacity_ah):
         reason += " No nominal capacity is known, so it is a share of the capacity when logging began."
     if {"full_discharge", "charge_over_soc"} & {*named}:
         cold = float(seen.cold_at(found.age_s[-1:])[0] * found.state[State.COLD_LOSS])
-        reason += f" The cold hides about {100 * cold:.0f} points for now, which are allowed for." * (cold > _WORTH_SAYING)
+        reason += f" The cold hides about {100 * cold:.0f} points for now, which are allowed for." * (
+            cold > _WORTH_SAYING
+        )
     doubts = _doubts(seen, found, steps)
     return reason + (f" Doubted: {'; '.join(doubts)}." if doubts else "")
 
@@ -82,7 +88,9 @@ def _doubts(seen: Observations, found: Posterior, steps: Sequence[Step]) -> list
         for step in steps
     ]
     if len(seen.discharges) and (excess := seen.uncounted):
-        doubts.append(f"{excess:.0%} more charge went in than came out, so the current sensor misses part of each discharge")
+        doubts.append(
+            f"{excess:.0%} more charge went in than came out, so the current sensor misses part of each discharge"
+        )
     if len(seen.discharges) and seen.headroom:
         doubts.append(f"its charges stop at an SOC of {1 - seen.headroom:.0%}, so its deepest discharges are not whole")
     return doubts
@@ -108,5 +116,7 @@ def unknown(seen: Observations, found: Posterior | None, steps: Sequence[Step] =
         causes.append("its BMS counts SOC against a capacity that does not fit the nominal capacity")
     if found:
         causes += _doubts(seen, found, steps)
-        remedies += "; so may its start date, if it was new then" * (seen.history.cell.started_at_s is None and not len(tests))
+        remedies += "; so may its start date, if it was new then" * (
+            seen.history.cell.started_at_s is None and not len(tests)
+        )
     return f"Health is unknown: {', and '.join(causes)}. {remedies}. Tests of a few of the cohort's packs would teach the others."

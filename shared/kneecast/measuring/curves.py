@@ -20,7 +20,11 @@ DEPTH_STEP = 0.07
 """The width of a bin in the logarithm of depth. The grid spans depths from a tenth of the capacity to nearly all."""
 BINNED = ("sloped_ah", "sloped_weight", "flat_rise", "flat_weight")
 """The charge in each bin of voltage, the rise in log voltage in each bin of depth, and the weight behind each."""
-CURVE_SUMS = (*(f"{name}_{place:02}" for name in BINNED for place in range(BINS)), "curve_weight", "curve_weight_squared")
+CURVE_SUMS = (
+    *(f"{name}_{place:02}" for name in BINNED for place in range(BINS)),
+    "curve_weight",
+    "curve_weight_squared",
+)
 """A charge weighs the square of its ampere-hours, or a top-up would wrap round into the bins of the deep ones."""
 
 FEWEST_SLOTS = 4

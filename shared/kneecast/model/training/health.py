@@ -15,7 +15,7 @@ from kneecast.health.cohort import INPUT_COUNT, INPUTS, LearntHealth, input_tabl
 from kneecast.health.curve import Curve
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS, USUAL_WEIGHTS, Mates
-from kneecast.health.sources import loss_so_far
+from kneecast.health.sources import loss_so_far, shape_shown
 from kneecast.model.fade import FOLDS
 
 FEWEST_PACKS = 3
@@ -25,7 +25,7 @@ _MOST_TESTS = 16
 _JUST_AFTER = 1.02
 """A test teaches the regression if it came by this multiple of the age at which the log ends."""
 _GROUPS = np.repeat(np.arange(len(INPUTS) + 1), [*INPUTS.values(), len(SIGNS)])
-_IN_ONE_UNIT = np.flatnonzero(np.equal(_GROUPS, list(INPUTS).index("sloped")))
+_IN_ONE_UNIT = np.flatnonzero(np.equal(_GROUPS, list(INPUTS).index("bins")))
 _USUAL_WEIGHTS = np.append(np.zeros(INPUT_COUNT), USUAL_WEIGHTS)
 _USUAL_EFFECT, _EFFECT_SPREAD = 0.01, 1.5
 """The health that an input's usual change is worth, and the spread of its logarithm between groups of inputs."""
@@ -37,6 +37,7 @@ _WANDERS, _USUAL_WANDER, _WANDER_SPREAD = np.geomspace(0.015, 0.4, 40), 0.06, 0.
 """The errors for each root of the health lost that are tried, and their prior: a median and a spread of the logarithm."""
 _TESTS_PER_PACK = 2
 """A pack's errors persist, so all its tests say as much of their size as this many independent ones."""
+_CLEAR_FADE = 0.04
 _STILL_NEW, _LEAST_NEW_ERROR = 0.05, 0.007
 """The share of its record for which a cell is new, and the least spread of health among new cells."""
 
@@ -52,6 +53,8 @@ class _Lesson:
     noise: Floats
     wear: Floats
     was_new: bool
+    by_shape: Floats
+    """The capacity that the shape of its charges showed at each test; NaN where it showed none."""
 
     @classmethod
     def of(cls, seen: Observations, tests: Curve, position: str | None) -> "_Lesson | None":
@@ -70,7 +73,10 @@ class _Lesson:
             hidden, hidden_error = mates.hidden_at(age_s)
             soh, noise = soh + hidden, np.hypot(given.PACK_TEST_NOISE, hidden_error / 2)
         inputs = np.column_stack([input_table(seen, age_s), mates.signs_at(age_s, position)])
-        return cls(history.pack, inputs, soh, noise, seen.wear_at(age_s), bool(age_s[0] <= _STILL_NEW * last_s))
+        shown = shape_shown(seen.blocks)
+        by_shape = np.interp(age_s, *shown[:2], right=np.nan) if shown else np.full(len(soh), np.nan)
+        was_new = bool(age_s[0] <= _STILL_NEW * last_s)
+        return cls(history.pack, inputs, soh, noise, seen.wear_at(age_s), was_new, by_shape)
 
     def whitened(self, mates: int, weights: Floats | None) -> Floats:
         """The changes of the inputs, and last of the health, made independent and of unit variance.
@@ -88,7 +94,9 @@ class _Lesson:
         covariance = _ROUGH_WANDER**2 * np.minimum.outer(loss, loss) + _ROUGH_GAIN**2 * np.outer(loss, loss)
         covariance += np.diag(noise[1:] ** 2) + noise[0] ** 2
         table = np.column_stack([self.inputs, self.soh - self.inputs @ _USUAL_WEIGHTS])
-        return np.asarray(solve_triangular(np.linalg.cholesky(covariance), table[1:] - table[0], lower=True) / mates**0.25)
+        return np.asarray(
+            solve_triangular(np.linalg.cholesky(covariance), table[1:] - table[0], lower=True) / mates**0.25
+        )
 
     def misses(self, weights: Floats) -> Floats:
         """How far each test lies above what the regression gives, but for a constant."""
@@ -117,7 +125,7 @@ class HealthTraining:
         if new_soh:
             spread = np.var(new_soh) - np.mean([one.noise[0] ** 2 for one in lessons if one.was_new])
             new = given.Normal(float(np.mean(new_soh)), float(np.sqrt(max(spread, _LEAST_NEW_ERROR**2))))
-        return cls(LearntHealth(weights, held_out, wander, *new, median_error), folds)
+        return cls(LearntHealth(weights, held_out, wander, *new, _shape_gain(lessons, weights), median_error), folds)
 
     def held_out(self, seen: Observations) -> LearntHealth:
         return self.learnt.without(self.folds[seen.history.pack])
@@ -159,7 +167,11 @@ def _likeliest_weights(inputs: Floats, target: Floats) -> Floats:
         weights = covariance @ products
         cost = np.log(np.diag(factor[0])).sum() + np.log(variances).sum() / 2 - products @ weights / 2
         gradient = np.bincount(_GROUPS, 1 - (weights**2 + np.diag(covariance)) / variances)
-        return cost + (log_effects**2).sum() / 2 / _EFFECT_SPREAD**2, gradient + log_effects / _EFFECT_SPREAD**2, weights
+        return (
+            cost + (log_effects**2).sum() / 2 / _EFFECT_SPREAD**2,
+            gradient + log_effects / _EFFECT_SPREAD**2,
+            weights,
+        )
 
     start = np.zeros(_GROUPS.max() + 1)
     best = minimize(lambda logs: posterior(logs)[:2], start, jac=True, method="L-BFGS-B", bounds=[(-5, 3)] * len(start))
@@ -180,6 +192,18 @@ def _held_out_errors(lessons: Sequence[_Lesson], weights: Sequence[Floats]) -> t
     costs += (np.log(_WANDERS / _USUAL_WANDER) / _WANDER_SPREAD) ** 2 / 2
     chances = np.exp(costs.min() - costs)
     return float(np.sqrt(chances @ _WANDERS**2 / chances.sum())), float(np.median(np.abs(errors)))
+
+
+def _shape_gain(lessons: Sequence[_Lesson], weights: Floats) -> given.Normal:
+    """The fade that the shape showed over that of the median cell, between packs. The prior counts as one more."""
+    gains: dict[str, float] = {}
+    for lesson in lessons:
+        shown = np.isfinite(lesson.by_shape)
+        median_soh = (lesson.soh - lesson.inputs[:, INPUT_COUNT:] @ weights[INPUT_COUNT:])[shown]
+        if shown.sum() > 2 and np.ptp(median_soh) > _CLEAR_FADE:
+            gains[lesson.pack] = float(np.polyfit(median_soh, lesson.by_shape[shown], 1)[0])
+    prior, found = given.SHAPE_GAIN, np.array([*gains.values(), given.SHAPE_GAIN.mean])
+    return given.Normal(float(found.mean()), float(np.sqrt(found.var() + prior.sd**2 / len(found))))
 
 
 def _deal_packs(everyone: Sequence[Observations]) -> dict[str, int]:
