@@ -44,7 +44,7 @@ class KnownPack:
 
     def with_tests(self, count: int | None) -> list[CellHistory]:
         tests = self.tests[:count]
-        readings = with_pack_readings(make_readings(), tests)
+        readings = with_pack_readings(self.histories[0].cell, make_readings(), tests)
         return [replace(history, readings=readings, pack_readings=tests) for history in self.histories]
 
     @property

@@ -83,6 +83,11 @@ def test_the_lowest_and_highest_voltage_show_the_cause_without_the_cell(chemistr
     assert named(pack_forecast(series_pack(40, chemistry=chemistry, extremes=True, **fault))) == [(kind, None)]
 
 
+def test_a_pack_that_says_where_its_lowest_cell_lies_has_it_named():
+    pack = pack_forecast(series_pack(40, extremes=True, places=True, leak={19: 0.004}))
+    assert named(pack) == [("self_discharge", "p-19")]
+
+
 def test_without_a_soc_a_flat_curve_shows_a_connection_and_claims_nothing_of_balance():
     pack = pack_forecast(series_pack(chemistry="lfp", soc=False, resistance={8: 0.8}, charge={3: -0.08}))
     assert (named(pack), pack.recoverable_share) == ([("high_resistance", "p-08")], None)

@@ -20,8 +20,8 @@ CURVES = {
 def series_pack(days=30, count=24, chemistry="nmc", seed=0, *, charge=0, capacity=0, resistance=0, leak=0, **sent):
     """Each cell's history. A fault is a number for all cells, or a dict by cell number. A leak is for each day.
 
-    Of `sent`, `misread` changes the table of voltages, `soc=False` and `extremes=True` leave things out, and
-    `per_module` puts the cells in modules.
+    Of `sent`, `misread` changes the table of voltages, `soc=False` and `extremes=True` leave things out, `places`
+    says where the lowest cell lies, and `per_module` puts the cells in modules.
     """
     random = np.random.default_rng(seed)
 
@@ -48,6 +48,7 @@ def series_pack(days=30, count=24, chemistry="nmc", seed=0, *, charge=0, capacit
     record = {"pack_id": "p", "nominal_capacity_ah": NOMINAL_AH}
     if sent.get("extremes"):
         ends = {"min_cell_voltage_v": voltage_v.min(axis=1), "max_cell_voltage_v": voltage_v.max(axis=1)}
+        ends |= {"min_cell_place": voltage_v.argmin(axis=1) + 1.0} if sent.get("places") else {}
         samples = Samples.of(time_s, current_a, voltage_v.sum(axis=1), None, soc_percent, **ends)
         return [CellHistory(Cell(cell_id="p", **record), windows=Log(make_windows(samples)))]
     log, size = Log(make_windows(pack_samples(time_s, current_a, voltage_v, None, soc_percent))), sent.get("per_module")

@@ -42,7 +42,7 @@ def list_readings(store: Store, name: str, kind: Kind | None = None) -> list[Lis
 
 def _listed(connection: Connection, subject: Subject) -> list[Listed]:
     found: dict[tuple[int, str], Listed] = {}
-    # A pack that is one unit has readings of both kinds. Its cell's copy of a pack's reading gives way to that.
+    # A pack that is one unit has readings of both kinds.
     kinds: list[Kind] = ["cell", "pack"] if subject.is_unit else [subject.kind]
     for kind in kinds:
         for reading in read_reported(connection, kind, subject.id):
@@ -98,8 +98,6 @@ def _change(
         remember(connection, owner_kind, true)
         delete_readings(connection, owner_kind, [wrong])
         if owner_kind == "pack":
-            for cell_id in subject.cell_ids:
-                delete_readings(connection, "cell", [wrong.for_cell(cell_id)])
             PackWriter(correction.writer).add_readings([true])
         else:
             correction.writer.add_reported([true])

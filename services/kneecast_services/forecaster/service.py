@@ -11,7 +11,7 @@ from kneecast.messages import Forecast
 from kneecast.model import Model, forecast_without_model
 from kneecast_services.bus import Bus
 from kneecast_services.forecaster import claims, fleet_metrics, outbox, saving
-from kneecast_services.forecaster.claims import Claimed
+from kneecast_services.forecaster.loading import Loaded
 from kneecast_services.forecaster.packs import forecast_due_packs
 from kneecast_services.runtime import metrics
 from kneecast_services.runtime.schedule import Schedule
@@ -153,7 +153,7 @@ class Forecaster:
                 log.error("model %d cannot be read: %s", version, error, extra={"cohort": cohort})
         return self._models[cohort][1]
 
-    def _forecast(self, claimed: Sequence[Claimed], cohort: str, model: Model | None, version: int) -> list[Forecast]:
+    def _forecast(self, claimed: Sequence[Loaded], cohort: str, model: Model | None, version: int) -> list[Forecast]:
         try:
             if model:
                 histories, usages = [each.history for each in claimed], [each.usage for each in claimed]
@@ -173,9 +173,9 @@ class Forecaster:
                 )
             ]
 
-    def _with_caveats(self, claimed: Claimed, forecast: Forecast) -> Forecast:
-        if claimed.history.set_aside:
-            reason = "; ".join(filter(None, [forecast.reason, str(claimed.history.set_aside)]))
+    def _with_caveats(self, claimed: Loaded, forecast: Forecast) -> Forecast:
+        if claimed.caveats:
+            reason = "; ".join(filter(None, [forecast.reason, *claimed.caveats]))
             forecast = forecast.model_copy(update={"reason": reason})
         if not claimed.silent or saving.is_retired(claimed.history.cell, self._clock()):
             return forecast

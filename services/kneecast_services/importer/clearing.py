@@ -15,10 +15,10 @@ from kneecast_services.store import Writer
 from kneecast_services.store.alert_states import judge_anew
 from kneecast_services.store.corrected_readings import delete_readings, read_reported
 from kneecast_services.store.lives import forget_roll_ups, members
-from kneecast_services.store.pack_writer import PackWriter
 from kneecast_services.store.reported import Reported
 from kneecast_services.store.routes import Kind, Routes
-from kneecast_services.store.stretches import delete_stretches, stored_stretches
+from kneecast_services.store.sources import pack_of_log, sent_ids_of, stored_ids
+from kneecast_services.store.stretches import stored_stretches
 
 Times = Mapping[str, Ints]
 """For each kind of data, a union of intervals in milliseconds."""
@@ -47,26 +47,32 @@ class Clearing:
             times = intervals.union(table[:, :2])
             if kind == TELEMETRY:
                 stored = sum(
-                    _shared_ms(each.covered_ms, times) for each in stored_stretches(self._connection, owner_id)
+                    intervals.length(_shared(each.covered_ms, times))
+                    for each in stored_stretches(self._connection, owner_id)
                 )
             else:
-                stored = len(self._readings("pack" if is_pack else "cell", owner_id, {kind: times}))
+                stored = len(
+                    self._readings(
+                        "pack" if is_pack or pack_of_log(owner_id) else "cell",
+                        pack_of_log(owner_id) or owner_id,
+                        {kind: times},
+                    )
+                )
             if stored == table[:, 2].sum():
                 found[kind] = times
         return found
 
     def clear(self, owner_id: str, is_pack: bool, times: Times) -> None:
         """Delete the readings within these times, and the windows and spans that cover no other time."""
-        cell = self._writer.get_cells([owner_id]).get(owner_id)
-        is_own_pack = is_pack or cell is None or cell.pack_id in (None, owner_id)
-        changed = set()
-        if is_own_pack:
-            changed |= self._clear_pack_readings(owner_id, times)
-        if not is_pack:
-            routes = Routes(self._connection, "cell", [owner_id])
-            self._writer.lock(self._writer.get_cells({step.stored_id or owner_id for step in routes.steps(owner_id)}))
-            changed |= self._delete_readings("cell", self._readings("cell", owner_id, times))
-            changed |= self._clear_telemetry(owner_id, times[TELEMETRY]) if TELEMETRY in times else set()
+        changed = self._clear_telemetry(owner_id, times[TELEMETRY]) if TELEMETRY in times else set()
+        pack_id, cell_ids = self._owners(owner_id, is_pack)
+        for stored_id in self._delete_readings("pack", self._readings("pack", pack_id, times) if pack_id else []):
+            changed |= {*members(self._connection, stored_id), *self._writer.get_cells([stored_id])}
+        for cell_id in cell_ids:
+            self._writer.lock(
+                self._writer.get_cells(set(stored_ids(Routes(self._connection, "cell", [cell_id]), [cell_id])))
+            )
+            changed |= self._delete_readings("cell", self._readings("cell", cell_id, times))
         forget_roll_ups(self._connection, changed)
         self._writer.forecast_again(changed)
         self._writer.refresh_records(changed)
@@ -88,36 +94,30 @@ class Clearing:
             )
         return notes
 
-    def _clear_telemetry(self, cell_id: str, times: Ints) -> set[str]:
-        whole = []
-        for stretch in stored_stretches(self._connection, cell_id):
-            shared_ms = _shared_ms(stretch.covered_ms, times)
-            if shared_ms == intervals.length(stretch.covered_ms):
-                whole.append(stretch)
-                self._deleted[TELEMETRY] += shared_ms
-            elif shared_ms:
-                self._kept_ms += shared_ms
-                self._kept_in.add(stretch.stored_id)
-                self._kept_within = intervals.union(self._kept_within, stretch.covered_ms[[0, -1]])
-        delete_stretches(self._connection, whole)
-        changed = {stretch.stored_id for stretch in whole}
-        self._deleted_from |= changed
-        return changed
+    def _owners(self, owner_id: str, is_pack: bool) -> tuple[str | None, list[str]]:
+        """The pack and the cells under which a file's readings may be stored."""
+        if (pack_id := pack_of_log(owner_id)) is not None:
+            return pack_id, list(sent_ids_of(self._connection, [owner_id])[owner_id].values())
+        cell = self._writer.get_cells([owner_id]).get(owner_id)
+        is_own_pack = is_pack or cell is None or cell.pack_id in (None, owner_id)
+        return owner_id if is_own_pack else None, [] if is_pack else [owner_id]
 
-    def _clear_pack_readings(self, pack_id: str, times: Times) -> set[str]:
-        """Returns the cells whose copies of the readings went too."""
-        readings, changed = self._readings("pack", pack_id, times), set[str]()
-        for stored_id in self._delete_readings("pack", readings):
-            packs, gone = PackWriter(self._writer), [each for each in readings if each.owner_id == stored_id]
-            packs.lock([stored_id])
-            cell_ids = self._writer.lock({*members(self._connection, stored_id), *self._writer.get_cells([stored_id])})
-            for cell_id in cell_ids:
-                copies = {reading.for_cell(cell_id) for reading in gone}
-                delete_readings(self._connection, "cell", copies & {*read_reported(self._connection, "cell", cell_id)})
-            # A cell has one copy for each time, which may also have stood for a reading from another source.
-            packs.add_readings(read_reported(self._connection, "pack", stored_id))
-            changed.update(cell_ids)
-        return changed
+    def _clear_telemetry(self, log_id: str, times: Ints) -> set[str]:
+        whole, name = [], pack_of_log(log_id) or log_id
+        deleted_ms = kept_ms = intervals.NONE  # each cell of a pack may have a log of its own, with the same time
+        for stretch in stored_stretches(self._connection, log_id):
+            shared_ms = _shared(stretch.covered_ms, times)
+            if intervals.length(shared_ms) == intervals.length(stretch.covered_ms):
+                whole.append(stretch)
+                deleted_ms = intervals.union(deleted_ms, shared_ms)
+            elif len(shared_ms):
+                kept_ms = intervals.union(kept_ms, shared_ms)
+                self._kept_in.add(name)
+                self._kept_within = intervals.union(self._kept_within, stretch.covered_ms[[0, -1]])
+        self._deleted[TELEMETRY] += intervals.length(deleted_ms)
+        self._kept_ms += intervals.length(kept_ms)
+        self._deleted_from |= {name} if whole else set()
+        return self._writer.clear(whole)
 
     def _delete_readings(self, kind: Kind, readings: list[Reported]) -> set[str]:
         delete_readings(self._connection, kind, readings)
@@ -127,15 +127,14 @@ class Clearing:
         return owner_ids
 
     def _readings(self, kind: Kind, sent_id: str, times: Times) -> list[Reported]:
-        """The stored readings within these times, in any life. A cell's copies of its pack's are not its own."""
+        """The stored readings within these times, in any life."""
         if not times.keys() - {TELEMETRY}:
             return []
         routes, found = Routes(self._connection, kind, [sent_id]), []
         for stored_id in sorted({step.stored_id for step in routes.steps(sent_id) if step.stored_id}):
             stored = read_reported(self._connection, kind, stored_id)
-            copies = self._copies(stored_id) if kind == "cell" else set()
             for source, within in times.items():
-                own = [each for each in stored if each.source == source and each not in copies]
+                own = [each for each in stored if each.source == source]
                 inside = _inside(np.array([each.time_ms for each in own], np.int64), within)
                 found += [
                     each
@@ -144,14 +143,9 @@ class Clearing:
                 ]
         return found
 
-    def _copies(self, cell_id: str) -> set[Reported]:
-        cell = self._writer.get_cells([cell_id]).get(cell_id)
-        of_pack = read_reported(self._connection, "pack", cell.pack_id) if cell and cell.pack_id else []
-        return {reading.for_cell(cell_id) for reading in of_pack}
 
-
-def _shared_ms(covered: Ints, times: Ints) -> int:
-    return intervals.length(covered) - intervals.length(intervals.subtract(covered, times)[0])
+def _shared(covered: Ints, times: Ints) -> Ints:
+    return intervals.subtract(covered, intervals.subtract(covered, times)[0])[0]
 
 
 def _inside(time_ms: Ints, times: Ints) -> Bools:

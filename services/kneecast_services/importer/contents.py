@@ -1,7 +1,6 @@
 """A file's records, readings and samples, ready to store or send: in ampere-hours, and on its cells' clocks."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from kneecast.readers.summary import Spacing, absolute_readings, check_scale, ma
 from kneecast.telemetry import Samples
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.placement import Placement
+from kneecast_services.store.sources import pack_log_id
 
 _READINGS_AT_ONCE = 20_000
 """On its way into the store, a reading takes about a kilobyte."""
@@ -38,11 +38,15 @@ def describe(job: Job, recording: Recording, before: Mapping[str, Mapping[str, A
 def reading_batches(
     recording: Recording, cells: Mapping[str, Cell], placement: Placement
 ) -> Iterator[dict[str, Records]]:
-    """The readings in ampere-hours and on their cells' clocks, by cell, in batches of bounded size."""
+    """The readings in ampere-hours and on their cells' clocks, by cell, in batches of bounded size.
+
+    Those of a pack log are the pack's, and come under its first cell.
+    """
     batch: dict[str, Records] = {}
     size = 0
-    for cell, offset_s in zip(cells.values(), placement.offsets_s, strict=True):
-        if cell.cell_id not in recording.readings or np.isnan(offset_s):
+    is_first = recording.first_cells() == np.arange(len(cells))
+    for cell, offset_s, has_own in zip(cells.values(), placement.offsets_s, is_first, strict=True):
+        if cell.cell_id not in recording.readings or np.isnan(offset_s) or not has_own:
             continue
         readings = absolute_readings(recording, cell)
         readings["time_s"] += offset_s
@@ -62,7 +66,14 @@ def placed_samples(
     spacing = Spacing(recording, longest_gap_s)
     for cell_indexes, samples in recording.chunks():
         spacing.watch(cell_indexes, samples)
-        moved = replace(samples, time_s=samples.time_s + placement.offsets_s[cell_indexes])
+        moved = samples.replaced(time_s=samples.time_s + placement.offsets_s[cell_indexes])
         usable = moved.usable()
         yield (cell_indexes, moved) if usable.all() else (cell_indexes[usable], moved[usable])
     spacing.report()
+
+
+def log_ids_of(recording: Recording) -> list[str]:
+    """For each of the file's cells, the log that its samples belong to."""
+    if recording.is_pack_log:
+        return [pack_log_id(facts["pack_id"]) for facts in recording.cells.values()]
+    return list(recording.cells)

@@ -7,11 +7,13 @@ import numpy as np
 
 from kneecast.arrays import Floats, Records
 from kneecast.readers import Recording
-from kneecast.readers.recording import QUANTITIES, SAMPLE
+from kneecast.readers.recording import sample_record
 from kneecast.telemetry import Samples
+from kneecast.telemetry.positions import Positions
+from kneecast.telemetry.samples import COLUMNS, MAX_CELL, MIN_CELL, NO_DEVIATION, VOLTAGE, in_volts
 
 LEDGER_VERSION = 3
-"""Version 2 lacks `content` and `gave`. Version 1 remembered only a sample's time, current, voltage and temperature."""
+"""Earlier versions lack `content` and `gave`, have an entry for each cell of a pack, and other columns after SOC."""
 _PROBES = 100
 """A *probe* is a time with its value. About this many are kept of a file, evenly spread."""
 _EDGE_PROBES = 5
@@ -29,9 +31,10 @@ Sample = list[float | None]
 
 @dataclass
 class Entry:
-    """What one file gave one cell. Times are on the cell's clock."""
+    """What one file gave one cell or pack. Times are on its clock."""
 
     cell_id: str
+    """For a pack log, the id of that log."""
     name: str
     kind: str
     clock: str
@@ -42,6 +45,8 @@ class Entry:
     head: Sample | None = None
     tail: Sample | None = None
     """Its first and last samples, which bridge the step to a neighbouring file."""
+    deviations: dict[str, list[int]] = field(default_factory=dict)
+    """In a pack log, those of each position in these two samples."""
     probes: list[list[float]] = field(default_factory=list)
     """Some test times with their voltages or capacities, by which another export of the test is recognised."""
     pauses: list[list[float]] = field(default_factory=list)
@@ -58,7 +63,7 @@ class FileFingerprint:
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
         count = len(recording.cells)
-        self.heads, self.tails = np.zeros(count, SAMPLE), np.zeros(count, SAMPLE)
+        self.heads, self.tails = np.zeros((2, count), sample_record(len(recording.positions)))
         self.heads["time_s"] = self.tails["time_s"] = np.nan
         for records in recording.samples:
             cell_indexes, first = np.unique(records["cell_index"], return_index=True)
@@ -69,7 +74,7 @@ class FileFingerprint:
             latest = records[records["time_s"] == self.tails["time_s"][records["cell_index"]]]
             cell_indexes, first = np.unique(latest["cell_index"], return_index=True)
             self.tails[cell_indexes] = latest[first]
-        self.first_s, self.last_s = self.heads["time_s"].copy(), self.tails["time_s"].copy()
+        self.first_s, self.last_s = (ends["time_s"][recording.first_cells()] for ends in (self.heads, self.tails))
         for cell_index, cell_id in enumerate(recording.cells):
             if len(times := recording.readings_of(cell_id)["time_s"]):
                 self.first_s[cell_index] = np.fmin(self.first_s[cell_index], times[0])
@@ -82,7 +87,12 @@ class FileFingerprint:
             yield readings["time_s"], readings["capacity_ah"]
         for records in recording.samples:
             own = records[records["cell_index"] == 0]
-            yield own["time_s"] - (recording.origin_s or 0), own["voltage_v"]
+            voltage_v = own["voltage_v"]
+            if recording.is_pack_log:
+                column = recording.positions.index(recording.position_of[next(iter(recording.cells))])
+                voltage_v = voltage_v + in_volts(own["deviations"][:, column])
+            known = ~np.isnan(voltage_v)
+            yield own["time_s"][known] - (recording.origin_s or 0), voltage_v[known]
 
     def probes(self) -> list[list[float]]:
         stride = max(self._recording.rows // _PROBES, 1)
@@ -111,14 +121,19 @@ class FileFingerprint:
 
 
 def as_sample(record: Records, offset_s: float) -> Sample | None:
-    """A SAMPLE record as the ledger keeps it, on its cell's clock."""
-    time_s, *values, _ = record.tolist()
+    """A sample's record as the ledger keeps it, on its cell's clock."""
+    time_s, *values = (float(record[name]) for name in COLUMNS)
     return None if np.isnan(time_s) else [time_s + offset_s, *(None if np.isnan(value) else value for value in values)]
 
 
-def remembered_samples(samples: Sequence[Sample]) -> Samples:
-    """The reverse of `as_sample`, for any version of the ledger."""
-    table = np.full((len(samples), 1 + len(QUANTITIES)), np.nan)
-    for row, sample in zip(table, samples, strict=True):
-        row[: len(sample)] = np.array(sample, np.float64)
-    return Samples.of(*table.T)
+def remembered_samples(ends: Sequence[tuple[Entry, bool]], cells: Positions) -> Samples:
+    """The tail of each entry that is given with True, and the head of each other, for a log with these cells."""
+    table = np.full((len(ends), len(COLUMNS)), np.nan)
+    deviations = np.full((len(ends), len(cells)), NO_DEVIATION, np.int16)
+    for row, (entry, is_tail) in enumerate(ends):
+        sample = (entry.tail if is_tail else entry.head) or []
+        table[row, : len(sample)] = np.array(sample, np.float64)
+        deviations[row] = [entry.deviations.get(name, [NO_DEVIATION] * 2)[is_tail] for name in cells]
+        if cells and not entry.deviations:  # it was one cell's, which must stand for the pack
+            table[row, [MIN_CELL, MAX_CELL]] = table[row, VOLTAGE]
+    return Samples(table, deviations)

@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 
+from kneecast.telemetry.positions import Positions, positions_of
 from kneecast_services.ingestor.dead_letters import Unusable
 
 Name = int | str
@@ -20,6 +21,10 @@ _MOST_COPIED_FIELDS = 2_000_000
 _VALUE_FIELDS = ("voltage_v", "temperature_c", "value", "v")
 """Where an object in a list is taken to have its value, if the path does not say."""
 _decode_strict_json = msgspec.json.Decoder().decode
+
+
+class Listed(dict[Name, Any]):
+    """Values that came in a list with no names, by their numbers from 1."""
 
 
 def parse_json(value: bytes) -> Any:
@@ -114,7 +119,7 @@ def group(fields: dict[str, Any], path: str, name_field: str, times: int | None)
         arrays = [value if isinstance(value, list) else [value] * times for value in columns.values()]
         if any(len(array) != times for array in arrays):
             raise Unusable("bad_field", "the arrays differ in length")
-        rows = [dict(zip(columns, row, strict=True)) for row in zip(*arrays, strict=True)]
+        rows = [type(columns)(zip(columns, row, strict=True)) for row in zip(*arrays, strict=True)]
     if len(rows) != times:
         raise Unusable("bad_field", "the arrays differ in length")
     return rows
@@ -131,12 +136,13 @@ def _by_name(found: Any, name_field: str, value_field: str) -> dict[Name, Any]:
     if not isinstance(found, list):
         return {1: found}
     if not all(isinstance(item, dict) for item in found):
-        return dict(enumerate(found, 1))
+        return Listed(enumerate(found, 1))
+    kind = dict if any(name_field in item for item in found) else Listed
     labels = tuple(str(item.get(name_field, position)) for position, item in enumerate(found, 1))
     if len(set(labels)) < len(labels):
         raise Unusable("bad_field", f"two objects in one list have the same {name_field}")
     values = (item.get(value_field or next((name for name in _VALUE_FIELDS if name in item), "")) for item in found)
-    return dict(zip(names_of(labels), values, strict=True))
+    return kind(zip(names_of(labels), values, strict=True))
 
 
 def names_of(labels: Sequence[str]) -> Sequence[Name]:
@@ -153,3 +159,9 @@ def names_of(labels: Sequence[str]) -> Sequence[Name]:
 def _name_of(label: str) -> Name:
     numbered = _NUMBERED.fullmatch(label)
     return int(numbered[1]) if numbered else label
+
+
+@lru_cache(maxsize=1024)
+def positions_of_names(names: tuple[Name, ...]) -> Positions:
+    """The positions of the cells with these names."""
+    return positions_of([str(name) for name in names])

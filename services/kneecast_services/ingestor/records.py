@@ -17,6 +17,7 @@ from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import check_size
 from kneecast_services.ingestor.fields import parse_json
 from kneecast_services.ingestor.lease import Lease
+from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
 from kneecast_services.store.conflicts import find_conflicts
@@ -28,8 +29,8 @@ Parsed = TypeVar("Parsed", bound=BaseModel)
 Reading = CapacityReading | SohReading | PackReading
 _Queued = tuple[Message, Reported, bool]
 """A message, its reading, and whether that is of a pack."""
-_SAMPLES_PER_RECORD = 100
-"""A parsed record takes about as much memory as this many queued samples."""
+_RECORD_BYTES = 7000
+"""A parsed record takes about this much memory."""
 
 
 class _RecordWork(ABC, Generic[Parsed]):
@@ -43,8 +44,8 @@ class _RecordWork(ABC, Generic[Parsed]):
         self._queue: list[tuple[Message, Parsed]] = []
 
     @property
-    def queued(self) -> int:
-        return len(self._queue) * _SAMPLES_PER_RECORD
+    def queued_bytes(self) -> int:
+        return len(self._queue) * _RECORD_BYTES
 
     def consume(self, messages: Sequence[Message], now: float) -> None:
         for message in messages:
@@ -147,6 +148,7 @@ class CapacityWork(_RecordWork[Reading]):
         )
         for message, reading in admitted:
             if reading in stored:
+                metrics.CONFLICTS.inc()
                 self._reject(message, _conflict(reading, stored[reading]))
 
     def _admit(self, writer: Writer, cell_ids: Collection[str], pack_ids: Collection[str]) -> dict[str, Unusable]:
@@ -162,8 +164,8 @@ def _conflict(sent: Reported, stored: Reported) -> Unusable:
         f"{100 * each.soh:.8g}%" if each.soh else f"{each.capacity_ah:.8g} Ah" for each in (sent, stored)
     )
     return Unusable(
-        "conflict",
-        f"{stored_value} is stored for {shown_time(sent.time_ms / 1000)}, and stays; "
+        "bad_field",
+        f"a conflict: {stored_value} is stored for {shown_time(sent.time_ms / 1000)}, and stays; "
         f"if {sent_value} is right, run `kneecast readings correct`",
     )
 

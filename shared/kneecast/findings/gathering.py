@@ -20,7 +20,7 @@ def gather(cells: Sequence[Forecast]) -> list[Finding]:
         findings = [finding for cell in cells for finding in cell.findings if finding.kind == kind]
         of_cells = _grouped([finding for finding in findings if finding.cells], places)
         gathered += sorted(of_cells, key=lambda finding: -finding.size)
-        gathered += [finding for finding in findings if not finding.cells]
+        gathered += sorted((one for one in findings if not one.cells), key=lambda finding: -finding.size)[:1]
     return gathered
 
 

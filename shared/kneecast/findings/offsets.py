@@ -12,6 +12,7 @@ from kneecast.findings.fit import CAPACITY_SD, CHARGE_SD, Bands, fit, memory
 from kneecast.findings.resistance import Resistance
 from kneecast.findings.sensors import SensorFault, sensor_faults
 from kneecast.measuring.mate_periods import MatePeriods
+from kneecast.measuring.pack_mates import usually_lowest
 from kneecast.measuring.sums import as_records, as_table
 from kneecast.telemetry.positions import Positions
 from kneecast.units import DAY_S
@@ -23,6 +24,8 @@ _RESISTANCE_MEMORY_S = 10 * DAY_S
 _SCALE_MEMORY_S = 90 * DAY_S
 _BIAS_SD_V, _SPREAD_BIAS_SD_V = 0.002, 0.01
 """The error of a sound sensor, and of the gap between the lowest and the highest of many."""
+SPREAD_FACTOR = 2.0
+"""The lowest and highest of many sound cells differ about this much more than one of them does from the median."""
 _LEAST_ERROR = 0.005
 """No share of the capacity is known better than this from voltages."""
 _CHARGE_ERROR_SHARE = 0.2
@@ -57,6 +60,8 @@ class Offsets:
     full_scale_ah: Floats
     """For each period, the charge that moves the SOC from empty to full. NaN where that is not known."""
     series_voltage_v: float | None
+    lowest_position: str | None
+    """Where the lowest cell lies, if a pack that sends only its extremes says so, and it is nearly always the same."""
 
     @cached_property
     def _columns(self) -> dict[str, int]:
@@ -115,7 +120,8 @@ def fit_offsets(periods: MatePeriods) -> Offsets | None:
     response = Response(pack, time_s, resistance.median_ohm)
     drop_v = resistance.median_ohm[:, None] * current / np.maximum(response.band_hours, 1e-12)
     bands = Bands.of(sums, response.band_hours, drop_v[:, :, None] * resistance.likely_excess[:, None])
-    fitted = fit(bands, response, time_s, _BIAS_SD_V if by_cell else _SPREAD_BIAS_SD_V)
+    priors = (CAPACITY_SD, _BIAS_SD_V) if by_cell else (SPREAD_FACTOR * CAPACITY_SD, _SPREAD_BIAS_SD_V)
+    fitted = fit(bands, response, time_s, *priors)
 
     sensor = np.zeros(sums.shape, np.int64)
     if by_cell:
@@ -139,6 +145,7 @@ def fit_offsets(periods: MatePeriods) -> Offsets | None:
         sensor=sensor,
         deviation_v=sums["deviation"].sum(axis=2) / np.maximum(sums["hours"], 1e-12),
         full_scale_ah=moved_ah / np.where(moved_soc > 0.3, moved_soc, np.nan),
+        lowest_position=None if by_cell else usually_lowest(pack[-1]),
         series_voltage_v=float(series_v / pack["hours"][-1].sum()) if series_v > 1.5 * pack["voltage"][-1] else None,
     )
 

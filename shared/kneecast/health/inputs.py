@@ -14,6 +14,7 @@ from kneecast.history import SOURCES, CellHistory, make_readings
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.screening import unit_mismatch
+from kneecast.telemetry.screening.clocks import DATED_FROM_S
 from kneecast.units import YEAR_S
 
 _FREQUENT_READINGS, _FRESH = 12, 0.05
@@ -29,6 +30,7 @@ _UNBROKEN, _FEWEST_CYCLES, _MANY_CYCLES = 0.97, 3, 40
 """Charge in is set against charge out only over so many cycles, of which this share of the time was logged."""
 _ABRUPT_SOH, _ABRUPT_IN_GAPS = 0.08, 3
 """No cell loses the first of these between two discharges that lie no further apart than the second times the usual."""
+_FIRST_FEW = 3
 _CHECKUP, _BMS, _DERIVED, _PACK_TEST = (SOURCES.index(name) for name in ("checkup", "bms", "derived", "pack_test"))
 
 
@@ -104,6 +106,14 @@ class Observations:
         if not self.indicators or not self.indicators.soc_capacity_ah.known:
             return None
         return float(f"{self.indicators.soc_capacity_ah.early(YEAR_S / 24)[-1]:.5g}")
+
+    def began_worn(self, curve: Curve) -> bool:
+        """Whether this curve of a pack in service starts so low that it was not new, though no start date is given."""
+        history = self.history
+        is_undated = self.is_rated and history.cell.started_at_s is None and history.start_s >= DATED_FROM_S
+        if not (is_undated and len(curve)) or self._is_frequent(self.checkups):
+            return False
+        return bool(curve.smooth[:_FIRST_FEW].max() < given.SURELY_WORN)
 
     @property
     def knows_ampere_hours(self) -> bool:

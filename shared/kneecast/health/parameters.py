@@ -53,6 +53,8 @@ OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 """A new pack may not hold what its nameplate says."""
 USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.15, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
+SURELY_WORN = 0.88
+"""If such a pack is first seen below this health, no age is claimed for it."""
 
 # The sources.
 CELL_TEST_NOISE, PACK_TEST_NOISE = 0.004, 0.007

@@ -21,6 +21,9 @@ LOW_FROM_THE_START = (
     "its BMS has shown less than the end-of-life capacity from the start, which a wrong nominal capacity would explain "
     "too; check that, or send a check-up"
 )
+NO_START_DATE = (
+    " It had already faded when it was first seen, so its age is not known: give its start date as started_at_s."
+)
 _STILL = "the BMS's own figure has not moved as a pack's health does"
 _ROLES: dict[tuple[Source, str], str] = {
     ("bms", "nameplate"): f"{_STILL}, and may only repeat the nameplate",

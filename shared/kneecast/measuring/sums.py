@@ -106,5 +106,5 @@ def _measure(windows: Sequence[Window]) -> Sums:
         measure_pack(trace, indexes, evidence)
     if not trace.cells and np.isnan(trace.min_cell_voltage_v + trace.max_cell_voltage_v).all():
         return Sums.of_pack(evidence)
-    series, of_cells = measure_mates(trace, indexes)
+    series, of_cells = measure_mates(windows, trace)
     return Sums(evidence, trace.cells, of_cells, series[:, None])

@@ -17,7 +17,7 @@ class Finding(BaseModel):
     kind: FindingKind
     cell_id: str | None = Field(default=None, description="The cell at fault, or the lowest of a general spread")
     module: int | None = Field(default=None, description="The module at fault, or else that of `cell_id`")
-    cells: list[str] = Field(default_factory=list, description="Each cell at fault; none for a general imbalance")
+    cells: list[str] = Field(default_factory=list, description="Each cell at fault that has a forecast of its own")
     size: float = Field(description="How large the fault is, in `unit`; for several cells, in the worst")
     unit: Unit = Field(description="A percentage is one of a cell's capacity")
     since_s: float = Field(description="About when it began to show; the start of the log, if it always has")

@@ -148,10 +148,6 @@ class FadeModel:
         """The same model, for usage in which its ranges stand together from the column `first` on."""
         return replace(self, columns=first + np.arange(len(self.columns)))
 
-    def summed_by(self, usage: Usage, age_s: Floats) -> Floats:
-        """The change in SoH from new until each of these ages."""
-        return np.interp(age_s, *self.summed(usage))
-
     def own(self, usage: Usage) -> Usage:
         """The part of a cell's usage that `meter` describes."""
         return usage.keep(self.columns.tolist())

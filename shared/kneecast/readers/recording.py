@@ -1,6 +1,6 @@
 """What a file holds, once it has been read to its end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
@@ -42,7 +42,7 @@ def as_samples(records: Records) -> Samples:
 def _table_of(records: Records) -> Floats:
     """A view of the columns that `Samples.table` has."""
     fields = {"names": ["table"], "formats": [("<f8", (len(COLUMNS),))], "itemsize": records.itemsize}
-    return records.view(np.dtype(fields))["table"]  # type: ignore[call-overload,no-any-return]
+    return records.view(np.dtype(fields))["table"]  # type: ignore[call-overload]
 
 
 def by_cell(records: Records, cell_indexes: Ints) -> Iterator[tuple[int, Records]]:
@@ -114,6 +114,12 @@ class Recording:
     @property
     def is_pack_log(self) -> bool:
         return bool(self.positions)
+
+    def rename_cells(self, new_ids: Mapping[str, str]) -> None:
+        self.cells = {new_ids.get(cell_id, cell_id): facts for cell_id, facts in self.cells.items()}
+        self.position_of = {new_ids.get(cell_id, cell_id): name for cell_id, name in self.position_of.items()}
+        for old in new_ids.keys() & self.readings.keys():
+            self.readings.rename(old, new_ids[old])
 
     def first_cells(self) -> Ints:
         """For each cell, the index of the cell that its samples are under: its own, or that of its pack's first."""

@@ -147,4 +147,4 @@ def in_volts(deviations: Deviations) -> Floats:
 
 def as_deviations(steps: NDArray[Any]) -> Deviations:
     """Whole numbers of steps, with NaN for none, in the form in which they are kept."""
-    return np.fmax(steps.clip(NO_DEVIATION + 1, -NO_DEVIATION - 1), NO_DEVIATION).astype(np.int16)
+    return np.asarray(np.fmax(steps.clip(NO_DEVIATION + 1, -NO_DEVIATION - 1), NO_DEVIATION), np.int16)

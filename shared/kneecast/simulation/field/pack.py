@@ -155,10 +155,12 @@ class SimulatedPack:
         log, last_s = self.log(until_s=until_s), self._last_s(until_s)
         until_s = until_s if checkups else self.start_s
         of_pack, windows = self.pack_tests(until_s=until_s), Log(make_windows(log.samples()))
-        readings = [with_pack_readings(own, of_pack) for own in self.readings(until_s=until_s)]
+        records = self.records(last_s)
+        own = self.readings(until_s=until_s)
+        readings = [with_pack_readings(*one, of_pack) for one in zip(records, own, strict=True)]
         return [
             CellHistory(cell, readings[position], windows, position=str(position + 1), pack_readings=of_pack)
-            for position, cell in enumerate(self.records(last_s))
+            for position, cell in enumerate(records)
         ]
 
     def _last_s(self, until_s: float | None) -> float:

@@ -1,0 +1,156 @@
+"""One pack's filter, run once for all its cells, and what it has made of each source."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kneecast.health import parameters as given
+from kneecast.health import wording
+from kneecast.health.cohort import LearntHealth
+from kneecast.health.estimate import Fused, Source, mixture_quantiles
+from kneecast.health.filter import OF_A_CELL, Posterior, Series, Start, Step, run_filter
+from kneecast.health.inputs import Observations
+from kneecast.health.mates import USUAL_WEIGHTS, Mates
+from kneecast.health.parameters import Normal
+from kneecast.health.sources import cell_tests, pack_sources
+from kneecast.history import SOURCES
+from kneecast.units import DAY_S, Z_90
+
+_BAND = np.array([0.05, 0.5, 0.95])
+_LIKELY, _POSSIBLE = 0.5, 0.2
+"""The chance that a figure follows the pack, at which it is believed beside other sources, and where it is alone."""
+_PROBABLY_NEW = 0.65
+_LATELY, _LATELY_S = 0.25, 7 * DAY_S
+"""A source is still speaking if its last measurement lies within this share of the record, or this time, of the end."""
+_OF_CHANGE: tuple[Source, ...] = ("charge_curve", "cohort_checkups")
+"""These sources show how far health has fallen, and not from what."""
+
+
+@dataclass(frozen=True, eq=False)
+class PackHealth:
+    seen: Observations
+    """The cell for which it was first worked out."""
+    sources: list[Series]
+    mates: Mates
+    found: Posterior
+
+    @classmethod
+    def of(cls, seen: Observations, learnt: LearntHealth | None, by_shape: bool) -> "PackHealth | None":
+        """None if no source speaks. Pack-mates share one, but a cell with check-ups of its own adds those to its own."""
+        history, settings, reference_ah = seen.history, seen.settings, seen.reference_ah
+        if not reference_ah:
+            return None
+        starts = _starts(seen, learnt)
+
+        def gather() -> tuple[list[Series], Mates]:
+            mates = Mates.of(history, reference_ah, learnt.sign_weights if learnt else USUAL_WEIGHTS)
+            return pack_sources(seen, mates, learnt, by_shape), mates
+
+        def run(sources: list[Series]) -> PackHealth:
+            age_s = np.unique(np.concatenate([[seen.age_s], *(series.age_s for series in sources)]))
+            expected = learnt.expected_at(seen, age_s) if learnt and seen.shows_wear else None
+            return cls(seen, sources, mates, run_filter(sources, starts, age_s, seen.wear_at(age_s), expected))
+
+        in_common = (
+            history.readings[history.readings["source"] != SOURCES.index("checkup")].tobytes(),
+            (settings.empty_voltage_v, settings.full_voltage_v, history.cell.nominal_capacity_ah, reference_ah),
+            (history.start_s, by_shape, learnt and (learnt.weights.tobytes(), learnt.wander, learnt.shape_gain)),
+        )
+        sources, mates = history.log.once((Series, in_common), gather)
+        if own := cell_tests(seen, mates):
+            return run([own, *sources])
+        return history.log.once((cls, in_common, *starts, seen.age_s), lambda: run(sources)) if sources else None
+
+    @cached_property
+    def believed(self) -> list[Series]:
+        """The sources that may well follow the pack.
+
+        A figure that is all there is need not have proved itself yet. But charge over SOC reads 100% on a worn pack whose
+        BMS counts against the nameplate, so it must, unless the pack's age is known.
+        """
+        is_dated = self.seen.history.cell.started_at_s is not None or not self.seen.is_rated
+        stands_alone = len(self.sources) == 1 and (is_dated or self.sources[0].source == "bms")
+        needed, found = _POSSIBLE if stands_alone else _LIKELY, self.found
+        return [one for one in self.sources if not one.roles or found.chances @ found.follows(one.source) > needed]
+
+    @cached_property
+    def following(self) -> list[Series]:
+        """Those of them that are no tests, and are still speaking."""
+        record_s = self.seen.age_s - min(float(series.age_s[0]) for series in self.sources)
+        lately_s = self.seen.age_s - max(_LATELY * record_s, _LATELY_S)
+        return [series for series in self.believed if series.bias is not None and series.age_s[-1] >= lately_s]
+
+    @cached_property
+    def last_test(self) -> Series | None:
+        tests = [series for series in self.sources if series.bias is None]
+        return max(tests, key=lambda series: series.age_s[-1], default=None)
+
+    @cached_property
+    def named(self) -> list[Series]:
+        """What the health is said to rest on. A test comes last, and only if it was near enough to set the level."""
+        test, first_s = self.last_test, min((series.age_s[0] for series in self.following), default=0.0)
+        tests = [test] if test and test.age_s[-1] >= first_s - given.FACTORY_TEST_S else []
+        return [*self.following, *tests] or self.believed[:1]
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether a test or a full discharge has shown the capacity."""
+        return any(not series.roles and series.source not in _OF_CHANGE for series in self.sources)
+
+    @property
+    def shows_a_level(self) -> bool:
+        """Whether anything says what the health is, beyond how it has changed. Having been new at the start does."""
+        if any(series.source not in _OF_CHANGE for series in self.believed):
+            return True
+        return bool(self.believed) and 1 - self.found.chances @ self.found.used > _PROBABLY_NEW
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        """For each source that stepped and has not come back, its last step, with the size of them all."""
+        totals: dict[Source, Step] = {}
+        for step in self.found.steps:
+            before = totals.pop(step.source, None)
+            totals[step.source] = step._replace(size=step.size + (before.size if before else 0))
+        return [step for step in totals.values() if abs(step.size) > given.LEAST_STANDING_STEP]
+
+    @cached_property
+    def _uncontradicted_fall(self) -> float:
+        """A fall that was put down to a source's bias may be real, unless another source or a later test denies it."""
+        stepped = {step.source for step in self.steps}
+        if not stepped or any(series.source not in stepped for series in self.following):
+            return 0.0
+        tested_s = self.last_test.age_s[-1] if self.last_test else -1
+        return max([0.0, *(-step.size for step in self.steps if step.age_s > tested_s)])
+
+    @cached_property
+    def reason(self) -> str:
+        since_s = self.seen.age_s - float(self.named[-1].age_s[-1])
+        return wording.filtered(self.seen, [series.source for series in self.named], since_s, self.found, self.steps)
+
+    @cached_property
+    def usable(self) -> float:
+        """What the pack delivers: its weakest cell's health, less what imbalance hides."""
+        return float(self.health_of(None).soh[-1] - self.mates.hidden_at(self.found.age_s[-1:])[0][0])
+
+    def health_of(self, position: str | None) -> Fused:
+        """One cell's health under all the hypotheses together (6). None stands for the weakest."""
+        found, rows = self.found, self.mates.cell_rows(self.found.age_s, position)[:, OF_A_CELL]
+        means = (found.means @ rows[:, :, None])[..., 0]
+        products = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1, 1)
+        variances = (found.covariances.reshape(*means.shape, -1) @ products)[..., 0] + 1e-8
+        lower, soh, upper = mixture_quantiles(found.chances, means[-1], np.sqrt(variances[-1]), _BAND)
+        mean = means @ found.chances
+        error = np.sqrt((variances + (means - mean[:, None]) ** 2) @ found.chances)
+        below, above = (error * side / Z_90 / error[-1] for side in (soh - lower, upper - soh))
+        below[-1] = max(below[-1], self._uncontradicted_fall / Z_90)
+        return Fused(found.age_s, mean + soh - mean[-1], below, above)
+
+
+def _starts(seen: Observations, learnt: LearntHealth | None) -> list[Start]:
+    if not seen.is_rated:
+        return [Start(1, given.NEW)]
+    new = Normal(learnt.new_soh, learnt.new_soh_error) if learnt else given.NEW
+    if seen.history.cell.started_at_s is not None:
+        return [Start(1 - given.OFF_RATING_CHANCE, new), Start(given.OFF_RATING_CHANCE, given.OFF_RATING)]
+    return [Start(1 - given.USED_CHANCE, new), Start(given.USED_CHANCE, given.USED, given.USED_WEAR)]
