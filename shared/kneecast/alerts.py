@@ -55,6 +55,8 @@ def advance(memory: AlertMemory, forecast: Forecast, *, retired: bool = False) -
     has_new_data = forecast.as_of_s != memory.as_of_s
     # The same data now reads as clearly alive, so a nominal capacity or a threshold has been put right.
     corrected = revived and not has_new_data and not memory.calm_forecasts and _well_above_end(forecast)
+    # Or new data has disproved the end: even the lower end of the health's interval lies well above it.
+    corrected |= revived and (forecast.soh_lower or 0) > (forecast.eol_soh or 1) + _MARGIN_SOH
     second_opinion = not has_new_data and forecast.model_version != memory.model_version
     if second_opinion and not (memory.provisional or forecast.eol.observed or corrected):
         return memory

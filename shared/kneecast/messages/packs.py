@@ -32,6 +32,7 @@ class PackForecast(BaseModel):
     weakest_cell: str | None = Field(default=None, description="The cell of lowest health, or else of lowest voltage")
     weak_cells: list[str] = Field(default_factory=list, description="Cells of clearly less capacity than the rest")
     findings: list[Finding] = Field(default_factory=list, description="What is wrong with it, the most urgent first")
+    usable_kwh: float | None = Field(default=None, description="The energy that it delivers at present")
     recoverable_share: float | None = Field(
         default=None, description="The share of its nominal capacity that rebalancing would bring back"
     )

@@ -108,6 +108,7 @@ def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
         weak_cells=[cell.cell_id for cell in cells if cell.weak],
         findings=gather(cells),
         recoverable_share=latest.recoverable_share,
+        usable_kwh=latest.usable_kwh,
         recoverable_kwh=latest.recoverable_kwh,
         first_cell=first.cell_id if first else None,
         cycles=_cycles(leading, eol),

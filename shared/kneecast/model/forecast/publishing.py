@@ -40,7 +40,7 @@ _SHIFT_AT_END = -0.25
 """A trajectory is shifted to start at the present health. The shift falls evenly from 1 towards this, and so is gone
 four fifths of the way along."""
 _CARRIED_SOH = 0.005
-"""Once the trajectory has carried health this far below its last reading, the fade model is named as its source."""
+"""Once the trajectory has carried health this far below its last reading, what carried it is named as its source."""
 _OUTDATED = (
     "its model took partial discharges for capacities, as earlier releases did, and gives it no dates: run `train`"
 )
@@ -114,8 +114,7 @@ def _publish(
         if knee.state == "undetermined":
             knee = Knee(state="beyond_horizon", horizon_s=horizon_s, probability_within_horizon=0.0)
     elif ahead := projection or life:
-        of_weakness = fields["health_reason"].removeprefix(case.health.reason)
-        fields |= _future_health(case, ahead.trajectory, of_weakness)
+        fields |= _future_health(case, ahead.trajectory)
         if ahead.life_s:
             extrapolated = bool(projection and projection.extrapolated)
             life_s = _with_error_of_health(ahead.life_s, ahead.trajectory, case) if case.health.fused else ahead.life_s
@@ -196,12 +195,11 @@ def _knee(case: Case, bend: Estimate | Projection | None, horizon_s: float | Non
     )
 
 
-def _future_health(case: Case, trajectory: Floats, of_weakness: str) -> dict[str, Any]:
+def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
     """The trajectory on the cell's clock, and the present health, which is its first point.
 
     A health that was measured some time ago is carried to the present by the trajectory. One that is estimated from
-    ordinary use is already current, so the trajectory is moved to start from it. `of_weakness` is what the reason
-    says of a weak cell, which stays if the rest of the reason is replaced.
+    ordinary use is already current, so the trajectory is moved to start from it.
     """
     wear_s, soh, lower, upper = trajectory
     health = case.health
@@ -211,8 +209,6 @@ def _future_health(case: Case, trajectory: Floats, of_weakness: str) -> dict[str
             soh = np.minimum.accumulate(soh + (health.soh - soh[0]) * np.linspace(1, _SHIFT_AT_END, len(soh)).clip(0))
             below, above = np.maximum(below, health.soh - health.lower), np.maximum(above, health.upper - health.soh)
             below[0], above[0] = health.soh - health.lower, health.upper - health.soh
-        elif health.sources == ["bms"]:  # its bias is in every reading, so no held-out error shows it
-            below, above = np.hypot(below, health.upper - health.soh), np.hypot(above, health.upper - health.soh)
         lower, upper = soh - below, soh + above
     history = case.seen.history
     time_s = [history.last_s, *(history.start_s + case.clock.age_s(wear_s[1:])).round(1).tolist()]
@@ -224,11 +220,15 @@ def _future_health(case: Case, trajectory: Floats, of_weakness: str) -> dict[str
         fields["soh_lower"] = min(lowers[0], round(max(middles[0] - of_reading, 0), 4))
         fields["soh_upper"] = max(uppers[0], round(middles[0] + of_reading, 4))
     # A reading that is hardly out of date needs no carrying.
-    if case.track.usage and (health.soh is None or health.soh - middles[0] > _CARRIED_SOH):
+    is_carried = not health.fused and (health.soh is None or health.curve.smooth[-1] - middles[0] > _CARRIED_SOH)
+    if is_carried and case.track.usage:
         reason = "Health is carried on from its last reading, or from new, by the fade summed from its time in range."
-        fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason + of_weakness}
+        fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason}
     elif health.soh is None:
         fields = {}  # what cells like it usually hold by now is no measure of this one
+    elif is_carried:
+        reason = "Health is carried on from its last reading along its forecast. A new check-up would settle it."
+        fields |= {"health_sources": ["forecast", *health.sources], "health_reason": reason}
     return fields | {"trajectory": Trajectory(time_s=time_s, soh=middles, lower=lowers, upper=uppers)}
 
 

@@ -56,7 +56,7 @@ def write_card(
         cell_ids=[track.cell_id for track in survey.tracks],
         dead_cells=int(lifetimes.dead.sum()),
         step_s=survey.windows_per_step * WINDOW_S,
-        typical_life_s=typical_s,
+        typical_life_s=None if survey.ages_unknown and not calibration else typical_s,
         alert_horizon_s=settings.alert_horizon_s or (typical_s and math.ceil(HORIZON_OF_LIFE * typical_s)),
         features=fade.descriptions if fade else [],
         score=None if score is None else round(100 * score, 2),
@@ -111,9 +111,11 @@ def _notes_on_data(survey: Survey, fade: FadeModel | None) -> list[str]:
         )
     if survey.new_soh > _IMPLAUSIBLE_NEW_SOH:
         notes.append(f"new cells hold {survey.new_soh:.0%} of their nominal capacity, which is probably wrong")
+    if survey.ages_unknown:
+        notes.append("most cells had faded before they were first seen, so their ages are not known: give started_at_s")
     if survey.left_out:
         notes.append(
             f"{survey.left_out} of the cells were left out: under two capacity readings, never above end of life, "
-            "in the wrong units, or with a start far earlier than their data"
+            "in the wrong units, first seen worn with no start date, or with a start far earlier than their data"
         )
     return notes

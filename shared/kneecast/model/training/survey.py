@@ -48,6 +48,10 @@ class Survey:
 
         curves = [best_curve(seen, self.health) if self.in_field else assess(seen).curve for seen in everyone]
         kept = _usable(curves, max(settings.eol_soh, settings.knee_soh or 0))
+        worn = {cell for cell in kept if everyone[cell].began_worn(curves[cell])}
+        self.ages_unknown = len(worn) > len(kept) / 2
+        """Whether most cells were first seen worn, with no start date. If only some were, they are left out."""
+        kept = [cell for cell in kept if self.ages_unknown or cell not in worn]
         if not kept:
             raise NotEnoughData(_what_is_missing(everyone, settings, self.in_field))
         self.left_out = len(everyone) - len(kept)

@@ -5,6 +5,7 @@ The log is made in blocks of days, each with its own seed, so that a span has th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from scipy.signal import lfilter
