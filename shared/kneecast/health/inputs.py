@@ -39,7 +39,7 @@ class Observations:
 
     def __init__(self, history: CellHistory, settings: CohortSettings) -> None:
         self.history, self.settings = history, settings
-        self.age_s = (history.last_s or 0.0) - history.start_s
+        self.age_s = max((history.last_s or 0.0) - history.start_s, 0.0)
 
     @cached_property
     def readings(self) -> Records:

@@ -20,7 +20,7 @@ from kneecast.units import DAY_S, Z_90
 _BAND = np.array([0.05, 0.5, 0.95])
 _LIKELY, _POSSIBLE = 0.5, 0.2
 """The chance that a figure follows the pack, at which it is believed beside other sources, and where it is alone."""
-_PROBABLY_NEW = 0.65
+_PROBABLY_NEW, _FIRST_FADE = 0.65, 0.01
 _LATELY, _LATELY_S = 0.25, 7 * DAY_S
 """A source is still speaking if its last measurement lies within this share of the record, or this time, of the end."""
 _OF_CHANGE: tuple[Source, ...] = ("charge_curve", "cohort_checkups")
@@ -100,10 +100,16 @@ class PackHealth:
 
     @property
     def shows_a_level(self) -> bool:
-        """Whether anything says what the health is, beyond how it has changed. Having been new at the start does."""
+        """Whether anything says what the health is, beyond how it has changed.
+
+        Having been new at the start does. With no start date, a pack must have begun to fade as a new one would.
+        """
         if any(series.source not in _OF_CHANGE for series in self.believed):
             return True
-        return bool(self.believed) and 1 - self.found.chances @ self.found.used > _PROBABLY_NEW
+        if not self.found.used.any():
+            return bool(self.believed)
+        has_faded = any(1 - np.median(series.soh[-5:]) > _FIRST_FADE for series in self.believed)
+        return has_faded and bool(1 - self.found.chances @ self.found.used > _PROBABLY_NEW)
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -153,4 +159,9 @@ def _starts(seen: Observations, learnt: LearntHealth | None) -> list[Start]:
     new = Normal(learnt.new_soh, learnt.new_soh_error) if learnt else given.NEW
     if seen.history.cell.started_at_s is not None:
         return [Start(1 - given.OFF_RATING_CHANCE, new), Start(given.OFF_RATING_CHANCE, given.OFF_RATING)]
-    return [Start(1 - given.USED_CHANCE, new), Start(given.USED_CHANCE, given.USED, given.USED_WEAR)]
+    used = given.USED_CHANCE
+    if blocks := seen.blocks:
+        first_ah = blocks.at(blocks.age_s[:3], blocks.mean("counting_capacity_sum", "counting_weight"), np.inf).mean()
+        if first_ah < (1 - given.LIKE_THE_NAMEPLATE) * blocks.reference_ah:
+            used = given.USED_CHANCE_IF_RELEARNT
+    return [Start(1 - used, new), Start(used, given.USED, given.USED_WEAR)]

@@ -41,7 +41,7 @@ SETTLING = Normal(0.05, 0.03)
 RATE = Normal(0.012, 0.012)
 """The loss for each year of wear, on top of that."""
 HEALTH_WANDER = 0.005
-PACES = (Pace(0.55, 1, 1, 0.01), Pace(0.4, 1, 1, 0.08), Pace(0.047, 4, 4, 0.5), Pace(0.003, 30, 30, 10))
+PACES = (Pace(0.5, 1, 1, 0.01), Pace(0.397, 1, 1, 0.08), Pace(0.1, 3, 3, 0.4), Pace(0.003, 30, 30, 10))
 """A pack fades steadily, or meets a knee, or is worn out within months or weeks, as in a lab."""
 
 TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20, 2))
@@ -53,6 +53,8 @@ OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 """A new pack may not hold what its nameplate says."""
 USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.15, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
+USED_CHANCE_IF_RELEARNT = 0.85
+"""That chance if its BMS already counted against less than the nameplate, which it would not have done when new."""
 SURELY_WORN = 0.88
 """If such a pack is first seen below this health, no age is claimed for it."""
 

@@ -20,15 +20,15 @@ from kneecast.measuring.evidence import ROOM_C
 
 FEWEST_CHARGES = 3
 """No health is estimated from the SOC until this many charges have been seen."""
-_LEAST_RISE = 0.15
-"""A block shows a capacity if its charges raised the SOC by this share in all."""
+_ENOUGH_RISE = 2.0
+"""One measurement of charge over SOC takes in charges worth about so many whole ones."""
 _PLAUSIBLE = (0.3, 1.3)
 """Shares of the nominal capacity. Outside them a unit or the nominal capacity is wrong."""
 _FEWEST_FOR_SCATTER = 6
 _SPIKE_IN_NOISES = 4
 _SLOW_LAG = 3
 """A BMS holds each of its errors for a while, so measurements this far apart are compared too."""
-_VAGUEST_SHAPE = 0.08
+_VAGUEST_SHAPE = 0.065
 """A shape whose fit has a larger error says more of its prior than of the pack."""
 _FEWEST_SHAPES = 3
 _TAUGHT_NOISE, _LOSS_PER_WEAR = 0.004, 0.01
@@ -92,20 +92,24 @@ def _bms_figure(seen: Observations, mates: Mates) -> Series | None:
 def _charge_over_soc(seen: Observations, mates: Mates) -> Series | None:
     blocks = seen.blocks
     assert blocks
-    soh, rise = blocks.mean("soc_charged_ah", "soc_rise") / blocks.reference_ah, blocks["soc_rise"]
-    counted_ah, odds = blocks.mean("counting_capacity_sum", "counting_weight"), {}
-    if (nominal_ah := seen.history.cell.nominal_capacity_ah) and np.isfinite(counted_ah).any():
-        odds = given.ODDS_AT_NAMEPLATE
-        if np.nanmedian(np.abs(counted_ah / nominal_ah - 1)) > given.LIKE_THE_NAMEPLATE:
-            # A BMS that has learnt a capacity shows it as it counts, which the timing of a logger does not disturb.
-            odds, soh = (
-                given.ODDS_OFF_NAMEPLATE,
-                soh + blocks.at(blocks.age_s, counted_ah / blocks.reference_ah - soh) / 2,
-            )
-    shown = (rise >= _LEAST_RISE) & (soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1])
-    if blocks["soc_charges"][shown].sum() < FEWEST_CHARGES:
+    # A block's edge may cut a charge in two, so blocks are joined until each holds a few whole ones.
+    rises = blocks["soc_rise"].cumsum()
+    if blocks["soc_charges"].sum() < FEWEST_CHARGES:
         return None
-    age_s, soh, rise = blocks.age_s[shown], soh[shown], rise[shown]
+    joined = ((rises - blocks["soc_rise"] / 2) // min(_ENOUGH_RISE, rises[-1] / 2)).astype(int)
+    joined = np.minimum(joined, max(int(rises[-1] / _ENOUGH_RISE + 0.5) - 1, 1))
+    charged_ah, rise, timed = (
+        np.bincount(joined, sums)
+        for sums in (blocks["soc_charged_ah"], blocks["soc_rise"], blocks["soc_rise"] * blocks.age_s)
+    )
+    soh = charged_ah / np.maximum(rise, 1e-9) / blocks.reference_ah
+    if not (shown := (soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1])).any():
+        return None
+    age_s, soh, rise = timed[shown] / rise[shown], soh[shown], rise[shown]
+    odds: dict[str, float] = {}
+    if (nominal_ah := seen.history.cell.nominal_capacity_ah) and blocks["counting_weight"].any():
+        off = np.nanmedian(np.abs(blocks.mean("counting_capacity_sum", "counting_weight") / nominal_ah - 1))
+        odds = given.ODDS_AT_NAMEPLATE if off < given.LIKE_THE_NAMEPLATE else given.ODDS_OFF_NAMEPLATE
     # A block of few charges is as noisy as the blocks show on the whole, and more so.
     scatter = _scatter(soh) if len(soh) >= _FEWEST_FOR_SCATTER else given.ONE_CHARGE_NOISE / np.sqrt(np.median(rise))
     noise = np.hypot(given.SOC_NOISE, scatter * np.sqrt(np.median(rise) / rise))
@@ -143,7 +147,7 @@ def _shape(seen: Observations, gain: Normal) -> Series | None:
     soh, noise = 1 - (1 - kept) / gain.mean, np.hypot(max(given.SHAPE_NOISE, _scatter(kept)), error) / gain.mean
     noise[0] = given.SHAPE_NOISE / 2
     rows = np.zeros((len(age_s), len(State)))
-    rows[:, State.HEALTH], rows[:, State.SHAPE_GAIN] = 1, _lost(soh) * gain.sd / gain.mean
+    rows[:, State.HEALTH], rows[:, State.SHAPE_GAIN] = 1, np.hypot(_lost(soh) * gain.sd, error / 2) / gain.mean
     rows[:, State.SHAPE_WARMTH] = blocks.at(age_s, blocks.mean("temperature_sum", "temperature_s") - ROOM_C) / 10
     wander = given.SHAPE_WANDER**2 * np.diff(seen.wear_at(age_s), prepend=0)
     return Series("charge_curve", age_s, soh, noise, rows, State.SHAPE_BIAS, wander)
