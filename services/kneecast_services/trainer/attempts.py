@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 
+from kneecast.model import storage
 from kneecast.settings import CohortSettings
 from kneecast_services.store import Store, training
 
@@ -22,8 +23,9 @@ class Attempt:
 
 
 def fingerprint(store: Store, cohort: str, settings: CohortSettings) -> str:
-    """A text that changes whenever the cohort's data or its settings do."""
-    return _digest(settings.model_dump_json()) + _digest(training.data_version(store.database, cohort))
+    """A text that changes whenever the cohort's data, its settings or the format of models do."""
+    data = f"{training.data_version(store.database, cohort)} {storage.FORMAT_VERSION}"
+    return _digest(settings.model_dump_json()) + _digest(data)
 
 
 def _digest(text: str) -> str:

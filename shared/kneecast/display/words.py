@@ -162,6 +162,8 @@ def forecast_lines(forecast: Forecast) -> list[str]:
     health = "not known" if forecast.soh is None else percent(forecast.soh)
     if forecast.soh_lower is not None:
         health += f" ({percent(forecast.soh_lower)} – {percent(forecast.soh_upper)})"
+    if forecast.usable_kwh and forecast.usable_kwh >= 1:
+        health += f", with {forecast.usable_kwh:,.1f} kWh usable in its pack"
     kind = "Simulated cell" if forecast.simulated else "Cell"
     data = "with no data" if forecast.as_of_s is None else f"on data up to {day(forecast.as_of_s, cycle_s)}"
     lines = [f"{kind} {forecast.cell_id}, {data}", f"Health: {health}" + ", weaker than its pack-mates" * forecast.weak]

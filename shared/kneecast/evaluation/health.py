@@ -1,5 +1,6 @@
 """The health protocol: how near is a cell's estimated health to check-ups that the estimate never saw?"""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,7 +26,6 @@ _CURRENT_S = 14 * DAY_S
 """A check-up is scored only if the cell's telemetry reaches to within this of it."""
 _CLEARLY_ALIVE_SOH = 0.03
 """An end of life counts as false if the check-up lies this far above it."""
-_CHECKUP = SOURCES.index("checkup")
 
 
 def evaluate_health(
@@ -42,7 +42,7 @@ def evaluate_health(
     Each estimate is made three times: with none of the cell's check-ups, with its first, and with all the earlier ones.
 
     Args:
-        histories: Cells with telemetry, of which some have had two check-ups or more.
+        histories: Cells with telemetry, of which some have had two check-ups or more, alone or as a whole pack.
         settings: The cohort's settings.
         folds: Whole packs are held out, in so many folds. A single pack is scored without a model.
         seeds: How many times the folds are drawn.
@@ -70,8 +70,12 @@ def evaluate_health(
                 model = train([histories[cell] for cell in training], settings, seed=seed)
             except NotEnoughData:
                 model = None
-            for cell in testing:
-                records += [{"seed": seed, **record} for record in score_health(histories[cell], model, settings)]
+            packs = defaultdict(list)
+            for history in (histories[cell] for cell in testing):
+                packs[history.pack].append(history)
+                records += [{"seed": seed, **record} for record in score_health([history], model, settings)]
+            for cells in packs.values():
+                records += [{"seed": seed, **record} for record in score_health(cells, model, settings, "pack_test")]
     if not records:
         raise NotEnoughData("scoring health needs a cell with two check-ups, and telemetry that leads up to the second")
     frame = pd.DataFrame(records)
@@ -87,33 +91,41 @@ def has_only_health_to_score(histories: Sequence[CellHistory], settings: CohortS
     return any(Observations(history, settings).partly_cycled for history in histories)
 
 
-def score_health(history: CellHistory, model: Model | None, settings: CohortSettings) -> list[dict[str, Any]]:
-    """A record for each of some of the cell's later check-ups, and each choice of the earlier ones."""
-    cell = history.cell.model_copy(update={"started_at_s": history.start_s})
-    checkups = history.readings[history.readings["source"] == _CHECKUP]
-    records = []
-    for time_s, capacity_ah, _ in checkups[1:][evenly_spaced(max(len(checkups) - 1, 0), _MOST_CHECKUPS)].tolist():
-        known = history.until(time_s - 0.001)
-        if not known.windows or known.windows[-1].last_s < time_s - _CURRENT_S:
+def score_health(
+    cells: Sequence[CellHistory], model: Model | None, settings: CohortSettings, source: str = "checkup"
+) -> list[dict[str, Any]]:
+    """A record for each of some later tests, and each choice of the earlier ones.
+
+    `cells` is one cell or, for the source `pack_test`, all those of a pack. That is set against what the pack delivers:
+    its weakest cell's health, less what rebalancing would bring back.
+    """
+    history, code = cells[0], SOURCES.index(source)
+    tests, records = history.readings[history.readings["source"] == code], []
+    for time_s, capacity_ah, _ in tests[1:][evenly_spaced(max(len(tests) - 1, 0), _MOST_CHECKUPS)].tolist():
+        known = [replace(cell.until(time_s - 0.001), first_s=cell.start_s) for cell in cells]
+        if not known[0].windows or known[0].windows[-1].last_s < time_s - _CURRENT_S:
             continue
-        light, is_checkup = known.without_windows(), known.readings["source"] == _CHECKUP
-        choices = {
-            "no check-up": ~is_checkup,
-            "the first check-up": ~is_checkup | (known.readings["time_s"] == checkups["time_s"][0]),
-            "all earlier check-ups": np.ones(len(is_checkup), bool),
-        }
-        trials = [replace(light, cell=cell, readings=known.readings[kept]) for kept in choices.values()]
-        if model:
-            forecasts = model.forecast(trials, [model.usage(known.windows, known.start_s)] * len(trials))
-        else:
-            forecasts = [forecast_without_model(trial, settings, "") for trial in trials]
-        reference_ah = forecasts[-1].reference_capacity_ah or float(checkups["capacity_ah"][0])
-        for given, trial, forecast in zip(choices, trials, forecasts, strict=True):
-            held_ah = trial.readings["capacity_ah"][trial.readings["source"] == _CHECKUP][-1:].sum() or reference_ah
-            record = _compare(forecast, capacity_ah / reference_ah, settings.eol_soh)
-            unchanged = 100 * (held_ah - capacity_ah) / reference_ah
+        usages = [model.usage(known[0].windows, history.start_s)] * len(cells) if model else []
+        choices = {"no check-up": -np.inf, "the first check-up": tests["time_s"][0], "all earlier check-ups": time_s}
+        for given, until_s in choices.items():
+            trials = [_tested_until(cell, code, until_s) for cell in known]
+            forecasts = (
+                model.forecast(trials, usages) if model else [forecast_without_model(one, settings, "") for one in trials]
+            )
+            weakest = min(forecasts, key=lambda forecast: np.inf if forecast.soh is None else forecast.soh)
+            reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
+            reference_ah = reference_ah or float(tests["capacity_ah"][0])
+            hidden = (weakest.recoverable_share or 0) * (source == "pack_test")
+            record = _compare(weakest, capacity_ah / reference_ah + hidden, settings.eol_soh)
+            held_ah = tests["capacity_ah"][(tests["time_s"] <= until_s) & (tests["time_s"] < time_s)][-1:].sum()
+            unchanged = 100 * ((held_ah or reference_ah) - capacity_ah) / reference_ah
             records.append({"given": given, "age_s": time_s - history.start_s, **record, "unchanged_error": unchanged})
     return records
+
+
+def _tested_until(history: CellHistory, source: int, time_s: float) -> CellHistory:
+    readings = history.readings[(history.readings["source"] != source) | (history.readings["time_s"] <= time_s)]
+    return replace(history.without_windows(), readings=readings)
 
 
 def _compare(forecast: Forecast, true_soh: float, eol_soh: float) -> dict[str, Any]:

@@ -96,7 +96,7 @@ def evaluate_live(
                     records += [{"seed": seed, **record} for record in scored]
                     examples += [example] if seed == 0 else []
                 if model.parts.in_field:
-                    healths += [{"seed": seed, **record} for record in score_health(truth.history, model, settings)]
+                    healths += [{"seed": seed, **record} for record in score_health([truth.history], model, settings)]
                 if alerts:
                     scored, outcome = trial.through_life(truth)
                     records += [{"seed": seed, **record} for record in scored]

@@ -141,7 +141,7 @@ def run_filter(
     Args:
         sources: The measurements.
         starts: What the pack may have been at age zero.
-        age_s: The ages of all the measurements and of the present, rising.
+        age_s: The ages of all the measurements and of the present, rising, in whole seconds.
         wear: The wear by each of those.
         expected: The change of health by each that the cohort's tests expect from use alone, if they have taught any.
     """
@@ -149,7 +149,7 @@ def run_filter(
     drift = np.zeros(len(age_s)) if expected is None else np.diff(expected, prepend=0)
     due: list[list[tuple[Series, int]]] = [[] for _ in age_s]
     for series in sources:
-        for place, moment in enumerate(np.searchsorted(age_s, series.age_s).tolist()):
+        for place, moment in enumerate(np.searchsorted(age_s, series.age_s.round()).tolist()):
             due[moment].append((series, place))
     means, covariances, stepped, before = [], [], [], 0.0
     tested, moved = [], []

@@ -38,7 +38,7 @@ class Mates:
         resistance = offsets.resistance.likely_excess
         early = offsets.time_s <= offsets.time_s[0] + given.EARLY_S
         change = offsets.capacity - offsets.capacity[early].mean(axis=0)
-        signs = share * np.stack([offsets.capacity, change * ~early[:, None], resistance.clip(-0.5, 0.5)], axis=-1)
+        signs = share * np.stack([offsets.capacity, change, resistance.clip(-0.5, 0.5)], axis=-1)
         hidden, hidden_error = offsets.recoverable_at(offsets.time_s, reference_ah)
         age_s, error = offsets.time_s - history.start_s, given.OFFSET_ERROR_SHARE * offsets.capacity_error
         return cls(offsets.cells, age_s, signs, signs @ weights, error, hidden, hidden_error)

@@ -48,7 +48,7 @@ class PackHealth:
             return pack_sources(seen, mates, learnt, by_shape), mates
 
         def run(sources: list[Series]) -> PackHealth:
-            age_s = np.unique(np.concatenate([[seen.age_s], *(series.age_s for series in sources)]))
+            age_s = np.unique(np.concatenate([[seen.age_s], *(series.age_s for series in sources)]).round())
             expected = learnt.expected_at(seen, age_s) if learnt and seen.shows_wear else None
             return cls(seen, sources, mates, run_filter(sources, starts, age_s, seen.wear_at(age_s), expected))
 

@@ -63,7 +63,7 @@ CELL_TEST_NOISE, PACK_TEST_NOISE = 0.004, 0.007
 DISCHARGE_BIAS, DISCHARGE_NOISE = Normal(0.0, 0.012), 0.006
 SOC_NOISE, ONE_CHARGE_NOISE = 0.01, 0.03
 """The least noise of charge over SOC in one step, and that of a single whole charge."""
-BMS_NOISE = 0.006
+BMS_NOISE, BMS_RENEWAL_S = 0.006, 90 * 86_400
 SOC_ROLES = (
     # Published errors of charge over SOC on real vehicles are 2.4 to 3.2%.
     Role("follows", 0.45, True, Normal(0.0, 0.025)),
@@ -111,9 +111,9 @@ HIDDEN_WHEN_NEW, FIRST_BALANCING_S = Normal(0.005, 0.008), 30 * 86_400
 """A pack is delivered out of balance, and its first test comes before its voltages have shown by how much."""
 OFFSET_GAIN = Normal(1.0, 0.3)
 """A cell's true offset in capacity from the median cell, over the one that its voltage shows."""
-UNSEEN_AGEING, EARLY_S = 0.8, 120 * 86_400
+UNSEEN_AGEING, EARLY_S = 0.8, 30 * 86_400
 """New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial cycles
-show about half. So this share of an offset's change since the first months is added to it."""
+show about half. So this share of an offset's change since the first weeks is added to it."""
 OFFSET_MEMORY = 2.0
 """The wear over which the error of an offset is renewed."""
 OFFSET_ERROR_SHARE = 0.7

@@ -85,7 +85,10 @@ def _bms_figure(seen: Observations, mates: Mates) -> Series | None:
     if not len(seen.reported):
         return None
     age_s, soh = _thinned(seen.reported)
-    series = _of_pack("bms", mates, age_s, soh, max(given.BMS_NOISE, _scatter(soh)))
+    # A BMS renews its figure only now and then, so one that is repeated sooner says next to nothing.
+    since_s = np.maximum(np.diff(age_s, prepend=-np.inf), 1)
+    repeats = np.where(np.diff(soh, prepend=0) == 0, np.maximum(given.BMS_RENEWAL_S / since_s, 1), 1)
+    series = _of_pack("bms", mates, age_s, soh, max(given.BMS_NOISE, _scatter(soh)) * np.sqrt(repeats))
     return _doubted(series, soh, State.BMS_BIAS, given.BMS_ROLES)
 
 

@@ -1,0 +1,150 @@
+"""Sources that mislead, and what is known of dates, on packs whose every capacity is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kneecast
+from kneecast.alerts import AlertMemory, advance
+from kneecast.health import pack as pack_filter
+from kneecast.history import SOURCES, CellHistory, make_readings, with_pack_readings
+from kneecast.logs import Log
+from kneecast.measuring.discharges import DISCHARGE, full_discharges
+from kneecast.messages import Cell
+from kneecast.telemetry import Samples, make_windows
+from kneecast.units import DAY_S
+from tests.health.packs import NOMINAL_AH, START_S, pack, route
+from tests.health.test_without_a_model import holds, judged
+
+CELL = Cell(cell_id="a", nominal_capacity_ah=NOMINAL_AH)
+
+
+def on_days(days, soh, source="checkup"):
+    return make_readings(START_S + np.asarray(days) * DAY_S, NOMINAL_AH * np.asarray(soh), SOURCES.index(source))
+
+
+def flat_pack(days, soh, plateau):
+    """An LFP cell that is filled each night, with its SOC counted against the nameplate. Both arguments go by the day."""
+    time_s, current_a = route(days, 0.55)
+    day = (time_s - START_S) // DAY_S
+    drawn = -np.cumsum(current_a) * 300 / 3600 / NOMINAL_AH
+    step_v = 0.02 * np.tanh((plateau(day) - drawn) / 0.03)
+    voltage_v = 3.31 + step_v - 0.05 * drawn / soh(day) + 0.25 * np.exp(-np.maximum(drawn, 0) / 0.01) + 5e-4 * current_a
+    samples = Samples.of(time_s, current_a, voltage_v.round(3), None, (100 * (1 - drawn)).round())
+    return CellHistory(CELL, windows=Log(make_windows(samples)))
+
+
+@pytest.fixture(scope="module")
+def steady():
+    """A pack at 92% whose SOC follows it, as a table to tamper with."""
+    time_s, current_a = route(120, 0.45)
+    state = 0.97 + np.cumsum(current_a) * 300 / 3600 / 92
+    return time_s, current_a, (3.45 + 0.7 * state + 0.001 * current_a).round(3), state
+
+
+def test_a_test_of_the_whole_pack_outweighs_a_bms_that_says_100_percent_daily():
+    of_pack = np.sort(np.concatenate([on_days(range(300), 1.0, "bms"), on_days([280.5], 0.78)]), order="time_s")
+    cell = CELL.model_copy(update={"pack_id": "p"})
+    forecast = judged(CellHistory(cell, with_pack_readings(cell, make_readings(), of_pack)))
+    assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.78, abs=0.015), ["pack_test"])
+    assert advance(AlertMemory(), forecast).state == "end_of_life"
+    assert "Doubted: the BMS's own figure" in forecast.health_reason
+
+
+def test_a_test_of_the_whole_pack_shows_its_weakest_cell_and_the_others_lie_above():
+    cells = pack(20, [0.95, 0.85, 0.95, 0.95], soc=None)
+    tested = [replace(one, readings=with_pack_readings(one.cell, one.readings, on_days([19], 0.85))) for one in cells]
+    sound, weakest, *_ = (judged(history) for history in tested)
+    assert weakest.soh == pytest.approx(0.85, abs=0.01)
+    assert weakest.soh_upper < sound.soh_lower < 0.95 < sound.soh_upper
+
+
+def test_the_filter_runs_once_for_all_the_cells_of_a_pack(monkeypatch):
+    runs, run_filter = [], pack_filter.run_filter
+    monkeypatch.setattr(pack_filter, "run_filter", lambda *given: runs.append(given) or run_filter(*given))
+    assert all(judged(history).soh for history in pack(10, np.linspace(0.9, 0.93, 12)))
+    assert len(runs) == 1
+
+
+@pytest.mark.parametrize("share", [0.6, 0.8])
+def test_a_rescaled_soc_is_a_step_in_its_bias_and_no_end_of_life(steady, share):
+    time_s, current_a, voltage_v, state = steady
+    soc = np.where(time_s < START_S + 80 * DAY_S, state, 0.97 - (0.97 - state) / share)
+    forecast = judged(CellHistory(CELL, windows=make_windows(Samples.of(time_s, current_a, voltage_v, None, 100 * soc))))
+    assert forecast.eol.state == "undetermined"
+    assert forecast.soh is None or holds(forecast, 0.92)
+    assert "the charge over its SOC fell by" in forecast.health_reason
+
+
+@pytest.mark.parametrize("shift_s", [0, 7.25 * 3600, 8.5 * 3600])
+@pytest.mark.parametrize("every", [1, 3])
+def test_neither_the_hour_of_a_charge_nor_a_slow_logger_moves_the_health(steady, shift_s, every):
+    time_s, current_a, voltage_v, state = (column[: 15 * 288 : every] for column in steady)
+    samples = Samples.of(time_s + shift_s, current_a, voltage_v, None, 100 * state)
+    forecast = judged(CellHistory(CELL, windows=make_windows(samples)))
+    assert forecast.soh == pytest.approx(0.92, abs=0.01 * every + 0.005)
+    assert holds(forecast, 0.92)
+
+
+def test_untested_lfp_gets_a_health_only_if_its_plateau_shortens():
+    def soh(day):
+        return 1 - 0.15 * np.sqrt(day / 300)
+
+    by_lithium = judged(flat_pack(300, soh, lambda day: 0.42 - (1 - soh(day))))
+    assert (holds(by_lithium, 0.85), by_lithium.health_sources) == (True, ["charge_curve"])
+    by_graphite = judged(flat_pack(300, soh, lambda day: 0.42))
+    assert by_graphite.soh is None
+    assert "nameplate" in by_graphite.health_reason
+
+
+def test_lfp_first_logged_late_in_life_is_unknown_until_it_is_tested():
+    history = flat_pack(60, lambda day: 0.8, lambda day: 0.3)
+    assert judged(history).soh is None
+    assert judged(replace(history, readings=on_days([30], 0.84))).soh == pytest.approx(0.84, abs=0.01)
+
+
+def test_a_short_fast_charge_that_touches_the_limit_does_not_make_a_cell_full():
+    whole, after_a_burst = (0, 100, 4.2, 4.1, 3.0), (0, 50, 4.2, 3.75, 3.0)
+    found = full_discharges(np.array([whole, whole, after_a_burst, whole], DISCHARGE), nominal_capacity_ah=100)
+    assert found["capacity_ah"].tolist() == [100] * 3
+
+
+def test_a_factory_test_counts_at_age_zero():
+    cell = CELL.model_copy(update={"started_at_s": START_S})
+    forecast = judged(CellHistory(cell, on_days([-1], 0.97)))
+    assert (forecast.soh, forecast.health_sources) == (0.97, ["checkup"])
+
+
+def test_an_end_of_life_between_two_tests_may_have_come_at_any_time_between_them():
+    eol = judged(CellHistory(CELL, on_days([0, 200, 400, 800], [1, 0.95, 0.9, 0.7]))).eol
+    assert (eol.observed, eol.lower_s, eol.upper_s) == (True, START_S + 400 * DAY_S, START_S + 800 * DAY_S)
+
+
+def test_an_end_of_life_that_a_later_test_disproves_takes_its_alert_with_it():
+    history = CellHistory(CELL, on_days([0, 200, 400, 500], [0.95, 0.88, 0.79, 0.85]))
+    memory = advance(AlertMemory(), judged(history.until(START_S + 400 * DAY_S)))
+    assert (memory.state, advance(memory, judged(history)).state) == ("end_of_life", "healthy")
+
+
+def test_a_pack_first_seen_worn_claims_no_age_until_it_is_given_one():
+    [history] = pack(60, lambda day: 0.85 - day / 2000)
+    model = kneecast.train([history])
+    [forecast] = model.forecast([history])
+    assert (forecast.started_at_s, model.card.typical_life_s) == (None, None)
+    assert "started_at_s" in forecast.health_reason
+    dated = replace(history, cell=history.cell.model_copy(update={"started_at_s": START_S - 1200 * DAY_S}))
+    assert judged(dated).started_at_s == START_S - 1200 * DAY_S
+
+
+@given(
+    st.lists(st.tuples(st.floats(0, 3000), st.floats(0.3, 1.2), st.sampled_from([0, 1, 3])), min_size=1, max_size=50),
+    st.sampled_from([None, START_S]),
+)
+def test_any_mix_of_readings_gives_an_ordered_band_or_a_reason(rows, started_at_s):
+    days, soh, source = np.array(rows).T
+    cell = CELL.model_copy(update={"started_at_s": started_at_s})
+    forecast = judged(CellHistory(cell, make_readings(START_S + days * DAY_S, NOMINAL_AH * soh, source)))
+    assert "unknown" in forecast.health_reason if forecast.soh is None else holds(forecast, forecast.soh)
