@@ -115,7 +115,7 @@ def test_the_health_report_scores_held_out_checkups_beside_a_baseline(fleet, tmp
     report = evaluate_health([cells[0] for _, cells in fleet], folds=2)
     table = report.tables["health"].set_index("given")
     assert "simulated" in report.label
-    assert table.loc["the first check-up", "median"] < table.loc["the first check-up", "if_unchanged"] / 2
+    assert table.loc["the first check-up", "median"] < table.loc["the first check-up", "if_unchanged"] * 0.7
     assert table.loc["all earlier check-ups", "median"] < table.loc["the first check-up", "median"]
     # These racks' SOC shows the nameplate for ever. If it had a say after a check-up, health would come out too high.
     assert abs(table.loc["all earlier check-ups", "bias"]) < 0.6

@@ -61,10 +61,10 @@ class Blocks:
 def steadied(values: Floats, count: int) -> Floats:
     """The running median of so many values, passing over those that are NaN.
 
-    >>> steadied(np.array([1, 9, np.nan, 1, 2]), 3).tolist()
-    [1.0, 1.0, nan, 2.0, 2.0]
+    >>> steadied(np.array([1, 1, 9, np.nan, 1, 1]), 3).tolist()
+    [1.0, 1.0, 1.0, nan, 1.0, 1.0]
     """
     steady, known = values.copy(), np.isfinite(values)
     if known.any():
-        steady[known] = median_filter(values[known], count, mode="reflect")
+        steady[known] = median_filter(values[known], count, mode="mirror")
     return steady

@@ -78,8 +78,8 @@ class LearntHealth:
     new_soh: float
     new_soh_error: float
     """The health of the cohort's cells when new."""
-    shape_gain: tuple[float, float]
-    """The fade that the shape of charges shows over the tested fade: its mean and spread between packs."""
+    plateau_gain: tuple[float, float]
+    """The fade that the plateau of a flat curve shows over the tested fade: its mean and spread between packs."""
     median_error: float
     """The median error at the tests of held-out packs, counting from their first."""
 

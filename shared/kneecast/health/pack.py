@@ -55,7 +55,7 @@ class PackHealth:
         in_common = (
             history.readings[history.readings["source"] != SOURCES.index("checkup")].tobytes(),
             (settings.empty_voltage_v, settings.full_voltage_v, history.cell.nominal_capacity_ah, reference_ah),
-            (history.start_s, by_shape, learnt and (learnt.weights.tobytes(), learnt.wander, learnt.shape_gain)),
+            (history.start_s, by_shape, learnt and (learnt.weights.tobytes(), learnt.wander, learnt.plateau_gain)),
         )
         sources, mates = history.log.once((Series, in_common), gather)
         if own := cell_tests(seen, mates):

@@ -98,8 +98,11 @@ LEAST_HEADROOM = 0.04
 
 # The shape of charges.
 SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.01
-SHAPE_GAIN, LEAST_SHAPE_GAIN = Normal(1.0, 0.18), 0.4
-"""The fade that the shape shows, over the true fade. A cohort's tests correct it, and below the least it is not read."""
+SHAPE_GAIN = Normal(1.0, 0.18)
+"""The fade that the shape of a sloping curve shows, over the true fade."""
+PLATEAU_GAIN, LEAST_PLATEAU_GAIN = Normal(0.7, 0.25), 0.4
+"""The same for a flat curve, as four real LFP cells showed it. A cohort's tests correct it, and below the least the
+plateau is not read."""
 LEAST_PLATEAU_LOSS = 0.05
 """Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing. It
 is read only once it has shown this loss."""

@@ -41,6 +41,7 @@ times it."""
 _NUISANCE_SD = np.array([1.0, 0.05, 0.04])
 """How far a curve may also move up or down in volts, move along in depth, and stretch as the cathode shrinks."""
 _TYPICAL_MISFIT_V = 0.001
+_FIRST_PLATEAUS = 3
 _PLATEAU_ENDS_V, _PLATEAU_ERROR = 0.04, 0.02
 """A plateau ends where the slope, in volts for the whole capacity, lies this far above its least. That end is found to
 within the second of these."""
@@ -190,14 +191,13 @@ def plateau_kept(curves: Curves) -> tuple[Floats, Floats]:
     There is no cathode to take away here. But at a charger's currents the step is too blurred to fit, so only its edge is
     found, and graphite is taken to be lost at its usual share.
     """
-    seen = curves.crossings[:, 1:] * curves.crossings[:, :-1] > 0
-    slope = np.where(seen, -np.diff(curves.voltage_v) / np.diff(DEPTH), np.nan)
+    seen = curves.crossings[1:, 1:] * curves.crossings[1:, :-1] > 0
+    slope = np.where(seen, -np.diff(curves.voltage_v[1:]) / np.diff(DEPTH), np.nan)
     excess = slope - np.fmin.accumulate(slope, axis=1) - _PLATEAU_ENDS_V
     rows, end = np.arange(len(slope)), np.argmax(excess > 0, axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):
         beyond = excess[rows, end] / (excess[rows, end] - excess[rows, end - 1])
     length = np.where(end > 0, DEPTH[end] - beyond * DEPTH[1], np.nan)
-    if np.isnan(length[0]):  # no early charge was deep enough to leave the plateau
-        length[0] = next(iter(length[np.isfinite(length)]), np.nan)
-    kept = 1 - (length[0] - length[1:]) / (1 - _GRAPHITE_LOST[0] * _ANODE / 2)
+    first = length[np.isfinite(length)][:_FIRST_PLATEAUS]
+    kept = 1 - ((np.median(first) if len(first) else np.nan) - length) / (1 - _GRAPHITE_LOST[0] * _ANODE / 2)
     return kept, np.where(np.isnan(kept), np.nan, _PLATEAU_ERROR)

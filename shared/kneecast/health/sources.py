@@ -42,8 +42,10 @@ def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, 
         sources.append(_charge_over_soc(seen, mates))
         sources.append(_taught(seen, learnt) if learnt else None)
         # What a cohort has taught already holds the shape of a sloping curve.
-        if by_shape and seen.blocks.curves and (seen.blocks.curves.is_flat or not learnt):
-            sources.append(_shape(seen, Normal(*learnt.shape_gain) if learnt else given.SHAPE_GAIN))
+        if by_shape and seen.blocks.curves and seen.blocks.curves.is_flat:
+            sources.append(_shape(seen, Normal(*learnt.plateau_gain) if learnt else given.PLATEAU_GAIN))
+        elif by_shape and not learnt:
+            sources.append(_shape(seen, given.SHAPE_GAIN))
     return [series for series in sources if series]
 
 
@@ -130,9 +132,14 @@ def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]
 
 
 def shape_shown(blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
-    """Ages, the capacity kept since the first charges by their shape, and its error. The first entry is those charges."""
+    """Ages, the capacity kept since the first charges by their shape, and its error."""
     kept, error = blocks.capacity_kept
-    if not blocks.curves or (shown := (error < _VAGUEST_SHAPE) & ~blocks.curves.in_first).sum() < _FEWEST_SHAPES:
+    shown = error < _VAGUEST_SHAPE
+    if not blocks.curves or shown.sum() <= _FEWEST_SHAPES:
+        return None
+    if blocks.curves.is_flat:  # each plateau is measured alone
+        return blocks.age_s[shown], kept[shown], error[shown]
+    if (shown := shown & ~blocks.curves.in_first).sum() < _FEWEST_SHAPES:
         return None
     first_s = blocks.age_s[blocks.curves.in_first].mean()
     return np.append(first_s, blocks.age_s[shown]), np.append(1, kept[shown]), np.append(0, error[shown])
@@ -142,13 +149,13 @@ def _shape(seen: Observations, gain: Normal) -> Series | None:
     """The shape of the charges shows how far the median cell has faded since the log began, and not from what (3)."""
     blocks = seen.blocks
     assert blocks
-    if gain.mean < given.LEAST_SHAPE_GAIN or not (shown := shape_shown(blocks)):
+    if gain.mean < given.LEAST_PLATEAU_GAIN or not (shown := shape_shown(blocks)):
         return None
     age_s, kept, error = shown
     if blocks.curves and blocks.curves.is_flat and 1 - np.median(kept[-5:]) < given.LEAST_PLATEAU_LOSS:
         return None
     soh, noise = 1 - (1 - kept) / gain.mean, np.hypot(max(given.SHAPE_NOISE, _scatter(kept)), error) / gain.mean
-    noise[0] = given.SHAPE_NOISE / 2
+    noise[error == 0] = given.SHAPE_NOISE / 2  # the first curve, with which the others are compared
     rows = np.zeros((len(age_s), len(State)))
     rows[:, State.HEALTH], rows[:, State.SHAPE_GAIN] = 1, np.hypot(_lost(soh) * gain.sd, error / 2) / gain.mean
     rows[:, State.SHAPE_WARMTH] = blocks.at(age_s, blocks.mean("temperature_sum", "temperature_s") - ROOM_C) / 10

@@ -30,8 +30,9 @@ CURVE_SUMS = (
 FEWEST_SLOTS = 4
 _TOP_SHARE = 0.12
 """A flat curve leaps within this last share of a charge, which is left out of its bins."""
-_LEAP = 0.015
-"""A leap raises the voltage by this share, and by three quarters as much as the middle half of the charge did."""
+_LEAP, _LEAP_OF_MIDDLE = 0.015, 0.6
+"""A leap raises the voltage by this share, and by this share of what the middle half of the charge did. A straight
+curve would give a quarter."""
 
 
 def curve_sums(charge_ah: Floats, voltage_v: Floats, end_ah: float, peak_v: float) -> Floats:
@@ -48,7 +49,7 @@ def curve_sums(charge_ah: Floats, voltage_v: Floats, end_ah: float, peak_v: floa
     if below.sum() < 2:
         return np.zeros(len(CURVE_SUMS))
     lower, upper = np.interp([0.25 * end_ah, 0.75 * end_ah], charge_ah, level)
-    if np.log(peak_v) - level[below][-1] > max(_LEAP, 0.75 * (upper - lower)):
+    if np.log(peak_v) - level[below][-1] > max(_LEAP, _LEAP_OF_MIDDLE * (upper - lower)):
         sums[2:] = _binned(np.log(end_ah - charge_ah[below])[::-1] / DEPTH_STEP, -level[below][::-1])
     else:
         # Sorting evens out the noise, and leaves the charge that was taken below each voltage as it was.

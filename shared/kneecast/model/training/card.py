@@ -50,7 +50,9 @@ def write_card(
     if settings.knee_soh and not any(one.level == settings.knee_soh for one in predictors):
         notes.append(f"no cell has fallen to knee_soh ({settings.knee_soh:.0%}), so knees cannot be forecast")
     fade_model_say = None
-    if usual and usual.evidence != "capacity":
+    if fade and survey.in_field:
+        fade_model_say = 0.0
+    elif usual and usual.evidence != "capacity":
         fade_model_say = usual.calibration.replay_weight
     return ModelCard(
         cell_ids=[track.cell_id for track in survey.tracks],

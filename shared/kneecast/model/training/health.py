@@ -29,6 +29,8 @@ _IN_ONE_UNIT = np.flatnonzero(np.equal(_GROUPS, list(INPUTS).index("bins")))
 _USUAL_WEIGHTS = np.append(np.zeros(INPUT_COUNT), USUAL_WEIGHTS)
 _USUAL_EFFECT, _EFFECT_SPREAD = 0.01, 1.5
 """The health that an input's usual change is worth, and the spread of its logarithm between groups of inputs."""
+_SIGN_WEIGHT_SDS = np.array([0.2, 0.3, 0.1])
+"""How far a cohort may move the weights of a cell's offsets, whose meaning is known beforehand."""
 _ROUGH_WANDER, _ROUGH_GAIN = 0.012, 0.05
 """The regression's error for each root of the health lost, as it is assumed in fitting."""
 _OUTLIER = 1.5
@@ -53,8 +55,9 @@ class _Lesson:
     noise: Floats
     wear: Floats
     was_new: bool
-    by_shape: Floats
-    """The capacity that the shape of its charges showed at each test; NaN where it showed none."""
+    age_s: Floats
+    plateau: tuple[Floats, Floats, Floats] | None
+    """What the plateau of a flat curve showed, as `shape_shown` gives it."""
 
     @classmethod
     def of(cls, seen: Observations, tests: Curve, position: str | None) -> "_Lesson | None":
@@ -73,10 +76,9 @@ class _Lesson:
             hidden, hidden_error = mates.hidden_at(age_s)
             soh, noise = soh + hidden, np.hypot(given.PACK_TEST_NOISE, hidden_error / 2)
         inputs = np.column_stack([input_table(seen, age_s), mates.signs_at(age_s, position)])
-        shown = shape_shown(seen.blocks)
-        by_shape = np.interp(age_s, *shown[:2], right=np.nan) if shown else np.full(len(soh), np.nan)
+        shown = shape_shown(seen.blocks) if seen.blocks.curves and seen.blocks.curves.is_flat else None
         was_new = bool(age_s[0] <= _STILL_NEW * last_s)
-        return cls(history.pack, inputs, soh, noise, seen.wear_at(age_s), was_new, by_shape)
+        return cls(history.pack, inputs, soh, noise, seen.wear_at(age_s), was_new, age_s, shown)
 
     def whitened(self, mates: int, weights: Floats | None) -> Floats:
         """The changes of the inputs, and last of the health, made independent and of unit variance.
@@ -125,7 +127,7 @@ class HealthTraining:
         if new_soh:
             spread = np.var(new_soh) - np.mean([one.noise[0] ** 2 for one in lessons if one.was_new])
             new = given.Normal(float(np.mean(new_soh)), float(np.sqrt(max(spread, _LEAST_NEW_ERROR**2))))
-        return cls(LearntHealth(weights, held_out, wander, *new, _shape_gain(lessons, weights), median_error), folds)
+        return cls(LearntHealth(weights, held_out, wander, *new, _plateau_gain(lessons, weights), median_error), folds)
 
     def held_out(self, seen: Observations) -> LearntHealth:
         return self.learnt.without(self.folds[seen.history.pack])
@@ -147,6 +149,7 @@ def _fit(lessons: Sequence[_Lesson]) -> Floats:
     changes = np.concatenate([lesson.inputs[1:] - lesson.inputs[0] for lesson in lessons])
     scale = np.sqrt((changes**2).mean(axis=0))
     scale[_IN_ONE_UNIT] = scale[_IN_ONE_UNIT].max()
+    scale[INPUT_COUNT:] = _USUAL_EFFECT / _SIGN_WEIGHT_SDS
     scale = np.where(scale > 1e-9, scale, np.inf)
 
     def refit(earlier: Floats | None) -> Floats:
@@ -174,7 +177,7 @@ def _likeliest_weights(inputs: Floats, target: Floats) -> Floats:
         )
 
     start = np.zeros(_GROUPS.max() + 1)
-    best = minimize(lambda logs: posterior(logs)[:2], start, jac=True, method="L-BFGS-B", bounds=[(-5, 3)] * len(start))
+    best = minimize(lambda logs: posterior(logs)[:2], start, jac=True, method="L-BFGS-B", bounds=[*[(-5, 3)] * len(INPUTS), (0, 0)])
     return posterior(best.x)[2]
 
 
@@ -194,15 +197,19 @@ def _held_out_errors(lessons: Sequence[_Lesson], weights: Sequence[Floats]) -> t
     return float(np.sqrt(chances @ _WANDERS**2 / chances.sum())), float(np.median(np.abs(errors)))
 
 
-def _shape_gain(lessons: Sequence[_Lesson], weights: Floats) -> given.Normal:
-    """The fade that the shape showed over that of the median cell, between packs. The prior counts as one more."""
+def _plateau_gain(lessons: Sequence[_Lesson], weights: Floats) -> given.Normal:
+    """The fade that the plateau showed over that of the median cell, between packs. The prior counts as one more."""
     gains: dict[str, float] = {}
     for lesson in lessons:
-        shown = np.isfinite(lesson.by_shape)
-        median_soh = (lesson.soh - lesson.inputs[:, INPUT_COUNT:] @ weights[INPUT_COUNT:])[shown]
-        if shown.sum() > 2 and np.ptp(median_soh) > _CLEAR_FADE:
-            gains[lesson.pack] = float(np.polyfit(median_soh, lesson.by_shape[shown], 1)[0])
-    prior, found = given.SHAPE_GAIN, np.array([*gains.values(), given.SHAPE_GAIN.mean])
+        if lesson.plateau:
+            median_soh = lesson.soh - lesson.inputs[:, INPUT_COUNT:] @ weights[INPUT_COUNT:]
+            age_s, kept, _ = lesson.plateau
+            true = np.interp(age_s, lesson.age_s, median_soh)
+            # The median slope between pairs that lie well apart, since a few plateaus are false.
+            earlier, later = np.nonzero(true[:, None] - true > _CLEAR_FADE)
+            if len(earlier):
+                gains[lesson.pack] = float(np.median((kept[earlier] - kept[later]) / (true[earlier] - true[later])))
+    prior, found = given.PLATEAU_GAIN, np.array([*gains.values(), given.PLATEAU_GAIN.mean])
     return given.Normal(float(found.mean()), float(np.sqrt(found.var() + prior.sd**2 / len(found))))
 
 
