@@ -3,8 +3,8 @@
 `python -m benchmarks.health packs FOLDER NOMINAL_AH` scores a simulated fleet. The folder holds a log for each pack in
 `packs/`, tests of whole packs in `pack_tests.csv`, and each cell's true capacity in `truth.parquet`.
 
-`python -m benchmarks.health cells FOLDER` scores real cells of which only parts of charges were logged. The folder holds
-`telemetry.parquet`, `capacity.parquet` and `cells.csv`.
+`python -m benchmarks.health cells FOLDER` scores real cells of which only parts of charges were logged. The folder
+holds `telemetry.parquet`, `capacity.parquet` and `cells.csv`.
 """
 
 import argparse

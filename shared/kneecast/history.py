@@ -21,7 +21,7 @@ from kneecast.telemetry.positions import OWN
 from kneecast.telemetry.ragged import changes
 
 SOURCES = ("checkup", "bms", "derived", "pack_test")
-"""Where a capacity reading came from: a test of the cell, a BMS, a full discharge, or a test of the cell's whole pack."""
+"""Where a capacity reading came from: a test of the cell, a BMS, a full discharge, or a test of its whole pack."""
 READING = np.dtype([("time_s", "<f8"), ("capacity_ah", "<f8"), ("source", "u1")])
 
 

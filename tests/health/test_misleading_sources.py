@@ -27,7 +27,7 @@ def on_days(days, soh, source="checkup"):
 
 
 def flat_pack(days, soh, plateau):
-    """An LFP cell that is filled each night, with its SOC counted against the nameplate. Both arguments go by the day."""
+    """An LFP cell that is filled each night, with its SOC counted against the nameplate. The arguments take a day."""
     time_s, current_a = route(days, 0.55)
     day = (time_s - START_S) // DAY_S
     drawn = -np.cumsum(current_a) * 300 / 3600 / NOMINAL_AH
@@ -73,7 +73,9 @@ def test_the_filter_runs_once_for_all_the_cells_of_a_pack(monkeypatch):
 def test_a_rescaled_soc_is_a_step_in_its_bias_and_no_end_of_life(steady, share):
     time_s, current_a, voltage_v, state = steady
     soc = np.where(time_s < START_S + 80 * DAY_S, state, 0.97 - (0.97 - state) / share)
-    forecast = judged(CellHistory(CELL, windows=make_windows(Samples.of(time_s, current_a, voltage_v, None, 100 * soc))))
+    forecast = judged(
+        CellHistory(CELL, windows=make_windows(Samples.of(time_s, current_a, voltage_v, None, 100 * soc)))
+    )
     assert forecast.eol.state == "undetermined"
     assert forecast.soh is None or holds(forecast, 0.92)
     assert "the charge over its SOC fell by" in forecast.health_reason

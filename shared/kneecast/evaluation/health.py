@@ -110,7 +110,9 @@ def score_health(
         for given, until_s in choices.items():
             trials = [_tested_until(cell, code, until_s) for cell in known]
             forecasts = (
-                model.forecast(trials, usages) if model else [forecast_without_model(one, settings, "") for one in trials]
+                model.forecast(trials, usages)
+                if model
+                else [forecast_without_model(one, settings, "") for one in trials]
             )
             weakest = min(forecasts, key=lambda forecast: np.inf if forecast.soh is None else forecast.soh)
             reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None

@@ -1,13 +1,12 @@
 """A cell's state of health: its capacity as a share of a reference capacity, so that 1 means as new.
 
-- `curve` cleans capacity readings into a curve of health against age. `knees` and `observation` read the knee and the
-  end of life from such a curve.
-- Where readings are rare, `indicators` gives what ordinary use shows, such as resistance. The estimators in `from_bms`
-  and `from_cohort` turn those into estimates of health, and `fusion` makes one of several.
-- `assessment` takes one cell's `inputs` and chooses among all these. It is the place to start reading.
+`assessment` is the place to start reading. It takes one cell's `inputs`, and goes one of two ways:
 
-docs/architecture.md says how to add an estimator.
+- `curve` cleans frequent capacity readings into a curve of health against age. `knees` and `observation` read the knee
+  and the end of life from such a curve.
+- Otherwise `sources` turns all that is known of the cell's pack into measurements, with the help of `blocks`, `shape`,
+  `cohort` and `mates`. `filter` weighs them, with the values in `parameters`, and `pack` says what it made of each.
 
-Errors are standard deviations of health, in which 0.01 is one *point*. A constant that gives no other reason is
-empirical: judge a change to one with `kneecast evaluate`.
+docs/method.md has the equations, and docs/architecture.md says how to add a source. Errors are standard deviations of
+health, in which 0.01 is one *point*.
 """

@@ -1,7 +1,7 @@
 """One cell's health at its latest datum, with an interval, from every source that shows it.
 
-A cell that is measured often needs no estimate. Any other is an offset from its pack, whose filter runs once for all its
-cells. Where nothing shows the capacity, health is unknown, and the reason says what would settle it.
+A cell that is measured often needs no estimate. Any other is an offset from its pack, whose filter runs once for all
+its cells. Where nothing shows the capacity, health is unknown, and the reason says what would settle it.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from kneecast.history import SOURCES
 from kneecast.units import YEAR_S, Z_90
 
 _VAGUEST, _VAGUEST_UNSEEN = 0.3, 0.15
-"""A health whose interval is wider than the first is not given, nor than the second if nothing has followed its fade."""
+"""A health whose interval is wider than the first is not given, nor the second if nothing follows its fade."""
 _SETTLED_S = YEAR_S / 3
 """An estimate that has been followed for this long shows a trend, even if it has not clearly fallen."""
 

@@ -1,7 +1,7 @@
 """What a cohort's tests teach: how much health goes with each thing that ordinary use shows.
 
-A regression on the tested packs turns age, use, resistance and the charge in each bin of voltage into one more source for the filter.
-It has no figure of the BMS among its inputs, since each pack's filter judges those for itself.
+A regression on the tested packs turns age, use, resistance and the charge in each bin of voltage into one more
+source for the filter. No figure of the BMS is among its inputs, since each pack's filter judges those for itself.
 """
 
 from dataclasses import dataclass, replace

@@ -177,7 +177,7 @@ def run_filter(
 
 
 def _through_tests(means: Floats, wear: Floats, tested: list[int], moved: list[Floats]) -> Floats:
-    """Spread what each test corrected over the time since the one before, or the past would show it as a sudden fade."""
+    """Spread what each test corrected over the time since the one before, or it would pass for a sudden fade."""
     for last, moment, change in zip([None, *tested], tested, moved, strict=False):
         share = np.ones(moment)
         if last is not None:

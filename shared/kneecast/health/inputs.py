@@ -170,7 +170,7 @@ class Observations:
     def uncounted(self) -> float:
         """The share by which more charge has lately gone in than come out, if that is more than chance.
 
-        A sensor with a dead band misses a small, steady load, so its discharges fall short of the charges between them.
+        A sensor with a dead band misses a small, steady load, so its discharges fall short of its charges.
         """
         if not (blocks := self.blocks):
             return 0.0

@@ -37,7 +37,7 @@ class PackHealth:
 
     @classmethod
     def of(cls, seen: Observations, learnt: LearntHealth | None, by_shape: bool) -> "PackHealth | None":
-        """None if no source speaks. Pack-mates share one, but a cell with check-ups of its own adds those to its own."""
+        """None if no source speaks. Pack-mates share one, but for a cell that has check-ups of its own to add."""
         history, settings, reference_ah = seen.history, seen.settings, seen.reference_ah
         if not reference_ah:
             return None
@@ -66,8 +66,8 @@ class PackHealth:
     def believed(self) -> list[Series]:
         """The sources that may well follow the pack.
 
-        A figure that is all there is need not have proved itself yet. But charge over SOC reads 100% on a worn pack whose
-        BMS counts against the nameplate, so it must, unless the pack's age is known.
+        A figure that is all there is need not have proved itself yet. But charge over SOC reads 100% on a worn pack
+        whose BMS counts against the nameplate, so it must, unless the pack's age is known.
         """
         is_dated = self.seen.history.cell.started_at_s is not None or not self.seen.is_rated
         stands_alone = len(self.sources) == 1 and (is_dated or self.sources[0].source == "bms")

@@ -104,8 +104,8 @@ PLATEAU_GAIN, LEAST_PLATEAU_GAIN = Normal(0.7, 0.25), 0.4
 """The same for a flat curve, as four real LFP cells showed it. A cohort's tests correct it, and below the least the
 plateau is not read."""
 LEAST_PLATEAU_LOSS = 0.05
-"""Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing. It
-is read only once it has shown this loss."""
+"""Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing.
+It is read only once it has shown this loss."""
 SHAPE_WARMTH_ERROR = 0.02
 """What 10 °C may do to the shape's figure."""
 
@@ -115,8 +115,8 @@ HIDDEN_WHEN_NEW, FIRST_BALANCING_S = Normal(0.005, 0.008), 30 * 86_400
 OFFSET_GAIN = Normal(1.0, 0.3)
 """A cell's true offset in capacity from the median cell, over the one that its voltage shows."""
 UNSEEN_AGEING, EARLY_S = 0.8, 30 * 86_400
-"""New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial cycles
-show about half. So this share of an offset's change since the first weeks is added to it."""
+"""New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial
+cycles show about half. So this share of an offset's change since the first weeks is added to it."""
 OFFSET_MEMORY = 2.0
 """The wear over which the error of an offset is renewed."""
 OFFSET_ERROR_SHARE = 0.7

@@ -48,14 +48,14 @@ within the second of these."""
 
 
 def graphite_v(filled: Floats) -> Floats:
-    """Graphite's potential above its last plateau, in round figures: 35 mV at half full, and 90 mV more below a quarter."""
+    """Graphite's potential above its last plateau, in round figures: 35 mV below half full, 90 more below a quarter."""
     stages = 0.035 / 2 * np.tanh((0.5 - filled) / 0.035) + 0.09 / 2 * np.tanh((0.19 - filled) / 0.07)
     return np.asarray(stages + 0.4 * np.exp(-np.maximum(filled, 0) / 0.025))
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """A pack's mean charge curve in each of some blocks of time. The first row is its first curve, and the rest theirs."""
+    """A pack's mean charge curve in some blocks of time. The first row is its first curve, and the rest theirs."""
 
     is_flat: bool
     voltage_v: Floats
@@ -164,7 +164,7 @@ def capacity_kept(curves: Curves) -> tuple[Floats, Floats]:
 
 
 def _fit_block(change_v: Floats, weights: Floats, nuisances: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each first position of the staircase: its log likelihood, and the mean and mean square of the capacity kept."""
+    """For each first position of the staircase: its log likelihood, and the capacity kept's first two moments."""
     tried, depths = _STAIRCASES, np.count_nonzero(weights > 1e-3)
     weights = weights / weights.max()
     weighted = nuisances * weights
@@ -188,8 +188,8 @@ def _fit_block(change_v: Floats, weights: Floats, nuisances: Floats) -> tuple[Fl
 def plateau_kept(curves: Curves) -> tuple[Floats, Floats]:
     """`capacity_kept` for a flat curve, from the length of the plateau between its upper step and full.
 
-    There is no cathode to take away here. But at a charger's currents the step is too blurred to fit, so only its edge is
-    found, and graphite is taken to be lost at its usual share.
+    There is no cathode to take away here. But at a charger's currents the step is too blurred to fit, so only its edge
+    is found, and graphite is taken to be lost at its usual share.
     """
     seen = curves.crossings[1:, 1:] * curves.crossings[1:, :-1] > 0
     slope = np.where(seen, -np.diff(curves.voltage_v[1:]) / np.diff(DEPTH), np.nan)

@@ -87,7 +87,8 @@ def _doubts(seen: Observations, found: Posterior, steps: Sequence[Step]) -> list
     doubts = [_ROLES[key] for source in found.roles if (key := (source, found.role(source))) in _ROLES]
     doubts += [
         f"{_STEPPED[step.source]} {'rose' if step.size > 0 else 'fell'} by {100 * abs(step.size):.0f} points at once, "
-        f"{_ago(seen.age_s - step.age_s)}, which a reset, a new setting or a string that dropped out explains better than fade"
+        f"{_ago(seen.age_s - step.age_s)}, which a reset, a new setting or a string that dropped out explains "
+        "better than fade"
         for step in steps
     ]
     if len(seen.discharges) and (excess := seen.uncounted):
@@ -122,4 +123,4 @@ def unknown(seen: Observations, found: Posterior | None, steps: Sequence[Step] =
         remedies += "; so may its start date, if it was new then" * (
             seen.history.cell.started_at_s is None and not len(tests)
         )
-    return f"Health is unknown: {', and '.join(causes)}. {remedies}. Tests of a few of the cohort's packs would teach the others."
+    return f"Health is unknown: {', and '.join(causes)}. {remedies}. Testing a few packs would teach the others."

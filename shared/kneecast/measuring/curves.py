@@ -5,8 +5,8 @@ No two partial charges start alike, so each is placed by something that they sha
 - Where the voltage slopes (NMC, NCA), by the voltage itself: the sums are the charge taken in each bin of voltage.
 - Where it is flat (LFP), by the leap of voltage at full: the sums are the volts gained in each bin of depth below full.
 
-Neither the number of cells nor the capacity is known here. So both grids are logarithmic and wrap round, like the notes of
-a scale, and whoever reads them supplies the octave.
+Neither the number of cells nor the capacity is known here. So both grids are logarithmic and wrap round, like the notes
+of a scale, and whoever reads them supplies the octave.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from kneecast.arrays import Floats
 
 BINS = 32
 VOLTAGE_STEP = 0.008
-"""The width of a bin in the logarithm of voltage: 30 mV for one cell. The grid spans a cell's curve from 3.25 to 4.2 V."""
+"""The width of a bin in the logarithm of voltage: 30 mV for one cell. The grid spans a curve from 3.25 to 4.2 V."""
 DEPTH_STEP = 0.07
 """The width of a bin in the logarithm of depth. The grid spans depths from a tenth of the capacity to nearly all."""
 BINNED = ("sloped_ah", "sloped_weight", "flat_rise", "flat_weight")

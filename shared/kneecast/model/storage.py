@@ -11,7 +11,7 @@ from kneecast.errors import BadInput
 
 SIGNATURE = b"KNEECAST-MODEL"
 FORMAT_VERSION = 3
-"""Each format adds fields that have defaults, and a field that is gone is passed over, so older ones are read as they are."""
+"""New fields have defaults, and a field that is gone is passed over, so older formats are read as they are."""
 MOST_UNPACKED_BYTES = 128 << 20
 MOST_ITEMS = 200_000
 """A model holds a few thousand items, each array being one. An item may take one byte in a file and 100 in memory."""

@@ -40,7 +40,7 @@ class Case:
         if learnt and without_fold is not None:
             learnt = learnt.without(without_fold)
         objection = parts.known_use.objection(usage, meter, parts.in_field) if usage else None
-        # Of a cell that is cycled like the training cells, their model of fade knows more than the shape of its charges.
+        # Of a cell cycled like the training cells, their model of fade knows more than the shape of its charges.
         health = assess(seen, learnt, by_shape=parts.in_field or not usage or seen.partly_cycled)
 
         use = Use.of(seen)

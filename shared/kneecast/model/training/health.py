@@ -36,7 +36,7 @@ _ROUGH_WANDER, _ROUGH_GAIN = 0.012, 0.05
 _OUTLIER = 1.5
 """A test that lies more standard deviations off the fit than this is given less weight."""
 _WANDERS, _USUAL_WANDER, _WANDER_SPREAD = np.geomspace(0.015, 0.4, 40), 0.06, 0.5
-"""The errors for each root of the health lost that are tried, and their prior: a median and a spread of the logarithm."""
+"""The errors for each root of the health lost that are tried, and their prior's median and log spread."""
 _TESTS_PER_PACK = 2
 """A pack's errors persist, so all its tests say as much of their size as this many independent ones."""
 _CLEAR_FADE = 0.04
@@ -177,7 +177,9 @@ def _likeliest_weights(inputs: Floats, target: Floats) -> Floats:
         )
 
     start = np.zeros(_GROUPS.max() + 1)
-    best = minimize(lambda logs: posterior(logs)[:2], start, jac=True, method="L-BFGS-B", bounds=[*[(-5, 3)] * len(INPUTS), (0, 0)])
+    best = minimize(
+        lambda logs: posterior(logs)[:2], start, jac=True, method="L-BFGS-B", bounds=[*[(-5, 3)] * len(INPUTS), (0, 0)]
+    )
     return posterior(best.x)[2]
 
 

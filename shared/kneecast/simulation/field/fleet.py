@@ -17,8 +17,8 @@ from kneecast.simulation.field.logger import BLOCK_DAYS, Logger
 from kneecast.simulation.field.pack import SimulatedPack
 from kneecast.simulation.field.resistance import Resistance
 from kneecast.simulation.fleet import check_ids, check_ranges
-from kneecast.units import DAY_S
 from kneecast.telemetry.positions import cell_id_at, digits_for, numbered
+from kneecast.units import DAY_S
 
 DEFAULT_PRESENT_S = 1_767_225_600
 """The start of 2026."""
