@@ -54,6 +54,11 @@ def test_a_test_of_the_whole_pack_outweighs_a_bms_that_says_100_percent_daily():
     assert "Doubted: the BMS's own figure" in forecast.health_reason
 
 
+def test_a_figure_for_the_pack_that_comes_daily_is_a_bms_though_it_names_no_source():
+    forecast = judged(CellHistory(CELL, on_days(range(500), 1.0, "pack_test")))
+    assert (forecast.soh, "has not moved" in forecast.health_reason) == (None, True)
+
+
 def test_a_test_of_the_whole_pack_shows_its_weakest_cell_and_the_others_lie_above():
     cells = pack(20, [0.95, 0.85, 0.95, 0.95], soc=None)
     tested = [replace(one, readings=with_pack_readings(one.cell, one.readings, on_days([19], 0.85))) for one in cells]

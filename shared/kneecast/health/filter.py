@@ -6,6 +6,7 @@ pace, and whether each figure of the BMS follows the pack at all. The numbers in
 docs/method.md.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -191,29 +192,32 @@ class _Bank:
 
     def __init__(self, sources: Sequence[Series], starts: Sequence[Start], paces: Sequence[Pace]) -> None:
         doubted = [series for series in sources if series.roles]
-        hypotheses = list(product(starts, paces, *(series.roles for series in doubted)))
+        casts = list(product(*(series.roles for series in doubted)))
+        hypotheses = list(product(starts, paces, casts))
         prior = np.zeros((len(hypotheses), len(State), 2))
         for state, normal in _PRIORS.items():
             prior[:, state] = normal
-        speed = np.array([(pace.speed, pace.spread) for _, pace, *_ in hypotheses])
-        prior[:, State.HEALTH] = [start.soh for start, *_ in hypotheses]
+        speed = np.array([(pace.speed, pace.spread) for _, pace, _ in hypotheses])
+        prior[:, State.HEALTH] = [start.soh for start, _, _ in hypotheses]
         prior[:, State.SETTLING], prior[:, State.RATE] = speed * given.SETTLING, speed * given.RATE
 
         self._wander = np.zeros((len(hypotheses), len(State)))
         self._wander[:, State.HEALTH] = given.HEALTH_WANDER**2
         self._wander[:, State.DISCHARGE_BIAS] = given.BIAS_WANDER**2
-        self._rate_wander = np.array([pace.wander**2 for _, pace, *_ in hypotheses])
+        self._rate_wander = np.array([pace.wander**2 for _, pace, _ in hypotheses])
         self.roles: dict[Source, list[Role]] = {}
         self._follows: dict[Source, Floats] = {}
-        for column, series in enumerate(doubted, 2):
-            roles = self.roles[series.source] = [hypothesis[column] for hypothesis in hypotheses]
+        for column, series in enumerate(doubted):
+            roles = self.roles[series.source] = [cast[column] for _, _, cast in hypotheses]
             follows = self._follows[series.source] = np.array([[role.follows] for role in roles], float)
             prior[:, series.bias] = [role.bias for role in roles]
             self._wander[:, series.bias] = np.where(follows[:, 0], given.BIAS_WANDER, given.CONSTANT_WANDER) ** 2
 
-        self._start_wear = np.array([start.wear for start, *_ in hypotheses])
+        self._start_wear = np.array([start.wear for start, _, _ in hypotheses])
         self.used = (self._start_wear > 0).astype(float)
-        self.log_chance = np.log([np.prod([part.chance for part in hypothesis]) for hypothesis in hypotheses])
+        self.log_chance = np.log(
+            [start.chance * pace.chance * math.prod(role.chance for role in cast) for start, pace, cast in hypotheses]
+        )
         self.mean, self.covariance = prior[..., 0].copy(), prior[..., 1, None] ** 2 * np.eye(len(State))
         self._variance = np.einsum("kii->ki", self.covariance)  # a view, which can be written to
         self._is_tested = False

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kneecast.arrays import Floats, Records
+from kneecast.arrays import Floats, Ints, Records
 from kneecast.health import parameters as given
 from kneecast.health.blocks import Blocks
 from kneecast.health.curve import Curve
@@ -15,7 +15,7 @@ from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.screening import unit_mismatch
 from kneecast.telemetry.screening.clocks import DATED_FROM_S
-from kneecast.units import YEAR_S
+from kneecast.units import DAY_S, YEAR_S
 
 _FREQUENT_READINGS, _FRESH = 12, 0.05
 """With so many readings, the last of them within this share of the cell's age, no estimate is needed."""
@@ -30,6 +30,7 @@ _UNBROKEN, _FEWEST_CYCLES, _MANY_CYCLES = 0.97, 3, 40
 """Charge in is set against charge out only over so many cycles, of which this share of the time was logged."""
 _ABRUPT_SOH, _ABRUPT_IN_GAPS = 0.08, 3
 """No cell loses the first of these between two discharges that lie no further apart than the second times the usual."""
+_TESTS_APART_S = 3 * DAY_S
 _FIRST_FEW = 3
 _CHECKUP, _BMS, _DERIVED, _PACK_TEST = (SOURCES.index(name) for name in ("checkup", "bms", "derived", "pack_test"))
 
@@ -75,8 +76,17 @@ class Observations:
         return self._curve(self._of_source(_BMS))
 
     def _of_source(self, source: int) -> Records:
-        readings: Records = self.history.readings[self.history.readings["source"] == source]
+        readings: Records = self.history.readings[self._sources == source]
         return readings
+
+    @cached_property
+    def _sources(self) -> Ints:
+        """Each reading's source. No pack in service is tested every day: that is a BMS that did not name itself."""
+        sources = self.history.readings["source"].astype(np.int64)
+        tested_s = self.history.readings["time_s"][sources == _PACK_TEST]
+        if len(tested_s) >= _FREQUENT_READINGS and np.median(np.diff(tested_s)) < _TESTS_APART_S:
+            sources[sources == _PACK_TEST] = _BMS
+        return sources
 
     def _curve(self, readings: Records) -> Curve:
         curve = Curve.from_readings(readings, self.history, self.settings)
@@ -186,7 +196,7 @@ class Observations:
 
     @cached_property
     def headroom(self) -> float:
-        """How far below full, by its BMS's SOC, the pack's charging stops. A discharge from there is short by as much."""
+        """How far below full, by its BMS's SOC, charging stops. A discharge from there is short by as much."""
         weight = self.blocks["soc_top_weight"].sum() if self.blocks else 0.0
         headroom = 1 - float(self.blocks["soc_top_sum"].sum() / weight) if self.blocks and weight else 0.0
         return headroom if headroom > given.LEAST_HEADROOM else 0.0
@@ -235,5 +245,5 @@ class Observations:
         history = self.history
         tests_s = np.concatenate([self.checkups.age_s, self.pack_tests.age_s]) + history.start_s
         last_s = tests_s[tests_s >= history.first_logged_s - given.FACTORY_TEST_S].min(initial=np.inf) + WINDOW_S
-        kept = (history.readings["time_s"] <= last_s) | (history.readings["source"] == _BMS)
+        kept = (history.readings["time_s"] <= last_s) | (self._sources == _BMS)
         return Observations(replace(history, readings=history.readings[kept], windows=history.log), self.settings)

@@ -57,11 +57,11 @@ def curve_sums(charge_ah: Floats, voltage_v: Floats, end_ah: float, peak_v: floa
     return np.append(sums, [1, end_ah**2]) * end_ah**2
 
 
-def _binned(position: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """How much the values rise in each bin, and the share of it that the rising positions cross."""
+def _binned(position: Floats, values: Floats) -> Floats:
+    """Two rows: how much the values rise in each bin, and the share of it that the rising positions cross."""
     last = int(np.floor(position[-1]))
     edges = np.arange(max(int(np.floor(position[0])), last - BINS + 1), last + 2)
     reached = np.clip(edges, position[0], position[-1])
     bins = edges[:-1] % BINS
     rises = np.diff(np.interp(reached, position, values))
-    return np.bincount(bins, rises, BINS), np.bincount(bins, np.diff(reached), BINS)
+    return np.array([np.bincount(bins, rises, BINS), np.bincount(bins, np.diff(reached), BINS)])

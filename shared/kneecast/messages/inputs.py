@@ -134,8 +134,7 @@ class SohReading(_Input):
 class PackReading(_Input):
     """The capacity or state of health of a whole pack.
 
-    That is its weakest cell's, so each of its cells takes it only as a BMS's estimate. `source` counts for a pack that
-    is one unit.
+    A `checkup` is a test of the whole pack, which shows its weakest cell less what imbalance hides.
     """
 
     pack_id: Id

@@ -77,7 +77,7 @@ class Forecast(_Output):
     soh_lower: float | None = Field(default=None, description="The lower end of the interval that holds `soh`")
     soh_upper: float | None = Field(default=None, description="The upper end of that interval")
     usable_kwh: float | None = Field(default=None, description="The energy that its whole pack delivers at present")
-    health_sources: list[str] = Field(default_factory=list, description="What `soh` rests on, weightiest first")
+    health_sources: list[str] = Field(default_factory=list, description="What `soh` rests on, with any test last")
     health_reason: str | None = Field(default=None, description="The same in plain words, and what would settle it")
     health_history: Trajectory | None = Field(default=None, description="Past health, where it had to be estimated")
     resistance_ohm: float | None = Field(default=None, description="Its recent resistance over a few minutes")
