@@ -119,6 +119,12 @@ def test_a_short_fast_charge_that_touches_the_limit_does_not_make_a_cell_full():
     assert found["capacity_ah"].tolist() == [100] * 3
 
 
+def test_usable_energy_is_the_share_of_the_nominal_energy_that_the_weakest_cell_allows():
+    rated = {"nominal_energy_kwh": 1.1}
+    cells = [replace(one, cell=one.cell.model_copy(update=rated)) for one in pack(20, [0.93, 0.85, 0.93])]
+    assert [judged(one).usable_kwh for one in cells] == pytest.approx([0.85 * 1.1] * 3, abs=0.025)
+
+
 def test_a_factory_test_counts_at_age_zero():
     cell = CELL.model_copy(update={"started_at_s": START_S})
     forecast = judged(CellHistory(cell, on_days([-1], 0.97)))

@@ -10,7 +10,7 @@ TRAPS = [
     "charge_over_midnight.parquet", "dead_band.parquet", "hourly_means_aged.csv", "lfp_emptied.parquet",
     "near_empty_nights.parquet", "soc_follows_voltage.parquet", "soc_window.parquet", "soc_window_narrowed.parquet",
     "soh_reset.parquet", "string_offline.parquet", "stuck_soh.parquet", "winter_capacity.parquet", "winter_soc.parquet",
-    "winter_then_summer.parquet",
+    "winter_then_summer.parquet", "power_and_voltage.csv", "capacity_in_kwh.csv",
 ]  # fmt: skip
 
 

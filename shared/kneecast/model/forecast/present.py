@@ -62,12 +62,17 @@ def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[
 
 
 def _usable_kwh(seen: Observations, health: Health) -> float | None:
-    """What the cell's whole pack delivers, at the mean voltage at which it has worked."""
-    if health.usable is None or not seen.blocks or not (weight := seen.blocks["slope_weight"].sum()):
+    """What the cell's whole pack delivers, by its nominal energy or else at the mean voltage at which it has worked."""
+    cell, blocks, offsets = seen.history.cell, seen.blocks, seen.history.log.offsets
+    if health.usable is None or not seen.reference_ah:
         return None
-    offsets = seen.history.log.offsets
-    voltage_v = (offsets and offsets.series_voltage_v) or seen.blocks["slope_voltage_sum"].sum() / weight
-    return float(f"{max(health.usable, 0) * seen.blocks.reference_ah * voltage_v / 1000:.4g}")
+    if cell.nominal_energy_kwh and cell.nominal_capacity_ah:
+        kwh_per_ah = cell.nominal_energy_kwh / cell.nominal_capacity_ah
+    elif blocks and (weight := blocks["slope_weight"].sum()):
+        kwh_per_ah = ((offsets and offsets.series_voltage_v) or blocks["slope_voltage_sum"].sum() / weight) / 1000
+    else:
+        return None
+    return float(f"{max(health.usable, 0) * seen.reference_ah * kwh_per_ah:.4g}")
 
 
 def _findings(history: CellHistory) -> dict[str, Any]:
