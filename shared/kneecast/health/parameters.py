@@ -41,7 +41,7 @@ SETTLING = Normal(0.05, 0.03)
 RATE = Normal(0.012, 0.012)
 """The loss for each year of wear, on top of that."""
 HEALTH_WANDER = 0.005
-PACES = (Pace(0.5, 1, 1, 0.01), Pace(0.397, 1, 1, 0.08), Pace(0.1, 3, 3, 0.4), Pace(0.003, 30, 30, 10))
+PACES = (Pace(0.5, 1, 1, 0.01), Pace(0.375, 1, 1, 0.08), Pace(0.1, 3, 3, 0.4), Pace(0.025, 8, 10, 5))
 """A pack fades steadily, or meets a knee, or is worn out within months or weeks, as in a lab."""
 
 TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20, 2))
@@ -97,8 +97,8 @@ LEAST_HEADROOM = 0.04
 """So does that share of the SOC that lies above the top of every charge, if it is more than this."""
 
 # The shape of charges.
-SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.01
-SHAPE_GAIN = Normal(1.0, 0.18)
+SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007
+SHAPE_GAIN = Normal(1.0, 0.13)
 """The fade that the shape of a sloping curve shows, over the true fade."""
 PLATEAU_GAIN, LEAST_PLATEAU_GAIN = Normal(0.7, 0.25), 0.4
 """The same for a flat curve, as four real LFP cells showed it. A cohort's tests correct it, and below the least the
