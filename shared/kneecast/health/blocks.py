@@ -7,7 +7,7 @@ from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
 from kneecast.health.indicators import CALENDAR_DOUBLING_C
-from kneecast.health.parameters import CALENDAR_DOUBLING_SOC
+from kneecast.health.parameters import CALENDAR_DOUBLING_SOC, Normal
 from kneecast.health.shape import Curves, capacity_kept, plateau_kept
 from kneecast.measuring.curves import CURVE_SUMS
 from kneecast.measuring.evidence import ROOM_C
@@ -37,6 +37,14 @@ class Blocks:
         """The blocks' values at any ages, passing over those that are NaN."""
         known = np.isfinite(values)
         return np.interp(age_s, self.age_s[known], values[known]) if known.any() else np.full(len(age_s), otherwise)
+
+    def counted_ah(self, first: int = MOST_BLOCKS) -> Normal | None:
+        """The capacity that the BMS counted against in so many of the first blocks that show it, and its error."""
+        counted_ah = self.mean("counting_capacity_sum", "counting_weight")
+        if not len(counted_ah := counted_ah[np.isfinite(counted_ah)]):
+            return None
+        scatter_ah = np.median(np.abs(np.diff(counted_ah))) if len(counted_ah) > 1 else 0.0
+        return Normal(float(np.median(counted_ah[:first])), float(scatter_ah / np.sqrt(len(counted_ah[:first]))))
 
     @cached_property
     def calendar_speed(self) -> float:

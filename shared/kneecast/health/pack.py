@@ -21,6 +21,7 @@ _BAND = np.array([0.05, 0.5, 0.95])
 _LIKELY, _POSSIBLE = 0.5, 0.2
 """The chance that a figure follows the pack, at which it is believed beside other sources, and where it is alone."""
 _PROBABLY_NEW, _FIRST_FADE = 0.65, 0.01
+_FIRST_BLOCKS = 5
 _LATELY, _LATELY_S = 0.25, 7 * DAY_S
 """A source is still speaking if its last measurement lies within this share of the record, or this time, of the end."""
 _OF_CHANGE: tuple[Source, ...] = ("charge_curve", "cohort_checkups")
@@ -55,6 +56,7 @@ class PackHealth:
         in_common = (
             history.readings[history.readings["source"] != SOURCES.index("checkup")].tobytes(),
             (settings.empty_voltage_v, settings.full_voltage_v, history.cell.nominal_capacity_ah, reference_ah),
+            history.cell.started_at_s,
             (history.start_s, by_shape, learnt and (learnt.weights.tobytes(), learnt.wander, learnt.plateau_gain)),
         )
         sources, mates = history.log.once((Series, in_common), gather)
@@ -160,8 +162,7 @@ def _starts(seen: Observations, learnt: LearntHealth | None) -> list[Start]:
     if seen.history.cell.started_at_s is not None:
         return [Start(1 - given.OFF_RATING_CHANCE, new), Start(given.OFF_RATING_CHANCE, given.OFF_RATING)]
     used = given.USED_CHANCE
-    if blocks := seen.blocks:
-        first_ah = blocks.at(blocks.age_s[:3], blocks.mean("counting_capacity_sum", "counting_weight"), np.inf).mean()
-        if first_ah < (1 - given.LIKE_THE_NAMEPLATE) * blocks.reference_ah:
-            used = given.USED_CHANCE_IF_RELEARNT
+    blocks, first_ah = seen.blocks, seen.blocks and seen.blocks.counted_ah(_FIRST_BLOCKS)
+    if blocks and first_ah and first_ah.mean + first_ah.sd < (1 - given.LIKE_THE_NAMEPLATE) * blocks.reference_ah:
+        used = given.USED_CHANCE_IF_RELEARNT
     return [Start(1 - used, new), Start(used, given.USED, given.USED_WEAR)]

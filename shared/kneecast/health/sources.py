@@ -26,6 +26,7 @@ _PLAUSIBLE = (0.3, 1.3)
 """Shares of the nominal capacity. Outside them a unit or the nominal capacity is wrong."""
 _FEWEST_FOR_SCATTER = 6
 _SPIKE_IN_NOISES = 4
+_LATEST = 8
 _SLOW_LAG = 3
 """A BMS holds each of its errors for a while, so measurements this far apart are compared too."""
 _VAGUEST_SHAPE = 0.065
@@ -111,18 +112,29 @@ def _charge_over_soc(seen: Observations, mates: Mates) -> Series | None:
     if not (shown := (soh > _PLAUSIBLE[0]) & (soh < _PLAUSIBLE[1])).any():
         return None
     age_s, soh, rise = timed[shown] / rise[shown], soh[shown], rise[shown]
-    odds: dict[str, float] = {}
-    if (nominal_ah := seen.history.cell.nominal_capacity_ah) and blocks["counting_weight"].any():
-        off = np.nanmedian(np.abs(blocks.mean("counting_capacity_sum", "counting_weight") / nominal_ah - 1))
-        odds = given.ODDS_AT_NAMEPLATE if off < given.LIKE_THE_NAMEPLATE else given.ODDS_OFF_NAMEPLATE
     # A block of few charges is as noisy as the blocks show on the whole, and more so.
     scatter = _scatter(soh) if len(soh) >= _FEWEST_FOR_SCATTER else given.ONE_CHARGE_NOISE / np.sqrt(np.median(rise))
     noise = np.hypot(given.SOC_NOISE, scatter * np.sqrt(np.median(rise) / rise))
     soh = _less_spikes(soh, noise)
     series = _of_pack("charge_over_soc", mates, age_s, soh, noise)
     series.rows[:, State.COLD_LOSS] = -seen.cold_at(age_s)
+    return _doubted(series, soh, State.SOC_BIAS, _soc_roles(seen, blocks, soh[-_LATEST:], noise[-_LATEST:]))
+
+
+def _soc_roles(seen: Observations, blocks: Blocks, latest: Floats, noise: Floats) -> list[Role]:
+    """What charge over SOC may be, given the capacity that the BMS counts against between its corrections."""
+    cell, counted_ah = seen.history.cell, blocks.counted_ah()
+    if not (cell.nominal_capacity_ah and counted_ah):
+        return list(given.SOC_ROLES)
+    off = (abs(counted_ah.mean - cell.nominal_capacity_ah) - 2 * counted_ah.sd) / cell.nominal_capacity_ah
+    odds = given.ODDS_AT_NAMEPLATE if off < given.LIKE_THE_NAMEPLATE else given.ODDS_OFF_NAMEPLATE
     roles = [role._replace(chance=role.chance * odds.get(role.name, 1)) for role in given.SOC_ROLES]
-    return _doubted(series, soh, State.SOC_BIAS, roles)
+    # A figure that has not fallen below the nameplate is what a BMS that counts against it gives at any health.
+    lately = (np.median(latest) + noise.mean() / 2) * blocks.reference_ah / cell.nominal_capacity_ah
+    is_young = cell.started_at_s is not None and seen.wear_at(blocks.age_s[-1:])[0] < given.STILL_YOUNG
+    is_underrated = counted_ah.mean > given.UNDERRATED * cell.nominal_capacity_ah
+    says_nothing = lately > 1 - given.LIKE_THE_NAMEPLATE and not (is_young or is_underrated)
+    return [role for role in roles if not (role.follows and says_nothing)]
 
 
 def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]) -> Series:
@@ -152,7 +164,8 @@ def _shape(seen: Observations, gain: Normal) -> Series | None:
     if gain.mean < given.LEAST_PLATEAU_GAIN or not (shown := shape_shown(blocks)):
         return None
     age_s, kept, error = shown
-    if blocks.curves and blocks.curves.is_flat and 1 - np.median(kept[-5:]) < given.LEAST_PLATEAU_LOSS:
+    lost = np.median(kept[:_FEWEST_FOR_SCATTER]) - np.median(kept[-_FEWEST_FOR_SCATTER:])
+    if blocks.curves and blocks.curves.is_flat and lost < max(given.LEAST_PLATEAU_LOSS, 2 * _scatter(kept)):
         return None
     soh, noise = 1 - (1 - kept) / gain.mean, np.hypot(max(given.SHAPE_NOISE, _scatter(kept)), error) / gain.mean
     noise[error == 0] = given.SHAPE_NOISE / 2  # the first curve, with which the others are compared
