@@ -170,6 +170,8 @@ class CellHistory:
     def best_readings(self, settings: CohortSettings, *, as_measured: bool = False) -> Records:
         """Reported and derived READING records, less those within 12 hours of one from a more trusted source.
 
+        The most trusted is a check-up, then a test of the pack, a full discharge, and last the BMS's figure.
+
         Unless `as_measured`, each source is scaled to agree with the more trusted ones, or left out if it cannot.
         """
         key = (settings.empty_voltage_v, settings.full_voltage_v, as_measured)

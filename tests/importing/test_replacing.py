@@ -62,7 +62,7 @@ def test_a_table_replaces_only_its_own_source_and_span_and_a_log_only_telemetry(
 def test_a_packs_table_and_its_log_leave_each_other_alone(site):
     site.take(log=log(0, 1, 1, cells=2), tests=table({0: 9, 1: 8, 2: 7}, "pack_id"))
     site.take("--replace", mended=table({1: 8.5}, "pack_id"))
-    expected = [(0, 9, "bms"), (1, 8.5, "bms"), (2, 7, "bms")]
+    expected = [(0, 9, "pack_test"), (1, 8.5, "pack_test"), (2, 7, "pack_test")]
     assert (site.readings("x-02"), site.days("x-02")) == (expected, (1, 1))
     site.take("--replace", log=log(0, 1, 2, cells=2))
     assert (site.readings("x-02"), site.days("x-02")) == (expected, (1, 2))
@@ -95,8 +95,8 @@ def test_old_lives_are_redone(site, kneecast):
     site.take(log=log(0, 2, 1, cells=2), tests=table({0: 9, 2: 8}, "pack_id"))
     kneecast("cells", "replace", "x", "--at", START_S + DAY_S, "--old-id", "old")
     site.take("--replace", log=log(0, 2, 2, cells=2), tests=table({0: 7, 2: 6}, "pack_id"))
-    assert (site.days("old-01"), site.readings("old-01")) == ((1, 2), [(0, 7, "bms")])
-    assert (site.days("x-01"), site.readings("x-01")) == ((1, 2), [(2, 6, "bms")])
+    assert (site.days("old-01"), site.readings("old-01")) == ((1, 2), [(0, 7, "pack_test")])
+    assert (site.days("x-01"), site.readings("x-01")) == ((1, 2), [(2, 6, "pack_test")])
 
 
 def test_a_file_leaves_the_place_where_a_wrong_option_put_it(site):

@@ -50,13 +50,13 @@ def test_a_cell_never_seen_empty_gives_no_reading():
     assert capacities(*shallow, nominal_capacity_ah=1) == capacities(*shallow, empty_voltage_v=3.0) == []
 
 
-def test_a_check_up_outranks_a_bms_estimate_and_both_a_derived_reading():
+def test_a_check_up_outranks_a_derived_reading_and_both_a_bms_estimate():
     days = [0, 2, 4]
     windows = [window for day in days for window in cycle(CHARGE, DISCHARGE, start_s=day * 86_400)]
-    readings = make_readings([7000, 7100, 2 * 86_400], [1.01, 1.02, 1.03], [1, 0, 1])
+    readings = make_readings([7000, 7100, 2 * 86_400, 6 * 86_400], [1.01, 1.02, 1.03, 1.04], [1, 0, 1, 1])
     best = CellHistory(Cell(cell_id="a"), readings, windows).best_readings(CohortSettings(), as_measured=True)
-    assert [SOURCES[source] for source in best["source"]] == ["checkup", "bms", "derived"]
-    assert best["capacity_ah"] == pytest.approx([1.02, 1.03, 1], rel=0.002)
+    assert [SOURCES[source] for source in best["source"]] == ["checkup", "derived", "derived", "bms"]
+    assert best["capacity_ah"] == pytest.approx([1.02, 1, 1, 1.04], rel=0.002)
 
 
 def test_capacity_derived_on_calce_is_within_one_percent_of_the_record(shared_data):
