@@ -38,13 +38,13 @@ class Blocks:
         known = np.isfinite(values)
         return np.interp(age_s, self.age_s[known], values[known]) if known.any() else np.full(len(age_s), otherwise)
 
-    def counted_ah(self, first: int = MOST_BLOCKS) -> Normal | None:
-        """The capacity that the BMS counted against in so many of the first blocks that show it, and its error."""
+    def counted_ah(self, which: slice = slice(None)) -> Normal | None:
+        """The capacity that the BMS counted against in these of the blocks that show it, and its error."""
         counted_ah = self.mean("counting_capacity_sum", "counting_weight")
         if not len(counted_ah := counted_ah[np.isfinite(counted_ah)]):
             return None
         scatter_ah = np.median(np.abs(np.diff(counted_ah))) if len(counted_ah) > 1 else 0.0
-        return Normal(float(np.median(counted_ah[:first])), float(scatter_ah / np.sqrt(len(counted_ah[:first]))))
+        return Normal(float(np.median(counted_ah[which])), float(scatter_ah / np.sqrt(len(counted_ah[which]))))
 
     @cached_property
     def calendar_speed(self) -> float:

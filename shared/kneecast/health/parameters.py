@@ -80,9 +80,9 @@ LIKE_THE_NAMEPLATE = 0.03
 ODDS_AT_NAMEPLATE, ODDS_OFF_NAMEPLATE = {"window": 0.05, "nameplate": 3.0, "constant": 0.2}, {"nameplate": 0.01}
 """What the chances of the SOC's roles are multiplied by if, between its corrections, the BMS counts against a capacity
 so near to the nominal, and if it does not."""
-STILL_YOUNG, UNDERRATED = 0.5, 1.08
-"""Charge over SOC that is still at the nameplate may follow a dated pack up to this wear, or one whose BMS counts
-against this multiple of its rating, and no other."""
+STILL_YOUNG, UNDERRATED, LEAST_RELEARNT = 0.5, 1.08, 0.008
+"""Charge over SOC that is still at the nameplate may follow only a dated pack up to this wear, or one whose BMS counts
+against this multiple of its rating, or against a capacity that has fallen by this share."""
 BIAS_WANDER, CONSTANT_WANDER = 0.012, 0.005
 """The random walk, for each root of wear, of a source's bias, and of a figure that does not follow the pack."""
 STEP_CHANCE, STEP_SIZE = 0.01, 0.15

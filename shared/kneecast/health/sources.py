@@ -134,7 +134,14 @@ def _soc_roles(seen: Observations, blocks: Blocks, latest: Floats, noise: Floats
     is_young = cell.started_at_s is not None and seen.wear_at(blocks.age_s[-1:])[0] < given.STILL_YOUNG
     is_underrated = counted_ah.mean > given.UNDERRATED * cell.nominal_capacity_ah
     says_nothing = lately > 1 - given.LIKE_THE_NAMEPLATE and not (is_young or is_underrated)
-    return [role for role in roles if not (role.follows and says_nothing)]
+    return [role for role in roles if not (role.follows and says_nothing)] if not _is_relearning(blocks) else roles
+
+
+def _is_relearning(blocks: Blocks) -> bool:
+    """Whether the capacity that the BMS counts against has clearly fallen, however little."""
+    first, last = blocks.counted_ah(slice(_LATEST)), blocks.counted_ah(slice(-_LATEST, None))
+    least_ah = given.LEAST_RELEARNT * blocks.reference_ah
+    return bool(first and last and first.mean - last.mean > max(least_ah, 4 * np.hypot(first.sd, last.sd)))
 
 
 def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]) -> Series:
