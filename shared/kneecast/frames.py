@@ -42,8 +42,7 @@ def histories_from_frames(
 
     Args:
         capacity: The columns `cell_id`, `time_s`, and `capacity_ah`, `soh_percent` or `energy_kwh`. A row whose
-            `cell_id` is the id of a pack, and that has no telemetry of its own, is a BMS's estimate for each of the
-            pack's cells.
+            `cell_id` is the id of a pack, and that has no telemetry of its own, is a test of the whole pack.
         telemetry: The columns `cell_id`, `time_s`, `current_a`, `voltage_v`, and perhaps `temperature_c`,
             `soc_percent`, `min_cell_voltage_v`, `max_cell_voltage_v`, `min_temperature_c` and `max_temperature_c`.
             `power_w` may take the place of `current_a`, and the two extreme cells that of `voltage_v`.
@@ -68,7 +67,7 @@ def histories_from_frames(
     windows = _logs(fleet, logs, longest_gap_s, left_out)
     histories = []
     for cell in fleet:
-        tables = {"checkup": reported.get(cell.cell_id), "bms": of_packs.get(cell.pack_id or "")}
+        tables = {"checkup": reported.get(cell.cell_id), "pack_test": of_packs.get(cell.pack_id or "")}
         own_windows, position = windows.get(cell.cell_id) or (Log(), OWN)
         if (
             cell.nominal_energy_kwh
@@ -79,7 +78,7 @@ def histories_from_frames(
         rated, readings = _readings(cell, tables, left_out)
         if rated.module is None and module_of(position) is not None:
             rated = rated.model_copy(update={"module": module_of(position)})
-        of_pack = readings[readings["source"] == SOURCES.index("bms")]
+        of_pack = readings[readings["source"] == SOURCES.index("pack_test")]
         of_pack["source"] = SOURCES.index("checkup")
         dated = bool(own_windows) and own_windows[0].first_s >= DATED_FROM_S
         unset = near_epoch(readings["time_s"]) if dated else unset_clock(readings["time_s"])

@@ -20,8 +20,8 @@ from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.positions import OWN
 from kneecast.telemetry.ragged import changes
 
-SOURCES = ("checkup", "bms", "derived")
-"""Where a capacity reading came from, most trusted first."""
+SOURCES = ("checkup", "bms", "derived", "pack_test")
+"""Where a capacity reading came from: a test of the cell, a BMS, a full discharge, or a test of its whole pack."""
 READING = np.dtype([("time_s", "<f8"), ("capacity_ah", "<f8"), ("source", "u1")])
 
 
@@ -38,7 +38,7 @@ def with_pack_readings(cell: Cell, own: Records, of_pack: Records) -> Records:
         return own
     both = np.concatenate([own, of_pack])
     if cell.pack_id not in (None, cell.cell_id):  # a pack of one is its cell
-        both["source"][len(own) :] = SOURCES.index("bms")
+        both["source"][len(own) :][of_pack["source"] == SOURCES.index("checkup")] = SOURCES.index("pack_test")
     both = both.take(np.lexsort((both["source"], both["time_s"])))
     return both[changes(both["time_s"]) | changes(both["source"])]
 
@@ -64,7 +64,7 @@ class CellHistory:
         readings: Its capacity readings in order of time, as `make_readings` gives them.
         windows: The telemetry of its pack in 12-hour windows, in order of time. Pack-mates share one `Log`.
         position: Its position in those windows.
-        pack_readings: The readings of its whole pack, as they were reported. `readings` has them too, as a BMS's.
+        pack_readings: The readings of its whole pack, as they were reported. `readings` has them too.
     """
 
     cell: Cell
@@ -170,6 +170,8 @@ class CellHistory:
     def best_readings(self, settings: CohortSettings, *, as_measured: bool = False) -> Records:
         """Reported and derived READING records, less those within 12 hours of one from a more trusted source.
 
+        The most trusted is a check-up, then a test of the pack, a full discharge, and last the BMS's figure.
+
         Unless `as_measured`, each source is scaled to agree with the more trusted ones, or left out if it cannot.
         """
         key = (settings.empty_voltage_v, settings.full_voltage_v, as_measured)
@@ -190,7 +192,10 @@ class CellHistory:
             return self.readings
         derived = make_readings(full["time_s"], full["capacity_ah"], SOURCES.index("derived"))
         best: Records = self.readings[self.readings["source"] == 0]
-        for lesser in (self.readings[self.readings["source"] == 1], derived):
+        pack_tests, reported = (
+            self.readings[self.readings["source"] == SOURCES.index(name)] for name in ("pack_test", "bms")
+        )
+        for lesser in (pack_tests, derived, reported):
             lesser = lesser if as_measured else aligned(lesser, best)
             before = np.searchsorted(best["time_s"], lesser["time_s"] - WINDOW_S)
             alone = before == np.searchsorted(best["time_s"], lesser["time_s"] + WINDOW_S, side="right")

@@ -8,6 +8,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import median_filter
 
 from kneecast.arrays import Bools, Floats, Records, evenly_spaced
+from kneecast.health.parameters import FACTORY_TEST_S
 from kneecast.history import CellHistory
 from kneecast.settings import CohortSettings
 from kneecast.telemetry.ragged import changes
@@ -64,8 +65,9 @@ class Curve:
     def from_readings(cls, readings: Records, history: CellHistory, settings: CohortSettings) -> "Curve":
         """The curve of some of a history's READING records."""
         time_s, capacity_ah = readings["time_s"], readings["capacity_ah"]
-        usable = (time_s >= history.start_s) & (capacity_ah > 0) & np.isfinite(capacity_ah)
-        age_s = (time_s[usable] - history.start_s).round(3)
+        usable = (time_s >= history.start_s - FACTORY_TEST_S) & (capacity_ah > 0) & np.isfinite(capacity_ah)
+        usable[:-1] &= ~usable[1:] | (time_s[1:] > history.start_s)  # of those from before the start, only the last
+        age_s = np.maximum(time_s[usable] - history.start_s, 0).round(3)
         age_s, capacity_ah = age_s[first := changes(age_s)], capacity_ah[usable][first]
         reference_ah = history.cell.nominal_capacity_ah if settings.reference == "nominal" else None
         if not len(age_s):

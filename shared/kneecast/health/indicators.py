@@ -1,18 +1,14 @@
-"""Indicators: the figures that ordinary use gives for each period, such as resistance, and their running means.
+"""Indicators: the figures that ordinary use gives for each period, such as resistance, and their running means."""
 
-No indicator is a capacity. The estimators turn them into one.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.findings import Offsets
-from kneecast.logs import Log
 from kneecast.measuring.evidence import ROOM_C
+from kneecast.measuring.periods import Periods
+from kneecast.units import DAY_S
 
 RESISTANCE_FALL_PER_C = 0.027
 """Resistance falls by about this share for each degree, which is an activation energy of 20 kJ/mol. What a cohort's
@@ -20,6 +16,7 @@ check-ups teach corrects this figure, since the temperature is one of its inputs
 CALENDAR_DOUBLING_C = 14.0
 """Calendar ageing about doubles for each so many degrees, which is an activation energy of 37 kJ/mol. A dozen packs are
 too few to learn this figure: fitting it made the share of ageing that goes with use less accurate."""
+_RESISTANCE_MEMORY_S = 45 * DAY_S
 _LARGEST_EXPONENT = 600
 """The exponents of a running mean's weights span no more than this, so that floats neither overflow nor vanish."""
 
@@ -58,41 +55,14 @@ class Indicator:
 
 
 class Indicators:
-    """One cell's indicators. `age_s` is its age at the end of each period, or at present if that is earlier."""
+    """One pack's indicators. `age_s` is its age at the end of each period, or at present if that is earlier."""
 
-    def __init__(self, log: Log, position: str, start_s: float, last_s: float) -> None:
-        self.periods, self._offsets, self._position = log.periods, log.offsets, position
-        self.age_s: Floats = np.maximum(np.minimum(self.periods.end_s, last_s) - start_s, 0)
+    def __init__(self, periods: Periods, start_s: float, last_s: float) -> None:
+        self.periods = periods
+        self.age_s: Floats = np.maximum(np.minimum(periods.end_s, last_s) - start_s, 0)
 
     def _ratio(self, total: str, weight: str) -> Indicator:
         return Indicator.of(self.age_s, self.periods.mean(total, weight), self.periods[weight])
-
-    def _against_pack(self, value_of: Callable[[Offsets, int], Floats]) -> Indicator:
-        """One of the cell's offsets from its pack's median cell."""
-        offsets = self._offsets
-        if offsets is None or (column := offsets.column(self._position)) is None:
-            return Indicator.of(self.age_s, np.zeros(len(self.age_s)), np.zeros(len(self.age_s)))
-        values = np.interp(self.periods.end_s, offsets.time_s, value_of(offsets, column))
-        return Indicator.of(self.age_s, values, self.periods["traced_s"])
-
-    @cached_property
-    def log_resistance(self) -> Indicator:
-        """The logarithm of the resistance in ohms, brought to room temperature."""
-        mean = self.periods.mean("step_log_resistance_sum", "step_weight")
-        mean += np.log1p(np.maximum(self.excess_resistance.values, -0.5))
-        measured = Indicator.of(self.age_s, mean, self.periods["step_weight"])
-        warmth_c = self.step_temperature_c.values - ROOM_C
-        return Indicator(self.age_s, measured.values + RESISTANCE_FALL_PER_C * warmth_c, measured.weights)
-
-    @cached_property
-    def step_temperature_c(self) -> Indicator:
-        """The temperature at which resistance was measured."""
-        return self._ratio("step_temperature_sum", "step_weight")
-
-    @cached_property
-    def step_soc_percent(self) -> Indicator:
-        """The state of charge at which resistance was measured."""
-        return self._ratio("step_soc_sum", "step_weight")
 
     @cached_property
     def temperature_c(self) -> Indicator:
@@ -104,37 +74,16 @@ class Indicators:
         return self._ratio("soc_charged_ah", "soc_rise")
 
     @cached_property
-    def counting_capacity_ah(self) -> Indicator:
-        """The capacity that the BMS counts against between its corrections."""
-        return self._ratio("counting_capacity_sum", "counting_weight")
-
-    @cached_property
-    def log_slope(self) -> Indicator:
-        """The logarithm of the volts gained for each ampere-hour charged."""
-        slope = self.periods.mean("slope_sum", "slope_weight")
-        return Indicator.of(self.age_s, np.log(np.where(slope > 0, slope, np.nan)), self.periods["slope_weight"])
-
-    @cached_property
-    def slope_voltage_v(self) -> Indicator:
-        """The voltage at which that slope was measured."""
-        return self._ratio("slope_voltage_sum", "slope_weight")
-
-    @cached_property
-    def excess_resistance(self) -> Indicator:
-        """The share by which the cell's resistance exceeds that of its pack's median cell."""
-        return self._against_pack(lambda offsets, column: offsets.resistance.likely_excess[:, column])
-
-    @cached_property
-    def excess_capacity(self) -> Indicator:
-        """The share by which the cell's capacity exceeds that of its pack's median cell."""
-        return self._against_pack(lambda offsets, column: offsets.capacity[:, column])
-
-    @cached_property
-    def lowest_excess_capacity(self) -> Indicator:
-        """The same for the weakest cell in the pack."""
-        return self._against_pack(lambda offsets, _: offsets.capacity.min(axis=1))
-
-    @cached_property
-    def voltage_gap_v(self) -> Indicator:
-        """The cell's voltage in use, less its pack's median."""
-        return self._against_pack(lambda offsets, column: offsets.deviation_v[:, column])
+    def resistance_ohm(self) -> tuple[float | None, float | None]:
+        """The median cell's resistance at room temperature, lately and when its log began. None where none shows."""
+        measured, step_c = (
+            self._ratio(total, "step_weight") for total in ("step_log_resistance_sum", "step_temperature_sum")
+        )
+        if not measured.known:
+            return None, None
+        logarithm = Indicator(
+            self.age_s, measured.values + RESISTANCE_FALL_PER_C * (step_c.values - ROOM_C), measured.weights
+        )
+        at_first = float(np.exp(logarithm.early(_RESISTANCE_MEMORY_S)[-1]))
+        has_aged = np.ptp(self.age_s) > 4 * _RESISTANCE_MEMORY_S
+        return float(np.exp(logarithm.recent(_RESISTANCE_MEMORY_S)[-1])), at_first if has_aged else None

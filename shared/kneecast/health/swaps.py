@@ -7,7 +7,7 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.health.assessment import Health
 from kneecast.health.curve import Curve
-from kneecast.health.fusion import Fused
+from kneecast.health.estimate import Fused
 from kneecast.health.inputs import Observations
 from kneecast.units import Z_90, in_words
 
@@ -91,13 +91,20 @@ def swap_doubt(curve: Curve, eol_soh: float) -> str | None:
 
 def sign_of_swap(seen: Observations, health: Health) -> str | None:
     """What suggests that the cell was swapped, in its readings or in the health that is estimated from its use."""
-    if doubt := swap_doubt(seen.measured, seen.settings.eol_soh):
+    if doubt := swap_doubt(max(seen.measured, seen.pack_tests, key=len), seen.settings.eol_soh):
         return doubt
+    # A BMS's own figure leaps up whenever it is reset.
+    for step in (one for one in health.steps if one.source in ("full_discharge", "charge_over_soc")):
+        if step.size > SMALLEST_JUMP_SOH:
+            return (
+                f"its capacity seems to have risen by {100 * step.size:.0f} points at an age of "
+                f"{in_words(step.age_s)}, as if it had been swapped; {_ADVICE}"
+            )
     return None if health.fused is None else _rise_of_estimate(health.fused)
 
 
 def _rise_of_estimate(fused: Fused) -> str | None:
-    """An estimate follows a jump only gradually. It shows one once its interval lies wholly above an earlier one."""
+    """An estimate shows a jump once its interval lies wholly above an earlier one."""
     upper = fused.soh + Z_90 * fused.error_above
     lowest = int(np.argmin(upper))
     old_soh, new_soh = fused.soh[lowest], fused.soh[-1]

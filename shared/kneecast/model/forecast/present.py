@@ -8,11 +8,12 @@ from kneecast.arrays import evenly_spaced
 from kneecast.findings import Diagnosis
 from kneecast.health.assessment import Health, assess
 from kneecast.health.curve import Curve
-from kneecast.health.fusion import Fused
+from kneecast.health.estimate import Fused
 from kneecast.health.inputs import Observations
 from kneecast.health.observation import observe_curve
-from kneecast.health.pack_mates import Condition
+from kneecast.health.resistance import Resistance
 from kneecast.health.swaps import sign_of_swap
+from kneecast.health.wording import NO_START_DATE
 from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast, Knee, Trajectory
 from kneecast.messages.outputs import Cycles
@@ -24,6 +25,7 @@ E = TypeVar("E", bound=Event)
 
 _NEARLY_PROVEN_SOH = 0.02
 """An estimate shows end of life once it is below the threshold, and its interval reaches no further above than this."""
+_MANY_READINGS = 12
 _PAST_POINTS = 32
 """The estimated past health is published at this many points."""
 
@@ -36,26 +38,41 @@ def shows_end_of_life(soh: float | None, upper: float | None, eol_soh: float) ->
 def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[str, Any]:
     """The fields of `Forecast` that describe the cell as it is."""
     history, cell = seen.history, seen.history.cell
-    condition = Condition.of(seen.indicators) if seen.indicators else Condition()
+    resistance, is_age_unknown = Resistance.of(seen), seen.began_worn(health.curve)
     figures = {"soh": health.soh, "soh_lower": health.lower, "soh_upper": health.upper}
     return {
         "cell_id": cell.cell_id,
         "cohort": cell.cohort,
         "as_of_s": history.last_s,
         "simulated": cell.simulated,
-        "started_at_s": None if history.last_s is None else history.start_s,
+        "started_at_s": None if history.last_s is None or is_age_unknown else history.start_s,
         "cycle_s": cell.cycle_s,
         **{name: None if value is None else round(value, 4) for name, value in figures.items()},
         "health_sources": health.sources,
-        "health_reason": health.reason,
+        "health_reason": health.reason + NO_START_DATE * is_age_unknown,
+        "usable_kwh": _usable_kwh(seen, health),
         "health_history": health.fused and _past(health.fused, history.start_s),
-        "resistance_ohm": condition.resistance_ohm,
-        "resistance_rise": condition.resistance_rise,
+        "resistance_ohm": resistance.ohm,
+        "resistance_rise": resistance.rise,
         **_findings(history),
         "cycles": _cycles_so_far(seen, use),
         "reference_capacity_ah": health.curve.reference_ah,
         "eol_soh": seen.settings.eol_soh,
     }
+
+
+def _usable_kwh(seen: Observations, health: Health) -> float | None:
+    """What the cell's whole pack delivers, by its nominal energy or else at the mean voltage at which it has worked."""
+    cell, blocks, offsets = seen.history.cell, seen.blocks, seen.history.log.offsets
+    if health.usable is None or not seen.reference_ah:
+        return None
+    if cell.nominal_energy_kwh and cell.nominal_capacity_ah:
+        kwh_per_ah = cell.nominal_energy_kwh / cell.nominal_capacity_ah
+    elif blocks and (weight := blocks["slope_weight"].sum()):
+        kwh_per_ah = ((offsets and offsets.series_voltage_v) or blocks["slope_voltage_sum"].sum() / weight) / 1000
+    else:
+        return None
+    return float(f"{max(health.usable, 0) * seen.reference_ah * kwh_per_ah:.4g}")
 
 
 def _findings(history: CellHistory) -> dict[str, Any]:
@@ -90,7 +107,9 @@ def has_ended(health: Health, level: float) -> bool:
         return False
     if health.fused:
         return shows_end_of_life(health.soh, health.upper, level)
-    return health.curve.has_reached(level)
+    # A cell that is measured often regains a little after each rest, and its first crossing stands.
+    is_disproved = len(health.curve) < _MANY_READINGS and health.lower is not None and health.lower > level
+    return health.curve.has_reached(level) and not is_disproved
 
 
 def seen_events(seen: Observations, health: Health) -> tuple[Knee, Event]:
@@ -102,11 +121,21 @@ def seen_events(seen: Observations, health: Health) -> tuple[Knee, Event]:
     observed = observe_curve(health.curve, start_s, settings)
     knee = _settled(observed.knee) if bent and observed.knee.observed else Knee()
     eol = _settled(observed.eol) if ended and observed.eol.observed else Event()
-    if not health.fused or seen.measured.has_reached(settings.eol_soh):
-        return knee, eol
+    if not health.fused:
+        return knee, _between_readings(eol, health.curve, start_s)
+    is_measured = seen.checkups.has_reached(settings.eol_soh)
     if ended:
-        eol = _estimated_end(health.fused, start_s, settings.eol_soh)
-    return knee.model_copy(update={"observed": False}), eol
+        eol = _estimated_end(health.fused, start_s, settings.eol_soh).model_copy(update={"observed": is_measured})
+    return knee.model_copy(update={"observed": knee.observed and is_measured}), eol
+
+
+def _between_readings(eol: Event, curve: Curve, start_s: float) -> Event:
+    """An end of life is known only to lie between the readings on either side of it, or before the first."""
+    if eol.time_s is None:
+        return eol
+    times_s = np.concatenate([[start_s], start_s + curve.age_s, [eol.time_s]]).round()
+    after = 1 + int(np.searchsorted(times_s[1:-1], eol.time_s))
+    return eol.model_copy(update={"lower_s": float(times_s[after - 1]), "upper_s": float(times_s[after])})
 
 
 def _estimated_end(fused: Fused, start_s: float, level: float) -> Event:
@@ -122,7 +151,7 @@ def _estimated_end(fused: Fused, start_s: float, level: float) -> Event:
 
 
 def _settled(event: E) -> E:
-    """An observed event is its own interval."""
+    """An observed event in whole seconds, as its own interval."""
     if event.time_s is None:
         return event
     return event.model_copy(update=dict.fromkeys(["time_s", "lower_s", "upper_s"], round(event.time_s, 0)))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kneecast.health.learnt import LearntHealth
+from kneecast.health.cohort import LearntHealth
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.clock import AgeingClock
@@ -50,22 +50,22 @@ def write_card(
     if settings.knee_soh and not any(one.level == settings.knee_soh for one in predictors):
         notes.append(f"no cell has fallen to knee_soh ({settings.knee_soh:.0%}), so knees cannot be forecast")
     fade_model_say = None
-    if health and fade:
-        fade_model_say = health.fade_model_say
+    if fade and survey.in_field:
+        fade_model_say = 0.0
     elif usual and usual.evidence != "capacity":
         fade_model_say = usual.calibration.replay_weight
     return ModelCard(
         cell_ids=[track.cell_id for track in survey.tracks],
         dead_cells=int(lifetimes.dead.sum()),
         step_s=survey.windows_per_step * WINDOW_S,
-        typical_life_s=typical_s,
+        typical_life_s=None if survey.ages_unknown and not calibration else typical_s,
         alert_horizon_s=settings.alert_horizon_s or (typical_s and math.ceil(HORIZON_OF_LIFE * typical_s)),
         features=fade.descriptions if fade else [],
         score=None if score is None else round(100 * score, 2),
         coverage=calibration.coverage if calibration and calibration.cells >= FEWEST_CELLS else None,
         notes=notes,
         simulated=survey.simulated,
-        health_error=round(100 * health.median_error, 2) if health and health.median_error is not None else None,
+        health_error=round(100 * health.median_error, 2) if health else None,
         throughput_share=round(clock.share, 2) if clock.typical_rate else None,
         fade_model_say=fade_model_say,
     )
@@ -113,9 +113,11 @@ def _notes_on_data(survey: Survey, fade: FadeModel | None) -> list[str]:
         )
     if survey.new_soh > _IMPLAUSIBLE_NEW_SOH:
         notes.append(f"new cells hold {survey.new_soh:.0%} of their nominal capacity, which is probably wrong")
+    if survey.ages_unknown:
+        notes.append("most cells had faded before they were first seen, so their ages are not known: give started_at_s")
     if survey.left_out:
         notes.append(
             f"{survey.left_out} of the cells were left out: under two capacity readings, never above end of life, "
-            "in the wrong units, or with a start far earlier than their data"
+            "in the wrong units, first seen worn with no start date, or with a start far earlier than their data"
         )
     return notes

@@ -40,12 +40,18 @@ class Survey:
         self.seconds = np.zeros(BIN_COUNT)
         everyone, positions, histograms = self._read(settings)
         logged = [seen for seen in everyone if seen.indicators]
-        self.in_field = sum(seen.partly_cycled for seen in logged) > len(logged) / 2
-        """Whether the cohort's telemetry is mostly of partial cycles."""
-        self.health = HealthTraining.of(everyone) if self.in_field else None
+        partly_cycled = sum(seen.partly_cycled for seen in logged) > len(logged) / 2
+        seldom_tested = sum(not (seen.shows_discharges or seen.is_read_often) for seen in logged) > len(logged) / 2
+        self.health = HealthTraining.of(everyone) if partly_cycled or seldom_tested else None
+        self.in_field = partly_cycled or self.health is not None
+        """Whether the cohort's telemetry is mostly of partial cycles, or only a charger's between rare tests."""
 
         curves = [best_curve(seen, self.health) if self.in_field else assess(seen).curve for seen in everyone]
         kept = _usable(curves, max(settings.eol_soh, settings.knee_soh or 0))
+        worn = {cell for cell in kept if everyone[cell].began_worn(curves[cell])}
+        self.ages_unknown = len(worn) > len(kept) / 2
+        """Whether most cells were first seen worn, with no start date. If only some were, they are left out."""
+        kept = [cell for cell in kept if self.ages_unknown or cell not in worn]
         if not kept:
             raise NotEnoughData(_what_is_missing(everyone, settings, self.in_field))
         self.left_out = len(everyone) - len(kept)

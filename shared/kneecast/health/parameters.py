@@ -1,0 +1,136 @@
+"""Every tuned value of the filter of health. docs/method.md has the equations, and these values in one table.
+
+Health is a share of the reference capacity, so 0.01 is one point. A pair is a mean and a standard deviation. *Wear* is
+in years of ordinary service. A value that names no source was chosen on the fleets of docs/accuracy.md.
+"""
+
+from typing import NamedTuple
+
+
+class Normal(NamedTuple):
+    mean: float
+    sd: float
+
+
+class Pace(NamedTuple):
+    chance: float
+    speed: float
+    spread: float
+    """These multiply the means and the standard deviations of `SETTLING` and `RATE`."""
+    wander: float
+    """The random walk of the rate, for each root of wear."""
+
+
+class Role(NamedTuple):
+    """One thing that a figure from the BMS may be."""
+
+    name: str
+    chance: float
+    follows: bool
+    bias: Normal
+    """Its bias if it follows the pack, and otherwise the level at which it stands."""
+
+
+# How health moves.
+CYCLES_PER_YEAR = 300
+"""A year of wear is half a calendar year and half of so many full cycles, or any other mix of the two."""
+CALENDAR_DOUBLING_SOC = 40.0
+"""The calendar counts double for each so many points of SOC above a half, as it does for each 14 °C above 25."""
+SETTLING = Normal(0.05, 0.03)
+"""The loss for each root of wear, as the film on the anode grows."""
+RATE = Normal(0.012, 0.012)
+"""The loss for each year of wear, on top of that."""
+HEALTH_WANDER = 0.005
+PACES = (Pace(0.5, 1, 1, 0.01), Pace(0.375, 1, 1, 0.08), Pace(0.1, 3, 3, 0.4), Pace(0.025, 8, 10, 5))
+"""A pack fades steadily, or meets a knee, or is worn out within months or weeks, as in a lab."""
+
+TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20, 2))
+"""Where a cohort has taught the fade that goes with use, these are for what a pack does besides."""
+
+# Where it starts.
+NEW = Normal(1.0, 0.015)
+OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
+"""A new pack may not hold what its nameplate says."""
+USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.15, 3.0
+"""A pack with no start date may have been in service for years before its first datum."""
+USED_CHANCE_IF_RELEARNT = 0.85
+"""That chance if its BMS already counted against less than the nameplate, which it would not have done when new."""
+SURELY_WORN = 0.88
+"""If such a pack is first seen below this health, no age is claimed for it."""
+
+# The sources.
+CELL_TEST_NOISE, PACK_TEST_NOISE = 0.004, 0.007
+DISCHARGE_BIAS, DISCHARGE_NOISE = Normal(0.0, 0.012), 0.006
+SOC_NOISE, ONE_CHARGE_NOISE = 0.01, 0.03
+"""The least noise of charge over SOC in one step, and that of a single whole charge."""
+BMS_NOISE, BMS_RENEWAL_S = 0.006, 90 * 86_400
+SOC_ROLES = (
+    # Published errors of charge over SOC on real vehicles are 2.4 to 3.2%.
+    Role("follows", 0.45, True, Normal(0.0, 0.025)),
+    Role("window", 0.02, True, Normal(-0.35, 0.085)),
+    Role("nameplate", 0.51, False, Normal(0.99, 0.035)),
+    Role("constant", 0.02, False, Normal(1.08, 0.12)),
+)
+BMS_ROLES = (
+    Role("follows", 0.6, True, Normal(0.0, 0.03)),
+    Role("nameplate", 0.38, False, Normal(1.0, 0.02)),
+    Role("constant", 0.02, False, Normal(0.9, 0.1)),
+)
+LIKE_THE_NAMEPLATE = 0.03
+ODDS_AT_NAMEPLATE, ODDS_OFF_NAMEPLATE = {"window": 0.05, "nameplate": 3.0, "constant": 0.2}, {"nameplate": 0.01}
+"""What the chances of the SOC's roles are multiplied by if, between its corrections, the BMS counts against a capacity
+so near to the nominal, and if it does not."""
+STILL_YOUNG, UNDERRATED, LEAST_RELEARNT = 0.5, 1.08, 0.008
+"""Charge over SOC that is still at the nameplate may follow only a dated pack up to this wear, or one whose BMS counts
+against this multiple of its rating, or against a capacity that has fallen by this share."""
+BIAS_WANDER, CONSTANT_WANDER = 0.012, 0.005
+"""The random walk, for each root of wear, of a source's bias, and of a figure that does not follow the pack."""
+STEP_CHANCE, STEP_SIZE = 0.01, 0.15
+"""At each measurement a source's bias may step. At a test it is health itself that may."""
+WARM_C, COLD_LOSS = 20.0, Normal(0.04, 0.03)
+"""What a pack delivers falls by this for each 10 °C below that temperature, and comes back."""
+LOAD_LOSS = Normal(0.03, 0.03)
+"""The same for each C of discharge beyond the pack's first rate."""
+COLD_TEST_NOISE = 0.015
+"""A test may have been made in the warm or corrected, so the cold only adds this to its noise for each 10 °C."""
+UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.85, 0.25)
+"""Where so much more charge goes in than comes out, this share of the excess is taken to have left uncounted."""
+
+LEAST_HEADROOM = 0.04
+"""So does that share of the SOC that lies above the top of every charge, if it is more than this."""
+
+# The shape of charges.
+SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007
+SHAPE_GAIN = Normal(1.0, 0.13)
+"""The fade that the shape of a sloping curve shows, over the true fade."""
+PLATEAU_GAIN, LEAST_PLATEAU_GAIN = Normal(0.7, 0.25), 0.4
+"""The same for a flat curve, as four real LFP cells showed it. A cohort's tests correct it, and below the least the
+plateau is not read."""
+LEAST_PLATEAU_LOSS = 0.05
+"""Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing.
+It is read only once it has shown this loss."""
+SHAPE_WARMTH_ERROR = 0.02
+"""What 10 °C may do to the shape's figure."""
+
+# The cells of a pack.
+HIDDEN_WHEN_NEW, FIRST_BALANCING_S = Normal(0.005, 0.008), 30 * 86_400
+"""A pack is delivered out of balance, and its first test comes before its voltages have shown by how much."""
+OFFSET_GAIN = Normal(1.0, 0.3)
+"""A cell's true offset in capacity from the median cell, over the one that its voltage shows."""
+UNSEEN_AGEING, EARLY_S = 0.8, 30 * 86_400
+"""New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial
+cycles show about half. So this share of an offset's change since the first weeks is added to it."""
+OFFSET_MEMORY = 2.0
+"""The wear over which the error of an offset is renewed."""
+OFFSET_ERROR_SHARE = 0.7
+"""The share of an offset's stated error that its gain does not already allow for."""
+WEAKEST_SHARE_OF_SPREAD = 0.6
+"""Where only the lowest and the highest cell are known, the median lies this far from the one to the other."""
+
+# Readings.
+FACTORY_TEST_S = 180 * 86_400
+"""A test up to this long before a cell entered service counts as one at age zero."""
+PLAIN_COLD = 0.2
+"""Full discharges need no allowance for the cold down to this many tens of degrees below `WARM_C`."""
+LEAST_STANDING_STEP = 0.04
+"""Steps of one source that add up to less than this have cancelled out."""
