@@ -16,7 +16,7 @@ from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
-from kneecast.telemetry import make_windows
+from kneecast.telemetry import Samples, make_windows
 from kneecast.units import DAY_S, YEAR_S
 from kneecast_services.forecaster.roll_up import LogRollUp
 
@@ -52,11 +52,28 @@ def test_packs_tested_only_when_new_get_their_health_from_the_others(fleet, mode
     assert np.mean(held) >= 0.75
 
 
-def test_a_health_that_was_just_measured_still_has_the_error_of_a_checkup():
+@pytest.fixture(scope="module")
+def only_checked():
+    """Cells with check-ups and no log, and their model."""
     packs = simulate_packs("buses", 6, cells_per_pack=2, years=6, checked_share=1)
     cells = [CellHistory(*own) for pack in packs for own in zip(pack.cells, pack.readings(), strict=True)]
-    forecasts = train(cells).forecast([replace(cell, readings=cell.readings[:5]) for cell in cells])
+    return cells, train(cells)
+
+
+def test_a_health_that_was_just_measured_still_has_the_error_of_a_checkup(only_checked):
+    cells, model = only_checked
+    forecasts = model.forecast([replace(cell, readings=cell.readings[:5]) for cell in cells])
     assert all(one.trajectory and one.soh_lower + 0.005 < one.soh < one.soh_upper - 0.005 for one in forecasts)
+
+
+def test_a_health_that_is_carried_on_by_its_forecast_says_so(only_checked):
+    (cell, *_), model = only_checked
+    readings = cell.readings[:4]
+    idle_s = readings["time_s"][-1] + 200 * DAY_S + np.arange(0, 3600, 60)
+    idle = make_windows(Samples.of(idle_s, np.zeros(len(idle_s)), np.full(len(idle_s), 3.8)))
+    just_checked, carried = model.forecast([replace(cell, readings=readings, windows=log) for log in ((), idle)])
+    assert (just_checked.health_sources, carried.health_sources) == (["checkup"], ["forecast", "checkup"])
+    assert carried.soh < just_checked.soh
 
 
 def test_no_sound_cell_is_called_weak_though_its_steps_of_voltage_are_mostly_noise():

@@ -14,6 +14,7 @@ from kneecast.history import SOURCES, CellHistory, make_readings, with_pack_read
 from kneecast.logs import Log
 from kneecast.measuring.discharges import DISCHARGE, full_discharges
 from kneecast.messages import Cell
+from kneecast.planning import Warranty, warranty_risks
 from kneecast.telemetry import Samples, make_windows
 from kneecast.units import DAY_S
 from tests.health.packs import NOMINAL_AH, START_S, pack, route
@@ -148,6 +149,8 @@ def test_a_pack_first_seen_worn_claims_no_age_until_it_is_given_one():
     [forecast] = model.forecast([history])
     assert (forecast.started_at_s, model.card.typical_life_s) == (None, None)
     assert "started_at_s" in forecast.health_reason
+    [risk] = warranty_risks([forecast], [history.cell], Warranty(soh=0.8, years=2))
+    assert (risk.ends_s, risk.reason) == (None, "its age is not known")
     dated = replace(history, cell=history.cell.model_copy(update={"started_at_s": START_S - 1200 * DAY_S}))
     assert judged(dated).started_at_s == START_S - 1200 * DAY_S
 

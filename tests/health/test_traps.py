@@ -1,9 +1,18 @@
 """Files that reproduce reported faults of real BMSs, through the commands that a user would run."""
 
 import json
+from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
 
+from kneecast.history import CellHistory, make_readings
+from kneecast.logs import Log
+from kneecast.messages import Cell
+from kneecast.telemetry import make_windows, pack_samples
+from kneecast.units import YEAR_S
+from tests.health.test_without_a_model import holds, judged
 from tests.importing.conftest import kneecast  # noqa: F401
 
 TRAPS = [
@@ -30,3 +39,31 @@ def test_a_misleading_log_gets_a_band_that_holds_the_truth_or_no_health(kneecast
         assert any(cell["eol"]["state"] == "passed" for cell in cells) == right["end_of_life"]
     if "weak_cells" in right:
         assert not any(cell["weak"] for cell in cells)
+
+
+@pytest.mark.parametrize("name", ["serial_dates.csv", "repeated_columns.csv"])
+def test_a_misleading_table_is_read_as_it_was_meant(kneecast, shared_data, name):  # noqa: F811
+    case = json.loads((shared_data / "traps/expected.json").read_text())[name]
+    [summary] = kneecast("inspect", shared_data / "traps" / name, "--json", *case["options"]).lines
+    for figure, right in case["right"].items():
+        assert summary[figure] == pytest.approx(right, rel=0.025 if figure == "capacities_ah" else 1e-9)
+
+
+@pytest.mark.parametrize("pack_id", ["storage-00", "storage-05"])
+def test_a_rack_first_logged_slowly_in_its_fourth_year_is_unknown_or_within_its_band(shared_data, pack_id):
+    """The rack is simulated. Its SOC is counted against the nameplate, and reads over 100% at this rate of logging."""
+    folder = shared_data / "field/storage"
+    rows = pd.read_parquet(folder / f"packs/{pack_id}.parquet")
+    rows = rows[(rows["time_s"] - rows["time_s"][0]).between(3 * YEAR_S, 3.3 * YEAR_S)][::3]
+    time_s, current_a, temperature_c, soc = (
+        rows[["time_s", "current_a", "temperature_c", "soc_percent"]].to_numpy(float).T
+    )
+    log = Log(
+        make_windows(pack_samples(time_s, current_a, rows.filter(like="cell_").to_numpy(float), temperature_c, soc))
+    )
+    truth = pd.read_parquet(folder / "truth.parquet", filters=[("pack_id", "==", pack_id), ("cell", "==", 1)])
+    tested_s = time_s[len(time_s) // 2]
+    tested_ah, true_ah = np.interp([tested_s, time_s[-1]], truth["time_s"], truth["capacity_ah"])
+    untested = CellHistory(Cell(cell_id="a", pack_id="p", nominal_capacity_ah=280), windows=log, position="1")
+    assert (forecast := judged(untested)).soh is None or holds(forecast, true_ah / 280)
+    assert holds(judged(replace(untested, readings=make_readings([tested_s], [tested_ah]))), true_ah / 280)

@@ -95,9 +95,8 @@ COLD_TEST_NOISE = 0.015
 """A test may have been made in the warm or corrected, so the cold only adds this to its noise for each 10 °C."""
 UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.85, 0.25)
 """Where so much more charge goes in than comes out, this share of the excess is taken to have left uncounted."""
-
-LEAST_HEADROOM = 0.04
-"""So does that share of the SOC that lies above the top of every charge, if it is more than this."""
+LEAST_HEADROOM, HEADROOM_SHARE = 0.04, Normal(0.9, 0.6)
+"""Where charges stop so far below a full SOC, the deepest discharges fall short by this share of the difference."""
 
 # The shape of charges.
 SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007
@@ -106,9 +105,11 @@ SHAPE_GAIN = Normal(1.0, 0.13)
 PLATEAU_GAIN, LEAST_PLATEAU_GAIN = Normal(0.7, 0.25), 0.4
 """The same for a flat curve, as four real LFP cells showed it. A cohort's tests correct it, and below the least the
 plateau is not read."""
+BOTH_STEPS_GAIN, BOTH_STEPS_NOISE = Normal(1.0, 0.3), 0.015
+"""The same where a flat curve shows both of graphite's steps, and the error with which they are placed."""
 LEAST_PLATEAU_LOSS = 0.05
-"""Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing.
-It is read only once it has shown this loss."""
+"""A flat curve is read only once it has shown this loss. Lost graphite lengthens its upper plateau as lost lithium
+shortens it, and a smaller loss could not tell a new pack from an old one."""
 SHAPE_WARMTH_ERROR = 0.02
 """What 10 °C may do to the shape's figure."""
 

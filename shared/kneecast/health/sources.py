@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
 from kneecast.health import parameters as given
-from kneecast.health.blocks import MOST_BLOCKS, Blocks
+from kneecast.health.blocks import MOST_BLOCKS, Blocks, steadied
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import Source
@@ -16,6 +16,7 @@ from kneecast.health.filter import Series, State
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import Mates
 from kneecast.health.parameters import Normal, Role
+from kneecast.health.plateaus import kept_by_both_steps
 from kneecast.measuring.evidence import ROOM_C
 
 FEWEST_CHARGES = 3
@@ -44,9 +45,9 @@ def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, 
         sources.append(_taught(seen, learnt) if learnt else None)
         # What a cohort has taught already holds the shape of a sloping curve.
         if by_shape and seen.blocks.curves and seen.blocks.curves.is_flat:
-            sources.append(_shape(seen, Normal(*learnt.plateau_gain) if learnt else given.PLATEAU_GAIN))
-        elif by_shape and not learnt:
-            sources.append(_shape(seen, given.SHAPE_GAIN))
+            sources.append(_flat_shape(seen, learnt))
+        elif by_shape and not learnt and (shown := shape_shown(seen.blocks)):
+            sources.append(_shape(seen, *shown, given.SHAPE_GAIN))
     return [series for series in sources if series]
 
 
@@ -77,11 +78,14 @@ def _full_discharges(seen: Observations, mates: Mates) -> Series | None:
     if not (seen.blocks and len(seen.discharges)):
         return None
     age_s, soh = _thinned(seen.discharges)
-    series = _of_pack("full_discharge", mates, age_s, soh, max(given.DISCHARGE_NOISE, _scatter(soh)))
+    # Where charging stops short of full, it is not known how full each of these discharges began.
+    short = Normal(*np.multiply(given.HEADROOM_SHARE, seen.headroom))
+    noise = np.hypot(max(given.DISCHARGE_NOISE, _scatter(soh)), short.sd / 2)
+    series = _of_pack("full_discharge", mates, age_s, soh + short.mean, noise)
     load = seen.blocks.at(age_s, seen.blocks.mean("load_sum", "load_weight")) / seen.blocks.reference_ah
     series.rows[:, State.COLD_LOSS], series.rows[:, State.LOAD_LOSS] = -seen.cold_at(age_s), load[0] - load
-    series.rows[:, State.UNCOUNTED_SHARE] = -np.median(soh) * seen.uncounted - seen.headroom
-    return replace(series, bias=State.DISCHARGE_BIAS)
+    series.rows[:, State.UNCOUNTED_SHARE] = -np.median(soh) * seen.uncounted
+    return replace(series, bias=State.DISCHARGE_BIAS, wander=short.sd**2 * (np.arange(len(soh)) == 0))
 
 
 def _bms_figure(seen: Observations, mates: Mates) -> Series | None:
@@ -164,16 +168,30 @@ def shape_shown(blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
     return np.append(first_s, blocks.age_s[shown]), np.append(1, kept[shown]), np.append(0, error[shown])
 
 
-def _shape(seen: Observations, gain: Normal) -> Series | None:
+def _flat_shape(seen: Observations, learnt: LearntHealth | None) -> Series | None:
+    """A flat curve is read by both of its steps where they show, and otherwise by its upper plateau."""
+    blocks, history = seen.blocks, seen.history
+    assert blocks
+    if offsets := history.log.offsets:
+        time_s, kept = kept_by_both_steps(blocks.periods.mates, offsets.resistance.median_ohm, blocks.reference_ah)
+        if len(kept) > _FEWEST_SHAPES and _has_clearly_fallen(kept):
+            age_s, error = np.maximum(time_s - history.start_s, 0), np.full(len(kept), given.BOTH_STEPS_NOISE)
+            return _shape(seen, age_s, steadied(kept, 3), error, given.BOTH_STEPS_GAIN)
+    gain = Normal(*learnt.plateau_gain) if learnt else given.PLATEAU_GAIN
+    if gain.mean >= given.LEAST_PLATEAU_GAIN and (shown := shape_shown(blocks)) and _has_clearly_fallen(shown[1]):
+        return _shape(seen, *shown, gain)
+    return None
+
+
+def _has_clearly_fallen(kept: Floats) -> bool:
+    count = int(np.clip(len(kept) // 4, 2, _FEWEST_FOR_SCATTER))
+    return bool(np.median(kept[:count]) - np.median(kept[-count:]) >= max(given.LEAST_PLATEAU_LOSS, 2 * _scatter(kept)))
+
+
+def _shape(seen: Observations, age_s: Floats, kept: Floats, error: Floats, gain: Normal) -> Series:
     """The shape of the charges shows how far the median cell has faded since the log began, and not from what (3)."""
     blocks = seen.blocks
     assert blocks
-    if gain.mean < given.LEAST_PLATEAU_GAIN or not (shown := shape_shown(blocks)):
-        return None
-    age_s, kept, error = shown
-    lost = np.median(kept[:_FEWEST_FOR_SCATTER]) - np.median(kept[-_FEWEST_FOR_SCATTER:])
-    if blocks.curves and blocks.curves.is_flat and lost < max(given.LEAST_PLATEAU_LOSS, 2 * _scatter(kept)):
-        return None
     soh, noise = 1 - (1 - kept) / gain.mean, np.hypot(max(given.SHAPE_NOISE, _scatter(kept)), error) / gain.mean
     noise[error == 0] = given.SHAPE_NOISE / 2  # the first curve, with which the others are compared
     rows = np.zeros((len(age_s), len(State)))

@@ -156,7 +156,9 @@ def numeric_calendar(numbers: Floats, *, surely_dates: bool) -> str | None:
     for name, ticks in _TICKS.items():
         if EARLIEST_UNIX_S <= typical / ticks < 5e9:
             return name
-    dense = len(numbers) > 2 and 0 < np.median(np.abs(np.diff(numbers))) < 0.01
+    # As seconds, such steps would be too quick for a logger, or odd ones. As days, they divide the hour.
+    step = float(np.median(np.abs(np.diff(numbers)))) if len(numbers) > 2 else 0.0
+    dense = 0 < step < 0.01 or bool(np.isclose(step * DAY_S, [900, 1200, 1800, 3600], rtol=0.005).any())
     if numbers.min() > 32_000 and typical < 70_000 and (surely_dates or dense):
         return "spreadsheet days"
     return None

@@ -153,6 +153,9 @@ class Columns:
         cells = self.all("cell_voltage")
         cells = [column for column in cells if column.factor or not column.unit] or cells  # not their resistances
         cells = [column for column in cells if column.rank == cells[0].rank]
+        if (current := self.best("current")) and self.names.count(current.name) > 1:
+            # Each row holds a second reading under the same names, such as one at rest. The first is the log.
+            cells = [column for column in cells if self.names.index(self.names[column.index]) == column.index]
         return cells if len({(column.module, column.number) for column in cells}) == len(cells) >= 2 else []
 
     @property
