@@ -24,7 +24,7 @@ from kneecast.features import Meter, paper_ranges
 from kneecast.gp.kernel import log_marginal_likelihood
 from kneecast.health.assessment import assess
 from kneecast.model import Usage, train
-from kneecast.model.fade import FadeTable
+from kneecast.model.fade import SEARCH_ROWS, FadeTable
 from kneecast.model.training.survey import Survey
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet, simulate_packs
@@ -93,12 +93,12 @@ def fit_against_sklearn(training, columns, test_x, test_y):
     for _ in range(TURNS):
         seconds, process = timed(lambda: training.fit(columns, seed=0))
         ours_s += seconds / TURNS
-        rows = np.random.default_rng(process.random_state).permutation(len(x))[: process.search_rows]
+        rows = np.random.default_rng(0).permutation(len(x))[:SEARCH_ROWS]
         seconds, peer = timed(partial(sklearn_fit, (x - centre) / spread, training.change_soh, rows))
         peer_s += seconds / TURNS
     ours, theirs = (
         np.sqrt(np.mean((one - test_y) ** 2))
-        for one in (process.predict(test_x), peer.predict((test_x - centre) / spread))
+        for one in (process.mean(test_x), peer.predict((test_x - centre) / spread))
     )
     require(ours <= 1.05 * theirs, f"held-out error is {ours / theirs:.3f} times scikit-learn's")
     return {

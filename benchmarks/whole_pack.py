@@ -23,11 +23,15 @@ _MAIN = "from kneecast_services.cli.app import main; main()"
 
 
 def write_log(path: Path, days: int) -> None:
-    """Two cycles a day with rests between, in whole millivolts. The cells differ in capacity and resistance."""
+    """Two cycles a day with rests between, in whole millivolts. The cells differ in capacity and resistance.
+
+    The pack fades from 96 to 90%, and its SOC shows that, so both sides have a health to estimate and a model to fit.
+    """
     random, time_s = np.random.default_rng(0), 60.0 * np.arange(days * 1440)
     hour = time_s / 3600 % 12
     discharging, charging = hour < 5, (hour >= 6) & (hour < 10)
     current_a = discharging * random.normal(-14, 8, len(time_s)) + charging * 17.5
+    current_a *= np.linspace(0.96, 0.9, len(time_s))
     soc = np.interp(hour, [0, 5, 6, 10], [0.9, 0.2, 0.2, 0.9])
     own_soc = 0.9 - (0.9 - soc[:, None]) / random.normal(1, 0.01, CELLS)
     voltages_v = np.interp(own_soc, [0, 0.1, 0.3, 0.6, 1], [3.0, 3.45, 3.6, 3.8, 4.2])

@@ -1,6 +1,8 @@
 """The entry point. It imports nothing slow until `main` is ready for Ctrl-C."""
 
+import atexit
 import errno
+import gc
 import io
 import os
 import signal
@@ -40,7 +42,11 @@ COMMANDS = {
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exits with 2 for bad input, and with 1 if the work could not be done."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # the process is ours
+        arguments = sys.argv[1:]
+        # Loading the libraries makes a million lasting objects. By default, they would be scanned over and over.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     _print_any_character(is_data="--json" in arguments or "--csv" in arguments)
     with _interrupted_at_once():
         import logging

@@ -131,9 +131,8 @@ def _try(
         if not len(ends_s):
             continue
         values = feature_values(features, ends_s, *step_shares(meter, usage, ends_s))
-        rate, deviation = process.predict(
-            np.where(np.isnan(values), process.posterior_.centre, values), return_std=True
-        )
+        values = np.where(np.isnan(values), process.posterior.centre, values)
+        rate, deviation = process.mean(values), process.standard_deviation(values)
         age_s = np.r_[curve.age_s[0], ends_s]
         steps = np.diff(age_s) / meter.step_s
         soh, band = (

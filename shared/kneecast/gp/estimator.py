@@ -9,10 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from kneecast.arrays import Floats
 from kneecast.gp.kernel import log_marginal_likelihood
-from kneecast.gp.posterior import Posterior, Projection, choose_basis, fit_theta
-
-_MOST_CANDIDATES = 4000
-"""The inducing rows are chosen among at most this many, which bounds the cost of choosing."""
+from kneecast.gp.process import FittedProcess
 
 
 class GaussianProcess(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -62,29 +59,11 @@ class GaussianProcess(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             y: The target, with a value for each row.
         """
         x, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        centre, spread = x.mean(axis=0), np.where(x.std(axis=0) > 1e-12, x.std(axis=0), 1)
-        offset, self._y_spread = target.mean(), float(target.std()) or 1.0
-        self._x, self._y = (x - centre) / spread, (target - offset) / self._y_spread
-        shuffled = np.random.default_rng(self.random_state).permutation(len(x))
-        if self.theta is None:
-            rows = shuffled[: self.search_rows]
-            self.theta_ = fit_theta(self._x[rows], self._y[rows], noise_floor=self.noise_floor, pull=self.pull)
-        else:
-            self.theta_ = np.asarray(self.theta, float)
-        length_scales = np.exp(self.theta_[1:-1])
-        basis = scaled = self._x / length_scales
-        if self.basis_rows is not None and len(x) > self.basis_rows:
-            candidates = scaled[shuffled[:_MOST_CANDIDATES]]
-            basis = candidates[choose_basis(candidates, self.basis_rows)]
-        self._projection = Projection(scaled, basis, self.noise_ratio_)
-        weights = self._projection.weights(self._y) * self._y_spread
-        self.posterior_ = Posterior(centre, spread * length_scales, basis, weights, np.asarray(offset))
+        options = self.get_params() | {"theta": None if self.theta is None else np.asarray(self.theta, float)}
+        self._process = FittedProcess(x, target, **options)
+        self.theta_, self.posterior_ = self._process.theta, self._process.posterior
+        self.noise_ratio_ = self._process.noise_ratio
         return self
-
-    @property
-    def noise_ratio_(self) -> float:
-        """The noise variance over the signal variance."""
-        return float(np.exp(self.theta_[-1] - self.theta_[0]))
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """Return the posterior mean at each row.
@@ -94,12 +73,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             return_std: Whether to return the standard deviation of a new observation too, as a second array.
         """
         check_is_fitted(self)
-        x, posterior = validate_data(self, X, dtype=np.float64, reset=False), self.posterior_
-        mean = posterior.mean(x[None])[0]
-        if not return_std:
-            return mean
-        variance = self._projection.variance((x - posterior.centre) / posterior.length_scales) + self.noise_ratio_
-        return mean, self._y_spread * np.sqrt(np.exp(self.theta_[0]) * variance)
+        x = validate_data(self, X, dtype=np.float64, reset=False)
+        mean = self._process.mean(x)
+        return (mean, self._process.standard_deviation(x)) if return_std else mean
 
     def log_marginal_likelihood(self, theta: ArrayLike | None = None) -> tuple[float, Floats]:
         """Return the exact log likelihood of all the standardised training rows, and its gradient.
@@ -108,4 +84,5 @@ class GaussianProcess(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             theta: The hyperparameters to evaluate it at; by default the fitted ones.
         """
         check_is_fitted(self)
-        return log_marginal_likelihood(self.theta_ if theta is None else np.asarray(theta, float), self._x, self._y)
+        at = self.theta_ if theta is None else np.asarray(theta, float)
+        return log_marginal_likelihood(at, self._process.standard_x, self._process.standard_y)

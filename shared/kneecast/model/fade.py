@@ -7,19 +7,16 @@ gives a cell's curve from its telemetry alone.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
 from kneecast.features import Feature, Meter, Usage, all_features, feature_values, select_features
 from kneecast.gp.posterior import Posterior, Projection
+from kneecast.gp.process import FittedProcess
 from kneecast.health.curve import middle
 from kneecast.model.track import Track
 from kneecast.settings import CohortSettings
-
-if TYPE_CHECKING:
-    from kneecast.gp.estimator import GaussianProcess
 
 FOLDS = 5
 """Training deals the packs into this many groups, and fits everything once without each."""
@@ -27,7 +24,7 @@ FEWEST_ROWS = 20
 """With fewer training steps than this, a cohort gets no fade model."""
 MOST_ROWS = 20_000
 """Steps are thinned to about this many, which bounds the time of a fit."""
-BASIS_ROWS, _SEARCH_ROWS = 160, 400
+BASIS_ROWS, SEARCH_ROWS = 160, 400
 """The process is projected on the first number of rows, and its length scales are fitted to the second."""
 _NOISE_FLOOR, _PULL = 0.01, 0.3
 """These restrain that fit, as `GaussianProcess` describes. All four were tuned on the laboratory fleets."""
@@ -90,13 +87,16 @@ class FadeTable:
         )
         return [0, *(column + 1 for column in chosen)]
 
-    def fit(self, columns: list[int], seed: int) -> "GaussianProcess":
-        from kneecast.gp.estimator import GaussianProcess  # forecasting must not wait for scikit-learn to load
-
-        process = GaussianProcess(
-            search_rows=_SEARCH_ROWS, basis_rows=BASIS_ROWS, noise_floor=_NOISE_FLOOR, pull=_PULL, random_state=seed
+    def fit(self, columns: list[int], seed: int) -> FittedProcess:
+        return FittedProcess(
+            self.values[:, columns],
+            self.change_soh,
+            search_rows=SEARCH_ROWS,
+            basis_rows=BASIS_ROWS,
+            noise_floor=_NOISE_FLOOR,
+            pull=_PULL,
+            random_state=seed,
         )
-        return process.fit(self.values[:, columns], self.change_soh)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +117,10 @@ class FadeModel:
         chosen = table.select(settings)
         x, y = table.values[:, chosen], table.change_soh
         process = table.fit(chosen, seed)
-        posterior = process.posterior_
+        posterior = process.posterior
         scaled = (x - posterior.centre) / posterior.length_scales
         held_out = [
-            Projection(scaled[rows], posterior.basis, process.noise_ratio_).weights(y[rows] - posterior.offset)
+            Projection(scaled[rows], posterior.basis, process.noise_ratio).weights(y[rows] - posterior.offset)
             if rows.any()
             else posterior.weights
             for rows in (table.folds != fold for fold in range(FOLDS))
