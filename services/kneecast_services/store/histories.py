@@ -113,25 +113,30 @@ class View(NamedTuple):
         return self.log(read_windows(connection, dict.fromkeys(self.log_ids, FROM_THE_START)))
 
 
-def read_history(connection: Connection, cell_id: str, recent: dict[View, Log] | None = None) -> CellHistory | None:
-    """`recent` keeps the last few logs that were read, for the cell's pack-mates."""
-    cell = read_cells(connection, [cell_id]).get(cell_id)
-    if cell is None:
-        return None
-    sources = sources_of(connection, [cell_id])
-    if vacant := vacancies(connection, [cell], sources):
-        return CellHistory(vacant[cell_id])
-    view, position = View.of(sources[cell_id])
-    recent = {} if recent is None else recent
-    if view not in recent:
-        for oldest in list(recent)[: 1 - _RECENT_LOGS]:
-            del recent[oldest]
-        recent[view] = view.read(connection)
-    own, of_pack = read_readings(connection, {cell_id: FROM_THE_START}), readings_of_packs(connection, [cell])
-    both = with_pack_readings(cell, own[cell_id], of_pack[cell_id])
-    return CellHistory(cell, both, recent[view], None, position, of_pack[cell_id]).on_one_clock()
+def read_history(connection: Connection, cell_id: str) -> CellHistory | None:
+    return read_histories(connection, read_cells(connection, [cell_id]).values(), {}).get(cell_id)
 
 
+def read_histories(connection: Connection, cells: Collection[Cell], recent: dict[View, Log]) -> dict[str, CellHistory]:
+    """`recent` keeps the last few logs that were read, for the cells' pack-mates."""
+    cell_ids = [cell.cell_id for cell in cells]
+    sources = sources_of(connection, cell_ids)
+    found = {cell_id: CellHistory(cell) for cell_id, cell in vacancies(connection, cells, sources).items()}
+    own = read_readings(connection, dict.fromkeys(cell_ids, FROM_THE_START))
+    of_packs = readings_of_packs(connection, cells)
+    for cell in (cell for cell in cells if cell.cell_id not in found):
+        view, position = View.of(sources[cell.cell_id])
+        if view not in recent:
+            for oldest in list(recent)[: 1 - _RECENT_LOGS]:
+                del recent[oldest]
+            recent[view] = view.read(connection)
+        both = with_pack_readings(cell, own[cell.cell_id], of_pack := of_packs[cell.cell_id])
+        found[cell.cell_id] = CellHistory(cell, both, recent[view], None, position, of_pack).on_one_clock()
+    return found
+
+
+_MOST_AT_ONCE = 32
+"""So many cells of one pack's log are read together."""
 _RECENT_LOGS = 3
 """Cells come in order of id, so a pack's are together. A new module and its old lives have views of their own."""
 
@@ -142,6 +147,7 @@ class Histories(Sequence[CellHistory]):
     def __init__(self, database: Database, cell_ids: Sequence[str]) -> None:
         self._database, self.cell_ids = database, cell_ids
         self._recent: dict[View, Log] = {}
+        self._read_ahead: dict[str, CellHistory] = {}
 
     def __len__(self) -> int:
         return len(self.cell_ids)
@@ -154,5 +160,15 @@ class Histories(Sequence[CellHistory]):
         if isinstance(position, slice):
             return Histories(self._database, self.cell_ids[position])
         cell_id = self.cell_ids[position]
-        with self._database.reading() as connection:
-            return read_history(connection, cell_id, self._recent)
+        if cell_id not in self._read_ahead:
+            with self._database.reading() as connection:
+                self._read_ahead = read_histories(connection, self._cells_from(connection, position), self._recent)
+        return self._read_ahead.pop(cell_id, None)
+
+    def _cells_from(self, connection: Connection, position: int) -> list[Cell]:
+        """The cell at this position, with those that follow it and share its telemetry."""
+        following = self.cell_ids[position : position + _MOST_AT_ONCE] or [self.cell_ids[position]]
+        sources = sources_of(connection, following)
+        view, _ = View.of(sources[following[0]])
+        mates = [cell_id for cell_id in following[1:] if view.sources and View.of(sources[cell_id])[0] == view]
+        return list(read_cells(connection, [following[0], *mates]).values())
