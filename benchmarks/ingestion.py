@@ -17,7 +17,7 @@ from kneecast.features.ranges import STREAMS, Range, percentile_bounds
 from kneecast.telemetry import Samples, make_windows
 from kneecast.telemetry.window import histogram
 from kneecast_services.ingestor.mapping import Record
-from kneecast_services.runtime.runner import tune_memory
+from kneecast_services.runtime.memory import tune_memory
 from tests.support.deployment import Deployment
 
 TURNS = 10

@@ -17,7 +17,7 @@ from kneecast.telemetry import WINDOW_S
 from kneecast_services.bus import open_bus
 from kneecast_services.ingestor import Ingestor
 from kneecast_services.runtime import metrics
-from kneecast_services.runtime.runner import tune_memory
+from kneecast_services.runtime.memory import tune_memory
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
 from tests.support.deployment import Deployment

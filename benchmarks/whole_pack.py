@@ -49,6 +49,7 @@ def write_log(path: Path, days: int) -> None:
 def _cpu_s(source: Path, folder: Path, *arguments: object) -> float:
     """The CPU time of one `kneecast` command from that source, with all of its processes."""
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(str(source / part) for part in ("shared", "services"))}
+    variables |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # idle threads would spin, on both sides
     variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed program is not compiled each time that it starts
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     command = [sys.executable, "-c", _MAIN, *map(str, arguments)]

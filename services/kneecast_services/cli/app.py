@@ -1,8 +1,6 @@
 """The entry point. It imports nothing slow until `main` is ready for Ctrl-C."""
 
-import atexit
 import errno
-import gc
 import io
 import os
 import signal
@@ -10,6 +8,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from kneecast_services.runtime.memory import tune_memory
 
 COMMANDS = {
     "demo": ("demo", "Stream a simulated fleet through all three services, with nothing to set up."),
@@ -44,9 +44,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exits with 2 for bad input, and with 1 if the work could not be done."""
     if arguments is None:  # the process is ours
         arguments = sys.argv[1:]
-        # Loading the libraries makes a million lasting objects. By default, they would be scanned over and over.
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
+        tune_memory()
     _print_any_character(is_data="--json" in arguments or "--csv" in arguments)
     with _interrupted_at_once():
         import logging

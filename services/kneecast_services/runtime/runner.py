@@ -1,6 +1,5 @@
 """Keeps services running: through outages and takeovers, until a signal says stop."""
 
-import gc
 import logging
 import signal
 import threading
@@ -37,17 +36,8 @@ Start = Callable[[Store, threading.Event], Service]
 """Makes a service. The event is set when it should stop."""
 
 
-def tune_memory() -> None:
-    """Suit this process to work that makes and drops large batches."""
-    # A poll makes thousands of objects at once, none in a cycle; Python's default would scan them over and over.
-    gc.set_threshold(50_000)
-    # Once glibc has freed a block this large, it reuses memory for smaller ones rather than fault in fresh pages.
-    bytes(32_000_000)
-
-
 def run_services(settings: Settings, services: Mapping[str, Start], port: int) -> bool:
     """Block until SIGTERM or SIGINT, or until a service fails for good. Returns whether all went well."""
-    tune_memory()
     stop, failed = threading.Event(), threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())

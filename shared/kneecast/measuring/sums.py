@@ -14,8 +14,8 @@ from kneecast.telemetry.ragged import join
 from kneecast.telemetry.trace import read_trace
 
 _WINDOWS_AT_ONCE = 256
-_CELL_SLOTS_AT_ONCE = 150_000
-"""So many deviations fit the processor's cache."""
+_CELL_SLOTS_AT_ONCE = 600_000
+"""With fewer deviations at once, the calls cost more than the sums."""
 
 
 class Sums(NamedTuple):
