@@ -24,7 +24,7 @@ from kneecast_services.store.migrate import FORMAT_VERSION as STORE_VERSION
 from tests.support.processes import ROOT
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.glob("*.md"))]
 
 
 def read(page):
