@@ -15,7 +15,7 @@ from kneecast.logs import Log
 from kneecast.measuring.discharges import DISCHARGE, full_discharges
 from kneecast.messages import Cell
 from kneecast.planning import Warranty, warranty_risks
-from kneecast.telemetry import Samples, make_windows
+from kneecast.telemetry import Samples, make_windows, pack_samples
 from kneecast.units import DAY_S
 from tests.health.packs import NOMINAL_AH, START_S, pack, route
 from tests.health.test_without_a_model import holds, judged
@@ -106,6 +106,44 @@ def test_untested_lfp_gets_a_health_only_if_its_plateau_shortens():
     by_graphite = judged(flat_pack(300, soh, lambda day: 0.42))
     assert by_graphite.soh is None
     assert "nameplate" in by_graphite.health_reason
+
+
+def deep_rack(days, soh, *, graphite=lambda day: 1.0, depth=0.75, **record):
+    """Four LFP cells whose graphite has two steps, and whose BMS counts against the nameplate until a cell is empty."""
+    time_s, current_a = route(days, np.minimum(depth, soh(np.arange(days))))
+    day = (time_s - START_S) // DAY_S
+    drawn = -np.cumsum(current_a) * 300 / 3600 / NOMINAL_AH
+    filled = (soh(day) - drawn) / (1.2 * graphite(day))
+    steps_v = 0.02 * np.tanh((filled - 0.55) / 0.03) + 0.04 * np.tanh((filled - 0.22) / 0.06)
+    voltage_v = 3.27 + steps_v + 0.25 * np.exp(-np.maximum(drawn, 0) / 0.02) + 5e-4 * current_a
+    soc = np.where(drawn > soh(day) - 1e-6, 0, 100 * (1 - drawn)).round()
+    log = Log(make_windows(pack_samples(time_s, current_a, np.tile(voltage_v.round(3), (4, 1)).T, None, soc)))
+    return CellHistory(CELL.model_copy(update=record), windows=log, position="1")
+
+
+@pytest.mark.parametrize("graphite_lost", [0, 1.8])
+def test_both_steps_of_a_flat_curve_show_the_capacity_whether_lithium_or_graphite_was_lost(graphite_lost):
+    def soh(day):
+        return 1 - 0.12 * day / 200
+
+    rack = deep_rack(200, soh, graphite=lambda day: 1 - graphite_lost * (1 - soh(day)), started_at_s=START_S)
+    forecast = judged(rack)
+    assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.88, abs=0.035), ["charge_curve"])
+    assert holds(forecast, 0.88)
+
+
+def test_a_bms_that_finds_its_pack_empty_at_a_quarter_has_measured_its_capacity():
+    forecast = judged(deep_rack(30, lambda day: 0.74 + 0 * day, depth=np.resize([0.8, 0.5, 0.6], 30)))
+    assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.74, abs=0.02), ["full_discharge"])
+    assert forecast.eol.state == "passed"
+
+
+def test_a_zero_that_a_logger_sends_for_no_soc_is_not_an_empty_pack():
+    time_s, current_a = route(20, 0.6)
+    soc = (100 + np.cumsum(current_a) * 300 / 3600).round()
+    voltage_v, soc[100::288], soc[101::288] = 3.2 + soc / 1000, 0, 0
+    log = Log(make_windows(Samples.of(time_s, current_a, voltage_v, None, soc)))
+    assert not log.periods["emptied"].any()
 
 
 def test_lfp_first_logged_late_in_life_is_unknown_until_it_is_tested():

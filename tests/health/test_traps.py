@@ -45,8 +45,7 @@ def test_a_misleading_log_gets_a_band_that_holds_the_truth_or_no_health(kneecast
 def test_a_misleading_table_is_read_as_it_was_meant(kneecast, shared_data, name):  # noqa: F811
     case = json.loads((shared_data / "traps/expected.json").read_text())[name]
     [summary] = kneecast("inspect", shared_data / "traps" / name, "--json", *case["options"]).lines
-    for figure, right in case["right"].items():
-        assert summary[figure] == pytest.approx(right, rel=0.025 if figure == "capacities_ah" else 1e-9)
+    assert {figure: summary[figure] for figure in case["right"]} == case["right"]
 
 
 @pytest.mark.parametrize("pack_id", ["storage-00", "storage-05"])

@@ -28,7 +28,7 @@ from kneecast.telemetry.ragged import by_plane, changes, from_planes, join
 from kneecast.units import YEAR_S
 
 Key = TypeVar("Key")
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NEWEST_KEPT = OLDER_KEPT = 1000
 """A roll-up keeps this many of the newest records of a kind, and as many older ones, so that its size is bounded."""
 

@@ -39,9 +39,11 @@ _TAUGHT_NOISE, _LOSS_PER_WEAR = 0.004, 0.01
 
 def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, by_shape: bool) -> list[Series]:
     """Every source that speaks of the pack as a whole, the most trusted first."""
-    sources = [_pack_tests(seen, mates), _full_discharges(seen, mates), _bms_figure(seen, mates)]
+    emptied = None if len(seen.discharges) and not seen.headroom else _drops_at_empty(seen, mates)
+    sources = [_pack_tests(seen, mates), emptied or _full_discharges(seen, mates), _bms_figure(seen, mates)]
     if seen.blocks:
-        sources.append(_charge_over_soc(seen, mates))
+        # Charge over SOC would show those same drops again, diluted by the charges that followed none.
+        sources.append(None if emptied else _charge_over_soc(seen, mates))
         sources.append(_taught(seen, learnt) if learnt else None)
         # What a cohort has taught already holds the shape of a sloping curve.
         if by_shape and seen.blocks.curves and seen.blocks.curves.is_flat:
@@ -81,8 +83,36 @@ def _full_discharges(seen: Observations, mates: Mates) -> Series | None:
     # Where charging stops short of full, it is not known how full each of these discharges began.
     short = Normal(*np.multiply(given.HEADROOM_SHARE, seen.headroom))
     noise = np.hypot(max(given.DISCHARGE_NOISE, _scatter(soh)), short.sd / 2)
+    return _delivered(seen, mates, age_s, soh, noise, short)
+
+
+def _drops_at_empty(seen: Observations, mates: Mates) -> Series | None:
+    """A BMS that counts down from full against the nameplate, and finds the pack empty at 20%, has measured 80%."""
+    blocks, nominal_ah = seen.blocks, seen.history.cell.nominal_capacity_ah
+    if not (blocks and nominal_ah) or blocks["emptied"].sum() < FEWEST_CHARGES:
+        return None
+    if not _counts_against(blocks, nominal_ah):
+        return None
+    shown = blocks["emptied"] > 0
+    soh = (1 - blocks.mean("emptied_soc_sum", "emptied")[shown]) * nominal_ah / blocks.reference_ah
+    noise = np.hypot(max(given.SOC_NOISE, _scatter(soh)), given.ONE_CHARGE_NOISE / np.sqrt(blocks["emptied"][shown]))
+    return _delivered(seen, mates, blocks.age_s[shown], soh, noise, given.SHORT_AT_EMPTY)
+
+
+def _counts_against(blocks: Blocks, capacity_ah: float) -> bool:
+    """Whether that may be the capacity which the BMS counts against between its corrections."""
+    counted_ah = blocks.counted_ah()
+    return bool(
+        counted_ah and abs(counted_ah.mean - capacity_ah) - 2 * counted_ah.sd < given.LIKE_THE_NAMEPLATE * capacity_ah
+    )
+
+
+def _delivered(seen: Observations, mates: Mates, age_s: Floats, soh: Floats, noise: Floats, short: Normal) -> Series:
+    """What the pack delivered from full to empty, if that is `short` of what a test would give (2)."""
+    blocks = seen.blocks
+    assert blocks
     series = _of_pack("full_discharge", mates, age_s, soh + short.mean, noise)
-    load = seen.blocks.at(age_s, seen.blocks.mean("load_sum", "load_weight")) / seen.blocks.reference_ah
+    load = blocks.at(age_s, blocks.mean("load_sum", "load_weight")) / blocks.reference_ah
     series.rows[:, State.COLD_LOSS], series.rows[:, State.LOAD_LOSS] = -seen.cold_at(age_s), load[0] - load
     series.rows[:, State.UNCOUNTED_SHARE] = -np.median(soh) * seen.uncounted
     return replace(series, bias=State.DISCHARGE_BIAS, wander=short.sd**2 * (np.arange(len(soh)) == 0))
@@ -130,8 +160,7 @@ def _soc_roles(seen: Observations, blocks: Blocks, latest: Floats, noise: Floats
     cell, counted_ah = seen.history.cell, blocks.counted_ah()
     if not (cell.nominal_capacity_ah and counted_ah):
         return list(given.SOC_ROLES)
-    off = (abs(counted_ah.mean - cell.nominal_capacity_ah) - 2 * counted_ah.sd) / cell.nominal_capacity_ah
-    odds = given.ODDS_AT_NAMEPLATE if off < given.LIKE_THE_NAMEPLATE else given.ODDS_OFF_NAMEPLATE
+    odds = given.ODDS_AT_NAMEPLATE if _counts_against(blocks, cell.nominal_capacity_ah) else given.ODDS_OFF_NAMEPLATE
     roles = [role._replace(chance=role.chance * odds.get(role.name, 1)) for role in given.SOC_ROLES]
     # A figure that has not fallen below the nameplate is what a BMS that counts against it gives at any health.
     lately = (np.median(latest) + noise.mean() / 2) * blocks.reference_ah / cell.nominal_capacity_ah
@@ -174,18 +203,19 @@ def _flat_shape(seen: Observations, learnt: LearntHealth | None) -> Series | Non
     assert blocks
     if offsets := history.log.offsets:
         time_s, kept = kept_by_both_steps(blocks.periods.mates, offsets.resistance.median_ohm, blocks.reference_ah)
-        if len(kept) > _FEWEST_SHAPES and _has_clearly_fallen(kept):
+        is_dated = history.cell.started_at_s is not None
+        if len(kept) > _FEWEST_SHAPES and (is_dated or _has_fallen(kept, given.LEAST_UNDATED_LOSS)):
             age_s, error = np.maximum(time_s - history.start_s, 0), np.full(len(kept), given.BOTH_STEPS_NOISE)
             return _shape(seen, age_s, steadied(kept, 3), error, given.BOTH_STEPS_GAIN)
     gain = Normal(*learnt.plateau_gain) if learnt else given.PLATEAU_GAIN
-    if gain.mean >= given.LEAST_PLATEAU_GAIN and (shown := shape_shown(blocks)) and _has_clearly_fallen(shown[1]):
-        return _shape(seen, *shown, gain)
-    return None
+    if gain.mean < given.LEAST_PLATEAU_GAIN or not (shown := shape_shown(blocks)):
+        return None
+    return _shape(seen, *shown, gain) if _has_fallen(shown[1], given.LEAST_PLATEAU_LOSS) else None
 
 
-def _has_clearly_fallen(kept: Floats) -> bool:
+def _has_fallen(kept: Floats, least: float) -> bool:
     count = int(np.clip(len(kept) // 4, 2, _FEWEST_FOR_SCATTER))
-    return bool(np.median(kept[:count]) - np.median(kept[-count:]) >= max(given.LEAST_PLATEAU_LOSS, 2 * _scatter(kept)))
+    return bool(np.median(kept[:count]) - np.median(kept[-count:]) >= max(least, 2 * _scatter(kept)))
 
 
 def _shape(seen: Observations, age_s: Floats, kept: Floats, error: Floats, gain: Normal) -> Series:

@@ -34,6 +34,9 @@ EVIDENCE = np.dtype(
         # The capacity that the BMS counted against in those charges in which it made no correction.
         ("counting_weight", "<f8"),
         ("counting_capacity_sum", "<f8"),
+        # Discharges that ended with the BMS's SOC dropping to empty, and the SOC that turned out not to be there.
+        ("emptied", "<f8"),
+        ("emptied_soc_sum", "<f8"),  # as a share of full
         # Abrupt changes of current, and how the voltage answered. Large changes in busy windows weigh most.
         ("step_weight", "<f8"),
         ("step_log_resistance_sum", "<f8"),
@@ -62,6 +65,8 @@ _FULL_SOC = 99.0
 """From here a BMS holds its SOC still or jumps it to 100, while charge still flows."""
 _LARGEST_SOC_SCATTER = 1.2
 """If the SOC strays by more than this many points from a straight line, the BMS corrected it during the charge."""
+_EMPTY_SOC, _DROP_AT_EMPTY = 10.0, (3.0, 60.0)
+"""A BMS has found its pack empty if the SOC falls to the first, by so many points more than the charge explains."""
 FEWEST_CHARGE_SLOTS = 3
 RESTING = 0.03
 """A current below this share of its window's largest is a sensor's offset at rest."""
@@ -99,6 +104,7 @@ def measure_pack(trace: Trace, indexes: Ints, evidence: Records) -> None:
         evidence["soc_sum"] = slots.total(trace.covered_s * trace.soc_percent, np.isfinite(trace.soc_percent))
         _measure_soc_charges(slots, evidence)
         _measure_soc_counting(slots, evidence)
+        _measure_drops_at_empty(slots, evidence)
 
 
 def _sums(groups: Ints, values: Floats, group_count: int) -> Floats:
@@ -223,6 +229,31 @@ def _measure_soc_counting(slots: Slots, evidence: Records) -> None:
     weight = (rise / 100) ** 2
     evidence["counting_weight"] = charges.total(weight, usable)
     evidence["counting_capacity_sum"] = charges.total(weight * 100 / np.where(usable, points_per_ah, 1), usable)
+
+
+def _measure_drops_at_empty(slots: Slots, evidence: Records) -> None:
+    """A pack is empty with its first cell, which its median cell's voltage may not show. But its BMS's SOC does."""
+    soc, current_a = slots.trace.soc_percent, slots.trace.current_a
+    rows = np.flatnonzero(soc[2:-1] <= _EMPTY_SOC) + 2
+    rows = rows[(soc[rows - 1] > _EMPTY_SOC) & (current_a[rows - 2] < 0)]
+    # The first slot that reads empty, or the one before, may hold a part of the drop. So it is taken across both.
+    across = rows[:, None] + [-1, 0, 1]
+    rows, across = (each[slots.adjoins[across].all(axis=1)] for each in (rows, across))
+    if not len(rows):
+        return
+    fallen, drawn = -np.diff(soc, prepend=np.nan), -(current_a + np.roll(current_a, 1)) / 2
+    counting = slots.follows & (soc > _EMPTY_SOC) & (soc + fallen < _FULL_SOC) & (drawn > 0)
+    counting[across] = False
+    points_per_a = slots.total(fallen, counting) / np.maximum(slots.total(drawn, counting), 1e-300)
+    window = slots.window[rows]
+    drop = (fallen[across] - points_per_a[window, None] * drawn[across]).sum(axis=1)
+    real = (drop > _DROP_AT_EMPTY[0]) & (drop < _DROP_AT_EMPTY[1]) & (points_per_a[window] > 0)
+    # A logger that sends a zero for no data soon leaps back to the old SOC.
+    unexplained = -fallen - points_per_a[slots.window] * np.maximum(current_a, np.roll(current_a, 1)).clip(0)
+    leaps = slots.adjoins & (soc + fallen <= _EMPTY_SOC) & (unexplained > _DROP_AT_EMPTY[0])
+    real &= slots.total(unexplained, leaps)[window] == 0
+    evidence["emptied"] = _sums(window, real * 1.0, slots.window_count)
+    evidence["emptied_soc_sum"] = _sums(window, np.where(real, drop / 100, 0), slots.window_count)
 
 
 class Steps:
