@@ -143,4 +143,6 @@ def test_status_says_when_forecasts_are_behind(kneecast, store):
 
 
 def test_a_schema_is_published(kneecast):
-    assert json.loads(kneecast("schema", "telemetry"))["required"] == ["cell_id", "time_s", "current_a", "voltage_v"]
+    schema = json.loads(kneecast("schema", "telemetry"))
+    assert set(schema["required"]) == {"cell_id", "time_s", "voltage_v"}
+    assert {"current_a", "power_w"} <= set(schema["properties"])

@@ -16,6 +16,7 @@ from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
+from kneecast.simulation.recipes import FieldRecipe
 from kneecast.telemetry import make_windows
 from kneecast.units import DAY_S, YEAR_S
 from kneecast_services.forecaster.roll_up import LogRollUp
@@ -171,3 +172,11 @@ def test_a_pack_whose_log_began_late_keeps_its_early_checkups_and_its_band_holds
     for forecast, true in zip(model.forecast(late), pack.soh(np.array([time_s]))[0], strict=True):
         assert forecast.soh_lower <= true <= forecast.soh_upper
         assert "first measured" not in (forecast.reason or "")
+
+
+def test_packs_known_only_from_their_tests_teach_lives_to_those_that_are_logged():
+    recipe = FieldRecipe("buses", packs=2, earlier_packs=12, typical_life_days=400, whole_pack_tests=True)
+    fleet = replace(recipe, sample_interval_s=900).ending_at(1.8e9)
+    model = train([history for pack in fleet for history in pack.histories()])
+    assert model.parts.in_field
+    assert model.parts.predictors

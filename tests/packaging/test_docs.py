@@ -12,7 +12,7 @@ from pydantic import ValidationError
 import kneecast
 from kneecast import spans
 from kneecast.model import storage
-from kneecast.telemetry import accumulator, window
+from kneecast.telemetry import open_logs, window
 from kneecast_services.cli.app import COMMANDS
 from kneecast_services.cli.program import build_app
 from kneecast_services.cli.schema import MESSAGES
@@ -123,7 +123,7 @@ def test_the_stored_formats_have_the_versions_that_the_reference_gives():
     versions = {
         "The store's tables": STORE_VERSION,
         "A window": window.FORMAT_VERSION,
-        "A checkpoint": accumulator.STATE_VERSION,
+        "A checkpoint": open_logs.STATE_VERSION,
         "A model": storage.FORMAT_VERSION,
         "The ledger": LEDGER_VERSION,
         "A roll-up": roll_up.FORMAT_VERSION,

@@ -75,7 +75,10 @@ def test_cutting_a_span_loses_nothing(cell):
     span = merged(cell.windows)[1]
     parts = [Span.from_bytes(part.to_bytes()) for part in span.cut_at(span.index + 9)]
     assert [part.index for part in parts] == [span.index, span.index + 9]
-    assert exactly(evidence_of(parts)) == exactly(span.evidence)
+    rejoined, whole = evidence_of(parts), span.evidence
+    assert rejoined.cells == whole.cells
+    for name in ("pack", "of_cells", "series"):
+        assert getattr(rejoined, name).tobytes() == getattr(whole, name).tobytes()
     assert discharges_of(parts).tobytes() == discharges_of([span]).tobytes()
     assert np.array_equal(histogram(parts), histogram([span]))
     assert span.cut_at(span.index) == (None, span)

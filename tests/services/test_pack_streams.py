@@ -124,8 +124,8 @@ def test_a_packs_record_readings_and_cells_may_come_in_any_order(tmp_path, store
                 for h in map(pipeline.store.history, (f"{pack_id}-01", f"{pack_id}-02"))
             ]
             assert found == [
-                (pack_id, "nmc", 50, {"depot": "north"}, [(NOW, 45, 1)]),
-                (pack_id, "nmc", 60, {"depot": "north", "new": "yes"}, [(NOW, 54, 1)]),
+                (pack_id, "nmc", 50, {"depot": "north"}, [(NOW, 45, 3)]),
+                (pack_id, "nmc", 60, {"depot": "north", "new": "yes"}, [(NOW, 54, 3)]),
             ], order
         assert len(pipeline.store.cell_ids()) == 48
 

@@ -4,6 +4,7 @@ import pytest
 
 from kneecast import histories_from_frames
 from kneecast.errors import BadInput
+from kneecast.history import SOURCES
 from kneecast.telemetry.trace import read_trace
 
 START_S = 1_700_000_100
@@ -19,10 +20,11 @@ def test_cells_of_a_pack_are_compared_without_their_false_values(caplog):
     telemetry = pd.DataFrame(rows, columns=["cell_id", "time_s", "current_a", "voltage_v", "soc_percent"])
     trace = read_trace(histories_from_frames(telemetry=telemetry, cells=PACK)[1].windows)
     assert trace.start_s.tolist() == [START_S]
-    lowest_v = trace.voltage_v + trace.deviation_v.min()
-    np.testing.assert_allclose([trace.voltage_v, lowest_v, trace.soc_percent], [[3.6], [3.5], [60]], atol=1e-4)
-    assert "left out 6 samples with a time from a clock" in caplog.text
-    assert "left out 1 samples with a voltage" in caplog.text
+    # For one sample the median is of the two cells that gave a voltage.
+    found = [trace.voltage_v, trace.min_cell_voltage_v, trace.max_cell_voltage_v, trace.soc_percent]
+    np.testing.assert_allclose(found, [[3.625], [3.5], [3.8], [60]], atol=1e-4)
+    np.testing.assert_allclose(trace.deviation_v, [[-0.125, 0, 0.175]], atol=1e-4)
+    assert "left out 2 samples with a time from a clock" in caplog.text
 
 
 def test_cells_that_carry_different_currents_are_not_compared():
@@ -31,10 +33,10 @@ def test_cells_that_carry_different_currents_are_not_compared():
     assert (len(trace), trace.cells) == (1, ())
 
 
-def test_a_packs_state_of_health_reaches_its_cells_as_an_estimate():
+def test_a_packs_state_of_health_reaches_its_cells_as_a_test_of_the_whole():
     table = pd.DataFrame({"cell_id": "bus", "time_s": [0, START_S, START_S + 9], "soh_percent": [99, 90, 255]})
     histories = histories_from_frames(table, cells=PACK)
-    assert [history.readings.tolist() for history in histories] == [[(START_S, 45, 1)]] * 3
+    assert [history.readings.tolist() for history in histories] == [[(START_S, 45, SOURCES.index("pack_test"))]] * 3
     [alone] = histories_from_frames(table)
     assert (alone.cell.has_stand_in_nominal, alone.readings["capacity_ah"].tolist()) == (True, [0.9])
 

@@ -46,7 +46,9 @@ def test_its_commands_calls_messages_settings_metrics_and_routes_are_all_still_o
     was_offered = set(old["offers"]) | {offer.partition(" takes ")[0] for offer in old["offers"]}
     new_demands = set(new["demands"]) - set(old["demands"])
     assert [demand for demand in new_demands if demand.rpartition(": ")[0] in was_offered] == []
-    assert {name: new["enumerations"].get(name) for name in old["enumerations"]} == old["enumerations"]
+    # A program may match every value of a message's field, so those stay the same. A metric may gain a label's value.
+    for name, values in old["enumerations"].items():
+        assert values == [each for each in new["enumerations"][name] if "." in name or each in values], name
 
 
 def test_the_example_in_its_manual_still_runs(first, present, made_by_first):

@@ -139,7 +139,7 @@ def test_its_store_opens_whole_and_the_same_cells_carry_on(second, made_by_secon
         assert after[cell_id]["covered_s"] == before[cell_id]["covered_s"] + LATER_DAYS * DAY_S, cell_id
         assert after[cell_id]["readings"] == before[cell_id]["readings"]
         assert after[cell_id]["record"] == before[cell_id]["record"]
-        assert later[cell_id].as_of_s == pytest.approx(upgraded[cell_id].as_of_s + LATER_DAYS * DAY_S)
+        assert later[cell_id].as_of_s == START_S + (STORED_DAYS + LATER_DAYS) * DAY_S - STEP_S
 
     # Another export of the same log is not known to the ledger, so it is read and must be found to be covered.
     again = Path(folder, f"again-{len(store_url)}.csv")
@@ -208,5 +208,9 @@ def test_a_pack_that_it_left_open_in_redis_carries_on_with_nothing_lost_or_count
                     (expected.charged_ah, expected.discharged_ah)
                 )
             trace = read_trace(history.windows)
-            assert trace.voltage_v == pytest.approx(read_trace(whole).voltage_v, abs=1e-3)
-            assert trace.deviation_v[:, trace.cells.index(history.position)] == pytest.approx(offset_v, abs=2e-4)
+            # The samples that the release had not yet counted are taken as each cell's own, with no pack-mates.
+            apart = np.abs(trace.start_s - columns[0][sent_then]) > 4 * STEP_S
+            assert trace.voltage_v[apart] == pytest.approx(read_trace(whole).voltage_v[apart], abs=1e-3)
+            assert trace.voltage_v == pytest.approx(read_trace(whole).voltage_v, abs=abs(offset_v) + 1e-3)
+            own_v = trace.deviation_v[apart, trace.cells.index(history.position)]
+            assert own_v == pytest.approx(offset_v, abs=2e-4)

@@ -238,7 +238,7 @@ def live_curve(seen: Observations, training: HealthTraining | None) -> Curve | N
 
     Lives are learnt from these, since the best curve is smoother than a live one, and knows of later tests.
     """
-    if seen.is_read_often:
+    if seen.is_read_often or not seen.blocks:  # with no telemetry, its tests are all that a forecast would have
         return None
     health = assess(seen.with_first_test_only(), training.held_out(seen) if training else None)
     return health.curve if health.fused else None

@@ -75,7 +75,7 @@ class _Workbook:
     def rows(self, name: str) -> Iterator[list[Any]]:
         if self._loaded is None or self._loaded[0] != name:
             self._loaded = None
-            self._loaded = name, self._guarded(lambda: self._book.get_sheet_by_name(name))
+            self._loaded = name, self._guarded(lambda: self._book.get_sheet_by_name(name, load_merged_cells=False))
         sheet = self._loaded[1]
         check_width(sheet.width)
         self.height = sheet.height
