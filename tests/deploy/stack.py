@@ -64,7 +64,7 @@ class Stack(ExitStack):
             self._run(name, [program])
         for name in self.processes:
             wait_until(lambda name=name: self.is_healthy(name), f"{name} to pass its health check", every_s=0.5)
-        self._run("simulator", KNEECAST, "--typical-life-days", "400")  # a quarter of the data, to save time
+        self._run("simulator", KNEECAST, "--typical-life-days", "600")  # less data, to save time
 
     def url(self, service, port):
         return f"http://127.0.0.1:{self.ports[service, port]}"
