@@ -17,7 +17,7 @@ from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
 from kneecast.simulation.recipes import FieldRecipe
-from kneecast.telemetry import Samples, make_windows
+from kneecast.telemetry import make_windows
 from kneecast.units import DAY_S, YEAR_S
 from kneecast_services.forecaster.roll_up import LogRollUp
 
@@ -192,7 +192,7 @@ def test_a_pack_whose_log_began_late_keeps_its_early_checkups_and_its_band_holds
 
 
 def test_packs_known_only_from_their_tests_teach_lives_to_those_that_are_logged():
-    recipe = FieldRecipe("buses", packs=2, earlier_packs=12, typical_life_days=300, whole_pack_tests=True)
+    recipe = FieldRecipe("buses", packs=2, earlier_packs=12, typical_life_days=400, whole_pack_tests=True)
     fleet = replace(recipe, sample_interval_s=900).ending_at(1.8e9)
     model = train([history for pack in fleet for history in pack.histories()])
     assert model.parts.in_field
