@@ -29,6 +29,7 @@ EOL_SOH = 0.8
 SHARES_OF_LIFE, SHARES_OF_RECORD = (0.25, 0.5, 0.75), (0.3, 0.6, 0.9)
 TESTS_OF_A_CELL = 8
 _CLEARLY_ALIVE_SOH = 0.83
+_WINDOWS_IN_HALF_A_YEAR = 365
 _SMOOTHED_OVER = 9
 """The truth of a real cell is the running median of so many of its capacities, since some are false."""
 
@@ -46,6 +47,10 @@ class KnownPack:
         tests = self.tests[:count]
         readings = with_pack_readings(self.histories[0].cell, make_readings(), tests)
         return [replace(history, readings=readings, pack_readings=tests) for history in self.histories]
+
+    def with_start_date(self) -> "KnownPack":
+        dated = {"started_at_s": self.histories[0].start_s}
+        return replace(self, histories=[replace(one, cell=one.cell.model_copy(update=dated)) for one in self.histories])
 
     @property
     def scored_s(self) -> list[float]:
@@ -112,6 +117,14 @@ def score_packs(packs: Sequence[KnownPack], *, tested: bool) -> Iterator[Score]:
                 yield _score(model, pack.with_tests(int(tested)), time_s, true)
 
 
+def score_late(packs: Sequence[KnownPack]) -> Iterator[Score]:
+    """Only the last half-year of each log is known, with no test, no start date and no model."""
+    for pack in packs:
+        log = Log(pack.histories[0].log[-_WINDOWS_IN_HALF_A_YEAR:])
+        true = float(np.interp(log[-1].last_s, pack.time_s, pack.weakest_soh))
+        yield _score(None, [replace(history, windows=log) for history in pack.histories], np.inf, true)
+
+
 def score_cells(folder: Path) -> Iterator[Score]:
     """Three cells in four train, with eight tests each. Each fourth in turn has only its first, and is scored."""
     capacity, telemetry = (pd.read_parquet(folder / f"{name}.parquet") for name in ("capacity", "telemetry"))
@@ -152,6 +165,9 @@ def summarise(scores: Iterator[Score]) -> dict[str, float]:
 def measure_packs(folder: Path, nominal_ah: float) -> dict[str, dict[str, float]]:
     packs = list(read_packs(folder, nominal_ah, extremes_only=False))
     figures = {name: summarise(score_packs(packs, tested=name == "tested")) for name in ("tested", "untested")}
+    dated = [pack.with_start_date() for pack in packs]
+    figures["untested, with start dates"] = summarise(score_packs(dated, tested=False))
+    figures["untested, first logged late"] = summarise(score_late(packs))
     packs = list(read_packs(folder, nominal_ah, extremes_only=True))
     return figures | {"untested, from extremes": summarise(score_packs(packs, tested=False))}
 

@@ -124,9 +124,9 @@ def deep_rack(days, soh, *, graphite=lambda day: 1.0, depth=0.75, **record):
 @pytest.mark.parametrize("graphite_lost", [0, 1.8])
 def test_both_steps_of_a_flat_curve_show_the_capacity_whether_lithium_or_graphite_was_lost(graphite_lost):
     def soh(day):
-        return 1 - 0.12 * day / 200
+        return 1 - 0.12 * day / 400
 
-    rack = deep_rack(200, soh, graphite=lambda day: 1 - graphite_lost * (1 - soh(day)), started_at_s=START_S)
+    rack = deep_rack(400, soh, graphite=lambda day: 1 - graphite_lost * (1 - soh(day)), started_at_s=START_S)
     forecast = judged(rack)
     assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.88, abs=0.035), ["charge_curve"])
     assert holds(forecast, 0.88)

@@ -97,8 +97,8 @@ UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.85, 0.25)
 """Where so much more charge goes in than comes out, this share of the excess is taken to have left uncounted."""
 LEAST_HEADROOM, HEADROOM_SHARE = 0.04, Normal(0.9, 0.6)
 """Where charges stop so far below a full SOC, the deepest discharges fall short by this share of the difference."""
-SHORT_AT_EMPTY = Normal(0.0, 0.025)
-"""What a BMS's count from full to empty falls short by, through its sensor's errors and a cut-off under load."""
+SHORT_AT_EMPTY = Normal(-0.02, 0.03)
+"""What a BMS's count from full to empty falls short by. It reads high, since it shows a little SOC at its cut-off."""
 
 # The shape of charges.
 SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007
@@ -110,8 +110,9 @@ plateau is not read."""
 LEAST_PLATEAU_LOSS = 0.05
 """Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing.
 It is read only once it has shown this loss."""
-BOTH_STEPS_GAIN, BOTH_STEPS_NOISE = Normal(1.0, 0.3), 0.015
-"""The gain where a flat curve shows both of graphite's steps, and the noise that placing them adds."""
+BOTH_STEPS_GAIN, BOTH_STEPS_NOISE = Normal(1.3, 0.4), 0.015
+"""The gain where a flat curve shows both of graphite's steps, and the noise that placing them adds. The lower step
+also blurs as cells drift apart, which moves its edge further than fade alone does."""
 LEAST_UNDATED_LOSS = 0.03
 """With no start date they are read only from this loss, or an old pack would get a figure near 100%."""
 SHAPE_WARMTH_ERROR = 0.02

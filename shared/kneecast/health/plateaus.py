@@ -8,6 +8,7 @@ lost. The slopes come from charges and discharges alike, in bins of the BMS's SO
 import numpy as np
 
 from kneecast.arrays import Floats, Records
+from kneecast.health.blocks import steadied
 from kneecast.measuring.mate_periods import MatePeriods
 from kneecast.measuring.pack_mates import BINS
 
@@ -22,6 +23,8 @@ _FLAT, _RISING = 0.3, 0.5
 """Shares of the upper step's slope. The plateau lies below the first, and the lower step begins at the second."""
 _BINS_OF_LOWER_STEP = 2
 """The deepest bin alone may be steep from hysteresis, so a step must fill this many."""
+_POSSIBLE = (0.5, 1.1)
+"""Outside these shares of the first capacity, something else was taken for a step."""
 
 
 def kept_by_both_steps(periods: MatePeriods, resistance_ohm: Floats, reference_ah: float) -> tuple[Floats, Floats]:
@@ -34,7 +37,9 @@ def kept_by_both_steps(periods: MatePeriods, resistance_ohm: Floats, reference_a
     if not found:
         return np.empty(0), np.empty(0)
     at_s, upper, lower = np.array(found).T
-    return at_s, upper + (lower - upper) * (1 - upper[0]) / (lower[0] - upper[0])
+    kept = upper + (lower - upper) * (1 - upper[0]) / (lower[0] - upper[0])
+    possible = (kept > _POSSIBLE[0]) & (kept < _POSSIBLE[1])
+    return at_s[possible], steadied(kept[possible], 3)
 
 
 def _depths_of_steps(sums: Records, resistance_ohm: Floats, reference_ah: float) -> tuple[float, float] | None:
@@ -49,7 +54,10 @@ def _depths_of_steps(sums: Records, resistance_ohm: Floats, reference_ah: float)
     if slope[peak] <= 0 or not (slope[_DEPTH < _TOP] > slope[peak]).any():
         return None
     slope = slope / slope[peak]
-    upper = np.average(_DEPTH, weights=np.fmax(slope - _FLAT, 0) * (np.abs(_DEPTH - _DEPTH[peak]) < _STEP_REACH))
+    if not (slope[:peak][may_be_upper[:peak]] < _RISING).any():  # it is only the foot of the leap
+        return None
+    near = may_be_upper & (np.abs(_DEPTH - _DEPTH[peak]) < _STEP_REACH)
+    upper = np.average(_DEPTH[near], weights=np.maximum(slope[near] - _FLAT, 0))
 
     beyond = np.flatnonzero(upper + _SHORTEST_PLATEAU < _DEPTH)
     edge = beyond[np.argmin(slope[beyond] < _RISING)]  # the first bin that is steep, or was not seen

@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
 from kneecast.health import parameters as given
-from kneecast.health.blocks import MOST_BLOCKS, Blocks, steadied
+from kneecast.health.blocks import MOST_BLOCKS, Blocks
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import Source
@@ -206,7 +206,7 @@ def _flat_shape(seen: Observations, learnt: LearntHealth | None) -> Series | Non
         is_dated = history.cell.started_at_s is not None
         if len(kept) > _FEWEST_SHAPES and (is_dated or _has_fallen(kept, given.LEAST_UNDATED_LOSS)):
             age_s, error = np.maximum(time_s - history.start_s, 0), np.full(len(kept), given.BOTH_STEPS_NOISE)
-            return _shape(seen, age_s, steadied(kept, 3), error, given.BOTH_STEPS_GAIN)
+            return _shape(seen, age_s, kept, error, given.BOTH_STEPS_GAIN)
     gain = Normal(*learnt.plateau_gain) if learnt else given.PLATEAU_GAIN
     if gain.mean < given.LEAST_PLATEAU_GAIN or not (shown := shape_shown(blocks)):
         return None

@@ -246,7 +246,7 @@ def _measure_drops_at_empty(slots: Slots, evidence: Records) -> None:
     counting[across] = False
     points_per_a = slots.total(fallen, counting) / np.maximum(slots.total(drawn, counting), 1e-300)
     window = slots.window[rows]
-    drop = (fallen[across] - points_per_a[window, None] * drawn[across]).sum(axis=1)
+    drop = (fallen[across] - points_per_a[window, None] * drawn[across].clip(0)).clip(0).sum(axis=1)
     real = (drop > _DROP_AT_EMPTY[0]) & (drop < _DROP_AT_EMPTY[1]) & (points_per_a[window] > 0)
     # A logger that sends a zero for no data soon leaps back to the old SOC.
     unexplained = -fallen - points_per_a[slots.window] * np.maximum(current_a, np.roll(current_a, 1)).clip(0)
