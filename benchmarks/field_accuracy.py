@@ -17,7 +17,7 @@ import kneecast
 from kneecast.arrays import Floats
 from kneecast.history import CellHistory, make_readings
 from kneecast.messages import Event
-from kneecast.model import Model
+from kneecast.model import Model, forecast_without_model
 from kneecast.planning import forecast_packs
 
 FOLDS = 4
@@ -73,6 +73,22 @@ def score_health(model: Model, cell: KnownCell) -> Iterator[dict[str, object]]:
         yield {"of": "health", "error": error, "held": known and forecast.soh_lower <= true <= forecast.soh_upper}
 
 
+def score_untested(pack: list[KnownCell]) -> Iterator[dict[str, object]]:
+    """The pack's weakest cell every half-year, with no check-up and no model."""
+    first = pack[0]
+    for week in range(WEEKS_BETWEEN_CHECKUPS, len(first.time_s), WEEKS_BETWEEN_CHECKUPS):
+        if first.time_s[week] > first.checked.log[-1].last_s:
+            break
+        histories = [replace(cell.checked, readings=make_readings()).until(first.time_s[week]) for cell in pack]
+        forecasts = [forecast_without_model(history, kneecast.CohortSettings(), "") for history in histories]
+        weakest, true = min(forecasts, key=lambda one: one.soh or np.inf), min(cell.soh[week] for cell in pack)
+        if weakest.soh is None:
+            yield {"of": "health from the nameplate, where unknown", "error": 1, "held": False}
+        else:
+            held = weakest.soh_lower <= true <= weakest.soh_upper
+            yield {"of": "health from the nameplate", "error": abs(weakest.soh - true), "held": held}
+
+
 def score_lives(model: Model, pack: list[KnownCell]) -> Iterator[dict[str, object]]:
     """Each cell's end of life and the pack's, forecast at shares of the pack's life."""
     start_s, pack_life_s = pack[0].time_s[0], min(cell.life_s for cell in pack)
@@ -101,7 +117,7 @@ def measure(folder: Path, nominal_ah: float) -> dict[str, dict[str, float]]:
         model = kneecast.train([cell.checked for pack in others for cell in pack])
         for pack in (packs[number] for number in held_out):
             scores += [score for cell in pack for score in score_health(model, cell)]
-            scores += score_lives(model, pack)
+            scores += [*score_lives(model, pack), *score_untested(pack)]
     return {
         str(name): {
             "median_error": round(100 * rows["error"].median(), 2),

@@ -220,6 +220,8 @@ class _Bank:
         )
         self.mean, self.covariance = prior[..., 0].copy(), prior[..., 1, None] ** 2 * np.eye(len(State))
         self._variance = np.einsum("kii->ki", self.covariance)  # a view, which can be written to
+        for series in doubted:  # the figures of a used pack's BMS have drifted already
+            self._variance[:, series.bias] += self._start_wear * self._wander[:, series.bias]
         self._is_tested = False
 
     def predict(self, before: float, now: float, drift: float) -> None:

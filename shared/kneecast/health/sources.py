@@ -91,7 +91,7 @@ def _drops_at_empty(seen: Observations, mates: Mates) -> Series | None:
     blocks, nominal_ah = seen.blocks, seen.history.cell.nominal_capacity_ah
     if not (blocks and nominal_ah) or blocks["emptied"].sum() < FEWEST_CHARGES:
         return None
-    if not _counts_against(blocks, nominal_ah):
+    if not _counts_against(blocks, nominal_ah) or _is_relearning(blocks):
         return None
     shown = blocks["emptied"] > 0
     soh = (1 - blocks.mean("emptied_soc_sum", "emptied")[shown]) * nominal_ah / blocks.reference_ah
