@@ -51,7 +51,7 @@ TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20,
 NEW = Normal(1.0, 0.015)
 OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 """A new pack may not hold what its nameplate says."""
-USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.15, 3.0
+USED, USED_CHANCE, USED_WEAR = Normal(0.83, 0.11), 0.15, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
 USED_CHANCE_IF_RELEARNT = 0.85
 """That chance if its BMS already counted against less than the nameplate, which it would not have done when new."""
@@ -99,6 +99,8 @@ LEAST_HEADROOM, HEADROOM_SHARE = 0.04, Normal(0.9, 0.6)
 """Where charges stop so far below a full SOC, the deepest discharges fall short by this share of the difference."""
 SHORT_AT_EMPTY = Normal(-0.02, 0.03)
 """What a BMS's count from full to empty falls short by. It reads high, since it shows a little SOC at its cut-off."""
+SHORT_ON_A_SLOPE = Normal(-0.05, 0.045)
+"""Where the voltage slopes, the BMS has corrected a part of its count at rests on the way down."""
 
 # The shape of charges.
 SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007

@@ -116,7 +116,7 @@ def unknown(seen: Observations, found: Posterior | None, steps: Sequence[Step] =
     elif len(periods) and periods["soc_charges"].sum() < FEWEST_CHARGES:
         causes.append("too few charges came with a BMS's SOC")
         remedies += "; so may sending the SOC, or setting empty_voltage_v if its deepest discharges do empty it"
-    elif len(periods) and not (found and "charge_over_soc" in found.roles):
+    elif len(periods) and not (periods["emptied"].any() or (found and "charge_over_soc" in found.roles)):
         causes.append("its BMS counts SOC against a capacity that does not fit the nominal capacity")
     if found:
         causes += _doubts(seen, found, steps)
