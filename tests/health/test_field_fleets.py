@@ -17,7 +17,7 @@ from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
 from kneecast.simulation.recipes import FieldRecipe
-from kneecast.telemetry import make_windows
+from kneecast.telemetry import Samples, make_windows
 from kneecast.units import DAY_S, YEAR_S
 from kneecast_services.forecaster.roll_up import LogRollUp
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import kneecast
 from kneecast.alerts import AlertMemory, advance
 from kneecast.health import pack as pack_filter
+from kneecast.health.plateaus import kept_by_both_steps
 from kneecast.history import SOURCES, CellHistory, make_readings, with_pack_readings
 from kneecast.logs import Log
 from kneecast.measuring.discharges import DISCHARGE, full_discharges
@@ -127,9 +128,12 @@ def test_both_steps_of_a_flat_curve_show_the_capacity_whether_lithium_or_graphit
         return 1 - 0.12 * day / 400
 
     rack = deep_rack(400, soh, graphite=lambda day: 1 - graphite_lost * (1 - soh(day)), started_at_s=START_S)
+    time_s, kept = kept_by_both_steps(rack.periods.mates, rack.log.offsets.resistance.median_ohm, NOMINAL_AH)
+    true = soh((time_s - START_S) / DAY_S)
+    assert len(kept) > 8
+    assert kept == pytest.approx(true / true[0], abs=0.025)
     forecast = judged(rack)
-    assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.88, abs=0.035), ["charge_curve"])
-    assert holds(forecast, 0.88)
+    assert (holds(forecast, 0.88), forecast.health_sources) == (True, ["charge_curve"])
 
 
 def test_a_bms_that_finds_its_pack_empty_at_a_quarter_has_measured_its_capacity():

@@ -163,6 +163,10 @@ def _starts(seen: Observations, learnt: LearntHealth | None) -> list[Start]:
         return [Start(1 - given.OFF_RATING_CHANCE, new), Start(given.OFF_RATING_CHANCE, given.OFF_RATING)]
     used = given.USED_CHANCE
     blocks, first_ah = seen.blocks, seen.blocks and seen.blocks.counted_ah(slice(_FIRST_BLOCKS))
-    if blocks and first_ah and first_ah.mean + first_ah.sd < (1 - given.LIKE_THE_NAMEPLATE) * blocks.reference_ah:
+    if (
+        blocks
+        and first_ah
+        and (abs(first_ah.mean - blocks.reference_ah) - first_ah.sd > given.LIKE_THE_NAMEPLATE * blocks.reference_ah)
+    ):
         used = given.USED_CHANCE_IF_RELEARNT
     return [Start(1 - used, new), Start(used, given.USED, given.USED_WEAR)]

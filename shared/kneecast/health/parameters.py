@@ -54,7 +54,7 @@ OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 USED, USED_CHANCE, USED_WEAR = Normal(0.83, 0.11), 0.15, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
 USED_CHANCE_IF_RELEARNT = 0.85
-"""That chance if its BMS already counted against less than the nameplate, which it would not have done when new."""
+"""That chance if its BMS already counted against another capacity than the nameplate, as a new one does not."""
 SURELY_WORN = 0.88
 """If such a pack is first seen below this health, no age is claimed for it."""
 
