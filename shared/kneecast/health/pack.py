@@ -15,15 +15,15 @@ from kneecast.health.mates import USUAL_WEIGHTS, Mates
 from kneecast.health.parameters import Normal
 from kneecast.health.sources import cell_tests, pack_sources
 from kneecast.history import SOURCES
-from kneecast.units import DAY_S, Z_90
+from kneecast.units import Z_90
 
 _BAND = np.array([0.05, 0.5, 0.95])
 _LIKELY, _POSSIBLE = 0.5, 0.2
 """The chance that a figure follows the pack, at which it is believed beside other sources, and where it is alone."""
 _PROBABLY_NEW, _FIRST_FADE = 0.65, 0.01
 _FIRST_BLOCKS = 5
-_LATELY, _LATELY_S = 0.25, 7 * DAY_S
-"""A source is still speaking if its last measurement lies within this share of the record, or this time, of the end."""
+_LATELY, _LATELY_WEAR = 0.25, 0.1
+"""A source is still speaking if its last measurement lies within this share of the record, or this wear, of the end."""
 _OF_CHANGE: tuple[Source, ...] = ("charge_curve", "cohort_checkups")
 """These sources show how far health has fallen, and not from what."""
 
@@ -80,8 +80,12 @@ class PackHealth:
     def following(self) -> list[Series]:
         """Those of them that are no tests, and are still speaking."""
         record_s = self.seen.age_s - min(float(series.age_s[0]) for series in self.sources)
-        lately_s = self.seen.age_s - max(_LATELY * record_s, _LATELY_S)
-        return [series for series in self.believed if series.bias is not None and series.age_s[-1] >= lately_s]
+
+        def spoke_lately(series: Series) -> bool:
+            since_s = np.array([series.age_s[-1], self.seen.age_s])
+            return bool(np.ptp(since_s) <= _LATELY * record_s or np.ptp(self.seen.wear_at(since_s)) <= _LATELY_WEAR)
+
+        return [series for series in self.believed if series.bias is not None and spoke_lately(series)]
 
     @cached_property
     def last_test(self) -> Series | None:
