@@ -142,6 +142,17 @@ def test_a_bms_that_finds_its_pack_empty_at_a_quarter_has_measured_its_capacity(
     assert forecast.eol.state == "passed"
 
 
+def test_a_count_that_drifts_on_a_rack_that_is_never_filled_is_no_end_of_life():
+    time_s, current_a = route(30, np.resize([0.7, 0.5, 0.6], 30))
+    drawn = -np.cumsum(current_a) * 300 / 3600 / NOMINAL_AH
+    soc = np.where(drawn > 0.7 - 1e-6, 0, 100 * (1 - drawn)).round()  # its 100% is truly 75%
+    log = Log(make_windows(Samples.of(time_s, current_a, 3.3 - 0.05 * drawn + 5e-4 * current_a, None, soc)))
+    forecast = judged(CellHistory(CELL, windows=log))
+    assert log.periods["emptied"].sum() >= 9
+    assert forecast.eol.state == "undetermined"
+    assert forecast.soh is None or holds(forecast, 0.95)
+
+
 def test_a_zero_that_a_logger_sends_for_no_soc_is_not_an_empty_pack():
     time_s, current_a = route(20, 0.6)
     soc = (100 + np.cumsum(current_a) * 300 / 3600).round()

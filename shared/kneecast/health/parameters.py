@@ -101,6 +101,8 @@ SHORT_AT_EMPTY = Normal(-0.02, 0.03)
 """What a BMS's count from full to empty falls short by. It reads high, since it shows a little SOC at its cut-off."""
 SHORT_ON_A_SLOPE = Normal(-0.05, 0.045)
 """Where the voltage slopes, the BMS has corrected a part of its count at rests on the way down."""
+SHORT_IF_NEVER_FULL = Normal(0.06, 0.14)
+"""On a flat curve only a full charge corrects the count, which otherwise drifts. A drop then shows a drift upwards."""
 
 # The shape of charges.
 SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007

@@ -96,7 +96,11 @@ def _drops_at_empty(seen: Observations, mates: Mates) -> Series | None:
     shown = blocks["emptied"] > 0
     soh = (1 - blocks.mean("emptied_soc_sum", "emptied")[shown]) * nominal_ah / blocks.reference_ah
     noise = np.hypot(max(given.SOC_NOISE, _scatter(soh)), given.ONE_CHARGE_NOISE / np.sqrt(blocks["emptied"][shown]))
-    short = given.SHORT_ON_A_SLOPE if blocks.curves and not blocks.curves.is_flat else given.SHORT_AT_EMPTY
+    short = given.SHORT_IF_NEVER_FULL
+    if (curves := blocks.curves) and not curves.is_flat:
+        short = given.SHORT_ON_A_SLOPE
+    elif curves and curves.crossings[1:][shown].max(axis=1).sum() >= FEWEST_CHARGES:  # charges that ended in the leap
+        short = given.SHORT_AT_EMPTY
     return _delivered(seen, mates, blocks.age_s[shown], soh, noise, short)
 
 
