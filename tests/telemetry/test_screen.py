@@ -85,7 +85,7 @@ def test_verdicts_depend_on_neither_batches_nor_restarts(seed):
     random = np.random.default_rng(seed)
     samples, cell_ids, cell_index = messy_samples(random, 150), ["a", "b", "c"], random.integers(0, 3, 150)
     in_turn = Screen()
-    expected = in_turn.check(cell_ids, cell_index, samples)
+    expected = in_turn.check(cell_ids, cell_index, samples.replaced())
 
     batched, parts = Screen(), []
     for rows in np.split(np.arange(150), np.sort(random.integers(0, 150, 20))):

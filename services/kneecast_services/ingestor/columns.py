@@ -261,11 +261,11 @@ def _as_bytes(values: Values | float | None, count: int) -> bytes:
         return _NAN_BYTES * count
     if isinstance(values, (float, int)):
         return _packer(1)(values) * count
-    if len(values) != count:
-        raise Unusable("bad_field", "the arrays differ in length")
     try:
         return _packer(count)(*values)
     except struct.error:
+        if len(values) != count:
+            raise Unusable("bad_field", "the arrays differ in length") from None
         if not all(each is None or isinstance(each, float) for each in values):
             raise Unusable("bad_field", "an array stands where a number should") from None
         return _packer(count)(*(math.nan if each is None else each for each in values))

@@ -164,7 +164,7 @@ class TelemetryWork:
         return (pack_log_id(report.owner_id) if report.of_pack else report.owner_id) in self._greeter.known
 
     def _count_queue(self, heard_at: float) -> None:
-        queue, self._queue = self._queue, SampleQueue()
+        queue, self._queue = self._queue, SampleQueue(self._queue)
         for log_ids, log_index, samples, cells in queue.contents():
             closed = self._accumulator.add(log_ids, log_index, samples, cells)
             metrics.IGNORED_SAMPLES.inc(self._accumulator.ignored_samples)

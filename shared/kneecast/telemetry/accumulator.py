@@ -41,7 +41,7 @@ Coverage = Callable[[Sequence[WindowKey]], Mapping[WindowKey, Ints]]
 """Gives the `measured_ms` of those windows that are already stored."""
 Closed = list[tuple[str, Window]]
 
-_CHUNK_SAMPLES, _CHUNK_LOGS = 8192, 512
+_CHUNK_SAMPLES, _CHUNK_LOGS = 32_768, 512
 """Chunks of whole logs that fit the processor's cache take half the time of one large batch."""
 _LOOSE_BYTES = 3000
 """Counts and segments are summed once they have grown by this much."""

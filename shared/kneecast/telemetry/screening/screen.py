@@ -74,9 +74,9 @@ class Screen:
         Args:
             log_ids: The logs' ids, which may repeat.
             log_index: For each sample, the position of its log in `log_ids`.
-            samples: Samples without `faults`, each log's in order of arrival.
+            samples: Samples without `faults`, each log's in order of arrival. They may be mended in place.
         """
-        logs, table = self._rows_of(log_ids)[log_index], samples.table.copy()
+        logs, table = self._rows_of(log_ids)[log_index], np.require(samples.table, requirements=["C", "W"])
         verdicts, mended, false_temperatures, false_extremes = _judge_in_turn(logs, table, self._memories)
         kept = verdicts == _KEPT
         causes = () if kept.all() else enumerate(CAUSES, 1)
@@ -116,7 +116,7 @@ class Screen:
 def screen_log(samples: Samples) -> Screened:
     """Judge all the samples of one log, which must have no `faults` and be in order of time."""
     unset = unset_clock(samples.time_s)
-    screened = Screen().check([""], np.zeros(len(samples), np.int64), samples)
+    screened = Screen().check([""], np.zeros(len(samples), np.int64), samples.replaced())
     if not unset.any():
         return screened
     dropped = {cause: rows & ~unset for cause, rows in screened.dropped.items() if (rows & ~unset).any()}
