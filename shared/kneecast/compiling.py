@@ -20,6 +20,7 @@ ROWS_WORTH_COMPILING = 3000
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _parts: list[Callable[..., Any]] = []
+_allocating: set[Callable[..., Any]] = set()
 _registered: set[Callable[..., Any]] = set()
 _loading = threading.Lock()
 
@@ -28,6 +29,12 @@ def compilable(function: Function) -> Function:
     """A decorator for a function that a `compiled` loop calls. It stays an ordinary function."""
     _parts.append(function)
     return function
+
+
+def allocating(function: Function) -> Function:
+    """`compilable`, for one that makes an array or grows a list. The others are spared numba's counting of references."""
+    _allocating.add(function)
+    return compilable(function)
 
 
 def compiled(function: Function) -> Function:
@@ -55,12 +62,13 @@ def _fastest(function: Callable[..., Any]) -> Callable[..., Any]:
     from numba.extending import register_jitable
 
     for part in {*_parts, function} - _registered:
-        register_jitable(error_model="numpy", forceinline=part is not function)(part)
+        is_loop = part is function
+        register_jitable(error_model="numpy", forceinline=not is_loop, _nrt=is_loop or part in _allocating)(part)
         _registered.add(part)
 
     # numba's cache would notice a change only to this file. It also tells closures apart by what they hold, so this one
     # holds a digest of all the files that a loop can use.
-    files = sorted(Path(__file__).with_name("telemetry").rglob("*.py"))
+    files = [Path(__file__), *sorted(Path(__file__).with_name("telemetry").rglob("*.py"))]
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
     def loop(*arguments: Any) -> Any:

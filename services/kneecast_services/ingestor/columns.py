@@ -2,7 +2,6 @@
 
 import math
 import struct
-from array import array
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -31,28 +30,28 @@ _NO_CELL_VOLTAGE = (
     f"no cell voltage between 0 and {HIGHEST_CELL_V:g} V (if they are in millivolts, set mapping.voltage_unit)"
 )
 _NAN_BYTES = struct.pack("d", math.nan)
+_as_sample = struct.Struct("5d").pack
 
 
 class _LoneRows:
-    """The samples of packs of one, in flat arrays. Each run of rows comes from one message."""
+    """The samples of packs of one. Each run of rows comes from one message."""
 
     def __init__(self) -> None:
-        self.time_s, self.current_a, self.voltage_v = array("d"), array("d"), array("d")
-        self.temperature_c, self.soc_percent = array("d"), array("d")
+        self.values: list[bytes] = []
+        """Run after run: its times, currents, voltages, temperatures and states of charge."""
+        self.row_count = 0
         self.log_ids: list[str] = []
         self.runs: list[int] = []
-        """Two numbers for each run: where it ends, and its message."""
+        """Two numbers for each run: its length, and its message."""
         self.extremes: list[tuple[int, str, bytes]] = []
         """The rarer columns: the row at which some values start, their column, and the values."""
 
     def batch(self) -> Batch:
-        columns = self.time_s, self.current_a, self.voltage_v, self.temperature_c, self.soc_percent
-        samples = Samples.of(*map(np.frombuffer, columns))
+        lengths, messages = np.array(self.runs, np.int64).reshape(-1, 2).T.copy()
+        samples = Samples.of_runs(np.frombuffer(b"".join(self.values)), lengths)
         for start, name, values in self.extremes:
             samples.table[start : start + len(values) // len(_NAN_BYTES), COLUMNS.index(name)] = np.frombuffer(values)
-        ends, messages = np.array(self.runs, np.int64).reshape(-1, 2).T
-        runs = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
-        return Batch(self.log_ids, None, samples, runs, messages[runs])
+        return Batch(self.log_ids, None, samples, np.repeat(np.arange(len(lengths)), lengths), messages.repeat(lengths))
 
 
 class _PackRows:
@@ -123,12 +122,11 @@ class Columns:
     ) -> None:
         """Add one sample of a pack of one."""
         rows = self._lone
-        rows.time_s.append(time_s)
-        rows.current_a.append(current_a)
-        rows.voltage_v.append(voltage_v)
-        rows.temperature_c.append(math.nan if temperature_c is None else temperature_c)
-        rows.soc_percent.append(math.nan if soc_percent is None else soc_percent)
-        rows.runs += (len(rows.time_s), message)
+        temperature_c = math.nan if temperature_c is None else temperature_c
+        soc_percent = math.nan if soc_percent is None else soc_percent
+        rows.values.append(_as_sample(time_s, current_a, voltage_v, temperature_c, soc_percent))
+        rows.row_count += 1
+        rows.runs += (1, message)
         rows.log_ids.append(log_id)
 
     def add_samples(
@@ -144,16 +142,13 @@ class Columns:
         One number stands for all the times. `extremes` are named as the columns of `Samples` are.
         """
         rows, count = self._lone, len(time_s)
-        times, currents, voltages, temperatures, socs = [_as_bytes(each, count) for each in (time_s, *values)]
+        columns = [_as_bytes(each, count) for each in (time_s, *values)]
         if extremes:
-            rows.extremes += [(len(rows.time_s), name, _as_bytes(each, count)) for name, each in extremes.items()]
+            rows.extremes += [(rows.row_count, name, _as_bytes(each, count)) for name, each in extremes.items()]
         if count:
-            rows.time_s.frombytes(times)
-            rows.current_a.frombytes(currents)
-            rows.voltage_v.frombytes(voltages)
-            rows.temperature_c.frombytes(temperatures)
-            rows.soc_percent.frombytes(socs)
-            rows.runs += (len(rows.time_s), message)
+            rows.values += columns
+            rows.row_count += count
+            rows.runs += (count, message)
             rows.log_ids.append(log_id)
 
     def add_pack_sample(

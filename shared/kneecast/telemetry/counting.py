@@ -18,6 +18,7 @@ from kneecast.telemetry.samples import (
     MIN_CELL,
     MIN_PLACE,
     NO_DEVIATION,
+    TEMPERATURE,
     TIME,
     VOLTAGE,
 )
@@ -83,10 +84,22 @@ def _count_runs(
     for run in range(len(runs)):
         covered = taken.records[taken.edges[run] : taken.edges[run + 1]]
         pieces = room[: _cut_into_pieces(line.rows, verdicts, runs[run], covered, room)]
-        counts.edges[run + 1] = _count_in_bins(line.rows, pieces, axes, ms_in_bin, counts.records, counts.edges[run])
-        places.edges[run + 1] = _count_places(line.rows, pieces, ms_in_bin, places.records, places.edges[run])
+        width, first_count, first_place = _width(line.rows, runs[run]), counts.edges[run], places.edges[run]
+        counts.edges[run + 1] = _count_in_bins(line.rows, width, pieces, axes, ms_in_bin, counts.records, first_count)
+        with_places = pieces[: len(pieces) if width > MIN_PLACE else 0]
+        places.edges[run + 1] = _count_places(line.rows, with_places, ms_in_bin, places.records, first_place)
         segments.edges[run + 1] = _find_segments(line, pieces, segments.records, segments.edges[run])
-        slots.edges[run + 1] = _integrate(line, pieces, slots.records, slots.edges[run])
+        slots.edges[run + 1] = _integrate(line, width, pieces, slots.records, slots.edges[run])
+
+
+@compilable
+def _width(rows: Floats, run: Ints) -> int:
+    """How many of the samples' columns to look at. Most logs leave the later ones empty."""
+    width = TEMPERATURE
+    for row in range(run[1], run[2] + 2):
+        for column in range(TEMPERATURE, MAX_PLACE + 1):
+            width = max(width, 0 if math.isnan(rows[row, column]) else column + 1)
+    return width
 
 
 @compilable
@@ -114,13 +127,13 @@ def _cut_into_pieces(rows: Floats, verdicts: Ints, run: Ints, covered: Ints, pie
 
 @compilable
 def _count_in_bins(
-    rows: Floats, pieces: Ints, axes: tuple[BinFinder, ...], ms_in_bin: Ints, counts: Records, start: int
+    rows: Floats, width: int, pieces: Ints, axes: tuple[BinFinder, ...], ms_in_bin: Ints, counts: Records, start: int
 ) -> int:
     """A sample's values stand for all of its hold. Writes a COUNT record for each bin, and returns where they end."""
     end = start
     for number in range(len(axes)):
         axis, is_power = axes[number], number == QUANTITY_COUNT
-        for piece in range(len(pieces)):
+        for piece in range(len(pieces) if is_power or CURRENT + number < width else 0):
             row = pieces[piece, _FIRST]
             value = rows[row, CURRENT] * rows[row, VOLTAGE] if is_power else rows[row, CURRENT + number]
             if not math.isnan(value):
@@ -199,7 +212,7 @@ def _find_segments(line: Line, pieces: Ints, segments: Records, start: int) -> i
 
 
 @compilable
-def _integrate(line: Line, pieces: Ints, slots: Ints, start: int) -> int:
+def _integrate(line: Line, width: int, pieces: Ints, slots: Ints, start: int) -> int:
     """Write a partial slot for each slot that the pieces reach into, and return where those end.
 
     A piece counts at the mean of its two ends. One measured end is enough.
@@ -217,7 +230,7 @@ def _integrate(line: Line, pieces: Ints, slots: Ints, start: int) -> int:
                 for column in range(slots.shape[1]):
                     slots[last, column] = 0
                 slots[last, 0] = slot
-            for quantity in range(QUANTITY_COUNT):
+            for quantity in range(min(QUANTITY_COUNT, width - CURRENT)):
                 one, other = rows[first, CURRENT + quantity], rows[second, CURRENT + quantity]
                 mean = other if math.isnan(one) else one if math.isnan(other) else (one + other) / 2
                 if not math.isnan(mean):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kneecast.arrays import Bools, Floats, Ints
+from kneecast.compiling import compiled
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
 
@@ -41,6 +42,18 @@ DEVIATION_STEPS_PER_V = 10_000
 """A cell's deviation from its pack's median is kept in steps of 0.1 mV, and so reaches 3.27 V either way."""
 NO_DEVIATION = -32768
 """Stands for a cell that gave no voltage."""
+
+
+@compiled
+def _fill_from_runs(table: Floats, values: Floats, lengths: Ints) -> None:
+    start = 0
+    for length in lengths:
+        for row in range(length):
+            for column in range(MIN_CELL):
+                table[start + row, column] = values[MIN_CELL * start + column * length + row]
+            for column in range(MIN_CELL, MAX_PLACE + 1):
+                table[start + row, column] = np.nan
+        start += length
 
 
 def _column(position: int) -> Any:
@@ -83,6 +96,17 @@ class Samples:
                 if np.shape(values) != (len(table),):
                     raise BadInput("time, current, voltage and temperature must be columns of equal length")
                 table[:, COLUMNS.index(name)] = values
+        return cls(table, np.empty((len(table), 0), np.int16))
+
+    @classmethod
+    def of_runs(cls, values: Floats, lengths: Ints) -> "Samples":
+        """The samples of packs of one, from runs of these lengths. Each run has the first five COLUMNS in turn.
+
+        >>> Samples.of_runs(np.array([0, 9, 1, 2, 3.5, 3.6, 20, 21, 50, 51]), np.array([2])).voltage_v.tolist()
+        [3.5, 3.6]
+        """
+        table = np.empty((len(values) // MIN_CELL, len(COLUMNS)))
+        _fill_from_runs(table, values, lengths)
         return cls(table, np.empty((len(table), 0), np.int16))
 
     @classmethod

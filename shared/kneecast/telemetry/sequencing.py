@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
-from kneecast.compiling import compilable, compiled
+from kneecast.compiling import allocating, compilable, compiled
 from kneecast.telemetry.gaps import (
     FLOW,
     GAP,
@@ -274,7 +274,7 @@ def _is_inside_settled(rows: Floats, start: int, row: int) -> bool:
     return bool(row > start and rows[row, STATE] == SETTLED and rows[row - 1, STATE] == SETTLED)
 
 
-@compilable
+@allocating
 def _find_runs(
     rows: Floats, start: int, end: int, verdicts: Ints, log: int, runs: list[tuple[int, int, int, int]]
 ) -> None:
