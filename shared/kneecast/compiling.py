@@ -54,9 +54,13 @@ def compiled(function: Function) -> Function:
     return cast(Function, run)
 
 
+def can_compile() -> bool:
+    return find_spec("numba") is not None
+
+
 @cache
 def _fastest(function: Callable[..., Any]) -> Callable[..., Any]:
-    if find_spec("numba") is None:
+    if not can_compile():
         return function
     import numba
     from numba.extending import register_jitable

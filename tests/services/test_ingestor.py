@@ -179,6 +179,24 @@ def test_a_time_without_a_zone_and_a_decoder_that_raises_are_explained():
     assert "ValueError" in decode(b"7;1", decoder=f"{__name__}:from_text").problems[0][0].detail
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_long_arrays_are_read_to_the_last_bit_as_a_mapping_reads_them(seed):
+    random, count = np.random.default_rng(seed), 120
+    decimals = random.integers(0, 6, 4) if seed % 4 else [3, 17, 3, 1]
+    columns = NOW - 1e4 + np.arange(count) * 9.87654, *random.normal([[0], [3.6], [20]], [[50], [0.1], [9]], (3, count))
+    names = "time_s", "current_a", "voltage_v", "temperature_c"
+    good = {"cell_id": "a"} | {
+        name: np.round(*each).tolist() for name, *each in zip(names, columns, decimals, strict=True)
+    }
+    odd = [None, 7, "x", [], [1] * count, [1] * (count - 1), [1] * (count + 1), [1e-9] * count, [[1]] * count]
+    odd += [[None] * count, ["[1"] * count, {"a": [1]}]
+    for message in [good, *(good | {str(random.choice([*names, "soc_percent"])): value} for value in odd)]:
+        value = json.dumps(message, separators=(", " if seed % 2 else ",", ":")).encode()
+        quick, mapped = decode(value), decode(value, time_zone="UTC")
+        np.testing.assert_equal(*([vars(batch.samples) for batch in each.batches] for each in (quick, mapped)))
+        assert bool(quick.problems) == bool(mapped.problems)
+
+
 json_values = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=3),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["id", "v", "1"]), inner),

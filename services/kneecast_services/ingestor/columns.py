@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kneecast.arrays import Floats
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.telemetry import Samples, pack_samples
 from kneecast.telemetry.positions import Positions
@@ -37,7 +38,7 @@ class _LoneRows:
     """The samples of packs of one. Each run of rows comes from one message."""
 
     def __init__(self) -> None:
-        self.values: list[bytes] = []
+        self.values: list[Any] = []
         """Run after run: its times, currents, voltages, temperatures and states of charge."""
         self.row_count = 0
         self.log_ids: list[str] = []
@@ -150,6 +151,14 @@ class Columns:
             rows.row_count += count
             rows.runs += (count, message)
             rows.log_ids.append(log_id)
+
+    def add_run(self, message: int, log_id: str, values: Floats) -> None:
+        """`add_samples`, for its five columns one after another."""
+        rows, count = self._lone, len(values) // 5
+        rows.values.append(values)
+        rows.row_count += count
+        rows.runs += (count, message)
+        rows.log_ids.append(log_id)
 
     def add_pack_sample(
         self,

@@ -1,11 +1,15 @@
 """From a poll's telemetry messages to columns of usable samples, and the reasons for the rest."""
 
+import math
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
 import msgspec
+import numpy as np
 
+from kneecast.compiling import can_compile
+from kneecast.telemetry.decimals import read_arrays
 from kneecast.telemetry.positions import of_list
 from kneecast_services.bus import Message
 from kneecast_services.ingestor.batches import Decoded
@@ -14,6 +18,22 @@ from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.mapping import MappedReader, Record
 from kneecast_services.settings import Mapping, Settings
 
+_LONG_BYTES = 1000
+
+
+class _LongRecord(msgspec.Struct, gc=False, forbid_unknown_fields=True):
+    """Many samples of one cell, with the arrays still as text."""
+
+    cell_id: str
+    time_s: msgspec.Raw
+    current_a: msgspec.Raw
+    voltage_v: msgspec.Raw
+    temperature_c: msgspec.Raw = msgspec.Raw(b"null")
+    soc_percent: msgspec.Raw = msgspec.Raw(b"null")
+
+
+_decode_long = msgspec.json.Decoder(_LongRecord).decode
+
 
 class TelemetryDecoder:
     def __init__(self, settings: Settings) -> None:
@@ -21,6 +41,7 @@ class TelemetryDecoder:
         self.has_total = settings.mapping.has_total
         self._mapped = MappedReader(settings.mapping)
         self._decode = msgspec.json.Decoder(Record).decode if settings.mapping == Mapping() else None
+        self._long_bytes = _LONG_BYTES if can_compile() else math.inf
 
     def latest_s(self, now: float) -> float:
         """The latest time that a sample may have."""
@@ -32,8 +53,10 @@ class TelemetryDecoder:
         for number, message in enumerate(messages):
             value = message.value or b""
             try:
-                if decode and len(value) <= largest and _add(columns, decode(value), number):
-                    continue
+                if decode and len(value) <= largest:
+                    is_long = len(value) > self._long_bytes
+                    if (is_long and _add_long(columns, value, number)) or _add(columns, decode(value), number):
+                        continue
             except (ValueError, RecursionError, Unusable):
                 pass  # the mapped reader knows every form, and words the reason
             try:
@@ -48,6 +71,22 @@ class TelemetryDecoder:
 def check_size(value: bytes, largest: int) -> None:
     if len(value) > largest:
         raise Unusable("too_large", f"{len(value):,} bytes, and ingest.largest_message_bytes is {largest:,}")
+
+
+def _add_long(columns: Columns, value: bytes, number: int) -> bool:
+    """Returns False, and adds nothing, unless the message is one cell's arrays of plain decimals."""
+    try:
+        record = _decode_long(value)
+    except msgspec.ValidationError:
+        return False
+    arrays = record.time_s, record.current_a, record.voltage_v, record.temperature_c, record.soc_percent
+    if min(map(len, arrays[:3])) <= len(b"null"):
+        return False
+    length = bytes(record.time_s).count(b",") + 1
+    values = read_arrays(np.frombuffer(b"".join(arrays), np.uint8), length, len(arrays))
+    if len(values):
+        columns.add_run(number, record.cell_id, values)
+    return len(values) > 0
 
 
 def _add(columns: Columns, record: Record, number: int) -> bool:
