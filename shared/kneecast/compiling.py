@@ -32,7 +32,7 @@ def compilable(function: Function) -> Function:
 
 
 def allocating(function: Function) -> Function:
-    """`compilable`, for one that makes an array or grows a list. The others are spared numba's counting of references."""
+    """`compilable`, for one that makes an array or grows a list. For the others, numba counts no references."""
     _allocating.add(function)
     return compilable(function)
 

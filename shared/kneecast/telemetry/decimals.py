@@ -33,17 +33,17 @@ def read_arrays(text: NDArray[np.uint8], length: int, count: int) -> Floats:
             digits, digit_count = 10 * digits + (int(byte) & 15), digit_count + 1
         elif byte == _POINT:
             before_point = digit_count
-        elif byte == _COMMA or byte == _CLOSE:
+        elif byte in (_COMMA, _CLOSE):
             if not 0 < digit_count <= _MOST_DIGITS or (filled + 1 == array_end) != (byte == _CLOSE):
                 return numbers[:0]
             numbers[filled] = sign * digits / _POWERS_OF_TEN[max(digit_count - before_point, 0)]
             filled, digits, digit_count, before_point, sign = filled + 1, 0, 0, _MOST_DIGITS, 1.0
         elif byte == _MINUS:
             sign = -1.0
-        elif filled == array_end and not digit_count and (byte == _OPEN or byte == _N):
+        elif filled == array_end and not digit_count and (byte in (_OPEN, _N)):
             array_end += length
             if byte == _N:
                 numbers[filled:array_end], filled = np.nan, array_end
-        elif byte != _SPACE and not (filled == array_end and (byte == _U or byte == _L)):
+        elif byte != _SPACE and not (filled == array_end and (byte in (_U, _L))):
             return numbers[:0]
     return numbers if filled == len(numbers) else numbers[:0]
