@@ -237,8 +237,8 @@ def _measure_drops_at_empty(slots: Slots, evidence: Records) -> None:
     rows = np.flatnonzero(soc[2:-1] <= _EMPTY_SOC) + 2
     rows = rows[(soc[rows - 1] > _EMPTY_SOC) & (current_a[rows - 2] < 0)]
     # The first slot that reads empty, or the one before, may hold a part of the drop. So it is taken across both.
-    across = rows[:, None] + [-1, 0, 1]
-    rows, across = (each[slots.adjoins[across].all(axis=1)] for each in (rows, across))
+    rows = rows[slots.adjoins[rows - 1] & slots.adjoins[rows] & slots.adjoins[rows + 1]]
+    across = rows[:, None] + np.arange(-1, 2)
     if not len(rows):
         return
     fallen, drawn = -np.diff(soc, prepend=np.nan), -(current_a + np.roll(current_a, 1)) / 2
