@@ -27,6 +27,7 @@ class CellWriter:
 
     def __init__(self, connection: Connection, *, registers: bool = True) -> None:
         self.connection, self._registers = connection, registers
+        self._unregistered: int | None = None
 
     def get_cells(self, cell_ids: Collection[str]) -> dict[str, Cell]:
         """The records of those cells that the store has, with their packs' facts but no stand-in nominal capacity."""
@@ -115,10 +116,13 @@ class CellWriter:
         unknown = [cell_id for cell_id in cell_ids if cell_id not in known]
         if not unknown:
             return set()
-        unregistered = self.connection.execute(select(func.count()).where(~cells.c.registered)).scalar_one()
-        room = max(most_unregistered - unregistered, 0)
+        # Counting reads every cell. So a transaction that admits many packs counts once, and again only at the limit.
+        if self._unregistered is None or self._unregistered + len(unknown) > most_unregistered:
+            self._unregistered = self.connection.execute(select(func.count()).where(~cells.c.registered)).scalar_one()
+        room = max(most_unregistered - self._unregistered, 0)
         room *= room >= len(unknown) or not all_or_none
         self._make(unknown[:room])
+        self._unregistered += len(unknown[:room])
         return set(unknown[room:])
 
     def mark_heard(self, cell_ids: Collection[str]) -> None:
