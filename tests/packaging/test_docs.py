@@ -151,7 +151,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_readme_links_to_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read(PAGES[0])] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in read(PAGES[0])] == []
 
 
 def test_the_files_and_folders_that_the_docs_name_exist():
