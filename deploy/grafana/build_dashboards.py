@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from kneecast.alerts.workshop import CAUSES
+
 Json = dict[str, Any]
 
 YEAR_S = 31_557_600
@@ -11,6 +13,7 @@ STORE = {"type": "grafana-postgresql-datasource", "uid": "kneecast-store"}
 METRICS = {"type": "prometheus", "uid": "kneecast-metrics"}
 STATES = {
     "healthy": ("Healthy", "green"),
+    "end_near": ("Near its end", "yellow"),
     "knee_imminent": ("Knee imminent", "orange"),
     "knee_passed": ("Knee passed", "red"),
     "end_of_life": ("End of life", "purple"),
@@ -112,6 +115,11 @@ def day_of(column: str) -> str:
         ELSE 'day ' || round(({column} / 86400)::numeric, 1) END"""
 
 
+def acknowledgement(table: str) -> str:
+    return f"""CASE WHEN {table}.acknowledged_at IS NULL THEN '' ELSE concat('Yes. ', {table}.acknowledged_note) END
+        AS "Acknowledged" """
+
+
 ORIGIN = "CASE WHEN simulated THEN 'simulated' ELSE 'measured' END"
 OUTLOOK = f"""alert_state AS "State", soh AS "Health", soh_lower AS "At least", soh_upper AS "At most",
     probability AS "Chance of knee", {day_of("eol_time_s")} AS "End of life",
@@ -145,10 +153,14 @@ def fleet() -> Json:
             AS "Days to knee", count(*) AS "Cells"
         FROM forecasts, width_bucket((knee_time_s - {NOW}) / 86400, ARRAY[1, 3, 7, 30, 90, 365]::float[]) AS span
         WHERE knee_state = 'ahead' AND {found} GROUP BY span ORDER BY span"""
-    alerts = f"""SELECT to_timestamp(raised_at) AS "Raised", cell_id AS "Cell", state AS "State",
-            CASE WHEN alerts.acknowledged_at IS NULL THEN '' ELSE concat('Yes. ', alerts.acknowledged_note) END
-            AS "Acknowledged", {ORIGIN} AS "Data"
-        FROM alerts JOIN forecasts USING (cell_id) WHERE {found} ORDER BY raised_at DESC LIMIT 100"""
+    alerts = f"""WITH raised AS (
+            SELECT raised_at, cell_id, state, '' AS finding, acknowledged_at, acknowledged_note FROM alerts
+            UNION ALL SELECT raised_at, cell_id, state,
+                CASE change WHEN 'finding' THEN cause WHEN 'finding_ended' THEN cause || ', ended' ELSE '' END,
+                acknowledged_at, acknowledged_note FROM pack_alerts
+        ) SELECT to_timestamp(raised_at) AS "Raised", pack_id AS "Pack", cell_id AS "Cell", state AS "State",
+            finding AS "Finding", {acknowledgement("raised")}, {ORIGIN} AS "Data"
+        FROM raised JOIN forecasts USING (cell_id) WHERE {found} ORDER BY raised_at DESC LIMIT 100"""
     by_state = promql("sum by (state) (max by (cohort, state) (kneecast_cells))", "{{state}}")
     colours = [field(text, color=fixed(colour)) for text, colour in STATES.values()]
     series = [field(state, displayName=text, color=fixed(colour)) for state, (text, colour) in STATES.items()]
@@ -194,9 +206,18 @@ def packs() -> Json:
         FROM pack_forecasts, (SELECT {years} AS years) AS asked,
             LATERAL (SELECT (body::jsonb ->> 'started_at_s')::float + years * {YEAR_S} AS ends_s) AS warranty
         WHERE NOT retired AND ends_s IS NOT NULL ORDER BY eol_time_s - ends_s NULLS LAST, pack_id LIMIT 200"""
+    workshop = f"""SELECT pack_id AS "Pack", cause AS "Cause", cell_id AS "Cell",
+            concat_ws(' ', latest_finding::jsonb ->> 'evidence', latest_finding::jsonb ->> 'action')
+            AS "Evidence and action", to_timestamp(raised_at) AS "Raised", {acknowledgement("pack_alerts")},
+            {ORIGIN} AS "Data"
+        FROM pack_alerts WHERE is_open
+        ORDER BY acknowledged_at IS NOT NULL, array_position(ARRAY{list(CAUSES)}, cause), pack_id, number LIMIT 200"""
+    tickets = promql('sum by (cause) (max by (cohort, cause) (kneecast_tickets{of="pack"}))', "{{cause}}")
     weakest = [field("Cell", links=CELL_LINK, displayName="Weakest cell")]
     panels = [
         panel("stat", "Packs", (24, 4), sql(totals), color=fixed("text")),
+        panel("table", "For the workshop", (16, 10), sql(workshop), fields=COLUMNS),
+        panel("timeseries", "Tickets by their most urgent cause", (8, 10), tickets, min=0),
         panel("table", "The 200 packs that end first", (24, 11), sql(first), fields=COLUMNS + weakest),
         panel("barchart", "Packs by expected end of life", (10, 10), sql(plan), color=fixed("purple")),
         panel("table", "End of life against the warranty", (14, 10), sql(warranty)),

@@ -6,35 +6,35 @@ tests:
   - name: a knee is one ticket however many forecasters report it, and outlasts a restart
     interval: 1m
     input_series:
-      - series: 'kneecast_days_to_knee{instance="a", cohort="lfp", pack_id="p", cell_id="c1", state="knee_imminent", simulated="false"}'
+      - series: 'kneecast_days_to_knee{instance="a", cohort="lfp", cell_id="c1", state="knee_imminent", simulated="false"}'
         values: 2.5x5 stale
-      - series: 'kneecast_days_to_knee{instance="b", cohort="lfp", pack_id="p", cell_id="c1", state="knee_imminent", simulated="false"}'
+      - series: 'kneecast_days_to_knee{instance="b", cohort="lfp", cell_id="c1", state="knee_imminent", simulated="false"}'
         values: 2.5x5 stale
-      - series: 'kneecast_days_to_knee{cohort="lfp", pack_id="p", cell_id="c2", state="knee_passed", simulated="false"}'
+      - series: 'kneecast_days_to_knee{cohort="lfp", cell_id="c2", state="knee_passed", simulated="false"}'
         values: -1x30
-      - series: 'kneecast_days_to_knee{cohort="lfp", pack_id="p", cell_id="c3", state="healthy", simulated="false"}'
+      - series: 'kneecast_days_to_knee{cohort="lfp", pack_id="p", cell_id="c3", state="knee_passed", simulated="false"}'
         values: 9x30
     alert_rule_test:
       - alertname: KneeImminent
         eval_time: 12m
         exp_alerts:
-          - exp_labels: {severity: ticket, cohort: lfp, pack_id: p, cell_id: c1, simulated: "false"}
+          - exp_labels: {severity: ticket, cohort: lfp, cell_id: c1, simulated: "false"}
             exp_annotations: {summary: "The knee of cell c1 is expected in 2.5 days"}
       - {alertname: KneeImminent, eval_time: 20m, exp_alerts: []}
       - alertname: KneePassed
         eval_time: 1m
         exp_alerts:
-          - exp_labels: {severity: ticket, cohort: lfp, pack_id: p, cell_id: c2, simulated: "false"}
+          - exp_labels: {severity: ticket, cohort: lfp, cell_id: c2, simulated: "false"}
             exp_annotations: {summary: "Cell c2 is past its knee"}
 
   - name: cells beyond the cap are not passed over, even if their cohort has none listed
     interval: 1m
     input_series:
-      - series: 'kneecast_cells{instance="a", cohort="lfp", state="knee_imminent"}'
+      - series: 'kneecast_tickets{instance="a", cohort="lfp", of="cell", cause="knee_imminent"}'
         values: 3x30
-      - series: 'kneecast_cells{instance="b", cohort="lfp", state="knee_imminent"}'
+      - series: 'kneecast_tickets{instance="b", cohort="lfp", of="cell", cause="knee_imminent"}'
         values: 3x30
-      - series: 'kneecast_cells{cohort="nmc", state="knee_passed"}'
+      - series: 'kneecast_tickets{cohort="nmc", of="cell", cause="knee_passed"}'
         values: 1x30
       - series: 'kneecast_days_to_knee{cohort="nmc", cell_id="c1", state="knee_passed"}'
         values: -1x30
@@ -45,53 +45,54 @@ tests:
           - exp_labels: {severity: ticket, cohort: lfp}
             exp_annotations: {summary: "3 more cells of lfp are at risk than have an alert of their own"}
 
-  - name: a weak cell is one ticket that outlasts a restart, and those beyond the cap are counted
+  - name: a pack has one ticket, even while its reasons change, and that outlasts a restart
     interval: 1m
     input_series:
-      - series: 'kneecast_weak_cell{instance="a", cohort="lfp", pack_id="p", cell_id="c1", simulated="false"}'
-        values: 1x7 stale
-      - series: 'kneecast_weak_cell{instance="b", cohort="lfp", pack_id="p", cell_id="c1", simulated="false"}'
-        values: 1x7 stale
-      - series: 'kneecast_weak_cells{cohort="lfp"}'
-        values: 1x7 stale
-      - series: 'kneecast_weak_cells{cohort="nmc"}'
-        values: 2x30
+      - series: 'kneecast_pack_ticket{instance="a", cohort="lfp", pack_id="p", cell_id="p-2", cause="knee_passed", reasons="past its knee", simulated="false"}'
+        values: 1x3 stale
+      - series: 'kneecast_pack_ticket{instance="b", cohort="lfp", pack_id="p", cell_id="p-2", cause="knee_passed", reasons="past its knee", simulated="false"}'
+        values: 1x3 stale
+      - series: 'kneecast_pack_ticket{instance="a", cohort="lfp", pack_id="p", cell_id="p-7", cause="self_discharge", reasons="a leak; past its knee", simulated="false"}'
+        values: _x4 1x2 stale
     alert_rule_test:
-      - alertname: WeakCell
-        eval_time: 12m
+      - alertname: PackNeedsWorkshop
+        eval_time: 2m
         exp_alerts:
-          - exp_labels: {severity: ticket, cohort: lfp, pack_id: p, cell_id: c1, simulated: "false"}
-            exp_annotations: {summary: "Cell c1 is clearly weaker than the rest of pack p"}
-      - {alertname: WeakCell, eval_time: 20m, exp_alerts: []}
-      - alertname: MoreWeakCells
+          - exp_labels: {severity: ticket, cohort: lfp, pack_id: p, cell_id: p-2, cause: knee_passed, reasons: past its knee, simulated: "false"}
+            exp_annotations: {summary: "Pack p: past its knee"}
+      - &with_the_leak
+        alertname: PackNeedsWorkshop
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: ticket, cohort: lfp, pack_id: p, cell_id: p-7, cause: self_discharge, reasons: "a leak; past its knee", simulated: "false"}
+            exp_annotations: {summary: "Pack p: a leak; past its knee"}
+      - {<<: *with_the_leak, eval_time: 14m}
+      - {alertname: PackNeedsWorkshop, eval_time: 20m, exp_alerts: []}
+
+  - name: packs beyond the cap are counted
+    interval: 1m
+    input_series:
+      - series: 'kneecast_pack_ticket{cohort="lfp", pack_id="p", cell_id="p-2", cause="imbalance"}'
+        values: 1x30
+      - series: 'kneecast_tickets{cohort="lfp", of="pack", cause="imbalance"}'
+        values: 1x30
+      - series: 'kneecast_tickets{cohort="nmc", of="pack", cause="imbalance"}'
+        values: 2x30
+      - series: 'kneecast_tickets{cohort="nmc", of="pack", cause="end_of_life"}'
+        values: 1x30
+    alert_rule_test:
+      - alertname: MorePacksNeedWorkshop
         eval_time: 6m
         exp_alerts:
           - exp_labels: {severity: ticket, cohort: nmc}
-            exp_annotations: {summary: "2 more cells of nmc are weak than have a ticket of their own"}
-
-  - name: acknowledged cells raise no ticket, and hide no others
-    interval: 1m
-    input_series:
-      - series: 'kneecast_cells{cohort="lfp", state="knee_passed"}'
-        values: 2x30
-      - series: 'kneecast_acknowledged_cells{cohort="lfp", state="knee_passed"}'
-        values: 2x30
-      - series: 'kneecast_cells{cohort="lfp", state="end_of_life"}'
-        values: 3x10 4x20
-      - series: 'kneecast_acknowledged_cells{cohort="lfp", state="end_of_life"}'
-        values: 3x30
-    alert_rule_test:
-      - {alertname: MoreCellsAtRisk, eval_time: 8m, exp_alerts: []}
-      - {alertname: CellsAtEndOfLife, eval_time: 8m, exp_alerts: []}
-      - alertname: CellsAtEndOfLife
-        eval_time: 15m
-        exp_alerts:
-          - exp_labels: {severity: ticket, cohort: lfp}
-            exp_annotations: {summary: "1 cells of lfp are in service past their end of life"}
+            exp_annotations: {summary: "3 more packs of nmc need the workshop than have a ticket of their own"}
+      - {alertname: CellsAtEndOfLife, eval_time: 6m, exp_alerts: []}
 
   - name: worn-out and silent cells, and a cohort without a model
     interval: 1m
     input_series:
+      - series: 'kneecast_tickets{cohort="lfp", of="cell", cause="end_of_life"}'
+        values: 0x5 2x90
       - series: 'kneecast_cells{cohort="lfp", state="end_of_life"}'
         values: 0x5 2x90
       - series: 'kneecast_cells{cohort="nmc", state="healthy"}'

@@ -2,63 +2,58 @@
 # Every forecaster reports the whole fleet, so fleet gauges are joined with max, never summed across workers.
 groups:
   # Kneecast has already applied hysteresis, so these need no `for`. They look back ten minutes so that restarting
-  # the forecaster does not close and reopen every ticket. A cell whose alert is acknowledged raises none of them.
-  - name: kneecast-cells
+  # the forecaster does not close and reopen every ticket. An alert that is acknowledged raises none of them.
+  - name: kneecast-fleet
     rules:
+      - alert: PackNeedsWorkshop
+        # When a pack's reasons change, its newest series takes the place of the others at once.
+        expr: >-
+          topk by (pack_id) (1, max by (cohort, pack_id, cell_id, cause, reasons, simulated)
+          (max_over_time(timestamp(kneecast_pack_ticket)[10m:10s])))
+        labels: {severity: ticket}
+        annotations:
+          summary: "Pack {{ $labels.pack_id }}: {{ $labels.reasons }}"
+      - alert: MorePacksNeedWorkshop
+        expr: >-
+          sum by (cohort) (max by (cohort, cause) (kneecast_tickets{of="pack"}))
+          - (
+            count by (cohort) (max by (cohort, pack_id) (kneecast_pack_ticket))
+            or 0 * max by (cohort) (kneecast_tickets)
+          ) > 0
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: "{{ $value }} more packs of {{ $labels.cohort }} need the workshop than have a ticket of their own"
       - alert: KneeImminent
         expr: >-
-          min by (cohort, pack_id, cell_id, simulated)
-          (last_over_time(kneecast_days_to_knee{state="knee_imminent"}[10m]))
+          min by (cohort, cell_id, simulated)
+          (last_over_time(kneecast_days_to_knee{state="knee_imminent", pack_id=""}[10m]))
         labels: {severity: ticket}
         annotations:
           summary: 'The knee of cell {{ $labels.cell_id }} is expected in {{ printf "%.1f" $value }} days'
       - alert: KneePassed
         expr: >-
-          min by (cohort, pack_id, cell_id, simulated)
-          (last_over_time(kneecast_days_to_knee{state="knee_passed"}[10m]))
+          min by (cohort, cell_id, simulated)
+          (last_over_time(kneecast_days_to_knee{state="knee_passed", pack_id=""}[10m]))
         labels: {severity: ticket}
         annotations:
           summary: "Cell {{ $labels.cell_id }} is past its knee"
       - alert: MoreCellsAtRisk
         expr: >-
-          sum by (cohort) (max by (cohort, state) (kneecast_cells{state=~"knee_imminent|knee_passed"}))
+          sum by (cohort) (max by (cohort, cause) (kneecast_tickets{of="cell", cause=~"knee_imminent|knee_passed"}))
           - (
-            count by (cohort) (max by (cohort, cell_id) (kneecast_days_to_knee{state=~"knee_imminent|knee_passed"}))
-            or 0 * max by (cohort) (kneecast_cells)
-          ) - (
-            sum by (cohort) (max by (cohort, state) (kneecast_acknowledged_cells{state=~"knee_imminent|knee_passed"}))
-            or 0 * max by (cohort) (kneecast_cells)
+            count by (cohort) (max by (cohort, cell_id) (kneecast_days_to_knee{pack_id=""}))
+            or 0 * max by (cohort) (kneecast_tickets)
           ) > 0
         for: 5m
         labels: {severity: ticket}
         annotations:
           summary: "{{ $value }} more cells of {{ $labels.cohort }} are at risk than have an alert of their own"
       - alert: CellsAtEndOfLife
-        expr: >-
-          max by (cohort) (last_over_time(kneecast_cells{state="end_of_life"}[10m]))
-          - (
-            max by (cohort) (last_over_time(kneecast_acknowledged_cells{state="end_of_life"}[10m]))
-            or 0 * max by (cohort) (last_over_time(kneecast_cells[10m]))
-          ) > 0
+        expr: max by (cohort) (last_over_time(kneecast_tickets{of="cell", cause="end_of_life"}[10m])) > 0
         labels: {severity: ticket}
         annotations:
           summary: "{{ $value }} cells of {{ $labels.cohort }} are in service past their end of life"
-      - alert: WeakCell
-        expr: max by (cohort, pack_id, cell_id, simulated) (last_over_time(kneecast_weak_cell[10m]))
-        labels: {severity: ticket}
-        annotations:
-          summary: "Cell {{ $labels.cell_id }} is clearly weaker than the rest of pack {{ $labels.pack_id }}"
-      - alert: MoreWeakCells
-        expr: >-
-          max by (cohort) (kneecast_weak_cells)
-          - (
-            count by (cohort) (max by (cohort, cell_id) (kneecast_weak_cell))
-            or 0 * max by (cohort) (kneecast_weak_cells)
-          ) > 0
-        for: 5m
-        labels: {severity: ticket}
-        annotations:
-          summary: "{{ $value }} more cells of {{ $labels.cohort }} are weak than have a ticket of their own"
       - alert: CellsSilent
         expr: max by (cohort) (kneecast_stale_cells) > 0
         for: 30m

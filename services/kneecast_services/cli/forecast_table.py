@@ -55,7 +55,7 @@ def _standing(forecast: Forecast, alert_state: str) -> str:
         alert_state = "overdue"
     elif alert_state == "healthy" and forecast.weak:
         alert_state = ""
-    elif alert_state == "healthy" and (silence or forecast.status != "ok"):
+    elif alert_state == "healthy" and (silence or forecast.findings or forecast.status != "ok"):
         alert_state = "no alert"
     return "\n".join(filter(None, [alert_state, "weak cell" * forecast.weak, silence and f"silent {silence}"]))
 

@@ -11,7 +11,7 @@ from kneecast_services.corrections.places import logs_of
 from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, find
 from kneecast_services.corrections.times import read_time
 from kneecast_services.ingestor.log_states import JOINER_PREFIX
-from kneecast_services.store import Store, alert_states, lives, routes
+from kneecast_services.store import Store, alert_states, lives, pack_alerts, routes
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.correction_log import read_entries
 from kneecast_services.store.database import Connection
@@ -31,15 +31,21 @@ def rename(store: Store, name: str, new_id: str, kind: Kind | None = None) -> Ch
         for cell_id, new_cell_id in new_ids.items():
             check_free(connection, new_cell_id, cell_id)
             alert_states.close_id(connection, cell_id)
+        is_whole = subject.kind == "pack" or read_cells(connection, [name])[name].pack_id is None
+        has_own_alerts = is_whole and _has_own_alerts(connection, subject)
+        was_open = pack_alerts.close_id(connection, name, time.time()) if has_own_alerts else []
         if subject.kind == "pack":
             redirect_pack(connection, subject, new_id)
             lives.rename_pack(connection, name, new_id)
-        if subject.kind == "pack" or read_cells(connection, [name])[name].pack_id is None:
+        if is_whole:
             mark_due(connection, {name, new_id}, time.time())
         for cell_id, new_cell_id in new_ids.items():
             routes.redirect(connection, "cell", cell_id, new_cell_id)
             lives.rename_cell(connection, cell_id, new_cell_id)
             alert_states.open_id(connection, new_cell_id, time.time())
+        if has_own_alerts:
+            pack_alerts.move(connection, name, new_id, new_ids)
+            pack_alerts.raise_again(connection, was_open, new_id, new_ids, time.time())
         correction.touch([new_ids.get(cell_id, cell_id) for cell_id in subject.cell_ids], judge_anew=False)
 
         correction.say(f"Renamed {subject} to {new_id}. Data that is still sent as {name} is stored under {new_id}.")
@@ -47,6 +53,11 @@ def rename(store: Store, name: str, new_id: str, kind: Kind | None = None) -> Ch
             example = f"{numbered[0]} is now {new_ids[numbered[0]]}"
             correction.say(f"Renamed {counted(len(numbered), 'cell')} with it: {example}.")
     return correction.change
+
+
+def _has_own_alerts(connection: Connection, subject: Subject) -> bool:
+    """Whether the pack's alerts under the subject's id are the subject's, and not those of a namesake."""
+    return subject.kind == "pack" or not lives.members(connection, subject.id)
 
 
 def id_within(cell_id: str, name: str, new_id: str) -> str | None:
@@ -125,6 +136,8 @@ def _delete(correction: Correction, subject: Subject) -> None:
     pack_ids = {cell.pack_id or cell.cell_id for cell in read_cells(connection, subject.cell_ids).values()}
     sent_ids: set[str] = set()
     log_ids = logs_of(connection, subject.cell_ids)
+    if _has_own_alerts(connection, subject):
+        pack_alerts.delete(connection, subject.id, time.time())
     if subject.kind == "pack":
         sent_ids |= _present_senders(connection, "pack", subject.id)
         redirect_pack(connection, subject, None)

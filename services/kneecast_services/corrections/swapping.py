@@ -12,7 +12,7 @@ from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.places import fitted_before, logs_of, positions_in
 from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import check_past, read_time
-from kneecast_services.store import Store, alert_states, lives, results, routes
+from kneecast_services.store import Store, alert_states, lives, pack_alerts, results, routes
 from kneecast_services.store.cell_records import read_cells, read_packs
 from kneecast_services.store.corrected_readings import read_reported
 from kneecast_services.store.database import Connection
@@ -275,6 +275,8 @@ def _follow(correction: Correction, log_ids: set[str], cell_ids: list[str]) -> N
     rescale_readings(correction.connection, cell_ids)
     # What was acknowledged was another pack's alert.
     results.end_acknowledgements(correction.connection, cell_ids)
+    cells = read_cells(correction.connection, cell_ids).values()
+    pack_alerts.end_acknowledgements(correction.connection, {cell.pack_id or cell.cell_id for cell in cells})
 
 
 def _described(cell: Cell, count: int) -> str:

@@ -9,10 +9,10 @@ from kneecast.history import SOURCES, CellHistory
 from kneecast.model import Model
 from kneecast.settings import CohortSettings
 from kneecast_services.forecaster.loading import Loaded, Loader
-from kneecast_services.store.claims import behind, claim, newly_retired, save_log_roll_ups, save_roll_ups
+from kneecast_services.store.claims import behind, claim, newly_overdue, newly_retired, save_log_roll_ups, save_roll_ups
 from kneecast_services.store.database import Connection, Row
 
-__all__ = ["behind", "claim", "load", "newly_retired"]
+__all__ = ["behind", "claim", "load", "newly_overdue", "newly_retired"]
 
 LONGEST_LOAD_S = 2.0
 """Claimed cells are locked against the ingestors, so a batch that must reread long histories is cut short."""

@@ -1,9 +1,10 @@
-"""Brings the forecasts of packs up to those of their cells."""
+"""Brings the forecasts and alerts of packs up to those of their cells."""
 
 import logging
 
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.packs import Member, forecast_pack
+from kneecast_services.forecaster import alerting
 from kneecast_services.runtime import metrics
 from kneecast_services.store import Store, outbox, packs
 
@@ -13,12 +14,17 @@ CELLS_PER_BATCH = 1000
 """Other forecasters may be waiting to mark the packs of these cells, so a batch is kept short."""
 
 
-def forecast_due_packs(store: Store) -> int:
+def forecast_due_packs(store: Store, now: float) -> int:
     """Forecast one batch of the packs that are due, and return how many that was."""
     with store.database.writing() as connection:
         marks = packs.claim_due(connection, CELLS_PER_BATCH)
-        made = [_forecast(pack_id, members) for pack_id, members in packs.members_of_marked(connection, marks).items()]
-        outbox.post_latest(connection, "pack", packs.put_packs(connection, marks, made))
+        members = packs.members_of_marked(connection, marks)
+        made = [_forecast(pack_id, own) for pack_id, own in members.items()]
+        with_news = packs.put_packs(connection, marks, made)
+        outbox.post_latest(connection, "pack", with_news)
+        emptied = [pack_id for pack_id in with_news if pack_id not in members]
+        alerts = alerting.raise_alerts(connection, made, members, emptied, now)
+    alerting.report(alerts)
     return len(marks)
 
 

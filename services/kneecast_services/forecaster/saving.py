@@ -1,11 +1,14 @@
 """Stores a batch of forecasts with the alerts that they cause and the outbox rows that will publish both."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
-from kneecast.alerts import AlertMemory, advance
+from kneecast.alerts import AlertMemory, advance, is_in_doubt
 from kneecast.history import CellHistory
 from kneecast.messages import Alert, Cell, Forecast
-from kneecast_services.store import outbox, packs, results
+from kneecast.planning.clocks import on_calendar
+from kneecast_services.store import outbox, pack_alerts, packs, results
+from kneecast_services.store.alert_states import lone_alert
 from kneecast_services.store.database import Connection
 from kneecast_services.store.schema.results import ENDED, RETIRED, UNDATED
 
@@ -27,52 +30,67 @@ def urgency(forecast: Forecast, retired: bool) -> float:
     return UNDATED + 1 + min(10 if forecast.soh is None else forecast.soh, 10)
 
 
-def _start_afresh(before: AlertMemory, forecast: Forecast, *, retired: bool) -> AlertMemory:
-    """The state that this forecast alone calls for. The earlier ones were made from data that proved wrong."""
-    after = advance(AlertMemory(), forecast, retired=retired)
-    return after.model_copy(update={"transitions": before.transitions + (after.state != before.state)})
+def _packs_in_doubt(made: Sequence[tuple[CellHistory, Forecast]], now: float) -> set[str]:
+    """A pack's cells are claimed together, so a batch holds all of them that have news."""
+    of_packs = defaultdict(list)
+    for history, forecast in made:
+        if history.cell.pack_id and not is_retired(history.cell, now):
+            of_packs[history.cell.pack_id].append(forecast)
+    return {pack_id for pack_id, forecasts in of_packs.items() if is_in_doubt(forecasts)}
+
+
+def _move_on(
+    cell: Cell, before: AlertMemory, forecast: Forecast, now: float, *, afresh: bool, pack_in_doubt: bool
+) -> AlertMemory:
+    """To start `afresh` is to take the state that this forecast alone calls for."""
+    is_silent = forecast.status == "stale" and on_calendar(forecast.as_of_s or 0)
+    after = advance(
+        AlertMemory() if afresh else before,
+        forecast,
+        retired=is_retired(cell, now),
+        in_pack=cell.pack_id is not None,
+        pack_in_doubt=pack_in_doubt,
+        today_s=now if is_silent else None,
+    )
+    return after.model_copy(update={"transitions": before.transitions})
 
 
 def save(connection: Connection, made: Sequence[tuple[CellHistory, Forecast]], version: int, now: float) -> list[Alert]:
     """Store the new forecasts and move the alert states on.
 
-    Returns the alerts. The caller must hold the cells' locks.
+    Returns the alerts of the lone cells: the others' follow with their packs. The caller must hold the cells' locks.
     """
     cell_ids = [forecast.cell_id for _, forecast in made]
     stored = results.read_before(connection, cell_ids)
     used = results.read_used_numbers(connection, [cell_id for cell_id in cell_ids if cell_id not in stored])
-    new, alerts = [], []
+    doubted = _packs_in_doubt(made, now)
+    new, alerts, corrected_packs = [], [], set()
     for history, forecast in made:
         cell, retired = history.cell, is_retired(history.cell, now)
         previous = stored.get(cell.cell_id)
         before = previous.memory if previous else AlertMemory(transitions=used.get(cell.cell_id, 0))
-        was_judged = forecast.health_reason is not None  # a failure to forecast disproves nothing
-        move_on = _start_afresh if previous and previous.corrected and was_judged else advance
-        after = move_on(before, forecast, retired=retired)
+        # Its earlier forecasts were made from data that proved wrong. But a failure to forecast disproves nothing.
+        afresh = bool(previous and previous.corrected and forecast.health_reason is not None)
+        after = _move_on(cell, before, forecast, now, afresh=afresh, pack_in_doubt=cell.pack_id in doubted)
+        if afresh:
+            corrected_packs.add(cell.pack_id or cell.cell_id)
+        # Under its own id a cell has a state only while it is lone.
+        was = before.state if previous and previous.pack_id is None else "healthy"
+        state = after.state if cell.pack_id is None else "healthy"
+        if state != was:
+            after = after.model_copy(update={"transitions": before.transitions + 1})
+            has_left = retired or cell.pack_id is not None
+            alerts.append(lone_alert(forecast, after.transitions, was, state, retired=has_left))
         new.append(results.Result(cell, history.start_s, forecast, after, urgency(forecast, retired), retired))
-        if after.transitions != before.transitions:
-            alerts.append(
-                Alert(
-                    alert_id=f"{cell.cell_id}:{after.transitions}",
-                    cell_id=cell.cell_id,
-                    cohort=cell.cohort,
-                    pack_id=cell.pack_id,
-                    state=after.state,
-                    previous_state=before.state,
-                    retired=retired,
-                    forecast=forecast,
-                )
-            )
 
     results.put_results(connection, new, version, now)
     if alerts:
         results.add_alerts(connection, alerts, now)
         results.end_acknowledgements(connection, [alert.cell_id for alert in alerts])
-        worst = results.pack_states(connection, {alert.pack_id for alert in alerts if alert.pack_id})
-        alerts = [alert.model_copy(update={"pack_state": worst.get(alert.pack_id or "")}) for alert in alerts]
     outbox.post_latest(connection, "forecast", cell_ids)
     outbox.post_alerts(connection, alerts)
     # A cell that has moved changes the pack that it left too.
     touched = {result.cell.pack_id or result.cell.cell_id for result in new}
     packs.mark_due(connection, touched | {before.pack_id or cell_id for cell_id, before in stored.items()}, now)
+    pack_alerts.judge_anew(connection, corrected_packs)
     return alerts

@@ -10,7 +10,7 @@ from kneecast.errors import BadInput
 from kneecast.messages import Forecast
 from kneecast.model import Model, forecast_without_model
 from kneecast_services.bus import Bus
-from kneecast_services.forecaster import claims, fleet_metrics, outbox, saving
+from kneecast_services.forecaster import alerting, claims, fleet_metrics, outbox, saving
 from kneecast_services.forecaster.loading import Loaded
 from kneecast_services.forecaster.packs import forecast_due_packs
 from kneecast_services.runtime import metrics
@@ -53,8 +53,8 @@ class Forecaster:
             done += outbox.publish(self._store, self._producer, self._settings.topics)
         if self._refreshes.due():
             with self._refreshes.running():
-                self._retire_due()
-                fleet_metrics.refresh(self._store, self._settings.monitoring.cells_at_risk, self._clock())
+                self._mark_dates_that_came()
+                fleet_metrics.refresh(self._store, self._settings.monitoring, self._clock())
         return done > 0
 
     def forecast_due(self) -> int:
@@ -69,7 +69,7 @@ class Forecaster:
             progress(done)
         with self._store.database.reading() as connection:
             packs_behind = packs.count_due(connection)
-        while packs_behind > 0 and (done := forecast_due_packs(self._store)):
+        while packs_behind > 0 and (done := forecast_due_packs(self._store, self._clock())):
             packs_behind -= done
 
     def forecast_now(self, cell_ids: Sequence[str]) -> None:
@@ -99,12 +99,12 @@ class Forecaster:
             since = packs.longest_due_since(connection)
         if since is None or (wait_s is not None and since > self._clock() - wait_s):
             return 0
-        return forecast_due_packs(self._store)
+        return forecast_due_packs(self._store, self._clock())
 
-    def _retire_due(self) -> None:
-        """Retire the cells whose date of retirement was given in advance and has now come."""
+    def _mark_dates_that_came(self) -> None:
+        """Have those cells forecast again whose date of retirement has come, or whose end has while they are silent."""
         with self._store.database.reading() as connection:
-            due = claims.newly_retired(connection, self._clock())
+            due = [*claims.newly_retired(connection, self._clock()), *claims.newly_overdue(connection, self._clock())]
         if due:
             with self._store.writer() as writer:
                 writer.forecast_again(due)
@@ -135,9 +135,7 @@ class Forecaster:
             metrics.FORECASTS.labels(forecast.status).inc()
             if each.new_data_at:
                 metrics.FORECAST_DELAY.observe(max(time.time() - each.new_data_at, 0))
-        for alert in alerts:
-            metrics.ALERTS.labels(alert.state).inc()
-            log.info("alert", extra={"alert_id": alert.alert_id, "state": alert.state})
+        alerting.report(alerts)
         return len(claimed)
 
     def _model(self, cohort: str, version: int) -> Model | None:

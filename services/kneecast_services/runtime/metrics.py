@@ -1,6 +1,6 @@
 """Every metric that the services offer.
 
-No label's values grow with the number of cells: the two gauges that name cells are capped by a setting.
+No label's values grow with the number of cells: the gauges that name cells or packs are capped by settings.
 """
 
 from typing import Any, Literal, get_args
@@ -90,8 +90,27 @@ CELLS = _gauge("cells", "Cells in service, by alert state", "cohort", "state")
 ACKNOWLEDGED = _gauge("acknowledged_cells", "Cells in service whose alert is acknowledged", "cohort", "state")
 WEAK_CELLS = _gauge("weak_cells", "Weak cells in service, less those whose alert is acknowledged", "cohort")
 WEAK_CELL = _gauge("weak_cell", "1 for each of a capped number of those", "cohort", "cell_id", "pack_id", "simulated")
+TICKETS = _gauge(
+    "tickets", "Packs and lone cells that call for a ticket, by their most urgent cause", "cohort", "of", "cause"
+)
+PACK_TICKET = _gauge(
+    "pack_ticket",
+    "1 for each of a capped number of those packs",
+    "cohort",
+    "pack_id",
+    "cell_id",
+    "cause",
+    "reasons",
+    "simulated",
+)
 MODEL_AGE = _gauge("model_age_seconds", "Time since the active model was fitted or imported", "cohort")
 MODEL_SCORE = _gauge("model_error_percent", "The active model's median out-of-fold error in end of life", "cohort")
 DAYS_TO_KNEE = _gauge(
-    "days_to_knee", "For a capped number of cells at risk", "cohort", "cell_id", "pack_id", "state", "simulated"
+    "days_to_knee",
+    "For a capped number of lone cells at risk, and one cell of each pack",
+    "cohort",
+    "cell_id",
+    "pack_id",
+    "state",
+    "simulated",
 )

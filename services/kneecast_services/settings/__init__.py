@@ -48,6 +48,7 @@ class Monitoring(Section):
     port: int | None = Field(default=None, ge=0, le=65535)
     """By default each service has its own: see `metrics.DEFAULT_PORTS`. 0 takes any free port."""
     cells_at_risk: int = Field(default=50, ge=0, le=1000)
+    pack_tickets: int = Field(default=1000, ge=0, le=10_000)
     refresh_s: Seconds = 15
 
 

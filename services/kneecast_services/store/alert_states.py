@@ -1,11 +1,14 @@
-"""What corrections do to cells' alert states: acknowledging them, judging them anew, and closing them."""
+"""What corrections do to cells' alert states: acknowledging them, judging them anew, and closing them.
+
+Only a lone cell's state is published as its own. Those of other cells make their pack's, which is in `pack_alerts`.
+"""
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from kneecast.alerts import SEVERITY, AlertMemory
+from kneecast.alerts import AlertMemory
+from kneecast.alerts.workshop import headline
 from kneecast.messages import Alert, AlertState, Forecast
 from kneecast_services.store import outbox, results
 from kneecast_services.store.database import chunks, upsert
@@ -15,28 +18,6 @@ from kneecast_services.store.schema.corrections import used_alert_numbers
 latest = forecasts.c
 
 
-class OpenAlert(NamedTuple):
-    cell_id: str
-    pack_id: str | None
-    state: AlertState
-    raised_at: float | None
-    acknowledged_at: float | None
-    acknowledged_note: str | None
-    weak: bool
-
-
-def open_alerts(connection: Connection, cohort: str | None = None) -> list[OpenAlert]:
-    """The cells in any state but `healthy`, the gravest first, and then the weak cells in service."""
-    raised_at = select(alerts.c.raised_at).where(alerts.c.cell_id == latest.cell_id)
-    raised_at = raised_at.order_by(alerts.c.transition.desc()).limit(1)
-    query = select(latest.cell_id, latest.pack_id, latest.alert_state, raised_at.scalar_subquery())
-    query = query.add_columns(latest.acknowledged_at, latest.acknowledged_note, latest.weak)
-    query = query.where((latest.alert_state != "healthy") | (latest.weak & ~latest.retired))
-    query = query.where(*([latest.cohort == cohort] if cohort else [])).order_by(latest.urgency, latest.cell_id)
-    found = [OpenAlert._make(row) for row in connection.execute(query)]
-    return sorted(found, key=lambda alert: -SEVERITY.index(alert.state))
-
-
 def read_states(connection: Connection, cell_ids: Collection[str]) -> dict[str, AlertState]:
     """The alert state of those cells that have a forecast."""
     query = select(latest.cell_id, latest.alert_state)
@@ -44,14 +25,8 @@ def read_states(connection: Connection, cell_ids: Collection[str]) -> dict[str, 
     return {row.cell_id: row.alert_state for row in rows}
 
 
-def weak_among(connection: Connection, cell_ids: Collection[str]) -> list[str]:
-    """Those of these cells that are weaker than their pack-mates."""
-    query = select(latest.cell_id).where(latest.weak)
-    return [one for some in chunks(list(cell_ids)) for one in connection.scalars(query.where(latest.cell_id.in_(some)))]
-
-
 def put_acknowledgement(connection: Connection, cell_ids: Sequence[str], at: float | None, note: str | None) -> None:
-    """Acknowledge the present state of these cells, which have forecasts. With no time, take that back."""
+    """Acknowledge the present state of these lone cells, which have forecasts. With no time, take that back."""
     values = {"acknowledged_at": at, "acknowledged_note": note}
     for cell_id, before in results.read_before(connection, cell_ids).items():
         connection.execute(forecasts.update().where(latest.cell_id == cell_id).values(values))
@@ -71,10 +46,10 @@ def close_id(connection: Connection, cell_id: str) -> None:
     if row is None:
         return
     transitions = AlertMemory.model_validate_json(row.alert_memory).transitions
-    if row.alert_state != "healthy":
+    if row.alert_state != "healthy" and row.pack_id is None:
         transitions += 1
         forecast = Forecast.model_validate_json(row.body)
-        outbox.post_alerts(connection, [_alert(forecast, row.pack_id, transitions, row.alert_state, "healthy")])
+        outbox.post_alerts(connection, [lone_alert(forecast, transitions, row.alert_state, "healthy", retired=True)])
     upsert(connection, used_alert_numbers, [{"cell_id": cell_id, "transitions": transitions}])
     outbox.post_latest(connection, "forecast", [cell_id])  # by the time it is sent, the row has gone
 
@@ -87,9 +62,9 @@ def open_id(connection: Connection, cell_id: str, now: float) -> None:
     forecast = Forecast.model_validate_json(row.body).model_copy(update={"cell_id": cell_id})
     memory = AlertMemory.model_validate_json(row.alert_memory)
     transitions = max(memory.transitions, results.read_used_numbers(connection, [cell_id]).get(cell_id, 0))
-    if memory.state != "healthy":
+    if memory.state != "healthy" and row.pack_id is None:
         transitions += 1
-        raised = [_alert(forecast, row.pack_id, transitions, "healthy", memory.state)]
+        raised = [lone_alert(forecast, transitions, "healthy", memory.state)]
         results.add_alerts(connection, raised, now)
         outbox.post_alerts(connection, raised)
     memory = memory.model_copy(update={"transitions": transitions})
@@ -99,14 +74,16 @@ def open_id(connection: Connection, cell_id: str, now: float) -> None:
         put_acknowledgement(connection, [cell_id], row.acknowledged_at, row.acknowledged_note)
 
 
-def _alert(forecast: Forecast, pack_id: str | None, number: int, before: AlertState, state: AlertState) -> Alert:
+def lone_alert(
+    forecast: Forecast, number: int, before: AlertState, state: AlertState, *, retired: bool = False
+) -> Alert:
     return Alert(
         alert_id=f"{forecast.cell_id}:{number}",
         cell_id=forecast.cell_id,
         cohort=forecast.cohort,
-        pack_id=pack_id,
+        summary="out of service" if retired else headline(state, None),
         state=state,
         previous_state=before,
-        retired=state == "healthy",
+        retired=retired,
         forecast=forecast,
     )

@@ -30,6 +30,13 @@ def newly_retired(connection: Connection, now: float) -> Sequence[str]:
     return connection.scalars(query).all()
 
 
+def newly_overdue(connection: Connection, now: float) -> Sequence[str]:
+    """The silent cells with no alert whose expected end has passed since their forecast was made."""
+    latest = forecasts.c
+    query = select(latest.cell_id).where(latest.status == "stale", latest.alert_state == "healthy", ~latest.retired)
+    return connection.scalars(query.where(latest.eol_time_s > latest.made_at, latest.eol_time_s <= now)).all()
+
+
 def claim(connection: Connection, cohort: str, current_for: int, limit: int) -> Sequence[Row[Any]]:
     """Lock about so many of the riskiest of those cells that no other worker holds, until the transaction ends.
 

@@ -19,14 +19,6 @@ class StoredForecast(NamedTuple):
     retired: bool
 
 
-class NearKnee(NamedTuple):
-    cohort: str
-    cell_id: str
-    pack_id: str | None
-    simulated: bool
-    seconds_to_knee: float
-
-
 class Forecasts:
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -35,17 +27,6 @@ class Forecasts:
         with self._database.reading() as connection:
             body = connection.scalar(select(forecasts.c.body).where(forecasts.c.cell_id == cell_id))
         return Forecast.model_validate_json(body) if body else None
-
-    def nearest_knees(self, alert_state: str, limit: int) -> list[NearKnee]:
-        """The riskiest of the cells in this alert state whose knee has a date, less the acknowledged ones."""
-        latest = forecasts.c
-        query = (
-            select(latest.cohort, latest.cell_id, latest.pack_id, latest.simulated, latest.knee_time_s - latest.as_of_s)
-            .where(latest.knee_time_s.is_not(None), latest.alert_state == alert_state, latest.acknowledged_at.is_(None))
-            .order_by(latest.urgency, latest.cell_id)
-        )
-        with self._database.reading() as connection:
-            return [NearKnee(*row) for row in connection.execute(query.limit(limit))]
 
     def by_risk(self, cohort: str | None = None, cell_id: str | None = None) -> Iterator[StoredForecast]:
         """Every cell's latest forecast, riskiest first, read a page at a time."""

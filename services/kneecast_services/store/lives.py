@@ -18,8 +18,8 @@ from kneecast_services.store.schema.corrections import (
 from kneecast_services.store.schema.fleet import cells, pack_readings, pack_records, readings
 from kneecast_services.store.sources import pack_log_id
 
-OF_SENT_IDS = (schema.outbox, schema.snapshots, used_alert_numbers)
-"""These tables name a cell as the topics do, so their rows do not follow it to another id."""
+OF_SENT_IDS = (schema.outbox, schema.snapshots, used_alert_numbers, schema.pack_alerts)
+"""These tables name a cell as the topics do, so their rows do not simply follow it to another id."""
 _MOVING = "\tto "
 """Marks the rows that are on their way to an id. No id holds a tab."""
 SPLIT_BY_TIME: dict[Kind, list[Table]] = {

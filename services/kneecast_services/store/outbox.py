@@ -34,7 +34,10 @@ def post_latest(connection: Connection, kind: Literal["forecast", "pack"], keys:
 
 def post_alerts(connection: Connection, alerts: Sequence[Alert]) -> None:
     if alerts:
-        rows = [{"kind": "alert", "cell_id": alert.cell_id, "body": alert.model_dump_json()} for alert in alerts]
+        rows = [
+            {"kind": "alert", "cell_id": alert.pack_id or alert.cell_id, "body": alert.model_dump_json()}
+            for alert in alerts
+        ]
         connection.execute(outbox.insert(), rows)
 
 

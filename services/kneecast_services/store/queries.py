@@ -17,7 +17,9 @@ from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast.planning.packs import is_total
 from kneecast.units import DAY_S
 from kneecast_services.settings import Settings
-from kneecast_services.store import Store
+from kneecast_services.store import Store, pack_alerts
+from kneecast_services.store.acknowledgements import ACKNOWLEDGED_AT, ACKNOWLEDGED_NOTE
+from kneecast_services.store.alert_history import count_alerts, read_alerts
 from kneecast_services.store.database import chunks
 from kneecast_services.store.figures import parse_figures
 from kneecast_services.store.forecasts import StoredForecast
@@ -121,7 +123,7 @@ def _count(connection: Connection, query: Select[Any]) -> int:
 
 
 def _read_forecasts(connection: Connection, cell_ids: Sequence[str]) -> list[CellForecast]:
-    query = select(latest.cell_id, latest.body, *_STANDING, latest.acknowledged_at, latest.acknowledged_note)
+    query = select(latest.cell_id, latest.body, *_STANDING, ACKNOWLEDGED_AT, ACKNOWLEDGED_NOTE)
     rows = {row.cell_id: row._asdict() for row in connection.execute(query.where(latest.cell_id.in_(cell_ids)))}
     found = [rows[cell_id] for cell_id in cell_ids if cell_id in rows]
     return [CellForecast.model_validate(json.loads(row.pop("body")) | row) for row in found]
@@ -284,7 +286,10 @@ def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
     states: defaultdict[str, dict[str, str]] = defaultdict(dict)
     for pack_id, cell_id, state in connection.execute(query.order_by(_SEVERITY.desc(), latest.urgency, latest.cell_id)):
         states[pack_id][cell_id] = state
-    whole, packs = read_packs(connection, pack_ids), []
+    whole, standing, packs = read_packs(connection, pack_ids), pack_alerts.open_in(connection, pack_ids), []
+    for pack_id, members in states.items():
+        if is_total(pack_id, pack_id, members) and pack_id in whole and whole[pack_id].weakest_cell != pack_id:
+            members.pop(pack_id, None)  # its cells tell of it now
     worst = {one.cell_id: one for one in _read_forecasts(connection, [next(iter(own)) for own in states.values()])}
     for pack_id in pack_ids:
         if (own := states.get(pack_id)) and (cell := worst.get(next(iter(own)))):
@@ -297,9 +302,20 @@ def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
                     alert_state=cell.alert_state,
                     worst=cell,
                     forecast=whole.get(pack_id),
+                    **_acknowledgement(cell, standing.get(pack_id, [])),
                 )
             )
     return packs
+
+
+def _acknowledgement(worst: CellForecast, standing: Sequence[pack_alerts.PackAlert]) -> dict[str, Any]:
+    """The latest among a pack's open alerts, unless one of them has none."""
+    is_alerted_alone = worst.pack_id is None and worst.alert_state != "healthy"
+    every: list[CellForecast | pack_alerts.PackAlert] = [*standing, *[worst] * is_alerted_alone]
+    if not every or any(one.acknowledged_at is None for one in every):
+        return {}
+    last = max(every, key=lambda one: one.acknowledged_at or 0)
+    return {"acknowledged_at": last.acknowledged_at, "acknowledged_note": last.acknowledged_note}
 
 
 def pack_detail(store: Store, pack_id: str) -> PackDetail | None:
@@ -310,27 +326,10 @@ def pack_detail(store: Store, pack_id: str) -> PackDetail | None:
     return PackDetail(pack_id=pack_id, forecast=forecast, cells=members) if members else None
 
 
-_later = alerts.alias()
-_SUPERSEDED = select(_later).where(_later.c.cell_id == alerts.c.cell_id, _later.c.transition > alerts.c.transition)
-_ALERTS = (
-    select(alerts, latest.simulated, latest.retired, _SUPERSEDED.exists().label("superseded"))
-    .join_from(alerts, forecasts, alerts.c.cell_id == latest.cell_id)
-    .order_by(alerts.c.raised_at.desc(), alerts.c.cell_id, alerts.c.transition.desc())
-)
-
-
-def _read_alerts(connection: Connection, query: Select[Any]) -> list[Transition]:
-    return [
-        Transition(alert_id=f"{row.cell_id}:{row.transition}", **row._asdict()) for row in connection.execute(query)
-    ]
-
-
 def alert_page(store: Store, asked: PagedSearch) -> Page[Transition]:
-    conditions = _matching(store, asked)
-    query = _ALERTS.where(*conditions)
+    chosen = _matching(store, asked), _packs_matching(store, asked, pack_alerts.stored.pack_id)
     with store.database.reading() as connection:
-        items = _read_alerts(connection, query.limit(asked.limit).offset(asked.offset))
-        total = _count(connection, query if conditions else select(alerts.c.cell_id))
+        items, total = read_alerts(connection, *chosen, asked.limit, asked.offset), count_alerts(connection, *chosen)
     return Page[Transition](items=items, total=total, limit=asked.limit, offset=asked.offset)
 
 
@@ -345,7 +344,10 @@ def cell_detail(store: Store, settings: Settings, cell_id: str) -> CellDetail | 
     forecast = forecast_of(store, cell_id)
     with store.database.reading() as connection:
         past = _read_past(connection, cell_id)
-        own_alerts = _read_alerts(connection, _ALERTS.where(alerts.c.cell_id == cell_id).limit(100))
+        its_pack = select(PACK_OF_CELL).where(latest.cell_id == cell_id).scalar_subquery()
+        own_alerts = read_alerts(
+            connection, [alerts.c.cell_id == cell_id], [pack_alerts.stored.pack_id == its_pack], 100
+        )
         current_for = connection.scalar(select(cells.c.current_for).where(cells.c.cell_id == cell_id))
     behind = current_for != store.models.active().get(history.cell.cohort, NO_MODEL)
     return CellDetail(

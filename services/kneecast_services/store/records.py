@@ -5,6 +5,8 @@ from typing import Annotated, Any, Generic, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from kneecast.messages import AlertState, Cell, Event, Forecast
+from kneecast.messages.alerts import Change
+from kneecast.messages.findings import Finding
 from kneecast.messages.outputs import Status
 from kneecast.messages.packs import PackForecast
 
@@ -92,6 +94,8 @@ class Pack(BaseModel):
     alert_state: AlertState = Field(description="The most severe among its cells")
     worst: CellForecast
     forecast: PackForecast | None = Field(description="Null until the forecaster has reached the pack")
+    acknowledged_at: float | None = Field(default=None, description="When the last of its open alerts was, if all are")
+    acknowledged_note: str | None = None
 
 
 class PackDetail(BaseModel):
@@ -103,17 +107,21 @@ class PackDetail(BaseModel):
 
 
 class Transition(BaseModel):
-    """A change of a cell's alert state."""
+    """An alert: a change of a pack's or a lone cell's state, or a finding that is new or has ended."""
 
     alert_id: str
+    change: Change = "state"
+    summary: str
     cell_id: str
+    pack_id: str | None = Field(default=None, description="Set if the alert is a pack's")
+    finding: Finding | None = None
     state: AlertState
     previous_state: AlertState
     as_of_s: float | None
     raised_at: float = Field(description="Unix seconds")
     simulated: bool
-    retired: bool = Field(description="The cell has since been retired")
-    superseded: bool = Field(description="The cell's state has changed again since")
+    retired: bool = Field(description="The cell has since been retired, or this resolves the alert of a pack that was")
+    superseded: bool = Field(description="The state has changed again since, or the finding has ended")
     acknowledged_at: float | None = Field(
         default=None, description="When an operator acknowledged the alert, in Unix seconds"
     )
@@ -153,4 +161,4 @@ class CellDetail(BaseModel):
     behind: bool = Field(description="Newer data or a newer model has come since the forecast")
     readings: list[Reading] = Field(description="Reported, and derived from full discharges")
     past_forecasts: list[PastForecast] = Field(description="Oldest first, thinned evenly to about 200")
-    alerts: list[Transition] = Field(description="The latest 100, newest first")
+    alerts: list[Transition] = Field(description="The latest 100 of its own and its pack's, newest first")

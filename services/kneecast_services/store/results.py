@@ -1,12 +1,12 @@
 """The statements that store a batch of cells' forecasts and alerts. The caller holds the cells' locks."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, bindparam, select
 
-from kneecast.alerts import SEVERITY, AlertMemory
-from kneecast.messages import Alert, AlertState, Cell, Event, Forecast
+from kneecast.alerts import AlertMemory
+from kneecast.messages import Alert, Cell, Event, Forecast
 from kneecast_services.store import schema
 from kneecast_services.store.database import upsert
 from kneecast_services.store.schema.corrections import used_alert_numbers
@@ -115,10 +115,3 @@ def add_alerts(connection: Connection, alerts: Sequence[Alert], now: float) -> N
         for alert in alerts
     ]
     connection.execute(schema.alerts.insert(), rows)
-
-
-def pack_states(connection: Connection, pack_ids: Collection[str]) -> dict[str, AlertState]:
-    """The most severe alert state among each pack's cells."""
-    query = select(latest.pack_id, latest.alert_state).where(latest.pack_id.in_(pack_ids)).distinct()
-    mildest_first = sorted(connection.execute(query), key=lambda row: SEVERITY.index(row.alert_state))
-    return {row.pack_id: row.alert_state for row in mildest_first}

@@ -103,7 +103,7 @@ def compare_groups(store: TheStore, by: Text, cohort: Text = "") -> list[labels.
 
 @router.get("/alerts")
 def list_alerts(store: TheStore, asked: Annotated[PagedSearch, Query()]) -> Page[Transition]:
-    """Changes of alert state, newest first."""
+    """Changes of state, and findings that were new or ended, newest first."""
     return queries.alert_page(store, asked)
 
 

@@ -6,6 +6,7 @@ from typing import get_args
 from markupsafe import Markup
 
 from kneecast.alerts import SEVERITY, AlertMemory, advance
+from kneecast.alerts.workshop import kind_in_words
 from kneecast.display.words import chance as chance
 from kneecast.display.words import day as day
 from kneecast.display.words import duration as duration
@@ -28,6 +29,7 @@ from kneecast_services.store.records import CellForecast
 
 NAMES = {
     "healthy": "Healthy",
+    "end_near": "Near its end",
     "knee_imminent": "Knee imminent",
     "knee_passed": "Knee passed",
     "end_of_life": "End of life",
@@ -108,8 +110,13 @@ def against_peers(fade_rank: float) -> str:
 
 
 def weakness(forecast: Forecast | PackForecast) -> str:
-    """Says that a cell is weak, or that a pack has weak cells; empty if not."""
+    """Says that a cell is weak or a pack has weak cells, or else names its most urgent finding; empty if none."""
+    is_pack = isinstance(forecast, PackForecast)
     weak_cells = len(forecast.weak_cells) if isinstance(forecast, PackForecast) else int(forecast.weak)
+    # A general spread goes with the lowest cell's forecast, but is no fault of that cell.
+    own = [one.kind for one in forecast.findings if is_pack or one.cells or one.kind != "imbalance"]
+    if own and not (weak_cells and own[0] in ("low_capacity", "imbalance")):
+        return kind_in_words(own[0]).capitalize()
     return {0: "", 1: "Weak cell"}.get(weak_cells, count(weak_cells, "weak cell"))
 
 
@@ -121,7 +128,10 @@ def rise(ratio: float) -> str:
 
 def state_lags(forecast: CellForecast) -> bool:
     """Whether this forecast alone would give another alert state than the cell is in."""
-    return advance(AlertMemory(), forecast, retired=forecast.retired).state != forecast.alert_state
+    today_s = now_s(forecast.as_of_s, forecast.cycle_s) if forecast.status == "stale" else None
+    in_pack = forecast.pack_id is not None
+    alone = advance(AlertMemory(), forecast, retired=forecast.retired, in_pack=in_pack, today_s=today_s)
+    return alone.state != forecast.alert_state
 
 
 def worst_state(cells: Iterable[CellForecast]) -> str:

@@ -140,8 +140,11 @@ def why_no_knee(knee: Event) -> str:
 def finding_title(finding: Finding, cycle_s: float | None = None) -> str:
     """A finding's kind, size and start, such as `self-discharge, 3.1%/month since 2020-05-06`."""
     kind = "self-discharge" if finding.kind == "self_discharge" else finding.kind.replace("_", " ")
-    size = f", {finding.size:g}{'' if '%' in finding.unit else ' '}{finding.unit}" if finding.size else ""
-    return f"{kind}{size} since {day(finding.since_s, cycle_s)}"
+    return f"{', '.join(filter(None, [kind, finding_size(finding)]))} since {day(finding.since_s, cycle_s)}"
+
+
+def finding_size(finding: Finding) -> str:
+    return f"{finding.size:g}{'' if '%' in finding.unit else ' '}{finding.unit}" if finding.size else ""
 
 
 def recoverable(pack: PackForecast) -> str:

@@ -1,5 +1,6 @@
 """The JSON messages on Kneecast's topics. Units are in the field names; unknown fields are ignored."""
 
+from kneecast.messages.alerts import Alert
 from kneecast.messages.inputs import (
     CapacityReading,
     Cell,
@@ -10,7 +11,7 @@ from kneecast.messages.inputs import (
     SohReading,
     Telemetry,
 )
-from kneecast.messages.outputs import Alert, AlertState, Event, Forecast, Knee, Trajectory
+from kneecast.messages.outputs import AlertState, Event, Forecast, Knee, Trajectory
 
 __all__ = [
     "Alert",

@@ -8,7 +8,7 @@ from kneecast.messages.findings import Finding
 
 EventState = Literal["ahead", "passed", "none", "beyond_horizon", "undetermined"]
 Status = Literal["ok", "no_model", "too_little_history", "stale", "unfamiliar_use", "uncalibrated"]
-AlertState = Literal["healthy", "knee_imminent", "knee_passed", "end_of_life"]
+AlertState = Literal["healthy", "end_near", "knee_imminent", "knee_passed", "end_of_life"]
 
 
 class _Output(BaseModel):
@@ -109,18 +109,3 @@ class Forecast(_Output):
             if number:
                 printer.break_()
             printer.text(line)
-
-
-class Alert(_Output):
-    """A change of a cell's alert state. It may be delivered twice; `alert_id` is the same each time."""
-
-    schema_version: Literal[1] = 1
-    alert_id: str = Field(description="The cell's id, a colon, and the number of this transition")
-    cell_id: str
-    cohort: str
-    pack_id: str | None = None
-    state: AlertState
-    previous_state: AlertState
-    pack_state: AlertState | None = Field(default=None, description="The state of the pack's worst cell")
-    retired: bool = Field(default=False, description="The alert is resolved because the cell was retired")
-    forecast: Forecast

@@ -4,6 +4,9 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+HORIZON_OF_LIFE = 0.15
+"""By default, alerts look ahead by this share of the typical life."""
+
 
 class CohortSettings(BaseModel):
     """How a cohort's health is defined and modelled. The defaults are meant for every fleet.

@@ -57,7 +57,7 @@ forecasts = Table(
     Column("cohort_error_share", Double),
     # The cell's data was corrected since, so its next forecast sets its alert state without regard to this one.
     Column("corrected", Boolean, nullable=False, server_default=false()),
-    *acknowledgement(),  # of its present alert state: emptied when that changes
+    *acknowledgement(),  # of a lone cell's present alert state: emptied when that changes
     # These cover the lists and counts, which would otherwise read every row's body.
     Index(
         "forecasts_by_risk",
@@ -129,7 +129,7 @@ roll_ups = Table(
 )
 
 alerts = Table(
-    "alerts",
+    "alerts",  # the changes of lone cells' states, and those of all cells from before packs had alerts
     metadata,
     cell_key(),
     Column("transition", Integer, primary_key=True, autoincrement=False),
@@ -139,6 +139,32 @@ alerts = Table(
     Column("raised_at", Double, nullable=False),
     *acknowledgement(),
     Index("alerts_by_time", "raised_at"),
+)
+
+pack_alerts = Table(
+    "pack_alerts",  # the changes of packs' states, and the findings that were new or ended
+    metadata,
+    Column("pack_id", ID, primary_key=True),
+    Column("number", Integer, primary_key=True, autoincrement=False),
+    Column("change", Text, nullable=False),
+    Column("cause", Text, nullable=False),  # the state that was entered, or the kind of finding
+    Column("state", Text, nullable=False),
+    Column("previous_state", Text, nullable=False),
+    Column("cell_id", ID, nullable=False),
+    Column("cohort", ID, nullable=False),
+    Column("lone", Boolean, nullable=False),
+    Column("simulated", Boolean, nullable=False),
+    Column("is_open", Boolean, nullable=False),  # the pack is still in that state, or the finding has not ended
+    Column("retired", Boolean, nullable=False),
+    Column("as_of_s", Double),
+    Column("raised_at", Double, nullable=False),
+    Column("finding", Text),  # the Finding message, as it was announced
+    Column("latest_finding", Text),  # and as it last showed
+    Column("of_several_cells", Boolean, nullable=False),
+    Column("seen_s", Double),  # when that was; null if the data has been corrected since
+    *acknowledgement(),
+    Index("pack_alerts_by_time", "raised_at"),
+    Index("pack_alerts_that_stand", "is_open", "pack_id"),
 )
 
 outbox = Table(

@@ -15,10 +15,9 @@ from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.fleet import YoungFleet
 from kneecast.settings import CohortSettings
+from kneecast.settings.cohort import HORIZON_OF_LIFE
 from kneecast.telemetry import WINDOW_S
 
-HORIZON_OF_LIFE = 0.15
-"""By default, a knee counts as imminent within this share of the typical life."""
 _LARGE_ERROR = 0.2
 """The card warns of a median held-out error above this share of life."""
 _IMPLAUSIBLE_NEW_SOH = 1.3
