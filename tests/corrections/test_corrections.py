@@ -15,9 +15,10 @@ from kneecast.telemetry import WINDOW_S
 from kneecast_services.corrections import acknowledging, facts, identities, readings, replacing
 from kneecast_services.retention import prune
 from kneecast_services.settings import Retention
-from kneecast_services.store import alert_states, lives, open_store, partitions, schema
+from kneecast_services.store import lives, open_store, partitions, schema
 from kneecast_services.store.packs import read_packs
 from kneecast_services.store.tickets import count_acknowledged, count_weak_cells
+from kneecast_services.store.workshop import workshop_list
 from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet
 from tests.health.packs import pack as made_up_pack
 from tests.support.streams import put_histories
@@ -141,10 +142,10 @@ def test_a_weak_cell_with_no_alert_can_be_acknowledged(fleet):
     put_histories(fleet.store, made_up_pack(10, [1, 1, 0.86, 1]))
     fleet.settle()
     assert count_weak_cells(fleet.store.database) == {"default": 1}
-    assert "the weakness of cell p-03" in fleet.make(acknowledging.acknowledge, "p", "on order")
+    assert "low capacity in cell p-03" in fleet.make(acknowledging.acknowledge, "p", "on order")
     assert count_weak_cells(fleet.store.database) == {}
     with fleet.store.database.reading() as connection:
-        assert [(one.cell_id, one.acknowledged_note) for one in alert_states.open_alerts(connection)] == [
+        assert [(one.cell_id, one.acknowledged_note) for one in workshop_list(connection)["p"]] == [
             ("p-03", "on order")
         ]
 

@@ -79,7 +79,7 @@ def test_rules_use_only_metrics_that_exist():
     assert {name for rule in RULES for name in re.findall(r"kneecast_\w+", rule["expr"])} <= offered
 
 
-@pytest.mark.parametrize(("alert", "receiver"), [("KneeImminent", "tickets"), ("IngestionStalled", "pages")])
+@pytest.mark.parametrize(("alert", "receiver"), [("PackNeedsWorkshop", "tickets"), ("IngestionStalled", "pages")])
 def test_knees_are_tickets_and_stalls_are_pages(alert, receiver):
     (severity,) = (rule["labels"]["severity"] for rule in RULES if rule["alert"] == alert)
     routes = ["config", "routes", "test", "--config.file=alertmanager/alertmanager.yml"]

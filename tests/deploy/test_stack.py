@@ -13,12 +13,15 @@ import httpx
 import psycopg
 import pytest
 
+from kneecast.messages import Pack
 from kneecast.simulation import simulate_fleet
+from kneecast.telemetry.trace import read_trace
 from kneecast_services.bus import open_bus
 from kneecast_services.feed import Feed
 from kneecast_services.settings import Settings
 from tests.deploy.stack import DEPLOY, OUR_SERVICES, Stack
 from tests.support import wait_until
+from tests.support.series_packs import NOMINAL_AH, series_pack
 
 AWKWARD_ID = """O'Neil "7" \\ 100%41 $__timeFrom() {{x}} <b>電池"""
 WEAK_ID = "bus-06-01"
@@ -31,12 +34,12 @@ PANELS = {
 
 @pytest.fixture(scope="module")
 def webhook():
-    """A server whose `received` lists the path and the alert of all that Alertmanager has sent it."""
+    """A server whose `received` lists the path and the alerts of each notification from Alertmanager."""
 
     class Receiver(BaseHTTPRequestHandler):
         def do_POST(self):
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            server.received.extend((self.path, alert) for alert in body["alerts"])
+            server.received.append((self.path, body["alerts"]))
             self.send_response(200)
             self.end_headers()
 
@@ -51,8 +54,20 @@ def webhook():
 def stack(tmp_path_factory, webhook):
     with Stack(tmp_path_factory.mktemp("stack"), f"http://127.0.0.1:{webhook.server_port}") as stack:
         stack.start()
+        send_a_leaking_pack(stack)
         bring_a_cell_to_its_knee(stack)
         yield stack
+
+
+def send_a_leaking_pack(stack):
+    settings, trace = Settings(kafka=stack.kafka.address), read_trace(series_pack(20, 6, leak={3: 0.004})[0].log)
+    time_s = trace.start_s + round(time.time() - trace.start_s[-1])
+    voltages_v = trace.voltage_v[:, None] + trace.deviation_v
+    with closing(open_bus(settings).producer()) as producer:
+        feed = Feed(producer, settings)
+        feed.pack_record(Pack(pack_id="leaky", cohort="vans", nominal_capacity_ah=NOMINAL_AH))
+        feed.pack("leaky", time_s, trace.current_a, voltages_v, soc_percent=trace.soc_percent)
+        producer.flush()
 
 
 def bring_a_cell_to_its_knee(stack):
@@ -63,7 +78,7 @@ def bring_a_cell_to_its_knee(stack):
         feed = Feed(producer, settings)
         producer.send(settings.topics.telemetry, b"sim-000", b"not JSON")
         for ended in simulate_fleet(24, start_s=round(now_s) - 10_000_000):
-            feed.cell(ended.record(now_s))
+            feed.cell(ended.record(now_s).model_copy(update={"pack_id": None}))
             feed.readings(ended.cell.cell_id, ended.readings(0, now_s))
         feed.cell(cell.cell.model_copy(update={"cell_id": AWKWARD_ID, "pack_id": "spare"}))
         young_s = now_s - 0.3 * life_s
@@ -101,24 +116,34 @@ def test_the_web_service_shows_the_fleet_to_those_with_its_token(stack):
     assert AWKWARD_ID in [item["cell_id"] for item in items]
 
 
-def test_a_knee_reaches_the_ticket_webhook_and_nobody_is_paged(stack, webhook):
-    def ours():
-        return [(path, alert) for path, alert in webhook.received if alert["labels"].get("cell_id") == AWKWARD_ID]
+def notifications(webhook, pack_id):
+    return [(path, alerts) for path, alerts in webhook.received if alerts[0]["labels"].get("pack_id") == pack_id]
 
-    path, alert = wait_until(ours, "the ticket", 180)[0]
-    assert (path, alert["status"], alert["labels"]["alertname"]) == ("/tickets", "firing", "KneeImminent")
-    assert alert["labels"]["simulated"] == "true"
-    assert AWKWARD_ID in alert["annotations"]["summary"]
+
+@pytest.mark.parametrize(
+    ("pack_id", "cause", "cell_id"), [("spare", "knee_imminent", AWKWARD_ID), ("leaky", "self_discharge", "leaky-03")]
+)
+def test_a_knee_and_a_leak_reach_the_ticket_webhook_as_one_notification_each(stack, webhook, pack_id, cause, cell_id):
+    [(path, [alert])] = wait_until(lambda: notifications(webhook, pack_id), "the ticket", 180)
+    assert (path, alert["status"], alert["labels"]["alertname"]) == ("/tickets", "firing", "PackNeedsWorkshop")
+    assert (alert["labels"]["cause"], alert["labels"]["cell_id"]) == (cause, cell_id)
+    assert cell_id in alert["annotations"]["summary"]
     assert {path for path, _ in webhook.received} == {"/tickets"}
 
+    # Nothing waits to be sent later: Prometheus has fired one alert for the pack, and the topic holds one message.
+    assert len(stack.prometheus(f'max_over_time(ALERTS{{pack_id="{pack_id}", alertstate="firing"}}[1h])')) == 1
+    settings = Settings(kafka=stack.kafka.address)
+    published = [json.loads(message.value) for _, message in open_bus(settings).read(settings.topics.alerts, {})]
+    assert [one["cell_id"] for one in published if one["pack_id"] == pack_id] == [cell_id]
 
-def test_the_simulated_weak_cell_gets_a_ticket(stack, webhook):
-    def weak():
-        return {
-            alert["labels"]["cell_id"] for _, alert in webhook.received if alert["labels"]["alertname"] == "WeakCell"
-        }
 
-    assert wait_until(weak, "the ticket", 180) == {WEAK_ID}
+def test_the_simulated_weak_cell_is_on_its_packs_ticket(stack):
+    def reasons():
+        fired = stack.prometheus('ALERTS{alertname="PackNeedsWorkshop", reasons=~".*low capacity.*"}')
+        return [one["metric"]["reasons"] for one in fired]
+
+    [of_its_pack] = wait_until(reasons, "the ticket", 180)
+    assert f"low capacity in cell {WEAK_ID}" in of_its_pack
 
 
 def empty_columns(answers):

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 from sqlalchemy import select
 
-from kneecast.alerts import SEVERITY, AlertMemory, advance
+from kneecast.alerts import SEVERITY, AlertMemory, advance, is_in_doubt
 from kneecast.messages import Forecast, Pack
 from kneecast.model import train
 from kneecast.simulation import simulate_fleet
@@ -217,16 +217,33 @@ class Run(Deployment):
         for alert in self.messages(self.topics.alerts):
             assert published.setdefault(alert["alert_id"], alert) == alert
         with self.store.database.reading() as connection:
-            rows = connection.execute(select(schema.alerts).order_by(schema.alerts.c.transition)).all()
-        assert set(published) == {f"{row.cell_id}:{row.transition}" for row in rows}
+            of_cells = connection.execute(select(schema.alerts).order_by(schema.alerts.c.transition)).all()
+            of_packs = connection.execute(select(schema.pack_alerts).order_by(schema.pack_alerts.c.number)).all()
+        numbered = [(f"{row.cell_id}:", row.transition) for row in of_cells]
+        numbered += [(f"{row.pack_id}:p", row.number) for row in of_packs]
+        assert set(published) == {f"{series}{number}" for series, number in numbered}
         states, counts = {}, {}
-        for row in rows:
-            alert = published[f"{row.cell_id}:{row.transition}"]
-            assert alert["previous_state"] == states.get(row.cell_id, "healthy") != alert["state"]
-            assert row.transition == counts.get(row.cell_id, 0) + 1
-            states[row.cell_id], counts[row.cell_id] = alert["state"], row.transition
+        for series, number in numbered:
+            alert = published[f"{series}{number}"]
+            whose = alert["pack_id"] or alert["cell_id"]
+            assert alert["previous_state"] == states.get(whose, "healthy")
+            assert (alert["previous_state"] != alert["state"]) == (alert["change"] == "state")
+            assert number == counts.get(series, 0) + 1
+            states[whose], counts[series] = alert["state"], number
+        due = self._states_due(last_forecasts)
+        for history in self.store.histories():
+            if (cell := history.cell).cell_id in due:
+                state = states.get(cell.pack_id or cell.cell_id, "healthy")
+                assert SEVERITY.index(state) >= SEVERITY.index(due[cell.cell_id]), "an alert was lost"
+        return due
+
+    def _states_due(self, last_forecasts):
+        """The state that each cell's last forecast calls for by itself."""
+        pack_ids = {history.cell.cell_id: history.cell.pack_id for history in self.store.histories()}
+        last = {cell_id: Forecast.model_validate(last_forecasts[cell_id]) for cell_id in self.cell_ids}
         due = {}
-        for cell_id in self.cell_ids:
-            due[cell_id] = advance(AlertMemory(), Forecast.model_validate(last_forecasts[cell_id])).state
-            assert SEVERITY.index(states.get(cell_id, "healthy")) >= SEVERITY.index(due[cell_id]), "an alert was lost"
+        for cell_id, forecast in last.items():
+            mates = [one for one in last.values() if pack_ids[one.cell_id] == pack_ids[cell_id]]
+            rules = {"in_pack": pack_ids[cell_id] is not None, "pack_in_doubt": is_in_doubt(mates)}
+            due[cell_id] = advance(AlertMemory(), forecast, **rules).state
         return due

@@ -6,8 +6,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from kneecast.alerts import AlertMemory, advance
-from kneecast.messages import Forecast
 from kneecast.spans import Span
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
@@ -61,12 +59,11 @@ class CorrectedRun(Run):
         for alert in self.messages(self.topics.alerts):
             assert published.setdefault(alert["alert_id"], alert) == alert
         for alert in published.values():
-            states[alert["cell_id"]] = alert["state"]
-        assert {cell_id for cell_id, state in states.items() if state != "healthy"} <= set(self.cell_ids)
+            states[alert["pack_id"] or alert["cell_id"]] = alert["state"]
+        present = {history.cell.pack_id or history.cell.cell_id for history in self.store.histories()}
+        assert {whose for whose, state in states.items() if state != "healthy"} <= present
         assert set(last_forecasts) == set(self.cell_ids)
-        return {
-            name: advance(AlertMemory(), Forecast.model_validate(last)).state for name, last in last_forecasts.items()
-        }
+        return self._states_due(last_forecasts)
 
 
 @pytest.mark.long

@@ -16,7 +16,7 @@ from kneecast.telemetry import WINDOW_S
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.forecaster import Forecaster, fleet_metrics, roll_up
 from kneecast_services.runtime import metrics
-from kneecast_services.settings import Settings
+from kneecast_services.settings import Monitoring, Settings
 from kneecast_services.store import open_store
 from kneecast_services.store.summary import summarise
 from kneecast_services.trainer import Trainer, attempts
@@ -64,7 +64,7 @@ def in_service(history, windows, **record):
 
 def test_a_cell_is_followed_from_healthy_to_retired(store, fleet, model):
     bus = MemoryBus()
-    forecaster, lives = Forecaster(SETTINGS, store, bus), fleet[0]
+    forecaster, lives = Forecaster(SETTINGS, store, bus), in_service(fleet[0], 999, pack_id=None)
     for windows in range(2, len(lives.windows) + 2):
         history = in_service(lives, windows)
         put_histories(store, [history])
@@ -112,7 +112,7 @@ def test_a_new_model_is_picked_up_without_a_restart_and_can_be_rolled_back(store
 
 
 def test_a_model_fitted_while_the_history_was_arriving_does_not_hold_back_an_alert(store, fleet, model):
-    near_its_knee = in_service(fleet[0], 0.6 * len(fleet[0].windows))
+    near_its_knee = in_service(fleet[0], 0.6 * len(fleet[0].windows), pack_id=None)
     longest_lived = max(fleet[3:], key=lambda history: history.last_s - history.start_s)
     put_histories(store, [near_its_knee])
     bus = MemoryBus()
@@ -128,17 +128,17 @@ def test_a_model_fitted_while_the_history_was_arriving_does_not_hold_back_an_ale
     assert [alert["state"] for alert in topic(bus, "alerts")] == ["knee_imminent"]
 
 
-def test_an_alert_tells_the_state_of_its_packs_worst_cell(store, fleet):
+def test_a_pack_is_in_the_state_of_its_worst_cell(store, fleet):
     bus = MemoryBus()
     for history in (
+        in_service(fleet[1], len(fleet[1].windows) * 9 // 10, pack_id="p"),
         in_service(fleet[0], 999, pack_id="p"),
-        in_service(fleet[1], len(fleet[1].windows) * 3 // 4, pack_id="p"),
     ):
         put_histories(store, [history])
         work(Forecaster(SETTINGS, store, bus))
-    last = topic(bus, "alerts")[-1]
-    assert (last["cell_id"], last["pack_state"]) == (fleet[1].cell.cell_id, "end_of_life")
-    assert last["state"] in ("knee_imminent", "knee_passed")
+    first, last = topic(bus, "alerts")
+    assert (first["cell_id"], first["state"]) == (fleet[1].cell.cell_id, last["previous_state"])
+    assert (last["cell_id"], last["pack_state"]) == (fleet[0].cell.cell_id, "end_of_life")
 
 
 def test_a_cell_that_breaks_the_model_holds_up_no_other(store, fleet, monkeypatch):
@@ -158,18 +158,18 @@ def test_a_cell_that_breaks_the_model_holds_up_no_other(store, fleet, monkeypatc
 
 
 def test_series_and_the_outbox_do_not_grow_with_the_fleet_or_with_time(store, fleet):
-    at_risk = in_service(fleet[0], len(fleet[0].windows) * 3 // 4)
+    at_risk = in_service(fleet[0], len(fleet[0].windows) * 3 // 4, pack_id=None)
     series = []
     for count in (4, 20):
         put_histories(
             store, [in_service(at_risk, 999, cell_id=f"copy-{n}", labels={"n": str(count)}) for n in range(count)]
         )
         work(Forecaster(SETTINGS, store))
-        fleet_metrics.refresh(store, 3, now=0)
+        fleet_metrics.refresh(store, Monitoring(cells_at_risk=3), now=0)
         series.append(sum(len(family.samples) for family in metrics.REGISTRY.collect()))
     assert series[0] == series[1]
     assert len(metrics.DAYS_TO_KNEE.collect()[0].samples) == 3
-    assert summarise(store).unpublished == {"forecast": 20 + 1, "alert": 20}  # the cells share one pack
+    assert summarise(store).unpublished == {"forecast": 20 + 20, "alert": 20}  # each cell is a pack of one
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -46,6 +46,8 @@ def test_its_commands_calls_messages_settings_metrics_and_routes_are_all_still_o
     was_offered = set(old["offers"]) | {offer.partition(" takes ")[0] for offer in old["offers"]}
     new_demands = set(new["demands"]) - set(old["demands"])
     assert [demand for demand in new_demands if demand.rpartition(": ")[0] in was_offered] == []
+    for name in ("Alert.state", "Alert.previous_state"):  # the one new value, for which the changelog has a step
+        new["enumerations"][name].remove("end_near")
     assert {name: new["enumerations"].get(name) for name in old["enumerations"]} == old["enumerations"]
 
 

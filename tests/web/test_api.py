@@ -149,10 +149,10 @@ def test_a_cell_comes_with_its_past(site):
     assert len(moments_s) > 5
     assert moments_s == sorted(set(moments_s))
     assert detail["past_forecasts"][-1]["knee"]["time_s"] == detail["forecast"]["knee"]["time_s"]
-    assert detail["alerts"][0]["state"] == "knee_imminent"
+    assert SEVERITY.index(detail["alerts"][0]["state"]) >= SEVERITY.index("knee_imminent")  # that of its pack
     assert (detail["behind"], get(site, "cells/newcomer")["behind"]) == (False, True)
     every = get(site, "alerts")["items"]
-    newest = {alert["cell_id"]: alert["alert_id"] for alert in reversed(every)}
+    newest = {alert["pack_id"]: alert["alert_id"] for alert in reversed(every)}
     assert {alert["alert_id"] for alert in every if not alert["superseded"]} == set(newest.values())
     assert len(newest) < len(every)
     assert detail["alerts"] == get(site, "alerts", q=cell_id)["items"]

@@ -178,7 +178,7 @@ def test_an_acknowledgement_shows_with_its_note_as_text(site):
 
 def test_metrics_name_the_weak_cell_and_count_what_is_acknowledged(location):
     with open_store(location) as store:
-        fleet_metrics.refresh(store, 10, NOW_S)
+        fleet_metrics.refresh(store, Settings().monitoring, NOW_S)
     value = metrics.REGISTRY.get_sample_value
     weak = {"cohort": "simulated-buses", "cell_id": PACK.weak_cell_id, "pack_id": "bus-00", "simulated": "true"}
     assert value("kneecast_weak_cell", weak) == value("kneecast_weak_cells", {"cohort": "simulated-buses"}) == 1
