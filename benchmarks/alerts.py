@@ -114,7 +114,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.alerts", description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("nominal_ah", type=float, nargs="?")
-    parser.add_argument("--days", type=float, default=14, help="the time between forecasts")
+    parser.add_argument("--days", type=float, default=28, help="the time between forecasts")
     parser.add_argument(
         "--own-tests", action="store_true", help="give a replayed pack all its tests, not just its first"
     )

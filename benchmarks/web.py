@@ -18,7 +18,7 @@ from sqlalchemy import select
 
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.schema import alerts, cells, forecasts, pack_forecasts
+from kneecast_services.store.schema import cells, forecasts, pack_alerts, pack_forecasts
 from kneecast_services.web.app import create_app
 from tests.support.servers import Postgres
 from tests.web.fleet import fill
@@ -47,7 +47,7 @@ REQUESTS = {
 def grow(store: Store, first: int, last: int, lone: bool) -> None:
     """Add cells whose rows, trajectories and all, are copies of those of real forecasts."""
     with store.database.writing(may_idle=True) as connection:
-        for table in (cells, forecasts, alerts):
+        for table in (cells, forecasts):
             living = select(forecasts.c.cell_id).where(forecasts.c.cell_id.like("sim-%"), ~forecasts.c.retired)
             models = [row._asdict() for row in connection.execute(select(table).where(table.c.cell_id.in_(living)))]
             rows = []
@@ -56,7 +56,6 @@ def grow(store: Store, first: int, last: int, lone: bool) -> None:
                 own = {"cell_id": f"cell-{number:06d}", "pack_id": f"pack-{number // CELLS_PER_PACK:05d}"}
                 own |= {"pack_id": None} if lone else {}
                 own["urgency"] = row.get("urgency", 0) + number * 7919 % 86_400
-                own["raised_at"] = row.get("raised_at", 0) - number
                 own["labels"] = row.get("labels", {}) | {"site": SITES[number // CELLS_PER_PACK % len(SITES)]}
                 rows.append({name: own.get(name, value) for name, value in row.items()})
             connection.execute(table.insert(), rows)
@@ -66,6 +65,12 @@ def grow(store: Store, first: int, last: int, lone: bool) -> None:
         names = [f"cell-{n:06d}" for n in range(first, last)] if lone else [f"pack-{n:05d}" for n in numbers]
         copies = [packs[number % len(packs)] | {"pack_id": name} for number, name in enumerate(names)]
         connection.execute(pack_forecasts.insert(), copies)
+        raised = connection.execute(select(pack_alerts).where(pack_alerts.c.pack_id.like("sim-%"))).mappings().all()
+        copies = [
+            {**raised[number % len(raised)], "pack_id": name, "raised_at": raised[0]["raised_at"] - number}
+            for number, name in enumerate(names)
+        ]
+        connection.execute(pack_alerts.insert(), copies)
 
 
 async def time_requests(store: Store, size: int, clock: Callable[[], float]) -> dict[str, float]:

@@ -41,6 +41,12 @@ def test_no_knee_alert_comes_from_a_forecast_that_is_not_trustworthy(status):
     assert states(forecast(1, 1, status=status), forecast(2, 1, status=status, knee="passed")) == ["healthy"] * 2
 
 
+def test_nor_from_one_that_has_only_just_stopped_being_doubtful_unless_it_is_a_new_models():
+    doubtful = forecast(100, 0.6, status="uncalibrated")
+    assert states(doubtful, forecast(101, 0.6), forecast(151, 0.6)) == ["healthy", "healthy", "knee_imminent"]
+    assert states(doubtful, forecast(100, 0.6, version="2")) == ["healthy", "knee_imminent"]
+
+
 def test_nor_from_a_cell_that_passes_for_trustworthy_in_a_pack_that_is_not():
     sound, first_to_end = forecast(1, 0.9), forecast(1, days_left=900, status="uncalibrated")
     assert states(sound, pack_in_doubt=is_in_doubt([sound])) == ["knee_imminent"]
@@ -97,6 +103,11 @@ def test_a_health_that_is_disproved_or_withdrawn_takes_its_alert_with_it(in_pack
     for later in (forecast(901, soh=0.95), forecast(901, None, None, None, "no_model")):
         first, last = states(worn, later, in_pack=in_pack)
         assert (first != "healthy", last) == (True, "healthy")
+
+
+def test_an_end_of_life_that_was_a_few_points_too_early_gives_way_to_the_warning():
+    later = (forecast(day, days_left=90, soh=0.83) for day in (20, 50, 80))
+    assert states(forecast(0, days_left=-1, soh=0.795), *later) == ["end_of_life"] * 3 + ["end_near"]
 
 
 def test_a_forecast_that_failed_changes_nothing():

@@ -8,6 +8,7 @@ import pytest
 from benchmarks.findings import CUT_WEEKS, KnownPack
 from kneecast.model import train
 from kneecast.simulation.field import simulate_packs
+from kneecast.simulation.field.faults import Fault
 from kneecast.units import DAY_S, YEAR_S
 from tests.support.series_packs import pack_forecast
 

@@ -66,7 +66,7 @@ def test_a_worn_pack_is_one_message_and_each_pack_keeps_its_ticket(depot):
 
 
 def test_each_finding_is_told_once_and_is_acknowledged_by_itself(depot, leaking):
-    depot.put(worn_pack("a") + [faded("lone", 0.7)])
+    depot.put([*worn_pack("a"), faded("lone", 0.7)])
     news = depot.news()
     assert sorted(alert.alert_id for alert in news) == ["a:p1", "lone:1"]
     news = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from kneecast.alerts.workshop import kind_in_words
 from kneecast.display import words
 from kneecast.messages import Event, Forecast
 from kneecast.messages.packs import PackForecast
@@ -53,11 +54,12 @@ def _standing(forecast: Forecast, alert_state: str) -> str:
     silence = words.silence(forecast.as_of_s, forecast.cycle_s)
     if alert_state != "end_of_life" and words.is_overdue(forecast.eol, forecast.as_of_s, forecast.cycle_s):
         alert_state = "overdue"
-    elif alert_state == "healthy" and forecast.weak:
+    elif alert_state == "healthy" and (forecast.weak or forecast.findings):
         alert_state = ""
-    elif alert_state == "healthy" and (silence or forecast.findings or forecast.status != "ok"):
+    elif alert_state == "healthy" and (silence or forecast.status != "ok"):
         alert_state = "no alert"
-    return "\n".join(filter(None, [alert_state, "weak cell" * forecast.weak, silence and f"silent {silence}"]))
+    found = [kind_in_words(one.kind) for one in forecast.findings if one.kind != "low_capacity"]
+    return "\n".join(filter(None, [alert_state, "weak cell" * forecast.weak, *found, silence and f"silent {silence}"]))
 
 
 def date(time_s: float, cycle_s: float | None = None) -> str:

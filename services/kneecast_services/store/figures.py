@@ -9,6 +9,7 @@ import msgspec
 from pydantic import BaseModel
 
 from kneecast.messages import Event, Forecast, Knee
+from kneecast.messages.findings import Finding
 from kneecast.messages.outputs import Cycles
 
 _CURVES = ("trajectory", "health_history")
@@ -25,7 +26,13 @@ def _struct_like(model: type[BaseModel], **nested: Any) -> Any:
 
 
 _DECODER = msgspec.json.Decoder(
-    _struct_like(Forecast, knee=_struct_like(Knee), eol=_struct_like(Event), cycles=_struct_like(Cycles) | None)
+    _struct_like(
+        Forecast,
+        knee=_struct_like(Knee),
+        eol=_struct_like(Event),
+        cycles=_struct_like(Cycles) | None,
+        findings=list[_struct_like(Finding)],
+    )
 )
 _FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 

@@ -1,11 +1,15 @@
 """Whether a cell is near or past its expected end of life, with a knee or without."""
 
+import math
+
 from kneecast.alerts.states import MARGIN_SOH
 from kneecast.messages import Forecast
 from kneecast.settings.cohort import HORIZON_OF_LIFE
 
 _WORN_WITHIN = 0.08
-"""A date that is not trustworthy counts only if the health may be this near to the threshold too."""
+"""A cell is worn once its health is this near to the threshold."""
+_IF_LATE = 1.5
+"""A worn cell whose date is doubtful is warned this many horizons ahead."""
 _SURE_WITHIN = 0.05
 """With no date, the whole interval of the health must lie this near to it."""
 _WELL_CLEAR = 2
@@ -22,19 +26,21 @@ def horizon_s(forecast: Forecast) -> float:
 
 def is_near(forecast: Forecast, today_s: float | None, widened: float = 1) -> bool:
     """Whether its end is expected within the horizon or before today, or its health is all but at the threshold."""
-    eol, eol_soh, as_of_s = forecast.eol, forecast.eol_soh or 0, forecast.as_of_s or 0
-    if forecast.soh is None or forecast.soh_lower is None or forecast.soh_upper is None:
-        is_worn = is_at_threshold = False
-    else:
-        is_worn = forecast.soh_lower <= eol_soh + widened * _WORN_WITHIN
-        # A health far below the threshold that has not ended the life is in doubt, as by a wrong nominal capacity.
-        is_at_threshold = abs(forecast.soh - eol_soh) <= widened * MARGIN_SOH
-        is_at_threshold &= forecast.soh_upper <= eol_soh + widened * _SURE_WITHIN
+    eol = forecast.eol
+    least, spare, most = (
+        math.inf if soh is None else (soh - (forecast.eol_soh or 0)) / widened
+        for soh in (forecast.soh_lower, forecast.soh, forecast.soh_upper)
+    )
     if eol.time_s is None or forecast.status == "too_little_history":
-        return is_at_threshold
-    is_overdue = today_s is not None and eol.time_s <= today_s
-    is_due = eol.time_s <= as_of_s + widened * horizon_s(forecast)
-    return is_overdue or (is_due and (forecast.status == "ok" or is_worn))
+        # A health far below the threshold that has not ended the life is in doubt, as by a wrong nominal capacity.
+        return abs(spare) <= MARGIN_SOH and most <= _SURE_WITHIN
+    if today_s is not None and eol.time_s <= today_s:
+        return True
+    left_s, ahead_s = eol.time_s - (forecast.as_of_s or 0), widened * horizon_s(forecast)
+    if forecast.status == "ok":
+        return left_s <= ahead_s
+    # The health must bear a doubtful date out. Where it plainly does, the date may well be late.
+    return (least <= _WORN_WITHIN and left_s <= ahead_s) or (spare <= _WORN_WITHIN and left_s <= _IF_LATE * ahead_s)
 
 
 def is_well_clear(forecast: Forecast, today_s: float | None) -> bool:

@@ -32,6 +32,8 @@ class AlertMemory(BaseModel):
     """Whether that forecast's status was other than `ok`."""
     soh_at_most: float | None = None
     """The upper end of the health in the last forecast that called for the state."""
+    doubted_s: float | None = None
+    """The time of that model's last forecast that was not trustworthy."""
 
     def entering(self, state: AlertState) -> "AlertMemory":
         if state == self.state:
