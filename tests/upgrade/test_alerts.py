@@ -11,7 +11,7 @@ from kneecast_services.settings import Settings
 from kneecast_services.store import open_store, queries
 from kneecast_services.store.records import PagedSearch
 from kneecast_services.store.tickets import read_tickets
-from tests.support.series_packs import DAY_S, NOMINAL_AH, START_S, series_pack
+from tests.health.packs import DAY_S, NOMINAL_AH, START_S, pack
 from tests.upgrade.stores import all_rows, kneecast
 
 WORN = {"a-1": "a", "a-2": "a", "b-1": "b", "b-2": "b", "lone": None}
@@ -19,12 +19,12 @@ WORN = {"a-1": "a", "a-2": "a", "b-1": "b", "b-2": "b", "lone": None}
 
 def write_files(folder):
     """Two worn packs, a worn lone cell, and a pack with a weak cell."""
-    records = WORN | {f"p-{number:02}": "p" for number in range(1, 7)}
+    records = WORN | {f"p-{number:02}": "p" for number in range(1, 5)}
     cells = pd.DataFrame({"cell_id": records.keys(), "pack_id": records.values(), "nominal_capacity_ah": NOMINAL_AH})
     cells.to_csv(folder / "cells.csv", index=False)
     tests = pd.DataFrame({"time_s": START_S + DAY_S * np.arange(20), "capacity_ah": np.linspace(100, 70, 20)})
     pd.concat(tests.assign(cell_id=each) for each in WORN).to_csv(folder / "tests.csv", index=False)
-    trace = read_trace(series_pack(14, 6, capacity={4: -0.15})[0].log)
+    trace = read_trace(pack(10, [1, 1, 1, 0.86])[0].log)
     log = {"pack_id": "p", "time_s": trace.start_s, "current_a": trace.current_a, "soc_percent": trace.soc_percent}
     log |= {f"cell_{at}_voltage_v": trace.voltage_v + own for at, own in enumerate(trace.deviation_v.T, 1)}
     pd.DataFrame(log).round(4).to_csv(folder / "p.csv", index=False)
