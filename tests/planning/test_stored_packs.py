@@ -138,14 +138,15 @@ def test_without_kafka_the_outbox_keeps_no_copies_and_a_later_kafka_misses_nothi
         Forecaster(Settings(), store).catch_up(12)
     with store.database.reading() as connection:
         notes = connection.scalars(select(schema.outbox.c.body).where(schema.outbox.c.kind != "alert")).all()
-        alerts = connection.scalar(select(func.count()).select_from(schema.pack_alerts))
+        tables = schema.alerts, schema.pack_alerts
+        alerts = sum(connection.scalar(select(func.count()).select_from(table)) for table in tables)
     assert notes == [""] * 17
 
     work(Forecaster(Settings(), store, bus := MemoryBus()))
     latest = {one.cell_id: one.model_dump(mode="json") for one in model.forecast(histories, version="1")}
     assert last_on(bus, "kneecast.forecasts") == latest
     assert last_on(bus) == from_the_library(model, histories)
-    assert len(list(bus.read("kneecast.alerts", {}))) == alerts >= 3
+    assert len(list(bus.read("kneecast.alerts", {}))) == alerts > 6
 
 
 def test_the_commands_bring_the_store_up_to_date_and_agree_with_the_library(store, store_url, lives, model, capsys):

@@ -33,9 +33,9 @@ def judge(memory: AlertMemory, forecast: Forecast, today_s: float | None) -> Ale
 def is_in_service(forecast: Forecast | PackForecast) -> bool:
     """Whether it is a vehicle or the like, and not a cell under test, which is worn out on purpose within a year.
 
-    A unit whose age is not known was already worn when its log began.
+    One whose start is not known counts from the zero of its clock, so on a calendar it is in service.
     """
-    return forecast.started_at_s is None or (forecast.as_of_s or 0) - forecast.started_at_s >= YEAR_S
+    return (forecast.as_of_s or 0) - (forecast.started_at_s or 0) >= YEAR_S
 
 
 def _judge_knee_and_end(memory: AlertMemory, forecast: Forecast) -> AlertMemory:

@@ -6,7 +6,7 @@ from kneecast.alerts.states import MARGIN_SOH
 from kneecast.messages import Forecast
 from kneecast.settings.cohort import HORIZON_OF_LIFE
 
-_WORN_WITHIN = 0.08
+_WORN_WITHIN = 0.1
 """A cell is worn once its health is this near to the threshold."""
 _IF_LATE = 1.5
 """A worn cell whose date is doubtful is warned this many horizons ahead."""
@@ -27,9 +27,9 @@ def horizon_s(forecast: Forecast) -> float:
 def is_near(forecast: Forecast, today_s: float | None, widened: float = 1) -> bool:
     """Whether its end is expected within the horizon or before today, or its health is all but at the threshold."""
     eol = forecast.eol
-    least, spare, most = (
+    spare, most = (
         math.inf if soh is None else (soh - (forecast.eol_soh or 0)) / widened
-        for soh in (forecast.soh_lower, forecast.soh, forecast.soh_upper)
+        for soh in (forecast.soh, forecast.soh_upper)
     )
     if eol.time_s is None or forecast.status == "too_little_history":
         # A health far below the threshold that has not ended the life is in doubt, as by a wrong nominal capacity.
@@ -39,8 +39,8 @@ def is_near(forecast: Forecast, today_s: float | None, widened: float = 1) -> bo
     left_s, ahead_s = eol.time_s - (forecast.as_of_s or 0), widened * horizon_s(forecast)
     if forecast.status == "ok":
         return left_s <= ahead_s
-    # The health must bear a doubtful date out. Where it plainly does, the date may well be late.
-    return (least <= _WORN_WITHIN and left_s <= ahead_s) or (spare <= _WORN_WITHIN and left_s <= _IF_LATE * ahead_s)
+    # The health must bear a doubtful date out. Such a date may as well be late, so it is warned of sooner.
+    return spare <= _WORN_WITHIN and left_s <= _IF_LATE * ahead_s
 
 
 def is_well_clear(forecast: Forecast, today_s: float | None) -> bool:
