@@ -12,8 +12,8 @@ def finding(kind, cell_id, cells=None):
     return Finding(kind=kind, cell_id=cell_id, cells=cells, size=1, unit="%", since_s=0, evidence="", action="")
 
 
-def review(old, *new, as_of_s=1, in_service="abcdefgh", seen_s=0, retired=False):
-    pack = PackForecast(pack_id="p", cohort="", as_of_s=as_of_s, status="ok", cells=8, findings=new, retired=retired)
+def review(old, *new, as_of_s=1, in_service="abcdefgh", seen_s=0, **fields):
+    pack = PackForecast(pack_id="p", cohort="", as_of_s=as_of_s, status="ok", cells=8, findings=new, **fields)
     return review_findings({1: Standing(old, seen_s)}, pack, set(in_service))
 
 
@@ -23,6 +23,11 @@ LEAK = finding("self_discharge", "a")
 def test_a_finding_near_its_threshold_ends_only_after_weeks_without_it():
     assert review(LEAK, as_of_s=ENDS_AFTER_S - 1) == Review({}, [], [])
     assert review(LEAK, as_of_s=ENDS_AFTER_S) == Review({}, [1], [])
+
+
+@pytest.mark.parametrize(("share", "ended"), [(0.03, []), (0.01, [1]), (None, [1])])
+def test_an_imbalance_stands_while_there_is_still_something_to_recover(share, ended):
+    assert review(finding("imbalance", "a", ""), as_of_s=ENDS_AFTER_S, recoverable_share=share).ended == ended
 
 
 @pytest.mark.parametrize("why", [{"in_service": "bc"}, {"seen_s": None}, {"retired": True}])

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from kneecast.alerts.states import SEVERITY
+from kneecast.findings.causes import LEAST_RECOVERABLE
 from kneecast.messages import AlertState
 from kneecast.messages.findings import Finding
 from kneecast.messages.packs import PackForecast
@@ -76,4 +77,6 @@ def _has_ended(standing: Standing, pack: PackForecast, in_service: Collection[st
     cells = standing.latest.cells
     if pack.retired or standing.seen_s is None or (cells and set(cells).isdisjoint(in_service)):
         return True
+    if standing.latest.kind == "imbalance" and (pack.recoverable_share or 0) >= LEAST_RECOVERABLE / 2:
+        return False  # it has become less certain, as in weeks of little use, but has not been put right
     return (pack.as_of_s or 0) - standing.seen_s >= ENDS_AFTER_S

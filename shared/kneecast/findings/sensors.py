@@ -48,7 +48,7 @@ def sensor_faults(
     # The median cell's voltage answers to the current, so a stuck sensor seems to show no resistance at all.
     stuck = (np.abs(resistance.excess + 1) < 0.3) & (resistance.excess + 2 * resistance.error < 0)
     stuck &= bands.scatter_v > _LEAST_ERROR_V
-    # A worn cell near empty can show none either, where its charge outweighs the current. But it falls as it is drained.
+    # A worn cell that is logged slowly can seem to show none either. But its voltage falls as it is drained.
     stuck &= fit.capacity > 0
     silent = (seen < 0.1) & np.logical_or.accumulate(seen > 0.5)
     return np.select(
