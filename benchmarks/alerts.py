@@ -25,7 +25,7 @@ from kneecast.planning import forecast_packs
 from kneecast.simulation.field import simulate_packs
 from kneecast.units import DAY_S, YEAR_S
 
-NOTICE_S, PAST_THE_END_S = 90 * DAY_S, 180 * DAY_S
+NOTICE_S, PAST_THE_END_S = 90 * DAY_S, 91 * DAY_S
 SIMULATED_PACKS, SIMULATED_CELLS = 12, 96
 
 
