@@ -32,7 +32,7 @@ def compilable(function: Function) -> Function:
 
 
 def allocating(function: Function) -> Function:
-    """`compilable`, for one that makes an array or grows a list. The others are spared numba's counting of references."""
+    """`compilable`, for one that makes an array or grows a list. For the others, numba counts no references."""
     _allocating.add(function)
     return compilable(function)
 
@@ -54,9 +54,13 @@ def compiled(function: Function) -> Function:
     return cast(Function, run)
 
 
+def can_compile() -> bool:
+    return find_spec("numba") is not None
+
+
 @cache
 def _fastest(function: Callable[..., Any]) -> Callable[..., Any]:
-    if find_spec("numba") is None:
+    if not can_compile():
         return function
     import numba
     from numba.extending import register_jitable
