@@ -28,7 +28,7 @@ def read_alerts(
     cells = select(of_cell.raised_at, of_cell.cell_id.label("name"), of_cell.transition.label("number"))
     cells = cells.add_columns(literal(False).label("is_of_pack")).join_from(alerts, forecasts, _OWN_FORECAST)
     packs = select(of_pack.raised_at, of_pack.pack_id, of_pack.number, literal(True))
-    keys: CompoundSelect[Any] = union_all(cells.where(*of_cells), packs.where(*of_packs))
+    keys: CompoundSelect[float, str, int, bool] = union_all(cells.where(*of_cells), packs.where(*of_packs))
     key = keys.selected_columns
     keys = keys.order_by(key.raised_at.desc(), key.name, key.number.desc()).limit(limit).offset(offset)
     chosen = [(name, number, bool(is_of_pack)) for _, name, number, is_of_pack in connection.execute(keys)]

@@ -3,6 +3,7 @@
 A stored forecast was checked when it was made, and most of its text is curves. Skipping both is several times quicker.
 """
 
+from types import GenericAlias
 from typing import Any, cast
 
 import msgspec
@@ -31,7 +32,7 @@ _DECODER = msgspec.json.Decoder(
         knee=_struct_like(Knee),
         eol=_struct_like(Event),
         cycles=_struct_like(Cycles) | None,
-        findings=list[_struct_like(Finding)],
+        findings=GenericAlias(list, _struct_like(Finding)),
     )
 )
 _FIELDS = msgspec.json.Decoder(dict[str, msgspec.Raw])
