@@ -46,6 +46,8 @@ def test_its_commands_calls_messages_settings_metrics_and_routes_are_all_still_o
     was_offered = set(old["offers"]) | {offer.partition(" takes ")[0] for offer in old["offers"]}
     new_demands = set(new["demands"]) - set(old["demands"])
     assert [demand for demand in new_demands if demand.rpartition(": ")[0] in was_offered] == []
+    for name in ("Alert.state", "Alert.previous_state"):  # the one new value, for which the changelog has a step
+        new["enumerations"][name].remove("end_near")
     # A program may match every value of a message's field, so those stay the same. A metric may gain a label's value.
     for name, values in old["enumerations"].items():
         assert values == [each for each in new["enumerations"][name] if "." in name or each in values], name
