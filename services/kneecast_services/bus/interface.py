@@ -23,6 +23,9 @@ class Message(Protocol):
 class WholeMessage(Message, Protocol):
     @property
     def headers(self) -> Headers: ...
+    @property
+    def timestamp(self) -> int:
+        """When it was sent, in Unix milliseconds."""
 
 
 class Producer(Protocol):
@@ -49,6 +52,9 @@ class Consumer(Protocol):
 
     def seek(self, partition: Partition, offset: int) -> None: ...
 
+    def pause(self, partition: Partition) -> None:
+        """Give no more of its messages until the next `seek`."""
+
     def positions(self) -> Mapping[Partition, int]:
         """Where the last poll left off in each partition, as far as is known; does not block.
 
@@ -70,8 +76,8 @@ class Consumer(Protocol):
 
 
 class Bus(Protocol):
-    def ensure_topics(self, topics: Sequence[str]) -> None:
-        """Create those of these topics that are missing."""
+    def ensure_topics(self, topics: Sequence[str], partitions: int | None = None) -> None:
+        """Create those of these topics that are missing, by default with as many partitions as the settings say."""
 
     def topic_ids(self, topics: Sequence[str]) -> dict[str, str]:
         """For each topic, a text that changes if it is deleted and made again, or is on another cluster."""
@@ -81,7 +87,8 @@ class Bus(Protocol):
 
     def producer(self) -> Producer: ...
 
-    def consumer(self, topics: Sequence[str], group: str) -> Consumer: ...
+    def consumer(self, topics: Sequence[str], group: str, whole: Sequence[str] = ()) -> Consumer:
+        """Only the topics in `whole` are sure to give a `WholeMessage`, which takes longer."""
 
     def end_offsets(self, topic: str) -> dict[Partition, int]:
         """The end of each of the topic's partitions. Raises BadInput if there is no such topic."""

@@ -55,11 +55,11 @@ class KafkaBus:
         self._options = client_options(options)
         self._largest_hoped: dict[str, int] = {}
 
-    def ensure_topics(self, topics: Sequence[str]) -> None:
+    def ensure_topics(self, topics: Sequence[str], partitions: int | None = None) -> None:
         with self._admin() as admin:
             for topic in sorted(set(topics) - set(self._describe(admin, topics))):
                 layout = {
-                    "num_partitions": self._topics.partitions,
+                    "num_partitions": partitions or self._topics.partitions,
                     "replication_factor": self._topics.replication_factor,
                     "configs": {"cleanup.policy": "compact"} if self._topics.is_compacted(topic) else {},
                 }
@@ -99,8 +99,8 @@ class KafkaBus:
     def producer(self) -> "_Producer":
         return _Producer(self, self._connect(KafkaProducer))
 
-    def consumer(self, topics: Sequence[str], group: str) -> "_Consumer":
-        return _Consumer(self, self._connect(KafkaConsumer, group_id=group), topics, group)
+    def consumer(self, topics: Sequence[str], group: str, whole: Sequence[str] = ()) -> "_Consumer":
+        return _Consumer(self, self._connect(KafkaConsumer, group_id=group), topics, group, whole)
 
     def end_offsets(self, topic: str) -> dict[Partition, int]:
         with self._reader(topic) as reader:
@@ -314,12 +314,12 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
 
 
 class _Consumer:
-    def __init__(self, bus: KafkaBus, client: Any, topics: Sequence[str], group: str) -> None:
+    def __init__(self, bus: KafkaBus, client: Any, topics: Sequence[str], group: str, whole: Sequence[str]) -> None:
         self._bus, self._client, self._topics, self._group = bus, client, topics, group
         self._positions: dict[Partition, int] = {}
         self._listener, self._assignments_taken = _Listener(), 0
         self._heard_at = time.monotonic()
-        speed_up(client)
+        speed_up(client, whole)
         client.subscribe(list(topics), listener=self._listener)
 
     def poll(self, timeout_s: float) -> Mapping[Partition, Sequence[Message]]:
@@ -366,6 +366,11 @@ class _Consumer:
         # These errors mean that it was assigned elsewhere meanwhile, which the listener has noted.
         with self._bus.reaching(), suppress(ValueError, KeyError):
             self._client.seek(TopicPartition(*partition), offset)
+            self._client.resume(TopicPartition(*partition))
+
+    def pause(self, partition: Partition) -> None:
+        with self._bus.reaching(), suppress(ValueError, KeyError):
+            self._client.pause(TopicPartition(*partition))
 
     def positions(self) -> Mapping[Partition, int]:
         return self._positions

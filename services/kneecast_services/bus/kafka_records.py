@@ -6,7 +6,7 @@ Fetching, checksums, decompression and everything about transactions stay kafka-
 internals, which is why its version is pinned; a test compares the two readers on a real broker.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -32,9 +32,12 @@ class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
 
 
 class _QuickRecords(_Records):
+    whole: Collection[str] = ()
+
     def _unpack_records(self, partition: Any, records: Any, *deserializers: Any) -> Iterator[Any]:
         batches = list(iter(records.next_batch, None))
-        if any(batch.magic != 2 or batch.is_transactional or batch.is_control_batch for batch in batches):
+        is_unusual = any(batch.magic != 2 or batch.is_transactional or batch.is_control_batch for batch in batches)
+        if is_unusual or partition.topic in self.whole:
             again = SimpleNamespace(next_batch=partial(next, iter(batches), None))
             yield from super()._unpack_records(partition, again, *deserializers)
             return
@@ -88,6 +91,9 @@ def skip_empty_markers(consumer: Any) -> None:
     consumer._fetcher.PartitionRecords = _Records
 
 
-def speed_up(consumer: Any) -> None:
-    """Make one KafkaConsumer give messages that have only an offset, a key and a value. It skips empty markers too."""
-    consumer._fetcher.PartitionRecords = _QuickRecords
+def speed_up(consumer: Any, whole: Collection[str] = ()) -> None:
+    """Make one KafkaConsumer give messages that have only an offset, a key and a value. It skips empty markers too.
+
+    Those of the `whole` topics have their headers and timestamps as well.
+    """
+    consumer._fetcher.PartitionRecords = type("Records", (_QuickRecords,), {"whole": frozenset(whole)})

@@ -1,6 +1,7 @@
 """A bus within one process, for the demo. Every topic has one partition, and every group one member."""
 
 import sys
+import time
 import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,6 +18,7 @@ class _Message(NamedTuple):
     key: bytes | None
     value: bytes | None
     headers: Headers
+    timestamp: int
 
 
 class MemoryBus:
@@ -27,7 +29,7 @@ class MemoryBus:
         self._logs: dict[str, list[_Message]] = {}
         self._committed: defaultdict[str, dict[Partition, int]] = defaultdict(dict)
 
-    def ensure_topics(self, topics: Sequence[str]) -> None:
+    def ensure_topics(self, topics: Sequence[str], partitions: int | None = None) -> None:
         for topic in topics:
             self._logs.setdefault(topic, [])
 
@@ -44,7 +46,7 @@ class MemoryBus:
         self, topic: str, key: bytes | None, value: bytes | None, headers: Headers = (), partition: int | None = None
     ) -> None:
         log = self._log(topic)
-        log.append(_Message(len(log), key, value, list(headers)))
+        log.append(_Message(len(log), key, value, list(headers), round(time.time() * 1000)))
 
     def flush(self) -> None:
         """Nothing is ever queued."""
@@ -52,7 +54,7 @@ class MemoryBus:
     def close(self) -> None:
         """The messages stay, for the bus's other users."""
 
-    def consumer(self, topics: Sequence[str], group: str) -> "_MemoryConsumer":
+    def consumer(self, topics: Sequence[str], group: str, whole: Sequence[str] = ()) -> "_MemoryConsumer":
         logs = {Partition(topic, 0): self._log(topic) for topic in topics}
         return _MemoryConsumer(logs, self._committed[group], self._id)
 
@@ -99,6 +101,9 @@ class _MemoryConsumer:
 
     def seek(self, partition: Partition, offset: int) -> None:
         self._positions[partition] = offset
+
+    def pause(self, partition: Partition) -> None:
+        del self._positions[partition]
 
     def positions(self) -> Mapping[Partition, int]:
         return self._positions

@@ -61,6 +61,14 @@ class StoreCheckpoints:
         with self.as_owner(partition, mark.epoch) as connection:
             partitions.update(connection, partition, announced_epoch=mark.epoch, announced_sequence=mark.sequence)
 
+    def reports(self) -> dict[Partition, bytes]:
+        with self._database.reading() as connection:
+            return partitions.read_reports(connection)
+
+    def save_report(self, partition: Partition, epoch: int, report: bytes) -> None:
+        with self.as_owner(partition, epoch) as connection:
+            partitions.update(connection, partition, report=report)
+
     def newer_in_redis(self, partition: Partition) -> bool:
         """Whether a checkpoint went to Redis after the last one that is here."""
         with self._database.writing() as connection:

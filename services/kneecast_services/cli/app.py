@@ -12,7 +12,7 @@ from contextlib import contextmanager
 COMMANDS = {
     "demo": ("demo", "Stream a simulated fleet through all three services, with nothing to set up."),
     "import": ("import_", "Load files or folders of history into the store."),
-    "inspect": ("inspect", "Show how a file, or the messages on a topic, would be read."),
+    "inspect": ("inspect", "Show how a file, or the messages of a source, would be read."),
     "train": ("train", "Fit a model for each cohort."),
     "forecast": ("forecast", "Bring every cell's forecast up to date, and list the cells by risk."),
     "packs": ("packs", "List the packs by risk, each with its knee, its end of life and its weakest cell."),
@@ -27,7 +27,7 @@ COMMANDS = {
     "prune": ("prune", "Merge old windows, thin past forecasts and drop old models."),
     "export": ("export", "Write windows, features, capacities, forecasts or cells as Parquet or CSV."),
     "serve": ("serve", "Serve the web page and its JSON API."),
-    "run": ("run", "Run the ingestor, the trainer, the forecaster, or all three."),
+    "run": ("run", "Run the ingestor, the trainer, the forecaster, the MQTT reader, or all."),
     "replay": ("replay", "Send files to Kafka."),
     "simulate": ("simulate", "Send a simulated fleet to Kafka, or write it to a folder."),
     "status": ("status", "Tell whether everything is connected and current."),

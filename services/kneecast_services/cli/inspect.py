@@ -20,19 +20,21 @@ def command(
     given: reading.FileOptions,
     file: Annotated[Path | None, typer.Argument(help="A file, or a partitioned Parquet folder.")] = None,
     topic: Annotated[str | None, typer.Option(help="Look at this Kafka topic's messages instead.")] = None,
-    count: Annotated[int, typer.Option(min=1, help="How many messages, with --topic.")] = 5,
+    source: Annotated[str | None, typer.Option(help="Look at the messages of this source instead.")] = None,
+    count: Annotated[int, typer.Option(min=1, help="How many messages, with --topic or --source.")] = 5,
+    wait: Annotated[float | None, typer.Option(min=0, help="Seconds to wait for them: 5, or 35 on MQTT.")] = None,
     kafka: options.Kafka = None,
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
-    """Show how a file, or the messages on a topic, would be read. Nothing is stored."""
+    """Show how a file, or the messages of a topic or source, would be read. Nothing is stored."""
     settings = load_settings(config, kafka=kafka, ingest={"longest_gap_s": given.longest_gap})
-    if (file is None) == (topic is None):
-        raise BadInput("give either a file or --topic")
+    if [file, topic, source].count(None) != 2:
+        raise BadInput("give either a file or --topic or --source")
     if file is None:
         from kneecast_services.cli import inspect_topic  # brings in Kafka's client, which a file does not need
 
-        inspect_topic.show(settings, topic or "", count, as_json)
+        inspect_topic.show(settings, inspect_topic.chosen(settings, topic, source), count, wait, as_json)
         return
     read_options, facts = given.read_options(), given.facts()
     with reading.opened(file, read_options) as recording:

@@ -1,8 +1,9 @@
-"""`kneecast inspect --topic`: how a topic's messages would be read as telemetry. It stores nothing."""
+"""`kneecast inspect --topic` and `--source`: how messages would be read. It stores nothing."""
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from itertools import islice
 from typing import Any
 
@@ -12,27 +13,64 @@ from kneecast.telemetry import Samples
 from kneecast.telemetry.positions import cell_id_at, digits_for, within_list
 from kneecast.telemetry.samples import COLUMNS
 from kneecast_services.bus import Bus, Message, Partition, open_bus
+from kneecast_services.bus.envelope import original_topic
 from kneecast_services.cli.output import err, out, print_json, wall_time
 from kneecast_services.ingestor.batches import Batch
 from kneecast_services.ingestor.decoding import TelemetryDecoder
-from kneecast_services.settings import Settings
+from kneecast_services.ingestor.record_mapping import RecordMapping
+from kneecast_services.ingestor.records import CapacityWork, CellWork
+from kneecast_services.ingestor.service import reader_of
+from kneecast_services.mqtt import Subscription
+from kneecast_services.settings import Ingest, Input, Settings
 from kneecast_services.store.sources import pack_of_log
 
-WAIT_S = 5
+WAIT_S, _MQTT_WAIT_S = 5, 35
 _MOST_SAMPLES_SHOWN, _MOST_SIGNALS_SHOWN = 3, 8
 _UNIX_TIMES_FROM_S = 1e9
 _MOST_VOLTS, _MOST_AMPERES = 1500, 1000
 
 
-def show(settings: Settings, topic: str, count: int, as_json: bool) -> None:
-    decoder = TelemetryDecoder(settings)
-    for partition, message in _next_or_latest(open_bus(settings), topic, count):
-        reading: dict[str, Any] = {"partition": partition.number, "offset": message.offset}
-        reading |= _read(decoder, message, settings.mapping.cell_number_digits)
+def chosen(settings: Settings, topic: str | None, name: str | None) -> Input:
+    """A topic that the settings do not name is read by `mapping`."""
+    if name is not None:
+        return settings.input_named(name)
+    unknown = Input("telemetry", "telemetry", topic or "", settings.mapping)
+    return next((source for source in settings.inputs if source.topic == topic), unknown)
+
+
+def show(settings: Settings, source: Input, count: int, wait_s: float | None, as_json: bool) -> None:
+    reader = reader_of(settings, source)
+    digits = source.mapping.cell_number_digits or settings.mapping.cell_number_digits
+
+    def read(message: Message) -> dict[str, Any]:
+        if isinstance(reader, TelemetryDecoder):
+            return _read(reader, message, digits)
+        return _read_records(source, reader, message, settings.ingest)
+
+    if source.mqtt:
+        readings = _from_broker(source, read, count, _MQTT_WAIT_S if wait_s is None else wait_s)
+    else:
+        bus = open_bus(settings)
+        if isinstance(reader, TelemetryDecoder):
+            reader.mapped.has_several_partitions = len(bus.end_offsets(source.topic)) > 1
+        readings = (
+            {"partition": partition.number, "offset": message.offset} | read(message)
+            for partition, message in _next_or_latest(bus, source.topic, count, WAIT_S if wait_s is None else wait_s)
+        )
+    for reading in readings:
         if as_json:
             print_json(reading)
             continue
-        out.print(f"Partition {partition.number}, offset {message.offset}: {reading['sample_count']} usable sample(s)")
+        where = (
+            repr(reading["topic"]) if source.mqtt else f"Partition {reading['partition']}, offset {reading['offset']}"
+        )
+        held = {"usable sample(s)": reading["sample_count"]}
+        held = {name[:-1] + "(s)": len(reading[name]) for name in ("signals", "records") if reading[name]} or held
+        out.print(f"{where}: {', '.join(f'{number} {name}' for name, number in held.items())}")
+        for record in reading["records"]:
+            out.print(f"  {record}")
+        if reading["passed_over"]:
+            out.print(f"  passed over, since nothing in the mapping matches {reading['passed_over']!r}")
         for sample in reading["samples"]:
             date = f" ({wall_time(sample['time_s'])})" if sample["time_s"] > _UNIX_TIMES_FROM_S else ""
             temperature = "no temperature" if sample["temperature_c"] is None else f"{sample['temperature_c']:g} °C"
@@ -53,12 +91,33 @@ def show(settings: Settings, topic: str, count: int, as_json: bool) -> None:
             out.print(f"  warning: {warning}")
 
 
-def _next_or_latest(bus: Bus, topic: str, count: int) -> Sequence[tuple[Partition, Message]]:
-    ends, deadline = bus.end_offsets(topic), time.monotonic() + WAIT_S
+def _from_broker(
+    source: Input, read: Callable[[Message], dict[str, Any]], count: int, wait_s: float
+) -> Iterator[dict[str, Any]]:
+    """A device may have hundreds of topics. Those that are passed over are shown only if there are too few others."""
+    deadline, passed_over, wanted = time.monotonic() + wait_s, {}, count
+    with closing(Subscription(source, session=None)) as subscription:
+        while count and time.monotonic() < deadline:
+            messages = subscription.take(0.2)
+            subscription.acknowledge(messages)
+            for message in (each for each in messages if not each.is_stale):
+                reading = {"topic": original_topic(message)} | read(message)
+                if reading["passed_over"]:
+                    passed_over[reading["topic"]] = reading
+                elif count:
+                    count -= 1
+                    yield reading
+    if count == wanted and not passed_over:
+        raise NotEnoughData(f"no new message came on {', '.join(source.filters)} within {wait_s:g} s")
+    yield from islice(passed_over.values(), count)
+
+
+def _next_or_latest(bus: Bus, topic: str, count: int, wait_s: float) -> Sequence[tuple[Partition, Message]]:
+    ends, deadline = bus.end_offsets(topic), time.monotonic() + wait_s
     while time.monotonic() < deadline and sum(bus.end_offsets(topic).values()) < sum(ends.values()) + count:
         time.sleep(0.3)
     if bus.end_offsets(topic) == ends:
-        err.print(f"Nothing arrived within {WAIT_S} s, so these are the latest messages.")
+        err.print(f"Nothing arrived within {wait_s:g} s, so these are the latest messages.")
     start = {partition: max(end - count, 0) for partition, end in bus.end_offsets(topic).items()}
     messages = sorted(bus.read(topic, start), key=lambda found: found[1].offset - ends.get(found[0], 0))[-count:]
     if not messages:
@@ -98,7 +157,18 @@ def _read(decoder: TelemetryDecoder, message: Message, digits: int | None) -> di
         "signals": signals,
         "health": health,
     }
-    return found | {"rejected": rejected, "warnings": warnings}
+    passed_over = "" if logs or signals or health or rejected else decoder.mapped.passed_over
+    return found | {"records": [], "passed_over": passed_over, "rejected": rejected, "warnings": warnings}
+
+
+def _read_records(source: Input, mapping: RecordMapping, message: Message, settings: Ingest) -> dict[str, Any]:
+    work = CellWork if source.kind == "cells" else CapacityWork
+    records, problems = ([], []) if message.value is None else work.read(message, mapping, settings, time.time())
+    return {"sample_count": 0, "samples": [], "signals": [], "health": [], "warnings": []} | {
+        "records": [record.model_dump(exclude_none=True) for record in records],
+        "passed_over": "" if records or problems else mapping.passed_over,
+        "rejected": [{"reason": problem.reason, "detail": problem.detail} for problem in problems],
+    }
 
 
 def _as_cells(batch: Batch, digits: int | None) -> Iterator[tuple[str, Samples]]:

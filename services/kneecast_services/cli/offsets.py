@@ -18,7 +18,7 @@ app = typer.Typer(help="Make the ingestors read a topic again, or skip part of i
 
 @app.command()
 def reset(
-    topic: Annotated[str, typer.Argument(help="telemetry, capacity or cells.")],
+    topic: Annotated[str, typer.Argument(help="telemetry, capacity, cells, or a source's name.")],
     to: Annotated[str, typer.Option(help="earliest, latest, or a time such as 2026-01-31T12:00 (UTC by default).")],
     store: options.Store = None,
     kafka: options.Kafka = None,

@@ -22,7 +22,7 @@ def command(
     """Fit a model for each cohort. A refit replaces the active model only if it is no worse."""
     settings = load_settings(config, store=store)
     with open_store(settings) as opened:
-        for name in sorted(settings.cohorts.keys() - set(opened.cohorts())):
+        for name in settings.cohorts_besides(opened.cohorts()):
             err.print(f"note: there are settings for cohort {name}, but no cell is in it")
         for name in options.chosen_cohorts(opened.cohorts(), cohort):
             if request:

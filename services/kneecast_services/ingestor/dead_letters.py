@@ -1,14 +1,22 @@
 """Messages that cannot be used go to a topic of their own, with the reason and where they came from."""
 
 from dataclasses import dataclass
+from typing import cast
 
 from kneecast_services.bus import Message, Partition, Producer, WholeMessage
+from kneecast_services.bus.envelope import ARRIVAL, CUT_FROM, arrival_s
+from kneecast_services.bus.interface import Headers
 from kneecast_services.runtime import metrics
+from kneecast_services.store.bus import StoreProducer
+from kneecast_services.store.database import Connection
 
 _LARGEST_VALUE_BYTES = 950_000
 """Of the original message. Less is kept if the topic would refuse so much, which would stop the ingestor."""
 _LARGEST_KEY_BYTES = 1024
 _LONGEST_DETAIL = 500
+_LARGEST_HEADERS_BYTES = 4096
+_ORIGINAL = "original."
+"""Stands before the names of the message's own headers."""
 
 
 class Unusable(Exception):
@@ -36,15 +44,31 @@ class DeadLetters:
             "offset": message.offset,
         }
         headers = [(name, str(fact).encode(errors="replace")) for name, fact in facts.items()]
+        own, is_cut = _own_headers(message)
+        headers += [(_ORIGINAL + name, text) for name, text in own]
         beside_value = len(key or b"") + sum(len(name) + len(text) for name, text in headers) + len("truncatedfalse")
         room = min(max(self._largest_bytes - beside_value, 0), _LARGEST_VALUE_BYTES)
-        headers.append(("truncated", b"true" if len(value) > room else b"false"))
+        headers.append(("truncated", b"true" if is_cut or len(value) > room else b"false"))
         self._producer.send(self._topic, key, value[:room], headers)
         for problem in problems:
             metrics.REJECTED.labels(problem.reason).inc(problem.count)
 
-    def confirm(self) -> None:
-        self._producer.flush()
+    def confirm(self, within: Connection | None = None) -> None:
+        """A caller that is writing to the store says so, since the topic may be in there too."""
+        if within is not None and isinstance(self._producer, StoreProducer):
+            self._producer.write(within)
+        else:
+            self._producer.flush()
+
+
+def _own_headers(message: Message) -> tuple[Headers, bool]:
+    """What a message needs to be read again as it first was, and whether some of it is missing."""
+    if not hasattr(message, "headers"):
+        return [], False
+    whole = cast(WholeMessage, message)
+    own = {name: text or b"" for name, text in whole.headers} | {ARRIVAL: f"{arrival_s(whole):.6f}".encode()}
+    fits = sum(len(name) + len(text) for name, text in own.items()) <= _LARGEST_HEADERS_BYTES
+    return list(own.items()) if fits else [], not fits or CUT_FROM in own
 
 
 @dataclass(frozen=True)
@@ -58,6 +82,8 @@ class DeadLetter:
     truncated: bool
     key: bytes | None
     value: bytes
+    headers: Headers = ()
+    """The message's own."""
 
     @classmethod
     def read(cls, message: WholeMessage) -> "DeadLetter | None":
@@ -66,8 +92,8 @@ class DeadLetter:
         try:
             origin, offset = Partition(headers["topic"], int(headers["partition"])), int(headers["offset"])
             truncated = headers["truncated"] == "true"
-            return cls(
-                headers["reason"], headers["detail"], origin, offset, truncated, message.key, message.value or b""
-            )
+            own = [(name.removeprefix(_ORIGINAL), text) for name, text in message.headers if name.startswith(_ORIGINAL)]
+            value = message.value or b""
+            return cls(headers["reason"], headers["detail"], origin, offset, truncated, message.key, value, own)
         except (KeyError, ValueError):
             return None

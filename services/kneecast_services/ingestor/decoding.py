@@ -8,26 +8,31 @@ import msgspec
 
 from kneecast.telemetry.positions import of_list
 from kneecast_services.bus import Message
+from kneecast_services.bus.envelope import CUT_FROM
 from kneecast_services.ingestor.batches import Decoded
 from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.mapping import MappedReader, Record
-from kneecast_services.settings import Mapping, Settings
+from kneecast_services.settings import Input, Settings
 
 
 class TelemetryDecoder:
-    def __init__(self, settings: Settings) -> None:
-        self._limits = settings.ingest
-        self.has_total = settings.mapping.has_total
-        self._mapped = MappedReader(settings.mapping)
-        self._decode = msgspec.json.Decoder(Record).decode if settings.mapping == Mapping() else None
+    def __init__(self, settings: Settings, source: Input | None = None) -> None:
+        """By default for the telemetry topic."""
+        source = source or settings.input_named("telemetry")
+        self._limits, self.has_total = settings.ingest, source.mapping.has_total
+        self.mapped = MappedReader(source, settings.registry)
+        self._decode = msgspec.json.Decoder(Record).decode if source.mapping.is_our_own else None
 
     def latest_s(self, now: float) -> float:
         """The latest time that a sample may have."""
         return now + self._limits.future_allowance_s
 
     def decode(self, messages: Sequence[Message], now: float) -> Decoded:
-        """Never raises for what a message holds. Messages are parsed one by one: joined, a bad one may parse as two."""
+        """Raises SchemaAway while a schema cannot be fetched, and never for what a message holds.
+
+        Messages are parsed one by one: joined, a bad one may parse as two.
+        """
         columns, decode, largest = Columns(), self._decode, self._limits.largest_message_bytes
         for number, message in enumerate(messages):
             value = message.value or b""
@@ -37,17 +42,22 @@ class TelemetryDecoder:
             except (ValueError, RecursionError, Unusable):
                 pass  # the mapped reader knows every form, and words the reason
             try:
-                check_size(value, largest)
-                if problems := self._mapped.read(value, message.key, columns, number):
+                check_size(message, largest)
+                if problems := self.mapped.read(message, columns, number):
                     columns.problems[number] += problems
             except Unusable as problem:
                 columns.problems[number].append(problem.with_traceback(None))
         return columns.decoded(self.latest_s(now))
 
 
-def check_size(value: bytes, largest: int) -> None:
-    if len(value) > largest:
-        raise Unusable("too_large", f"{len(value):,} bytes, and ingest.largest_message_bytes is {largest:,}")
+def check_size(message: Message, largest: int) -> None:
+    if (size := len(message.value or b"")) > largest:
+        raise Unusable("too_large", f"{size:,} bytes, and ingest.largest_message_bytes is {largest:,}")
+    if (headers := getattr(message, "headers", None)) and CUT_FROM in (named := dict(headers)):
+        raise Unusable(
+            "too_large",
+            f"{(named[CUT_FROM] or b'').decode(errors='replace')} bytes, which is more than its topic takes",
+        )
 
 
 def _add(columns: Columns, record: Record, number: int) -> bool:

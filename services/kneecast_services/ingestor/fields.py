@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import msgspec
@@ -17,6 +18,7 @@ Name = int | str
 """A cell's or a probe's number within its pack or, if it has none, its name."""
 
 _NUMBERED = re.compile(r"\D*(\d{1,9})\D*", re.ASCII)
+_MOST_PATHS_SHOWN = 20
 _MOST_COPIED_FIELDS = 2_000_000
 _VALUE_FIELDS = ("voltage_v", "temperature_c", "value", "v", "cell_voltages_v", "cells")
 """Where an object in a list is taken to have its value, if the path does not say."""
@@ -25,6 +27,10 @@ _decode_strict_json = msgspec.json.Decoder().decode
 
 class Listed(dict[Name, Any]):
     """Values that came in a list with no names, by their numbers from 1."""
+
+
+class UnixTime(float):
+    """A time that is known to be in Unix seconds, whatever unit the mapping names."""
 
 
 class NameFields(NamedTuple):
@@ -43,7 +49,8 @@ def parse_json(value: bytes) -> Any:
     try:
         return json.loads(value)
     except (ValueError, RecursionError) as error:
-        raise Unusable("malformed", f"not JSON: {error}") from None
+        advice = ' (if it names a schema in a registry, set format to "registry")' * value.startswith(b"\0")
+        raise Unusable("malformed", f"not JSON{advice}: {error}") from None
 
 
 def number(value: Any) -> float:
@@ -59,7 +66,8 @@ def number(value: Any) -> float:
 def find(fields: Any, path: str) -> Any:
     """The value under a path, or None. A step through a list is taken in each of its items.
 
-    A path with a `*` gives a dict of the values, by the text that it matched.
+    A path with a `*` gives a dict of the values, by the text that it matched. A step such as `amps|i` takes the first
+    of its names that is there.
 
     >>> find({"rows": [{"i": 1}, {"i": 2}]}, "rows.i"), find({"m": {"cell_1_v": 3.6, "i": 5}}, "m.cell_*_v")
     ([1, 2], {'1': 3.6})
@@ -71,11 +79,18 @@ def find(fields: Any, path: str) -> Any:
     if path in fields:
         return fields[path]
     step, dot, rest = path.partition(".")
+    if "|" in step:
+        step = _first_present(fields, step)
+        return find(fields.get(step), rest) if dot else fields.get(step)
     if "*" in path and (matched := _matching(fields, path)):
         return matched
     if "*" in step and dot:
         return {name: find(value, rest) for name, value in _matching(fields, step).items()} or None
     return find(fields.get(step), rest) if dot else None
+
+
+def _first_present(fields: dict[Any, Any], step: str) -> str:
+    return next((name for name in step.split("|") if fields.get(name) is not None), step)
 
 
 def _matching(fields: dict[Any, Any], pattern: str) -> dict[str, Any]:
@@ -103,6 +118,7 @@ def each_object(fields: dict[str, Any], path: str) -> Iterator[dict[str, Any]]:
     [{'id': 'a', 'rows': {'i': 1}}, {'id': 'a', 'rows': {'i': 2}}]
     """
     step, dot, rest = path.partition(".")
+    step = _first_present(fields, step) if "|" in step else step
     inner = fields.get(step) if dot and path not in fields else None
     if not isinstance(inner, dict | list):
         yield fields
@@ -174,7 +190,7 @@ def _by_name(found: Any, name_fields: NameFields, value_field: str) -> dict[Name
     if not all(isinstance(item, dict) for item in found):
         return Listed(enumerate(found, 1))
     name_field, module_field, always_by_module = name_fields
-    values = [item.get(value_field or next((name for name in _VALUE_FIELDS if name in item), "")) for item in found]
+    values = [item.get(_value_field(item, value_field)) for item in found]
     if any(module_field in item and name_field not in item for item in found) and list in map(type, values):
         name_field = module_field  # each object is a module
     kind = dict if any(name_field in item for item in found) else Listed
@@ -186,6 +202,12 @@ def _by_name(found: Any, name_fields: NameFields, value_field: str) -> dict[Name
     return kind(zip(names_of(labels), values, strict=True))
 
 
+def _value_field(item: dict[Any, Any], named: str) -> str:
+    if "|" in named:
+        return _first_present(item, named)
+    return named or next((name for name in _VALUE_FIELDS if name in item), "")
+
+
 def _in_its_module(module: Any, label: str) -> str:
     if module is None:
         return label
@@ -193,6 +215,23 @@ def _in_its_module(module: Any, label: str) -> str:
     return (
         in_module(int(names[0]), int(names[1])) if all(isinstance(name, int) for name in names) else f"{module}-{label}"
     )
+
+
+def in_order(values: dict[Name, Any]) -> tuple[Name, ...]:
+    return tuple(sorted(values, key=lambda name: (isinstance(name, str), name)))
+
+
+def paths_in(fields: dict[Any, Any], depth: int = 3) -> str:
+    """The first paths of a message, to show beside one that it lacks.
+
+    >>> paths_in({"name": "bms", "tags": {"site": "barn"}})
+    'name, tags.site'
+    """
+    paths = []
+    for name, value in islice(fields.items(), _MOST_PATHS_SHOWN):
+        inner = paths_in(value, depth - 1).split(", ") if isinstance(value, dict) and value and depth > 1 else [""]
+        paths += [f"{name}.{each}".removesuffix(".") for each in inner]
+    return ", ".join(paths[:_MOST_PATHS_SHOWN])
 
 
 def names_of(labels: Sequence[str]) -> Sequence[Name]:

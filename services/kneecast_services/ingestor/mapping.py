@@ -1,21 +1,18 @@
 """Reads one telemetry message of any shape that the mapping settings describe, forgiving what can be forgiven."""
 
 import math
-import re
-from collections.abc import Callable, Iterator
-from datetime import datetime
-from pkgutil import resolve_name
+from collections.abc import Iterator
 from typing import Any
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import msgspec
 import numpy as np
 
-from kneecast.errors import BadInput
 from kneecast.telemetry.packs import between_cells_v, current_of, is_power_code, total_voltage_v, with_probes
-from kneecast.telemetry.positions import in_module, place_named
+from kneecast.telemetry.positions import place_named
+from kneecast_services.bus import Message
 from kneecast_services.ingestor.batches import EXTREME_CELLS, EXTREMES, Observation
 from kneecast_services.ingestor.columns import Columns
+from kneecast_services.ingestor.contents import Contents, Fields
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import (
     Listed,
@@ -24,24 +21,19 @@ from kneecast_services.ingestor.fields import (
     each_object,
     find,
     group,
+    in_order,
     number,
-    parse_json,
+    paths_in,
     positions_of_names,
 )
-from kneecast_services.settings import Mapping
+from kneecast_services.ingestor.layouts import Layouts
+from kneecast_services.ingestor.signal_names import SignalNames
+from kneecast_services.ingestor.units import units_of
+from kneecast_services.ingestor.watch import KEYED_BY_SIGNAL
+from kneecast_services.settings import Input, Mapping, Registry
 
-Fields = dict[str, Any]
-
-_PER_BASE_UNIT = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9, "A": 1, "mA": 1e3, "V": 1, "mV": 1e3, "W": 1, "kW": 1e-3}
-_TO_CELSIUS: dict[str, Callable[[float], float]] = {
-    "C": lambda degrees: degrees,
-    "K": lambda degrees: degrees - 273.15,
-    "F": lambda degrees: (degrees - 32) / 1.8,
-}
 _QUANTITIES = ("current", "power", "voltage", "cell_voltages", "temperature", "soc", "soh", *EXTREMES)
 """The settings that name a measured quantity."""
-_ID_IN_NAME = "{id}"
-_LONGEST_SIGNAL_NAME = 300
 _MOST_PROBE_VALUES = 1_000_000
 _DEFAULTS = Mapping()
 
@@ -61,73 +53,78 @@ class Record(msgspec.Struct, gc=False):
     # A message that has any of these is left to the mapping.
     min_cell_voltage_v: None = None
     max_cell_voltage_v: None = None
+    min_cell_place: None = None
+    max_cell_place: None = None
     min_temperature_c: None = None
     max_temperature_c: None = None
 
 
 class MappedReader:
-    def __init__(self, mapping: Mapping) -> None:
-        self._mapping = mapping
-        try:
-            self._zone = ZoneInfo(mapping.time_zone) if mapping.time_zone else None
-        except (ZoneInfoNotFoundError, ValueError):
-            raise BadInput(f"mapping.time_zone: {mapping.time_zone} is not a zone such as Europe/Oslo") from None
-        try:
-            self._decoder = resolve_name(mapping.decoder) if mapping.decoder else None
-        except (ImportError, AttributeError, ValueError) as error:
-            raise BadInput(f"mapping.decoder: cannot load {mapping.decoder}: {error}") from None
-        self._per_ampere = _PER_BASE_UNIT[mapping.current_unit] * (-1 if mapping.discharge_positive else 1)
-        self._per_watt = math.copysign(_PER_BASE_UNIT[mapping.power_unit], self._per_ampere)
-        self._per_volt = _PER_BASE_UNIT[mapping.voltage_unit]
-        self._to_celsius = _TO_CELSIUS[mapping.temperature_unit]
+    def __init__(self, source: Input, registry: Registry | None) -> None:
+        self._mapping = mapping = source.mapping
+        self._contents, self._units = Contents(source, registry), units_of(mapping)
+        self._seconds, self._owner = self._contents.seconds, self._contents.owner
         given = mapping.model_fields_set
         by_module = "module_number" in given or not given & {"cell_voltages", "voltage"}
         self._name_fields = NameFields(mapping.cell_number, mapping.module_number, by_module)
-        self._apart = mapping.signals_apart or mapping.signal is not None
+        self._layouts = Layouts(self._name_fields)
         self._signals = _signals_of(mapping)
-        # The longest is tried first, or `{id}_voltage` would take the names that `{id}_cell_*_voltage` is meant for.
-        longest_first = sorted(self._signals, key=lambda name: -len(getattr(mapping, name)))
-        self._signal_names = {name: _name_pattern(name, getattr(mapping, name)) for name in longest_first}
-        # A batch holds a list of objects, each with its own id or signal.
-        id_path = mapping.pack_id if mapping.pack_id != _DEFAULTS.pack_id else mapping.cell_id
-        paths = [id_path, *([mapping.signal or "", mapping.time] if self._apart else [])]
-        self._batch_paths = [path for path in paths if "." in path]
+        names = {name: getattr(mapping, name) for name in self._signals if mapping.signal}
+        self._signal_names = SignalNames(names, are_topics=mapping.signal == "$topic")
+        self._apart = mapping.has_signals_apart
+        self._probe_extremes = [getattr(mapping, name) for name in EXTREMES if name.endswith("temperature")]
+        self.has_several_partitions = False
 
-    def read(self, value: bytes, key: bytes | None, columns: Columns, position: int) -> list[Unusable]:
+    @property
+    def passed_over(self) -> str:
+        """What the last message that held nothing of interest had instead."""
+        return self._contents.passed_over
+
+    def read(self, message: Message, columns: Columns, position: int) -> list[Unusable]:
         """Add the usable objects of a message, which holds one or a list, and return what is wrong with the others.
 
-        A value that is no number becomes NaN. Raises Unusable if the message cannot be parsed.
+        A value that is no number becomes NaN. Raises Unusable if the message cannot be parsed, and SchemaAway while
+        its schema cannot be fetched.
         """
         problems: dict[str, Unusable] = {}
-        for fields in self._objects(self._parse(value, key)):
+        for fields in self._contents.objects(message):
             try:
                 if not isinstance(fields, dict):
                     raise Unusable("malformed", "a message must be a JSON object")
                 if self._apart:
-                    self._read_signals(fields, key, columns, position)
+                    self._read_signals(fields, message.key, columns, position)
+                elif self._read_plain_pack(fields, columns, position):
+                    continue
                 elif path := self._cell_voltages_path(fields):
-                    self._read_pack(fields, path, key, columns, position)
+                    self._read_pack(fields, path, columns, position)
                 else:
-                    self._read_cell(fields, key, columns, position)
+                    self._read_cell(fields, columns, position)
             except Unusable as problem:
                 problems.setdefault(problem.reason, Unusable(problem.reason, problem.detail, 0)).count += 1
         return list(problems.values())
 
-    def _parse(self, value: bytes, key: bytes | None) -> Any:
-        if self._decoder is None:
-            return parse_json(value)
-        try:
-            return self._decoder(value, key)
-        except Exception as error:  # the user's code may raise anything, and bad data must stop nothing
-            raise Unusable("malformed", f"the decoder raised {error!r}") from None
-
-    def _objects(self, parsed: Any) -> list[Any]:
-        objects = parsed if isinstance(parsed, list) else [parsed]
-        for path in self._batch_paths:
-            objects = [
-                part for each in objects for part in (each_object(each, path) if isinstance(each, dict) else [each])
-            ]
-        return objects
+    def _read_plain_pack(self, fields: Fields, columns: Columns, position: int) -> bool:
+        """A short way through `_read_pack` for one time, a current and plain numbers. Else it adds nothing."""
+        mapping, units = self._mapping, self._units
+        time, current = find(fields, mapping.time), find(fields, mapping.current)
+        if time is None or isinstance(time, list) or type(current) not in (float, int):
+            return False
+        cells, sent_v = self._layouts.values(fields, mapping.cell_voltages)
+        if not sent_v or (volts := units["cell_voltages"].of_each(sent_v)) is None:
+            return False
+        sent_c = self._layouts.values(fields, mapping.temperature)[1]
+        if sent_c is None or (probes := units["temperature"].of_each(sent_c)) is None:
+            return False
+        soc, soh = find(fields, mapping.soc), find(fields, mapping.soh)
+        coldest, hottest = self._probe_extremes
+        if list in (type(soc), type(soh)) or find(fields, coldest) is not None or find(fields, hottest) is not None:
+            return False
+        pack_id, time_s = self._owner(fields, prefer_pack=True)[0], self._seconds(time)
+        soc = None if soc is None else units["soc"].of(soc)
+        columns.add_pack_sample(position, pack_id, cells, time_s, units["current"].of(current), volts, probes, soc)
+        if soh is not None:
+            columns.add_health(pack_id, True, time_s, units["soh"].of(soh))
+        return True
 
     def _cell_voltages_path(self, fields: Fields) -> str | None:
         """Where the message has a pack's cell voltages, if it has any."""
@@ -146,16 +143,16 @@ class MappedReader:
             is_pack = bool(found) and isinstance(found, list | dict)
         return mapping.voltage if is_pack else None
 
-    def _read_cell(self, fields: Fields, key: bytes | None, columns: Columns, position: int) -> None:
+    def _read_cell(self, fields: Fields, columns: Columns, position: int) -> None:
         """A cell, or a pack that does not give each of its cells."""
         mapping = self._mapping
         times, (flows, is_power) = _column(fields, mapping.time), self._flows(fields)
         extremes = self._extremes(fields)
         voltages_v = self._voltages_of_one(fields, {} if is_power else extremes)
         temperatures_c, extremes = self._temperatures_of_one(fields, len(times), extremes)
-        owner_id, is_pack = self._id(fields, key, prefer_pack=False)
+        owner_id, is_pack = self._owner(fields, prefer_pack=False)
         times_s = [self._seconds(time) for time in times]
-        socs = _numbers(find(fields, mapping.soc), len(times))
+        socs = self._each_time(fields, "soc", len(times))
         if len(flows) != len(voltages_v):
             raise Unusable("bad_field", "the arrays differ in length")
         currents_a = current_of(flows, voltages_v).tolist() if is_power else flows
@@ -168,15 +165,15 @@ class MappedReader:
             )
         if is_pack:
             columns.units.add(owner_id)
-        if (health := find(fields, mapping.soh)) is not None:
-            columns.add_health(owner_id, False, times_s, _numbers(health, len(times)))
+        if find(fields, mapping.soh) is not None:
+            columns.add_health(owner_id, False, times_s, self._each_time(fields, "soh", len(times)))
 
     def _flows(self, fields: Fields) -> tuple[list[float], bool]:
         """The currents in amperes or, if there are none, the powers in watts; and whether they are powers."""
         mapping = self._mapping
         if find(fields, mapping.current) is None and (find(fields, mapping.power) is not None or _is_by_power(mapping)):
             return [self._in_unit("power", each) for each in _column(fields, mapping.power)], True
-        return [number(each) / self._per_ampere for each in _column(fields, mapping.current)], False
+        return [self._units["current"].of(each) for each in _column(fields, mapping.current)], False
 
     def _voltages_of_one(self, fields: Fields, extremes: dict[str, Any]) -> list[float]:
         """A pack that has no total voltage at all is taken to lie midway between its lowest and highest cell."""
@@ -186,7 +183,7 @@ class MappedReader:
             if len(known[0]) != len(known[-1]):
                 raise Unusable("bad_field", "the arrays differ in length")
             return list(between_cells_v(known[0], known[-1]).tolist())
-        return [number(each) / self._per_volt for each in _column(fields, path)]
+        return [self._units["voltage"].of(each) for each in _column(fields, path)]
 
     def _extremes(self, fields: Fields) -> dict[str, list[float] | float]:
         """The lowest and highest cell and probe that a message gives, by their columns in `Samples`."""
@@ -204,10 +201,10 @@ class MappedReader:
         """One temperature for all the times or one for each, and the extremes. Several probes give both."""
         found = find(fields, self._mapping.temperature)
         if not isinstance(found, (list, dict)):
-            return self._to_celsius(number(found)), extremes
+            return self._in_unit("temperature", found), extremes
         has_arrays = isinstance(find(fields, self._mapping.time), list)
         if has_arrays and isinstance(found, list) and not any(isinstance(each, list | dict) for each in found[:1]):
-            return [self._to_celsius(number(degrees)) for degrees in found], extremes
+            return [self._in_unit("temperature", degrees) for degrees in found], extremes
         probes = self._probes({"probes": found}, "probes", count if has_arrays else None)
         if any(isinstance(each, list) and len(each) != len(probes) for each in extremes.values()):
             raise Unusable("bad_field", "the arrays differ in length")
@@ -219,9 +216,10 @@ class MappedReader:
         mean_c, extremes = with_probes(probes_c, extremes)
         return mean_c.tolist(), {name: np.asarray(each).tolist() for name, each in extremes.items()}
 
-    def _read_pack(self, message: Fields, path: str, key: bytes | None, columns: Columns, position: int) -> None:
+    def _read_pack(self, message: Fields, path: str, columns: Columns, position: int) -> None:
         mapping = self._mapping
-        pack_id, _ = self._id(message, key, prefer_pack=True)
+        pack_id, _ = self._owner(message, prefer_pack=True)
+        unit = self._units["cell_voltages" if path == mapping.cell_voltages else "voltage"]
         for fields in each_object(message, mapping.time):
             times_s = [self._seconds(time) for time in _column(fields, mapping.time)]
             flows, is_power = self._flows(fields)
@@ -232,68 +230,68 @@ class MappedReader:
             if len(flows) != len(times_s):
                 raise Unusable("bad_field", "the arrays differ in length")
             probes = self._probes(fields, count=count)
-            socs, extremes = _numbers(find(fields, mapping.soc), len(times_s)), self._extremes(fields)
-            totals = (
-                _numbers(find(fields, mapping.voltage), len(times_s)) if is_power and path != mapping.voltage else None
-            )
+            socs, extremes = self._each_time(fields, "soc", len(times_s)), self._extremes(fields)
+            totals = self._each_time(fields, "voltage", len(times_s)) if is_power and path != mapping.voltage else None
             for row, voltages in enumerate(cells):
-                names = _in_order(voltages)
-                volts = [number(voltages[name]) / self._per_volt for name in names]
+                names = in_order(voltages)
+                volts = [unit.of(voltages[name]) for name in names]
                 soc = socs[row] if isinstance(socs, list) else socs
                 places = positions_of_names(names, listed=isinstance(voltages, Listed))
                 current_a = flows[row : row + 1]
                 if is_power and volts:
-                    sent_v = number(totals[row] if isinstance(totals, list) else totals) / self._per_volt
+                    sent_v = number(totals[row] if isinstance(totals, list) else totals)
                     current_a = current_of(current_a, total_voltage_v(np.array([volts]), sent_v)).tolist()
                 own = {name: each[row : row + 1] if isinstance(each, list) else each for name, each in extremes.items()}
                 columns.add_pack(position, pack_id, places, [times_s[row]], current_a, volts, probes[row], soc, own)
-            columns.add_health(pack_id, True, times_s, _numbers(find(fields, mapping.soh), len(times_s)))
+            columns.add_health(pack_id, True, times_s, self._each_time(fields, "soh", len(times_s)))
 
     def _probes(self, fields: Fields, path: str | None = None, count: int | None = None) -> list[list[float]]:
         """For each time, the temperature of each probe."""
         rows = group(fields, path or self._mapping.temperature, self._name_fields, count)
         if rows is None:
             return [[]] * (1 if count is None else count)
-        return [[self._to_celsius(number(row[name])) for name in _in_order(row)] for row in rows]
+        return [[self._in_unit("temperature", row[name]) for name in in_order(row)] for row in rows]
 
     def _read_signals(self, fields: Fields, key: bytes | None, columns: Columns, position: int) -> None:
         """A message that holds only some of the signals. One that holds none of them is of no interest."""
         mapping = self._mapping
-        named_id, found = self._named_signal(fields) if mapping.signal else (None, list(self._signals_in(fields)))
+        named_id, found = self._named_signal(fields, key) if mapping.signal else (None, list(self._signals_in(fields)))
         is_pack = "cell_voltages" in mapping.model_fields_set
         if not found:
+            had = f"the signal {find(fields, mapping.signal)}" if mapping.signal else f"the fields {paths_in(fields)}"
+            self._contents.passed_over = had
             return
-        owner_id = named_id or self._id(fields, key, prefer_pack=is_pack)[0]
+        owner_id = named_id or self._owner(fields, prefer_pack=is_pack)[0]
         times = _column(fields, mapping.time)
         if len(times) != 1:
             raise Unusable("bad_field", "where signals come apart, each object must have one time")
         time_s = self._seconds(times[0])
         for signal, value in found:
             if signal[0] == "soh":
-                columns.add_health(owner_id, is_pack, time_s, number(value))
+                columns.add_health(owner_id, is_pack, time_s, self._in_unit("soh", value))
                 continue
             observation = Observation(owner_id, time_s, signal, self._in_unit(signal[0], value), position)
             columns.observations.append(observation)
             if signal[0] == "power":  # it is joined by the rules for a current, and its own signal marks it as watts
                 columns.observations.append(observation._replace(signal=("current", 1)))
 
-    def _named_signal(self, fields: Fields) -> tuple[str | None, list[tuple[tuple[str, Name], Any]]]:
+    def _named_signal(self, fields: Fields, key: bytes | None) -> tuple[str | None, list[tuple[tuple[str, Name], Any]]]:
         """The id within the signal's name, if the mapping finds one there, and the signal with its value."""
         assert self._mapping.signal is not None
         name = find(fields, self._mapping.signal)
         if name is None:
             raise _missing(fields, self._mapping.signal)
+        if (named := self._signal_names.of(name)) is None:
+            return None, []
+        if self.has_several_partitions and key and key.decode(errors="replace") == name:
+            raise Unusable("spread", KEYED_BY_SIGNAL)
         value = find(fields, self._mapping.value)
-        for quantity, pattern in self._signal_names.items():
-            if matched := pattern.fullmatch(str(name)[:_LONGEST_SIGNAL_NAME]):
-                parts = matched.groupdict()
-                which = (
-                    in_module(int(parts["module"]), int(parts["which"])) if "module" in parts else parts.get("which")
-                )
-                one = {"signal": {which: value} if which else value}
-                values = (group(one, "signal", self._name_fields, None) or [{1: None}])[0]
-                return parts.get("id"), [((quantity, which), each) for which, each in values.items()]
-        return None, []
+        is_one = named.which is not None or named.quantity not in ("cell_voltages", "temperature")
+        if isinstance(value, dict) and (is_one or len(value) == 1) and not any(map(str.isdigit, "".join(value))):
+            value = next(iter(value.values()), None)  # it is wrapped in its type, as in {"doubleValue": 1.5}
+        one = {"signal": {named.which: value} if named.which else value}
+        values = (group(one, "signal", self._name_fields, None) or [{1: None}])[0]
+        return named.owner_id, [((named.quantity, which), each) for which, each in values.items()]
 
     def _signals_in(self, fields: Fields) -> Iterator[tuple[tuple[str, Name], Any]]:
         for quantity in self._signals:
@@ -301,44 +299,18 @@ class MappedReader:
                 yield from (((quantity, which), value) for which, value in values.items())
 
     def _in_unit(self, quantity: str, value: Any) -> float:
-        if quantity.endswith("temperature"):
-            return self._to_celsius(number(value))
         if quantity.endswith("place"):
             return place_named(str(value)) if type(value) in (str, int, float) else math.nan
-        if quantity == "power":
-            return math.nan if is_power_code(number(value)) else number(value) / self._per_watt
-        return number(value) / {"current": self._per_ampere, "soc": 1}.get(quantity, self._per_volt)
-
-    def _id(self, fields: Fields, key: bytes | None, *, prefer_pack: bool) -> tuple[str, bool]:
-        """The id of the message's cell or pack, and whether it was given as a pack's."""
-        mapping = self._mapping
-        if mapping.fixed_id is not None:
-            return mapping.fixed_id, False
-        if mapping.id_from_key:
-            try:
-                return (key or b"").decode(), False
-            except UnicodeDecodeError:
-                raise Unusable("bad_id", "the key is not UTF-8") from None
-        paths = (mapping.pack_id, mapping.cell_id) if prefer_pack else (mapping.cell_id, mapping.pack_id)
-        # A cell's message whose id is null must not pass for its pack's.
-        for path in paths[:1] if paths[0] in fields else paths:
-            if type(found := find(fields, path)) in (str, int):
-                return str(found), path == mapping.pack_id
-        raise Unusable("bad_id", f"the field {paths[0]} is missing, or is not text")
-
-    def _seconds(self, time: Any) -> float:
-        if self._mapping.time_unit != "iso":
-            seconds = number(time)
-            if math.isnan(seconds) and isinstance(time, str) and time[:4].isdigit() and time[4:5] == "-":
-                raise Unusable("bad_field", f'{time[:40]} is a date: set mapping.time_unit to "iso"')
-            return seconds / _PER_BASE_UNIT[self._mapping.time_unit]
-        try:
-            moment = time if isinstance(time, datetime) else datetime.fromisoformat(time)
-        except (TypeError, ValueError):
+        if quantity == "power" and is_power_code(number(value)):
             return math.nan
-        if moment.tzinfo is None and self._zone is None:
-            raise Unusable("bad_field", f"the time {time} has no offset from UTC: set mapping.time_zone")
-        return moment.replace(tzinfo=moment.tzinfo or self._zone).timestamp()
+        return self._units[quantity].of(value)
+
+    def _each_time(self, fields: Fields, quantity: str, count: int) -> list[float] | float | None:
+        """One number for all the times or one for each. Anything else counts as not measured."""
+        found, unit = find(fields, getattr(self._mapping, quantity)), self._units[quantity]
+        if isinstance(found, list):
+            return [unit.of(each) for each in found] if len(found) == count else None
+        return None if found is None else unit.of(found)
 
 
 def _is_by_power(mapping: Mapping) -> bool:
@@ -356,23 +328,6 @@ def _signals_of(mapping: Mapping) -> list[str]:
     return [name for name in _QUANTITIES if name not in unused]
 
 
-def _name_pattern(setting: str, name: str) -> re.Pattern[str]:
-    """What matches a signal's name, in which `{id}` stands for its owner's id and `*` for its cell or probe.
-
-    The first of two stars stands for a module's number.
-    """
-    if name.count("*") > 2 or name.count(_ID_IN_NAME) > 1:
-        raise BadInput(f"mapping.{setting} may hold only two * and one {_ID_IN_NAME}")
-    pattern = re.escape(name).replace(re.escape(_ID_IN_NAME), "(?P<id>.+)")
-    if name.count("*") == 2:
-        pattern = pattern.replace(r"\*", "(?P<module>[0-9]{1,4})", 1).replace(r"\*", "(?P<which>[0-9]{1,4})")
-    return re.compile(pattern.replace(r"\*", "(?P<which>.+)"))
-
-
-def _in_order(values: dict[Name, Any]) -> tuple[Name, ...]:
-    return tuple(sorted(values, key=lambda name: (isinstance(name, str), name)))
-
-
 def _column(fields: Fields, path: str) -> list[Any]:
     found = find(fields, path)
     if found is None:
@@ -381,11 +336,4 @@ def _column(fields: Fields, path: str) -> list[Any]:
 
 
 def _missing(fields: Fields, path: str) -> Unusable:
-    return Unusable("bad_field", f"the field {path} is missing or null; the message has {', '.join(map(str, fields))}")
-
-
-def _numbers(found: Any, count: int) -> list[float] | float | None:
-    """One number for all the times or one for each. Anything else counts as not measured."""
-    if isinstance(found, list):
-        return [number(each) for each in found] if len(found) == count else None
-    return None if found is None else number(found)
+    return Unusable("bad_field", f"the field {path} is missing or null; the message has {paths_in(fields)}")

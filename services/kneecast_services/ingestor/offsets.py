@@ -10,7 +10,6 @@ from kneecast_services.bus import Bus, Partition
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
-from kneecast_services.feed import Feed
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
@@ -33,10 +32,11 @@ def signature(store_id: str) -> str:
 
 def read_into_other_stores(settings: Settings, bus: Bus, store_id: str) -> list[Partition]:
     """The partitions of our topics that a member of our group last read into a store that is not this one."""
+    topics = {source.topic for source in settings.inputs}
     return sorted(
         partition
         for partition, signed in bus.signatures(settings.ingest.group).items()
-        if partition.topic in Feed.topics(settings) and signed.startswith(_SIGNED) and signed != signature(store_id)
+        if partition.topic in topics and signed.startswith(_SIGNED) and signed != signature(store_id)
     )
 
 
@@ -50,13 +50,11 @@ def explain_shared_group(settings: Settings, foreign: Collection[Partition]) -> 
 def reset(settings: Settings, store: Store, bus: KafkaBus, topic: str, to: Target) -> list[Moved]:
     """Make the ingestors read a topic from another place. Open windows are kept.
 
-    `topic` is `telemetry`, `capacity` or `cells`, or the name of one of them in Kafka. Each partition is taken as a
+    `topic` is `telemetry`, `capacity`, `cells` or a source, or the name of its topic. Each partition is taken as a
     worker would take it, so an ingestor that is running is fenced off, and starts again from the new place.
     """
-    topics = settings.topics
-    topic = {"telemetry": topics.telemetry, "capacity": topics.capacity, "cells": topics.cells}.get(topic, topic)
-    if topic not in Feed.topics(settings):
-        raise BadInput(f"the ingestors do not read {topic}: name telemetry, capacity or cells")
+    source = settings.input_named(topic)
+    topic = source.topic
     if isinstance(to, datetime):
         targets = bus.offsets_at(topic, max(to.timestamp(), 0))
     else:
@@ -66,7 +64,7 @@ def reset(settings: Settings, store: Store, bus: KafkaBus, topic: str, to: Targe
     in_store, in_redis = StoreCheckpoints(store.database), None
     moved = []
     with ExitStack() as connections:
-        if settings.redis and topic == topics.telemetry:
+        if settings.redis and source.kind == "telemetry":
             in_redis = connections.enter_context(closing(RedisCheckpoints(settings.redis, in_store.store_id())))
         elif any(in_store.newer_in_redis(partition) for partition in targets):
             raise BadInput("the latest open windows are in Redis: give its address with --redis, or they would be lost")

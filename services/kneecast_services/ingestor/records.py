@@ -15,8 +15,9 @@ from kneecast_services.bus import Message
 from kneecast_services.ingestor.admission import admit, too_many_cells
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
 from kneecast_services.ingestor.decoding import check_size
-from kneecast_services.ingestor.fields import parse_json
 from kneecast_services.ingestor.lease import Lease
+from kneecast_services.ingestor.record_mapping import RecordMapping
+from kneecast_services.ingestor.watch import Watch, cause_of
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
@@ -38,8 +39,8 @@ class _RecordWork(ABC, Generic[Parsed]):
 
     open_cells = 0
 
-    def __init__(self, lease: Lease, dead: DeadLetters, settings: Ingest) -> None:
-        self.lease, self._dead, self._settings = lease, dead, settings
+    def __init__(self, lease: Lease, mapping: RecordMapping, dead: DeadLetters, settings: Ingest, watch: Watch) -> None:
+        self.lease, self._mapping, self._dead, self._settings, self.watch = lease, mapping, dead, settings, watch
         self.offset = lease.saved_offset
         self._queue: list[tuple[Message, Parsed]] = []
 
@@ -48,37 +49,60 @@ class _RecordWork(ABC, Generic[Parsed]):
         return len(self._queue) * _RECORD_BYTES
 
     def consume(self, messages: Sequence[Message], now: float) -> None:
-        for message in messages:
-            if message.value is None:
-                continue  # a tombstone tidies a compacted topic; a cell leaves service by its `retired_at_s`
-            try:
-                check_size(message.value, self._settings.largest_message_bytes)
-                self._queue.append((message, self._parse(message.value, now)))
-            except Unusable as problem:
-                self._dead.send(self.lease.partition, message, problem)
+        """Raises SchemaAway, and takes none of the messages, while a schema cannot be fetched."""
+        # A tombstone tidies a compacted topic; a cell leaves service by its `retired_at_s`.
+        read = [
+            (each, *self.read(each, self._mapping, self._settings, now)) for each in messages if each.value is not None
+        ]
+        for message, records, problems in read:
+            self._queue += [(message, record) for record in records]
+            if problems:
+                self._dead.send(self.lease.partition, message, *problems)
+        if read:
+            cause = cause_of(read[-1][2], self._mapping.passed_over)
+            self.watch.note_messages(len(read), now, gave=any(records for _, records, _ in read), cause=cause)
         self.offset = messages[-1].offset + 1
+
+    @classmethod
+    def read(
+        cls, message: Message, mapping: RecordMapping, settings: Ingest, now: float
+    ) -> tuple[list[Parsed], list[Unusable]]:
+        """What a message holds, and what is wrong with the rest of it."""
+        records, problems = [], []
+        try:
+            check_size(message, settings.largest_message_bytes)
+            objects = mapping.read(message)
+        except Unusable as problem:
+            return [], [problem]
+        for fields in objects:
+            try:
+                records.append(cls._parse(fields, now + settings.future_allowance_s))
+            except Unusable as problem:
+                problems.append(problem)
+        return records, problems
 
     def commit(self, now: float) -> None:
         if self.offset != self.lease.saved_offset:
             with self.lease.writer(self.offset) as writer:
                 self._write(writer)
-                self._dead.confirm()
+                self._dead.confirm(writer.connection)
             self._queue = []
 
     def checkpoint(self, *, back_up: bool) -> None:
         """There is nothing more to save, since every commit also stores the offset."""
 
-    def _parse(self, value: bytes, now: float) -> Parsed:
-        fields = parse_json(value)
+    @classmethod
+    def _parse(cls, fields: Any, latest_s: float) -> Parsed:
         try:
-            return self._model(fields if isinstance(fields, dict) else {}).model_validate(fields)
+            return cls._model(fields if isinstance(fields, dict) else {}).model_validate(fields)
         except ValidationError as error:
             where = error.errors()[0]["loc"]
             is_id = "cell_id" in where or ("pack_id" in where and _is_of_pack(fields))
             raise Unusable("bad_id" if is_id else "bad_field", explain(error)) from None
 
+    @classmethod
     @abstractmethod
-    def _model(self, fields: dict[str, Any]) -> type[Parsed]:
+    def _model(cls, fields: dict[str, Any]) -> type[Parsed]:
         """Which of the topic's messages has these fields."""
 
     @abstractmethod
@@ -90,7 +114,8 @@ def _is_of_pack(fields: dict[str, Any]) -> bool:
 
 
 class CellWork(_RecordWork[Cell | Pack]):
-    def _model(self, fields: dict[str, Any]) -> type[Cell | Pack]:
+    @classmethod
+    def _model(cls, fields: dict[str, Any]) -> type[Cell | Pack]:
         return Pack if _is_of_pack(fields) else Cell
 
     def _write(self, writer: Writer) -> None:
@@ -105,7 +130,8 @@ class CellWork(_RecordWork[Cell | Pack]):
 
 
 class CapacityWork(_RecordWork[Reading]):
-    def _model(self, fields: dict[str, Any]) -> type[Reading]:
+    @classmethod
+    def _model(cls, fields: dict[str, Any]) -> type[Reading]:
         if _is_of_pack(fields):
             return PackReading
         if fields.get("capacity_ah") is None and "energy_kwh" in fields and not fields.keys() & {"soh_percent", "soh"}:
@@ -113,9 +139,10 @@ class CapacityWork(_RecordWork[Reading]):
         is_relative = fields.get("capacity_ah") is None and ("soh_percent" in fields or "soh" in fields)
         return SohReading if is_relative else CapacityReading
 
-    def _parse(self, value: bytes, now: float) -> Reading:
-        reading = super()._parse(value, now)
-        if reading.time_s > now + self._settings.future_allowance_s:
+    @classmethod
+    def _parse(cls, fields: Any, latest_s: float) -> Reading:
+        reading = super()._parse(fields, latest_s)
+        if reading.time_s > latest_s:
             raise Unusable("future_time", "a reading with a time in the future")
         return reading
 

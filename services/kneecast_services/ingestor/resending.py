@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from functools import cache
 from typing import NamedTuple
 
 from kneecast_services.bus import Bus, Partition
-from kneecast_services.feed import Feed
+from kneecast_services.bus.envelope import ARRIVAL
 from kneecast_services.ingestor.dead_letters import DeadLetter
 from kneecast_services.settings import Settings
 
@@ -41,14 +42,17 @@ def resend(bus: Bus, settings: Settings, reason: str | None = None, everything: 
     """Send the waiting letters back to where they came from, and remember how far that got for each reason."""
     bookmarks: dict[str, dict[Partition, int]] = {}
     sent = skipped = 0
+    topics, partition_count = {each.topic for each in settings.inputs}, cache(lambda topic: len(bus.end_offsets(topic)))
     with closing(bus.producer()) as producer:
         for partition, offset, letter in waiting(bus, settings, reason, everything):
             bookmarks.setdefault(letter.reason, {})[partition] = offset + 1
-            if letter.truncated or letter.origin.topic not in Feed.topics(settings):
+            if letter.truncated or letter.origin.topic not in topics:
                 skipped += 1
                 continue
             # To its own partition: the fleet's producer may hash keys otherwise than ours does.
-            producer.send(letter.origin.topic, letter.key, letter.value, partition=letter.origin.number)
+            topic, number = letter.origin
+            headers = {ARRIVAL: b"nan"} | dict(letter.headers)  # it did not arrive now
+            producer.send(topic, letter.key, letter.value, list(headers.items()), number % partition_count(topic))
             sent += 1
         producer.flush()
     for name, offsets in bookmarks.items():

@@ -18,6 +18,7 @@ from kneecast_services.ingestor.joining import NO_MESSAGE, Joiners
 from kneecast_services.ingestor.lease import Lease
 from kneecast_services.ingestor.log_states import JOINER_PREFIX, LogState
 from kneecast_services.ingestor.sample_queue import SampleQueue
+from kneecast_services.ingestor.watch import Watch
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Store
@@ -36,8 +37,16 @@ class TelemetryWork:
     """Messages are queued by `consume`, become windows at `commit`, and need no replay after `checkpoint`."""
 
     def __init__(
-        self, lease: Lease, store: Store, decoder: TelemetryDecoder, dead: DeadLetters, settings: Ingest, now: float
+        self,
+        lease: Lease,
+        store: Store,
+        decoder: TelemetryDecoder,
+        dead: DeadLetters,
+        settings: Ingest,
+        watch: Watch,
+        now: float,
     ) -> None:
+        self.watch = watch
         self.lease, self._store, self._decoder, self._dead, self._settings = lease, store, decoder, dead, settings
         self.offset = lease.saved_offset
         self._accumulator = Accumulator(settings.fixed_gap_s, settings.reorder_allowance_s, self._coverage)
@@ -72,9 +81,11 @@ class TelemetryWork:
         return self._queue.size_bytes
 
     def consume(self, messages: Sequence[Message], now: float) -> None:
+        """Raises SchemaAway, and takes none of the messages, while a schema cannot be fetched."""
         decoded, deleted = self._decoder.decode(messages, now), self._greeter.deleted
         if deleted:
             decoded.observations = [each for each in decoded.observations if each.owner_id not in deleted]
+        self.watch.screen_signals(decoded, now)
         if decoded.observations:
             columns = Columns()
             columns.problems, columns.health = decoded.problems, decoded.health
@@ -82,6 +93,7 @@ class TelemetryWork:
             self.lease.note_changed([JOINER_PREFIX + owner_id for owner_id in changed])
             decoded = columns.decoded(self._decoder.latest_s(now))
         self._enqueue(decoded, now)
+        self.watch.note_decoded(len(messages), decoded, self._decoder.mapped.passed_over, now)
         for number, problems in decoded.problems.items():
             self._dead.send(self.lease.partition, messages[number], *problems)
         self.offset = messages[-1].offset + 1
@@ -166,6 +178,7 @@ class TelemetryWork:
     def _count_queue(self, heard_at: float) -> None:
         queue, self._queue = self._queue, SampleQueue()
         for log_ids, log_index, samples, cells in queue.contents():
+            self.watch.note_samples(log_ids, log_index, samples.time_s, heard_at)
             closed = self._accumulator.add(log_ids, log_index, samples, cells)
             metrics.IGNORED_SAMPLES.inc(self._accumulator.ignored_samples)
             self._accumulator.ignored_samples = 0

@@ -20,10 +20,11 @@ Reason = Literal[
     "negative_time",
     "out_of_range",
     "conflict",
+    "spread",
 ]
 Outcome = Literal["activated", "kept", "not_enough_data", "failed"]
 
-DEFAULT_PORTS = {"ingestor": 9401, "trainer": 9402, "forecaster": 9403, "all": 9400}
+DEFAULT_PORTS = {"ingestor": 9401, "trainer": 9402, "forecaster": 9403, "mqtt": 9404, "all": 9400}
 
 REGISTRY = CollectorRegistry()
 ProcessCollector(registry=REGISTRY)
@@ -66,6 +67,10 @@ FOREIGN_PARTITIONS = _gauge(
     "foreign_partitions", "Partitions that ingestors of the same group read into another store", "service"
 )
 OPEN_CELLS = _gauge("open_cells", "Cells in this worker's memory", "service")
+SOURCE_TROUBLE = _gauge("source_trouble", "1 while a source's messages are not being read", "source", "trouble")
+
+# MQTT reader
+MQTT_MESSAGES = _counter("mqtt_messages_total", "Messages copied from an MQTT broker", "source")
 
 # Trainer
 TRAININGS = _counter("trainings_total", "Refits", "outcome", Outcome)

@@ -1,5 +1,7 @@
 """A service's HTTP port: /metrics, /healthz (is the loop turning?) and /readyz (does it reach its servers?)."""
 
+import errno
+import socket
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -64,10 +66,14 @@ def monitoring_server(host: str, port: int, healths: Sequence[Health]) -> Iterat
         def log_message(self, format: str, *args: object) -> None:
             """Scrapes would drown the service's own log."""
 
+    class Server(ThreadingHTTPServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
     try:
-        server = ThreadingHTTPServer((host, port), Handler)
+        server = Server((host.strip("[]"), port), Handler)
     except OSError as error:
-        raise BadInput(f"cannot serve metrics on {host}:{port} ({error.strerror}): set --metrics-port") from None
+        setting = "--metrics-port" if error.errno in (errno.EADDRINUSE, errno.EACCES) else "monitoring.host"
+        raise BadInput(f"cannot serve metrics on {host} port {port} ({error.strerror}): set {setting}") from None
     threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
     try:
         yield server.server_address[1]

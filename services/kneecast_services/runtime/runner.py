@@ -24,6 +24,8 @@ _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.25, 5.0
 
 
 class Service(Protocol):
+    """One that goes on although a server is away may have a `problem` that says so."""
+
     def step(self) -> bool:
         """Do a bounded piece of work, and say whether there was any."""
 
@@ -80,9 +82,10 @@ def _keep_running(settings: Settings, start: Start, health: Health, stop: thread
             with open_store(settings, create=True) as store, closing(start(store, stop)) as service:
                 while not stop.is_set():
                     busy = service.step()
-                    if health.problem:
+                    problem = getattr(service, "problem", None)
+                    if health.problem and not problem:
                         log.info("%s is ready", health.service)
-                    health.report(None)
+                    health.report(problem)
                     if not busy:
                         wait_s = _FIRST_WAIT_S
                         stop.wait(_IDLE_S)

@@ -1,13 +1,17 @@
 """How telemetry is read and counted."""
 
-from typing import Literal
+import re
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
 from kneecast.messages.inputs import Id
 from kneecast.telemetry.accumulator import REORDER_ALLOWANCE_S
 from kneecast.telemetry.gaps import LONGEST_GAP_S
-from kneecast_services.settings.section import Seconds, Section
+from kneecast_services.settings.section import File, Seconds, Section, with_dotted_keys
+
+ARRIVAL = "$arrival"
+_ENVELOPE_PATH = re.compile(r"\$(arrival|value|topic(\.[1-9]\d?)?|key(\..+)?|headers\..+)")
 
 
 class Ingest(Section):
@@ -30,8 +34,22 @@ class Ingest(Section):
 
 
 class Mapping(Section):
-    """How to read telemetry that is not in Kneecast's own form. Dots in a field's name step into nested objects."""
+    """How to read messages that are not in Kneecast's own form. Dots in a field's name step into nested objects."""
 
+    format: Literal["json", "registry", "avro", "protobuf"] = "json"
+    schema_file: File | None = None
+    """For Avro or Protobuf without a registry."""
+    message_type: str | None = None
+    """Which of the messages in a Protobuf `schema_file` is sent."""
+    only: dict[str, str | tuple[str, ...]] = Field(default_factory=dict)
+    """By path, the text that a message must have there. Others are passed over."""
+    scale: dict[str, float] = Field(default_factory=dict)
+    offset: dict[str, float] = Field(default_factory=dict)
+    """By quantity: what was sent, times its scale and plus its offset, is in the quantity's unit."""
+    fields: dict[str, str] = Field(default_factory=dict)
+    """For tests and records: the path of each field of Kneecast's own message."""
+    fixed: dict[str, str | float] = Field(default_factory=dict)
+    """For tests and records: the fields that have one value in every message."""
     cell_id: str = "cell_id"
     id_from_key: bool = False
     time: str = "time_s"
@@ -72,6 +90,38 @@ class Mapping(Section):
     value: str = "value"
     decoder: str | None = None
     """`module:function`, called with a message's value and key in place of the JSON parser."""
+
+    @field_validator("only", "scale", "offset", "fields", "fixed", mode="before")
+    @classmethod
+    def _by_path(cls, table: object) -> object:
+        return with_dotted_keys(table) if isinstance(table, dict) else table
+
+    @model_validator(mode="after")
+    def _check_format(self) -> Self:
+        if (self.format in ("avro", "protobuf")) != (self.schema_file is not None):
+            raise ValueError('schema_file goes with the formats "avro" and "protobuf"; a registry has "registry"')
+        if self.decoder and self.format != "json":
+            raise ValueError("give either a decoder or a format")
+        return self
+
+    @property
+    def is_our_own(self) -> bool:
+        """Whether messages are read as Kneecast's own."""
+        return not self.model_fields_set & (Mapping.model_fields.keys() - {"cell_number_digits"})
+
+    @property
+    def has_signals_apart(self) -> bool:
+        return self.signals_apart or self.signal is not None
+
+    @property
+    def is_dated_by_arrival(self) -> bool:
+        return self.time == ARRIVAL
+
+    @property
+    def envelope_paths(self) -> set[str]:
+        """The paths that lead to what surrounds a message's fields, such as its topic or key."""
+        paths = [*(getattr(self, name) for name in Mapping.model_fields), *self.only, *self.fields.values()]
+        return {path for path in paths if isinstance(path, str) and _ENVELOPE_PATH.fullmatch(path)}
 
     @property
     def has_total(self) -> bool:

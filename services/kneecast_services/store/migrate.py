@@ -8,7 +8,7 @@ from kneecast.errors import BadInput
 from kneecast_services.store import schema
 from kneecast_services.store.database import Database
 
-FORMAT_VERSION = "0009"
+FORMAT_VERSION = "0010"
 """The newest file in migrations/versions."""
 VERSION_TABLE = "kneecast_version"
 """Not Alembic's default, which another program in the same database may be using."""

@@ -35,7 +35,19 @@ def store_id(connection: Connection) -> str:
 
 
 def epochs(connection: Connection) -> dict[Partition, int]:
-    return {Partition(row.topic, row.number): row.epoch for row in connection.execute(select(partitions))}
+    query = select(partitions.c.topic, partitions.c.number, partitions.c.epoch)
+    return {Partition(row.topic, row.number): row.epoch for row in connection.execute(query)}
+
+
+def read_reports(connection: Connection) -> dict[Partition, bytes]:
+    """Of the topics as they are now. One that was made again with fewer partitions leaves rows of its former self."""
+    rows = connection.execute(select(partitions).where(partitions.c.report.is_not(None))).all()
+    present = {row.topic: row.topic_id for row in rows if row.number == 0}
+    return {
+        Partition(row.topic, row.number): row.report
+        for row in rows
+        if present.get(row.topic, row.topic_id) == row.topic_id
+    }
 
 
 def add_if_new(connection: Connection, partition: Partition) -> None:
@@ -45,7 +57,8 @@ def add_if_new(connection: Connection, partition: Partition) -> None:
 
 def lock(connection: Connection, partition: Partition) -> PartitionRow:
     """Read the partition's row, and keep others from changing it until the transaction ends."""
-    row = connection.execute(select(partitions).where(_of(partitions, partition)).with_for_update()).one()
+    columns = [column for column in partitions.c if column.name != "report"]
+    row = connection.execute(select(*columns).where(_of(partitions, partition)).with_for_update()).one()
     saved = None if row.saved_offset is None else Mark(row.saved_epoch, row.saved_sequence, row.saved_offset)
     announced = None if row.announced_epoch is None else (row.announced_epoch, row.announced_sequence)
     return PartitionRow(row.epoch, row.topic_id, saved, announced)

@@ -1,6 +1,6 @@
 """Where the ingestors have got to in each partition."""
 
-from sqlalchemy import BigInteger, Column, Integer, LargeBinary, Table, Text
+from sqlalchemy import BigInteger, Column, Double, Integer, LargeBinary, Table, Text
 
 from kneecast_services.store.schema.base import cell_key, metadata
 
@@ -22,6 +22,7 @@ partitions = Table(
     Column("topic_id", Text),  # a topic that is deleted and made again keeps its name, but not its id
     Column("announced_epoch", BigInteger),  # with the sequence: the latest checkpoint that may be in Redis
     Column("announced_sequence", BigInteger),
+    Column("report", LargeBinary),  # what its messages have given: see ingestor/watch.py
 )
 
 snapshots = Table(
@@ -31,4 +32,21 @@ snapshots = Table(
     Column("number", Integer, primary_key=True, autoincrement=False),
     cell_key(),
     Column("state", LargeBinary, nullable=False),
+)
+
+topic_messages = Table(
+    "topic_messages",  # the topics of a site that has no Kafka
+    metadata,
+    Column("topic", Text, primary_key=True),
+    Column("position", BigInteger, primary_key=True, autoincrement=False),
+    Column("sent_at", Double, nullable=False),
+    Column("body", LargeBinary, nullable=False),  # the key, the value and the headers, in MessagePack
+)
+
+topic_positions = Table(
+    "topic_positions",  # how far each group has read those
+    metadata,
+    Column("topic", Text, primary_key=True),
+    Column("reader", Text, primary_key=True),
+    Column("position", BigInteger, nullable=False),
 )
