@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint faults bench kafka
+.PHONY: demo test lint faults bench kafka registry
 
 demo: .venv/installed
 	$(BIN)/kneecast demo
@@ -18,13 +18,21 @@ lint: .venv/installed-dev
 faults: .venv/installed-dev kafka
 	REQUIRE_SERVERS=1 $(BIN)/pytest -m 'faults or long' --verbose
 
-bench: .venv/installed-dev kafka
+bench: .venv/installed-dev kafka registry
 	$(BIN)/python -m benchmarks
 
 kafka: build/kafka/installed
 
 build/kafka/installed: tests/support/kafka-pom.xml
 	mvn --batch-mode --quiet --file $< dependency:copy-dependencies -DoutputDirectory="$(CURDIR)/build/kafka"
+	touch $@
+
+registry: build/registry/installed
+
+build/registry/installed:
+	mvn --batch-mode --quiet dependency:copy -DoutputDirectory="$(CURDIR)/build/registry" \
+		-Dartifact=io.apicurio:apicurio-registry-app:2.3.1.Final:tar.gz:all
+	cd build/registry && tar -xzf *.tar.gz && rm *.tar.gz
 	touch $@
 
 $(BIN)/pip:

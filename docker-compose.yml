@@ -2,11 +2,13 @@
 #
 #   docker compose up                       waits for your fleet on localhost:9092
 #   docker compose --profile simulate up    feeds it a simulated one
+#   docker compose --profile mqtt up        also reads the MQTT sources in deploy/settings/kneecast.toml
 #
 # Every port is published on loopback only. Put your own passwords in .env before you publish one further.
 name: kneecast
 
 x-variables: &variables
+  KNEECAST_CONFIG: /etc/kneecast/kneecast.toml
   KNEECAST_KAFKA: kafka:19092
   KNEECAST_REDIS: redis://redis:6379/0
   # To use a PostgreSQL of your own, set these STORE_ variables in .env. Grafana reads them too.
@@ -25,6 +27,7 @@ x-kneecast: &kneecast
   security_opt: ["no-new-privileges:true"]
   stop_grace_period: 30s
   environment: *variables
+  volumes: ["./deploy/settings:/etc/kneecast:ro"]
   depends_on:
     kafka: {condition: service_healthy}
     redis: {condition: service_healthy}
@@ -100,6 +103,11 @@ services:
   forecaster:
     <<: *kneecast
     command: [run, forecaster]
+
+  mqtt:
+    <<: *kneecast
+    profiles: [mqtt]
+    command: [run, mqtt]
 
   web:
     <<: *kneecast

@@ -27,7 +27,7 @@ def compose_services(**variables):
     docker = shutil.which("docker")
     has_plugin = docker and subprocess.run([docker, "compose", "version"], capture_output=True).returncode == 0
     program = [docker, "compose"] if has_plugin else [require_program("docker-compose", ROOT / "build/compose/bin")]
-    arguments = ["--env-file", "/dev/null", "--profile", "simulate", "config", "--format", "json"]
+    arguments = ["--env-file", "/dev/null", "--profile", "*", "config", "--format", "json"]
     done = subprocess.run(
         [*program, *arguments], cwd=ROOT, capture_output=True, text=True, env=environment(**variables)
     )
@@ -79,7 +79,10 @@ class Stack(ExitStack):
     def variables(self, service):
         found = {name: self.rewrite(value) for name, value in self.services[service].get("environment", {}).items()}
         for name, value in found.items():
-            if name.endswith("__HOST"):
+            if name == "KNEECAST_CONFIG":
+                [mount] = self.services[service]["volumes"]
+                found[name] = value.replace(mount["target"], mount["source"])
+            elif name.endswith("__HOST"):
                 found[name] = "127.0.0.1"
             elif name.endswith("__PORT"):
                 found[name] = str(self.ports[service, int(value)])

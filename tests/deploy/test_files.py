@@ -26,7 +26,7 @@ def run(program, *arguments):
 
 def test_compose_pins_images_checks_health_and_publishes_only_on_loopback():
     services = compose_services()
-    assert [name for name, service in services.items() if "profiles" in service] == ["simulator"]
+    assert [name for name, service in services.items() if "profiles" in service] == ["mqtt", "simulator"]
     for name, service in services.items():
         assert "build" in service or re.search(r":v?\d+\.\d+", service["image"]), name
         assert name == "simulator" or service["healthcheck"]["test"], name

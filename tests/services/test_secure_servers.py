@@ -3,7 +3,6 @@
 import base64
 import json
 import shutil
-import subprocess
 import threading
 import time
 from contextlib import closing
@@ -22,23 +21,13 @@ from kneecast_services.feed import Feed
 from kneecast_services.ingestor import Ingestor
 from kneecast_services.settings import Settings, Topics
 from kneecast_services.store import open_store
-from tests.support import free_port, require_program, wait_until
+from tests.support import free_port, wait_until
 from tests.support.deployment import Deployment
 from tests.support.servers import Kafka, Postgres, Redis
 from tests.support.site import plain_samples
 from tests.support.streams import stored_windows
 
 PASSWORD = "correct-horse-9"
-
-
-@pytest.fixture(scope="module")
-def certificate(tmp_path_factory):
-    """A self-signed certificate for 127.0.0.1, and its key."""
-    key, certificate = (tmp_path_factory.mktemp("tls") / name for name in ("key.pem", "certificate.pem"))
-    request = "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=127.0.0.1 -addext subjectAltName=IP:127.0.0.1"
-    command = [require_program("openssl"), *request.split(), "-keyout", key, "-out", certificate]
-    subprocess.run(command, check=True, capture_output=True)
-    return certificate, key
 
 
 @pytest.fixture(scope="module")

@@ -17,9 +17,10 @@ NOW = UNIX_WINDOW_EDGE_S + 10 * WINDOW_S
 
 
 class Pipeline(ExitStack):
-    def __init__(self, folder, mapping=None, store_url=None, **ingest):
+    def __init__(self, folder, mapping=None, store_url=None, others=None, **ingest):
         super().__init__()
-        self.settings, self.bus, self.now = Settings(ingest=ingest, mapping=mapping or {}), MemoryBus(), NOW
+        self.settings = Settings(ingest=ingest, mapping=mapping or {}, **(others or {}))
+        self.bus, self.now = MemoryBus(), NOW
         self.store = self.enter_context(open_store(store_url or folder / "store.db", create=True))
         self.feed = Feed(self.bus, self.settings)
         self.crash()
@@ -27,9 +28,9 @@ class Pipeline(ExitStack):
     def crash(self):
         self.ingestor = self.enter_context(closing(Ingestor(self.settings, self.store, self.bus, lambda: self.now)))
 
-    def send(self, value, topic="telemetry"):
+    def send(self, value, topic="telemetry", key=b"key", headers=()):
         value = value if isinstance(value, bytes | None) else json.dumps(value).encode()
-        self.bus.send(getattr(self.settings.topics, topic), b"key", value)
+        self.bus.send(self.settings.input_named(topic).topic, key, value, headers)
 
     def run(self, after_s=0):
         while self.ingestor.step():

@@ -1,5 +1,6 @@
-"""Real Kafka, Redis and PostgreSQL on loopback, each in a temporary folder of its own."""
+"""Real servers on loopback, each in a temporary folder of its own."""
 
+import getpass
 import os
 import shutil
 import signal
@@ -11,6 +12,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import httpx
 import psycopg
 import redis
 
@@ -172,6 +174,49 @@ class Kafka(Server):
         except Unavailable:
             return False
         return True
+
+
+class Mosquitto(Server):
+    """It saves every change, so that it can be killed."""
+
+    def __init__(self, *lines):
+        program = require_program("mosquitto", "/usr/sbin")
+        super().__init__()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        saving = ["persistence true", f"persistence_location {self.folder}/", "autosave_on_changes true"]
+        own = [f"user {getpass.getuser()}", "autosave_interval 1", "max_queued_messages 0", "set_tcp_nodelay true"]
+        lines = [*saving, *own, f"listener {self.port} 127.0.0.1", *(lines or ["allow_anonymous true"])]
+        (self.folder / "mosquitto.conf").write_text("".join(f"{line}\n" for line in lines))
+        self.process = Process([program, "-c", self.folder / "mosquitto.conf"], self.folder / "log")
+
+    def answers(self):
+        return True
+
+
+class Apicurio(Server):
+    """A schema registry that has Confluent's API at `.url`, and keeps its schemas in memory."""
+
+    def __init__(self):
+        java = require_program("java")
+        jar = next((ROOT / "build" / "registry").glob("*-runner.jar"), None)
+        jar or missing("the schema registry is not installed: run `make registry`")
+        super().__init__()
+        self.url = f"http://127.0.0.1:{self.port}/apis/ccompat/v6"
+        jvm = [java, "-Xmx400m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+        listening = ["-Dquarkus.http.host=127.0.0.1", f"-Dquarkus.http.port={self.port}"]
+        self.process = Process([*jvm, *listening, "-jar", jar], self.folder / "log", cwd=self.folder)
+
+    def answers(self):
+        return httpx.get(f"{self.url}/subjects", timeout=90).is_success
+
+    def register(self, subject, kind, text, references=()):
+        """Returns the schema's id."""
+        schema = {"schemaType": kind, "schema": text, "references": list(references)}
+        return (
+            httpx.post(f"{self.url}/subjects/{subject}/versions", json=schema, timeout=90)
+            .raise_for_status()
+            .json()["id"]
+        )
 
 
 class KafkaCluster(ExitStack):

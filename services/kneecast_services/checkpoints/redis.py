@@ -6,7 +6,6 @@ from typing import cast
 
 import redis
 from redis.backoff import NoBackoff
-from redis.client import Pipeline
 from redis.retry import Retry
 
 from kneecast.errors import BadInput, Unavailable
@@ -18,7 +17,12 @@ from kneecast_services.store.database import chunks
 FORMAT_VERSION = 1
 _MARK_FIELD = ""
 """No cell has an empty id."""
+_DRAFT_FIELD = "\tdraft"
+"""Written first, so that it is missing if the draft expired or was evicted on the way."""
 _CELLS_PER_COMMAND = 200
+LARGEST_TRANSACTION_BYTES = 200_000_000
+"""Redis 7.4 and Valkey hang up on a transaction past `client-query-buffer-limit`, which is 1 GB by default."""
+_DRAFT_KEPT_S = 900
 
 
 class RedisCheckpoints:
@@ -33,6 +37,12 @@ class RedisCheckpoints:
                 f"the Redis URL {self._name} is not like redis://user:password@host:6379/0; "
                 "in a password, write / as %2F, # as %23 and ? as %3F"
             ) from None
+        pool = self._client.connection_pool
+        try:
+            pool.connection_class(**pool.connection_kwargs)  # the first to see the URL's options; it does not connect
+        except (TypeError, ValueError, redis.RedisError) as error:
+            advice = "; for TLS, start it with rediss:// and leave out ssl=" if "ssl" in str(error) else ""
+            raise BadInput(f"the Redis URL {self._name} has a wrong option ({error}){advice}") from None
 
     def check_writable(self) -> None:
         """Try a write that leaves nothing behind. A full server and a read-only replica would both answer a ping."""
@@ -79,13 +89,41 @@ class RedisCheckpoints:
             saved = cast(bytes | None, transaction.hget(key, _MARK_FIELD))
             if not _may_write(partition, _mark_of(saved) if saved else None, mark, after):
                 return False
-            transaction.multi()
-            if not after:
+            if sum(map(len, states.values())) > LARGEST_TRANSACTION_BYTES:
+                draft = self._draft(key, mark, states, is_whole=not after)
+                transaction.watch(draft)  # type: ignore[no-untyped-call]
+                if not transaction.hexists(draft, _DRAFT_FIELD):
+                    raise Unavailable(f"Redis at {self._name} dropped a checkpoint while it was being written")
+                transaction.multi()
                 transaction.unlink(key)
-            _queue_states(transaction, key, states)
+                transaction.rename(draft, key)
+                transaction.persist(key)
+                transaction.hdel(key, _DRAFT_FIELD)
+            else:
+                transaction.multi()
+                if not after:
+                    transaction.unlink(key)
+                _write_states(transaction, key, states)
             transaction.hset(key, _MARK_FIELD, " ".join(map(str, mark)))
             transaction.execute()
         return True
+
+    def _draft(self, key: str, mark: Mark, states: Mapping[str, bytes], *, is_whole: bool) -> str:
+        """Build a large checkpoint beside the present one, command by command. Returns its key."""
+        draft = f"{key}:draft {mark.epoch} {mark.sequence}"
+        with self._client.pipeline() as start:
+            start.unlink(draft)
+            if not is_whole:
+                start.copy(key, draft)
+            start.hset(draft, _DRAFT_FIELD, "")
+            start.expire(draft, _DRAFT_KEPT_S)  # in case this worker dies
+            start.execute()
+        try:
+            _write_states(self._client, draft, states)
+        except redis.ResponseError:  # it is full, and each try would take more
+            self._client.unlink(draft)
+            raise
+        return draft
 
     def _key(self, partition: Partition) -> str:
         return f"{self._prefix}:{partition.topic}:{partition.number}"
@@ -110,9 +148,9 @@ def _may_write(partition: Partition, saved: Mark | None, mark: Mark, after: Mark
     return after is None or saved == after
 
 
-def _queue_states(transaction: Pipeline, key: str, states: Mapping[str, bytes]) -> None:
-    """Queue the commands that set these cells' states, and that remove the cells whose state is empty."""
+def _write_states(client: redis.Redis, key: str, states: Mapping[str, bytes]) -> None:
+    """Set these cells' states, and remove the cells whose state is empty."""
     for some in chunks([cell_id for cell_id, state in states.items() if state], _CELLS_PER_COMMAND):
-        transaction.hset(key, mapping={cell_id: states[cell_id] for cell_id in some})
+        client.hset(key, mapping={cell_id: states[cell_id] for cell_id in some})
     for some in chunks([cell_id for cell_id, state in states.items() if not state], _CELLS_PER_COMMAND):
-        transaction.hdel(key, *some)
+        client.hdel(key, *some)

@@ -13,7 +13,7 @@ from kneecast.errors import BadInput
 from kneecast.units import DAY_S
 from kneecast_services.cli import forecast_table, options
 from kneecast_services.cli.catching_up import catch_up
-from kneecast_services.cli.output import err, out, print_json
+from kneecast_services.cli.output import err, out, print_json, printable
 from kneecast_services.exporter.csv_text import csv_pieces
 from kneecast_services.exporter.forecasts import FORECAST_COMMAND, forecast_csv
 from kneecast_services.forecaster.what_if import with_use_factor
@@ -101,7 +101,7 @@ def command(
 def check_label(store: Store, label: str | None) -> None:
     """A misspelt label must not pass for a group with nothing at risk."""
     if label is not None and not labels.is_known(store.database, label.strip()):
-        known = ", ".join(labels.suggested_labels(store.database)[:_LABELS_SUGGESTED])
+        known = printable(", ".join(labels.suggested_labels(store.database)[:_LABELS_SUGGESTED]))
         raise BadInput(f"no cell has the label {label}" + (f"; some that cells have are {known}" if known else ""))
 
 

@@ -6,7 +6,7 @@ from kneecast.display import words
 from kneecast.messages import Event, Forecast
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import day_text
-from kneecast_services.cli.output import out, print_table
+from kneecast_services.cli.output import out, print_table, printable
 from kneecast_services.store.forecasts import StoredForecast
 from kneecast_services.store.labels import Group
 from kneecast_services.store.track_record import FEWEST_PACKS
@@ -109,7 +109,7 @@ def show_groups(by: str, groups: Sequence[Group]) -> None:
         out.print("Simulated data.")
     rows = (
         [
-            "(none)" if group.value is None else group.value,
+            "(none)" if group.value is None else printable(group.value),
             f"{group.cells:,}",
             words.duration(group.median_life_s, group.cycle_s) + " *" * (group.packs < FEWEST_PACKS),
             f"{group.lives_seen:,} seen, {group.lives_forecast:,} forecast",
@@ -121,7 +121,7 @@ def show_groups(by: str, groups: Sequence[Group]) -> None:
         ]
         for group in groups
     )
-    print_table([by, "Cells", "Life", "From", "In service", "Age", "Health", "Alerts", "Weak"], rows)
+    print_table([printable(by), "Cells", "Life", "From", "In service", "Age", "Health", "Alerts", "Weak"], rows)
     out.print(
         "\nLife, age and health are medians. Groups may differ in use too, so a gap need not come from the label."
     )

@@ -40,7 +40,7 @@ def command(
         else:
             outcomes = reading.load_with_progress(jobs, StoreDestination(opened, settings.ingest.fixed_gap_s))
     for note in notes:
-        output.err.print(reading.printable(f"note: {note}"))
+        output.err.print(output.printable(f"note: {note}"))
     counts = Counter(outcome.status for outcome in outcomes)
     if as_json:
         totals = {status: counts[status] for status in ("imported", "unchanged", "skipped", "failed")}

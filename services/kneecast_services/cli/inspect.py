@@ -44,7 +44,7 @@ def command(
         output.print_json(summary)
         return
     for label, text in _lines(summary):
-        output.out.print(reading.printable(f"{label:<13}{text}"))
+        output.out.print(output.printable(f"{label:<13}{text}"))
 
 
 def _lines(summary: dict[str, Any]) -> list[tuple[str, str]]:

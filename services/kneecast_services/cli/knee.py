@@ -40,7 +40,7 @@ def command(
         if not any(result["readings"] for result in results):
             raise BadInput("it has neither a capacity column nor a full discharge")
     for warning in recording.warnings:
-        output.err.print(reading.printable(f"note: {warning}"))
+        output.err.print(output.printable(f"note: {warning}"))
     if as_json:
         for result in results:
             output.print_json(result)

@@ -15,6 +15,11 @@ err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr
 _WIDTH_OF_A_PIPE = 400
 
 
+def printable(text: str) -> str:
+    """A terminal obeys control characters, so none of a user's may reach it."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
 def print_json(value: object) -> None:
     """One JSON value on one line."""
     print(json.dumps(value, allow_nan=False))
@@ -23,11 +28,15 @@ def print_json(value: object) -> None:
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
-        table.add_column(heading, overflow="fold")
+        table.add_column(_by_line(heading), overflow="fold")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(_by_line, row))
     console = out if out.is_terminal else Console(markup=False, emoji=False, width=_WIDTH_OF_A_PIPE)
     console.print(table, soft_wrap=False)
+
+
+def _by_line(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def progress() -> Progress:

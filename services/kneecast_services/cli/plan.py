@@ -9,7 +9,7 @@ from kneecast.planning.clocks import day_text, parse_time
 from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_units
 from kneecast_services.cli import options
 from kneecast_services.cli.catching_up import current_store
-from kneecast_services.cli.output import err, out, print_json, print_table
+from kneecast_services.cli.output import err, out, print_json, print_table, printable
 from kneecast_services.settings import load_settings
 from kneecast_services.store.planning import read_units
 
@@ -37,7 +37,7 @@ def command(
         words.print("Simulated data.")
     for plan in plans:
         if by:
-            words.print(f"\nWithout one {by}" if plan.group is None else f"\n{by}: {plan.group}")
+            words.print("\n" + printable(f"Without one {by}" if plan.group is None else f"{by}: {plan.group}"))
         if as_json:
             for period in plan.periods:
                 print_json(period.model_dump() | plan.model_dump(exclude={"periods"}))

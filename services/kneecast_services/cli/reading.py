@@ -160,10 +160,6 @@ def cell_facts(
     return facts
 
 
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in text)
-
-
 def _progress() -> Progress:
     """Off a terminal, the line for each file is progress enough."""
     progress = output.progress()
@@ -176,11 +172,11 @@ def opened(path: Path, read_options: ReadOptions) -> Iterator[Recording]:
     """One file, read with a progress bar. Its name goes before any complaint."""
     try:
         with _progress() as progress:
-            task = progress.add_task(printable(path.name), total=1)
+            task = progress.add_task(output.printable(path.name), total=1)
             with read_file(path, read_options, lambda share: progress.update(task, completed=share)) as recording:
                 yield recording
     except BadInput as error:
-        raise BadInput(printable(f"{path}: {error}")) from None
+        raise BadInput(output.printable(f"{path}: {error}")) from None
 
 
 def load_with_progress(jobs: Sequence[Job], destination: Destination) -> list[Outcome]:
@@ -190,14 +186,14 @@ def load_with_progress(jobs: Sequence[Job], destination: Destination) -> list[Ou
         task = progress.add_task("Reading", total=len(jobs))
 
         def advance(job: Job, share: float) -> None:
-            progress.update(task, completed=len(outcomes) + share, description=printable(job.path.name))
+            progress.update(task, completed=len(outcomes) + share, description=output.printable(job.path.name))
 
         for outcome in load(jobs, destination, advance):
             outcomes.append(outcome)
             if outcome.status != "failed" or len(jobs) > 1:  # a lone failure is the command's own error
-                output.err.print(printable(f"{outcome.path}: {_result(outcome)}"))
+                output.err.print(output.printable(f"{outcome.path}: {_result(outcome)}"))
             for warning in outcome.warnings:
-                output.err.print(printable(f"  note: {warning}"))
+                output.err.print(output.printable(f"  note: {warning}"))
     return outcomes
 
 
@@ -214,9 +210,9 @@ def raise_for_failures(outcomes: Sequence[Outcome], consequence: str) -> None:
     counts = Counter(outcome.status for outcome in outcomes)
     failed = [outcome for outcome in outcomes if outcome.status == "failed"]
     if len(outcomes) == len(failed) == 1:
-        raise BadInput(printable(f"{failed[0].path}: {failed[0].reason}"))
+        raise BadInput(output.printable(f"{failed[0].path}: {failed[0].reason}"))
     if failed:
-        first = printable(f"{failed[0].path}: {failed[0].reason}")
+        first = output.printable(f"{failed[0].path}: {failed[0].reason}")
         raise BadInput(f"{len(failed):,} of {len(outcomes):,} files failed, {consequence}. The first: {first}")
     if not counts["imported"] + counts["unchanged"]:
         raise BadInput("none of the files holds telemetry, capacities or cells")

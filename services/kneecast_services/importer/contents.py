@@ -9,7 +9,8 @@ from kneecast.arrays import Ints, Records
 from kneecast.messages import Cell
 from kneecast.readers import Recording
 from kneecast.readers.records.cells import overlay
-from kneecast.readers.summary import Spacing, absolute_readings, check_scale, make_cell
+from kneecast.readers.spacing import Spacing
+from kneecast.readers.summary import absolute_readings, check_scale, make_cell
 from kneecast.telemetry import Samples
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.placement import Placement

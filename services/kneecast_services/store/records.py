@@ -13,6 +13,8 @@ NO_CONTROLS = r"^[^\x00-\x1f]*$"
 """No id holds a control character, and PostgreSQL refuses a NUL."""
 Sort = Literal["risk", "action", "soh", "soh_lower", "cell_id"]
 Text = Annotated[str, Field(max_length=256, pattern=NO_CONTROLS)]
+LabelText = Annotated[str, Field(max_length=2049, pattern=r"^[^\x00]*$")]
+"""A label's name, its value, or both. Unlike an id, it may hold any character but NUL."""
 
 
 class Parameters(BaseModel):
@@ -29,7 +31,7 @@ class Parameters(BaseModel):
 class Search(Parameters):
     q: Text = Field(default="", description="Part of a cell's or a pack's id")
     cohort: Text = Field(default="", description="Only this cohort")
-    label: Text = Field(default="", description="Only cells with this label, given as `name=value` or as a value")
+    label: LabelText = Field(default="", description="Only cells with this label, given as `name=value` or as a value")
 
 
 class Selection(Search):

@@ -15,6 +15,9 @@ from kneecast.errors import BadInput
 PROBES = ("/healthz", "/readyz", "/metrics")
 """Open to everyone: they tell nothing of the fleet, and a health check has no token."""
 
+PUBLIC_TOKEN = "change-this-token"
+"""The default in docker-compose.yml. Any web site can know it, so it is no reason to answer under another name."""
+
 _HEADERS = {
     # The pages have no scripts at all, so even text that escaped its quoting could run nothing.
     "Content-Security-Policy": (
@@ -63,18 +66,21 @@ class Guard:
         return await (refusal or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, headers: Headers) -> Response | None:
-        if self._token:
-            if hmac.compare_digest(_offered_token(headers), self._token.get_secret_value().encode()):
-                return None
+        token = self._token.get_secret_value() if self._token else ""
+        # A web site can point its own name at 127.0.0.1 and read the answers; its requests then carry that name.
+        if token in ("", PUBLIC_TOKEN) and not is_loopback(_host_name(headers)):
+            return PlainTextResponse(
+                "Without a token of your own, Kneecast answers only as localhost. Set KNEECAST_WEB__TOKEN, or in "
+                "Compose WEB_TOKEN.",
+                403,
+            )
+        if token and not hmac.compare_digest(_offered_token(headers), token.encode()):
             return PlainTextResponse(
                 "Sign in with any user name and the token as the password, or send `Authorization: Bearer TOKEN`.",
                 401,
                 {"WWW-Authenticate": 'Basic realm="Kneecast", charset="UTF-8"'},
             )
-        # A web site can point its own name at 127.0.0.1 and read the answers; its requests then carry that name.
-        if is_loopback(_host_name(headers)):
-            return None
-        return PlainTextResponse("Without a token, Kneecast answers only as localhost. Set KNEECAST_WEB__TOKEN.", 403)
+        return None
 
 
 def _host_name(headers: Headers) -> str:

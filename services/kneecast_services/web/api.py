@@ -15,6 +15,7 @@ from kneecast_services.store.records import (
     NO_CONTROLS,
     CellDetail,
     CellForecast,
+    LabelText,
     Pack,
     PackDetail,
     Page,
@@ -95,7 +96,7 @@ def list_warranty_risks(store: TheStore, asked: Annotated[planning.WarrantyReque
 
 
 @router.get("/compare")
-def compare_groups(store: TheStore, by: Text, cohort: Text = "") -> list[labels.Group]:
+def compare_groups(store: TheStore, by: LabelText, cohort: Text = "") -> list[labels.Group]:
     """Health and life for each value of the label named `by`, or for each cohort if that is `cohort`."""
     with planning.as_wrong_parameter():
         return labels.compare(store.database, by, cohort)

@@ -15,6 +15,7 @@ from kneecast_services.store import Store, labels, queries
 from kneecast_services.store.records import (
     CellDetail,
     CellForecast,
+    LabelText,
     PagedSearch,
     PagedSelection,
     Search,
@@ -88,7 +89,7 @@ def fleet(store: TheStore, asked: Annotated[FleetForm, Query()]) -> Response:
 
 
 @router.get("/compare")
-def compare(store: TheStore, by: Text = "", cohort: Text = "") -> Response:
+def compare(store: TheStore, by: LabelText = "", cohort: Text = "") -> Response:
     cohorts, names = check_cohort(store, cohort), [*labels.label_names(store.database), "cohort"]
     by = by or names[0]
     groups = api.compare_groups(store, by, cohort)

@@ -13,14 +13,14 @@ from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_u
 from kneecast.planning.warranties import warranty_risk
 from kneecast_services.store import Store
 from kneecast_services.store.planning import ids_in_service, members_by_pack, read_units
-from kneecast_services.store.records import Page, Paging, Parameters, Text
+from kneecast_services.store.records import LabelText, Page, Paging, Parameters, Text
 
 
 class PlanRequest(Parameters):
     as_of: Text = Field(default="", description="A date or seconds; by default today, or a lab clock's latest datum")
     period_days: float = Field(default=QUARTER_DAYS, description="The length of a period")
     periods: int = Field(default=DEFAULT_PERIODS, description="How many periods")
-    by: Text = Field(default="", description="`cohort` or a label's name, for a plan for each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for a plan for each of its values")
     cohort: Text = Field(default="", description="Only this cohort")
 
 

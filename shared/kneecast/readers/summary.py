@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from kneecast.arrays import Ints, Records
+from kneecast.arrays import Records
 from kneecast.energy import how_rated, in_ampere_hours, rated_voltage_v, why_unused
 from kneecast.errors import BadInput, explain
 from kneecast.history import CellHistory
@@ -16,49 +16,12 @@ from kneecast.measuring.discharges import DischargeFinder
 from kneecast.messages import Cell
 from kneecast.readers.notes import shown
 from kneecast.readers.recording import Recording
+from kneecast.readers.spacing import Spacing
 from kneecast.settings import CohortSettings
-from kneecast.telemetry import Accumulator, Samples, Window
-from kneecast.telemetry.gaps import LONGEST_SLOW_STEP_MS
+from kneecast.telemetry import Accumulator, Window
 from kneecast.telemetry.screening import unit_mismatch
 
 _MOST_CELLS_LISTED = 1000
-
-
-class Spacing:
-    """Watches for samples so far apart that the time between them does not count."""
-
-    def __init__(self, recording: Recording, longest_gap_s: float | None) -> None:
-        self._recording, self._longest_gap_s = recording, longest_gap_s or LONGEST_SLOW_STEP_MS / 1000
-        self._latest_s = np.full(len(recording.cells), np.nan)
-        self._steps = self._too_long = 0
-        self._covered_s = self._missed_s = 0.0
-        self._typical_s: list[float] = []
-
-    def watch(self, cell_indexes: Ints, samples: Samples) -> None:
-        order = np.argsort(cell_indexes, kind="stable")
-        cell_indexes, time_s = cell_indexes[order], samples.time_s[order]
-        earlier_s = np.where(
-            np.append(False, cell_indexes[1:] == cell_indexes[:-1]), np.roll(time_s, 1), self._latest_s[cell_indexes]
-        )
-        self._latest_s[cell_indexes] = time_s
-        steps_s = (time_s - earlier_s)[time_s > earlier_s]
-        long = steps_s > self._longest_gap_s
-        # One long step is a gap; several in a row are the logger's pace.
-        paced = long & (np.roll(long, 1) | np.roll(long, -1))
-        self._steps, self._too_long = self._steps + len(steps_s), self._too_long + int(paced.sum())
-        self._covered_s += float(steps_s[~long].sum())
-        self._missed_s += float(steps_s[paced].sum())
-        self._typical_s += [float(np.median(steps_s[paced]))] if paced.any() else []
-
-    def report(self) -> None:
-        if self._too_long > self._steps * 0.02 and self._missed_s > self._covered_s * 0.1:
-            typical_s = float(np.median(self._typical_s))
-            share = self._missed_s / (self._missed_s + self._covered_s)
-            self._recording.notes.add(
-                f"{share:.0%} of the time is logged about {typical_s:,.0f} s apart and does not count, since a sample "
-                f"holds for at most {self._longest_gap_s:,.0f} s; raise the setting ingest.longest_gap_s "
-                "(or give --longest-gap)"
-            )
 
 
 def make_cell(cell_id: str, facts: dict[str, Any]) -> Cell:

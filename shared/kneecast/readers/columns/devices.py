@@ -27,6 +27,12 @@ _OTHER_EQUIPMENT = re.compile(
     r"\b(ac|pv|solar|panel|grid|mains|load|inverter|motor|input|output|phase|generator|ambient|outside|cpu|l [123])\b"
 )
 _AFTERWORD = re.compile(r"[\s._/-]+(mean|last|value|bms)$", re.IGNORECASE)
+_SERIES_LABELS = re.compile(r"([^{}]*)\{([^{}]*[=:][^{}]*)\}([^{}]*)")
+"""Grafana and Prometheus name a series by its labels too, as in `current {host="pi"}`."""
+_NAMESAKE = re.compile(r"(sensor\.\w*(?:current|voltage|power|soc|soh|battery|level|charge))_(\d{1,2})")
+"""Home Assistant numbers an entity whose name is taken, as by a second device of one kind."""
+_CHARGE_LEVEL = re.compile(r"(sensor\.(?:\w+_)?)battery")
+"""Home Assistant's usual name for a state of charge."""
 
 
 def _words(text: str) -> str:
@@ -36,6 +42,13 @@ def _words(text: str) -> str:
 def is_of_battery(name: str) -> bool:
     """Whether a name says that it is the battery's, which sets it apart from an inverter's bare `Voltage`."""
     return bool(_BATTERY.search(_words(name)))
+
+
+def is_decorated(name: str) -> bool:
+    """Whether a logger has added to the name what would otherwise be taken for a unit, a number or an id."""
+    return len(name) <= LONGEST_NAME and any(
+        each.fullmatch(name) for each in (_SERIES_LABELS, _NAMESAKE, _CHARGE_LEVEL)
+    )
 
 
 @lru_cache(maxsize=16_384)
@@ -48,7 +61,11 @@ def with_device(name: str) -> Column | None:
     """
     if len(name) > LONGEST_NAME:
         return None
-    text = _AFTERWORD.sub("", name)
+    if labelled := _SERIES_LABELS.fullmatch(name):
+        return _with_suffix(name, f"{labelled[1].strip()} {labelled[3].strip()}".strip(), squash(labelled[2]))
+    if (namesake := _NAMESAKE.fullmatch(name)) and not _is_a_cell(name):
+        return _with_suffix(name, namesake[1], namesake[2])
+    text = _AFTERWORD.sub("", f"{level[1]}soc" if (level := _CHARGE_LEVEL.fullmatch(name)) else name)
     for word in _WORD.finditer(text):
         before, ending = _words(text[: word.start()]), text[word.start() :]
         column = recognise(ending)
@@ -59,6 +76,16 @@ def with_device(name: str) -> Column | None:
         device = re.sub(r"(battery|batt|bat|bms|pack|total)+$", "", squash(before))
         return replace(column, name=name, device=device)
     return None
+
+
+def _is_a_cell(name: str) -> bool:
+    return "cell" in name or getattr(recognise(name), "role", None) == "cell_voltage"
+
+
+def _with_suffix(name: str, rest: str, suffix: str) -> Column | None:
+    """The signal that the rest of a name stands for. The suffix is a part of its device."""
+    column = with_device(rest)
+    return column and replace(column, name=name, device=f"{column.device}{suffix}")
 
 
 def _is_spelled_out(column: Column) -> bool:

@@ -41,7 +41,7 @@ class Columns:
         of_devices: list[Column] = []
         for index, name in enumerate(names):
             found = recognise(name) if name else None
-            if name and (found is None or (found.unit and found.role not in UNITS)):
+            if name and (found is None or (found.unit and found.role not in UNITS) or devices.is_decorated(name)):
                 found = devices.with_device(name) or found  # `battery/voltage` is no id in an odd unit
             if found and found.device is not None:
                 of_devices.append(replace(found, index=index))

@@ -32,8 +32,8 @@ _ENDINGS = re.compile(
     re.IGNORECASE,
 )
 _NAME_OF_A_TABLE = re.compile("capacit|check|health|soh|reading")
-_BDF_NAME = re.compile(r"^(.+__.+)__\d{8}_\d{3}$")
-"""The Battery Data Format names a file by its institution and cell, and then by its date and its number on that day."""
+_BDF_NAME = re.compile(r"^(.+?__.+?)__\d{8}(?:_\d{3}|(?:_\d{3})?__.+)$")
+"""The Battery Data Format names a file by its institution, cell and date, and then numbers or describes the test."""
 
 
 def name_of(path: Path) -> str:
@@ -43,6 +43,8 @@ def name_of(path: Path) -> str:
     ('a7', 'SNL_1C_a', 'cell_4.034')
     >>> name_of(Path("Lab__A0001__20240101_002.bdf.csv"))
     'Lab__A0001'
+    >>> name_of(Path("DLR__Cell__20221125__POCV__25degC__Basytec.bdf.csv"))
+    'DLR__Cell'
     """
     name = path.absolute().name.encode(errors="surrogateescape").decode(errors="replace")
     return unicodedata.normalize("NFC", _BDF_NAME.sub(r"\1", _ENDINGS.sub("", name, count=1)) or name)

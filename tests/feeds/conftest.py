@@ -1,0 +1,9 @@
+import pytest
+
+from tests.support.servers import Mosquitto
+
+
+@pytest.fixture
+def mosquitto():
+    with Mosquitto() as server:
+        yield server
