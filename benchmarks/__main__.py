@@ -11,6 +11,7 @@ from benchmarks.peers import BUILD
 
 NAMES = [
     "ingestion",
+    "sources",
     "whole_pack",
     "fleet_size",
     "model",

@@ -238,6 +238,31 @@ tests:
           - exp_labels: {severity: ticket, reason: future_time}
             exp_annotations: {summary: "Data keeps going to the dead-letter topic as future_time"}
 
+  - name: sources
+    interval: 1m
+    input_series:
+      - series: 'kneecast_source_trouble{source="barn",trouble="unmatched"}'
+        values: 1x2 0x30
+      - series: 'kneecast_source_trouble{source="barn",trouble="spread"}'
+        values: 0x4 1x30
+      - series: 'kneecast_mqtt_source{service="mqtt barn"}'
+        values: 1x30
+      - series: 'kneecast_ready{service="mqtt barn"}'
+        values: 1x10 0x20
+    alert_rule_test:
+      - {alertname: SourceNotRead, eval_time: 16m, exp_alerts: []}
+      - alertname: SourceNotRead
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: page, source: barn, trouble: spread}
+            exp_annotations: {summary: "The messages of barn are spread: see `kneecast status`"}
+      - {alertname: MqttReaderDown, eval_time: 14m, exp_alerts: []}
+      - alertname: MqttReaderDown
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: page, service: mqtt barn}
+            exp_annotations: {summary: "The reader mqtt barn is not running and connected"}
+
   - name: losses and failures counted before the first scrape
     interval: 1m
     input_series:

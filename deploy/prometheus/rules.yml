@@ -131,6 +131,19 @@ groups:
         labels: {severity: page}
         annotations:
           summary: "Ingestors of another store share the consumer group, and take {{ $value }} partitions"
+      - alert: MqttReaderDown
+        # The ingestors name every MQTT source, so a reader that was never started is missed too.
+        expr: max by (service) (kneecast_mqtt_source) unless on (service) kneecast_ready == 1
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: "The reader {{ $labels.service }} is not running and connected"
+      - alert: SourceNotRead
+        expr: max by (source, trouble) (kneecast_source_trouble) > 0
+        for: 15m
+        labels: {severity: page}
+        annotations:
+          summary: "The messages of {{ $labels.source }} are {{ $labels.trouble }}: see `kneecast status`"
 
   - name: kneecast-quality
     rules:

@@ -140,8 +140,8 @@ def _broker(source: Input) -> Check:
     try:
         Subscription(source, session=None).close()
     except KneecastError as error:
-        return Check(f"mqtt {source.name}", False, redact(str(error)))
-    return Check(f"mqtt {source.name}", True, source.mqtt.url)
+        return Check(source.reader_name, False, redact(str(error)))
+    return Check(source.reader_name, True, source.mqtt.url)
 
 
 def _store_id(settings: Settings) -> str | None:

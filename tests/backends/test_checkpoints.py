@@ -74,6 +74,23 @@ def test_a_redis_that_fills_up_keeps_its_checkpoint_whole_and_says_why():
         assert checkpoints.load(HERE) == (Mark(1, 1, 5), {"a": b"kept"})
 
 
+def test_a_checkpoint_past_the_limit_of_a_transaction_is_saved_whole_or_not_at_all(monkeypatch):
+    """Newer servers hang up on such a transaction. On any server, the renames show that a draft was used."""
+    monkeypatch.setattr("kneecast_services.checkpoints.redis.LARGEST_TRANSACTION_BYTES", 500_000)
+    options = "--client-query-buffer-limit", "1mb", "--maxmemory", "20mb"
+    with Redis(*options) as server, closing(RedisCheckpoints(server.url, "store")) as checkpoints:
+        first, changes = ({f"{name}{number}": bytes(1000) for number in range(2000)} for name in "ab")
+        assert checkpoints.save(HERE, Mark(1, 1, 5), first, None)
+        assert checkpoints.save(HERE, Mark(1, 2, 6), changes | {"a0": b""}, Mark(1, 1, 5))
+        with pytest.raises(Unavailable, match="maxmemory"):
+            checkpoints.save(HERE, Mark(1, 3, 7), {str(number): bytes(1000) for number in range(30_000)}, None)
+        del first["a0"]
+        assert checkpoints.load(HERE) == (Mark(1, 2, 6), first | changes)
+        [key] = server.call("KEYS", "*")
+        assert server.call("TTL", key) == -1
+        assert server.call("INFO", "commandstats")["cmdstat_rename"]["calls"] == 2
+
+
 def test_an_earlier_owner_cannot_write_to_the_store(in_store):
     old, _ = Lease(HERE, in_store), Lease(HERE, in_store)
     with pytest.raises(Fenced), old.writer():

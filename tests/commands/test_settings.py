@@ -1,8 +1,13 @@
+import socket
+
+import httpx
 import pytest
 
 from kneecast.errors import BadInput
+from kneecast_services.bus.kafka_options import client_options
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.redaction import redact
+from kneecast_services.runtime.monitoring import monitoring_server
 from kneecast_services.settings import load_settings
 from kneecast_services.store import open_store
 
@@ -64,3 +69,36 @@ def test_a_password_in_an_awkward_or_wrong_url_is_not_shown():
         with pytest.raises(BadInput) as refused:
             attempt()
         assert "Hunter" not in str(refused.value)
+
+
+@pytest.mark.parametrize("text", ["", '[cohorts."LFP 280"]\neol_soh = 0.75\nreference = "initial"'])
+def test_a_variable_reaches_a_cohort_whatever_its_case(file, monkeypatch, text):
+    file.write_text(text)
+    monkeypatch.setenv("KNEECAST_COHORTS__LFP_280__EOL_SOH", "0.7")
+    settings = load_settings()
+    own = settings.for_cohort("LFP 280")
+    assert (own.eol_soh, own.reference) == (0.7, "initial" if text else "nominal")
+    assert (settings.for_cohort("NMC").eol_soh, settings.cohorts_besides(["LFP 280"])) == (0.8, [])
+
+
+def test_a_kafka_option_may_have_unquoted_dots(file):
+    file.write_text('[kafka_options]\nsecurity.protocol = "SSL"\nsasl.plain.password = "pass-six"')
+    assert client_options(load_settings().kafka_options)["security_protocol"] == "SSL"
+    assert redact("pass-six") == "***"
+
+
+@pytest.mark.parametrize(("option", "cause"), [("ssl=true", "start it with rediss://"), ("timeot=5", "timeot")])
+def test_a_wrong_option_in_a_redis_url_is_named(option, cause):
+    with pytest.raises(BadInput, match=cause):
+        RedisCheckpoints(f"redis://127.0.0.1/0?{option}", "")
+
+
+def test_metrics_are_served_on_ipv6_or_the_host_is_blamed():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        with pytest.raises(BadInput, match=r"monitoring\.host"), monitoring_server("::1", 0, []):
+            pass
+    else:
+        with monitoring_server("::1", 0, []) as port:
+            assert httpx.get(f"http://[::1]:{port}/healthz", trust_env=False).text == "ok\n"

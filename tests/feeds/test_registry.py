@@ -36,7 +36,9 @@ RENAMED = avro_record(
 )
 PROTO_CELL = 'syntax = "proto3"; package fleet; message Cell { int32 id = 1; int32 mv = 2; }'
 PROTO = """syntax = "proto3"; package fleet; import "parts/cell.proto"; import "google/protobuf/timestamp.proto";
-message Other { message Pack { string bus = 1; google.protobuf.Timestamp ts = 2; double amps = 3; repeated Cell cells = 4; } }
+message Other {
+  message Pack { string bus = 1; google.protobuf.Timestamp ts = 2; double amps = 3; repeated Cell cells = 4; }
+}
 """
 MAPPING = {"format": "registry", "pack_id": "bus", "time": "ts", "time_unit": "ms", "current": "amps|i", "soc": "soc"}
 MAPPING |= {"cell_voltages": "cells.mv", "voltage_unit": "mV"}

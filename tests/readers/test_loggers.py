@@ -9,6 +9,7 @@ import pytest
 import kneecast
 from kneecast.errors import BadInput
 from kneecast.readers.containers import bytes as file_bytes
+from kneecast.telemetry import Samples, make_windows
 from tests.readers.made import as_text, assert_reads_as, clean, cycling, inspect, samples_of, warned, write
 
 CELL = cycling()
@@ -92,6 +93,15 @@ KINDS = {
         {"inverter_battery_current": AMPS, "inverter_battery_voltage": VOLTS, "inverter_battery_temperature": CELSIUS}
         | {"inverter_voltage": 230, "inverter_grid_current": 4, "inverter_temperature": 55}
     ),
+    "home assistant's second device of a kind": home_assistant(
+        {f"battery_{name}_2": SIGNALS[name] for name in SIGNALS}
+    ),
+    "home assistant's one name that was taken": home_assistant(
+        {"battery_current_2": AMPS, "battery_voltage": VOLTS, "battery_temperature": CELSIUS}
+    ),
+    "grafana's series with labels": {"Time": DATE} | {f'{name} {{host="pi"}}': SIGNALS[name] for name in SIGNALS},
+    "prometheus's series": {"Time": DATE}
+    | {f'bms_{name}{{job="a", instance="pi:9100"}}': SIGNALS[name] for name in SIGNALS},
     "home assistant's statistics in influx": influx(
         *(
             (unit, "value", {"domain": "sensor", "entity_id": f"van_battery_{name}"}, SIGNALS[name] * factor)
@@ -167,6 +177,38 @@ def test_each_kind_gives_the_batterys_samples(tmp_path, monkeypatch, kind):
     assert_reads_as(write(tmp_path, KINDS[kind]), CELL)
 
 
+def test_home_assistants_battery_is_the_state_of_charge_of_its_own_device_only(tmp_path):
+    signals = {"shed_current": AMPS, "shed_voltage": VOLTS, "phone_battery": 100 - SOC}
+    assert "soc" not in inspect(write(tmp_path, home_assistant(signals)))["columns"]
+    path = write(tmp_path, home_assistant(signals | {"shed_battery": SOC}))
+    np.testing.assert_array_equal(samples_of(path)["soc_percent"], SOC)
+
+
+def on_change(hourly_steps):
+    """A quarter of an hour under load and two long rests, ten times over; then a load that is logged hourly."""
+    rows = [(minute * 60, 5 - minute / 4, 3.3) for minute in range(15)] + [(900, 0, 3.3), (15_000, 0, 3.3)]
+    rows = [(time_s + 30_000 * turn, *rest) for turn in range(10) for time_s, *rest in rows]
+    rows += [(300_000 + 3600 * step, (-1) ** step * 5, 3.3 + (-1) ** step / 4) for step in range(hourly_steps)]
+    return dict(zip(("time_s", "current_a", "voltage_v"), zip(*rows, strict=True), strict=True))
+
+
+def test_the_note_on_long_steps_counts_only_what_is_lost_and_its_advice_loses_no_rest(tmp_path):
+    assert not warned(inspect(write(tmp_path, on_change(0))), "does not count")
+    path = write(tmp_path, on_change(30))
+    lost = 1 - sum(window.covered_s for window in make_windows(Samples.of(*on_change(30).values()))) / (
+        300_000 + 29 * 3600
+    )
+    assert warned(summary := inspect(path), f"{lost:.0%} of the time is logged about 3,600 s apart")
+    assert not warned(summary, "longest-gap")
+
+
+def test_the_standards_own_file_names_are_of_one_cell(tmp_path):
+    for test in ("20221125__POCV__25degC__Basytec", "20230301__HPPC__10degC__Basytec", "20230302_001"):
+        assert inspect(write(tmp_path, BATTERY | {"current_a": AMPS}, f"DLR__Cell__{test}.bdf.csv"))["cell_ids"] == [
+            "DLR__Cell"
+        ]
+
+
 def test_vrm_names_its_time_zone(tmp_path):
     assert inspect(write(tmp_path, vrm(MONITOR)))["start_s"] == DATE[0].timestamp() - 3600
 
@@ -179,6 +221,16 @@ def two_batteries():
 OTHER_MONITOR = "Battery Monitor [1]", [("Voltage", "V", VOLTS + 1), ("Current", "A", AMPS * 2)]
 AMBIGUOUS = {
     "two batteries": (two_batteries(), "--column current=", {"columns": {"current": "sensor.battery_2_current"}}),
+    "two devices of a kind": (
+        home_assistant({f"battery_{name}{n}": SIGNALS[name] + (n == "") for n in ("", "_2") for name in SIGNALS}),
+        "--column current=",
+        {"columns": {"current": "sensor.battery_current_2"}},
+    ),
+    "two hosts": (
+        {"Time": DATE} | {f'{name} {{host="{n}"}}': SIGNALS[name] + (n == "a") for n in "ab" for name in SIGNALS},
+        "--column current=",
+        {"columns": {"current": 'current {host="b"}'}},
+    ),
     "two monitors": (vrm(OTHER_MONITOR, MONITOR), "--column current=", {"columns": {"current": "#5"}}),
     "two monitors, by name": (
         vrm(OTHER_MONITOR, MONITOR),

@@ -203,8 +203,8 @@ def test_whatever_a_message_holds_gives_usable_samples_or_a_reason(base, value):
 
 def test_the_quick_decoder_knows_the_published_fields():
     known = {field.name for field in msgspec.structs.fields(Record)}
-    # Power counts only without a current, and a place only with its extreme. Both send a message to the mapping.
-    assert known ^ set(FIELDS) == {"power_w", "min_cell_place", "max_cell_place"}
+    # Power counts only without a current, which sends a message to the mapping.
+    assert known ^ set(FIELDS) == {"power_w"}
 
 
 def test_a_bad_object_in_a_list_costs_only_itself_and_a_dead_letter_stays_small(pipeline):

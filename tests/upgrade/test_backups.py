@@ -78,12 +78,19 @@ def test_the_documented_commands_restore_onto_a_new_server(tmp_path):
             connection.execute("CREATE DATABASE kneecast TEMPLATE restored")
         run_as_documented("pg_dump", old)
 
+        with psycopg.connect(new.url("postgres"), autocommit=True) as connection:
+            connection.execute("CREATE ROLE other LOGIN")
         for name in ("createdb", "pg_restore", "psql", "psql"):  # the second time, the role is there already
             run_as_documented(name, new)
         with open_store(new.url("restored")) as store:
             assert store.cell_ids() == ["a"]
         with psycopg.connect(new.url("restored").replace("kneecast@", "grafana@")) as connection:
             assert connection.execute("SELECT cell_id FROM cells").fetchall() == [("a",)]
+            for call in ("pg_advisory_lock(1802397043, 0)", "pg_try_advisory_xact_lock_shared(1)"):
+                with pytest.raises(psycopg.errors.InsufficientPrivilege), connection.transaction():
+                    connection.execute(f"SELECT {call}")  # with which it could block every writer
+        with psycopg.connect(new.url("restored").replace("kneecast@", "other@")) as connection:
+            connection.execute("SELECT pg_advisory_lock(1)")
 
 
 def test_a_backup_taken_during_writes_holds_whole_transactions(tmp_path):

@@ -1,7 +1,19 @@
+import asyncio
+import html
+import re
+
+import httpx
 import pytest
 
+from kneecast.history import make_readings
+from kneecast.messages import Cell
+from kneecast_services.cli.app import main
+from kneecast_services.forecaster import Forecaster
+from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
+from kneecast_services.web.app import create_app
 from tests.support import run_kneecast, servers
+from tests.support.processes import ROOT
 from tests.web.fleet import serving
 
 TOKEN = "sésame: 42"
@@ -32,6 +44,41 @@ def test_a_token_guards_all_but_the_probes(sqlite_fleet, tmp_path):
 )
 def test_without_a_token_it_answers_only_as_localhost(sqlite_site, host, status):
     assert sqlite_site.get("/api/v1/summary", headers={"Host": host}).status_code == status
+
+
+def test_composes_public_token_does_not_admit_a_foreign_host(tmp_path):
+    [token] = re.findall(r"WEB_TOKEN:-(.*)}", (ROOT / "docker-compose.yml").read_text())
+    with open_store(tmp_path / "store.db", create=True) as store:
+        app = create_app(store, Settings(web={"token": token}))
+        for host, password, status in (
+            ("localhost", token, 200),
+            ("localhost", "", 401),
+            ("fleet.example", token, 403),
+        ):
+            assert asyncio.run(get(app, "/api/v1/summary", host, auth=("", password))).status_code == status
+
+
+async def get(app, path, host="localhost", **options):
+    async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url=f"http://{host}") as client:
+        return await client.get(path, **options)
+
+
+def test_a_label_with_control_characters_stays_plain_text(tmp_path, capsys):
+    name, value = "si\tte", "a\x1b[2J\nb"
+    with open_store(location := tmp_path / "store.db", create=True) as store:
+        with store.writer() as writer:
+            writer.put_cells([Cell(cell_id="a", labels={name: value})])
+            writer.add_readings({"a": make_readings([0, 86_400, 172_800], [1, 0.99, 0.98])})
+        Forecaster(Settings(), store).catch_up(1)
+        app = create_app(store, Settings())
+        links = re.findall(r'href="\.?/?([^"]*%09[^"]*)"', asyncio.run(get(app, "/compare")).text)
+        assert links
+        for link in [*links, "compare?by=si%09te", "plan?by=si%09te"]:
+            assert asyncio.run(get(app, "/" + html.unescape(link))).status_code == 200
+    for command in ("forecast", "plan"):
+        with pytest.raises(SystemExit, match="0"):
+            main([command, "--by", name, "--store", str(location)])
+        assert "a?[2J?b" in capsys.readouterr().out
 
 
 def test_a_taken_port_is_explained(sqlite_site, sqlite_fleet, tmp_path):

@@ -78,7 +78,7 @@ def _starts(service: Name, settings: Settings) -> dict[str, Start]:
             settings, store, open_bus(settings) if settings.kafka else None
         )
     if service in (Name.MQTT, Name.ALL):
-        starts |= {f"mqtt {source.name}": _reader_of(source, _bus_in(settings)) for source in from_mqtt}
+        starts |= {source.reader_name: _reader_of(source, _bus_in(settings)) for source in from_mqtt}
     return starts
 
 

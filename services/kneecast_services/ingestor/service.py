@@ -74,6 +74,9 @@ class Ingestor:
         self._group_checks = Schedule(_CHECKPOINTS_PER_GROUP_CHECK * settings.ingest.checkpoint_interval_s, 0, clock)
         self._has_joined = False
         self._troubles: set[tuple[str, Trouble]] = set()
+        for source in settings.inputs:
+            if source.mqtt:
+                metrics.MQTT_SOURCE.labels(source.reader_name).set(1)
         Ingestor._checkpointed_at = Ingestor._checkpointed_at or clock()
         metrics.CHECKPOINT_AGE.labels("ingestor").set_function(lambda: clock() - (Ingestor._checkpointed_at or 0))
 

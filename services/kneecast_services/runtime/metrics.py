@@ -68,6 +68,7 @@ FOREIGN_PARTITIONS = _gauge(
 )
 OPEN_CELLS = _gauge("open_cells", "Cells in this worker's memory", "service")
 SOURCE_TROUBLE = _gauge("source_trouble", "1 while a source's messages are not being read", "source", "trouble")
+MQTT_SOURCE = _gauge("mqtt_source", "1 for each MQTT reader that the settings call for", "service")
 
 # MQTT reader
 MQTT_MESSAGES = _counter("mqtt_messages_total", "Messages copied from an MQTT broker", "source")

@@ -92,6 +92,11 @@ class Settings(BaseSettings):
     cohort: CohortSettings = CohortSettings()
     cohorts: dict[str, CohortSettings] = Field(default_factory=dict)
 
+    @classmethod
+    def settings_customise_sources(cls, settings_cls: Any, init_settings: Any, *_: Any, **__: Any) -> tuple[Any, ...]:
+        """`load_settings` reads the variables, since only it can match their names with those in the file."""
+        return (init_settings,)
+
     @field_validator("kafka_options")
     @classmethod
     def _by_javas_names(cls, options: dict[str, Any]) -> dict[str, Any]:

@@ -126,6 +126,11 @@ class Input(NamedTuple):
     filters: tuple[str, ...] = ()
 
     @property
+    def reader_name(self) -> str:
+        """Of the service that reads an MQTT source."""
+        return f"mqtt {self.name}"
+
+    @property
     def session_s(self) -> int:
         """A week, or five minutes if messages are dated by their arrival: those that have waited get a false time."""
         if self.mqtt and self.mqtt.session_s is not None:

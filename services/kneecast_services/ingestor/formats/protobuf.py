@@ -81,7 +81,8 @@ def _compile(texts: Sequence[tuple[str, str]], folder: Path | None) -> bytes:
         if done.returncode < 0:
             raise Unavailable(f"protoc was ended by the signal {-done.returncode}")
         if done.returncode:
-            cause = " ".join(done.stderr.decode(errors="replace").replace(f"{_MAIN}:", "line ").split())
+            lines = done.stderr.decode(errors="replace").replace(f"{home}/", "").splitlines()
+            cause = " ".join(line.replace(f"{_MAIN}:", "line ") for line in lines if ".proto:" in line)
             raise Unusable("malformed", f"its Protobuf schema does not compile: {cause}")
         return (home / "compiled").read_bytes()
 

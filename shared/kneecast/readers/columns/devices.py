@@ -78,6 +78,11 @@ def with_device(name: str) -> Column | None:
     return None
 
 
+def namesakes(name: str, columns: Sequence[Column]) -> list[Column]:
+    """The columns that Home Assistant has numbered because this name was taken."""
+    return [column for column in columns if (found := _NAMESAKE.fullmatch(column.name)) and found[1] == name]
+
+
 def _is_a_cell(name: str) -> bool:
     return "cell" in name or getattr(recognise(name), "role", None) == "cell_voltage"
 
@@ -136,6 +141,8 @@ def beside(device: str | None, role: str, columns: Sequence[Column]) -> list[Col
     free = [
         column
         for column in candidates
-        if column.device not in taken and (is_of_battery(column.name) or _PART_OF_BATTERY.search(_words(column.name)))
+        if column.device not in taken
+        and not _CHARGE_LEVEL.fullmatch(column.name)  # every phone and door sensor has one
+        and (is_of_battery(column.name) or _PART_OF_BATTERY.search(_words(column.name)))
     ]
     return free if role == "cell_voltage" or len({column.device for column in free}) == 1 else []

@@ -126,6 +126,8 @@ class Columns:
         """Beside a battery's or a DC side's own current and voltage, a bare `Current` may be the AC side's."""
         if not self.has("current") or "voltage" in chosen:
             return []
+        if namesakes := devices.namesakes(self.all("current")[0].name, of_devices):
+            return namesakes
         if any(devices.is_of_battery(one.name) or one.rank for one in (*self.all("current"), *self.all("voltage"))):
             return []
         with_voltage = {column.device for column in of_devices if column.role == "voltage"}
