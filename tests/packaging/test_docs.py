@@ -4,6 +4,7 @@ import json
 import re
 from contextlib import suppress
 from functools import cache
+from typing import get_args
 
 import pytest
 import typer
@@ -40,7 +41,8 @@ def examples(language):
 
 def setting_names(section=Settings):
     for name, field in section.model_fields.items():
-        yield from setting_names(field.annotation) if hasattr(field.annotation, "model_fields") else [name]
+        inner = [each for each in (field.annotation, *get_args(field.annotation)) if hasattr(each, "model_fields")]
+        yield from setting_names(inner[0]) if inner else [name]
 
 
 @cache
@@ -71,7 +73,7 @@ def message_fields():
 @pytest.mark.parametrize(
     ("pages", "names"),
     [
-        ("configuration.md mapping.md retention.md", setting_names),
+        ("configuration.md mapping.md sources.md retention.md", setting_names),
         ("reference.md corrections.md", options_by_command),
         ("reference.md", metric_names),
         ("library.md", library_names),

@@ -35,7 +35,9 @@ class Contents:
         self._envelope = {path: self._reader_of(path) for path in paths - {"$value"}}
         self._is_bare = "$value" in paths
         self._may_be_empty = mapping.signal in paths
-        self._only = {path: (text,) if isinstance(text, str) else text for path, text in mapping.only.items()}
+        self._only = {
+            path: {*map(str, each if isinstance(each, tuple) else [each])} for path, each in mapping.only.items()
+        }
         self._time_scale, self._time_offset = mapping.scale.get("time", 1), mapping.offset.get("time", 0)
         # A batch holds a list of objects, each with its own id or signal.
         id_path = mapping.pack_id if mapping.pack_id != _DEFAULTS.pack_id else mapping.cell_id
@@ -72,7 +74,7 @@ class Contents:
         if mapping.id_from_key:
             if isinstance(fields["$key"], dict | list):
                 raise Unusable("bad_id", 'the key has fields: name one, as in pack_id = "$key.id"')
-            return str(fields["$key"] or ""), False
+            return "" if fields["$key"] is None else str(fields["$key"]), False
         paths = (mapping.pack_id, mapping.cell_id) if prefer_pack else (mapping.cell_id, mapping.pack_id)
         # A cell's message whose id is null must not pass for its pack's.
         for path in paths[:1] if paths[0] in fields else paths:

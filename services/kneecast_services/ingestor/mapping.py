@@ -287,7 +287,7 @@ class MappedReader:
             raise Unusable("spread", KEYED_BY_SIGNAL)
         value = find(fields, self._mapping.value)
         is_one = named.which is not None or named.quantity not in ("cell_voltages", "temperature")
-        if isinstance(value, dict) and (is_one or len(value) == 1) and not any(map(str.isdigit, "".join(value))):
+        if isinstance(value, dict) and (is_one or (len(value) == 1 and "value" in str(*value).lower())):
             value = next(iter(value.values()), None)  # it is wrapped in its type, as in {"doubleValue": 1.5}
         one = {"signal": {named.which: value} if named.which else value}
         values = (group(one, "signal", self._name_fields, None) or [{1: None}])[0]

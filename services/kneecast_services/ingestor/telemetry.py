@@ -122,6 +122,7 @@ class TelemetryWork:
             deleted = closed_ids(connection, "cell") | set(map(pack_log_id, closed_ids(connection, "pack")))
         self._greeter = Greeter(self.lease, self._settings)
         self._greeter.deleted = deleted
+        self.watch.forget(deleted)
         self._forget([log_id for log_id in deleted if log_id in self._heard_at])
         if owners := deleted.intersection(self._joiners.owner_ids):
             kept = {each: self._joiners.dump(each) for each in self._joiners.owner_ids if each not in owners}

@@ -117,6 +117,9 @@ class Watch:
             if log_id in senders or len(senders) < _MOST_WATCHED:
                 self._note(log_id, float(first_s[number]), float(last_s[number]), now)
 
+    def forget(self, sender_ids: Collection[str]) -> None:
+        self.report.senders = {name: heard for name, heard in self.report.senders.items() if name not in sender_ids}
+
     def changed(self, now: float) -> bytes | None:
         """The report to store, unless it is as it was."""
         senders = self.report.senders

@@ -41,8 +41,8 @@ class Mapping(Section):
     """For Avro or Protobuf without a registry."""
     message_type: str | None = None
     """Which of the messages in a Protobuf `schema_file` is sent."""
-    only: dict[str, str | tuple[str, ...]] = Field(default_factory=dict)
-    """By path, the text that a message must have there. Others are passed over."""
+    only: dict[str, str | int | bool | tuple[str | int, ...]] = Field(default_factory=dict)
+    """By path, the value that a message must have there. Others are passed over."""
     scale: dict[str, float] = Field(default_factory=dict)
     offset: dict[str, float] = Field(default_factory=dict)
     """By quantity: what was sent, times its scale and plus its offset, is in the quantity's unit."""

@@ -36,6 +36,7 @@ class FramedReader:
         self._schemas: dict[bytes, Schema] = {}
         self._readers: dict[bytes, Read] = {}
         self._failures: dict[bytes, tuple[float, str]] = {}
+        self._away = 0.0, ""
 
     def value(self, message: Message) -> Any:
         return self._read(message.value or b"", _header(message, "__value_schema_id"))
@@ -68,12 +69,15 @@ class FramedReader:
         until, detail = self._failures.get(frame, (0, ""))
         if time.monotonic() < until:
             raise Unusable("malformed", detail)
+        if time.monotonic() < self._away[0]:  # each partition of a poll need not wait out the same timeout
+            raise SchemaAway(self._away[1])
         try:
             return _keep(kept, frame, make())
         except Unusable as problem:
             _keep(self._failures, frame, (time.monotonic() + _ASK_AGAIN_AFTER_S, problem.detail))
             raise
         except Unavailable as error:
+            self._away = time.monotonic() + 1, str(error)
             raise SchemaAway(str(error)) from None
 
 

@@ -1,5 +1,6 @@
 """Protobuf: a schema's text is compiled by protoc, and its messages become plain fields."""
 
+import errno
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,7 @@ from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.fields import UnixTime
 
 _MAIN = "kneecast-schema.proto"
+_OF_WRONG_NAMES = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
 _BUILT_IN = Path(__file__).with_name("imports")
 """What Confluent's registry lets a schema import without naming it as a reference."""
 
@@ -28,9 +30,14 @@ class ProtoFile:
     def __init__(self, text: str, references: Sequence[tuple[str, str]], folder: Path | None) -> None:
         """Raises Unusable if it does not compile."""
         self._pool = DescriptorPool()
-        compiled = FileDescriptorSet.FromString(_compile([*references, (_MAIN, text)], folder)).file
-        for file in compiled:
-            self._pool.Add(file)
+        try:
+            compiled = FileDescriptorSet.FromString(_compile([*references, (_MAIN, text)], folder)).file
+            for file in compiled:
+                self._pool.Add(file)
+        except (OSError, TypeError) as error:
+            if isinstance(error, OSError) and error.errno not in _OF_WRONG_NAMES:
+                raise Unavailable(f"cannot compile a Protobuf schema: {error}") from None
+            raise Unusable("malformed", f"its Protobuf schema cannot be used: {error}") from None
         self._outline = compiled[-1]
 
     def reader_of(self, message_type: str | Sequence[int] | None) -> Callable[[bytes], Any]:
@@ -69,14 +76,12 @@ def _compile(texts: Sequence[tuple[str, str]], folder: Path | None) -> bytes:
     with tempfile.TemporaryDirectory() as name:
         home = Path(name).resolve()
         for file_name, text in texts:
-            try:
-                (path := (home / file_name).resolve()).relative_to(home)
-                path.parent.mkdir(parents=True, exist_ok=True)
-            except (ValueError, FileExistsError, NotADirectoryError):
-                raise Unusable("malformed", f"its Protobuf schema imports {file_name!r}, which is no name") from None
+            if not (path := home / file_name.replace("\0", "")).resolve().is_relative_to(home):
+                raise Unusable("malformed", f"its Protobuf schema imports {file_name!r}, which is no name")
+            path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(text, encoding="utf-8", errors="replace")
         includes = [home, *([folder.resolve()] if folder else []), _BUILT_IN, files("grpc_tools") / "_proto"]
-        command = [sys.executable, "-m", "grpc_tools.protoc", *(f"-I{each}" for each in includes), "--include_imports"]
+        command = [sys.executable, "-Pm", "grpc_tools.protoc", *(f"-I{each}" for each in includes), "--include_imports"]
         done = subprocess.run([*command, f"-o{home / 'compiled'}", _MAIN], capture_output=True, check=False)
         if done.returncode < 0:
             raise Unavailable(f"protoc was ended by the signal {-done.returncode}")

@@ -5,7 +5,7 @@ current is chosen first. The other signals then come from the same device.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -81,6 +81,13 @@ def with_device(name: str) -> Column | None:
 def namesakes(name: str, columns: Sequence[Column]) -> list[Column]:
     """The columns that Home Assistant has numbered because this name was taken."""
     return [column for column in columns if (found := _NAMESAKE.fullmatch(column.name)) and found[1] == name]
+
+
+def probe_of_namesake(name: str, names: Container[str]) -> Column | None:
+    """`battery_temperature_2` is a second probe, unless there is a `battery_current_2` for it to belong to."""
+    current = name.replace("temperature", "current")
+    found = _NAMESAKE.fullmatch(current) if current != name and current in names else None
+    return _with_suffix(name, name.rpartition("_")[0], found[2]) if found else None
 
 
 def _is_a_cell(name: str) -> bool:

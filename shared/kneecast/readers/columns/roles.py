@@ -39,8 +39,9 @@ class Columns:
         chosen = {role: find(names, name) for role, name in options.columns.items()}
         self._by_role: dict[str, list[Column]] = {}
         of_devices: list[Column] = []
+        all_names = set(names)
         for index, name in enumerate(names):
-            found = recognise(name) if name else None
+            found = (devices.probe_of_namesake(name, all_names) or recognise(name)) if name else None
             if name and (found is None or (found.unit and found.role not in UNITS) or devices.is_decorated(name)):
                 found = devices.with_device(name) or found  # `battery/voltage` is no id in an odd unit
             if found and found.device is not None:
