@@ -14,8 +14,12 @@ def test_sizes_and_offsets_of_every_length_are_read():
     sent = [(offset, *pair) for offset, pair in zip(offsets, product(contents, contents), strict=True)]
     builder = DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, batch_size=10**7)
     for offset, key, value in sent:
-        builder.append(offset, 1000 + offset**2, key, value, [("header", b"x")] * (offset % 2))
+        builder.append(offset, 1000 + offset**2, key, value, [("header", b"x" * offset), ("é", None)][: offset % 3])
 
-    read = _messages(DefaultRecordBatch(bytes(builder.build())))
+    read = _messages(DefaultRecordBatch(batch := bytes(builder.build())))
 
     assert [(message.offset, message.key, message.value) for message in read] == sent
+    whole, theirs = _messages(DefaultRecordBatch(batch), whole=True), DefaultRecordBatch(batch)
+    assert [(each.value, each.timestamp, list(each.headers)) for each in whole] == [
+        (each.value, each.timestamp, each.headers) for each in theirs
+    ]

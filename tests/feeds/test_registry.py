@@ -22,6 +22,7 @@ from kneecast.telemetry.trace import read_trace
 from kneecast_services.bus.memory import _Message
 from kneecast_services.ingestor.decoding import TelemetryDecoder
 from kneecast_services.ingestor.formats import SchemaAway, registry
+from kneecast_services.ingestor.formats.avro import AvroReader
 from kneecast_services.settings import Settings
 from tests.support import wait_until
 from tests.support.feeds import Feeds, avro_bytes, avro_record, framed
@@ -268,3 +269,32 @@ def test_no_damage_to_a_message_stops_the_decoder(decoder, value, at, damage):
 def test_avro_without_a_registry(tmp_path):
     (tmp_path / "pack.avsc").write_text("\ufeff" + json.dumps(FIRST))
     assert decode(decoder_of(None, format="avro", schema_file=tmp_path / "pack.avsc"), GOOD[5:]).batches
+
+
+FLOATS, DOUBLES = ({"type": "array", "items": kind} for kind in ("float", "double"))
+ARRAYS = avro_record(
+    "Pack", id="string", cells=DOUBLES, probes=["null", FLOATS], rest={"type": "array", "items": "int"}
+)
+SOME = st.lists(st.sampled_from([0.0, 1.5, 3.25]), max_size=3)
+RECORDS = st.fixed_dictionaries(
+    {
+        "id": st.text("a", max_size=9),
+        "cells": SOME,
+        "probes": st.none() | SOME,
+        "rest": st.lists(st.just(0), max_size=9),
+    }
+)
+
+
+@given(st.lists(RECORDS, max_size=12))
+def test_guessing_the_lengths_of_arrays_never_changes_what_is_read(records):
+    read = AvroReader(json.dumps(ARRAYS), [])
+    assert [read(avro_bytes(ARRAYS, record)) for record in records for _ in "12"] == [
+        each for each in records for _ in "12"
+    ]
+
+
+def test_a_record_may_hold_others_of_its_kind():
+    schema = avro_record("Part", cells=DOUBLES, within=["null", "Part"])
+    record, read = {"cells": [1.0], "within": {"cells": [2.0], "within": None}}, AvroReader(json.dumps(schema), [])
+    assert [read(avro_bytes(schema, record)) for _ in "12"] == [record] * 2

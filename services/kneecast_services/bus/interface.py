@@ -88,7 +88,7 @@ class Bus(Protocol):
     def producer(self) -> Producer: ...
 
     def consumer(self, topics: Sequence[str], group: str, whole: Sequence[str] = ()) -> Consumer:
-        """Only the topics in `whole` are sure to give a `WholeMessage`, which takes longer."""
+        """Only the topics in `whole` are sure to give a `WholeMessage`."""
 
     def end_offsets(self, topic: str) -> dict[Partition, int]:
         """The end of each of the topic's partitions. Raises BadInput if there is no such topic."""

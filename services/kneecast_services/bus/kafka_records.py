@@ -6,7 +6,7 @@ Fetching, checksums, decompression and everything about transactions stay kafka-
 internals, which is why its version is pinned; a test compares the two readers on a real broker.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -25,6 +25,11 @@ class _Message(msgspec.Struct, gc=False):
     value: bytes | None
 
 
+class _WholeMessage(_Message, gc=False):
+    timestamp: int
+    headers: Sequence[tuple[str, bytes | None]]
+
+
 class _Records(Fetcher.PartitionRecords):  # type: ignore[misc]
     def _contains_abort_marker(self, batch: Any) -> bool:
         """Compaction can leave a transaction marker's batch without its record, on which kafka-python raises."""
@@ -36,8 +41,7 @@ class _QuickRecords(_Records):
 
     def _unpack_records(self, partition: Any, records: Any, *deserializers: Any) -> Iterator[Any]:
         batches = list(iter(records.next_batch, None))
-        is_unusual = any(batch.magic != 2 or batch.is_transactional or batch.is_control_batch for batch in batches)
-        if is_unusual or partition.topic in self.whole:
+        if any(batch.magic != 2 or batch.is_transactional or batch.is_control_batch for batch in batches):
             again = SimpleNamespace(next_batch=partial(next, iter(batches), None))
             yield from super()._unpack_records(partition, again, *deserializers)
             return
@@ -46,16 +50,17 @@ class _QuickRecords(_Records):
                 raise CorruptRecordError(f"the batch at offset {batch.base_offset} of {partition} fails its checksum")
             self.leader_epoch = batch.leader_epoch
             self.bytes_read += batch.size_in_bytes
-            for message in _messages(batch):
+            for message in _messages(batch, partition.topic in self.whole):
                 self.next_fetch_offset = message.offset + 1
                 yield message
             self.next_fetch_offset = batch.next_offset  # compaction may have removed its last records
         self.drain()
 
 
-def _messages(batch: Any) -> list[_Message]:
+def _messages(batch: Any, whole: bool = False) -> list[_Message]:
     iter(batch)  # decompresses
-    data, end, base_offset, messages = bytes(batch._buffer), batch._pos, batch.base_offset, []
+    data, end, base_offset, messages = bytes(batch._buffer), batch._pos, batch.base_offset, list[_Message]()
+    first_timestamp, by_broker = batch.first_timestamp, batch.timestamp_type == batch.LOG_APPEND_TIME
     for _ in range(batch.records_count):
         # The numbers are zigzag varints. Those that are not negative and fit one or two bytes, as nearly all do, are
         # read in place, since a call for each would take most of the time.
@@ -64,7 +69,7 @@ def _messages(batch: Any) -> list[_Message]:
         else:
             length, at = decode_varint(data, end)
         end = at + length
-        at += 1  # the attributes
+        timestamp_at = at = at + 1  # past the attributes
         while data[at] > 127:  # the timestamp
             at += 1
         if (low := data[at + 1]) < 128:
@@ -82,8 +87,25 @@ def _messages(batch: Any) -> list[_Message]:
             size, at = ((low & 127) >> 1) | (data[at + 1] << 6), at + 2
         else:
             size, at = decode_varint(data, at)
-        messages.append(_Message(base_offset + offset_delta, key, None if size < 0 else data[at : at + size]))
+        value = None if size < 0 else data[at : (at := at + size)]
+        if whole:
+            timestamp = batch.max_timestamp if by_broker else first_timestamp + decode_varint(data, timestamp_at)[0]
+            headers = _headers(data, at) if data[at] else ()
+            messages.append(_WholeMessage(base_offset + offset_delta, key, value, timestamp, headers))
+        else:
+            messages.append(_Message(base_offset + offset_delta, key, value))
     return messages
+
+
+def _headers(data: bytes, at: int) -> list[tuple[str, bytes | None]]:
+    count, at = decode_varint(data, at)
+    headers = []
+    for _ in range(count):
+        size, at = decode_varint(data, at)
+        name = data[at : (at := at + size)].decode(errors="replace")
+        size, at = decode_varint(data, at)
+        headers.append((name, None if size < 0 else data[at : (at := at + size)]))
+    return headers
 
 
 def skip_empty_markers(consumer: Any) -> None:

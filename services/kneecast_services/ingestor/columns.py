@@ -17,6 +17,7 @@ from kneecast.telemetry.samples import COLDEST, COLUMNS, HIGHEST_CELL_V, MIN_PLA
 from kneecast.telemetry.screening.probes import is_false, is_ordinary
 from kneecast_services.ingestor.batches import Batch, Decoded, HealthReport, Observation, Problems
 from kneecast_services.ingestor.dead_letters import Unusable
+from kneecast_services.ingestor.units import PackUnits
 from kneecast_services.store.sources import pack_log_id
 
 Values = Sequence[float | None]
@@ -63,7 +64,8 @@ class _PackRows:
 
     FIRST_PROBE = 5
 
-    def __init__(self, cell_count: int, probe_count: int) -> None:
+    def __init__(self, cell_count: int, probe_count: int, units: PackUnits | None) -> None:
+        self.units = units
         self.probe_count, self.row_length = probe_count, self.FIRST_PROBE + probe_count + cell_count
         self.as_row = _packer(self.row_length)
         self.rows: list[bytes] = []
@@ -79,6 +81,8 @@ class _PackRows:
             self.FIRST_PROBE + self.probe_count,
         )
         probes_c, voltages_v = table[:, self.FIRST_PROBE : first_cell], table[:, first_cell:]
+        if self.units:
+            probes_c, voltages_v = self.units.probes.of_array(probes_c), self.units.cells.of_array(voltages_v)
         extremes = {name: np.full(len(table), np.nan) for _, name, _ in self.extremes}
         if extremes:
             starts = np.cumsum([0, *map(len, self.rows)]) // (self.row_length * len(_NAN_BYTES))
@@ -108,7 +112,7 @@ class Columns:
         self.units: set[str] = set()
         self._lone = _LoneRows()
         self._packs: list[_PackRows] = []
-        self._by_shape: dict[tuple[int, int], _PackRows] = {}
+        self._by_shape: dict[tuple[int, int, PackUnits | None], _PackRows] = {}
         self._where: dict[str, tuple[_PackRows, int, Positions]] = {}
 
     def add_sample(
@@ -166,11 +170,20 @@ class Columns:
         cell_voltages_v: Values,
         temperatures_c: Values,
         soc_percent: float | None,
+        units: PackUnits | None = None,
     ) -> None:
-        """Add one sample of a pack that reports the cells at these positions."""
+        """Add one sample of a pack that reports the cells at these positions.
+
+        With `units`, its cells and probes are as they were sent, and are converted later, all at once.
+        """
         where = self._where.get(pack_id)
-        if where is None or where[2] != cells or where[0].probe_count != len(temperatures_c):
-            where = self._open(pack_id, cells, len(temperatures_c))
+        if (
+            where is None
+            or where[2] != cells
+            or where[0].probe_count != len(temperatures_c)
+            or where[0].units is not units
+        ):
+            where = self._open(pack_id, cells, len(temperatures_c), units)
         rows, log, _ = where
         soc = math.nan if soc_percent is None else soc_percent
         try:
@@ -209,7 +222,7 @@ class Columns:
             if name in COLUMNS[COLDEST:MIN_PLACE]
         }
         where = self._where.get(pack_id)
-        if where is None or where[2] != cells or where[0].probe_count != probe_count:
+        if where is None or where[2] != cells or where[0].probe_count != probe_count or where[0].units:
             where = self._open(pack_id, cells, probe_count)
         where[0].extremes += [(len(where[0].rows), name, values) for name, values in of_probes.items()]
         where[0].rows.append(np.hstack([np.tile([message, where[1]], (count, 1)), *columns]).tobytes())
@@ -237,7 +250,9 @@ class Columns:
                 decoded.batches.append(batch)
         return decoded
 
-    def _open(self, pack_id: str, cells: Positions, probe_count: int) -> tuple[_PackRows, int, Positions]:
+    def _open(
+        self, pack_id: str, cells: Positions, probe_count: int, units: PackUnits | None = None
+    ) -> tuple[_PackRows, int, Positions]:
         """Find the rows that take this pack's samples in this form."""
         if not 0 < len(cells) <= MOST_CELLS_PER_PACK or probe_count > MOST_CELLS_PER_PACK:
             raise Unusable(
@@ -245,7 +260,7 @@ class Columns:
             )
         if pack_id in self._where:  # it has changed its form, and its later samples must come in a later batch
             self._by_shape, self._where = {}, {}
-        rows = self._by_shape.get(shape := (len(cells), probe_count))
+        rows = self._by_shape.get(shape := (len(cells), probe_count, units))
         if rows is None:
             rows = self._by_shape[shape] = _PackRows(*shape)
             self._packs.append(rows)

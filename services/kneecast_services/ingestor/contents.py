@@ -18,13 +18,14 @@ from kneecast_services.settings import Input, Mapping, Registry
 Fields = dict[str, Any]
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_ID_TYPES = (str, int, UUID)
 _DEFAULTS = Mapping()
 
 
 class Contents:
     def __init__(self, source: Input, registry: Registry | None) -> None:
         """Raises BadInput if the mapping cannot be used."""
-        self._topic, self._mapping = source.topic, (mapping := source.mapping)
+        self._topic, mapping = source.topic, source.mapping
         try:
             self._zone = ZoneInfo(mapping.time_zone) if mapping.time_zone else None
         except (ZoneInfoNotFoundError, ValueError):
@@ -38,6 +39,8 @@ class Contents:
         self._only = {
             path: {*map(str, each if isinstance(each, tuple) else [each])} for path, each in mapping.only.items()
         }
+        self._fixed_id, self._id_from_key = mapping.fixed_id, mapping.id_from_key
+        self._id_paths, self._time_unit = (mapping.pack_id, mapping.cell_id), mapping.time_unit
         self._time_scale, self._time_offset = mapping.scale.get("time", 1), mapping.offset.get("time", 0)
         # A batch holds a list of objects, each with its own id or signal.
         id_path = mapping.pack_id if mapping.pack_id != _DEFAULTS.pack_id else mapping.cell_id
@@ -45,6 +48,7 @@ class Contents:
         self._batch_paths = [path for path in in_batch if "." in path and path not in paths]
         roots = {path.partition(".")[0] for path in (*self._batch_paths, mapping.time)}
         self._batch_root = roots.pop() if self._batch_paths and len(roots) == 1 else None
+        self._is_one_object = not (self._batch_paths or self._only or mapping.decoder)
         self.passed_over = ""
         """What the last object that `only` left out has in place of the wanted text."""
 
@@ -53,7 +57,11 @@ class Contents:
 
         Raises Unusable if the message cannot be parsed, and SchemaAway while its schema cannot be fetched.
         """
-        parsed = self._parsed(message)
+        parsed = self._parsed(message) if self._is_bare or self._may_be_empty else self._parse(message)
+        if type(parsed) is dict and self._is_one_object:
+            for path, read in self._envelope.items():
+                parsed[path] = read(message)
+            return [parsed]
         objects = parsed if isinstance(parsed, list) else [parsed]
         if root := self._batch_root:  # a producer that does not batch sends each item by itself
             objects = [{root: each} if _lacks(each, root) else each for each in objects]
@@ -68,18 +76,22 @@ class Contents:
 
     def owner(self, fields: Fields, *, prefer_pack: bool) -> tuple[str, bool]:
         """The id of the object's cell or pack, and whether it was given as a pack's."""
-        mapping = self._mapping
-        if mapping.fixed_id is not None:
-            return mapping.fixed_id, False
-        if mapping.id_from_key:
-            if isinstance(fields["$key"], dict | list):
+        if self._fixed_id is not None:
+            return self._fixed_id, False
+        if self._id_from_key:
+            if type(key := fields["$key"]) is str:
+                return key, False
+            if isinstance(key, dict | list):
                 raise Unusable("bad_id", 'the key has fields: name one, as in pack_id = "$key.id"')
-            return "" if fields["$key"] is None else str(fields["$key"]), False
-        paths = (mapping.pack_id, mapping.cell_id) if prefer_pack else (mapping.cell_id, mapping.pack_id)
+            return "" if key is None else str(key), False
+        pack_path, cell_path = self._id_paths
+        if prefer_pack and type(found := fields.get(pack_path)) is str:
+            return found, True
+        paths = (pack_path, cell_path) if prefer_pack else (cell_path, pack_path)
         # A cell's message whose id is null must not pass for its pack's.
         for path in paths[:1] if paths[0] in fields else paths:
-            if type(found := find(fields, path)) in (str, int, UUID):
-                return str(found), path == mapping.pack_id
+            if type(found := find(fields, path)) in _ID_TYPES:
+                return str(found), path == pack_path
         named = next((path for path in paths if path not in (_DEFAULTS.cell_id, _DEFAULTS.pack_id)), paths[0])
         raise Unusable("bad_id", f"the field {named} is missing, or is not text")
 
@@ -87,7 +99,9 @@ class Contents:
         """NaN for what is no time. One whose format knows it for a time, as Avro's timestamps are, needs no unit."""
         if isinstance(time, UnixTime):
             return float(time)
-        unit = self._mapping.time_unit
+        if type(time) is datetime and time.tzinfo:
+            return time.timestamp()
+        unit = self._time_unit
         if unit != "iso" and not isinstance(time, date):
             counted = number(time)
             if math.isnan(counted) and isinstance(time, str) and time[:4].isdigit() and time[4:5] == "-":

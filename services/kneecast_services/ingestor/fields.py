@@ -3,10 +3,10 @@
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import islice
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import msgspec
@@ -29,6 +29,10 @@ class Listed(dict[Name, Any]):
     """Values that came in a list with no names, by their numbers from 1."""
 
 
+class FloatList(list[float]):
+    """A list whose format allows nothing else in it, so that its items need no checking."""
+
+
 class UnixTime(float):
     """A time that is known to be in Unix seconds, whatever unit the mapping names."""
 
@@ -44,8 +48,10 @@ class NameFields(NamedTuple):
 
 def parse_json(value: bytes) -> Any:
     """Takes NaN and byte-order marks, which real producers write. Raises Unusable."""
-    with suppress(ValueError, RecursionError):
+    try:
         return _decode_strict_json(value)  # several times faster, where it can
+    except (ValueError, RecursionError):
+        pass
     try:
         return json.loads(value)
     except (ValueError, RecursionError) as error:
@@ -87,6 +93,22 @@ def find(fields: Any, path: str) -> Any:
     if "*" in step and dot:
         return {name: find(value, rest) for name, value in _matching(fields, step).items()} or None
     return find(fields.get(step), rest) if dot else None
+
+
+def finder(path: str) -> Callable[[dict[str, Any]], Any]:
+    """`find` for one path, made quick for the usual ones."""
+    step, dot, rest = path.partition(".")
+    if "*" in path or "|" in path:
+        return lambda fields: find(fields, path)
+    if not dot:
+        return methodcaller("get", path)
+    find_rest = finder(rest)
+
+    def find_within(fields: dict[str, Any]) -> Any:
+        inner = fields.get(step)
+        return find_rest(inner) if type(inner) is dict and path not in fields else find(fields, path)
+
+    return find_within
 
 
 def _first_present(fields: dict[Any, Any], step: str) -> str:
@@ -164,7 +186,7 @@ def group(
 
 def _less_modules(values: dict[Name, Any], name_fields: NameFields) -> dict[Name, Any]:
     """If these are modules, the values of their cells, under names such as `m2c7`. A module may be null."""
-    if not {list, dict} & set(map(type, values.values())):
+    if not {list, FloatList, dict} & set(map(type, values.values())):
         return values
     cells: dict[Name, Any] = type(values)()
     for module, own in values.items():
@@ -191,7 +213,9 @@ def _by_name(found: Any, name_fields: NameFields, value_field: str) -> dict[Name
         return Listed(enumerate(found, 1))
     name_field, module_field, always_by_module = name_fields
     values = [item.get(_value_field(item, value_field)) for item in found]
-    if any(module_field in item and name_field not in item for item in found) and list in map(type, values):
+    if any(module_field in item and name_field not in item for item in found) and any(
+        isinstance(each, list) for each in values
+    ):
         name_field = module_field  # each object is a module
     kind = dict if any(name_field in item for item in found) else Listed
     labels = tuple(str(item.get(name_field, position)) for position, item in enumerate(found, 1))

@@ -1,5 +1,6 @@
 """Remembers how a source lays out its cells, so that a pack's names are worked out once and not in every message."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from operator import itemgetter
@@ -7,11 +8,21 @@ from typing import Any
 
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.telemetry.positions import Positions, of_list
-from kneecast_services.ingestor.fields import Listed, NameFields, find, group, in_order, positions_of_names
+from kneecast_services.ingestor.fields import (
+    FloatList,
+    Listed,
+    NameFields,
+    find,
+    finder,
+    group,
+    in_order,
+    positions_of_names,
+)
 
 _Layout = tuple[Positions, Callable[[Any], Sequence[Any]]]
 """The cells' positions, and what picks their values in that order."""
 _MOST_LAYOUTS = 64
+_NUMBERS = {float, int}
 _LABELS = {str, int, type(None)}
 _UNKNOWN: tuple[Positions, None] = (), None
 
@@ -19,28 +30,38 @@ _UNKNOWN: tuple[Positions, None] = (), None
 class Layouts:
     """A layout is learnt by letting `group` read a message in which each value is its own place. So the two agree."""
 
-    def __init__(self, name_fields: NameFields) -> None:
-        self._name_fields = name_fields
+    def __init__(self, path: str, name_fields: NameFields) -> None:
+        self._path, self._name_fields = path, name_fields
+        parent_path, _, self._last = path.rpartition(".")
+        self._parent = finder(parent_path) if parent_path else None
+        self._has_star, self._is_odd = "*" in self._last, "*" in parent_path or "|" in self._last
         self._of_names = lru_cache(_MOST_LAYOUTS)(self._learn_names)
         self._of_objects = lru_cache(_MOST_LAYOUTS)(self._learn_objects)
 
-    def values(self, fields: dict[str, Any], path: str) -> tuple[Positions, Sequence[Any] | None]:
+    def numbers(self, fields: dict[str, Any]) -> tuple[Positions, Sequence[Any] | None]:
         """The positions and values of one time's cells or probes. The values are None if it takes `group` to tell."""
-        parent_path, _, last = path.rpartition(".")
-        if "*" in parent_path or "|" in last or (parent_path and ("*" in last or path in fields) and _has_dots(fields)):
+        positions, values = self._values(fields)
+        if type(values) is FloatList or (kinds := set(map(type, values or ()))) <= _NUMBERS:
+            return positions, values
+        if not values or not kinds <= {*_NUMBERS, type(None)}:
             return _UNKNOWN
-        parent = find(fields, parent_path) if parent_path else fields
+        return positions, [math.nan if each is None else each for each in values]
+
+    def _values(self, fields: dict[str, Any]) -> tuple[Positions, Sequence[Any] | None]:
+        if self._is_odd or (self._parent and (self._has_star or self._path in fields) and _has_dots(fields)):
+            return _UNKNOWN
+        parent = self._parent(fields) if self._parent else fields
         if type(parent) is list:
-            return _UNKNOWN if "*" in last else self._in_objects(parent, last)
+            return _UNKNOWN if self._has_star else self._in_objects(parent, self._last)
         if type(parent) is not dict:
-            return ((), []) if find(fields, path) is None else _UNKNOWN
-        if "*" in last:
-            return _picked(self._of_names(tuple(parent), last), parent) if _is_small(parent) else _UNKNOWN
-        found = parent.get(last)
+            return ((), []) if find(fields, self._path) is None else _UNKNOWN
+        if self._has_star:
+            return _picked(self._of_names(tuple(parent), self._last), parent) if _is_small(parent) else _UNKNOWN
+        found = parent.get(self._last)
+        if isinstance(found, list):
+            return of_list(len(found)), found
         if type(found) is dict:
             return _picked(self._of_names(tuple(found), ""), found) if _is_small(found) else _UNKNOWN
-        if type(found) is list:
-            return of_list(len(found)), found
         return (("1",), [found]) if found is not None else ((), [])
 
     def _in_objects(self, objects: list[Any], value_field: str) -> tuple[Positions, Sequence[Any] | None]:

@@ -20,6 +20,7 @@ from kneecast_services.ingestor.fields import (
     NameFields,
     each_object,
     find,
+    finder,
     group,
     in_order,
     number,
@@ -28,12 +29,13 @@ from kneecast_services.ingestor.fields import (
 )
 from kneecast_services.ingestor.layouts import Layouts
 from kneecast_services.ingestor.signal_names import SignalNames
-from kneecast_services.ingestor.units import units_of
+from kneecast_services.ingestor.units import PackUnits, units_of
 from kneecast_services.ingestor.watch import KEYED_BY_SIGNAL
 from kneecast_services.settings import Input, Mapping, Registry
 
 _QUANTITIES = ("current", "power", "voltage", "cell_voltages", "temperature", "soc", "soh", *EXTREMES)
 """The settings that name a measured quantity."""
+_NUMBERS = (float, int)
 _MOST_PROBE_VALUES = 1_000_000
 _DEFAULTS = Mapping()
 
@@ -69,12 +71,15 @@ class MappedReader:
         given = mapping.model_fields_set
         by_module = "module_number" in given or not given & {"cell_voltages", "voltage"}
         self._name_fields = NameFields(mapping.cell_number, mapping.module_number, by_module)
-        self._layouts = Layouts(self._name_fields)
+        self._cells = Layouts(mapping.cell_voltages, self._name_fields)
+        self._plain_probes = Layouts(mapping.temperature, self._name_fields)
+        self._pack_units = PackUnits(self._units["temperature"], self._units["cell_voltages"])
+        plain = ("time", "current", "soc", "soh", "min_temperature", "max_temperature")
+        self._finders = [finder(getattr(mapping, name)) for name in plain]
         self._signals = _signals_of(mapping)
         names = {name: getattr(mapping, name) for name in self._signals if mapping.signal}
         self._signal_names = SignalNames(names, are_topics=mapping.signal == "$topic")
         self._apart = mapping.has_signals_apart
-        self._probe_extremes = [getattr(mapping, name) for name in EXTREMES if name.endswith("temperature")]
         self.has_several_partitions = False
 
     @property
@@ -103,27 +108,25 @@ class MappedReader:
                     self._read_cell(fields, columns, position)
             except Unusable as problem:
                 problems.setdefault(problem.reason, Unusable(problem.reason, problem.detail, 0)).count += 1
-        return list(problems.values())
+        return list(problems.values()) if problems else []
 
     def _read_plain_pack(self, fields: Fields, columns: Columns, position: int) -> bool:
         """A short way through `_read_pack` for one time, a current and plain numbers. Else it adds nothing."""
-        mapping, units = self._mapping, self._units
-        time, current = find(fields, mapping.time), find(fields, mapping.current)
-        if time is None or isinstance(time, list) or type(current) not in (float, int):
+        time_in, current_in, soc_in, soh_in, coldest_in, hottest_in = self._finders
+        time, current, soc, soh = time_in(fields), current_in(fields), soc_in(fields), soh_in(fields)
+        if type(current) not in _NUMBERS or time is None or isinstance(time, list):
             return False
-        cells, sent_v = self._layouts.values(fields, mapping.cell_voltages)
-        if not sent_v or (volts := units["cell_voltages"].of_each(sent_v)) is None:
+        (cells, volts), (_, probes) = self._cells.numbers(fields), self._plain_probes.numbers(fields)
+        if not volts or probes is None or coldest_in(fields) is not None or hottest_in(fields) is not None:
             return False
-        sent_c = self._layouts.values(fields, mapping.temperature)[1]
-        if sent_c is None or (probes := units["temperature"].of_each(sent_c)) is None:
+        if isinstance(soc, list) or isinstance(soh, list):
             return False
-        soc, soh = find(fields, mapping.soc), find(fields, mapping.soh)
-        coldest, hottest = self._probe_extremes
-        if list in (type(soc), type(soh)) or find(fields, coldest) is not None or find(fields, hottest) is not None:
+        units, pack_id, time_s = self._units, self._owner(fields, prefer_pack=True)[0], self._seconds(time)
+        current_a, soc = units["current"].of(current), None if soc is None else units["soc"].of(soc)
+        try:
+            columns.add_pack_sample(position, pack_id, cells, time_s, current_a, volts, probes, soc, self._pack_units)
+        except Unusable:  # such as for a whole number too large for a float
             return False
-        pack_id, time_s = self._owner(fields, prefer_pack=True)[0], self._seconds(time)
-        soc = None if soc is None else units["soc"].of(soc)
-        columns.add_pack_sample(position, pack_id, cells, time_s, units["current"].of(current), volts, probes, soc)
         if soh is not None:
             columns.add_health(pack_id, True, time_s, units["soh"].of(soh))
         return True

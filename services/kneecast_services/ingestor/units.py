@@ -1,9 +1,11 @@
 """From the numbers that a source sends to amperes, watts, volts, degrees Celsius and percent."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from kneecast.arrays import Floats
 from kneecast.errors import BadInput
 from kneecast_services.ingestor.batches import EXTREMES
 from kneecast_services.ingestor.fields import number
@@ -11,7 +13,6 @@ from kneecast_services.settings import Mapping, suggestion
 
 _PER_BASE_UNIT = {"A": 1, "mA": 1e3, "V": 1, "mV": 1e3, "W": 1, "kW": 1e-3, "C": 1, "K": 1, "F": 1.8}
 _AT_ZERO_CELSIUS = {"C": 0, "K": 273.15, "F": 32}
-_FLOATS, _NUMBERS = {float}, {float, int}
 
 
 class Unit(NamedTuple):
@@ -23,18 +24,17 @@ class Unit(NamedTuple):
 
     def of(self, sent: Any) -> float:
         """NaN for anything that is no number."""
-        return (number(sent) * self.scale + self.offset) / self.divisor
-
-    def of_each(self, sent: Sequence[Any]) -> Sequence[float] | None:
-        """As `of` does, but quickly; or None unless all are plain numbers."""
         scale, offset, divisor = self
-        kinds = set(map(type, sent))
-        if self == (1, 0, 1) and kinds == _FLOATS:
-            return sent
-        try:
-            return [(each * scale + offset) / divisor for each in sent] if kinds <= _NUMBERS else None
-        except OverflowError:
-            return None
+        return ((sent if type(sent) is float else number(sent)) * scale + offset) / divisor
+
+    def of_array(self, sent: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return sent if self == (1, 0, 1) else (sent * self.scale + self.offset) / self.divisor
+
+
+class PackUnits(NamedTuple):
+    probes: Unit
+    cells: Unit
 
 
 def units_of(mapping: Mapping) -> dict[str, Unit]:

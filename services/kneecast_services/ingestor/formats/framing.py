@@ -35,11 +35,16 @@ class FramedReader:
         self._registry = RegistryClient(settings)
         self._schemas: dict[bytes, Schema] = {}
         self._readers: dict[bytes, Read] = {}
+        self._without_indexes: dict[bytes, Read] = {}
+        """The readers that a message's first five bytes are enough to choose."""
         self._failures: dict[bytes, tuple[float, str]] = {}
         self._away = 0.0, ""
 
     def value(self, message: Message) -> Any:
-        return self._read(message.value or b"", _header(message, "__value_schema_id"))
+        data = message.value or b""
+        if not message.headers and (read := self._without_indexes.get(data[:5])):  # type: ignore[attr-defined]
+            return read(data[5:])
+        return self._read(data, _header(message, "__value_schema_id"))
 
     def key(self, message: Message) -> Any:
         """The key's fields or text if it has a schema, and otherwise its bytes."""
@@ -57,6 +62,8 @@ class FramedReader:
             indexes, end = _message_indexes(framed, end)
         frame = framed[:end]
         read = self._readers.get(frame) or self._make(self._readers, frame, lambda: schema.reader_of(indexes))
+        if schema.kind != "PROTOBUF" and frame not in self._without_indexes:
+            _keep(self._without_indexes, frame, read)
         return read(data if header else data[end:])
 
     def _fetch(self, schema_id: bytes) -> Schema:

@@ -36,7 +36,7 @@ class Schema:
         if self.kind == "AVRO":
             from kneecast_services.ingestor.formats import avro
 
-            return avro.reader_of(self.text, [text for _, text in self.references])
+            return avro.AvroReader(self.text, [text for _, text in self.references])
         if self.kind == "JSON":
             return parse_json  # the producer has validated it, and the mapping checks what it reads
         raise Unusable("malformed", f"its schema is of the type {self.kind}, and not Avro, Protobuf or JSON Schema")
