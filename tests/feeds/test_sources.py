@@ -193,7 +193,7 @@ def test_the_short_way_through_a_pack_reads_what_the_long_way_does(path, values,
     fields = {"pack_id": "p", "time_s": 5, "current_a": 2, "soc_percent": 50, "soh_percent": 90} | FORMS[path](values)
     mapping = {"cell_voltages": path, "temperature": path, "scale": {"cell_voltages": 0.9} if scaled else {}}
     short, long = (TelemetryDecoder(Settings(mapping=mapping)) for _ in range(2))
-    long.mapped._read_plain_pack = lambda *_: False
+    long.mapped._add_plain_pack = lambda *_: False
 
     def read(decoder):
         decoded = decoder.decode([_Message(0, None, json.dumps(fields).encode(), [], 0)], NOW)

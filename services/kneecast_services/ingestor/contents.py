@@ -99,8 +99,6 @@ class Contents:
         """NaN for what is no time. One whose format knows it for a time, as Avro's timestamps are, needs no unit."""
         if isinstance(time, UnixTime):
             return float(time)
-        if type(time) is datetime and time.tzinfo:
-            return time.timestamp()
         unit = self._time_unit
         if unit != "iso" and not isinstance(time, date):
             counted = number(time)

@@ -42,7 +42,8 @@ class TelemetryDecoder:
             except (ValueError, RecursionError, Unusable):
                 pass  # the mapped reader knows every form, and words the reason
             try:
-                check_size(message, largest)
+                if len(value) > largest or getattr(message, "headers", None):
+                    check_size(message, largest)
                 if problems := self.mapped.read(message, columns, number):
                     columns.problems[number] += problems
             except Unusable as problem:

@@ -1,6 +1,5 @@
 """Remembers how a source lays out its cells, so that a pack's names are worked out once and not in every message."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from operator import itemgetter
@@ -9,7 +8,6 @@ from typing import Any
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.telemetry.positions import Positions, of_list
 from kneecast_services.ingestor.fields import (
-    FloatList,
     Listed,
     NameFields,
     find,
@@ -22,7 +20,6 @@ from kneecast_services.ingestor.fields import (
 _Layout = tuple[Positions, Callable[[Any], Sequence[Any]]]
 """The cells' positions, and what picks their values in that order."""
 _MOST_LAYOUTS = 64
-_NUMBERS = {float, int}
 _LABELS = {str, int, type(None)}
 _UNKNOWN: tuple[Positions, None] = (), None
 
@@ -38,16 +35,8 @@ class Layouts:
         self._of_names = lru_cache(_MOST_LAYOUTS)(self._learn_names)
         self._of_objects = lru_cache(_MOST_LAYOUTS)(self._learn_objects)
 
-    def numbers(self, fields: dict[str, Any]) -> tuple[Positions, Sequence[Any] | None]:
+    def values(self, fields: dict[str, Any]) -> tuple[Positions, Sequence[Any] | None]:
         """The positions and values of one time's cells or probes. The values are None if it takes `group` to tell."""
-        positions, values = self._values(fields)
-        if type(values) is FloatList or (kinds := set(map(type, values or ()))) <= _NUMBERS:
-            return positions, values
-        if not values or not kinds <= {*_NUMBERS, type(None)}:
-            return _UNKNOWN
-        return positions, [math.nan if each is None else each for each in values]
-
-    def _values(self, fields: dict[str, Any]) -> tuple[Positions, Sequence[Any] | None]:
         if self._is_odd or (self._parent and (self._has_star or self._path in fields) and _has_dots(fields)):
             return _UNKNOWN
         parent = self._parent(fields) if self._parent else fields

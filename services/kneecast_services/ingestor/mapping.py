@@ -20,22 +20,20 @@ from kneecast_services.ingestor.fields import (
     NameFields,
     each_object,
     find,
-    finder,
     group,
     in_order,
     number,
     paths_in,
     positions_of_names,
 )
-from kneecast_services.ingestor.layouts import Layouts
+from kneecast_services.ingestor.plain_packs import PlainPacks
 from kneecast_services.ingestor.signal_names import SignalNames
-from kneecast_services.ingestor.units import PackUnits, units_of
+from kneecast_services.ingestor.units import units_of
 from kneecast_services.ingestor.watch import KEYED_BY_SIGNAL
 from kneecast_services.settings import Input, Mapping, Registry
 
 _QUANTITIES = ("current", "power", "voltage", "cell_voltages", "temperature", "soc", "soh", *EXTREMES)
 """The settings that name a measured quantity."""
-_NUMBERS = (float, int)
 _MOST_PROBE_VALUES = 1_000_000
 _DEFAULTS = Mapping()
 
@@ -71,11 +69,7 @@ class MappedReader:
         given = mapping.model_fields_set
         by_module = "module_number" in given or not given & {"cell_voltages", "voltage"}
         self._name_fields = NameFields(mapping.cell_number, mapping.module_number, by_module)
-        self._cells = Layouts(mapping.cell_voltages, self._name_fields)
-        self._plain_probes = Layouts(mapping.temperature, self._name_fields)
-        self._pack_units = PackUnits(self._units["temperature"], self._units["cell_voltages"])
-        plain = ("time", "current", "soc", "soh", "min_temperature", "max_temperature")
-        self._finders = [finder(getattr(mapping, name)) for name in plain]
+        self._add_plain_pack = PlainPacks(mapping, self._contents, self._units, self._name_fields).add
         self._signals = _signals_of(mapping)
         names = {name: getattr(mapping, name) for name in self._signals if mapping.signal}
         self._signal_names = SignalNames(names, are_topics=mapping.signal == "$topic")
@@ -100,7 +94,7 @@ class MappedReader:
                     raise Unusable("malformed", "a message must be a JSON object")
                 if self._apart:
                     self._read_signals(fields, message.key, columns, position)
-                elif self._read_plain_pack(fields, columns, position):
+                elif self._add_plain_pack(fields, message, columns, position):
                     continue
                 elif path := self._cell_voltages_path(fields):
                     self._read_pack(fields, path, columns, position)
@@ -109,27 +103,6 @@ class MappedReader:
             except Unusable as problem:
                 problems.setdefault(problem.reason, Unusable(problem.reason, problem.detail, 0)).count += 1
         return list(problems.values()) if problems else []
-
-    def _read_plain_pack(self, fields: Fields, columns: Columns, position: int) -> bool:
-        """A short way through `_read_pack` for one time, a current and plain numbers. Else it adds nothing."""
-        time_in, current_in, soc_in, soh_in, coldest_in, hottest_in = self._finders
-        time, current, soc, soh = time_in(fields), current_in(fields), soc_in(fields), soh_in(fields)
-        if type(current) not in _NUMBERS or time is None or isinstance(time, list):
-            return False
-        (cells, volts), (_, probes) = self._cells.numbers(fields), self._plain_probes.numbers(fields)
-        if not volts or probes is None or coldest_in(fields) is not None or hottest_in(fields) is not None:
-            return False
-        if isinstance(soc, list) or isinstance(soh, list):
-            return False
-        units, pack_id, time_s = self._units, self._owner(fields, prefer_pack=True)[0], self._seconds(time)
-        current_a, soc = units["current"].of(current), None if soc is None else units["soc"].of(soc)
-        try:
-            columns.add_pack_sample(position, pack_id, cells, time_s, current_a, volts, probes, soc, self._pack_units)
-        except Unusable:  # such as for a whole number too large for a float
-            return False
-        if soh is not None:
-            columns.add_health(pack_id, True, time_s, units["soh"].of(soh))
-        return True
 
     def _cell_voltages_path(self, fields: Fields) -> str | None:
         """Where the message has a pack's cell voltages, if it has any."""

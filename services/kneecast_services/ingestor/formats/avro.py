@@ -11,14 +11,15 @@ from typing import Any
 from fastavro import parse_schema, schemaless_reader, schemaless_writer
 
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import FloatList
+from kneecast_services.ingestor.fields import FloatList, UnixTime
 
 _CODES = {"float": "f", "double": "d"}
 _MOST_SHAPES = 64
 _SIMILAR_BYTES = 32
 
-_Shape = tuple[Any, list[tuple[str, bytes, Callable[[bytes], Any]]]]
-"""A schema in which arrays have fixed sizes; and each such array's field, the bytes of its count, and its unpacker."""
+_Shape = tuple[Any, list[tuple[str, bytes, Callable[[bytes], Any]]], list[tuple[str, int]]]
+"""A schema in which arrays have fixed sizes; and each such array's field, the bytes of its count, and its unpacker; and
+each timestamp's field and ticks in a second."""
 
 
 class AvroReader:
@@ -43,6 +44,7 @@ class AvroReader:
         is_flat_record = is_flat_record and len(re.findall(rf'[".]{re.escape(_name_of(self._outline))}"', text)) == 1
         fields = self._outline.get("fields", ()) if is_flat_record else ()
         self._arrays = {each["name"]: code for each in fields if (code := _code_of(each))}
+        self._times = {each["name"]: rate for each in fields if (rate := _ticks_per_s(each["type"]))}
         self._by_size: dict[int, _Shape] = {}
         self._shape_of = lru_cache(_MOST_SHAPES)(self._make_shape)
 
@@ -67,8 +69,10 @@ class AvroReader:
                 block = {"type": "fixed", "name": f"kneecast_{number}", "size": layout.size}
                 branches = [each if each == "null" else block for each in _branches(field)]
                 field = {"name": name, "type": branches if isinstance(field["type"], list) else block}
+            elif name in self._times:
+                field = {"name": name, "type": "long"}
             fields.append(field)
-        return parse_schema(self._outline | {"fields": fields}, dict(self._named)), arrays
+        return parse_schema(self._outline | {"fields": fields}, dict(self._named)), arrays, list(self._times.items())
 
 
 def _read(data: bytes, schema: Any) -> Any:
@@ -84,7 +88,7 @@ def _read(data: bytes, schema: Any) -> Any:
 
 def _read_shaped(data: bytes, shape: _Shape) -> Any:
     """None unless the message has this shape."""
-    schema, arrays = shape
+    schema, arrays, times = shape
     try:
         fields = _read(data, schema)
     except Unusable:
@@ -94,7 +98,14 @@ def _read_shaped(data: bytes, shape: _Shape) -> Any:
         if not block or not block.startswith(count) or block[-1]:
             return None
         fields[name] = FloatList(unpack(block))
+    for name, ticks_per_s in times:  # a datetime takes longer to make, and would only be turned into this
+        fields[name] = UnixTime(fields[name] / ticks_per_s)
     return fields
+
+
+def _ticks_per_s(kind: Any) -> int | None:
+    is_long = isinstance(kind, dict) and kind.get("type") == "long"
+    return {"timestamp-millis": 1000, "timestamp-micros": 10**6}.get(str(kind.get("logicalType"))) if is_long else None
 
 
 def _name_of(record: dict[str, Any]) -> str:
