@@ -70,6 +70,15 @@ def test_the_session_keeps_what_was_not_stored_and_a_retained_message_is_no_samp
         assert {cell_id: each.windows[0].covered_s for cell_id, each in site.histories().items()} == {"a": 30}
 
 
+def test_looking_at_a_shared_subscription_takes_nothing_from_the_reader(tmp_path, mosquitto, device):
+    with Feeds(tmp_path, sources=sources(mosquitto, topic="$share/readers/vans/+")) as site:
+        with closing(Subscription(site.start().settings.inputs[0], session=None)):
+            for time_s in range(4):
+                device.publish("vans/a", sample(time_s))
+        site.copy("vans", 4)
+        assert len(copied(site)) == 4
+
+
 def test_a_session_of_undated_messages_is_short_since_they_would_be_misdated(mosquitto):
     dated, undated = (Settings(sources=sources(mosquitto, **own)).inputs[0] for own in ({}, {"time": "$arrival"}))
     assert (dated.session_s, undated.session_s) == (604_800, 300)

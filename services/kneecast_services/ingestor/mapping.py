@@ -57,8 +57,6 @@ class Record(msgspec.Struct, gc=False):
     max_cell_place: None = None
     min_temperature_c: None = None
     max_temperature_c: None = None
-    min_cell_place: None = None
-    max_cell_place: None = None
 
 
 class MappedReader:

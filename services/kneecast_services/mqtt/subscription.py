@@ -47,6 +47,8 @@ class Subscription:
         """Blocks until it is subscribed. Without a `session`, the broker keeps nothing. Raises Unavailable."""
         assert source.mqtt is not None
         self._source, self._broker = source, (broker := source.mqtt)
+        # An onlooker must not take its share of a shared subscription's messages from the reader.
+        self._filters = source.filters if session else tuple(map(_unshared, source.filters))
         self._waiting: Queue[Received] = Queue(_MOST_WAITING)
         self._answered, self._closing = threading.Event(), threading.Event()
         self._problem, self._wake_at = "", 0.0
@@ -120,10 +122,10 @@ class Subscription:
             advice = '; try version = "3.1.1"' if "version" in str(reason) else ""
             self._fail(f"it refused the connection: {reason}{advice}")
         else:
-            client.subscribe([(each, 1) for each in self._source.filters])
+            client.subscribe([(each, 1) for each in self._filters])
 
     def _on_subscribe(self, _client: Any, _data: Any, _packet_id: int, reasons: Any, _properties: Any) -> None:
-        for topic, reason in zip(self._source.filters, reasons, strict=False):
+        for topic, reason in zip(self._filters, reasons, strict=False):
             if reason.is_failure:
                 self._fail(f"it refused the topic {topic}: {reason}")
         self._answered.set()
@@ -142,7 +144,7 @@ class Subscription:
         own = [(name, text) for name, text in getattr(message.properties, "UserProperty", ()) if _OURS not in name]
         headers = [(name, text.encode()) for name, text in [*own, (TOPIC, topic), (ARRIVAL, f"{now:.6f}")]]
         # A lasting session also keeps the filters of earlier settings.
-        is_wanted = any(paho.topic_matches_sub(_unshared(each), topic) for each in self._source.filters)
+        is_wanted = any(paho.topic_matches_sub(_unshared(each), topic) for each in self._filters)
         is_stale = not is_wanted or (message.retain and self._source.kind != "cells")
         received = Received(bytes(message.payload), headers, round(now * 1000), message.mid, message.qos, is_stale)
         while not self._closing.is_set():

@@ -60,7 +60,8 @@ class AvroReader:
         return fields
 
     def _make_shape(self, lengths: tuple[int, ...]) -> _Shape:
-        fields, arrays, length_of = [], [], dict(zip(self._arrays, lengths, strict=True))
+        arrays: list[tuple[str, bytes, Callable[[bytes], Any]]] = []
+        fields, length_of = [], dict(zip(self._arrays, lengths, strict=True))
         for number, field in enumerate(self._outline["fields"]):
             if length := length_of.get(name := field["name"]):
                 schemaless_writer(stream := BytesIO(), "long", length)
