@@ -177,7 +177,7 @@ class TelemetryWork:
         return (pack_log_id(report.owner_id) if report.of_pack else report.owner_id) in self._greeter.known
 
     def _count_queue(self, heard_at: float) -> None:
-        queue, self._queue = self._queue, SampleQueue()
+        queue, self._queue = self._queue, SampleQueue(self._queue)
         for log_ids, log_index, samples, cells in queue.contents():
             self.watch.note_samples(log_ids, log_index, samples.time_s, heard_at)
             closed = self._accumulator.add(log_ids, log_index, samples, cells)
