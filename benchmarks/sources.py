@@ -15,7 +15,7 @@ from tests.support.deployment import Deployment
 from tests.support.feeds import avro_bytes, avro_record, framed
 from tests.support.servers import Apicurio
 
-PACKS, ROUNDS, WARM_UP_ROUNDS, TURNS = 100, 500, 16, 10
+PACKS, ROUNDS, WARM_UP_ROUNDS, TURNS = 200, 500, 16, 10
 SPACING_S, PROBES = 10, 8
 DOUBLES = {"type": "array", "items": "double"}
 SCHEMA = avro_record(
