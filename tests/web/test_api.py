@@ -49,7 +49,7 @@ def test_orders(site):
 def test_filters_and_the_summary_agree_with_the_items(site):
     items, summary = get(site, "forecasts")["items"], get(site, "summary")
     states = Counter("retired" if item["retired"] else item["alert_state"] for item in items)
-    assert states["knee_imminent"] > 0
+    assert states["end_near"] > 0
     for state, count in summary["states"].items():
         assert count == states[state] == len(ids(site, state=state))
     assert (summary["simulated"], summary["waiting"]) == (32, 1)
@@ -143,16 +143,16 @@ def test_a_silent_cell_whose_date_has_passed_is_overdue_and_stays_in_the_plan(sq
 
 
 def test_a_cell_comes_with_its_past(site):
-    cell_id = ids(site, state="knee_imminent")[0]
+    cell_id = ids(site, state="end_near")[0]
     detail = get(site, f"cells/{cell_id}")
     moments_s = [past["as_of_s"] for past in detail["past_forecasts"]]
     assert len(moments_s) > 5
     assert moments_s == sorted(set(moments_s))
     assert detail["past_forecasts"][-1]["knee"]["time_s"] == detail["forecast"]["knee"]["time_s"]
-    assert detail["alerts"][0]["state"] == "knee_imminent"
+    assert detail["alerts"][0]["state"] in ("end_near", "end_of_life")  # that of its pack
     assert (detail["behind"], get(site, "cells/newcomer")["behind"]) == (False, True)
     every = get(site, "alerts")["items"]
-    newest = {alert["cell_id"]: alert["alert_id"] for alert in reversed(every)}
+    newest = {alert["pack_id"]: alert["alert_id"] for alert in reversed(every)}
     assert {alert["alert_id"] for alert in every if not alert["superseded"]} == set(newest.values())
     assert len(newest) < len(every)
     assert detail["alerts"] == get(site, "alerts", q=cell_id)["items"]
