@@ -10,11 +10,13 @@ from hypothesis import strategies as st
 import kneecast
 from kneecast.alerts import AlertMemory, advance
 from kneecast.health import pack as pack_filter
+from kneecast.health.plateaus import kept_by_both_steps
 from kneecast.history import SOURCES, CellHistory, make_readings, with_pack_readings
 from kneecast.logs import Log
 from kneecast.measuring.discharges import DISCHARGE, full_discharges
 from kneecast.messages import Cell
-from kneecast.telemetry import Samples, make_windows
+from kneecast.planning import Warranty, warranty_risks
+from kneecast.telemetry import Samples, make_windows, pack_samples
 from kneecast.units import DAY_S
 from tests.health.packs import NOMINAL_AH, START_S, pack, route
 from tests.health.test_without_a_model import holds, judged
@@ -107,6 +109,58 @@ def test_untested_lfp_gets_a_health_only_if_its_plateau_shortens():
     assert "nameplate" in by_graphite.health_reason
 
 
+def deep_rack(days, soh, *, graphite=lambda day: 1.0, depth=0.75, **record):
+    """Four LFP cells whose graphite has two steps, and whose BMS counts against the nameplate until a cell is empty."""
+    time_s, current_a = route(days, np.minimum(depth, soh(np.arange(days))))
+    day = (time_s - START_S) // DAY_S
+    drawn = -np.cumsum(current_a) * 300 / 3600 / NOMINAL_AH
+    filled = (soh(day) - drawn) / (1.2 * graphite(day))
+    steps_v = 0.02 * np.tanh((filled - 0.55) / 0.03) + 0.04 * np.tanh((filled - 0.22) / 0.06)
+    voltage_v = 3.27 + steps_v + 0.25 * np.exp(-np.maximum(drawn, 0) / 0.02) + 5e-4 * current_a
+    soc = np.where(drawn > soh(day) - 1e-6, 0, 100 * (1 - drawn)).round()
+    log = Log(make_windows(pack_samples(time_s, current_a, np.tile(voltage_v.round(3), (4, 1)).T, None, soc)))
+    return CellHistory(CELL.model_copy(update=record), windows=log, position="1")
+
+
+@pytest.mark.parametrize("graphite_lost", [0, 1.8])
+def test_both_steps_of_a_flat_curve_show_the_capacity_whether_lithium_or_graphite_was_lost(graphite_lost):
+    def soh(day):
+        return 1 - 0.12 * day / 400
+
+    rack = deep_rack(400, soh, graphite=lambda day: 1 - graphite_lost * (1 - soh(day)), started_at_s=START_S)
+    time_s, kept = kept_by_both_steps(rack.periods.mates, rack.log.offsets.resistance.median_ohm, NOMINAL_AH)
+    true = soh((time_s - START_S) / DAY_S)
+    assert len(kept) > 8
+    assert kept == pytest.approx(true / true[0], abs=0.025)
+    forecast = judged(rack)
+    assert (holds(forecast, 0.88), forecast.health_sources) == (True, ["charge_curve"])
+
+
+def test_a_bms_that_finds_its_pack_empty_at_a_quarter_has_measured_its_capacity():
+    forecast = judged(deep_rack(30, lambda day: 0.74 + 0 * day, depth=np.resize([0.8, 0.5, 0.6], 30)))
+    assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.74, abs=0.02), ["full_discharge"])
+    assert forecast.eol.state == "passed"
+
+
+def test_a_count_that_drifts_on_a_rack_that_is_never_filled_is_no_end_of_life():
+    time_s, current_a = route(30, np.resize([0.7, 0.5, 0.6], 30))
+    drawn = -np.cumsum(current_a) * 300 / 3600 / NOMINAL_AH
+    soc = np.where(drawn > 0.7 - 1e-6, 0, 100 * (1 - drawn)).round()  # its 100% is truly 75%
+    log = Log(make_windows(Samples.of(time_s, current_a, 3.3 - 0.05 * drawn + 5e-4 * current_a, None, soc)))
+    forecast = judged(CellHistory(CELL, windows=log))
+    assert log.periods["emptied"].sum() >= 9
+    assert forecast.eol.state == "undetermined"
+    assert forecast.soh is None or holds(forecast, 0.95)
+
+
+def test_a_zero_that_a_logger_sends_for_no_soc_is_not_an_empty_pack():
+    time_s, current_a = route(20, 0.6)
+    soc = (100 + np.cumsum(current_a) * 300 / 3600).round()
+    voltage_v, soc[100::288], soc[101::288] = 3.2 + soc / 1000, 0, 0
+    log = Log(make_windows(Samples.of(time_s, current_a, voltage_v, None, soc)))
+    assert not log.periods["emptied"].any()
+
+
 def test_lfp_first_logged_late_in_life_is_unknown_until_it_is_tested():
     history = flat_pack(60, lambda day: 0.8, lambda day: 0.3)
     assert judged(history).soh is None
@@ -148,6 +202,8 @@ def test_a_pack_first_seen_worn_claims_no_age_until_it_is_given_one():
     [forecast] = model.forecast([history])
     assert (forecast.started_at_s, model.card.typical_life_s) == (None, None)
     assert "started_at_s" in forecast.health_reason
+    [risk] = warranty_risks([forecast], [history.cell], Warranty(soh=0.8, years=2))
+    assert (risk.ends_s, risk.reason) == (None, "its age is not known")
     dated = replace(history, cell=history.cell.model_copy(update={"started_at_s": START_S - 1200 * DAY_S}))
     assert judged(dated).started_at_s == START_S - 1200 * DAY_S
 
