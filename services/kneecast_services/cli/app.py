@@ -18,6 +18,7 @@ COMMANDS = {
     "packs": ("packs", "List the packs by risk, each with its knee, its end of life and its weakest cell."),
     "plan": ("plan", "Count the packs that will reach end of life in each coming period."),
     "warranty": ("warranty", "Give each pack's chance of falling below a health before an age, date or cycle count."),
+    "exposure": ("exposure", "Give each pack's hours beyond your limits of temperature, rate, SOC and voltage."),
     "knee": ("knee", "Find the observed knee and end of life in a capacity table."),
     "evaluate": ("evaluate", "Cross-validate the forecasts by cell, beside baselines."),
     "models": ("models", "List, explain, activate, roll back, export and import models."),

@@ -1,6 +1,6 @@
 """`kneecast packs`"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Annotated
 
@@ -17,18 +17,19 @@ from kneecast_services.cli.forecast import Label, check_label
 from kneecast_services.cli.forecast_table import HOW_TIMES_COUNT, health, when
 from kneecast_services.cli.output import err, out, print_table
 from kneecast_services.settings import load_settings
-from kneecast_services.store import labels
+from kneecast_services.store import Store, labels
 from kneecast_services.store.packs import packs_by_risk
 from kneecast_services.store.planning import cycles_of_packs
 
 TABLE_ROWS = 200
 Limit = Annotated[int | None, typer.Option(min=1, max=10**9, help=f"At most this many; a table shows {TABLE_ROWS}.")]
+Pack = Annotated[str | None, typer.Option(help="Only this pack.")]
 
 
 def command(
     store: options.Store = None,
     cohort: options.Cohort = None,
-    pack: Annotated[str | None, typer.Option(help="Only this pack.")] = None,
+    pack: Pack = None,
     label: Label = None,
     limit: Limit = None,
     as_json: options.Json = False,
@@ -36,13 +37,7 @@ def command(
 ) -> None:
     """List the packs in service by end of life, each with its knee, its health and what is wrong with it."""
     with current_store(load_settings(config, store=store), cohort) as opened:
-        # The no-break space in a namesake's id may be typed as a plain one.
-        names = [] if pack is None else [pack, pack.replace(" (cell)", NAMESAKE_SUFFIX)]
-        wanted = packs_by_risk(opened.database, cohort, only=names)
-        if label is not None:
-            check_label(opened, label)
-            labelled = labels.packs_labelled(opened.database, label.strip())
-            wanted = (one for one in wanted if one.pack_id in labelled)
+        wanted = chosen_packs(opened, cohort, pack, label)
         shown = list(islice(wanted, limit if as_json else limit or TABLE_ROWS))
         more = next(wanted, None) is not None
         cycles_s = cycles_of_packs(opened.database, [] if as_json else [one.pack_id for one in shown])
@@ -58,6 +53,18 @@ def command(
         _show(shown, cycles_s)
         if more:
             out.print("More packs follow: raise --limit, or use --json.")
+
+
+def chosen_packs(store: Store, cohort: str | None, pack: str | None, label: str | None) -> Iterator[PackForecast]:
+    """The packs in service that the options choose, by end of life."""
+    # The no-break space in a namesake's id may be typed as a plain one.
+    names = [] if pack is None else [pack, pack.replace(" (cell)", NAMESAKE_SUFFIX)]
+    wanted = packs_by_risk(store.database, cohort, only=names)
+    if label is None:
+        return wanted
+    check_label(store, label)
+    labelled = labels.packs_labelled(store.database, label.strip())
+    return (one for one in wanted if one.pack_id in labelled)
 
 
 def _show(packs: Sequence[PackForecast], cycles_s: Mapping[str, float]) -> None:

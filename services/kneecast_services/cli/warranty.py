@@ -6,16 +6,17 @@ from typing import Annotated
 import typer
 
 from kneecast.errors import NotEnoughData
-from kneecast.planning import Warranty, WarrantyRisk
+from kneecast.planning import Limits, Warranty, WarrantyRisk
 from kneecast.planning.clocks import day_text, parse_time
-from kneecast.planning.warranties import likeliest_first, warranty_risk
+from kneecast.planning.warranties import likeliest_first
 from kneecast.readers.notes import listed
-from kneecast_services.cli import options
+from kneecast_services.cli import exposure, options
 from kneecast_services.cli.catching_up import current_store
 from kneecast_services.cli.output import out, print_table
 from kneecast_services.cli.packs import TABLE_ROWS, Limit
 from kneecast_services.settings import load_settings
-from kneecast_services.store.planning import ids_in_service, members_by_pack
+from kneecast_services.store.exposure import read_warranty_risks
+from kneecast_services.store.planning import ids_in_service
 
 
 def command(
@@ -25,6 +26,15 @@ def command(
         str | None, typer.Option(metavar="DATE", help="It ends on this date, or at these seconds.")
     ] = None,
     cycles: Annotated[float | None, typer.Option(help="It ends after so many equivalent full cycles.")] = None,
+    max_temperature: exposure.MaxTemperature = None,
+    min_temperature: exposure.MinTemperature = None,
+    max_charge_rate: exposure.Rate = None,
+    max_discharge_rate: exposure.Rate = None,
+    max_soc: exposure.Soc = None,
+    min_soc: exposure.Soc = None,
+    max_voltage: exposure.Voltage = None,
+    min_voltage: exposure.Voltage = None,
+    allowed_hours: Annotated[float, typer.Option(help="How long a pack may be beyond each limit of use.")] = 0.0,
     store: options.Store = None,
     cohort: options.Cohort = None,
     limit: Limit = None,
@@ -32,10 +42,19 @@ def command(
     config: options.Config = None,
 ) -> None:
     """Give each pack's chance of falling below a health before an age, date or cycle count, whichever comes first."""
-    warranty = Warranty(soh, years, None if until is None else parse_time(until), cycles)
+    conditions = Limits(
+        max_temperature,
+        min_temperature,
+        max_charge_rate,
+        max_discharge_rate,
+        max_soc,
+        min_soc,
+        max_voltage,
+        min_voltage,
+    )
+    warranty = Warranty(soh, years, None if until is None else parse_time(until), cycles, conditions, allowed_hours)
     with current_store(load_settings(config, store=store), cohort) as opened:
-        packs = members_by_pack(opened.database, ids_in_service(opened.database, cohort))
-        risks = likeliest_first(warranty_risk(members, warranty) for members in packs)
+        risks = likeliest_first(read_warranty_risks(opened.database, ids_in_service(opened.database, cohort), warranty))
     if not risks:
         raise NotEnoughData("no pack is in service")
     if as_json:
@@ -56,20 +75,35 @@ def _show(risks: Sequence[WarrantyRisk], limit: int, warranty: Warranty) -> None
             "" if risk.ends_s is None else day_text(risk.ends_s) + " (ended)" * risk.expired,
             _chance(risk),
             risk.status,
+            *([_conditions(risk, warranty)] if risk.conditions else []),
         ]
         for risk in risks[:limit]
     )
-    print_table(["Pack", "Cell", "Health", "Warranty ends", f"Chance below {100 * warranty.soh:g}%", "Status"], rows)
+    headings = ["Pack", "Cell", "Health", "Warranty ends", f"Chance below {100 * warranty.soh:g}%", "Status"]
+    print_table(headings + ["Conditions"] * bool(warranty.conditions.given), rows)
     if len(risks) > limit:
         out.print("More follow: raise --limit, or use --json.")
     if chances := [risk.chance for risk in risks if risk.chance is not None]:
         out.print(f"\nExpected claims: {sum(chances):,.1f} among the {len(chances):,} whose chance is known.")
+    if broken := [risk.chance for risk in risks if risk.chance is not None and risk.conditions == "broken"]:
+        out.print(f"Of those, {sum(broken):,.1f} are among the {len(broken):,} that have broken its conditions.")
     reasons: dict[str, list[str]] = {}
     for risk in risks:
         if risk.reason:
             reasons.setdefault(risk.reason, []).append(risk.pack_id)
     for reason, names in reasons.items():
         out.print(f"{listed(names, 4)} - {reason}")
+
+
+def _conditions(risk: WarrantyRisk, warranty: Warranty) -> str:
+    beyond = risk.exposure.beyond if risk.exposure else []
+    if risk.conditions == "broken":
+        broken = (excess for excess in beyond if (excess.hours or 0) > warranty.allowed_hours)
+        return "broken: " + "; ".join(f"{exposure.hours_beyond(excess)} h {excess.words}" for excess in broken)
+    if risk.conditions == "unknown" or not risk.exposure:
+        return "; ".join(["unknown", *(f"time {one.words} not measured" for one in beyond if one.hours is None)])
+    unseen = risk.exposure.unlogged_hours + max(excess.unmeasured_hours for excess in beyond)
+    return "kept" if risk.conditions == "kept" else f"kept, but for {unseen:,.1f} h that no log shows"
 
 
 def _chance(risk: WarrantyRisk) -> str:

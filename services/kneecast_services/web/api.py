@@ -7,7 +7,7 @@ from fastapi import APIRouter, HTTPException, Path, Query, Security
 from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 
-from kneecast.planning import Plan, WarrantyRisk
+from kneecast.planning import Exposure, Plan, WarrantyRisk
 from kneecast_services.exporter.forecasts import DOWNLOAD, forecast_csv
 from kneecast_services.store import labels, queries
 from kneecast_services.store.models import ModelVersion
@@ -92,6 +92,12 @@ def get_plan(store: TheStore, asked: Annotated[planning.PlanRequest, Query()]) -
 def list_warranty_risks(store: TheStore, asked: Annotated[planning.WarrantyRequest, Query()]) -> Page[WarrantyRisk]:
     """Each pack's chance of falling below a health before the first limit given, by id."""
     return planning.warranty_page(store, asked)
+
+
+@router.get("/exposure")
+def list_exposures(store: TheStore, asked: Annotated[planning.ExposureRequest, Query()]) -> Page[Exposure]:
+    """Each pack's hours beyond limits of use, with its throughput and the hours not logged, by id; or each group's."""
+    return planning.exposure_page(store, asked)
 
 
 @router.get("/compare")

@@ -1,4 +1,4 @@
-"""Plans and warranties, as a request asks for them."""
+"""Plans, warranties and exposure, as a request asks for them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +7,12 @@ from fastapi import HTTPException
 from pydantic import Field
 
 from kneecast.errors import BadInput, NotEnoughData
-from kneecast.planning import Plan, Warranty, WarrantyRisk
+from kneecast.planning import Exposure, Limits, Plan, Warranty, WarrantyRisk
 from kneecast.planning.clocks import parse_time
 from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_units
-from kneecast.planning.warranties import warranty_risk
 from kneecast_services.store import Store
-from kneecast_services.store.planning import ids_in_service, members_by_pack, read_units
+from kneecast_services.store.exposure import read_exposures, read_warranty_risks
+from kneecast_services.store.planning import ids_in_service, read_units
 from kneecast_services.store.records import Page, Paging, Parameters, Text
 
 
@@ -24,11 +24,34 @@ class PlanRequest(Parameters):
     cohort: Text = Field(default="", description="Only this cohort")
 
 
-class WarrantyRequest(Paging, Parameters):
+class LimitsOfUse(Parameters):
+    max_temperature: float | None = Field(default=None, description="Of the hottest probe, in °C")
+    min_temperature: float | None = Field(default=None, description="Of the coldest probe, in °C")
+    max_charge_rate: float | None = Field(default=None, description="In C: amperes over the nominal capacity")
+    max_discharge_rate: float | None = Field(default=None, description="In C")
+    max_soc: float | None = Field(default=None, description="The state of charge, in percent")
+    min_soc: float | None = Field(default=None, description="In percent")
+    max_voltage: float | None = Field(default=None, description="Of any cell; above 6 V, of the pack")
+    min_voltage: float | None = Field(default=None, description="Of any cell; above 6 V, of the pack")
+
+    def limits(self) -> Limits:
+        return Limits(**self.model_dump(include=set(LimitsOfUse.model_fields)))
+
+
+class ExposureRequest(Paging, LimitsOfUse):
+    since: Text = Field(default="", description="A date or seconds; by default each pack's start")
+    until: Text = Field(default="", description="A date or seconds; by default each pack's latest datum")
+    by: Text = Field(default="", description="`cohort` or a label's name, for the sums over each of its values")
+    pack_id: Text = Field(default="", description="Only this pack")
+    cohort: Text = Field(default="", description="Only this cohort")
+
+
+class WarrantyRequest(Paging, LimitsOfUse):
     soh: float = Field(default=0.8, description="The warranted health")
     years: float | None = Field(default=None, description="The warranty ends at this age")
     until: Text = Field(default="", description="It ends on this date, or at these seconds")
     cycles: float | None = Field(default=None, description="It ends after so many equivalent full cycles")
+    allowed_hours: float = Field(default=0.0, description="How long a pack may be beyond each limit of use")
     cohort: Text = Field(default="", description="Only this cohort")
 
 
@@ -46,11 +69,22 @@ def plans(store: Store, asked: PlanRequest) -> list[Plan]:
 
 def warranty_page(store: Store, asked: WarrantyRequest) -> Page[WarrantyRisk]:
     with as_wrong_parameter():
-        warranty = Warranty(asked.soh, asked.years, parse_time(asked.until) if asked.until else None, asked.cycles)
+        until_s = parse_time(asked.until) if asked.until else None
+        warranty = Warranty(asked.soh, asked.years, until_s, asked.cycles, asked.limits(), asked.allowed_hours)
     every = ids_in_service(store.database, asked.cohort)
-    packs = members_by_pack(store.database, every[asked.offset : asked.offset + asked.limit])
-    items = [warranty_risk(members, warranty) for members in packs]
+    items = list(read_warranty_risks(store.database, every[asked.offset : asked.offset + asked.limit], warranty))
     return Page[WarrantyRisk](items=items, total=len(every), limit=asked.limit, offset=asked.offset)
+
+
+def exposure_page(store: Store, asked: ExposureRequest) -> Page[Exposure]:
+    every = [one for one in ids_in_service(store.database, asked.cohort) if asked.pack_id in ("", one)]
+    page = slice(asked.offset, asked.offset + asked.limit)
+    with as_wrong_parameter():
+        since_s, until_s = (parse_time(text) if text else None for text in (asked.since, asked.until))
+        read = every if asked.by else every[page]
+        found = read_exposures(store.database, read, asked.limits(), since_s, until_s, asked.by or None)
+    items, total = (found[page], len(found)) if asked.by else (found, len(every))
+    return Page[Exposure](items=items, total=total, limit=asked.limit, offset=asked.offset)
 
 
 @contextmanager

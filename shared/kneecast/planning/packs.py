@@ -154,9 +154,13 @@ def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
 
 def common_labels(members: Sequence[Member]) -> dict[str, str]:
     """The labels for which no two of the cells give different values."""
+    return agreed_labels(member.labels for member in members)
+
+
+def agreed_labels(of_cells: Iterable[dict[str, str]]) -> dict[str, str]:
     values = defaultdict(set)
-    for member in members:
-        for name, value in member.labels.items():
+    for labels in of_cells:
+        for name, value in labels.items():
             values[name].add(value)
     return {name: own.pop() for name, own in sorted(values.items()) if len(own) == 1}
 

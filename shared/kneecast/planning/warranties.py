@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from kneecast.errors import BadInput
+from kneecast.history import CellHistory
 from kneecast.messages import Cell, Forecast, Trajectory
 from kneecast.messages.outputs import Status
 from kneecast.planning.clocks import on_calendar
 from kneecast.planning.dates import EDGE_SCORE, SURE_SCORE, Dates, chance_of_any
+from kneecast.planning.exposure import Exposure, Limits, exposure_of, histories_by_pack
 from kneecast.planning.packs import Member, members_of, pack_share, packs_in_service, telling
 from kneecast.units import DAY_S, YEAR_S
 
@@ -24,6 +26,8 @@ SETTLED_SCORE = 2.0
 LAST_STRETCH = 0.1
 """A trajectory is continued at its slope over this share of its length."""
 
+Conditions = Literal["kept", "kept_while_logged", "broken", "unknown"]
+
 
 @dataclass(frozen=True)
 class Warranty:
@@ -34,16 +38,22 @@ class Warranty:
         years: A limit of age.
         until_s: A limit of date, in seconds on the cells' clock.
         cycles: A limit of equivalent full cycles.
+        conditions: The range in which the pack must be used.
+        allowed_hours: How long it may be beyond each of those limits in all.
     """
 
     soh: float
     years: float | None = None
     until_s: float | None = None
     cycles: float | None = None
+    conditions: Limits = field(default_factory=Limits)
+    allowed_hours: float = 0.0
 
     def __post_init__(self) -> None:
         if not 0 < self.soh <= 1:
             raise BadInput(f"the warranted health is a share, such as 0.8, and cannot be {self.soh:g}")
+        if not 0 <= self.allowed_hours < math.inf:
+            raise BadInput(f"the allowed hours must be zero or more, not {self.allowed_hours:g}")
         limits = {"years": (self.years, 100), "date": (self.until_s, 1e10), "cycles": (self.cycles, 1e7)}
         if all(value is None for value, _ in limits.values()):
             raise BadInput("a warranty needs a limit: an age in years, a date, or a number of cycles")
@@ -68,6 +78,8 @@ class WarrantyRisk(BaseModel):
     status: Status = Field(description="That of the forecast of `cell_id`")
     reason: str | None = Field(description="Why the chance is not known, or may be too low")
     simulated: bool
+    conditions: Conditions | None = Field(default=None, description="Whether they were kept; null if it has none")
+    exposure: Exposure | None = Field(default=None, description="Its use under the warranty, if that has conditions")
 
 
 class _CellRisk(NamedTuple):
@@ -78,13 +90,16 @@ class _CellRisk(NamedTuple):
     reason: str | None = None
 
 
-def warranty_risks(forecasts: Iterable[Forecast], cells: Iterable[Cell], warranty: Warranty) -> list[WarrantyRisk]:
+def warranty_risks(
+    forecasts: Iterable[Forecast], cells: Iterable[Cell], warranty: Warranty, histories: Iterable[CellHistory] = ()
+) -> list[WarrantyRisk]:
     """The risk of each pack in service, with the likeliest claim first. A cell that is in no pack is a pack of one.
 
     Args:
         forecasts: The latest forecast of each cell.
         cells: The cells' records. Retired cells are left out.
         warranty: The warranted health and the limits.
+        histories: The cells with their windows, which show whether its conditions were kept.
 
     >>> from kneecast.messages import Event
     >>> eol = Event(state="ahead", time_s=8 * YEAR_S, lower_s=6 * YEAR_S, upper_s=10 * YEAR_S)
@@ -94,7 +109,8 @@ def warranty_risks(forecasts: Iterable[Forecast], cells: Iterable[Cell], warrant
     0.05
     """
     packs = packs_in_service(members_of(forecasts, cells))
-    return likeliest_first(warranty_risk(members, warranty) for members in packs.values())
+    logs = histories_by_pack(histories)
+    return likeliest_first(warranty_risk(members, warranty, logs.get(name, ())) for name, members in packs.items())
 
 
 def likeliest_first(risks: Iterable[WarrantyRisk]) -> list[WarrantyRisk]:
@@ -102,7 +118,7 @@ def likeliest_first(risks: Iterable[WarrantyRisk]) -> list[WarrantyRisk]:
     return sorted(risks, key=lambda risk: (risk.chance is None, -(risk.chance or 0), risk.pack_id))
 
 
-def warranty_risk(members: Sequence[Member], warranty: Warranty) -> WarrantyRisk:
+def warranty_risk(members: Sequence[Member], warranty: Warranty, histories: Sequence[CellHistory] = ()) -> WarrantyRisk:
     """The risk of one pack, from its members in service."""
     cells = [member.forecast for member in telling(members)[0]]
     cells.sort(key=lambda cell: (cell.soh is None, cell.soh, cell.cell_id))
@@ -124,19 +140,34 @@ def warranty_risk(members: Sequence[Member], warranty: Warranty) -> WarrantyRisk
         chance = round(float(chance_of_any(np.array(scores)[:, None], pack_share(cells))[0]), 3)
         if len(scores) < len(cells) and not settled:
             reason = f"it may be higher, because it is not known for {len(cells) - len(scores)} of the cells"
+    expired, exposure = ends_s is not None and ends_s < (oldest.as_of_s or 0), None
+    if warranty.conditions.given and histories:
+        exposure = exposure_of(members[0].pack_id, histories, warranty.conditions, until_s=ends_s if expired else None)
     return WarrantyRisk(
         pack_id=members[0].pack_id,
         cell_id=cells[riskiest].cell_id,
         cohort=cells[riskiest].cohort,
         chance=chance,
         ends_s=None if ends_s is None else round(ends_s),
-        expired=ends_s is not None and ends_s < (oldest.as_of_s or 0),
+        expired=expired,
         soh=cells[0].soh,
         extrapolated=risks[riskiest].extrapolated,
         status=cells[riskiest].status,
         reason=reason,
         simulated=any(cell.simulated for cell in cells),
+        conditions=_conditions(exposure, warranty.allowed_hours) if warranty.conditions.given else None,
+        exposure=exposure,
     )
+
+
+def _conditions(exposure: Exposure | None, allowed_hours: float) -> Conditions:
+    """They count as kept only if they would be even had every hour that no log shows been beyond a limit."""
+    if exposure and any((excess.hours or 0) > allowed_hours for excess in exposure.beyond):
+        return "broken"
+    if not exposure or any(excess.hours is None for excess in exposure.beyond):
+        return "unknown"
+    at_worst = exposure.unlogged_hours + max((one.hours or 0) + one.unmeasured_hours for one in exposure.beyond)
+    return "kept" if at_worst <= allowed_hours else "kept_while_logged"
 
 
 def _end_s(cell: Forecast, warranty: Warranty) -> tuple[float | None, str | None]:
