@@ -10,6 +10,7 @@ from kneecast.arrays import Floats, Ints, Records
 from kneecast.findings import Offsets, fit_offsets
 from kneecast.measuring.periods import Periods
 from kneecast.measuring.sums import Sums
+from kneecast.measuring.time_in_range import TimeInRange
 from kneecast.spans import Span, discharges_of, end_s, evidence_of, last_index
 from kneecast.telemetry import Window, intervals
 from kneecast.telemetry.window import histogram, merge
@@ -27,6 +28,7 @@ class RolledUp:
     last_s: float
     discharges: Records
     periods: Periods = field(default_factory=Periods)
+    in_range: TimeInRange = field(default_factory=TimeInRange)
 
     @cached_property
     def log(self) -> "Log":
@@ -73,7 +75,9 @@ class Log(list[Window]):
 
     @cached_property
     def rolled_up(self) -> RolledUp | None:
-        return RolledUp(self[0].first_s, self[-1].last_s, self.discharges, self.periods) if self else None
+        if not self:
+            return None
+        return RolledUp(self[0].first_s, self[-1].last_s, self.discharges, self.periods, TimeInRange().extended(self))
 
     @property
     def seconds(self) -> Floats:

@@ -21,6 +21,7 @@ from kneecast.measuring.mate_periods import MatePeriods
 from kneecast.measuring.pack_mates import CELL_EVIDENCE, SERIES_EVIDENCE
 from kneecast.measuring.periods import Periods
 from kneecast.measuring.sums import Sums, measure_windows
+from kneecast.measuring.time_in_range import TimeInRange
 from kneecast.spans import evidence_of, follow_discharges, last_index
 from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.positions import Positions
@@ -28,7 +29,7 @@ from kneecast.telemetry.ragged import by_plane, changes, from_planes, join
 from kneecast.units import YEAR_S
 
 Key = TypeVar("Key")
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NEWEST_KEPT = OLDER_KEPT = 1000
 """A roll-up keeps this many of the newest records of a kind, and as many older ones, so that its size is bounded."""
 
@@ -132,6 +133,7 @@ class LogRollUp(_RollUp):
     period_s: int = Periods().length_s
     sums: bytes = b""
     mates: _Mates = msgspec.field(default_factory=_Mates)
+    in_range: bytes = TimeInRange().to_bytes()
     model_version: int = 0
     usages: dict[float, bytes] = {}
     """That model's `Usage`, for each time at which some of the cells' age was zero."""
@@ -143,7 +145,9 @@ class LogRollUp(_RollUp):
     def extend(self, windows: Sequence[Window], sums: Sums | None = None) -> RolledUp | None:
         """Add these windows, whose `sums` may be known, and return what a history needs of all so far."""
         periods = Periods(from_planes(self.sums, EVIDENCE), self.period_s, self.mates.periods())
+        in_range = TimeInRange.from_bytes(self.in_range).extended(windows)
         if windows:
+            self.in_range = in_range.to_bytes()
             self.last_window = last_index(windows[-1])
             self._note_times([time_s for window in windows for time_s in (window.first_s, window.last_s)])
             self.discharges.extend(follow_discharges(self.finder, windows), "capacity_ah", best_is_largest=True)
@@ -152,7 +156,7 @@ class LogRollUp(_RollUp):
         if not self.landmarks_s:
             return None
         discharges = join(np.frombuffer(self.discharges.data, DISCHARGE), self.finder.unfinished())
-        return RolledUp(self.landmarks_s[0], self.landmarks_s[-1], discharges, periods)
+        return RolledUp(self.landmarks_s[0], self.landmarks_s[-1], discharges, periods, in_range)
 
 
 def sums_of_lone_windows(windows: Mapping[Key, Sequence[Window]]) -> dict[Key, Sums]:

@@ -1,0 +1,244 @@
+"""What a cohort's packs teach: the effects of the stresses, the usual curve, and how packs differ from it (9).
+
+A Gibbs sampler draws each pack's curve given the cohort, and the cohort given those curves. A pack that is still alive
+only rules out the curves that it has not followed, so survivors need no rule. Several chains run side by side, and one
+for each fold leaves that fold's packs out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kneecast.arrays import Floats, Ints
+from kneecast.life import parameters as given
+from kneecast.life.curve import Belief, Fit, Record, Records
+from kneecast.life.habits import Habits
+from kneecast.life.parameters import KNEE_SCALE, POWER, SCALE
+from kneecast.life.wear import PRIOR_EFFECT_SDS, PRIOR_EFFECTS, Load, worn_by
+from kneecast.units import YEAR_S
+
+TIMES = [SCALE, KNEE_SCALE]
+"""The parameters of a shape that the two kinds of wear are measured against."""
+_SIZE = len(given.COHORT_MEAN)
+_WHOLE_CHAINS, _ROUNDS, _KEPT_EVERY, _MOVES = 4, 192, 4, 2
+"""The first third of the rounds is thrown away."""
+_FIRST_TRIES = 64
+_MOMENTS_OF_RECORD = (0.3, 0.5, 0.7)
+"""The shares of a pack's log from which its later use is forecast, to measure the error of that."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """What is believed of a cohort's curves before its packs are seen. Its time scale is always left open."""
+
+    mean: Floats
+    sd: Floats
+    between_packs: Floats
+
+    @classmethod
+    def published(cls) -> "Prior":
+        correlation = np.eye(_SIZE)
+        correlation[TIMES, TIMES[::-1]] = given.PACK_CORRELATION
+        return cls(given.COHORT_MEAN, given.COHORT_SD, correlation * np.outer(given.PACK_SD, given.PACK_SD))
+
+    def with_effects(self) -> tuple[Floats, Floats]:
+        """The mean and the covariance of the cohort's mean shape, followed by the effects."""
+        covariance = np.diag(np.append(self.sd, PRIOR_EFFECT_SDS) ** 2)
+        covariance[np.ix_(TIMES, TIMES)] += given.TIME_SCALE_SD**2
+        return np.append(self.mean, PRIOR_EFFECTS), covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Draws of all that a cohort's packs have in common. The first axis of the first five arrays is the draws."""
+
+    means: Floats
+    roots: Floats
+    """The Cholesky factors of the covariance between packs."""
+    effects: Floats
+    noises: Floats
+    without_fold: Ints
+    """The fold that each draw never saw, or -1."""
+    new_soh: float
+    usual: Load
+    """The use that is assumed of a pack with no telemetry."""
+    use_error: float
+
+    @classmethod
+    def fit(cls, records: Sequence[Record], folds: Sequence[int], prior: Prior, seed: int) -> "Cohort":
+        first_soh = [record.soh[0] for record in records if record.shows_new]
+        new_soh = float(np.median(first_soh)) if first_soh else 1.0
+        logged = [one.habits for one in records if one.habits] or [Habits.ordinary()]
+        loads = Load.stacked([Load.of(habits, habits.shares(0, habits.age_s)) for habits in logged])
+        usual = Load(np.median(loads.log_terms, axis=0), np.median(loads.stresses, axis=0))
+
+        left_out = np.array([-1] * _WHOLE_CHAINS + sorted(set(folds)) * (len(set(folds)) > 1))
+        chains = _Chains(records, np.not_equal.outer(left_out, folds), new_soh, usual, prior, seed)
+        kept = []
+        for done in range(_ROUNDS):
+            chains.step()
+            if done in (_ROUNDS // 8, _ROUNDS // 4):
+                chains.measure_wear()
+            if done >= _ROUNDS // 3 and done % _KEPT_EVERY == 0:
+                kept.append((chains.means, chains.roots, chains.effects, chains.noises, left_out))
+        means, roots, effects, noises, without_fold = (np.concatenate(column) for column in zip(*kept, strict=True))
+        return cls(means, roots, effects, noises, without_fold, new_soh, usual, _use_error(logged))
+
+    def without(self, fold: int | None) -> "Cohort":
+        """The draws that never saw a fold, if there are any; or else those that saw every pack."""
+        kept = self.without_fold == (fold if fold in self.without_fold else -1)
+        names = "means", "roots", "effects", "noises", "without_fold"
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+
+    def as_prior(self) -> Prior:
+        """What another fleet of the same chemistry may expect."""
+        whole = self.without(None)
+        shapes = whole.means.copy()
+        shapes[:, TIMES] += given.COHORT_MEAN[SCALE] - shapes[:, SCALE, None]
+        between_packs = (whole.roots @ whole.roots.swapaxes(1, 2)).mean(axis=0)
+        return Prior(shapes.mean(axis=0), np.hypot(given.BORROWED_SD, shapes.std(axis=0)), between_packs)
+
+
+def past_load(record: Record, usual: Load) -> Load:
+    return Load.of(record.habits, record.habits.shares(0, record.last_s)) if record.habits else usual
+
+
+def expected_shapes(means: Floats, effects: Floats, loads: Load, years: Floats) -> Floats:
+    """The mean shape (9) for each draw and record, in units of the wear that this record has had."""
+    shapes = np.repeat(means[:, None], len(years), axis=1)
+    shapes[..., TIMES] -= loads.log_rates(effects[:, None]) + np.log(years)[:, None]
+    shapes[..., POWER] += loads.log_power(effects[:, None])
+    return shapes
+
+
+class _Chains:
+    """The state of the sampler. The first axis of its arrays is the chains, and the second, if any, the packs."""
+
+    def __init__(
+        self, records: Sequence[Record], counted: np.ndarray, new_soh: float, usual: Load, prior: Prior, seed: int
+    ) -> None:
+        self._records, self._counted, self._new_soh, self._prior = records, counted.astype(float), new_soh, prior
+        self._random, chains = np.random.default_rng(seed), len(counted)
+        self._loads = Load.stacked([past_load(record, usual) for record in records])
+        self._years = years = np.array([record.last_s for record in records]) / YEAR_S
+        self._earlier = np.tile(np.array([record.began_worn for record in records]) * np.exp(given.EARLIER_YEARS.mean) / years, (chains, 1))
+        self._prior_mean, covariance = prior.with_effects()
+        self._prior_precision = np.linalg.inv(covariance)
+
+        self._common = np.tile(self._prior_mean, (chains, 1))
+        self.noises = np.full(chains, np.exp(given.TEST_NOISE.mean))
+        self.measure_wear()
+        self._start()
+
+    @property
+    def means(self) -> Floats:
+        return self._common[:, :_SIZE]
+
+    @property
+    def effects(self) -> Floats:
+        return _effects(self._common)
+
+    def measure_wear(self) -> None:
+        """Spread each pack's wear over its record by the effects as they now stand."""
+        effects = self.effects.mean(axis=0)
+        wears = [worn_by(record.habits, effects, record.age_s, record.last_s) for record in self._records]
+        self._table = Records.of(self._records, wears, self._new_soh)
+
+    def _belief(self, common: Floats) -> Belief:
+        means = expected_shapes(common[:, :_SIZE], _effects(common), self._loads, self._years)
+        return Belief(means, self.roots, self.noises, self._earlier)
+
+    def _start(self) -> None:
+        """Each pack begins with the best of some curves from the prior, as if it were a cohort of its own."""
+        wide = self._prior.with_effects()[1][:_SIZE, :_SIZE] + self._prior.between_packs
+        self.roots = np.tile(np.linalg.cholesky(wide), (len(self.noises), 1, 1))
+        belief = self._belief(self._common)
+        fit = belief.fit(self._table, self._random.standard_normal(belief.mean.shape))
+        for _ in range(_FIRST_TRIES):
+            fit = belief.moved(self._table, fit, self._random)
+        self._shapes = fit.shapes
+
+    def step(self) -> None:
+        self._draw_common()
+        belief = self._draw_spread()
+        fit = belief.fit(self._table, belief.scores(self._shapes), is_new=False)
+        for _ in range(_MOVES):
+            fit = belief.moved(self._table, fit, self._random)
+        self._shapes = fit.shapes
+        self._draw_noise(fit)
+        self._shift_knees(belief, fit)
+
+    def _draw_common(self) -> None:
+        """A Bayesian regression of the packs' shapes on their use, with the rates of wear taken as linear nearby."""
+        chains, packs = self._counted.shape
+        slopes = self._loads.slopes(self.effects[:, None])
+        design = np.zeros((chains, packs, _SIZE, len(self._prior_mean)))
+        design[..., :_SIZE] = np.eye(_SIZE)
+        of_effects = _SIZE + np.arange(PRIOR_EFFECTS.size).reshape(PRIOR_EFFECTS.shape)
+        for kind, time in enumerate(TIMES):
+            design[:, :, time, of_effects[kind]] = -slopes[:, :, kind]
+        design[:, :, POWER, of_effects[2]] = self._loads.stresses[:, 0]
+        table = np.concatenate([design, (self._shapes - self._belief(self._common).mean)[..., None]], axis=-1)
+        table = (np.linalg.inv(self.roots)[:, None] @ table * self._counted[..., None, None]).reshape(chains, packs * _SIZE, -1)
+        products = table.swapaxes(1, 2) @ table
+        root = np.linalg.cholesky(products[:, :-1, :-1] + self._prior_precision)
+        pull = products[:, :-1, -1] + (self._prior_mean - self._common) @ self._prior_precision
+        scores = np.linalg.solve(root, pull[..., None]) + self._random.standard_normal((*pull.shape, 1))
+        self._common = self._common + np.linalg.solve(root.swapaxes(1, 2), scores)[..., 0]
+
+    def _draw_spread(self) -> Belief:
+        """The covariance between packs is inverse Wishart, drawn by Bartlett's decomposition."""
+        belief = self._belief(self._common)
+        apart = (self._shapes - belief.mean) * self._counted[..., None]
+        scatter = given.PRIOR_PACKS * self._prior.between_packs + apart.swapaxes(1, 2) @ apart
+        freedom = given.PRIOR_PACKS + _SIZE - 1 + self._counted.sum(axis=1, keepdims=True) - np.arange(_SIZE)
+        triangle = np.tril(self._random.standard_normal(scatter.shape), -1)
+        triangle += np.sqrt(self._random.chisquare(freedom))[..., None] * np.eye(_SIZE)
+        half = np.linalg.cholesky(scatter) @ np.linalg.inv(triangle).swapaxes(1, 2)
+        self.roots = np.linalg.cholesky(half @ half.swapaxes(1, 2))
+        return replace(belief, root=self.roots)
+
+    def _log_likelihood(self, fit: Fit, noises: Floats) -> Floats:
+        return np.asarray((self._table.log_likelihood(fit.misses, noises) * self._counted).sum(axis=1))
+
+    def _draw_noise(self, fit: Fit) -> None:
+        def log_chance(noises: Floats) -> Floats:
+            score = (np.log(noises) - given.TEST_NOISE.mean) / given.TEST_NOISE.sd
+            return np.asarray(self._log_likelihood(fit, noises) - score**2 / 2)
+
+        new = self.noises * np.exp(self._random.normal(0, 0.25, len(self.noises)))
+        self.noises = np.where(self._accepts(log_chance(new) - log_chance(self.noises)), new, self.noises)
+
+    def _shift_knees(self, belief: Belief, fit: Fit) -> None:
+        """Move the cohort's knee together with every pack's. While none has been seen, each holds the other in place."""
+        lengths = np.exp(self._random.uniform(-3, 0, (len(self.noises), 1)))
+        sds = np.concatenate([self._prior.sd * (np.arange(_SIZE) != POWER), *(PRIOR_EFFECT_SDS * [[0], [0.5], [0]])])
+        common = self._common + lengths * sds * self._random.standard_normal(self._common.shape)
+        shifted = self._belief(common).fit(self._table, belief.scores(fit.shapes), is_new=False)
+        new, old = (
+            self._log_likelihood(one, self.noises) - (apart @ self._prior_precision * apart).sum(axis=1) / 2
+            for one, apart in ((shifted, common - self._prior_mean), (fit, self._common - self._prior_mean))
+        )
+        taken = self._accepts(new - old)
+        self._common = np.where(taken[:, None], common, self._common)
+        self._shapes = np.where(taken[:, None, None], shifted.shapes, fit.shapes)
+
+    def _accepts(self, log_odds: Floats) -> np.ndarray:
+        return np.asarray(np.log(self._random.random(len(log_odds))) < log_odds)
+
+
+def _effects(common: Floats) -> Floats:
+    return common[:, _SIZE:].reshape(-1, *PRIOR_EFFECTS.shape)
+
+
+def _use_error(logged: Sequence[Habits]) -> float:
+    """Forecast each pack's throughput from a few moments of its log, and compare with what followed."""
+    least = given.LEAST_BUSY * np.median([habits.coming_cycles_per_year for habits in logged]) + 1e-9
+    squares = [given.USE_ERROR**2] * given.PRIOR_PACKS
+    for habits in (habits for habits in logged if habits.age_s > YEAR_S):
+        moments_s = [share * habits.age_s for share in _MOMENTS_OF_RECORD]
+        expected = np.array([habits.coming_shares(now_s) for now_s in moments_s]) @ habits.cycles_per_year
+        came = np.array([habits.shares(now_s, habits.age_s) for now_s in moments_s]) @ habits.cycles_per_year
+        squares.append(np.mean(np.log(np.maximum(came, least) / np.maximum(expected, least)) ** 2))
+    return float(np.sqrt(np.mean(squares)))

@@ -1,0 +1,134 @@
+"""What may become of one pack: draws of its curve, given its record and its cohort, run on at its coming use (11)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from kneecast.arrays import Floats
+from kneecast.life import parameters as given
+from kneecast.life.cohort import Cohort, expected_shapes, past_load
+from kneecast.life.curve import Belief, Fit, Record, Records, gradual_loss, knee_loss
+from kneecast.life.habits import Change, Habits
+from kneecast.life.parameters import POWER, SCALE
+from kneecast.life.wear import Load, worn_by
+from kneecast.units import YEAR_S
+
+DRAWS, _TRIES, _MOVES = 256, 1024, 6
+_STEPS = 48
+FARTHEST_S = 100 * YEAR_S
+_EVEN_SCORES = ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+_PRESENT, _WANDER, _BUSY, _SEASON, _LAG, SCATTER = (np.random.default_rng(seed).permutation(_EVEN_SCORES) for seed in range(6))
+"""Every pack gets the same random numbers, so that a forecast repeats, and a what-if differs only by its change."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """One pack's curves. The first axis of each array is the draws."""
+
+    record: Record
+    shapes: Floats
+    effects: Floats
+    earlier: Floats
+    soh: Floats
+    """The health at the end of the record."""
+    noise: float
+    """The scatter of its readings."""
+    cohort: Cohort
+
+    @classmethod
+    def of(cls, record: Record, cohort: Cohort) -> "Draws":
+        """Many curves are tried and weighed by the record. Those that are kept then take a few steps each."""
+        random, of_cohort = np.random.default_rng(0), np.arange(_TRIES) % len(cohort.means)
+        wear = worn_by(record.habits, cohort.effects.mean(axis=0), record.age_s, record.last_s)
+        table, years = Records.of([record], [wear], cohort.new_soh), record.last_s / YEAR_S
+        load = past_load(record, cohort.usual)
+        tails = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1, 1)))
+        earlier = record.began_worn * random.lognormal(*given.EARLIER_YEARS, (_TRIES, 1)) / years
+        means = expected_shapes(cohort.means, cohort.effects, load, np.array([years]))[of_cohort]
+        belief = Belief(means, tails * cohort.roots[of_cohort], cohort.noises[of_cohort], earlier)
+        fit = belief.fit(table, random.standard_normal(means.shape))
+
+        totals = np.cumsum(np.exp(fit.log_weight - fit.log_weight.max()))
+        kept = np.searchsorted(totals, (np.arange(DRAWS) + 0.5) / DRAWS * totals[-1])
+        belief, fit = belief.only(kept), Fit(*(one[kept] for one in fit))
+        for _ in range(_MOVES):
+            fit = belief.moved(table, fit, random)
+        noise = float(np.median(belief.noise))
+        soh = _present(record, table, fit, noise, cohort.new_soh)
+        return cls(record, fit.shapes[:, 0], cohort.effects[of_cohort[kept]], belief.earlier, soh, noise, cohort)
+
+    def paces(self, change: Change) -> "Pace":
+        habits, busier, warmer_c = self.record.habits, self.cohort.use_error * _BUSY[:, None], np.zeros((DRAWS, 1))
+        if habits:
+            past = past_load(self.record, self.cohort.usual)
+            warmer_c = given.SEASON_ERROR_C * max(1 - habits.age_s / YEAR_S, 0) * _SEASON[:, None]
+        else:
+            habits, busier = Habits.ordinary(), given.UNLOGGED_USE_ERROR * _BUSY[:, None]
+            past = Load.of(habits, np.ones(1))
+        coming = Load.of(habits.changed(change), habits.coming_shares())
+        speeds = np.exp(coming.log_rates(self.effects, busier, warmer_c) - past.log_rates(self.effects))
+        return Pace(speeds, coming.log_power(self.effects) - past.log_power(self.effects))
+
+
+class Pace(NamedTuple):
+    """Coming use beside that of the record."""
+
+    speeds: Floats
+    """How many times as fast each kind of wear grows."""
+    log_power: Floats
+    """What is added to the logarithm of the power of gradual fade."""
+
+
+def _present(record: Record, table: Records, fit: Fit, noise: float, new_soh: float) -> Floats:
+    """The last point of the record, less its own error as far as the curve and the other points show that."""
+    turn, variances = table.turn[0], table.variances[0] + noise**2
+    errors = record.covariances(new_soh)[1][-1] + noise**2 * np.eye(len(turn))[-1]
+    shared = errors @ turn
+    unknown = np.sqrt(max(errors[-1] - (shared**2 / variances).sum(), 0))
+    return np.asarray(record.soh[-1] + (fit.misses[:, 0] / variances) @ shared + unknown * _PRESENT)
+
+
+@dataclass(frozen=True, eq=False)
+class Futures:
+    """The health of a pack's weakest cell from the end of its record on. A change of use begins at `now_s`."""
+
+    draws: Draws
+    now_s: float
+    change: Change
+
+    @cached_property
+    def _paces(self) -> tuple[Pace, Pace]:
+        usual = self.draws.paces(Change())
+        return usual, self.draws.paces(self.change) if self.change else usual
+
+    def lost(self, age_s: Floats, lag: Floats | float = 0.0) -> Floats:
+        """The health lost since the end of the record, by a cell whose life is longer by `lag` in the logarithm."""
+        draws, (usual, changed) = self.draws, self._paces
+        last_s = draws.record.last_s
+        ahead, unchanged = np.maximum(age_s / last_s - 1, 0), max(self.now_s / last_s - 1, 0)
+        before, after = np.minimum(ahead, unchanged), np.maximum(ahead - unchanged, 0)
+        gradual, knee = (
+            (usual.speeds[:, kind, None] * before + changed.speeds[:, kind, None] * after) * np.exp(-lag) for kind in range(2)
+        )
+        so_far, shapes = (1 + draws.earlier) * np.exp(-lag), draws.shapes.copy()
+        # Under another power, fade goes on from the wear at which that power gives the same loss.
+        shapes[:, POWER] += changed.log_power
+        scale = np.exp(shapes[:, SCALE, None])
+        alike = scale * (so_far / scale) ** np.exp(-changed.log_power)[:, None]
+        lost = gradual_loss(shapes, alike + gradual) - gradual_loss(shapes, alike)
+        lost += knee_loss(shapes, so_far + knee) - knee_loss(shapes, so_far)
+        lost = np.maximum(lost, 0)
+        return np.asarray(np.maximum(lost + given.WANDER * np.sqrt(lost) * _WANDER[:, None], 0))
+
+    def ages_at(self, margin: Floats, lag: Floats | float = 0.0) -> Floats:
+        """The age at which each draw has lost its margin of health, or FARTHEST_S later."""
+        last_s = self.draws.record.last_s
+        ahead_s = np.geomspace(last_s / 100, FARTHEST_S, _STEPS)
+        lost = self.lost(last_s + ahead_s, lag)
+        ahead_s, lost = np.append(0, ahead_s), np.column_stack([np.zeros(DRAWS), lost])
+        after, rows = (lost < margin[:, None]).sum(axis=1).clip(1, _STEPS), np.arange(DRAWS)
+        share = (margin - lost[rows, after - 1]) / np.maximum(lost[rows, after] - lost[rows, after - 1], 1e-12)
+        return np.asarray(last_s + ahead_s[after - 1] + share.clip(0, 1) * (ahead_s[after] - ahead_s[after - 1]))

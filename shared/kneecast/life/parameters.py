@@ -1,0 +1,80 @@
+"""Every value that the model of life starts from. docs/method.md gives each one's source."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kneecast.health.parameters import Normal
+
+# Ordinary service, in which a pack gains a year of wear each year.
+USUAL_C, WARM_ENOUGH_C, USUAL_SOC, USUAL_DEPTH, USUAL_RATE, USUAL_CYCLES_PER_YEAR = 25.0, 20.0, 0.5, 0.7, 0.5, 300.0
+NEARLY_EMPTY = 0.15
+FASTEST_RATE = 3.0
+"""A higher C-rate counts as this, since the published laws were not measured beyond it."""
+
+
+class Stress(NamedTuple):
+    """How far the logarithm of a rate of wear moves for each unit of one stress, for gradual fade and for the knee."""
+
+    of_cycling: bool
+    gradual: Normal
+    knee: Normal
+    power_sd: float = 0.15
+    """How far it may move the logarithm of the power of gradual fade, either way."""
+
+
+STRESSES = {
+    "cycling": Stress(True, Normal(0.0, 1.5), Normal(2.0, 1.5), 0.001),  # the log odds of cycling's share in ordinary service
+    "warmth": Stress(False, Normal(0.65, 0.3), Normal(0.65, 0.3)),  # for each 10 °C
+    "fullness": Stress(False, Normal(1.0, 0.8), Normal(1.0, 0.8)),  # from empty to full
+    "heat": Stress(True, Normal(0.45, 0.4), Normal(0.2, 0.3)),  # for each 10 °C above USUAL_C
+    "cold": Stress(True, Normal(0.3, 0.4), Normal(0.3, 0.4)),  # for each 10 °C below WARM_ENOUGH_C
+    "cycled_full": Stress(True, Normal(0.5, 1.0), Normal(0.5, 1.0)),
+    "depth": Stress(True, Normal(0.7, 1.0), Normal(0.7, 1.0)),  # for its logarithm
+    "emptied": Stress(True, Normal(0.2, 0.6), Normal(0.2, 0.6)),  # from NEARLY_EMPTY to empty
+    "charge_rate": Stress(True, Normal(0.3, 0.5), Normal(0.6, 0.6)),  # for each C
+    "cold_charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.3, 0.3)),
+    "discharge_rate": Stress(True, Normal(0.1, 0.3), Normal(0.1, 0.3)),
+    "unknown_temperature": Stress(True, Normal(0.0, 0.5), Normal(0.0, 0.5)),
+}
+
+LOSS = 0.1
+"""The curve's two times are those in which each of its parts takes this much health."""
+# The logarithms of the curve's parameters: the power of gradual fade, the years of wear by which the knee has
+# taken LOSS, the time that it needs for that over the time before its onset, the knee's power, and the years of wear that gradual fade takes.
+POWER, KNEE_SCALE, FALL, KNEE_POWER, SCALE = range(5)
+COHORT_MEAN = np.log([0.65, 7.0, 0.5, 1.3, 3.0])
+COHORT_SD = np.array([0.3, 1.2, 0.6, 0.3, 0.0])
+TIME_SCALE_SD = 2.5
+"""Both times may also be longer or shorter together, so far that the prior suits any clock."""
+PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]), 0.3, 4
+"""How the packs of a cohort differ, how their two times go together, and for how many packs those beliefs count."""
+BORROWED_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.0])
+"""Takes the place of COHORT_SD around the mean of an imported model."""
+CELL_SD = 0.13
+"""How the logarithms of the lives of one pack's cells differ."""
+OFFSET_NOISE = 0.012
+"""How far a cell's lead over the weakest drifts for other reasons than a later knee."""
+
+NEW_SOH_SD, SEEN_NEW_SD = 0.03, 0.01
+"""The spread of health when new: where it has to be assumed, and where a pack's own record shows it."""
+EARLIER_YEARS = Normal(np.log(3.0), 0.6)
+"""The logarithm of the service before its record, of a pack that was first seen worn and has no start date."""
+TEST_NOISE = Normal(np.log(0.005), 1.0)
+"""The logarithm of the scatter of a cohort's readings about its curves."""
+WANDER = 0.025
+"""Health strays from any curve by this much for each root of the health that it has lost."""
+LASTING_ERROR, ERROR_MEMORY = 0.8, 0.5
+"""The share of the filter's error that lasts, and the share of the record over which it does."""
+TAILS = 6
+"""The degrees of freedom of Student's t, for a pack's departure from its cohort and its record's from its curve."""
+
+YEAR_WEIGHT, QUARTER_WEIGHT, LIFE_WEIGHT = 0.65, 0.2, 0.15
+"""Coming use is mostly that of the last year, which holds every season. The last quarter shows a change sooner."""
+USE_ERROR, LEAST_BUSY = 0.2, 0.3
+"""The spread of the logarithm of coming throughput, until packs show it. A pack that is hardly used may go back to work,
+so its use is as unsure as at the second share of the cohort's."""
+UNLOGGED_USE_ERROR = 0.3
+"""The same for all the wear of a pack that has no telemetry."""
+SEASON_ERROR_C = 5.0
+"""How far the temperature of a short log may be from that of its whole year."""
