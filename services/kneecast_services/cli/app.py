@@ -9,6 +9,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from kneecast_services.runtime.memory import tune_memory
+
 COMMANDS = {
     "demo": ("demo", "Stream a simulated fleet through all three services, with nothing to set up."),
     "import": ("import_", "Load files or folders of history into the store."),
@@ -41,7 +43,9 @@ COMMANDS = {
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exits with 2 for bad input, and with 1 if the work could not be done."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # the process is ours
+        arguments = sys.argv[1:]
+        tune_memory()
     _print_any_character(is_data="--json" in arguments or "--csv" in arguments)
     with _interrupted_at_once():
         import logging
