@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from kneecast.model.life.use import Use
 
 from kneecast import CohortSettings, Model, train
 from kneecast.errors import BadInput
@@ -14,7 +15,6 @@ from kneecast.history import CellHistory
 from kneecast.logs import Log
 from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.life.clock import AgeingClock
-from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
 from kneecast.simulation.recipes import FieldRecipe
 from kneecast.telemetry import make_windows

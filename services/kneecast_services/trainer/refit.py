@@ -93,10 +93,9 @@ def _active(store: Store, cohort: str) -> _Active | None:
         model = store.models.load(version)
     except BadInput:
         return _Active(version, None)
-    young = model.parts.young
     # The first release stored an imported model as it came, and only its note tells it from the cohort's own.
     as_it_came = store.models.get(version).note.startswith(IMPORTED_AS_IT_CAME)
-    return _Active(version, model, as_it_came or bool(young and young.imported))
+    return _Active(version, model, as_it_came or model.parts.borrows)
 
 
 def _must_go(active: _Active, empty: Model, accepted: bool) -> bool:

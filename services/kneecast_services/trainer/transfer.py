@@ -66,8 +66,8 @@ def import_model(
     activate = activate or active is None or store.models.get(active).score is None
     adapted, _ = fit(training_cells(store, cohort, settings), settings, model)
     version = store.models.add(cohort, adapted, f"imported and adapted from {source}", activate=activate)
-    if model.parts.as_lab() is None:
+    if not model.parts.can_lend:
         return Imported(version, activate, [f"{source} holds no whole life, so it adds nothing to this cohort's data"])
-    if not (adapted.parts.young and adapted.parts.young.imported):
+    if not adapted.parts.borrows:
         return Imported(version, activate, ["the cohort has enough whole lives of its own, and only those are used"])
-    return Imported(version, activate, adapted.parts.young.notes())
+    return Imported(version, activate, adapted.parts.notes_on_borrowing())

@@ -64,6 +64,9 @@ class Cohort:
     usual: Load
     """The use that is assumed of a pack with no telemetry."""
     use_error: float
+    """The spread of the logarithm of a pack's coming throughput about what is expected."""
+    extra_error: float = 0.0
+    """What must be added to that of its remaining life for the intervals to hold on packs that were held out."""
 
     @classmethod
     def fit(cls, records: Sequence[Record], folds: Sequence[int], prior: Prior, seed: int) -> "Cohort":
@@ -122,7 +125,9 @@ class _Chains:
         self._random, chains = np.random.default_rng(seed), len(counted)
         self._loads = Load.stacked([past_load(record, usual) for record in records])
         self._years = years = np.array([record.last_s for record in records]) / YEAR_S
-        self._earlier = np.tile(np.array([record.began_worn for record in records]) * np.exp(given.EARLIER_YEARS.mean) / years, (chains, 1))
+        self._earlier = np.tile(
+            np.array([record.began_worn for record in records]) * np.exp(given.EARLIER_YEARS.mean) / years, (chains, 1)
+        )
         self._prior_mean, covariance = prior.with_effects()
         self._prior_precision = np.linalg.inv(covariance)
 
@@ -180,7 +185,9 @@ class _Chains:
             design[:, :, time, of_effects[kind]] = -slopes[:, :, kind]
         design[:, :, POWER, of_effects[2]] = self._loads.stresses[:, 0]
         table = np.concatenate([design, (self._shapes - self._belief(self._common).mean)[..., None]], axis=-1)
-        table = (np.linalg.inv(self.roots)[:, None] @ table * self._counted[..., None, None]).reshape(chains, packs * _SIZE, -1)
+        table = (np.linalg.inv(self.roots)[:, None] @ table * self._counted[..., None, None]).reshape(
+            chains, packs * _SIZE, -1
+        )
         products = table.swapaxes(1, 2) @ table
         root = np.linalg.cholesky(products[:, :-1, :-1] + self._prior_precision)
         pull = products[:, :-1, -1] + (self._prior_mean - self._common) @ self._prior_precision

@@ -46,7 +46,9 @@ class Record:
     began_worn: bool = False
 
     @classmethod
-    def of(cls, curve: Curve, error: Floats | None = None, habits: Habits | None = None, began_worn: bool = False) -> "Record":
+    def of(
+        cls, curve: Curve, error: Floats | None = None, habits: Habits | None = None, began_worn: bool = False
+    ) -> "Record":
         """A few points of a curve, which lie closer together towards its end."""
         kept = np.arange(len(curve))
         if len(curve) > MOST_POINTS:
@@ -55,6 +57,12 @@ class Record:
             kept = kept if len(kept) > MOST_POINTS / 2 else evenly_spaced(len(curve), MOST_POINTS)
         errors = np.zeros(len(kept)) if error is None else error[kept]
         return cls(curve.age_s[kept], curve.smooth[kept], errors, habits, began_worn)
+
+    def until(self, age_s: float) -> "Record":
+        """As it was at an age by which it had begun."""
+        kept = self.age_s <= age_s
+        habits = self.habits and self.habits.until(float(self.age_s[kept][-1]))
+        return Record(self.age_s[kept], self.soh[kept], self.error[kept], habits, self.began_worn)
 
     @property
     def last_s(self) -> float:
@@ -71,7 +79,9 @@ class Record:
         lost = lost + _LEAST_LOSS * self.age_s / self.last_s
         at_first = np.hypot(given.SEEN_NEW_SD, self.soh[0] - new_soh) if self.shows_new else given.NEW_SOH_SD
         alike = np.exp(-np.abs(self.age_s - self.age_s[:, None]) / (given.ERROR_MEMORY * self.last_s))
-        errors = np.outer(self.error, self.error) * (given.LASTING_ERROR * alike + (1 - given.LASTING_ERROR) * np.eye(len(lost)))
+        errors = np.outer(self.error, self.error) * (
+            given.LASTING_ERROR * alike + (1 - given.LASTING_ERROR) * np.eye(len(lost))
+        )
         return at_first**2 + given.WANDER**2 * np.minimum.outer(lost, lost), errors
 
 
@@ -151,7 +161,9 @@ class Belief:
         information = (weighted * gradual).sum(axis=-1) + 1e-300
         size = np.maximum((weighted * rest).sum(axis=-1) / information, np.minimum(information**-0.5, 1))
         effect = np.exp(shapes[..., POWER]) * self.root[:, SCALE, SCALE, None]
-        precision = np.minimum(information * size**2, 1e6) * effect**2 / 2  # halved, so that the proposal is wide enough
+        precision = (
+            np.minimum(information * size**2, 1e6) * effect**2 / 2
+        )  # halved, so that the proposal is wide enough
         centre, spread = -np.log(size) / effect * precision / (1 + precision), (1 + precision) ** -0.5
         score = centre + spread * scores[..., SCALE] if is_new else scores[..., SCALE]
 

@@ -1,6 +1,6 @@
 """What may become of one pack: draws of its curve, given its record and its cohort, run on at its coming use (11)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,10 +17,12 @@ from kneecast.life.wear import Load, worn_by
 from kneecast.units import YEAR_S
 
 DRAWS, _TRIES, _MOVES = 256, 1024, 6
-_STEPS = 48
+_STEPS = 96
 FARTHEST_S = 100 * YEAR_S
-_EVEN_SCORES = ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
-_PRESENT, _WANDER, _BUSY, _SEASON, _LAG, SCATTER = (np.random.default_rng(seed).permutation(_EVEN_SCORES) for seed in range(6))
+EVEN_SHARES = (np.arange(DRAWS) + 0.5) / DRAWS
+_PRESENT, _WANDER, _BUSY, _SEASON, _UNFORESEEN, SCATTER, PICK = (
+    np.random.default_rng(seed).permutation(ndtri(EVEN_SHARES)) for seed in range(7)
+)
 """Every pack gets the same random numbers, so that a forecast repeats, and a what-if differs only by its change."""
 
 
@@ -39,26 +41,40 @@ class Draws:
     cohort: Cohort
 
     @classmethod
-    def of(cls, record: Record, cohort: Cohort) -> "Draws":
-        """Many curves are tried and weighed by the record. Those that are kept then take a few steps each."""
+    def of(cls, record: Record, cohort: Cohort, lag: float = 0.0) -> "Draws":
+        """Many curves are tried and weighed by the record. Those that are kept then take a few steps each.
+
+        The record is expected to be of a cell whose life is longer than its pack's by `lag` in the logarithm.
+        """
         random, of_cohort = np.random.default_rng(0), np.arange(_TRIES) % len(cohort.means)
         wear = worn_by(record.habits, cohort.effects.mean(axis=0), record.age_s, record.last_s)
         table, years = Records.of([record], [wear], cohort.new_soh), record.last_s / YEAR_S
         load = past_load(record, cohort.usual)
         tails = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1, 1)))
         earlier = record.began_worn * random.lognormal(*given.EARLIER_YEARS, (_TRIES, 1)) / years
-        means = expected_shapes(cohort.means, cohort.effects, load, np.array([years]))[of_cohort]
+        means = expected_shapes(cohort.means, cohort.effects, load, np.array([years * np.exp(-lag)]))[of_cohort]
         belief = Belief(means, tails * cohort.roots[of_cohort], cohort.noises[of_cohort], earlier)
         fit = belief.fit(table, random.standard_normal(means.shape))
 
         totals = np.cumsum(np.exp(fit.log_weight - fit.log_weight.max()))
-        kept = np.searchsorted(totals, (np.arange(DRAWS) + 0.5) / DRAWS * totals[-1])
+        kept = np.searchsorted(totals, EVEN_SHARES * totals[-1])
         belief, fit = belief.only(kept), Fit(*(one[kept] for one in fit))
         for _ in range(_MOVES):
             fit = belief.moved(table, fit, random)
         noise = float(np.median(belief.noise))
         soh = _present(record, table, fit, noise, cohort.new_soh)
         return cls(record, fit.shapes[:, 0], cohort.effects[of_cohort[kept]], belief.earlier, soh, noise, cohort)
+
+    @cached_property
+    def beside_usual(self) -> Floats:
+        """Each coming rate of wear over that of a typical pack of its cohort."""
+        habits, effects = self.record.habits, self.cohort.effects.mean(axis=0)
+        coming = Load.of(habits, habits.coming_shares()) if habits else self.cohort.usual
+        return np.asarray(np.exp(coming.log_rates(effects) - self.cohort.usual.log_rates(effects)))
+
+    def wear_by(self, age_s: Floats) -> Floats:
+        """Both kinds of wear by past ages, as shares of what they are at the end of the record."""
+        return worn_by(self.record.habits, self.cohort.effects.mean(axis=0), age_s, self.record.last_s)
 
     def paces(self, change: Change) -> "Pace":
         habits, busier, warmer_c = self.record.habits, self.cohort.use_error * _BUSY[:, None], np.zeros((DRAWS, 1))
@@ -70,6 +86,7 @@ class Draws:
             past = Load.of(habits, np.ones(1))
         coming = Load.of(habits.changed(change), habits.coming_shares())
         speeds = np.exp(coming.log_rates(self.effects, busier, warmer_c) - past.log_rates(self.effects))
+        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None])
         return Pace(speeds, coming.log_power(self.effects) - past.log_power(self.effects))
 
 
@@ -98,20 +115,22 @@ class Futures:
     draws: Draws
     now_s: float
     change: Change
+    _paths: dict[float, Floats] = field(default_factory=dict, init=False)
 
     @cached_property
     def _paces(self) -> tuple[Pace, Pace]:
         usual = self.draws.paces(Change())
         return usual, self.draws.paces(self.change) if self.change else usual
 
-    def lost(self, age_s: Floats, lag: Floats | float = 0.0) -> Floats:
+    def lost(self, age_s: Floats, lag: float = 0.0) -> Floats:
         """The health lost since the end of the record, by a cell whose life is longer by `lag` in the logarithm."""
         draws, (usual, changed) = self.draws, self._paces
         last_s = draws.record.last_s
         ahead, unchanged = np.maximum(age_s / last_s - 1, 0), max(self.now_s / last_s - 1, 0)
         before, after = np.minimum(ahead, unchanged), np.maximum(ahead - unchanged, 0)
         gradual, knee = (
-            (usual.speeds[:, kind, None] * before + changed.speeds[:, kind, None] * after) * np.exp(-lag) for kind in range(2)
+            (usual.speeds[:, kind, None] * before + changed.speeds[:, kind, None] * after) * np.exp(-lag)
+            for kind in range(2)
         )
         so_far, shapes = (1 + draws.earlier) * np.exp(-lag), draws.shapes.copy()
         # Under another power, fade goes on from the wear at which that power gives the same loss.
@@ -123,12 +142,21 @@ class Futures:
         lost = np.maximum(lost, 0)
         return np.asarray(np.maximum(lost + given.WANDER * np.sqrt(lost) * _WANDER[:, None], 0))
 
-    def ages_at(self, margin: Floats, lag: Floats | float = 0.0) -> Floats:
-        """The age at which each draw has lost its margin of health, or FARTHEST_S later."""
+    @cached_property
+    def ages_s(self) -> Floats:
+        """The ages at which the futures are worked out."""
         last_s = self.draws.record.last_s
-        ahead_s = np.geomspace(last_s / 100, FARTHEST_S, _STEPS)
-        lost = self.lost(last_s + ahead_s, lag)
-        ahead_s, lost = np.append(0, ahead_s), np.column_stack([np.zeros(DRAWS), lost])
-        after, rows = (lost < margin[:, None]).sum(axis=1).clip(1, _STEPS), np.arange(DRAWS)
-        share = (margin - lost[rows, after - 1]) / np.maximum(lost[rows, after] - lost[rows, after - 1], 1e-12)
-        return np.asarray(last_s + ahead_s[after - 1] + share.clip(0, 1) * (ahead_s[after] - ahead_s[after - 1]))
+        return np.asarray(last_s + np.append(0, np.geomspace(min(last_s, YEAR_S) / 100, FARTHEST_S, _STEPS)))
+
+    def paths(self, lag: float = 0.0) -> Floats:
+        """Each draw's health at those ages."""
+        if lag not in self._paths:
+            self._paths[lag] = self.draws.soh[:, None] - self.lost(self.ages_s, lag)
+        return self._paths[lag]
+
+    def ages_at(self, paths: Floats, level: float) -> Floats:
+        """The age at which each path falls to a level, from the end of the record to FARTHEST_S later."""
+        after, rows = (paths > level).sum(axis=1).clip(1, _STEPS), np.arange(len(paths))
+        high, low = paths[rows, after - 1], paths[rows, after]
+        share = ((high - level) / np.maximum(high - low, 1e-12)).clip(0, 1)
+        return np.asarray(self.ages_s[after - 1] + share * (self.ages_s[after] - self.ages_s[after - 1]))

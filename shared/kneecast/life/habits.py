@@ -96,6 +96,13 @@ class Habits:
         unknown = Spread(np.zeros((1, 1)), np.zeros((1, 1)))
         return cls(np.array([[0, YEAR_S]]), np.array([given.USUAL_CYCLES_PER_YEAR]), *[unknown] * 4)
 
+    def until(self, age_s: float) -> "Habits":
+        """The periods that had begun by an age, and the first in any case."""
+        kept = slice(max(int((self.edges_s[:, 0] < age_s).sum()), 1))
+        spreads = self.temperature_c, self.soc, self.charge_rate, self.discharge_rate
+        cut = [Spread(one.seconds[kept], one.values[kept]) for one in spreads]
+        return Habits(self.edges_s[kept], self.cycles_per_year[kept], cut[0], cut[1], cut[2], cut[3])
+
     def changed(self, change: Change) -> "Habits":
         """The same days under a what-if. The same charge is moved, at a lower SOC or more slowly."""
         if not change:
@@ -119,7 +126,9 @@ class Habits:
 
     def _working_share(self, charge_rate: Spread) -> Floats:
         """The share of each period in which current would flow, at these rates of charge."""
-        working_s = sum((seconds * (rates > _IDLE_RATE)).sum(axis=1) for seconds, rates in (charge_rate, self.discharge_rate))
+        working_s = sum(
+            (seconds * (rates > _IDLE_RATE)).sum(axis=1) for seconds, rates in (charge_rate, self.discharge_rate)
+        )
         return np.asarray(working_s / np.maximum(np.diff(self.edges_s)[:, 0], 1))
 
     @cached_property

@@ -24,7 +24,9 @@ class Stress(NamedTuple):
 
 
 STRESSES = {
-    "cycling": Stress(True, Normal(0.0, 1.5), Normal(2.0, 1.5), 0.001),  # the log odds of cycling's share in ordinary service
+    "cycling": Stress(
+        True, Normal(0.0, 1.5), Normal(2.0, 1.5), 0.001
+    ),  # the log odds of cycling's share in ordinary service
     "warmth": Stress(False, Normal(0.65, 0.3), Normal(0.65, 0.3)),  # for each 10 °C
     "fullness": Stress(False, Normal(1.0, 0.8), Normal(1.0, 0.8)),  # from empty to full
     "heat": Stress(True, Normal(0.45, 0.4), Normal(0.2, 0.3)),  # for each 10 °C above USUAL_C
@@ -43,7 +45,7 @@ LOSS = 0.1
 # The logarithms of the curve's parameters: the power of gradual fade, the years of wear by which the knee has
 # taken LOSS, the time that it needs for that over the time before its onset, the knee's power, and the years of wear that gradual fade takes.
 POWER, KNEE_SCALE, FALL, KNEE_POWER, SCALE = range(5)
-COHORT_MEAN = np.log([0.65, 7.0, 0.5, 1.3, 3.0])
+COHORT_MEAN = np.log([0.65, 4.5, 0.5, 1.3, 3.0])
 COHORT_SD = np.array([0.3, 1.2, 0.6, 0.3, 0.0])
 TIME_SCALE_SD = 2.5
 """Both times may also be longer or shorter together, so far that the prior suits any clock."""

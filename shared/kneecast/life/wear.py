@@ -13,12 +13,20 @@ from kneecast.arrays import Floats
 from kneecast.life import parameters as given
 from kneecast.life.habits import Habits
 
-PRIOR_EFFECTS, PRIOR_EFFECT_SDS = np.array([[one.gradual, one.knee, (0, one.power_sd)] for one in given.STRESSES.values()]).T
+PRIOR_EFFECTS, PRIOR_EFFECT_SDS = np.array(
+    [[one.gradual, one.knee, (0, one.power_sd)] for one in given.STRESSES.values()]
+).T
 _RATES = slice(2)
 _OF_CYCLING = np.array([stress.of_cycling for stress in given.STRESSES.values()])
 _TERMS = np.column_stack([~_OF_CYCLING, _OF_CYCLING]).astype(float)
 """Which of the two terms each stress acts on."""
 _WARMTH = list(given.STRESSES).index("warmth")
+
+
+def prior_effects(draws: int) -> Floats:
+    """The same draws from the published priors every time, in pairs that mirror each other."""
+    scores = np.random.default_rng(0).standard_normal((draws // 2, *PRIOR_EFFECTS.shape))
+    return np.asarray(PRIOR_EFFECTS + PRIOR_EFFECT_SDS * np.concatenate([scores, -scores]))
 
 
 def _terms(habits: Habits, effects: Floats) -> Floats:

@@ -55,7 +55,10 @@ def _places() -> tuple[Ints, Floats]:
         place = np.interp(sign * axis.centres, edges, np.arange(len(edges)), left=-1)
         inside = np.flatnonzero(place >= 0)
         own = np.minimum(place[inside].astype(np.int64), len(edges) - 2)
-        columns[axis.offset + inside], steps[axis.offset + inside] = first + own, np.rint(_STEPS * (place[inside] - own))
+        columns[axis.offset + inside], steps[axis.offset + inside] = (
+            first + own,
+            np.rint(_STEPS * (place[inside] - own)),
+        )
     return columns, steps
 
 

@@ -62,6 +62,17 @@ class SharedError(_Output):
     cohort: float = Field(default=0.2, description="Shared with every cell that the same model forecasts")
 
 
+class Gain(_Output):
+    """How much later a change of use puts the end of life. It is negative if the change shortens the life."""
+
+    gain_s: float
+    lower_s: float
+    upper_s: float
+    basis: Literal["fleet", "priors"] = Field(description="Whether the fleet's own packs have shown most of it")
+    evidence: float = Field(description="The share of the priors' variance of it that they have removed")
+    note: str | None = Field(default=None, description="What had to be assumed")
+
+
 class Forecast(_Output):
     """A cell's outlook, made from its data up to `as_of_s` alone."""
 
@@ -100,6 +111,7 @@ class Forecast(_Output):
     fade_rank: float | None = Field(default=None, description="The share of peers that had faded less at this age")
     similar_cells: list[str] = Field(default_factory=list, description="Training cells once in a similar state")
     drivers: list[str] = Field(default_factory=list, description="What drives its fade, strongest first")
+    what_if: Gain | None = Field(default=None, description="What a change of use gains; null unless one was asked for")
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """A notebook calls this, and shows a few sentences in place of every field."""

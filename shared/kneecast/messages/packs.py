@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from kneecast.messages.findings import Finding
-from kneecast.messages.outputs import Cycles, Event, Knee, SharedError, Status
+from kneecast.messages.outputs import Cycles, Event, Gain, Knee, SharedError, Status
 
 
 class PackForecast(BaseModel):
@@ -43,6 +43,7 @@ class PackForecast(BaseModel):
     interval_level: float = 0.9
     knee: Knee = Knee()
     eol: Event = Event()
+    what_if: Gain | None = Field(default=None, description="That of `first_cell`")
     cohort_error_share: float = Field(
         default=SharedError().cohort, description="The share of the variance of `eol` that other packs have too"
     )

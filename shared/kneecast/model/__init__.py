@@ -3,6 +3,7 @@
 from kneecast.features import Usage
 from kneecast.health.knees import KNEE_METHODS
 from kneecast.health.observation import Observation, observe
+from kneecast.life.habits import Change
 from kneecast.model.card import ModelCard
 from kneecast.model.forecast.present import forecast_without_model
 from kneecast.model.model import Model
@@ -13,6 +14,7 @@ from kneecast.model.training.survey import MOST_TRAINING_CELLS
 __all__ = [
     "KNEE_METHODS",
     "MOST_TRAINING_CELLS",
+    "Change",
     "Model",
     "ModelCard",
     "Observation",

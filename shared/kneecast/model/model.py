@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from kneecast.errors import BadInput
 from kneecast.features import Usage
 from kneecast.history import CellHistory
+from kneecast.life.habits import Change
 from kneecast.messages import Forecast
 from kneecast.model import storage
 from kneecast.model.card import ModelCard
@@ -16,7 +17,6 @@ from kneecast.telemetry import Window
 
 _BATCH_CELLS = 256
 """Cells are forecast this many at a time, which bounds the memory of a call."""
-_LARGEST_USE_FACTOR = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +72,9 @@ class Model:
         *,
         version: str | None = None,
         use_factor: float = 1.0,
+        warmer_by: float = 0.0,
+        soc_limit: float | None = None,
+        charge_rate_limit: float | None = None,
     ) -> list[Forecast]:
         """Forecast each cell as of its latest datum. No forecast depends on the other cells that are given.
 
@@ -80,19 +83,32 @@ class Model:
             usages: For each cell, the result of `usage`, which stands in for its windows; or None.
             version: Copied into each forecast's `model_version`.
             use_factor: Forecast as if the cells were used so many times as much from now on, from 0 to 10.
+            warmer_by: As if they were so many degrees warmer from now on, or cooler if it is negative.
+            soc_limit: As if they were charged only to this state of charge, in percent.
+            charge_rate_limit: As if they were charged no faster than this C-rate.
 
         Returns:
             A `Forecast` for each history, in the same order. A cell that cannot be dated gets one too, with a `status`
-                and a `reason` that explain why. The class has an example.
+                and a `reason` that explain why. Under a change of use, `what_if` has its gain. The class has an example.
         """
-        if not 0 <= use_factor <= _LARGEST_USE_FACTOR:
-            raise BadInput(f"the use factor must be from 0 to {_LARGEST_USE_FACTOR}")
+        return self.forecast_under(
+            Change(use_factor, warmer_by, soc_limit, charge_rate_limit), histories, usages, version
+        )
+
+    def forecast_under(
+        self,
+        change: Change,
+        histories: Sequence[CellHistory],
+        usages: Sequence[Usage | None] | None = None,
+        version: str | None = None,
+    ) -> list[Forecast]:
+        """`forecast`, with its change of use as one value."""
         usages = [None] * len(histories) if usages is None else usages
         batches = [slice(start, start + _BATCH_CELLS) for start in range(0, len(histories), _BATCH_CELLS)]
         return [
             forecast
             for batch in batches
-            for forecast in forecast_batch(self.parts, histories[batch], usages[batch], version, None, use_factor)
+            for forecast in forecast_batch(self.parts, histories[batch], usages[batch], version, None, change)
         ]
 
     def forecast_held_out(self, histories: Sequence[CellHistory]) -> list[Forecast]:
@@ -102,7 +118,7 @@ class Model:
         """
         folds = dict(zip(self.card.cell_ids, self.parts.folds, strict=True))
         return forecast_batch(
-            self.parts, histories, [None] * len(histories), None, folds.get(histories[0].cell.cell_id)
+            self.parts, histories, [None] * len(histories), None, folds.get(histories[0].cell.cell_id), Change()
         )
 
     def to_bytes(self) -> bytes:

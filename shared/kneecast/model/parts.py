@@ -1,13 +1,13 @@
 """Everything that training fits."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kneecast.health.cohort import LearntHealth
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
-from kneecast.model.life.clock import AgeingClock
+from kneecast.model.field import FieldLife
 from kneecast.model.life.inputs import PAST
 from kneecast.model.life.predictor import Predictor
 from kneecast.model.life.state import StateBuilder, States
@@ -34,12 +34,13 @@ class Parts:
     """The predictors for the end of life, and for the knee's level if that differs. There are none until a cell has
     died."""
     in_field: bool = False
-    """Whether the training cells were only partly cycled."""
+    """Whether the training cells were only partly cycled, or seldom tested."""
     taught_health: LearntHealth | None = None
     """Formats 1 and 2 had a `health` of another kind, which is passed over."""
-    clock: AgeingClock = field(default_factory=AgeingClock)
     young: YoungFleet | None = None
-    """What gives dates while the cohort has few whole lives. Only a model of format 1 lacks it."""
+    """What gives dates while a cohort that is not in the field has few whole lives. A model of format 1 lacks it."""
+    field: FieldLife | None = None
+    """What gives all the dates of a cohort in the field. Up to format 3, predictors did."""
 
     @property
     def may_have_false_lives(self) -> bool:
@@ -56,12 +57,30 @@ class Parts:
 
     def as_lab(self) -> Lab | None:
         """What another fleet can borrow from this model: the lives that it was itself adapted from, or else its own."""
+        if self.field:
+            return self.field.imported
         return (self.young and self.young.imported) or Lab.among(self.reader, self.predictors)
+
+    @property
+    def borrows(self) -> bool:
+        """Whether it holds an imported model."""
+        return bool((self.young and self.young.imported) or (self.field and self.field.borrowed))
+
+    @property
+    def can_lend(self) -> bool:
+        """Whether it holds whole lives that another fleet could start from."""
+        return bool(self.as_lab() or (self.field and self.field.as_prior()))
+
+    def notes_on_borrowing(self) -> list[str]:
+        source = self.field or self.young
+        return source.notes() if source else []
 
     def check(self) -> None:
         """Run every predictor once, so that a file whose arrays do not fit together fails when it is loaded."""
         if len(self.folds) != len(self.card.cell_ids) or self.reader.meter.windows_per_step < 1:
             raise ValueError("its parts do not fit together")
+        if self.field:
+            self.field.check()
         age_s = np.array([self.reader.youngest_s])
         shares = np.zeros((1, len(self.fade.columns) if self.fade else 0))
         for predictor in self.predictors:

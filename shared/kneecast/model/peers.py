@@ -43,7 +43,7 @@ class Peers:
 
     oldest_s: float
     fades: Floats
-    """Each training cell's fade at even ages. After its record ends, a survivor has NaN and a dead cell has 1."""
+    """Each training cell's fade at even ages. It is NaN where the cell was not being measured."""
     longest_still_s: float
     """The longest that cells which went on to die were seen not to fade."""
     latest_first_s: float
@@ -56,7 +56,7 @@ class Peers:
         fades, still_s = [], []
         for curve, died in zip(curves, dead, strict=True):
             ended = age_s > curve.age_s[-1] + age_s[1]
-            fades.append(np.where(ended, 1 if died else np.nan, np.interp(age_s, curve.age_s, _fade(curve))))
+            fades.append(np.where(ended, np.nan, np.interp(age_s, curve.age_s, _fade(curve))))
             if died:
                 lowest_yet = -np.minimum.accumulate(curve.smooth)
                 moved = np.searchsorted(lowest_yet, lowest_yet + _still_soh(curve)).clip(max=len(curve) - 1)

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from kneecast.errors import BadInput
 
 SIGNATURE = b"KNEECAST-MODEL"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """New fields have defaults, and a field that is gone is passed over, so older formats are read as they are."""
 MOST_UNPACKED_BYTES = 128 << 20
 MOST_ITEMS = 200_000

@@ -19,8 +19,6 @@ class Track:
     fold: int = 0
     """In training, the number of the fold that the cell is in. The fit with that number never sees it."""
     pack: str = ""
-    live: Curve | None = None
-    """In training, the curve that a live forecast would have seen, where that is not `curve`."""
 
 
 def sample(curves: Floats, shares: Floats) -> Floats:

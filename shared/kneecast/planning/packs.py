@@ -148,6 +148,7 @@ def forecast_pack(pack_id: str, members: Sequence[Member]) -> PackForecast:
         cycles=_cycles(leading, eol),
         knee=_knee(cells, eol),
         eol=eol,
+        what_if=leading.what_if,
         cohort_error_share=_cohort_share(leading, eol),
     )
 

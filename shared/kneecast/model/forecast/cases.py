@@ -1,28 +1,25 @@
-"""One cell made ready for forecasting: its health, its clock, and its curve against wear."""
+"""One cell made ready for forecasting: its health, its use and its clock."""
 
 from dataclasses import dataclass
 
 from kneecast.features import Usage
 from kneecast.health.assessment import Health, assess
+from kneecast.health.cohort import LearntHealth
 from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
+from kneecast.life.habits import Change, Habits
 from kneecast.model.life.clock import CellClock
-from kneecast.model.life.use import Use
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A cell that is to be forecast.
-
-    The ages of its track, and of every estimate made from it, are *wear*: age on the cohort's own clock, which mixes
-    calendar time with use. `clock` turns wear back into time.
-    """
+    """A cell that is to be forecast."""
 
     seen: Observations
     health: Health
-    use: Use | None
+    learnt: LearntHealth | None
     clock: CellClock
     track: Track
     objection: str | None = None
@@ -30,10 +27,10 @@ class Case:
 
     @classmethod
     def of(
-        cls, parts: Parts, history: CellHistory, usage: Usage | None, use_factor: float, without_fold: int | None
+        cls, parts: Parts, history: CellHistory, usage: Usage | None, change: Change, without_fold: int | None
     ) -> "Case":
         seen, meter, learnt = Observations(history, parts.settings), parts.reader.meter, parts.taught_health
-        if not parts.fade:
+        if not meter.ranges:
             usage = None
         elif usage is None and history.windows:
             usage = meter.count(history.windows, history.start_s)
@@ -43,14 +40,17 @@ class Case:
         # Of a cell cycled like the training cells, their model of fade knows more than the shape of its charges.
         health = assess(seen, learnt, by_shape=parts.in_field or not usage or seen.partly_cycled)
 
-        use = Use.of(seen)
-        clock = parts.clock.of_cell(use, seen.age_s, use_factor, in_cycles=history.cell.cycle_s is not None)
+        clock = CellClock(seen.age_s)
+        if change and not parts.field:  # the curve's own draws take the change in
+            clock = CellClock.of(seen.age_s, Habits.of(seen), change, in_cycles=history.cell.cycle_s is not None)
         if parts.in_field or health.fused or health.doubt or (usage and seen.partly_cycled):
             usage = None  # only whole cycles like the training cells' can be replayed
-        track = Track(history.cell.cell_id, clock.worn(health.curve), usage)
-        return cls(seen, health, use, clock, track, objection or parts.peers.objection(track.curve))
+        track = Track(history.cell.cell_id, health.curve, usage)
+        if not parts.field:  # the regressors need an early life like the training cells'
+            objection = objection or parts.peers.objection(track.curve)
+        return cls(seen, health, learnt, clock, track, objection)
 
     @property
     def age_s(self) -> float:
-        """The cell's wear at its latest datum."""
-        return self.clock.wear_now_s
+        """The cell's age at its latest datum."""
+        return self.seen.age_s

@@ -15,11 +15,11 @@ from kneecast.health.resistance import Resistance
 from kneecast.health.swaps import sign_of_swap
 from kneecast.health.wording import NO_START_DATE
 from kneecast.history import CellHistory
+from kneecast.life.habits import Habits
 from kneecast.messages import Event, Forecast, Knee, Trajectory
 from kneecast.messages.outputs import Cycles
-from kneecast.model.life.use import Use
 from kneecast.settings import CohortSettings
-from kneecast.units import DAY_S, Z_90
+from kneecast.units import DAY_S, YEAR_S, Z_90
 
 E = TypeVar("E", bound=Event)
 
@@ -35,7 +35,7 @@ def shows_end_of_life(soh: float | None, upper: float | None, eol_soh: float) ->
     return soh is not None and upper is not None and soh <= eol_soh and upper <= eol_soh + _NEARLY_PROVEN_SOH
 
 
-def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[str, Any]:
+def present_fields(seen: Observations, health: Health) -> dict[str, Any]:
     """The fields of `Forecast` that describe the cell as it is."""
     history, cell = seen.history, seen.history.cell
     resistance, is_age_unknown = Resistance.of(seen), seen.began_worn(health.curve)
@@ -55,7 +55,7 @@ def present_fields(seen: Observations, health: Health, use: Use | None) -> dict[
         "resistance_ohm": resistance.ohm,
         "resistance_rise": resistance.rise,
         **_findings(history),
-        "cycles": _cycles_so_far(seen, use),
+        "cycles": cycles_so_far(seen),
         "reference_capacity_ah": health.curve.reference_ah,
         "eol_soh": seen.settings.eol_soh,
     }
@@ -93,11 +93,12 @@ def _past(fused: Fused, start_s: float) -> Trajectory:
     return Trajectory(time_s=(start_s + fused.age_s[shown]).round().tolist(), soh=soh, lower=lower, upper=upper)
 
 
-def _cycles_so_far(seen: Observations, use: Use | None) -> Cycles | None:
+def cycles_so_far(seen: Observations) -> Cycles | None:
     if cycle_s := seen.history.cell.cycle_s:
         return Cycles(so_far=round(seen.age_s / cycle_s, 1))
-    if use:
-        return Cycles(so_far=round(float(use.at(seen.age_s)), 1), per_day=round(use.recent_rate() * DAY_S, 4))
+    if (habits := Habits.of(seen)) and habits.cycles_per_year.any():
+        so_far = float(seen.cycles_at(np.array([seen.age_s]))[0])
+        return Cycles(so_far=round(so_far, 1), per_day=round(habits.coming_cycles_per_year * DAY_S / YEAR_S, 4))
     return None
 
 
@@ -162,6 +163,6 @@ def forecast_without_model(history: CellHistory, settings: CohortSettings, reaso
     seen = Observations(history, settings)
     health = assess(seen)
     knee, eol = seen_events(seen, health)
-    fields = present_fields(seen, health, Use.of(seen))
+    fields = present_fields(seen, health)
     reason = health.doubt or sign_of_swap(seen, health) or reason
     return Forecast(**fields, status="no_model", reason=reason, knee=knee, eol=eol)

@@ -1,7 +1,8 @@
 """From cells' histories to the forecasts that are published.
 
 Each cell's life is estimated from the fleet's own whole lives where it has some. While it has few, the estimate is
-blended with, or replaced by, one from an imported model or from extrapolation. Either is in wear, and is dated here.
+blended with, or replaced by, one from an imported model or from extrapolation.
+A cohort in the field has `field` instead.
 """
 
 from collections.abc import Sequence
@@ -12,10 +13,13 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.features import Usage
 from kneecast.history import CellHistory
-from kneecast.messages import Event, Forecast, Knee, Trajectory
-from kneecast.messages.outputs import Cycles, SharedError
+from kneecast.life.habits import Change
+from kneecast.messages import Event, Forecast, Knee
+from kneecast.messages.outputs import SharedError
+from kneecast.model.forecast.ahead import future_health, gain, with_remaining
 from kneecast.model.forecast.cases import Case
 from kneecast.model.forecast.estimates import Estimate, estimate
+from kneecast.model.forecast.field import forecast_in_field
 from kneecast.model.forecast.present import (
     forecast_without_model,
     has_ended,
@@ -28,7 +32,6 @@ from kneecast.model.forecast.status import status_of
 from kneecast.model.life.intervals import INTERVAL_LEVEL
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import LIKELY_KNEE, Projection
-from kneecast.units import DAY_S
 
 _FARTHEST_LIVES = 3
 """A life over this many times the greatest age in training is not given as a date."""
@@ -36,11 +39,6 @@ _LAST_PART = 0.15
 """The rate of fade near the end of life is measured over this share of the life."""
 _LEAST_FADE = 0.15
 """That rate is taken to be at least one that would lose this much health in a whole life."""
-_SHIFT_AT_END = -0.25
-"""A trajectory is shifted to start at the present health. The shift falls evenly from 1 towards this, and so is gone
-four fifths of the way along."""
-_CARRIED_SOH = 0.005
-"""Once the trajectory has carried health this far below its last reading, what carried it is named as its source."""
 _OUTDATED = (
     "its model took partial discharges for capacities, as earlier releases did, and gives it no dates: run `train`"
 )
@@ -51,12 +49,14 @@ def forecast_batch(
     histories: Sequence[CellHistory],
     usages: Sequence[Usage | None],
     version: str | None,
-    without_fold: int | None = None,
-    use_factor: float = 1.0,
+    without_fold: int | None,
+    change: Change,
 ) -> list[Forecast]:
     """Forecast each history. The arguments are those of `Model.forecast`, and of `Predictor.predict`."""
     settings = parts.settings
-    cases = [Case.of(parts, *one, use_factor, without_fold) for one in zip(histories, usages, strict=True)]
+    cases = [Case.of(parts, *one, change, without_fold) for one in zip(histories, usages, strict=True)]
+    if parts.field:
+        return [forecast_in_field(parts, case, version, without_fold, change) for case in cases]
     lives = knees = _estimate_living(parts, cases, settings.eol_soh, without_fold)
     if settings.knee_soh not in (None, settings.eol_soh):
         knees = _estimate_living(parts, cases, settings.knee_soh or 0, without_fold)
@@ -67,7 +67,7 @@ def forecast_batch(
             forecast = forecast_without_model(case.seen.history, settings, _OUTDATED)
             forecasts.append(forecast.model_copy(update={"model_version": version}))
         else:
-            forecasts.append(_publish(parts, version, case, life, knee, projection, use_factor))
+            forecasts.append(_publish(parts, version, case, life, knee, projection, change))
     return forecasts
 
 
@@ -98,14 +98,14 @@ def _publish(
     life: Estimate | None,
     bend: Estimate | None,
     projection: Projection | None,
-    use_factor: float,
+    change: Change,
 ) -> Forecast:
     """Put one cell's forecast together.
 
     `life` and `bend` are the life model's estimates for the end of life and for the knee, which may have a level of its
     own. `projection` is the young fleet's forecast, and takes their place if there is one.
     """
-    fields, horizon_s = present_fields(case.seen, case.health, case.use), parts.card.alert_horizon_s
+    fields, horizon_s = present_fields(case.seen, case.health), parts.card.alert_horizon_s
     knee, eol = seen_events(case.seen, case.health)
     certain = {"probability_within_horizon": float(knee.state == "passed")} if knee.state != "undetermined" else {}
     knee = knee.model_copy(update={"horizon_s": horizon_s, **certain})
@@ -114,15 +114,18 @@ def _publish(
         if knee.state == "undetermined":
             knee = Knee(state="beyond_horizon", horizon_s=horizon_s, probability_within_horizon=0.0)
     elif ahead := projection or life:
-        fields |= _future_health(case, ahead.trajectory)
+        fields |= future_health(case, ahead.trajectory)
         if ahead.life_s:
             extrapolated = bool(projection and projection.extrapolated)
             life_s = _with_error_of_health(ahead.life_s, ahead.trajectory, case) if case.health.fused else ahead.life_s
+            if (case.health.lower or 0) > parts.settings.eol_soh:  # it was seen to be sound, so it had not ended
+                life_s = [max(one, float(case.health.curve.age_s[-1:].sum())) for one in life_s]
             proven = shows_end_of_life(fields["soh"], fields["soh_upper"], parts.settings.eol_soh)
             eol = Event(**_times(case, life_s, may_have_passed=proven), extrapolated=extrapolated)
-            fields["cycles"] = _with_remaining(fields["cycles"], case, eol, use_factor)
+            fields["cycles"] = with_remaining(case, eol, change)
+            fields["what_if"] = gain(case, change, case.clock.gains_s(life_s[0])) if change else None
             fields["shared_error"] = _shared_error(life, projection)
-        fields["drivers"] = reasons(parts, case, life, projection)
+        fields["drivers"] = reasons(case, life, projection)
         if life and not (projection and projection.extrapolated):
             fields["similar_cells"] = [other for other in life.similar_cells if other != case.track.cell_id][:3]
         if knee.state == "undetermined":
@@ -152,7 +155,7 @@ def _is_out_of_reach(parts: Parts, case: Case, life: Estimate) -> bool:
 def _with_error_of_health(life_s: list[float], trajectory: Floats, case: Case) -> list[float]:
     """Widen a life's interval by the time that the cell takes to fade through the interval of its health.
 
-    Held-out errors hold only part of that: the training cells' lives were themselves read partly from estimates.
+    Held-out errors lack that, since the training cells were measured.
     """
     health, (middle_s, lower_s, upper_s) = case.health, life_s
     assert health.soh is not None
@@ -169,9 +172,9 @@ def _with_error_of_health(life_s: list[float], trajectory: Floats, case: Case) -
     return [middle_s, max(lower_s, 0), middle_s + float(np.hypot(upper_s - middle_s, later_s))]
 
 
-def _times(case: Case, wear_s: Sequence[float], *, may_have_passed: bool = True) -> dict[str, Any]:
+def _times(case: Case, unchanged_s: Sequence[float], *, may_have_passed: bool = True) -> dict[str, Any]:
     """An event's state and times. One that is due but may not count as passed is put at the present."""
-    now_s, ages_s = case.seen.age_s, case.clock.interval_s(wear_s)
+    now_s, ages_s = case.seen.age_s, case.clock.interval_s(unchanged_s)
     passed = ages_s[0] <= now_s
     if passed and not may_have_passed:
         passed, ages_s = False, [now_s + 1, ages_s[1], max(ages_s[2], now_s + 1)]
@@ -193,53 +196,6 @@ def _knee(case: Case, bend: Estimate | Projection | None, horizon_s: float | Non
         horizon_s=horizon_s,
         probability_within_horizon=None if probability is None else round(probability, 3),
     )
-
-
-def _future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
-    """The trajectory on the cell's clock, and the present health, which is its first point.
-
-    A health that was measured some time ago is carried to the present by the trajectory. One that is estimated from
-    ordinary use is already current, so the trajectory is moved to start from it.
-    """
-    wear_s, soh, lower, upper = trajectory
-    health = case.health
-    if health.soh is not None and health.lower is not None and health.upper is not None:
-        below, above = soh - lower, upper - soh
-        if health.fused:
-            soh = np.minimum.accumulate(soh + (health.soh - soh[0]) * np.linspace(1, _SHIFT_AT_END, len(soh)).clip(0))
-            below, above = np.maximum(below, health.soh - health.lower), np.maximum(above, health.upper - health.soh)
-            below[0], above[0] = health.soh - health.lower, health.upper - health.soh
-        lower, upper = soh - below, soh + above
-    history = case.seen.history
-    time_s = [history.last_s, *(history.start_s + case.clock.age_s(wear_s[1:])).round(1).tolist()]
-    middles, lowers, uppers = np.round(np.maximum([soh, lower, upper], 0), 4).tolist()
-    fields = {"soh": middles[0], "soh_lower": lowers[0], "soh_upper": uppers[0]}
-    if not health.fused and health.soh is not None and health.upper is not None:
-        # Held-out errors are measured against readings, so they do not include the error of a reading itself.
-        of_reading = health.upper - health.soh
-        fields["soh_lower"] = min(lowers[0], round(max(middles[0] - of_reading, 0), 4))
-        fields["soh_upper"] = max(uppers[0], round(middles[0] + of_reading, 4))
-    # A reading that is hardly out of date needs no carrying.
-    is_carried = not health.fused and (health.soh is None or health.curve.smooth[-1] - middles[0] > _CARRIED_SOH)
-    if is_carried and case.track.usage:
-        reason = "Health is carried on from its last reading, or from new, by the fade summed from its time in range."
-        fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason}
-    elif health.soh is None:
-        fields = {}  # what cells like it usually hold by now is no measure of this one
-    elif is_carried:
-        reason = "Health is carried on from its last reading along its forecast. A new check-up would settle it."
-        fields |= {"health_sources": ["forecast", *health.sources], "health_reason": reason}
-    return fields | {"trajectory": Trajectory(time_s=time_s, soh=middles, lower=lowers, upper=uppers)}
-
-
-def _with_remaining(cycles: Cycles | None, case: Case, eol: Event, use_factor: float) -> Cycles | None:
-    history = case.seen.history
-    if cycles is None or eol.time_s is None or history.last_s is None:
-        return cycles
-    rate = use_factor * (1 / history.cell.cycle_s if history.cell.cycle_s else (cycles.per_day or 0) / DAY_S)
-    times_s = {"remaining": eol.time_s, "remaining_lower": eol.lower_s, "remaining_upper": eol.upper_s}
-    left = {name: round(rate * max((time_s or 0) - history.last_s, 0), 1) for name, time_s in times_s.items()}
-    return cycles.model_copy(update=left | {"per_day": cycles.per_day and round(cycles.per_day * use_factor, 4)})
 
 
 def _shared_error(life: Estimate | None, projection: Projection | None) -> SharedError:

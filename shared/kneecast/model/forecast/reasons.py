@@ -3,11 +3,12 @@
 import numpy as np
 
 from kneecast.health.curve import Curve
+from kneecast.life.futures import Draws
+from kneecast.model.field import FieldLife
 from kneecast.model.forecast.cases import Case
 from kneecast.model.forecast.estimates import Estimate
-from kneecast.model.parts import Parts
 from kneecast.model.young.projection import Projection
-from kneecast.units import DAY_S, in_words
+from kneecast.units import DAY_S, YEAR_S, in_words
 
 _CLEARLY = 1.4
 """A rate of fade is called faster or slower than before only beyond this ratio."""
@@ -15,7 +16,7 @@ _LEAST_FADE_SOH = 0.002
 """A loss smaller than this is not compared with the one before it, since both may be noise."""
 
 
-def reasons(parts: Parts, case: Case, life: Estimate | None, projection: Projection | None) -> list[str]:
+def reasons(case: Case, life: Estimate | None, projection: Projection | None) -> list[str]:
     """The sentences of a forecast's `drivers`, with the most important first."""
     cycle_s = case.seen.history.cell.cycle_s
     sentences = _recent_fade(case.health.curve, cycle_s)
@@ -26,15 +27,22 @@ def reasons(parts: Parts, case: Case, life: Estimate | None, projection: Project
             lives_s = min(life.similar_lives_s), max(life.similar_lives_s)
             shortest, longest = (_duration(life_s, cycle_s) for life_s in lives_s)
             lived = shortest if shortest == longest else f"from {shortest} to {longest}"
-            at_usual = " at the cohort's typical use" if parts.clock.typical_rate else ""
             so_far = f"and it has had {_duration(case.age_s, cycle_s)} of that"
-            sentences.append(f"the training cells that were once most like it lived {lived}{at_usual}, {so_far}")
+            sentences.append(f"the training cells that were once most like it lived {lived}, {so_far}")
         sentences += life.drivers
-    if case.use and parts.clock.typical_rate:
-        per_day, typical = case.use.recent_rate() * DAY_S, parts.clock.typical_rate * DAY_S
+    return sentences
+
+
+def field_reasons(life: FieldLife, case: Case, draws: Draws) -> list[str]:
+    """The same for a cell in the field."""
+    sentences = _recent_fade(case.health.curve, case.seen.history.cell.cycle_s)
+    ended = f"of which {life.lives} reached end of life" if life.lives else "of which none has reached end of life"
+    sentences.append(f"its curve is drawn from its own record and those of {life.packs} training packs, {ended}")
+    if (habits := draws.record.habits) and life.packs > 1:
+        gradual, knee = draws.beside_usual
         sentences.append(
-            f"it has lately made {per_day:.2g} full cycles a day, where {typical:.2g} is typical, "
-            f"and {parts.clock.share:.0%} of this cohort's ageing goes with use"
+            f"it has lately made {habits.coming_cycles_per_year * DAY_S / YEAR_S:.2g} full cycles a day; used as it is, it "
+            f"fades {gradual:.1f} times as fast as a typical pack of its cohort, and nears a knee {knee:.1f} times as fast"
         )
     return sentences
 

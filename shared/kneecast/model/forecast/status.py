@@ -10,21 +10,21 @@ from kneecast.model.parts import Parts
 from kneecast.model.young.projection import Projection
 from kneecast.units import in_words
 
-_VAGUEST = 4
+VAGUEST = 4
 """An interval whose end is over this many times its start does not earn the status `ok`."""
-_ASK_FOR_A_CHECKUP = "it is probably past end of life, but only a check-up can confirm that"
+ASK_FOR_A_CHECKUP = "it is probably past end of life, but only a check-up can confirm that"
 
 
 def status_of(
     parts: Parts, case: Case, life: Estimate | None, projection: Projection | None, eol: Event
 ) -> tuple[Status, str | None]:
     """The status and its reason. A fault in the readings comes first, then missing data, then a weak estimate."""
-    if objection := _objection_to_readings(parts, case, eol):
+    if objection := objection_to_readings(parts, case, eol):
         return "unfamiliar_use", objection
     if eol.observed or (eol.state == "passed" and not (life or projection)):
         return "ok", None
-    if projection and _is_probably_dead(parts, case):
-        return "uncalibrated", _ASK_FOR_A_CHECKUP
+    if projection and is_probably_dead(parts, case):
+        return "uncalibrated", ASK_FOR_A_CHECKUP
     if projection:
         return ("uncalibrated" if projection.life_s else "no_model"), projection.reason
     if case.health.soh is None and not life and case.seen.indicators:
@@ -38,12 +38,12 @@ def status_of(
     return _status_of_estimate(parts, case, life, eol)
 
 
-def _is_probably_dead(parts: Parts, case: Case) -> bool:
+def is_probably_dead(parts: Parts, case: Case) -> bool:
     """Whether its estimated health is past end of life, though not clearly enough to show it."""
     return bool(case.health.fused) and (case.health.soh or 1) <= parts.settings.eol_soh
 
 
-def _objection_to_readings(parts: Parts, case: Case, eol: Event) -> str | None:
+def objection_to_readings(parts: Parts, case: Case, eol: Event) -> str | None:
     curve, eol_soh = case.health.curve, parts.settings.eol_soh
     if objection := case.health.doubt or sign_of_swap(case.seen, case.health):
         return objection
@@ -65,11 +65,11 @@ def _status_of_estimate(parts: Parts, case: Case, life: Estimate, eol: Event) ->
         return "unfamiliar_use", case.objection
     if eol.state == "beyond_horizon":
         return "unfamiliar_use", "it fades far more slowly than the training cells did"
-    if _is_probably_dead(parts, case):
-        return "uncalibrated", _ASK_FOR_A_CHECKUP
+    if is_probably_dead(parts, case):
+        return "uncalibrated", ASK_FOR_A_CHECKUP
     if life.strange:
         return "unfamiliar_use", "no training cell passed through a state like this one, so the intervals are widened"
-    if life.life_s[2] > _VAGUEST * life.life_s[1]:
+    if life.life_s[2] > VAGUEST * life.life_s[1]:
         return "uncalibrated", "the training cells' lives were too scattered for a date to mean much"
     if not life.calibrated:
         reason = f"fewer than {FEWEST_CELLS} training cells reached end of life, or they were in too few packs"
@@ -78,6 +78,9 @@ def _status_of_estimate(parts: Parts, case: Case, life: Estimate, eol: Event) ->
         return "uncalibrated", "no life nearly this long has been seen to its end, so the intervals are widened"
     if not len(case.track.curve):
         return "uncalibrated", "its capacity was never measured, so it is taken to have started like a typical cell"
-    if parts.in_field and not parts.taught_health and case.health.fused:
-        return "uncalibrated", "the training cells' lives were read from their BMSs, and no check-up has confirmed them"
+    if parts.in_field:
+        return (
+            "uncalibrated",
+            "its model is from an earlier release, and no longer allows for how it is used: run `train`",
+        )
     return "ok", None

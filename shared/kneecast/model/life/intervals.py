@@ -110,8 +110,6 @@ class Calibration:
     longest_life_s: float = np.inf
     replay_weight: float = 0.05
     """The weight that replays through the paper's model of fade have in the life. The regressors have the rest."""
-    widest: float = np.inf
-    """The half-width that knowing nothing of a cell would leave. No familiar cell's interval need be wider."""
 
     def half_widths(self, life_s: Floats, stage: Floats, error_scale: Floats) -> tuple[Floats, Floats]:
         """The half-widths of the intervals of the life and of the knee, in the logarithm of time.
@@ -119,7 +117,7 @@ class Calibration:
         Held-out errors show nothing about lives longer than any yet seen, so those get wider intervals.
         """
         unseen = _UNSEEN_SHARE * np.log(np.maximum(life_s / self.longest_life_s, 1))
-        life = np.minimum(error_scale * self.life.half_width(stage), self.widest * np.maximum(error_scale, 1))
+        life = error_scale * self.life.half_width(stage)
         life, knee = np.hypot(life, unseen), np.hypot(error_scale * self.knee.half_width(stage), unseen)
         return life, knee
 

@@ -13,7 +13,6 @@ from kneecast.model.life.intervals import LEADS, Calibration
 from kneecast.model.life.regressors import LifeRegressor, Lives, balanced_weights
 from kneecast.model.life.similar_cells import AHEAD, SimilarCells, share_of_remaining
 from kneecast.model.life.state import OWN_INPUTS, Evidence, States
-from kneecast.model.life.usual_life import UsualLife
 from kneecast.model.track import first_crossing, sample
 
 _FARTHEST_INPUT = 6.0
@@ -91,8 +90,6 @@ class Predictor:
     donors: SimilarCells
     """The training cells among which similar cells are sought."""
     calibration: Calibration
-    usual_lives: tuple[UsualLife, ...] = ()
-    """A field cohort has one of these beside each regressor, fitted to the same cells."""
 
     def predict(self, states: States, fade: FadeModel | None, without_fold: int | None = None) -> PointForecasts:
         """Forecast every state. With `without_fold`, do so as if that fold's cells had never been seen."""
@@ -130,9 +127,6 @@ class Predictor:
         trees, smooth, sharp = learners.swapaxes(0, 1)
         log_life, knee_share, has_knee = (trees + 2 * smooth + sharp).T / 4
         life_s = np.maximum(np.exp(log_life), (1 + _LEAST_REMAINING) * age_s)
-        if self.usual_lives:
-            usual = self.usual_lives if without_fold is None else [self.usual_lives[without_fold]]
-            life_s = np.mean([one.steadied(life_s, age_s) for one in usual], axis=0)
         return Lives(life_s, knee_share, has_knee)
 
     def _steadied_past(self, states: States, similar: Ints, life_s: Floats) -> Floats:

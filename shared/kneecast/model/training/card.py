@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kneecast.health.cohort import LearntHealth
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
-from kneecast.model.life.clock import AgeingClock
+from kneecast.model.forecast.field import FEWEST_LIVES
 from kneecast.model.life.intervals import FEWEST_CELLS, Calibration
 from kneecast.model.life.predictor import Predictor
+from kneecast.model.training.field import FieldFit
 from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.fleet import YoungFleet
@@ -21,6 +21,7 @@ HORIZON_OF_LIFE = 0.15
 """By default, a knee counts as imminent within this share of the typical life."""
 _LARGE_ERROR = 0.2
 """The card warns of a median held-out error above this share of life."""
+_LARGE_ERRORS = "held-out errors are large: these cells may not be of one kind, or their readings may be unreliable"
 _IMPLAUSIBLE_NEW_SOH = 1.3
 """The card warns that the nominal capacity is probably wrong if new cells hold this many times as much."""
 _ABOUT_ONE_AGE = 0.8
@@ -30,15 +31,13 @@ _ABOUT_ONE_AGE = 0.8
 def write_card(
     survey: Survey,
     settings: CohortSettings,
-    lifetimes: Lifetimes,
     guessed: Lifetimes,
     predictors: Sequence[Predictor],
     fade: FadeModel | None,
-    health: LearntHealth | None,
-    clock: AgeingClock,
     young: YoungFleet,
 ) -> ModelCard:
-    """Write the card. `guessed` is `lifetimes` with a guess for the life of each survivor."""
+    """Write the card. `guessed` has a guess for the life of each survivor."""
+    lifetimes = survey.lifetimes
     at_end = [one for one in predictors if one.level == settings.eol_soh]
     usual = next((one for kind in ("both", "capacity", "telemetry") for one in at_end if one.evidence == kind), None)
     calibration = usual.calibration if usual else None
@@ -46,28 +45,58 @@ def write_card(
     typical_s = young.typical_life_s
     if calibration and not typical_s:
         typical_s = float(np.median(guessed.life_s[guessed.dead | (guessed.life_s > lifetimes.life_s)]))
-    notes = [*young.notes(), *_notes_on_lives(settings, lifetimes, calibration, young), *_notes_on_data(survey, fade)]
+    notes = [*young.notes(), *_notes_on_lives(settings, lifetimes, calibration, young), *_notes_on_data(survey)]
+    if not fade:
+        notes.append("there is too little telemetry between capacity readings, so capacity alone is used")
     if settings.knee_soh and not any(one.level == settings.knee_soh for one in predictors):
         notes.append(f"no cell has fallen to knee_soh ({settings.knee_soh:.0%}), so knees cannot be forecast")
-    fade_model_say = None
-    if fade and survey.in_field:
-        fade_model_say = 0.0
-    elif usual and usual.evidence != "capacity":
-        fade_model_say = usual.calibration.replay_weight
+    return _card(survey, settings, typical_s, score, notes).model_copy(
+        update={
+            "typical_life_s": None if survey.ages_unknown and not calibration else typical_s,
+            "features": fade.descriptions if fade else [],
+            "coverage": calibration.coverage if calibration and calibration.cells >= FEWEST_CELLS else None,
+            "fade_model_say": usual.calibration.replay_weight if usual and usual.evidence != "capacity" else None,
+        }
+    )
+
+
+def write_field_card(survey: Survey, settings: CohortSettings, fit: FieldFit) -> ModelCard:
+    notes, lives = fit.life.notes(), fit.life.lives
+    if not lives:
+        notes.append(
+            f"no pack has reached end of life ({settings.eol_soh:.0%} of {settings.reference} capacity), so dates are "
+            "extrapolated from each pack's fade"
+        )
+    if lives < FEWEST_LIVES:
+        notes.append(f"the intervals are untested until {FEWEST_LIVES} packs have reached end of life")
+    if (fit.median_error or 0) > _LARGE_ERROR:
+        notes.append(_LARGE_ERRORS)
+    card = _card(survey, settings, fit.typical_life_s, fit.median_error, notes + _notes_on_data(survey))
+    return card.model_copy(
+        update={
+            "typical_life_s": None if survey.ages_unknown else fit.typical_life_s,
+            "coverage": fit.coverage if lives >= FEWEST_LIVES else None,
+            "health_error": survey.health and round(100 * survey.health.learnt.median_error, 2),
+            "throughput_share": None if fit.throughput_share is None else round(fit.throughput_share, 2),
+        }
+    )
+
+
+def _card(
+    survey: Survey, settings: CohortSettings, typical_s: float | None, error: float | None, notes: list[str]
+) -> ModelCard:
+    """What the cards of both kinds of model say."""
     return ModelCard(
         cell_ids=[track.cell_id for track in survey.tracks],
-        dead_cells=int(lifetimes.dead.sum()),
+        dead_cells=int(survey.lifetimes.dead.sum()),
         step_s=survey.windows_per_step * WINDOW_S,
-        typical_life_s=None if survey.ages_unknown and not calibration else typical_s,
+        typical_life_s=typical_s,
         alert_horizon_s=settings.alert_horizon_s or (typical_s and math.ceil(HORIZON_OF_LIFE * typical_s)),
-        features=fade.descriptions if fade else [],
-        score=None if score is None else round(100 * score, 2),
-        coverage=calibration.coverage if calibration and calibration.cells >= FEWEST_CELLS else None,
+        features=[],
+        score=None if error is None else round(100 * error, 2),
+        coverage=None,
         notes=notes,
         simulated=survey.simulated,
-        health_error=round(100 * health.median_error, 2) if health else None,
-        throughput_share=round(clock.share, 2) if clock.typical_rate else None,
-        fade_model_say=fade_model_say,
     )
 
 
@@ -94,19 +123,15 @@ def _notes_on_lives(
             "the survivors are all of about one age and only the shortest lives are known: forecasts may be biased"
         )
     if calibration.median_error is not None and calibration.median_error > _LARGE_ERROR:
-        notes.append(
-            "held-out errors are large: these cells may not be of one kind, or their readings may be unreliable"
-        )
+        notes.append(_LARGE_ERRORS)
     if not np.nansum(lifetimes.has_knee):
         notes.append("no training cell had a knee before end of life; to look for a later one, lower knee_soh")
     return notes
 
 
-def _notes_on_data(survey: Survey, fade: FadeModel | None) -> list[str]:
+def _notes_on_data(survey: Survey) -> list[str]:
     notes = []
-    if not fade:
-        notes.append("there is too little telemetry between capacity readings, so capacity alone is used")
-    if survey.in_field and not survey.health:
+    if survey.in_field and not survey.health and survey.seconds.any():
         notes.append(
             "too few packs have had a second check-up for health to be learnt from them, so it rests on the BMS: "
             "test three or more packs twice a year"

@@ -74,18 +74,18 @@ def _by_their_sources(candidate: Model, active: Model) -> Verdict | None:
     new, old = candidate.parts.young, active.parts.young
     if candidate.parts.taught_health and not active.parts.taught_health and not _is_foreign(active, candidate):
         return Verdict(True, "the cohort's check-ups are now enough to learn its health from")
+    if candidate.parts.field and active.parts.in_field and not (active.parts.field or _is_foreign(active, candidate)):
+        return Verdict(True, "the active model is from an earlier release")
+    if candidate.parts.field and candidate.parts.borrows and (_is_foreign(active, candidate) or not active.card.score):
+        return Verdict(True, "it sets the imported model against the cohort's latest curves")
     if new and new.own_lives.weight() < 0.5:
-        if new.imported and (not active.parts.predictors or _has_lab(active) or _is_foreign(active, candidate)):
+        if new.imported and (not active.parts.predictors or active.parts.borrows or _is_foreign(active, candidate)):
             return Verdict(True, "it sets the imported model against the cohort's latest curves")
         if new.adaptation and old and old.adaptation:
             return Verdict(True, "it is adapted to the cohort's latest curves")
-    if old and old.adaptation and old.imported and not _has_lab(candidate) and _is_early(candidate):
+    if old and old.adaptation and old.imported and not candidate.parts.borrows and _is_early(candidate):
         return Verdict(False, "it lacks the imported model, and has too few whole lives of its own to replace it")
     return None
-
-
-def _has_lab(model: Model) -> bool:
-    return bool(model.parts.young and model.parts.young.imported)
 
 
 def _is_foreign(model: Model, candidate: Model) -> bool:
@@ -99,7 +99,7 @@ def _is_early(model: Model) -> bool:
 
 def _has_only_first_deaths(candidate: Model, active: Model) -> bool:
     knows_more = active.card.dead_cells > candidate.card.dead_cells
-    return knows_more and _is_early(candidate) and _is_foreign(active, candidate) and not _has_lab(candidate)
+    return knows_more and _is_early(candidate) and _is_foreign(active, candidate) and not candidate.parts.borrows
 
 
 def _verdict(new: Floats, old: Floats) -> Verdict:

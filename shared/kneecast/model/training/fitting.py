@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
 
 from kneecast.arrays import Floats, Ints
 from kneecast.health.curve import Curve
@@ -19,7 +18,6 @@ from kneecast.model.life.predictor import Predictor, standardise
 from kneecast.model.life.regressors import LifeRegressor, SmoothFit, balanced_weights
 from kneecast.model.life.similar_cells import MOST_CELLS_KEPT, SimilarCells
 from kneecast.model.life.state import OWN_INPUTS, RECENT_USE_FROM, Asked, Evidence, StateBuilder, States
-from kneecast.model.life.usual_life import UsualLife
 from kneecast.model.track import Track
 from kneecast.model.training.held_out import calibrate
 from kneecast.model.training.lifetimes import Lifetimes
@@ -60,8 +58,6 @@ def fit_predictors(
     builder: StateBuilder,
     fade: FadeModel | None,
     seed: int,
-    *,
-    in_field: bool = False,
 ) -> tuple[list[Predictor], Lifetimes]:
     """Fit a predictor for each kind of evidence that enough of the dead cells offer.
 
@@ -75,10 +71,7 @@ def fit_predictors(
     if not tables:
         return [], lifetimes
     guessed = _guess_survivors(tables[0], lifetimes, np.random.default_rng(seed))
-    observed = lifetimes if in_field else None
-    predictors = [
-        _fit(rows, tracks, guessed, observed, builder.level, fade, np.random.default_rng(seed)) for rows in tables
-    ]
+    predictors = [_fit(rows, tracks, guessed, builder.level, fade, np.random.default_rng(seed)) for rows in tables]
     return predictors, guessed
 
 
@@ -97,9 +90,6 @@ def _sample(
         stages = (np.arange(per_cell) + cell * _GOLDEN_RATIO % 1) / per_cell
         age_s = (EARLIEST_STAGE + (1 - EARLIEST_STAGE) * stages) * (life_s if dead else max(life_s, typical_s))
         age_s = age_s[age_s < life_s] if dead else np.append(age_s[age_s < life_s], life_s)
-        if track.live:
-            curve = track.live
-            track = replace(track, curve=curve)
         if evidence == "telemetry":  # it must learn to do without any reading but the first
             track = replace(track, curve=Curve(curve.age_s[:1], curve.soh[:1]))
         else:  # a state is known only at the age of a reading, and from the second reading on
@@ -150,16 +140,11 @@ def _fit(
     rows: _Rows,
     tracks: Sequence[Track],
     lifetimes: Lifetimes,
-    observed: Lifetimes | None,
     level: float,
     fade: FadeModel | None,
     random: np.random.Generator,
 ) -> Predictor:
-    """Fit and calibrate one predictor.
-
-    `lifetimes` has a guess for each survivor. `observed` has none. It is given only in the field, where the usual life
-    is learnt from it.
-    """
+    """Fit and calibrate one predictor. `lifetimes` has a guess for each survivor."""
     x, age_s, dead = rows.x, rows.states.age_s, lifetimes.dead[rows.cells]
     cells = np.sort(random.permutation(np.unique(rows.cells[dead]))[:MOST_CELLS_KEPT])
     own_states = [x[rows.cells == cell] * balanced_weights(x.shape[1], rows.own_inputs) for cell in cells]
@@ -176,14 +161,5 @@ def _fit(
     )
     if not can_hold_out:
         return predictor
-    if observed:
-        folds = np.array([track.fold for track in tracks])
-        usual = [UsualLife.fit(observed.life_s[folds != fold], observed.dead[folds != fold]) for fold in range(FOLDS)]
-        predictor = replace(predictor, usual_lives=tuple(usual))
     calibration = calibrate(predictor, rows.states[dead], rows.cells[dead], tracks, lifetimes, fade)
-    if observed and calibration.cells >= FEWEST_CELLS:
-        spread = float(np.mean([one.spread for one in predictor.usual_lives]))
-        # Student's t allows for the few lives that the spread was measured on.
-        widest = spread * stdtrit(calibration.cells - 1, 0.95) * np.sqrt(1 + 1 / calibration.cells)
-        calibration = replace(calibration, widest=float(widest))
     return replace(predictor, calibration=calibration)

@@ -231,14 +231,3 @@ def best_curve(seen: Observations, training: HealthTraining | None) -> Curve:
     if not health.fused:
         return health.curve
     return replace(health.curve, soh=isotonic_regression(health.curve.soh, increasing=False).x)
-
-
-def live_curve(seen: Observations, training: HealthTraining | None) -> Curve | None:
-    """The curve that a forecast would have had if the cell had been tested only when new. None if it had none.
-
-    Lives are learnt from these, since the best curve is smoother than a live one, and knows of later tests.
-    """
-    if seen.is_read_often or not seen.blocks:  # with no telemetry, its tests are all that a forecast would have
-        return None
-    health = assess(seen.with_first_test_only(), training.held_out(seen) if training else None)
-    return health.curve if health.fused else None

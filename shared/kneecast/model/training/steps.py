@@ -1,8 +1,8 @@
 """The steps of training. Everything is fitted to the training cells alone.
 
 1. Read each cell's curve of health, learning from the check-ups where cells are only partly cycled.
-2. Choose the paper's bounds and features, and fit its model of fade.
-3. For partly cycled cells, learn how much of ageing goes with use, and put the curves on that clock.
+2. For a cohort in the field, fit the curve of life to those, and stop.
+3. Otherwise choose the paper's bounds and features, and fit its model of fade.
 4. Fit the predictors of life, and calibrate their intervals on packs that were held out.
 5. Prepare what gives dates while the fleet has few whole lives of its own.
 """
@@ -14,19 +14,16 @@ from threadpoolctl import threadpool_limits
 
 from kneecast.features import Meter, paper_ranges
 from kneecast.features.ranges import fine_ranges
-from kneecast.health.cohort import LearntHealth
 from kneecast.history import CellHistory
 from kneecast.model.fade import FEWEST_ROWS, FadeModel, FadeTable
-from kneecast.model.life.clock import AgeingClock
 from kneecast.model.life.state import StateBuilder
-from kneecast.model.life.use import Use
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
 from kneecast.model.peers import KnownUse, Peers
 from kneecast.model.track import Track
-from kneecast.model.training.card import write_card
+from kneecast.model.training.card import write_card, write_field_card
+from kneecast.model.training.field import fit_field
 from kneecast.model.training.fitting import EARLIEST_STAGE, fit_predictors
-from kneecast.model.training.health import live_curve
 from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.training.survey import Progress, Survey
 from kneecast.model.training.young_fleet import fit_young_fleet
@@ -68,33 +65,27 @@ def _fit_parts(
     histories: Sequence[CellHistory], settings: CohortSettings, seed: int, progress: Progress, base: Model | None
 ) -> Parts:
     survey = Survey(histories, settings, progress)
+    if survey.in_field:
+        progress("learning how the packs age with use")
+        return _fit_in_field(survey, settings, seed, base)
     progress("selecting features and fitting the fade model")
     tracks, meter, fingerprint_ranges, fade = _fit_fade(survey, settings, seed)
     known_use = KnownUse.of([track.usage for track in tracks if track.usage], meter, fingerprint_ranges)
 
-    health, clock, lifetimes, life_fade = None, AgeingClock(), survey.lifetimes, fade
-    if survey.in_field:
-        progress("learning how the cells age with use")
-        tracks, health, clock = _on_the_ageing_clock(survey, tracks, settings)
-        # The fade model counts calendar steps. In the field, lives follow from health instead.
-        lifetimes, life_fade = Lifetimes.of([track.curve for track in tracks], settings.eol_soh), None
-
     progress("fitting lives and calibrating intervals")
-    curves = [track.curve for track in tracks]
+    curves, lifetimes = [track.curve for track in tracks], survey.lifetimes
     youngest_s = EARLIEST_STAGE * lifetimes.typical_life_s
     states = StateBuilder(settings.eol_soh, meter, fingerprint_ranges, survey.new_soh, youngest_s)
-    predictors, guessed = fit_predictors(tracks, lifetimes, states, life_fade, seed, in_field=survey.in_field)
+    predictors, guessed = fit_predictors(tracks, lifetimes, states, fade, seed)
     if settings.knee_soh and settings.knee_soh != settings.eol_soh:
         to_knee_level, knee_states = Lifetimes.of(curves, settings.knee_soh), replace(states, level=settings.knee_soh)
-        predictors += fit_predictors(tracks, to_knee_level, knee_states, life_fade, seed, in_field=survey.in_field)[0]
+        predictors += fit_predictors(tracks, to_knee_level, knee_states, fade, seed)[0]
     lab = base.parts.as_lab() if base else None
     young = fit_young_fleet(curves, [track.pack for track in tracks], settings.eol_soh, lab)
 
-    card = write_card(survey, settings, lifetimes, guessed, predictors, fade, health, clock, young)
+    card = write_card(survey, settings, guessed, predictors, fade, young)
     folds, peers = tuple(track.fold for track in tracks), Peers.of(curves, lifetimes.dead)
-    return Parts(
-        settings, card, folds, states, fade, peers, known_use, tuple(predictors), survey.in_field, health, clock, young
-    )
+    return Parts(settings, card, folds, states, fade, peers, known_use, tuple(predictors), young=young)
 
 
 def _fit_fade(survey: Survey, settings: CohortSettings, seed: int) -> tuple[list[Track], Meter, int, FadeModel | None]:
@@ -115,19 +106,16 @@ def _fit_fade(survey: Survey, settings: CohortSettings, seed: int) -> tuple[list
     return tracks, meter, len(fingerprint), fade.with_columns_from(len(fingerprint))
 
 
-def _on_the_ageing_clock(
-    survey: Survey, tracks: Sequence[Track], settings: CohortSettings
-) -> tuple[list[Track], LearntHealth | None, AgeingClock]:
-    """The tracks against wear, each with the curve that a live forecast would have seen."""
-    training = survey.health
-    uses = [Use.of(seen) for seen in survey.observations]
-    used, known_uses = [track for track, use in zip(tracks, uses, strict=True) if use], [use for use in uses if use]
-    clock = AgeingClock()
-    if used:
-        curves, packs = [track.curve for track in used], [track.pack for track in used]
-        clock = AgeingClock.fit(curves, known_uses, packs, settings.eol_soh)
-    worn = []
-    for track, seen, use in zip(tracks, survey.observations, uses, strict=True):
-        own_clock, live = clock.of_cell(use, seen.age_s), live_curve(seen, training)
-        worn.append(replace(track, curve=own_clock.worn(track.curve), live=live and own_clock.worn(live), usage=None))
-    return worn, training.learnt if training else None, clock
+def _fit_in_field(survey: Survey, settings: CohortSettings, seed: int, base: Model | None) -> Parts:
+    """The meter only tells whether a cell is used unlike any of these."""
+    meter = Meter(tuple(fine_ranges(survey.seconds)), survey.windows_per_step)
+    tracks = survey.metered(meter, seed)
+    known_use = KnownUse.of([track.usage for track in tracks if track.usage], meter, len(meter.ranges))
+    fit, health = fit_field(survey, tracks, base.parts if base else None, seed), survey.health and survey.health.learnt
+    states = StateBuilder(settings.eol_soh, meter, len(meter.ranges), survey.new_soh, 0.0)
+    folds, peers = (
+        tuple(track.fold for track in tracks),
+        Peers.of([track.curve for track in tracks], survey.lifetimes.dead),
+    )
+    card = write_field_card(survey, settings, fit)
+    return Parts(settings, card, folds, states, None, peers, known_use, (), True, health, field=fit.life)

@@ -19,6 +19,7 @@ from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.grid import BIN_COUNT, TEMPERATURE
+from kneecast.units import YEAR_S
 
 MOST_TRAINING_CELLS = 400
 """A larger cohort is sampled evenly, which bounds the time and the memory of a fit."""
@@ -26,6 +27,8 @@ STEPS_PER_LIFE = 60
 """The fade model's step is this fraction of the typical life, so that the fade in one step exceeds the noise."""
 _WITH_TEMPERATURE = 0.8
 """Temperature is used only if at least this share of the cells with telemetry report it."""
+_SELDOM_S = YEAR_S / 3
+"""Readings that lie further apart than this show too little of a curve for the regressors."""
 _ABSURDLY_LATE = 10
 """A cell first measured at so many times the others' usual last age has a wrong start, such as zero on a Unix clock."""
 
@@ -43,8 +46,8 @@ class Survey:
         partly_cycled = sum(seen.partly_cycled for seen in logged) > len(logged) / 2
         seldom_tested = sum(not (seen.shows_discharges or seen.is_read_often) for seen in logged) > len(logged) / 2
         self.health = HealthTraining.of(everyone) if partly_cycled or seldom_tested else None
-        self.in_field = partly_cycled or self.health is not None
-        """Whether the cohort's telemetry is mostly of partial cycles, or only a charger's between rare tests."""
+        self.in_field = partly_cycled or self.health is not None or _is_seldom_read(everyone)
+        """Whether the cohort is mostly partly cycled, or known from rare tests, with or without a charger's log."""
 
         curves = [best_curve(seen, self.health) if self.in_field else assess(seen).curve for seen in everyone]
         kept = _usable(curves, max(settings.eol_soh, settings.knee_soh or 0))
@@ -103,6 +106,12 @@ class Survey:
             history = self._histories[position]
             tracks[index] = replace(tracks[index], usage=meter.count(history.windows, history.start_s))
         return tracks
+
+
+def _is_seldom_read(everyone: Sequence[Observations]) -> bool:
+    curves = [max(seen.measured, seen.pack_tests, seen.reported, key=len) for seen in everyone]
+    apart_s = [np.median(np.diff(curve.age_s)) for curve in curves if len(curve) > 1]
+    return bool(apart_s) and bool(np.median(apart_s) > _SELDOM_S)
 
 
 def _usable(curves: Sequence[Curve], level: float) -> list[int]:

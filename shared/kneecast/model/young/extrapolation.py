@@ -266,8 +266,7 @@ def _drivers(trend: Trend, peers_weight: float) -> list[str]:
     if trend.fall <= trend.fall_error:
         own = "its readings show no clear fall at present"
     else:
-        course = "slowing" if trend.exponent < 0.9 else "speeding up" if trend.exponent > _SPEEDING else "steady"
-        own = f"it is losing a point of health every {in_words(0.01 * trend.age_s / trend.fall)}, and that is {course}"
+        own = f"it is losing a point of health every {in_words(0.01 * trend.age_s / trend.fall)}"
     peers = f"what peers did after a like state has a weight of {peers_weight:.0%}"
     unseen = "a knee that has not been seen yet may come at any age, which sets the early end of the interval"
     return [peers, own] if peers_weight > 0.8 else [own, peers, unseen] if peers_weight >= 0.05 else [own, unseen]

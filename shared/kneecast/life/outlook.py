@@ -1,0 +1,114 @@
+"""A cell's dates and its band of health, read from the futures of its pack (12).
+
+The futures are those of the weakest cell. Any other cell lies above that by its present lead, and follows the same
+curves with a *lag*: its life is longer by that much in the logarithm.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from kneecast.arrays import Floats
+from kneecast.health.knees import LIFE, bends, bisector
+from kneecast.life import parameters as given
+from kneecast.life.curve import gradual_loss, knee_loss
+from kneecast.life.futures import DRAWS, PICK, SCATTER, Futures
+from kneecast.life.habits import Change
+from kneecast.life.records import Place
+from kneecast.life.wear import prior_effects
+
+_LAG_SCORES = ndtri((np.arange(7) + 0.5) / 7)
+_KNEE_DRAWS = slice(None, None, 4)
+
+
+def interval(draws: Floats) -> Floats:
+    """The median of the draws, which are the first axis, and the lower and upper end of their 90% interval."""
+    return np.asarray(np.sort(draws, axis=0)[(np.array([0.5, 0.05, 0.95]) * len(draws)).astype(np.int64)])
+
+
+def lags_among(cells: int) -> Floats:
+    """Equally likely lags of a cell behind the first of so many."""
+    first = ndtri(0.625 / (cells + 0.25))  # Blom's approximation to the expected least of that many normal scores
+    return np.asarray(given.CELL_SD * np.maximum(_LAG_SCORES - first * cells / max(cells - 1, 1), 0))
+
+
+@dataclass(frozen=True, eq=False)
+class PackOutlook:
+    """What is worked out once for all the cells of a pack."""
+
+    futures: Futures
+    knee_level: float
+    cells: int
+
+    @cached_property
+    def lagging(self) -> tuple[Floats, Floats, Floats]:
+        """The lags; each draw's path under each; and the lead that each would have given a cell by now."""
+        lags, draws = lags_among(self.cells), self.futures.draws
+        wear = (1 + draws.earlier) * np.exp(-np.append(0, lags))
+        lost = gradual_loss(draws.shapes, wear) + knee_loss(draws.shapes, wear)
+        return lags, np.array([self.futures.paths(lag) for lag in lags.tolist()]), lost[:, :1] - lost[:, 1:]
+
+    @cached_property
+    def knees_s(self) -> Floats:
+        """The knee of each of some draws, as it would be read from the whole curve; infinite where there is none."""
+        futures, record = self.futures, self.futures.draws.record
+        paths, shapes = futures.paths()[_KNEE_DRAWS], futures.draws.shapes[_KNEE_DRAWS]
+        past_s = np.linspace(0, record.last_s, len(LIFE) // 2, endpoint=False)
+        wear = (
+            np.append(futures.draws.wear_by(past_s), [[1], [1]], axis=1)[:, None] + futures.draws.earlier[_KNEE_DRAWS]
+        )
+        lost = gradual_loss(shapes, wear[0]) + knee_loss(shapes, wear[1])
+        whole, ages_s = (
+            np.hstack([paths[:, :1] + lost[:, -1:] - lost[:, :-1], paths]),
+            np.append(past_s, futures.ages_s),
+        )
+        lives_s = futures.ages_at(paths, self.knee_level)
+        curves = np.array([np.interp(LIFE * life_s, ages_s, one) for life_s, one in zip(lives_s, whole, strict=True)])
+        return np.where(bends(curves), bisector(curves) * lives_s, np.inf)
+
+    @cached_property
+    def unchanged(self) -> "PackOutlook":
+        return replace(self, futures=replace(self.futures, change=Change()))
+
+    def evidence(self, level: float) -> float:
+        """How far the cohort's packs have narrowed the change's gain: the share of its prior variance that is gone."""
+        draws, variances = self.futures.draws, []
+        for own in (draws, replace(draws, effects=prior_effects(DRAWS))):
+            both = [Futures(own, self.futures.now_s, change) for change in (self.futures.change, Change())]
+            changed_s, usual_s = (one.ages_at(one.paths(), level) - draws.record.last_s + 1 for one in both)
+            variances.append(np.var(np.log(changed_s / usual_s)))
+        return float(np.clip(1 - variances[0] / variances[1], 0, 1)) if variances[1] > 1e-12 else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class CellOutlook:
+    pack: PackOutlook
+    paths: Floats
+    lags: Floats
+
+    @classmethod
+    def of(cls, pack: PackOutlook, place: Place) -> "CellOutlook":
+        if place.lead is None or place.is_weakest:
+            return cls(pack, pack.futures.paths() + (place.lead or 0), np.zeros(DRAWS))
+        lags, paths, leads = pack.lagging
+        totals = np.cumsum((1 + ((place.lead - leads) / given.OFFSET_NOISE) ** 2 / given.TAILS) ** -3.5, axis=1)
+        chosen = (totals < ndtr(PICK)[:, None] * totals[:, -1:]).sum(axis=1)
+        return cls(pack, paths[chosen, np.arange(DRAWS)] + place.lead, lags[chosen])
+
+    def ages_at(self, level: float) -> Floats:
+        return self.pack.futures.ages_at(self.paths, level)
+
+    @property
+    def knees_s(self) -> Floats:
+        return np.asarray(self.pack.knees_s * np.exp(self.lags[_KNEE_DRAWS]))
+
+    def band(self, age_s: Floats) -> Floats:
+        """Rows of the health that a test would show at these ages, and of the two edges of its 90% band."""
+        futures = self.pack.futures
+        needed = slice(int(futures.ages_s.searchsorted(age_s[-1])) + 1)
+        rows = interval(self.paths[:, needed] + futures.draws.noise * SCATTER[:, None])
+        return np.array(
+            [np.interp(age_s, futures.ages_s[needed], row) for row in np.minimum.accumulate(rows, axis=1)]
+        ).clip(0)
