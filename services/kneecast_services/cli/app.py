@@ -21,6 +21,8 @@ COMMANDS = {
     "plan": ("plan", "Count the packs that will reach end of life in each coming period."),
     "warranty": ("warranty", "Give each pack's chance of falling below a health before an age, date or cycle count."),
     "exposure": ("exposure", "Give each pack's hours beyond your limits of temperature, rate, SOC and voltage."),
+    "habits": ("habits", "Name the habit that costs each pack the most life, and what mending it would gain."),
+    "energy": ("energy", "Add up the packs' usable kWh, now and ahead, and date its fall below a contract."),
     "knee": ("knee", "Find the observed knee and end of life in a capacity table."),
     "evaluate": ("evaluate", "Cross-validate the forecasts by cell, beside baselines."),
     "models": ("models", "List, explain, activate, roll back, export and import models."),

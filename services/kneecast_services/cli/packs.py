@@ -9,13 +9,15 @@ import typer
 from kneecast.display import words
 from kneecast.errors import BadInput
 from kneecast.messages.packs import PackForecast
+from kneecast.model import Change
 from kneecast.planning.packs import NAMESAKE_SUFFIX
 from kneecast.readers.notes import listed
-from kneecast_services.cli import options
+from kneecast_services.cli import options, what_if
 from kneecast_services.cli.catching_up import current_store
 from kneecast_services.cli.forecast import Label, check_label
 from kneecast_services.cli.forecast_table import HOW_TIMES_COUNT, health, when
 from kneecast_services.cli.output import err, out, print_table
+from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, labels
 from kneecast_services.store.packs import packs_by_risk
@@ -32,12 +34,20 @@ def command(
     pack: Pack = None,
     label: Label = None,
     limit: Limit = None,
+    use_factor: what_if.UseFactor = 1.0,
+    warmer_by: what_if.WarmerBy = 0.0,
+    soc_limit: what_if.SocLimit = None,
+    charge_rate_limit: what_if.RateLimit = None,
     as_json: options.Json = False,
     config: options.Config = None,
 ) -> None:
     """List the packs in service by end of life, each with its knee, its health and what is wrong with it."""
+    change = Change(use_factor, warmer_by, soc_limit, charge_rate_limit)
     with current_store(load_settings(config, store=store), cohort) as opened:
         wanted = chosen_packs(opened, cohort, pack, label)
+        if change:
+            wanted = iter(WhatIf(opened).packs([one.pack_id for one in wanted], change))
+            what_if.announce(change, is_data=as_json)
         shown = list(islice(wanted, limit if as_json else limit or TABLE_ROWS))
         more = next(wanted, None) is not None
         cycles_s = cycles_of_packs(opened.database, [] if as_json else [one.pack_id for one in shown])
@@ -70,6 +80,7 @@ def chosen_packs(store: Store, cohort: str | None, pack: str | None, label: str 
 def _show(packs: Sequence[PackForecast], cycles_s: Mapping[str, float]) -> None:
     if any(pack.simulated for pack in packs):
         out.print("Simulated data.")
+    gains = [pack.what_if for pack in packs if pack.what_if]
     rows = (
         [
             pack.pack_id,
@@ -77,13 +88,17 @@ def _show(packs: Sequence[PackForecast], cycles_s: Mapping[str, float]) -> None:
             health(pack),
             _weakest(pack),
             *(when(event, pack.as_of_s, cycles_s.get(pack.pack_id)) for event in (pack.knee, pack.eol)),
+            *[what_if.gain_text(pack.what_if, cycles_s.get(pack.pack_id))] * bool(gains),
             _status(pack, cycles_s.get(pack.pack_id)),
         ]
         for pack in packs
     )
-    print_table(["Pack", "Cells", "Health", "Weakest cell", "Knee", "End of life", "Status"], rows)
+    print_table(
+        ["Pack", "Cells", "Health", "Weakest cell", "Knee", "End of life", *["Gain"] * bool(gains), "Status"], rows
+    )
     out.print("\nA pack's health is its weakest cell's, and its dates are its first cell's.")
     out.print(HOW_TIMES_COUNT)
+    what_if.explain(gains)
     reasons: dict[str, list[str]] = {}
     for pack in packs:
         if pack.reason:

@@ -7,7 +7,9 @@ from fastapi import APIRouter, HTTPException, Path, Query, Security
 from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 
-from kneecast.planning import Exposure, Plan, WarrantyRisk
+from kneecast.messages import Forecast
+from kneecast.messages.packs import PackForecast
+from kneecast.planning import EnergyOutlook, Exposure, HabitCosts, Plan, WarrantyRisk
 from kneecast_services.exporter.forecasts import DOWNLOAD, forecast_csv
 from kneecast_services.store import labels, queries
 from kneecast_services.store.models import ModelVersion
@@ -98,6 +100,32 @@ def list_warranty_risks(store: TheStore, asked: Annotated[planning.WarrantyReque
 def list_exposures(store: TheStore, asked: Annotated[planning.ExposureRequest, Query()]) -> Page[Exposure]:
     """Each pack's hours beyond limits of use, with its throughput and the hours not logged, by id; or each group's."""
     return planning.exposure_page(store, asked)
+
+
+@router.get("/what-if")
+def list_what_ifs(store: TheStore, asked: Annotated[planning.WhatIfRequest, Query()]) -> Page[PackForecast]:
+    """Each pack's forecast under a change of use, with its gain in `what_if`, by id. Nothing is stored."""
+    return planning.what_if_page(store, asked)
+
+
+@router.get("/what-if/{cell_id:path}")
+def get_what_if(store: TheStore, cell_id: Id, asked: Annotated[planning.ChangeOfUse, Query()]) -> Forecast:
+    """The same for one cell."""
+    if forecast := planning.what_if_of_cell(store, cell_id, asked):
+        return forecast
+    raise HTTPException(404, f"There is no forecast for a cell named {cell_id}.")
+
+
+@router.get("/habits")
+def list_habit_costs(store: TheStore, asked: Annotated[planning.HabitsRequest, Query()]) -> Page[HabitCosts]:
+    """The habit that costs each pack the most life, by id; or each group's."""
+    return planning.habits_page(store, asked)
+
+
+@router.get("/energy")
+def get_energy(store: TheStore, asked: Annotated[planning.EnergyRequest, Query()]) -> list[EnergyOutlook]:
+    """Usable kWh now and ahead, and when it falls below a contract: one outlook, or one for each group."""
+    return planning.energy(store, asked)
 
 
 @router.get("/compare")

@@ -218,7 +218,7 @@ class _Chains:
         self.noises = np.where(self._accepts(log_chance(new) - log_chance(self.noises)), new, self.noises)
 
     def _shift_knees(self, belief: Belief, fit: Fit) -> None:
-        """Move the cohort's knee together with every pack's. While none has been seen, each holds the other in place."""
+        """Move the cohort's knee together with every pack's. Until one is seen, each holds the other in place."""
         lengths = np.exp(self._random.uniform(-3, 0, (len(self.noises), 1)))
         sds = np.concatenate([self._prior.sd * (np.arange(_SIZE) != POWER), *(PRIOR_EFFECT_SDS * [[0], [0.5], [0]])])
         common = self._common + lengths * sds * self._random.standard_normal(self._common.shape)

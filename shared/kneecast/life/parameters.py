@@ -42,8 +42,8 @@ STRESSES = {
 
 LOSS = 0.1
 """The curve's two times are those in which each of its parts takes this much health."""
-# The logarithms of the curve's parameters: the power of gradual fade, the years of wear by which the knee has
-# taken LOSS, the time that it needs for that over the time before its onset, the knee's power, and the years of wear that gradual fade takes.
+# A shape holds the logarithms of: the power of gradual fade; the years of wear by which the knee has taken LOSS; the
+# time that it needs for that, over the time before its onset; its power; and the years for gradual fade to take LOSS.
 POWER, KNEE_SCALE, FALL, KNEE_POWER, SCALE = range(5)
 COHORT_MEAN = np.log([0.65, 4.5, 0.5, 1.3, 3.0])
 COHORT_SD = np.array([0.3, 1.2, 0.6, 0.3, 0.0])
@@ -74,8 +74,8 @@ TAILS = 6
 YEAR_WEIGHT, QUARTER_WEIGHT, LIFE_WEIGHT = 0.65, 0.2, 0.15
 """Coming use is mostly that of the last year, which holds every season. The last quarter shows a change sooner."""
 USE_ERROR, LEAST_BUSY = 0.2, 0.3
-"""The spread of the logarithm of coming throughput, until packs show it. A pack that is hardly used may go back to work,
-so its use is as unsure as at the second share of the cohort's."""
+"""The spread of the logarithm of coming throughput, until packs show it. In measuring that, no pack counts as less busy
+than the second share of the cohort's."""
 UNLOGGED_USE_ERROR = 0.3
 """The same for all the wear of a pack that has no telemetry."""
 SEASON_ERROR_C = 5.0

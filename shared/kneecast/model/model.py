@@ -89,7 +89,7 @@ class Model:
 
         Returns:
             A `Forecast` for each history, in the same order. A cell that cannot be dated gets one too, with a `status`
-                and a `reason` that explain why. Under a change of use, `what_if` has its gain. The class has an example.
+                and a `reason` that explain why. `what_if` has the gain from a change of use. The class has an example.
         """
         return self.forecast_under(
             Change(use_factor, warmer_by, soc_limit, charge_rate_limit), histories, usages, version

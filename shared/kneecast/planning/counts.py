@@ -14,14 +14,14 @@ _TINY = 1e-9
 def count_ranges(scores: Floats, shares: Floats) -> tuple[Ints, Ints]:
     """The 90% ranges of the count in each period, and of the running total. Each has a row for either end.
 
-    `scores` has a row for each event and a column for the end of each period. `shares` holds, for each event, the
-    share of its error's variance that all have in common.
+    `scores` has a row for each event and a column for the start and then for the end of each period. `shares` holds,
+    for each event, the share of its error's variance that all have in common.
     """
-    periods = scores.shape[1]
+    periods = scores.shape[1] - 1
     cumulants = np.empty((3, len(_SHARED_SCORES), 2 * periods))
     for position, shared_score in enumerate(_SHARED_SCORES):
         by_end = chances_given(scores, shares[:, None], shared_score)
-        chances = np.hstack([np.diff(by_end, axis=1, prepend=0), by_end])
+        chances = np.hstack([np.diff(by_end, axis=1), by_end[:, 1:] - by_end[:, :1]])
         sums, squares = chances.sum(axis=0), np.einsum("ij,ij->j", chances, chances)
         cubes = np.einsum("ij,ij,ij->j", chances, chances, chances)
         cumulants[:, position] = sums, sums - squares, sums - 3 * squares + 2 * cubes

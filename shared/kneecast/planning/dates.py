@@ -91,8 +91,8 @@ def chance_of_any(scores: Floats, share: float) -> Floats:
     >>> chance_of_any(coins, share=0).round(3), chance_of_any(coins, share=0.5).round(3)
     (array([0.75]), array([0.667]))
     """
-    if len(scores) == 1:
-        return np.asarray(ndtr(scores[0]))
+    if len(scores) == 1 or share >= 1:
+        return np.asarray(ndtr(scores.max(axis=0)))
     share = min(max(share, 0), MOST_SHARE)
     step = _GRID_STEP * np.sqrt(1 - share)
     below, way_up = np.divmod(np.clip(scores, -SURE_SCORE, SURE_SCORE) / step, 1)

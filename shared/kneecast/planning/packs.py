@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from kneecast.errors import BadInput
 from kneecast.findings import gather
 from kneecast.messages import Cell, Event, Forecast, Knee
-from kneecast.messages.outputs import Cycles, Status
+from kneecast.messages.outputs import Cycles, Gain, Status
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.dates import Dates, chance_of_any, first_of
 
@@ -164,6 +164,17 @@ def agreed_labels(of_cells: Iterable[dict[str, str]]) -> dict[str, str]:
         for name, value in labels.items():
             values[name].add(value)
     return {name: own.pop() for name, own in sorted(values.items()) if len(own) == 1}
+
+
+def mean_gain(gains: Iterable[Gain | None]) -> Gain | None:
+    """Over the packs that have one. They share the law that gives it, so its interval is no narrower than theirs."""
+    if not (known := [gain for gain in gains if gain]):
+        return None
+    figures = ("gain_s", "lower_s", "upper_s", "evidence")
+    means = {name: round(sum(getattr(gain, name) for gain in known) / len(known), 2) for name in figures}
+    from_fleet = sum(gain.basis == "fleet" for gain in known) > len(known) / 2
+    note = min((gain.note for gain in known if gain.note), default=None)
+    return Gain(**means, basis="fleet" if from_fleet else "priors", note=note)
 
 
 def pack_share(cells: Sequence[Forecast]) -> float:

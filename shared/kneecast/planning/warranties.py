@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from kneecast.arrays import Floats
 from kneecast.errors import BadInput
 from kneecast.history import CellHistory
 from kneecast.messages import Cell, Forecast, Trajectory
@@ -200,6 +201,8 @@ def _risk(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
     by_band, eol = _risk_by_band(cell, soh, ends_s), cell.eol
     if eol.time_s is None or cell.eol_soh is None:
         return by_band
+    if ends_s < (cell.as_of_s or 0) and (by_band.score or 0) <= -SETTLED_SCORE and soh >= cell.eol_soh:
+        return by_band  # it has been seen to be sound since the warranty ended
     dates = Dates.of(*np.array([[eol.time_s], [eol.lower_s], [eol.upper_s], [cell.as_of_s]], float))
     by_date = _CellRisk(score := float(dates.scores(np.array([ends_s]))[0, 0]), eol.extrapolated)
     if math.isclose(soh, cell.eol_soh):
@@ -213,7 +216,10 @@ def _risk(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
 def _risk_by_band(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
     path = cell.trajectory
     if len(path.time_s) > 1 and ends_s >= path.time_s[0]:
-        return _CellRisk(_score(soh, *_band_at(path, ends_s)), cell.eol.extrapolated or ends_s > path.time_s[-1])
+        return _CellRisk(
+            _score(soh, *band_at(path, np.array([ends_s]))[:, 0].tolist()),
+            cell.eol.extrapolated or ends_s > path.time_s[-1],
+        )
     if cell.soh is None or cell.as_of_s is None:
         return _CellRisk(None, reason="its health is not known")
     lower = cell.soh - READING_MARGIN_SOH if cell.soh_lower is None else cell.soh_lower
@@ -231,15 +237,15 @@ def _risk_by_band(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
     return _CellRisk(None, reason=f"its health is not forecast: {why}")
 
 
-def _band_at(path: Trajectory, time_s: float) -> list[float]:
-    """The forecast health and its lower and upper edge. Past the trajectory's end, each goes on in a straight line."""
+def band_at(path: Trajectory, times_s: Floats) -> Floats:
+    """Rows of the forecast health and its lower and upper edge. Past its end, each goes on in a straight line."""
     last_s = path.time_s[-1]
     stretch_s = max(LAST_STRETCH * (last_s - path.time_s[0]), 1)
     band = []
     for curve in (path.soh, path.lower, path.upper):
-        health, earlier = np.interp([time_s, last_s - stretch_s], path.time_s, curve)
-        band.append(float(health - max(earlier - curve[-1], 0) * max(time_s - last_s, 0) / stretch_s))
-    return band
+        fall = max(float(np.interp(last_s - stretch_s, path.time_s, curve)) - curve[-1], 0)
+        band.append(np.interp(times_s, path.time_s, curve) - fall * np.maximum(times_s - last_s, 0) / stretch_s)
+    return np.array(band)
 
 
 def _score(level: float, soh: float, lower: float, upper: float) -> float:

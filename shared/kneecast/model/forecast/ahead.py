@@ -76,8 +76,9 @@ def with_remaining(case: Case, eol: Event, change: Change) -> Cycles | None:
 def gain(case: Case, change: Change, gains_s: Sequence[float], evidence: float = 0.0) -> Gain:
     """`gains_s` has the gain and the two ends of its interval."""
     habits = Habits.of(case.seen) or Habits.ordinary()
+    is_thermal = change.warmer_by or change.kept_within_c != Change().kept_within_c
     unlogged = {
-        "its temperature is not logged, and is taken to be 25 °C": (change.warmer_by, habits.temperature_c),
+        "its temperature is not logged, and is taken to be 25 °C": (is_thermal, habits.temperature_c),
         "its SOC is not logged, so a limit on that is left out": (change.soc_limit, habits.soc),
         "its charging is not logged, so a limit on that is left out": (change.charge_rate_limit, habits.charge_rate),
     }

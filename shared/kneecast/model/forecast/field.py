@@ -30,8 +30,6 @@ _FAR_LONGER = 1.5
 _POINTS, _POINTS_PAST_END = 40, 10
 _FAR_BELOW, _FAR_AHEAD = 0.3, 4
 """A trajectory goes on until it is the first of these below end of life, or the pack is the second times as old."""
-_ONE_DRAW = 0.99
-"""The share of their error that cells have in common when one of them already stands for the first of all."""
 _LEAST_COHORT_SHARE, _MOST_COHORT_SHARE = 0.1, 0.8
 
 
@@ -135,7 +133,8 @@ def _figures_of_life(
     life: FieldLife, case: Case, cell: CellOutlook, place: Place, eol: Event, change: Change
 ) -> dict[str, Any]:
     cohort_share = min(_LEAST_COHORT_SHARE + 1 / (life.lives + 1), _MOST_COHORT_SHARE)
-    pack_share = _ONE_DRAW if place.cells > 1 else SharedError().pack
+    # Where the curve is of the weakest cell, it already stands for the first of them all.
+    pack_share = 1.0 if place.cells > 1 or not len(case.seen.checkups) else SharedError().pack
     return {
         "cycles": with_remaining(case, eol, change),
         "shared_error": SharedError(pack=pack_share, cohort=round(cohort_share, 3)),

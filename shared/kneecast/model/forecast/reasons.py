@@ -39,10 +39,10 @@ def field_reasons(life: FieldLife, case: Case, draws: Draws) -> list[str]:
     ended = f"of which {life.lives} reached end of life" if life.lives else "of which none has reached end of life"
     sentences.append(f"its curve is drawn from its own record and those of {life.packs} training packs, {ended}")
     if (habits := draws.record.habits) and life.packs > 1:
-        gradual, knee = draws.beside_usual
+        (gradual, knee), per_day = draws.beside_usual, habits.coming_cycles_per_year * DAY_S / YEAR_S
         sentences.append(
-            f"it has lately made {habits.coming_cycles_per_year * DAY_S / YEAR_S:.2g} full cycles a day; used as it is, it "
-            f"fades {gradual:.1f} times as fast as a typical pack of its cohort, and nears a knee {knee:.1f} times as fast"
+            f"at its recent {per_day:.2g} full cycles a day and its time in range, it fades {gradual:.1f} times as "
+            f"fast as a typical pack of its cohort, and nears a knee {knee:.1f} times as fast"
         )
     return sentences
 

@@ -112,10 +112,10 @@ def _prior_of(lab: Lab, seed: int) -> Prior:
 
 
 def _held_out(survey: Survey, cohort: Cohort, dead: Sequence[_Pack]) -> list[tuple[Draws, float]]:
-    """Dead packs as they would have been forecast, and their lives. A logged one is taken to be tested only when new."""
+    """Dead packs as they would have been forecast, and their lives. A logged one keeps only its first test."""
     trials = []
     for pack in (dead[number] for number in evenly_spaced(len(dead), _MOST_CHECKED)):
-        is_estimated = pack.record.error.any()
+        is_estimated = pack.record.error.any() and pack.record.habits
         live, life_s = is_estimated and _record(survey, pack.seen.with_first_test_only()), pack.life_s or 0.0
         record = live or pack.record
         for age_s in (stage * life_s for stage in _STAGES if stage * life_s >= record.age_s[0]):
