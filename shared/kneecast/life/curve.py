@@ -70,6 +70,11 @@ class Record:
         return max(float(self.age_s[-1]), 1.0)
 
     @property
+    def knee_shown(self) -> Floats:
+        """The share of a knee's loss that each point shows. Between tests the filter is slow to believe in one."""
+        return np.asarray(1 - given.FILTER_LAG * np.clip(self.error / given.UNTESTED_ERROR - 1, 0, 1))
+
+    @property
     def shows_new(self) -> bool:
         return bool(self.age_s[0] <= _STILL_NEW * self.last_s) and not self.began_worn
 
@@ -95,18 +100,20 @@ class Records:
     lost: Floats
     variances: Floats
     is_point: Floats
+    knee_shown: Floats
 
     @classmethod
     def of(cls, records: Sequence[Record], wears: Sequence[Floats], new_soh: float) -> "Records":
         size = max(len(record.soh) for record in records)
         wear, turn = np.zeros((2, len(records), size)), np.zeros((len(records), size, size))
-        lost, variances, is_point = np.zeros((3, len(records), size))
+        lost, variances, is_point, shown = np.zeros((4, len(records), size))
         for row, (record, own) in enumerate(zip(records, wears, strict=True)):
             points = slice(len(record.soh))
             variances[row, points], turn[row, points, points] = np.linalg.eigh(np.add(*record.covariances(new_soh)))
             wear[:, row, points], is_point[row, points] = own, 1
+            shown[row, points] = record.knee_shown
             lost[row, points] = (new_soh - record.soh) @ turn[row, points, points]
-        return cls(wear, turn, lost, variances.clip(0) + 1e-8 + (1 - is_point), is_point)
+        return cls(wear, turn, lost, variances.clip(0) + 1e-8 + (1 - is_point), is_point, shown)
 
     def turned(self, values: Floats) -> Floats:
         """For values whose axes are the draws, the records and their points."""
@@ -155,7 +162,7 @@ class Belief:
         shapes = self.mean + scores[..., :SCALE] @ self.root[:, :, :SCALE].swapaxes(1, 2)
         wear = records.wear[:, None] + self.earlier[..., None]
         gradual = records.turned(gradual_loss(shapes, wear[0]))
-        rest = records.lost - records.turned(knee_loss(shapes, wear[1]))
+        rest = records.lost - records.turned(records.knee_shown * knee_loss(shapes, wear[1]))
 
         weighted = gradual / (records.variances + self.noise[:, None, None] ** 2)
         information = (weighted * gradual).sum(axis=-1) + 1e-300

@@ -62,7 +62,7 @@ class Draws:
         for _ in range(_MOVES):
             fit = belief.moved(table, fit, random)
         noise = float(np.median(belief.noise))
-        soh = _present(record, table, fit, noise, cohort.new_soh)
+        soh = _present(record, table, fit, belief.earlier, noise, cohort.new_soh)
         return cls(record, fit.shapes[:, 0], cohort.effects[of_cohort[kept]], belief.earlier, soh, noise, cohort)
 
     @cached_property
@@ -99,13 +99,14 @@ class Pace(NamedTuple):
     """What is added to the logarithm of the power of gradual fade."""
 
 
-def _present(record: Record, table: Records, fit: Fit, noise: float, new_soh: float) -> Floats:
+def _present(record: Record, table: Records, fit: Fit, earlier: Floats, noise: float, new_soh: float) -> Floats:
     """The last point of the record, less its own error as far as the curve and the other points show that."""
     turn, variances = table.turn[0], table.variances[0] + noise**2
     errors = record.covariances(new_soh)[1][-1] + noise**2 * np.eye(len(turn))[-1]
     shared = errors @ turn
     unknown = np.sqrt(max(errors[-1] - (shared**2 / variances).sum(), 0))
-    return np.asarray(record.soh[-1] + (fit.misses[:, 0] / variances) @ shared + unknown * _PRESENT)
+    unseen = (1 - record.knee_shown[-1]) * knee_loss(fit.shapes[:, 0], 1 + earlier)[:, 0]
+    return np.asarray(record.soh[-1] - unseen + (fit.misses[:, 0] / variances) @ shared + unknown * _PRESENT)
 
 
 @dataclass(frozen=True, eq=False)

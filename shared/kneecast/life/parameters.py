@@ -55,7 +55,7 @@ BORROWED_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.0])
 """Takes the place of COHORT_SD around the mean of an imported model."""
 CELL_SD = 0.13
 """How the logarithms of the lives of one pack's cells differ."""
-OFFSET_NOISE = 0.012
+OFFSET_NOISE = 0.02
 """How far a cell's lead over the weakest drifts for other reasons than a later knee."""
 
 NEW_SOH_SD, SEEN_NEW_SD = 0.03, 0.01
@@ -64,10 +64,12 @@ EARLIER_YEARS = Normal(np.log(3.0), 0.6)
 """The logarithm of the service before its record, of a pack that was first seen worn and has no start date."""
 TEST_NOISE = Normal(np.log(0.005), 1.0)
 """The logarithm of the scatter of a cohort's readings about its curves."""
-WANDER = 0.025
+WANDER = 0.018
 """Health strays from any curve by this much for each root of the health that it has lost."""
 LASTING_ERROR, ERROR_MEMORY = 0.8, 0.5
 """The share of the filter's error that lasts, and the share of the record over which it does."""
+FILTER_LAG, UNTESTED_ERROR = 0.25, 0.008
+"""The share of a knee's loss that the filter misses once its error is twice the second of these."""
 TAILS = 6
 """The degrees of freedom of Student's t, for a pack's departure from its cohort and its record's from its curve."""
 
