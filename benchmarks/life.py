@@ -28,6 +28,7 @@ from kneecast.units import DAY_S
 
 COOLER_FROM_S, COOLER_BY_C = 78 * 7 * DAY_S, 8
 FIRST_DAYS_S, SHORTEST_LIFE_S = 8 * DAY_S, 16 * DAY_S
+SHARES_OF_TYPICAL_LIFE = (0.25, 0.4, 0.6)
 HABITS = ("temperature_c", "soc_min", "soc_max", "charge_c", "discharge_c")
 
 Score = dict[str, Any]
@@ -61,6 +62,18 @@ def score_lives(packs: Sequence[KnownPack]) -> Iterator[Score]:
                 for share, time_s in zip(SHARES_OF_LIFE, pack.scored_s, strict=True):
                     eol = _pack_end(model, pack.with_tests(1), time_s)
                     yield {"of": f"end of life at {share:.0%}", **_score_date(eol, pack.time_s[0], true_s)}
+
+
+def score_young_fleet(packs: Sequence[KnownPack]) -> Iterator[Score]:
+    """All are cut at one age, with their tests until then. Those that go on to end are scored, if they get a date."""
+    lives_s = np.array([end_of_life_s(pack.time_s, pack.weakest_soh) - pack.time_s[0] for pack in packs])
+    for share in SHARES_OF_TYPICAL_LIFE:
+        age_s = share * np.median(lives_s[np.isfinite(lives_s)])
+        known = [[history.until(pack.time_s[0] + age_s) for history in pack.with_tests(None)] for pack in packs]
+        model = kneecast.train([history for cells in known for history in cells])
+        for pack, cells, life_s in zip(packs, known, lives_s, strict=True):
+            if age_s < life_s < np.inf and (eol := _pack_end(model, cells, np.inf)).time_s is not None:
+                yield {"of": f"young fleet at {share:.0%}", **_score_date(eol, pack.time_s[0], pack.time_s[0] + life_s)}
 
 
 def score_cooling(packs: Sequence[KnownPack], cooler: pd.DataFrame) -> Iterator[Score]:
@@ -158,6 +171,7 @@ def _scores(kind: str, folder: Path, nominal_ah: float) -> Iterator[Score]:
     else:
         packs = list(read_packs(folder, nominal_ah, extremes_only=False))
         yield from score_lives(packs)
+        yield from score_young_fleet(packs)
         yield from score_cooling(packs, pd.read_parquet(folder / f"truth_if_warmer_-{COOLER_BY_C}.parquet"))
 
 

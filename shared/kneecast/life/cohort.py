@@ -21,8 +21,10 @@ from kneecast.units import YEAR_S
 TIMES = [SCALE, KNEE_SCALE]
 """The parameters of a shape that the two kinds of wear are measured against."""
 _SIZE = len(given.COHORT_MEAN)
-_WHOLE_CHAINS, _ROUNDS, _KEPT_EVERY, _MOVES = 4, 192, 4, 2
-"""The first third of the rounds is thrown away."""
+_WHOLE_CHAINS, _MOVES = 6, 2
+_KEPT, _MOST_APART = 32, 8
+"""Each chain gives so many draws, after half as many that are thrown away. They lie a round apart for each pack, up to
+the second of these, since a chain moves more slowly the more packs it has."""
 _FIRST_TRIES = 64
 _MOMENTS_OF_RECORD = (0.3, 0.5, 0.7)
 """The shares of a pack's log from which its later use is forecast, to measure the error of that."""
@@ -30,22 +32,28 @@ _MOMENTS_OF_RECORD = (0.3, 0.5, 0.7)
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """What is believed of a cohort's curves before its packs are seen. Its time scale is always left open."""
+    """What is believed of a cohort's curves before its packs are seen."""
 
     mean: Floats
     sd: Floats
+    time_scale_sd: float
     between_packs: Floats
 
     @classmethod
     def published(cls) -> "Prior":
         correlation = np.eye(_SIZE)
         correlation[TIMES, TIMES[::-1]] = given.PACK_CORRELATION
-        return cls(given.COHORT_MEAN, given.COHORT_SD, correlation * np.outer(given.PACK_SD, given.PACK_SD))
+        return cls(
+            given.COHORT_MEAN,
+            given.COHORT_SD,
+            given.TIME_SCALE_SD,
+            correlation * np.outer(given.PACK_SD, given.PACK_SD),
+        )
 
     def with_effects(self) -> tuple[Floats, Floats]:
         """The mean and the covariance of the cohort's mean shape, followed by the effects."""
         covariance = np.diag(np.append(self.sd, PRIOR_EFFECT_SDS) ** 2)
-        covariance[np.ix_(TIMES, TIMES)] += given.TIME_SCALE_SD**2
+        covariance[np.ix_(TIMES, TIMES)] += self.time_scale_sd**2
         return np.append(self.mean, PRIOR_EFFECTS), covariance
 
 
@@ -63,13 +71,15 @@ class Cohort:
     new_soh: float
     usual: Load
     """The use that is assumed of a pack with no telemetry."""
+    lives: int
+    """How many of its packs have reached end of life."""
     use_error: float
     """The spread of the logarithm of a pack's coming throughput about what is expected."""
     extra_error: float = 0.0
     """What must be added to that of its remaining life for the intervals to hold on packs that were held out."""
 
     @classmethod
-    def fit(cls, records: Sequence[Record], folds: Sequence[int], prior: Prior, seed: int) -> "Cohort":
+    def fit(cls, records: Sequence[Record], folds: Sequence[int], prior: Prior, seed: int, lives: int = 0) -> "Cohort":
         first_soh = [record.soh[0] for record in records if record.shows_new]
         new_soh = float(np.median(first_soh)) if first_soh else 1.0
         logged = [one.habits for one in records if one.habits] or [Habits.ordinary()]
@@ -79,14 +89,15 @@ class Cohort:
         left_out = np.array([-1] * _WHOLE_CHAINS + sorted(set(folds)) * (len(set(folds)) > 1))
         chains = _Chains(records, np.not_equal.outer(left_out, folds), new_soh, usual, prior, seed)
         kept = []
-        for done in range(_ROUNDS):
-            chains.step()
-            if done in (_ROUNDS // 8, _ROUNDS // 4):
+        for draw in range(-_KEPT // 2, _KEPT):
+            for _ in range(min(len(records) + 1, _MOST_APART)):
+                chains.step()
+            if draw in (-_KEPT // 4, -_KEPT // 8):
                 chains.measure_wear()
-            if done >= _ROUNDS // 3 and done % _KEPT_EVERY == 0:
+            if draw >= 0:
                 kept.append((chains.means, chains.roots, chains.effects, chains.noises, left_out))
         means, roots, effects, noises, without_fold = (np.concatenate(column) for column in zip(*kept, strict=True))
-        return cls(means, roots, effects, noises, without_fold, new_soh, usual, _use_error(logged))
+        return cls(means, roots, effects, noises, without_fold, new_soh, usual, lives, _use_error(logged))
 
     def without(self, fold: int | None) -> "Cohort":
         """The draws that never saw a fold, if there are any; or else those that saw every pack."""
@@ -100,7 +111,12 @@ class Cohort:
         shapes = whole.means.copy()
         shapes[:, TIMES] += given.COHORT_MEAN[SCALE] - shapes[:, SCALE, None]
         between_packs = (whole.roots @ whole.roots.swapaxes(1, 2)).mean(axis=0)
-        return Prior(shapes.mean(axis=0), np.hypot(given.BORROWED_SD, shapes.std(axis=0)), between_packs)
+        return Prior(
+            shapes.mean(axis=0),
+            np.hypot(given.BORROWED_SD, shapes.std(axis=0)),
+            given.BORROWED_TIME_SCALE_SD,
+            between_packs,
+        )
 
 
 def past_load(record: Record, usual: Load) -> Load:

@@ -31,7 +31,7 @@ def gradual_loss(shapes: Floats, wear: Floats) -> Floats:
 def knee_loss(shapes: Floats, wear: Floats) -> Floats:
     scale, fall, power = (np.exp(shapes[..., which, None]) for which in (KNEE_SCALE, FALL, KNEE_POWER))
     onset = scale / (1 + fall)
-    return np.asarray(given.LOSS * (np.maximum(wear / onset - 1, 0) / fall).clip(max=50) ** power)
+    return np.asarray(given.LOSS * (np.maximum(wear / onset - 1, 0) / fall).clip(max=50) ** np.minimum(power, 8))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +175,7 @@ class Belief:
         score = centre + spread * scores[..., SCALE] if is_new else scores[..., SCALE]
 
         shapes[..., SCALE] += self.root[:, SCALE, SCALE, None] * score
-        misses = rest - gradual * np.exp(-effect * score)[..., None]
+        misses = rest - gradual * np.exp(np.minimum(-effect * score, 20))[..., None]
         against_proposal = (((score - centre) / spread) ** 2 - score**2) / 2 + np.log(spread)
         return Fit(shapes, misses, records.log_likelihood(misses, self.noise) + against_proposal)
 

@@ -5,14 +5,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from kneecast.arrays import Floats
 from kneecast.life import parameters as given
 from kneecast.life.cohort import Cohort, expected_shapes, past_load
 from kneecast.life.curve import Belief, Fit, Record, Records, gradual_loss, knee_loss
 from kneecast.life.habits import Change, Habits
-from kneecast.life.parameters import POWER, SCALE
+from kneecast.life.parameters import KNEE_SCALE, POWER, SCALE
 from kneecast.life.wear import Load, worn_by
 from kneecast.units import YEAR_S
 
@@ -20,10 +20,12 @@ DRAWS, _TRIES, _MOVES = 256, 1024, 6
 _STEPS = 96
 FARTHEST_S = 100 * YEAR_S
 EVEN_SHARES = (np.arange(DRAWS) + 0.5) / DRAWS
-_PRESENT, _WANDER, _BUSY, _SEASON, _UNFORESEEN, SCATTER, PICK = (
+_PRESENT, _WANDER, _BUSY, _SEASON, _UNFORESEEN, _TEST, PICK = (
     np.random.default_rng(seed).permutation(ndtri(EVEN_SHARES)) for seed in range(7)
 )
 """Every pack gets the same random numbers, so that a forecast repeats, and a what-if differs only by its change."""
+SCATTER = stdtrit(given.TEST_TAILS, ndtr(_TEST))
+"""Those of a coming test."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,8 @@ class Draws:
         tails = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1, 1)))
         earlier = record.began_worn * random.lognormal(*given.EARLIER_YEARS, (_TRIES, 1)) / years
         means = expected_shapes(cohort.means, cohort.effects, load, np.array([years * np.exp(-lag)]))[of_cohort]
+        is_near = random.random(_TRIES) < given.UNSEEN_KNEE_CHANCE / (1 + cohort.lives) ** 2
+        means[is_near, 0, KNEE_SCALE] = np.log1p(earlier[is_near, 0]) + random.normal(*given.UNSEEN_KNEE, is_near.sum())
         belief = Belief(means, tails * cohort.roots[of_cohort], cohort.noises[of_cohort], earlier)
         fit = belief.fit(table, random.standard_normal(means.shape))
 
@@ -63,7 +67,8 @@ class Draws:
             fit = belief.moved(table, fit, random)
         noise = float(np.median(belief.noise))
         soh = _present(record, table, fit, belief.earlier, noise, cohort.new_soh)
-        return cls(record, fit.shapes[:, 0], cohort.effects[of_cohort[kept]], belief.earlier, soh, noise, cohort)
+        scatter = noise * np.sqrt(given.TAILS / (given.TAILS - 2))  # the standard deviation of Student's t
+        return cls(record, fit.shapes[:, 0], cohort.effects[of_cohort[kept]], belief.earlier, soh, scatter, cohort)
 
     @cached_property
     def beside_usual(self) -> Floats:

@@ -68,7 +68,7 @@ class Habits:
         history, log, reference_ah = seen.history, seen.history.log, seen.reference_ah
         if not (log.rolled_up and reference_ah and seen.knows_ampere_hours):
             return None
-        return log.once((cls, history.start_s, reference_ah), lambda: cls._of(seen, reference_ah))
+        return log.once(("habits", history.start_s, reference_ah), lambda: cls._of(seen, reference_ah))
 
     @classmethod
     def _of(cls, seen: Observations, reference_ah: float) -> "Habits | None":
@@ -88,13 +88,15 @@ class Habits:
         # The time before the log and in its silences is taken to have been like the rest.
         spans = np.diff(ends_s, prepend=0) / YEAR_S
         rates += np.maximum(1 - years / spans, 0) * (cycles.sum() / years.sum() - rates)
-        return cls(np.column_stack([np.append(0, ends_s[:-1]), ends_s]), rates, *spreads)
+        return cls(
+            np.column_stack([np.append(0, ends_s[:-1]), ends_s]), rates, spreads[0], spreads[1], spreads[2], spreads[3]
+        )
 
     @classmethod
     def ordinary(cls) -> "Habits":
         """What is assumed where nothing is logged."""
         unknown = Spread(np.zeros((1, 1)), np.zeros((1, 1)))
-        return cls(np.array([[0, YEAR_S]]), np.array([given.USUAL_CYCLES_PER_YEAR]), *[unknown] * 4)
+        return cls(np.array([[0, YEAR_S]]), np.array([given.USUAL_CYCLES_PER_YEAR]), unknown, unknown, unknown, unknown)
 
     def until(self, age_s: float) -> "Habits":
         """The periods that had begun by an age, and the first in any case."""
@@ -187,7 +189,8 @@ class Habits:
 def _mean(weights: Floats, values: Floats) -> Floats:
     """Each period's weighted mean. One without weight gets that of the whole log, or else zero."""
     totals, sums = weights.sum(axis=1), (weights * values).sum(axis=1)
-    return np.where(totals > 0, sums / np.maximum(totals, 1e-300), sums.sum() / max(totals.sum(), 1e-300))
+    overall = sums.sum() / max(totals.sum(), 1e-300)
+    return np.asarray(np.where(totals > 0, sums / np.maximum(totals, 1e-300), overall))
 
 
 def _window(soc: Spread) -> tuple[Floats, Floats]:

@@ -109,6 +109,7 @@ class CellOutlook:
         futures = self.pack.futures
         needed = slice(int(futures.ages_s.searchsorted(age_s[-1])) + 1)
         rows = interval(self.paths[:, needed] + futures.draws.noise * SCATTER[:, None])
+        rows[0] = np.median(self.paths[:, needed], axis=0).clip(rows[1], rows[2])
         return np.array(
             [np.interp(age_s, futures.ages_s[needed], row) for row in np.minimum.accumulate(rows, axis=1)]
         ).clip(0)

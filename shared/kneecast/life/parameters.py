@@ -45,14 +45,17 @@ LOSS = 0.1
 # A shape holds the logarithms of: the power of gradual fade; the years of wear by which the knee has taken LOSS; the
 # time that it needs for that, over the time before its onset; its power; and the years for gradual fade to take LOSS.
 POWER, KNEE_SCALE, FALL, KNEE_POWER, SCALE = range(5)
-COHORT_MEAN = np.log([0.65, 4.5, 0.5, 1.3, 3.0])
-COHORT_SD = np.array([0.3, 1.2, 0.6, 0.3, 0.0])
-TIME_SCALE_SD = 2.5
-"""Both times may also be longer or shorter together, so far that the prior suits any clock."""
+COHORT_MEAN = np.log([0.72, 11.0, 0.5, 1.3, 3.5])
+COHORT_SD = np.array([0.3, 0.9, 0.6, 0.3, 0.9])
+TIME_SCALE_SD = 0.6
+"""Both times may also be longer or shorter together."""
 PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]), 0.3, 4
 """How the packs of a cohort differ, how their two times go together, and for how many packs those beliefs count."""
-BORROWED_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.0])
-"""Takes the place of COHORT_SD around the mean of an imported model."""
+BORROWED_SD, BORROWED_TIME_SCALE_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.2]), 2.5
+"""These take the place of COHORT_SD and TIME_SCALE_SD around an imported model, whose clock says nothing."""
+UNSEEN_KNEE_CHANCE, UNSEEN_KNEE = 0.5, Normal(0.7, 0.5)
+"""While no life has ended, a knee may come at any age, whatever is usual. This is the chance that it is near, and the
+logarithm of its time over the pack's wear so far. The chance falls with the square of the lives that have ended."""
 CELL_SD = 0.13
 """How the logarithms of the lives of one pack's cells differ."""
 OFFSET_NOISE = 0.02
@@ -62,7 +65,7 @@ NEW_SOH_SD, SEEN_NEW_SD = 0.03, 0.01
 """The spread of health when new: where it has to be assumed, and where a pack's own record shows it."""
 EARLIER_YEARS = Normal(np.log(3.0), 0.6)
 """The logarithm of the service before its record, of a pack that was first seen worn and has no start date."""
-TEST_NOISE = Normal(np.log(0.005), 1.0)
+TEST_NOISE = Normal(np.log(0.01), 0.7)
 """The logarithm of the scatter of a cohort's readings about its curves."""
 WANDER = 0.018
 """Health strays from any curve by this much for each root of the health that it has lost."""
@@ -72,13 +75,15 @@ FILTER_LAG, UNTESTED_ERROR = 0.25, 0.008
 """The share of a knee's loss that the filter misses once its error is twice the second of these."""
 TAILS = 6
 """The degrees of freedom of Student's t, for a pack's departure from its cohort and its record's from its curve."""
+TEST_TAILS = 2.5
+"""The same for a coming test, which may be made in another season or at another rate."""
 
 YEAR_WEIGHT, QUARTER_WEIGHT, LIFE_WEIGHT = 0.65, 0.2, 0.15
 """Coming use is mostly that of the last year, which holds every season. The last quarter shows a change sooner."""
 USE_ERROR, LEAST_BUSY = 0.2, 0.3
 """The spread of the logarithm of coming throughput, until packs show it. In measuring that, no pack counts as less busy
 than the second share of the cohort's."""
-UNLOGGED_USE_ERROR = 0.3
+UNLOGGED_USE_ERROR = 0.4
 """The same for all the wear of a pack that has no telemetry."""
 SEASON_ERROR_C = 5.0
 """How far the temperature of a short log may be from that of its whole year."""

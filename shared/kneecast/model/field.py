@@ -15,14 +15,17 @@ from kneecast.model.young.lab import Lab
 class FieldLife:
     cohort: Cohort
     packs: int
-    lives: int
-    """How many packs it learnt from, and how many of those had reached end of life."""
+    """How many packs it learnt from."""
     longest_s: float
     """The greatest age that any of them was seen at."""
     borrowed: Prior | None = None
     """What an imported model expected of the cohort."""
     imported: Lab | None = None
     """That model, if it was of a lab. It is kept in case these cells come to be measured as often."""
+
+    @property
+    def lives(self) -> int:
+        return self.cohort.lives
 
     def as_prior(self) -> Prior | None:
         """What another fleet, or the next refit of this one, can borrow."""

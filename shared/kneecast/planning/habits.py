@@ -66,7 +66,7 @@ def costs_of(
     pack: PackForecast, model: Model | None, first_cell: CellHistory | None, usage: Usage | None, by: str | None
 ) -> HabitCosts:
     """One pack's, by way of the cell that is expected to end first."""
-    gains, remaining_s = {}, None
+    gains, remaining_s = dict[Habit, Gain](), None
     if model and first_cell and pack.eol.state == "ahead":
         remaining_s = (pack.eol.time_s or 0) - (pack.as_of_s or 0)
         for habit, (_, change) in REMEDIES.items():

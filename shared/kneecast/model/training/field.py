@@ -57,12 +57,12 @@ class _Pack:
 def fit_field(survey: Survey, tracks: Sequence[Track], base: Parts | None, seed: int) -> FieldFit:
     settings = survey.observations[0].settings
     packs = _packs(survey, tracks, min(settings.eol_soh, settings.knee_soh or 1))
-    lab = base and base.as_lab()
-    borrowed = base.field.as_prior() if base and base.field else lab and _prior_of(lab, seed)
+    lab = base.as_lab() if base else None
+    borrowed = base.field.as_prior() if base and base.field else _prior_of(lab, seed) if lab else None
     records, folds = [pack.record for pack in packs], [pack.fold for pack in packs]
-    cohort = Cohort.fit(records, folds, borrowed or Prior.published(), seed)
-
     dead = [pack for pack in packs if pack.life_s]
+    cohort = Cohort.fit(records, folds, borrowed or Prior.published(), seed, len(dead))
+
     median_error = coverage = None
     if len({pack.fold for pack in dead}) > 1 and (trials := _held_out(survey, cohort, dead)):
         for extra_error in _EXTRA_ERRORS:
@@ -75,7 +75,7 @@ def fit_field(survey: Survey, tracks: Sequence[Track], base: Parts | None, seed:
             if coverage >= _HELD:
                 break
         cohort = replace(cohort, extra_error=extra_error)
-    life = FieldLife(cohort, len(packs), len(dead), max(record.last_s for record in records), borrowed, lab)
+    life = FieldLife(cohort, len(packs), max(record.last_s for record in records), borrowed, lab)
     typical_s, share = _typical(packs, cohort.without(None), settings.eol_soh) if dead or borrowed else (None, None)
     return FieldFit(life, typical_s, median_error, coverage, share)
 

@@ -111,7 +111,10 @@ def _fit_in_field(survey: Survey, settings: CohortSettings, seed: int, base: Mod
     meter = Meter(tuple(fine_ranges(survey.seconds)), survey.windows_per_step)
     tracks = survey.metered(meter, seed)
     known_use = KnownUse.of([track.usage for track in tracks if track.usage], meter, len(meter.ranges))
-    fit, health = fit_field(survey, tracks, base.parts if base else None, seed), survey.health and survey.health.learnt
+    fit, health = (
+        fit_field(survey, tracks, base.parts if base else None, seed),
+        survey.health.learnt if survey.health else None,
+    )
     states = StateBuilder(settings.eol_soh, meter, len(meter.ranges), survey.new_soh, 0.0)
     folds, peers = (
         tuple(track.fold for track in tracks),
