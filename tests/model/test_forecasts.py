@@ -6,10 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kneecast.health.curve import Curve
 from kneecast.history import CellHistory, RolledUp, make_readings
 from kneecast.measuring.discharges import find_discharges
 from kneecast.messages import Cell
 from kneecast.model import Usage, observe, train
+from kneecast.model.peers import Peers
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S, Samples, make_windows
 from kneecast.telemetry.grid import TEMPERATURE, VOLTAGE
@@ -210,3 +212,11 @@ def test_messy_real_fleets_get_a_reason_or_a_wide_interval(shared_data, name):
     dated = [forecast.eol for forecast in forecasts if forecast.eol.state == "ahead"]
     assert len(dated) >= len(fleet)
     assert min(eol.upper_s / eol.time_s for eol in dated) > 1.25
+
+
+def test_a_cell_that_outlives_most_peers_is_ranked_among_those_measured_at_its_age():
+    def straight(days, loss):
+        return Curve(np.linspace(0, days, 20) * DAY_S, np.linspace(1, 1 - loss, 20))
+
+    curves = [*(straight(100, 0.21) for _ in range(30)), *(straight(300, loss) for loss in (0.3, 0.4, 0.5, 0.6))]
+    assert Peers.of(curves, np.ones(34, bool)).rank(straight(300, 0.9)) == 1

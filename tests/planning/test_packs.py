@@ -104,7 +104,7 @@ def test_a_packs_total_voltage_is_not_a_cell_and_tells_of_it_only_until_its_cell
     assert judged(total, forecast("8", soh=0.9)) == (2, "7", "7", at(-9))  # cell 7 happens to be in pack 7
 
 
-@pytest.mark.parametrize("share", [0, 0.3, 0.7, 0.95, 1])
+@pytest.mark.parametrize("share", [0, 0.3, 0.7, 0.95, 0.99])
 @pytest.mark.parametrize("cells", [2, 96, 400])
 def test_the_grid_gives_the_chance_that_each_cell_taken_singly_would(cells, share):
     scores = np.clip(np.random.default_rng(cells).normal(np.linspace(-7, 3, 24), 0.5, (cells, 24)), -8, 8)

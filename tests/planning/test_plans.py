@@ -149,3 +149,13 @@ def test_the_back_test_counts_packs_and_lone_cells_that_were_alive_on_each_date(
     assert report.tables["packs"]["kind"].tolist() == ["lone cells", "packs"]
     assert report.tables["plans"]["in_range"].iloc[-1] >= 75
     assert 0 < report.records["came"].max() <= report.records["in_service"].max() < 28
+
+
+def test_replacements_before_a_later_start_are_counted_apart():
+    forecasts = [forecast(str(number), 400 + 100 * number, 0.01) for number in range(8)]
+    whole = plan_of(forecasts, period_days=150, periods=6)
+    later = plan_of(forecasts, as_of_s=at(750), period_days=150, periods=3)
+    assert (whole.before_start, later.before_start) == (0, pytest.approx(4))
+    assert [one.expected for one in later.periods] == [one.expected for one in whole.periods[3:]]
+    assert (later.periods[0].expected, later.periods[-1].total_upper) == (pytest.approx(1.5), 4)
+    assert "before the plan starts, and counted in no period: 4.0 of 8" in later.notes()[0]

@@ -75,7 +75,7 @@ FILTER_LAG, UNTESTED_ERROR = 0.25, 0.008
 """The share of a knee's loss that the filter misses once its error is twice the second of these."""
 TAILS = 6
 """The degrees of freedom of Student's t, for a pack's departure from its cohort and its record's from its curve."""
-TEST_TAILS = 2.5
+TEST_TAILS = 2
 """The same for a coming test, which may be made in another season or at another rate."""
 
 YEAR_WEIGHT, QUARTER_WEIGHT, LIFE_WEIGHT = 0.65, 0.2, 0.15

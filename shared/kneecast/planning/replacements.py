@@ -73,7 +73,7 @@ class Plan(BaseModel):
     undated: int = Field(description="With no date, and so in no period, though they may end in any")
     beyond_horizon: int = Field(description="Fading too slowly to be dated")
     other_clock: int = Field(description="On a lab clock in a plan of calendar dates, or the reverse")
-    overdue: int = Field(description="Dated before the plan's start and the present, but not seen to end")
+    overdue: int = Field(description="Dated before the plan's start, but not seen to end")
     before_start: float = Field(default=0.0, description="Expected before a start that lies ahead; in no period")
     extrapolated: int = Field(description="Dated by continuing fade past all that has been seen")
     doubtful: int = Field(description="Dated by a forecast whose status is not `ok`")
@@ -82,14 +82,14 @@ class Plan(BaseModel):
 
     def notes(self) -> list[str]:
         """What a reader must know beside the periods, in plain sentences."""
-        overdue_in = "before it" if self.before_start else "in the first period"
+        overdue = 0 if self.before_start else self.overdue
         counted = (
             (self.past_end_of_life, "Already past end of life, and counted in no period"),
             (self.undated, "Without a date, and counted in no period, so the true counts may be higher"),
             (self.beyond_horizon, "Fading too slowly to be dated, and counted in no period"),
             (self.other_clock, "Left out because lab clocks and calendar dates cannot share a plan"),
             (round(self.before_start, 1), "Expected to end before the plan starts, and counted in no period"),
-            (self.overdue, f"Due before the plan starts but not seen to end, and so expected {overdue_in}"),
+            (overdue, "Due before the plan starts but not seen to end, and so expected in the first period"),
             (self.extrapolated, "Dated by extrapolating their fade, with no like life seen to its end"),
             (self.doubtful, "Dated by a doubtful forecast"),
         )
@@ -153,9 +153,15 @@ def plan_units(
     edges_s = _start_s(units, as_of_s) + np.arange(periods + 1) * period_days * DAY_S
     ended_by_s = np.inf if as_of_s is None else as_of_s
     names = sorted(groups, key=lambda name: (name is None, name))
-    alike = [unit for unit in units if on_calendar(unit.as_of_s or 0) == on_calendar(edges_s[0])]
-    present_s = _start_s(alike, None)
-    return [_plan(name, groups[name], edges_s, ended_by_s, present_s) for name in names]
+    starts_later = as_of_s is not None and _lies_ahead(as_of_s, units)
+    return [_plan(name, groups[name], edges_s, ended_by_s, starts_later) for name in names]
+
+
+def _lies_ahead(as_of_s: float, units: Sequence[Unit]) -> bool:
+    """Whether a start that was asked for is neither today nor the time of the latest data."""
+    calendar = on_calendar(as_of_s)
+    latest_s = max(unit.as_of_s or 0 for unit in units if on_calendar(unit.as_of_s or 0) == calendar)
+    return as_of_s > latest_s + DAY_S * calendar and abs(as_of_s - time.time()) > DAY_S
 
 
 def check_periods(period_days: float, periods: int) -> None:
@@ -180,7 +186,7 @@ def _start_s(units: Sequence[Unit], as_of_s: float | None) -> float:
     return as_of_s
 
 
-def _plan(group: str | None, units: Sequence[Unit], edges_s: Floats, ended_by_s: float, present_s: float) -> Plan:
+def _plan(group: str | None, units: Sequence[Unit], edges_s: Floats, ended_by_s: float, starts_later: bool) -> Plan:
     kinds: dict[str, list[Unit]] = {
         kind: [] for kind in ("dated", "past_end_of_life", "undated", "beyond_horizon", "other_clock")
     }
@@ -188,7 +194,7 @@ def _plan(group: str | None, units: Sequence[Unit], edges_s: Floats, ended_by_s:
     for unit in units:
         kinds[_kind(unit, calendar, ended_by_s)].append(unit)
     dated = kinds["dated"]
-    periods, before_start = _periods(dated, edges_s, starts_later=bool(edges_s[0] > present_s + DAY_S * calendar))
+    periods, before_start = _periods(dated, edges_s, starts_later=starts_later)
     return Plan(
         group=group,
         periods=periods,
@@ -196,7 +202,7 @@ def _plan(group: str | None, units: Sequence[Unit], edges_s: Floats, ended_by_s:
         what_if=mean_gain(unit.what_if for unit in dated),
         in_service=len(units),
         **{kind: len(own) for kind, own in kinds.items()},
-        overdue=sum((unit.time_s or 0) < min(edges_s[0], present_s) for unit in dated),
+        overdue=sum((unit.time_s or 0) < edges_s[0] for unit in dated),
         extrapolated=sum(unit.extrapolated for unit in dated),
         doubtful=sum(unit.status != "ok" for unit in dated),
         simulated=any(unit.simulated for unit in units),

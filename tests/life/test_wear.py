@@ -1,0 +1,129 @@
+"""Time in range, the wear that it gives, and what a cohort's packs teach of that."""
+
+import numpy as np
+import pytest
+
+from kneecast import CohortSettings
+from kneecast.health.curve import Curve
+from kneecast.health.inputs import Observations
+from kneecast.history import CellHistory
+from kneecast.life.cohort import Cohort, Prior
+from kneecast.life.curve import Record
+from kneecast.life.futures import Draws, Futures
+from kneecast.life.habits import Change, Habits
+from kneecast.life.outlook import PackOutlook, interval
+from kneecast.life.parameters import STRESSES
+from kneecast.measuring.time_in_range import MOST_PERIODS, Spread, TimeInRange
+from kneecast.messages import Cell
+from kneecast.spans import SPAN_WINDOWS, Span
+from kneecast.telemetry import Window
+from kneecast.units import YEAR_S
+from tests.life.made import log
+
+
+def habits_of(windows):
+    history = CellHistory(Cell(cell_id="a", nominal_capacity_ah=100), windows=windows)
+    return Habits.of(Observations(history, CohortSettings()))
+
+
+def stresses(habits):
+    return dict(zip(STRESSES, habits.shares(0, habits.age_s) @ habits.stresses, strict=True))
+
+
+def test_time_in_range_is_the_same_however_it_is_added_up_stored_or_merged():
+    windows = log(70)
+    whole = TimeInRange().extended(windows)
+    in_parts = TimeInRange.from_bytes(TimeInRange().extended(windows[:37]).to_bytes()).extended(windows[37:])
+    stretches = sorted({window.index // SPAN_WINDOWS for window in windows})
+    spans = [Span.of([one for one in windows if one.index // SPAN_WINDOWS == stretch]) for stretch in stretches]
+    assert whole.to_bytes() == in_parts.to_bytes() == TimeInRange().extended(spans).to_bytes()
+
+    monthly = [Window(month * SPAN_WINDOWS, windows[0].counts, windows[0].segments) for month in range(150)]
+    old = TimeInRange().extended(monthly)
+    assert len(old) <= MOST_PERIODS
+    assert old.to_bytes() == TimeInRange().extended(monthly[:70]).extended(monthly[70:]).to_bytes()
+    assert old.spread("temperature_c").seconds.sum() == 150 * windows[0].covered_s
+
+
+@pytest.mark.parametrize(
+    ("change", "use"),
+    [
+        (Change(warmer_by=-12), {"celsius": 23}),
+        (Change(kept_within_c=(-np.inf, 25)), {"celsius": 25}),
+        (Change(soc_limit=80), {"top": 80}),
+        (Change(charge_rate_limit=0.15), {"charge_hours": 4}),
+        (Change(use_factor=0.5), {"daily": 0.5}),
+    ],
+)
+def test_a_what_if_gives_the_stresses_of_a_pack_that_is_really_used_so(change, use):
+    changed, true = habits_of(log(40, celsius=35)).changed(change), habits_of(log(40, **{"celsius": 35} | use))
+    assert changed.coming_cycles_per_year == pytest.approx(true.coming_cycles_per_year, rel=0.07)
+    assert stresses(changed) == pytest.approx(stresses(true), abs=0.06)
+
+
+def test_a_limit_that_is_already_kept_changes_nothing_and_slow_charging_needs_the_time():
+    habits = habits_of(log(20))
+    assert stresses(habits.changed(Change(soc_limit=100, charge_rate_limit=0.5))) == pytest.approx(stresses(habits))
+    too_slow = habits.changed(Change(charge_rate_limit=0.02))  # a charge would take 30 hours
+    assert too_slow.coming_cycles_per_year < 0.7 * habits.coming_cycles_per_year
+
+
+def steady(years, cycles_per_year=300.0, celsius=25.0):
+    months = np.linspace(0, years * YEAR_S, 25)
+    unknown, warmth = Spread(*np.zeros((2, 24, 1))), Spread(np.ones((24, 1)), np.full((24, 1), celsius))
+    return Habits(np.column_stack([months[:-1], months[1:]]), cycles_per_year + np.zeros(24), warmth, *[unknown] * 3)
+
+
+def test_coming_use_follows_a_change_but_not_a_spell_of_parking_that_has_ended():
+    usual, parked, busier, back_in_use = (
+        steady(2, 300.0 * np.repeat(rates, [13, 7, 4])).coming_cycles_per_year
+        for rates in ([1, 1, 1], [1, 1, 0], [1, 1, 2], [1, 0, 1])
+    )
+    assert 1.5 * parked < usual < busier / 1.3
+    assert back_in_use == pytest.approx(usual, rel=0.1)
+
+
+def record(life_years, years, **use):
+    age_s = np.linspace(0, min(years, 1.1 * life_years), 13) * YEAR_S
+    stage = age_s / YEAR_S / life_years
+    soh = 1 - 0.08 * np.sqrt(stage) - 0.4 * np.maximum(stage - 0.7, 0)
+    return Record.of(Curve(age_s, soh), None, steady(age_s[-1] / YEAR_S, **use))
+
+
+def outlook(cohort, young, **change):
+    return PackOutlook(Futures(Draws.of(young, cohort), young.last_s, Change(**change)), 0.8, 1)
+
+
+def years_left(cohort, young, **change):
+    futures = outlook(cohort, young, **change).futures
+    return (interval(futures.ages_at(futures.paths(), 0.8)) - young.last_s) / YEAR_S
+
+
+@pytest.mark.parametrize(("by_use", "per_degree"), [(1, 0), (0, 0.07)])
+def test_the_cohorts_own_packs_decide_whether_use_or_heat_wears_them(by_use, per_degree):
+    """Both cohorts start from the same priors. The gently used packs outlive their records."""
+    random, records = np.random.default_rng(0), []
+    for busy, celsius in zip(np.linspace(0.5, 1.6, 16), random.permutation(np.linspace(20, 42, 16)), strict=True):
+        life_years = 4 * random.lognormal(0, 0.05) / busy**by_use / np.exp(per_degree * (celsius - 30))
+        records.append(record(life_years, 5, cycles_per_year=300 * busy, celsius=celsius))
+    cohort = Cohort.fit(records, [0] * 16, Prior.published(), seed=0, lives=10)
+    young = record(4, 1, celsius=30)
+    left, lower, upper = years_left(cohort, young)
+    assert lower < 3 < upper
+    assert left == pytest.approx(3, rel=0.15)
+    assert years_left(cohort, young, warmer_by=-5)[0] / left == pytest.approx(np.exp(5 * per_degree), rel=0.15)
+    assert years_left(cohort, young, use_factor=0.7)[0] / left == pytest.approx(0.7**-by_use, rel=0.15)
+    assert outlook(cohort, young, warmer_by=-5).evidence(0.8) > 0.5
+
+
+def test_packs_that_are_all_as_warm_leave_the_gain_from_cooling_to_the_priors():
+    cohort = Cohort.fit([record(years, 5, celsius=35) for years in (3.5, 4, 4.5)], [0] * 3, Prior.published(), 0, 3)
+    young = record(4, 1, celsius=35)
+    assert years_left(cohort, young, warmer_by=-8)[0] > years_left(cohort, young)[0]
+    assert outlook(cohort, young, warmer_by=-8).evidence(0.8) < 0.5
+
+
+def test_until_a_life_has_ended_the_interval_allows_for_a_knee_that_nothing_has_shown():
+    young = [record(years, 1) for years in np.linspace(2.2, 3, 6)]
+    _, lower, upper = years_left(Cohort.fit(young, [0] * 6, Prior.published(), 0), young[0])
+    assert lower < 1.2 < upper
