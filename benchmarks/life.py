@@ -2,6 +2,7 @@
 
 `python -m benchmarks.life packs FOLDER NOMINAL_AH` scores a simulated fleet, in a folder as `benchmarks.health` reads
 it. `truth_if_warmer_-8.parquet` has the truth had some packs been 8 °C cooler from week 78.
+`python -m benchmarks.life large` scores packs of 96 cells from the product's own simulator.
 
 `python -m benchmarks.life tests FOLDER` scores real systems of which only rare tests are known, and
 `python -m benchmarks.life conditions FOLDER` real cells that were each used in one way, which `cells.csv` describes.
@@ -24,6 +25,7 @@ from kneecast.history import CellHistory
 from kneecast.messages import Event
 from kneecast.model import Model
 from kneecast.planning import forecast_packs
+from kneecast.simulation import simulate_packs
 from kneecast.units import DAY_S
 
 COOLER_FROM_S, COOLER_BY_C = 78 * 7 * DAY_S, 8
@@ -163,8 +165,23 @@ def summarise(scores: Iterable[Score]) -> dict[str, dict[str, float]]:
     return summary
 
 
+def simulated_packs(cells_per_pack: int) -> list[KnownPack]:
+    """Twelve buses of the product's own simulator, which live for about a year and a half, each followed to its end."""
+    fleet = simulate_packs(
+        "buses", 12, cells_per_pack=cells_per_pack, years=4, stagger_years=0.5, typical_life_years=1.5,
+        whole_pack_tests=True, checked_share=1, checkup_interval_days=91, sample_interval_s=900,
+    )  # fmt: skip
+    known = []
+    for pack in fleet:
+        histories, time_s = pack.histories(), np.linspace(pack.start_s, pack.end_s, 200)
+        known.append(KnownPack(histories, histories[0].pack_readings, time_s, pack.soh(time_s).min(axis=1)))
+    return known
+
+
 def _scores(kind: str, folder: Path, nominal_ah: float) -> Iterator[Score]:
-    if kind == "tests":
+    if kind == "large":
+        yield from score_lives(simulated_packs(96))
+    elif kind == "tests":
         yield from score_last_tests(folder)
     elif kind == "conditions":
         yield from score_conditions(*read_conditions(folder))
@@ -177,10 +194,12 @@ def _scores(kind: str, folder: Path, nominal_ah: float) -> Iterator[Score]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.life", description=__doc__)
-    parser.add_argument("kind", choices=["packs", "tests", "conditions"])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("kind", choices=["packs", "large", "tests", "conditions"])
+    parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("nominal_ah", type=float, nargs="?")
     given = parser.parse_args()
+    if given.kind != "large" and not given.folder:
+        parser.error("name a folder")
     if given.kind == "packs" and not given.nominal_ah:
         parser.error("packs need their nominal capacity")
     print(json.dumps(summarise(_scores(given.kind, given.folder, given.nominal_ah)), indent=2))

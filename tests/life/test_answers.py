@@ -195,6 +195,7 @@ def test_the_commands_and_the_api_agree_with_the_library_and_store_nothing(model
 
     for command in ("forecast", "packs", "plan"):
         assert "from priors" in run(f"{command} --soc-limit 80")
+    assert "what_if_gain_s" in run("forecast --csv --soc-limit 80")
     assert "Heat" in run("habits --by site")
     assert "below 1,000 kWh" in run("energy --contract-kwh 1000")
     assert "from 30 to 100%" in run("packs --soc-limit 0.8", code=2)
@@ -207,3 +208,22 @@ def test_the_commands_and_the_api_agree_with_the_library_and_store_nothing(model
         assert site.get("/api/v1/habits").json()["items"] == habits
         assert site.get("/api/v1/energy?by=site&contract_kwh=0.3").json() == energy
         assert [site.get(f"/api/v1/what-if{one}").status_code for one in ("?soc_limit=1", "/none")] == [422, 404]
+
+
+@pytest.mark.long
+def test_tests_of_whole_packs_do_not_make_dates_worse():
+    buses = simulate_packs(
+        "buses", 14, cells_per_pack=3, years=3, stagger_years=0.5, typical_life_years=1.3, whole_pack_tests=True,
+        checked_share=1, checkup_interval_days=91, sample_interval_s=900,
+    )  # fmt: skip
+    errors = {}
+    for checkups in (False, True):
+        cells = [bus.histories(checkups=checkups) for bus in buses]
+        own_model, errors[checkups] = train([cell for own in cells[:10] for cell in own]), []
+        for bus, own in zip(buses[10:], cells[10:], strict=True):
+            life_s = bus.eol_s().min() - bus.start_s
+            for share in (0.25, 0.5, 0.75):
+                forecasts = own_model.forecast([cell.until(bus.start_s + share * life_s) for cell in own])
+                [whole] = forecast_packs(forecasts, bus.cells)
+                errors[checkups].append(abs((whole.eol.time_s - bus.start_s) / life_s - 1))
+    assert np.mean(errors[True]) < min(1.2 * np.mean(errors[False]), 0.25)

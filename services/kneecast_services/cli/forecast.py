@@ -16,7 +16,7 @@ from kneecast_services.cli import forecast_table, options, what_if
 from kneecast_services.cli.catching_up import catch_up
 from kneecast_services.cli.output import err, out, print_json
 from kneecast_services.exporter.csv_text import csv_pieces
-from kneecast_services.exporter.forecasts import FORECAST_COMMAND, forecast_csv
+from kneecast_services.exporter.forecasts import FORECAST_COMMAND, WHAT_IF, forecast_csv
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, labels, open_store, queries
@@ -83,7 +83,8 @@ def command(
                 print(stored.forecast.model_dump_json())
         elif as_csv:
             every_label = labels.labels_by_cell(opened.database)
-            sys.stdout.writelines(forecast_csv(islice(wanted, limit), FORECAST_COMMAND, every_label))
+            columns = (*FORECAST_COMMAND, *(WHAT_IF if change else ()))
+            sys.stdout.writelines(forecast_csv(islice(wanted, limit), columns, every_label))
         else:
             shown = list(islice(wanted, limit or TABLE_ROWS))
             if shown:

@@ -62,6 +62,10 @@ def _cycles(name: str) -> Column:
     return Column(float, lambda stored: getattr(stored.forecast.cycles, name, None))
 
 
+def _gain(kind: type, name: str) -> Column:
+    return Column(kind, lambda stored: getattr(stored.forecast.what_if, name, None))
+
+
 _NEWER = {
     **_fields(float, "soh_lower", "soh_upper"),
     "health_sources": Column(str, lambda stored: "; ".join(stored.forecast.health_sources) or None),
@@ -78,6 +82,11 @@ _NEWER = {
     "knee_cycle": _cycle_of("knee"),
     "eol_cycle": _cycle_of("eol"),
 }
+WHAT_IF = {
+    **{f"what_if_{name}": _gain(float, name) for name in ("gain_s", "lower_s", "upper_s")},
+    "what_if_basis": _gain(str, "basis"),
+}
+"""These follow the others under a change of use."""
 COLUMNS = {
     **_fields(str, "cell_id", "cohort", "model_version", "status", "reason", "knee.state", "knee.method", "eol.state"),
     **_fields(bool, "simulated", "knee.observed", "eol.observed"),
@@ -92,6 +101,7 @@ COLUMNS = {
     "pack_id": Column(str, attrgetter("pack_id")),
     "retired": Column(bool, attrgetter("retired")),
     **_NEWER,
+    **WHAT_IF,
 }
 
 _KNEE = ("knee_state", "knee_time_s", "knee_lower_s", "knee_upper_s")

@@ -50,7 +50,8 @@ def forecast_in_field(
             life_s = interval(lives_s)
             eol = _end_of_life(case, life_s, extrapolated=not has_precedent)
             if knee.state == "undetermined" and eol.time_s is not None:
-                knee = _knee(case, cell.knees_s, parts.card.alert_horizon_s, has_precedent)
+                latest_s = np.inf if settings.knee_soh else life_s
+                knee = _knee(case, cell.knees_s, latest_s, parts.card.alert_horizon_s, has_precedent)
             fields |= _figures_of_life(life, case, cell, place, eol, change)
             if change and eol.time_s is not None:
                 usual_s = CellOutlook.of(cell.pack.unchanged, place).ages_at(settings.eol_soh)
@@ -94,9 +95,9 @@ def _pack_outlook(
 
 def _can_be_dated(case: Case, lives_s: Floats, has_precedent: bool) -> bool:
     """With no whole life to go by, the cell's own fade must show the time scale."""
-    _, lower_s, upper_s = interval(lives_s)
     if has_precedent:
         return True
+    _, lower_s, upper_s = interval(lives_s)
     curve, error = case.health.curve, max((case.health.upper or 0) - (case.health.soh or 0), case.health.curve.noise)
     has_faded = len(curve) > 1 and curve.smooth[0] - curve.smooth[-1] > error / Z_90
     return bool(case.health.shows_a_trend and has_faded and upper_s < _NO_DATE * lower_s)
@@ -111,13 +112,13 @@ def _end_of_life(case: Case, life_s: Floats, *, extrapolated: bool) -> Event:
     return Event(state="ahead", time_s=time_s, lower_s=lower_s, upper_s=upper_s, extrapolated=extrapolated)
 
 
-def _knee(case: Case, knees_s: Floats, horizon_s: float | None, has_precedent: bool) -> Knee:
+def _knee(case: Case, knees_s: Floats, latest_s: Floats | float, horizon_s: float | None, has_precedent: bool) -> Knee:
     """A knee that rests on the priors alone has no chance given, and so raises no alert."""
     bent = knees_s[np.isfinite(knees_s)]
     chance = round(float(np.mean(knees_s <= case.age_s + horizon_s)), 3) if horizon_s and has_precedent else None
     if len(bent) < LIKELY_KNEE * len(knees_s):
         return Knee(state="none" if has_precedent else "undetermined", probability_within_horizon=chance)
-    ages_s = interval(bent)
+    ages_s = np.minimum(interval(bent), latest_s)
     time_s, lower_s, upper_s = (case.seen.history.start_s + ages_s).round().tolist()
     return Knee(
         state="passed" if ages_s[0] <= case.age_s else "ahead",
@@ -152,7 +153,10 @@ def _trajectory(case: Case, cell: CellOutlook, life_s: Floats | None, level: flo
         middle_s = max(life_s[0], 1.001 * now_s)
         to_end_s = np.linspace(now_s, middle_s, _POINTS, endpoint=False)
         age_s = np.append(to_end_s, np.geomspace(middle_s, max(end_s, life_s[2], 1.05 * middle_s), _POINTS_PAST_END))
-    return np.vstack([age_s, cell.band(age_s)])
+    band, health = cell.band(age_s), case.health
+    if health.soh is not None and not health.fused and health.curve.age_s[-1] >= case.age_s - 1:
+        band[:, 0] = health.soh, health.lower, health.upper  # a test of today stands as it was measured
+    return np.vstack([age_s, band])
 
 
 def _status(parts: Parts, life: FieldLife, case: Case, eol: Event, life_s: Floats | None) -> tuple[Status, str | None]:

@@ -30,7 +30,8 @@ _WELL_PAST = 0.03
 _STAGES = (0.25, 0.5, 0.75)
 _EXTRA_ERRORS, _HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85
 """The least of these is added with which so many of the held-out lives lie in their intervals."""
-_A_LITTLE_LESS = 0.9
+_A_LITTLE_LESS, _FEWEST_COMPARED = 0.9, 4
+"""The share of ageing that goes with use is read from this much less use, and only if so many packs can show it."""
 
 
 @dataclass(frozen=True)
@@ -140,4 +141,6 @@ def _typical(packs: Sequence[_Pack], cohort: Cohort, level: float) -> tuple[floa
             _life_s(draws, level, factor)[0] - draws.record.last_s + 1 for factor in (1, _A_LITTLE_LESS)
         )
         shares.append((1 - usual_s / longer_s) / (1 - _A_LITTLE_LESS))
-    return float(np.median(lives_s)), float(np.clip(np.median(shares), 0, 1)) if shares else None
+    return float(np.median(lives_s)), float(np.clip(np.median(shares), 0, 1)) if len(
+        shares
+    ) >= _FEWEST_COMPARED else None
