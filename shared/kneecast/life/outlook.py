@@ -93,9 +93,10 @@ class CellOutlook:
         if place.lead is None or place.is_weakest:
             return cls(pack, pack.futures.paths() + (place.lead or 0), np.zeros(DRAWS))
         lags, paths, leads = pack.lagging
-        totals = np.cumsum((1 + ((place.lead - leads) / given.OFFSET_NOISE) ** 2 / given.TAILS) ** -3.5, axis=1)
+        lead = place.lead / float(place.record.knee_shown[-1])  # the filter is as slow to show a lead
+        totals = np.cumsum((1 + ((lead - leads) / given.OFFSET_NOISE) ** 2 / given.TAILS) ** -3.5, axis=1)
         chosen = (totals < ndtr(PICK)[:, None] * totals[:, -1:]).sum(axis=1)
-        return cls(pack, paths[chosen, np.arange(DRAWS)] + place.lead, lags[chosen])
+        return cls(pack, paths[chosen, np.arange(DRAWS)] + lead, lags[chosen])
 
     def ages_at(self, level: float) -> Floats:
         return self.pack.futures.ages_at(self.paths, level)
