@@ -9,16 +9,13 @@ from kneecast import CohortSettings, Model, train
 from kneecast.errors import BadInput
 from kneecast.evaluation import evaluate_health
 from kneecast.evaluation.splits import splits
-from kneecast.health.curve import Curve
 from kneecast.history import CellHistory
 from kneecast.logs import Log
 from kneecast.model.forecast.present import forecast_without_model
-from kneecast.model.life.clock import AgeingClock
-from kneecast.model.life.use import Use
 from kneecast.simulation import simulate_packs
 from kneecast.simulation.recipes import FieldRecipe
 from kneecast.telemetry import Samples, make_windows
-from kneecast.units import DAY_S, YEAR_S
+from kneecast.units import DAY_S
 from kneecast_services.forecaster.roll_up import LogRollUp
 
 
@@ -140,48 +137,6 @@ def test_the_health_report_scores_held_out_checkups_beside_a_baseline(fleet, tmp
     assert "health_against_checkups.png" in [path.name for path in report.write(tmp_path)]
 
 
-@pytest.mark.parametrize("share", [0.0, 0.5, 0.95])
-def test_the_clock_learns_how_much_ageing_goes_with_use(share):
-    random, curves, uses = np.random.default_rng(0), [], []
-    age_s = np.linspace(0, 4 * YEAR_S, 30)
-    for busy in np.linspace(0.4, 1.6, 24):  # the lightly used packs outlive their records
-        life_s = 3 * YEAR_S * random.lognormal(0, 0.05) / (1 - share + share * busy)
-        curves.append(Curve(age_s, 1 - 0.2 * age_s / life_s))
-        uses.append(Use(age_s, busy * age_s / DAY_S))
-    assert AgeingClock.fit(curves, uses, list(map(str, range(24))), 0.8).share == pytest.approx(share, abs=0.11)
-
-
-def test_warmth_that_comes_with_use_is_not_taken_for_ageing_by_use():
-    """The busy packs stand in the sun, and all age by calendar alone."""
-    age_s, curves, uses = np.linspace(0, 4 * YEAR_S, 30), [], []
-    for busy, luck in zip(np.linspace(0.6, 1.4, 12), np.random.default_rng(0).lognormal(0, 0.05, 12), strict=True):
-        curves.append(Curve(age_s, 1 - 0.2 * busy * luck * age_s / (3 * YEAR_S)))
-        uses.append(Use(age_s, busy**2 * age_s / DAY_S, warm_s=busy * age_s))
-    packs = list(map(str, range(12)))
-    clock = AgeingClock.fit(curves, uses, packs, 0.8)
-    assert (
-        clock.share < 0.2 < 0.4 < AgeingClock.fit(curves, [replace(use, warm_s=None) for use in uses], packs, 0.8).share
-    )
-    cool, warm = (clock.of_cell(use, 4 * YEAR_S) for use in (uses[0], uses[-1]))
-    assert warm.speed > 2 * cool.speed
-
-
-def test_a_pack_that_is_parked_or_gets_busier_gets_a_new_date():
-    clock, days = AgeingClock(1 / DAY_S, 0.9, 0.05, 0.1), np.arange(731.0)
-
-    def days_left(daily):
-        own = clock.of_cell(Use(days * DAY_S, np.append(0, np.cumsum(daily))), 730 * DAY_S)
-        return (np.array(own.interval_s([own.wear_now_s + 300 * DAY_S] * 3)) - 730 * DAY_S) / DAY_S
-
-    usual, parked, busier, back_in_use = (
-        days_left(np.repeat(rates, [400, 210, 120])) for rates in ([1, 1, 1], [1, 1, 0], [1, 1, 2], [1, 0, 1])
-    )
-    assert usual[1] < usual[0] == pytest.approx(300)
-    assert busier[0] < 0.75 * usual[0] < 1.4 * usual[0] < parked[0]
-    assert back_in_use[0] == pytest.approx(usual[0], rel=0.1)
-    assert parked[2] / parked[1] > usual[2] / usual[1]
-
-
 def test_a_pack_whose_log_began_late_keeps_its_early_checkups_and_its_band_holds(fleet, model):
     pack, cells = fleet[0]
     time_s = pack.start_s + 0.8 * (cells[0].last_s - pack.start_s)
@@ -196,4 +151,4 @@ def test_packs_known_only_from_their_tests_teach_lives_to_those_that_are_logged(
     fleet = replace(recipe, sample_interval_s=900).ending_at(1.8e9)
     model = train([history for pack in fleet for history in pack.histories()])
     assert model.parts.in_field
-    assert model.parts.predictors
+    assert model.parts.field.lives >= 9

@@ -10,13 +10,14 @@ import typer
 
 from kneecast.display.words import now_s
 from kneecast.errors import BadInput
+from kneecast.model import Change
 from kneecast.units import DAY_S
-from kneecast_services.cli import forecast_table, options
+from kneecast_services.cli import forecast_table, options, what_if
 from kneecast_services.cli.catching_up import catch_up
 from kneecast_services.cli.output import err, out, print_json, printable
 from kneecast_services.exporter.csv_text import csv_pieces
-from kneecast_services.exporter.forecasts import FORECAST_COMMAND, forecast_csv
-from kneecast_services.forecaster.what_if import with_use_factor
+from kneecast_services.exporter.forecasts import FORECAST_COMMAND, WHAT_IF, forecast_csv
+from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, labels, open_store, queries
 from kneecast_services.store.forecasts import StoredForecast
@@ -39,18 +40,19 @@ def command(
     limit: Annotated[
         int | None, typer.Option(min=1, max=10**9, help=f"At most this many; a table shows {TABLE_ROWS}.")
     ] = None,
-    use_factor: Annotated[
-        float | None,
-        typer.Option(min=0, max=10, help="Show, without storing it, what so many times the use from now on would do."),
-    ] = None,
+    use_factor: what_if.UseFactor = 1.0,
+    warmer_by: what_if.WarmerBy = 0.0,
+    soc_limit: what_if.SocLimit = None,
+    charge_rate_limit: what_if.RateLimit = None,
     as_json: options.Json = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     config: options.Config = None,
 ) -> None:
     """Bring every cell's forecast up to date with the active model, and list the cells by risk. Never trains."""
+    change = Change(use_factor, warmer_by, soc_limit, charge_rate_limit)
     if as_json and as_csv:
         raise BadInput("give --json or --csv, not both")
-    if by is not None and any(option is not None for option in (cell, label, within_days, limit, use_factor)):
+    if by is not None and (change or any(option is not None for option in (cell, label, within_days, limit))):
         raise BadInput("--by compares whole groups, and takes no filter but --cohort")
     if cell is not None and label is not None:
         raise BadInput("give --cell or --label, not both")
@@ -70,9 +72,9 @@ def command(
             order: Sort = "risk" if as_json or as_csv else "action"
             selection = Selection.model_construct(cohort=cohort or "", label=label or "", sort=order)
             wanted = queries.selected_forecasts(opened, selection, curves=as_json)
-        if use_factor is not None:
-            wanted = iter(with_use_factor(opened, wanted, use_factor))
-            (err if as_json or as_csv else out).print(f"At {use_factor:g} times the recent use. Nothing is stored.")
+        if change:
+            wanted = iter(WhatIf(opened).cells(wanted, change))
+            what_if.announce(change, is_data=as_json or as_csv)
         unlisted = Counter[str]()
         if within_days is not None:
             wanted = iter(list(_knees_within(wanted, within_days * DAY_S, unlisted)))
@@ -81,7 +83,8 @@ def command(
                 print(stored.forecast.model_dump_json())
         elif as_csv:
             every_label = labels.labels_by_cell(opened.database)
-            sys.stdout.writelines(forecast_csv(islice(wanted, limit), FORECAST_COMMAND, every_label))
+            columns = (*FORECAST_COMMAND, *(WHAT_IF if change else ()))
+            sys.stdout.writelines(forecast_csv(islice(wanted, limit), columns, every_label))
         else:
             shown = list(islice(wanted, limit or TABLE_ROWS))
             if shown:

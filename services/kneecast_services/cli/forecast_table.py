@@ -7,6 +7,7 @@ from kneecast.display import words
 from kneecast.messages import Event, Forecast
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import day_text
+from kneecast_services.cli import what_if
 from kneecast_services.cli.output import out, print_table, printable
 from kneecast_services.store.forecasts import StoredForecast
 from kneecast_services.store.labels import Group
@@ -20,6 +21,7 @@ def show(listed: Sequence[StoredForecast]) -> None:
     rows = []
     reasons: dict[str, list[str]] = {}
     ranked = any(one.forecast.fade_rank is not None and one.forecast.eol.state == "undetermined" for one in listed)
+    gains = [one.forecast.what_if for one in listed if one.forecast.what_if]
     for forecast, alert_state, _, retired in listed:
         has_passed = "passed" in (forecast.knee.state, forecast.eol.state)
         probability = None if has_passed or retired else forecast.knee.probability_within_horizon
@@ -29,8 +31,9 @@ def show(listed: Sequence[StoredForecast]) -> None:
                 "retired" if retired else _standing(forecast, alert_state),
                 health(forecast),
                 when(forecast.knee, forecast.as_of_s, forecast.cycle_s, retired),
-                "" if probability is None else words.chance(probability),
+                "" if probability is None else _soon(probability, forecast),
                 when(forecast.eol, forecast.as_of_s, forecast.cycle_s, retired),
+                *[what_if.gain_text(forecast.what_if, forecast.cycle_s)] * bool(gains),
                 forecast.status,
                 *["" if forecast.fade_rank is None else f"{forecast.fade_rank:.0%}"] * ranked,
             ]
@@ -39,14 +42,32 @@ def show(listed: Sequence[StoredForecast]) -> None:
             reasons.setdefault(f"{forecast.status}: {forecast.reason}", []).append(forecast.cell_id)
     if any(stored.forecast.simulated for stored in listed):
         out.print("Simulated data.")
-    print_table(["Cell", "Alert", "Health", "Knee", "Soon", "End of life", "Status", *["Fade rank"] * ranked], rows)
+    print_table(
+        [
+            "Cell",
+            "Alert",
+            "Health",
+            "Knee",
+            "Soon",
+            "End of life",
+            *["Gain"] * bool(gains),
+            "Status",
+            *["Fade rank"] * ranked,
+        ],
+        rows,
+    )
     out.print(f"\n{HOW_TIMES_COUNT}")
-    out.print("Soon is the chance of a knee within the alert horizon.")
+    out.print("Soon is the chance of a knee within the alert horizon, which counts from the latest data.")
+    what_if.explain(gains)
     if ranked:
         out.print("Fade rank is the share of cells that had faded less at the same age.")
     for reason, cell_ids in reasons.items():
         more = f" and {len(cell_ids) - _MOST_NAMED} more" if len(cell_ids) > _MOST_NAMED else ""
         out.print(f"{', '.join(cell_ids[:_MOST_NAMED])}{more} - {reason}")
+
+
+def _soon(probability: float, forecast: Forecast) -> str:
+    return f"{words.chance(probability)}\nin {words.duration(forecast.knee.horizon_s, forecast.cycle_s)}"
 
 
 def _standing(forecast: Forecast, alert_state: str) -> str:

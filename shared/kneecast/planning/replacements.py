@@ -13,12 +13,12 @@ from kneecast.arrays import Floats
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.messages import Cell, Event, Forecast
 from kneecast.messages.inputs import LATEST_TIME_S
-from kneecast.messages.outputs import EventState, Status
+from kneecast.messages.outputs import EventState, Gain, Status
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import day_text, on_calendar
 from kneecast.planning.counts import count_ranges
 from kneecast.planning.dates import Dates
-from kneecast.planning.packs import forecast_packs
+from kneecast.planning.packs import forecast_packs, mean_gain
 from kneecast.units import DAY_S
 
 QUARTER_DAYS = 365.25 / 4
@@ -42,6 +42,7 @@ class Unit(NamedTuple):
     upper_s: float | None
     extrapolated: bool
     cohort_error_share: float
+    what_if: Gain | None = None
 
 
 class Period(BaseModel):
@@ -72,23 +73,28 @@ class Plan(BaseModel):
     undated: int = Field(description="With no date, and so in no period, though they may end in any")
     beyond_horizon: int = Field(description="Fading too slowly to be dated")
     other_clock: int = Field(description="On a lab clock in a plan of calendar dates, or the reverse")
-    overdue: int = Field(description="Dated before the plan's start but not seen to end; the first period has them")
+    overdue: int = Field(description="Dated before the plan's start, but not seen to end")
+    before_start: float = Field(default=0.0, description="Expected before a start that lies ahead; in no period")
     extrapolated: int = Field(description="Dated by continuing fade past all that has been seen")
     doubtful: int = Field(description="Dated by a forecast whose status is not `ok`")
     simulated: bool = Field(description="Some of the data is simulated")
+    what_if: Gain | None = Field(default=None, description="The mean gain of the dated packs under a change of use")
 
     def notes(self) -> list[str]:
         """What a reader must know beside the periods, in plain sentences."""
+        overdue = 0 if self.before_start else self.overdue
         counted = (
             (self.past_end_of_life, "Already past end of life, and counted in no period"),
             (self.undated, "Without a date, and counted in no period, so the true counts may be higher"),
             (self.beyond_horizon, "Fading too slowly to be dated, and counted in no period"),
             (self.other_clock, "Left out because lab clocks and calendar dates cannot share a plan"),
-            (self.overdue, "Due before the plan starts but not seen to end, and so expected in the first period"),
+            (round(self.before_start, 1), "Expected to end before the plan starts, and counted in no period"),
+            (overdue, "Due before the plan starts but not seen to end, and so expected in the first period"),
             (self.extrapolated, "Dated by extrapolating their fade, with no like life seen to its end"),
             (self.doubtful, "Dated by a doubtful forecast"),
         )
-        return [f"{words}: {count:,} of {self.in_service:,}." for count, words in counted if count]
+        notes = [f"{words}: {count:,} of {self.in_service:,}." for count, words in counted if count]
+        return notes + ["These counts are for a change of use that has not been made."] * bool(self.what_if)
 
 
 def plan_replacements(
@@ -116,7 +122,7 @@ def plan_replacements(
     >>> [(round(period.expected), period.total_lower, period.total_upper) for period in plan.periods]
     [(10, 3, 17), (10, 20, 20)]
     """
-    units = [_unit(pack, by) for pack in forecast_packs(forecasts, cells) if not pack.retired]
+    units = [unit_of(pack, by) for pack in forecast_packs(forecasts, cells) if not pack.retired]
     return plan_units(units, as_of_s=as_of_s, period_days=period_days, periods=periods, by=by)
 
 
@@ -125,21 +131,18 @@ def group_of(cohort: str, labels: dict[str, str], by: str | None) -> str | None:
     return cohort if by == "cohort" else labels.get(by) if by else None
 
 
-def _unit(pack: PackForecast, by: str | None) -> Unit:
+def unit_of(pack: PackForecast, by: str | None) -> Unit:
     eol: Event = pack.eol
     dates = eol.state, eol.time_s, eol.lower_s, eol.upper_s, eol.extrapolated
     group = group_of(pack.cohort, pack.labels, by)
-    return Unit(group, pack.status, pack.simulated, pack.as_of_s, *dates, pack.cohort_error_share)
+    return Unit(group, pack.status, pack.simulated, pack.as_of_s, *dates, pack.cohort_error_share, pack.what_if)
 
 
 def plan_units(
     units: Sequence[Unit], *, as_of_s: float | None, period_days: float, periods: int, by: str | None
 ) -> list[Plan]:
     """`plan_replacements`, for units whose ends of life and groups are already known."""
-    if not 1 <= periods <= MOST_PERIODS:
-        raise BadInput(f"a plan has from 1 to {MOST_PERIODS} periods, not {periods}")
-    if not 0 < period_days <= LONGEST_PERIOD_DAYS:
-        raise BadInput(f"a period lasts more than 0 and at most {LONGEST_PERIOD_DAYS:,} days, not {period_days:g}")
+    check_periods(period_days, periods)
     groups = defaultdict(list)
     for unit in units:
         groups[unit.group].append(unit)
@@ -150,7 +153,22 @@ def plan_units(
     edges_s = _start_s(units, as_of_s) + np.arange(periods + 1) * period_days * DAY_S
     ended_by_s = np.inf if as_of_s is None else as_of_s
     names = sorted(groups, key=lambda name: (name is None, name))
-    return [_plan(name, groups[name], edges_s, ended_by_s) for name in names]
+    starts_later = as_of_s is not None and _lies_ahead(as_of_s, units)
+    return [_plan(name, groups[name], edges_s, ended_by_s, starts_later) for name in names]
+
+
+def _lies_ahead(as_of_s: float, units: Sequence[Unit]) -> bool:
+    """Whether a start that was asked for is neither today nor the time of the latest data."""
+    calendar = on_calendar(as_of_s)
+    latest_s = max(unit.as_of_s or 0 for unit in units if on_calendar(unit.as_of_s or 0) == calendar)
+    return as_of_s > latest_s + DAY_S * calendar and abs(as_of_s - time.time()) > DAY_S
+
+
+def check_periods(period_days: float, periods: int) -> None:
+    if not 1 <= periods <= MOST_PERIODS:
+        raise BadInput(f"a plan has from 1 to {MOST_PERIODS} periods, not {periods}")
+    if not 0 < period_days <= LONGEST_PERIOD_DAYS:
+        raise BadInput(f"a period lasts more than 0 and at most {LONGEST_PERIOD_DAYS:,} days, not {period_days:g}")
 
 
 def _start_s(units: Sequence[Unit], as_of_s: float | None) -> float:
@@ -168,7 +186,7 @@ def _start_s(units: Sequence[Unit], as_of_s: float | None) -> float:
     return as_of_s
 
 
-def _plan(group: str | None, units: Sequence[Unit], edges_s: Floats, ended_by_s: float) -> Plan:
+def _plan(group: str | None, units: Sequence[Unit], edges_s: Floats, ended_by_s: float, starts_later: bool) -> Plan:
     kinds: dict[str, list[Unit]] = {
         kind: [] for kind in ("dated", "past_end_of_life", "undated", "beyond_horizon", "other_clock")
     }
@@ -176,9 +194,12 @@ def _plan(group: str | None, units: Sequence[Unit], edges_s: Floats, ended_by_s:
     for unit in units:
         kinds[_kind(unit, calendar, ended_by_s)].append(unit)
     dated = kinds["dated"]
+    periods, before_start = _periods(dated, edges_s, starts_later=starts_later)
     return Plan(
         group=group,
-        periods=_periods(dated, edges_s),
+        periods=periods,
+        before_start=round(before_start, 2),
+        what_if=mean_gain(unit.what_if for unit in dated),
         in_service=len(units),
         **{kind: len(own) for kind, own in kinds.items()},
         overdue=sum((unit.time_s or 0) < edges_s[0] for unit in dated),
@@ -198,12 +219,14 @@ def _kind(unit: Unit, calendar: bool, ended_by_s: float) -> str:
     return "dated"
 
 
-def _periods(dated: Sequence[Unit], edges_s: Floats) -> list[Period]:
-    """The first period takes all the chance up to its end, so that what is overdue is not lost."""
+def _periods(dated: Sequence[Unit], edges_s: Floats, *, starts_later: bool) -> tuple[list[Period], float]:
+    """The periods, and the count before them. If they start at once, the first takes what is overdue instead."""
     rows = [(unit.time_s, unit.lower_s, unit.upper_s, unit.as_of_s, unit.cohort_error_share) for unit in dated]
     *columns, shares = np.array(rows, float).reshape(-1, 5).T
-    scores = Dates.of(*columns).scores(edges_s[1:])
-    totals = ndtr(scores).sum(axis=0)
+    scores = Dates.of(*columns).scores(edges_s)
+    scores[:, 0] = scores[:, 0] if starts_later else -np.inf
+    by_edges = ndtr(scores).sum(axis=0)
+    totals = by_edges[1:] - by_edges[0]
     counts = np.diff(totals, prepend=0)
     count_ends, total_ends = count_ranges(scores, shares)
     return [
@@ -218,4 +241,4 @@ def _periods(dated: Sequence[Unit], edges_s: Floats) -> list[Period]:
             total_upper=total_ends[1, number],
         )
         for number in range(len(totals))
-    ]
+    ], float(by_edges[0])

@@ -1,0 +1,168 @@
+"""What may become of one pack: draws of its curve, given its record and its cohort, run on at its coming use (11)."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from kneecast.arrays import Floats
+from kneecast.life import parameters as given
+from kneecast.life.cohort import Cohort, expected_shapes, past_load
+from kneecast.life.curve import Belief, Fit, Record, Records, gradual_loss, knee_loss
+from kneecast.life.habits import Change, Habits
+from kneecast.life.parameters import KNEE_SCALE, POWER, SCALE
+from kneecast.life.wear import Load, worn_by
+from kneecast.units import YEAR_S
+
+DRAWS, _TRIES, _MOVES = 256, 1024, 6
+_STEPS = 96
+FARTHEST_S = 100 * YEAR_S
+EVEN_SHARES = (np.arange(DRAWS) + 0.5) / DRAWS
+_PRESENT, _WANDER, _BUSY, _SEASON, _UNFORESEEN, _TEST, PICK = (
+    np.random.default_rng(seed).permutation(ndtri(EVEN_SHARES)) for seed in range(7)
+)
+"""Every pack gets the same random numbers, so that a forecast repeats, and a what-if differs only by its change."""
+SCATTER = stdtrit(given.TEST_TAILS, ndtr(_TEST))
+"""Those of a coming test."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """One pack's curves. The first axis of each array is the draws."""
+
+    record: Record
+    shapes: Floats
+    effects: Floats
+    earlier: Floats
+    soh: Floats
+    """The health at the end of the record."""
+    noise: float
+    """The scatter of its readings."""
+    cohort: Cohort
+
+    @classmethod
+    def of(cls, record: Record, cohort: Cohort, lag: float = 0.0) -> "Draws":
+        """Many curves are tried and weighed by the record. Those that are kept then take a few steps each.
+
+        The record is expected to be of a cell whose life is longer than its pack's by `lag` in the logarithm.
+        """
+        random, of_cohort = np.random.default_rng(0), np.arange(_TRIES) % len(cohort.means)
+        wear = worn_by(record.habits, cohort.effects.mean(axis=0), record.age_s, record.last_s)
+        table, years = Records.of([record], [wear], cohort.new_soh), record.last_s / YEAR_S
+        load = past_load(record, cohort.usual)
+        tails = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1, 1)))
+        earlier = record.began_worn * random.lognormal(*given.EARLIER_YEARS, (_TRIES, 1)) / years
+        means = expected_shapes(cohort.means, cohort.effects, load, np.array([years * np.exp(-lag)]))[of_cohort]
+        is_near = random.random(_TRIES) < given.UNSEEN_KNEE_CHANCE / (1 + cohort.lives) ** 2
+        means[is_near, 0, KNEE_SCALE] = np.log1p(earlier[is_near, 0]) + random.normal(*given.UNSEEN_KNEE, is_near.sum())
+        belief = Belief(means, tails * cohort.roots[of_cohort], cohort.noises[of_cohort], earlier)
+        fit = belief.fit(table, random.standard_normal(means.shape))
+
+        totals = np.cumsum(np.exp(fit.log_weight - fit.log_weight.max()))
+        kept = np.searchsorted(totals, EVEN_SHARES * totals[-1])
+        belief, fit = belief.only(kept), Fit(*(one[kept] for one in fit))
+        for _ in range(_MOVES):
+            fit = belief.moved(table, fit, random)
+        noise = float(np.median(belief.noise))
+        soh = _present(record, table, fit, belief.earlier, noise, cohort.new_soh)
+        scatter = noise * np.sqrt(given.TAILS / (given.TAILS - 2))  # the standard deviation of Student's t
+        return cls(record, fit.shapes[:, 0], cohort.effects[of_cohort[kept]], belief.earlier, soh, scatter, cohort)
+
+    @cached_property
+    def beside_usual(self) -> Floats:
+        """Each coming rate of wear over that of a typical pack of its cohort."""
+        habits, effects = self.record.habits, self.cohort.effects.mean(axis=0)
+        coming = Load.of(habits, habits.coming_shares()) if habits else self.cohort.usual
+        return np.asarray(np.exp(coming.log_rates(effects) - self.cohort.usual.log_rates(effects)))
+
+    def wear_by(self, age_s: Floats) -> Floats:
+        """Both kinds of wear by past ages, as shares of what they are at the end of the record."""
+        return worn_by(self.record.habits, self.cohort.effects.mean(axis=0), age_s, self.record.last_s)
+
+    def paces(self, change: Change) -> "Pace":
+        habits, busier, warmer_c = self.record.habits, self.cohort.use_error * _BUSY[:, None], np.zeros((DRAWS, 1))
+        if habits:
+            past = past_load(self.record, self.cohort.usual)
+            warmer_c = given.SEASON_ERROR_C * max(1 - habits.age_s / YEAR_S, 0) * _SEASON[:, None]
+        else:
+            habits, busier = Habits.ordinary(), given.UNLOGGED_USE_ERROR * _BUSY[:, None]
+            past = Load.of(habits, np.ones(1))
+        coming = Load.of(habits.changed(change), habits.coming_shares())
+        speeds = np.exp(coming.log_rates(self.effects, busier, warmer_c) - past.log_rates(self.effects))
+        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None])
+        return Pace(speeds, coming.log_power(self.effects) - past.log_power(self.effects))
+
+
+class Pace(NamedTuple):
+    """Coming use beside that of the record."""
+
+    speeds: Floats
+    """How many times as fast each kind of wear grows."""
+    log_power: Floats
+    """What is added to the logarithm of the power of gradual fade."""
+
+
+def _present(record: Record, table: Records, fit: Fit, earlier: Floats, noise: float, new_soh: float) -> Floats:
+    """The last point of the record, less its own error as far as the curve and the other points show that."""
+    turn, variances = table.turn[0], table.variances[0] + noise**2
+    errors = record.covariances(new_soh)[1][-1] + noise**2 * np.eye(len(turn))[-1]
+    shared = errors @ turn
+    unknown = np.sqrt(max(errors[-1] - (shared**2 / variances).sum(), 0))
+    unseen = (1 - record.knee_shown[-1]) * knee_loss(fit.shapes[:, 0], 1 + earlier)[:, 0]
+    return np.asarray(record.soh[-1] - unseen + (fit.misses[:, 0] / variances) @ shared + unknown * _PRESENT)
+
+
+@dataclass(frozen=True, eq=False)
+class Futures:
+    """The health of a pack's weakest cell from the end of its record on. A change of use begins at `now_s`."""
+
+    draws: Draws
+    now_s: float
+    change: Change
+    _paths: dict[float, Floats] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def _paces(self) -> tuple[Pace, Pace]:
+        usual = self.draws.paces(Change())
+        return usual, self.draws.paces(self.change) if self.change else usual
+
+    def lost(self, age_s: Floats, lag: float = 0.0) -> Floats:
+        """The health lost since the end of the record, by a cell whose life is longer by `lag` in the logarithm."""
+        draws, (usual, changed) = self.draws, self._paces
+        last_s = draws.record.last_s
+        ahead, unchanged = np.maximum(age_s / last_s - 1, 0), max(self.now_s / last_s - 1, 0)
+        before, after = np.minimum(ahead, unchanged), np.maximum(ahead - unchanged, 0)
+        gradual, knee = (
+            (usual.speeds[:, kind, None] * before + changed.speeds[:, kind, None] * after) * np.exp(-lag)
+            for kind in range(2)
+        )
+        so_far, shapes = (1 + draws.earlier) * np.exp(-lag), draws.shapes.copy()
+        # Under another power, fade goes on from the wear at which that power gives the same loss.
+        shapes[:, POWER] += changed.log_power
+        scale = np.exp(shapes[:, SCALE, None])
+        alike = scale * (so_far / scale) ** np.exp(-changed.log_power)[:, None]
+        lost = gradual_loss(shapes, alike + gradual) - gradual_loss(shapes, alike)
+        lost += knee_loss(shapes, so_far + knee) - knee_loss(shapes, so_far)
+        lost = np.maximum(lost, 0)
+        return np.asarray(np.maximum(lost + given.WANDER * np.sqrt(lost) * _WANDER[:, None], 0))
+
+    @cached_property
+    def ages_s(self) -> Floats:
+        """The ages at which the futures are worked out."""
+        last_s = self.draws.record.last_s
+        return np.asarray(last_s + np.append(0, np.geomspace(min(last_s, YEAR_S) / 100, FARTHEST_S, _STEPS)))
+
+    def paths(self, lag: float = 0.0) -> Floats:
+        """Each draw's health at those ages."""
+        if lag not in self._paths:
+            self._paths[lag] = self.draws.soh[:, None] - self.lost(self.ages_s, lag)
+        return self._paths[lag]
+
+    def ages_at(self, paths: Floats, level: float) -> Floats:
+        """The age at which each path falls to a level, from the end of the record to FARTHEST_S later."""
+        after, rows = (paths > level).sum(axis=1).clip(1, _STEPS), np.arange(len(paths))
+        high, low = paths[rows, after - 1], paths[rows, after]
+        share = ((high - level) / np.maximum(high - low, 1e-12)).clip(0, 1)
+        return np.asarray(self.ages_s[after - 1] + share * (self.ages_s[after] - self.ages_s[after - 1]))
