@@ -10,7 +10,7 @@ from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, PackEnergy, energ
 from kneecast_services.cli import options
 from kneecast_services.cli.catching_up import current_store
 from kneecast_services.cli.forecast import Label
-from kneecast_services.cli.output import out, print_table
+from kneecast_services.cli.output import out, print_table, printable
 from kneecast_services.cli.packs import chosen_packs
 from kneecast_services.settings import load_settings
 from kneecast_services.store.planning import members_by_pack
@@ -40,7 +40,7 @@ def command(
         out.print("Simulated data.")
     for outlook in outlooks:
         if by:
-            out.print(f"\nWithout one {by}" if outlook.group is None else f"\n{by}: {outlook.group}")
+            out.print(f"\nWithout one {by}" if outlook.group is None else f"\n{by}: {printable(outlook.group)}")
         _show(outlook)
     out.print("\nNo pack is taken to be replaced. The bands include the error that all share.")
 

@@ -17,6 +17,7 @@ from kneecast_services.store.records import (
     NO_CONTROLS,
     CellDetail,
     CellForecast,
+    LabelText,
     Pack,
     PackDetail,
     Page,
@@ -129,7 +130,7 @@ def get_energy(store: TheStore, asked: Annotated[planning.EnergyRequest, Query()
 
 
 @router.get("/compare")
-def compare_groups(store: TheStore, by: Text, cohort: Text = "") -> list[labels.Group]:
+def compare_groups(store: TheStore, by: LabelText, cohort: Text = "") -> list[labels.Group]:
     """Health and life for each value of the label named `by`, or for each cohort if that is `cohort`."""
     with planning.as_wrong_parameter():
         return labels.compare(store.database, by, cohort)

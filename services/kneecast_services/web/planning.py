@@ -20,7 +20,7 @@ from kneecast_services.store import Store
 from kneecast_services.store.exposure import read_exposures, read_warranty_risks
 from kneecast_services.store.packs import packs_by_risk
 from kneecast_services.store.planning import ids_in_service, members_by_pack
-from kneecast_services.store.records import Page, Paging, Parameters, Text
+from kneecast_services.store.records import LabelText, Page, Paging, Parameters, Text
 
 T = TypeVar("T")
 
@@ -55,11 +55,11 @@ class WhatIfRequest(ChosenPacks, ChangeOfUse):
 
 
 class HabitsRequest(ChosenPacks):
-    by: Text = Field(default="", description="`cohort` or a label's name, for the means over each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for the means over each of its values")
 
 
 class EnergyRequest(Parameters):
-    by: Text = Field(default="", description="`cohort` or a label's name, for the sum over each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for the sum over each of its values")
     contract_kwh: float | None = Field(default=None, description="The energy that each sum is promised to be")
     period_days: float = Field(default=YEAR_DAYS, description="The length of a period")
     periods: int = Field(default=DEFAULT_YEARS, description="How many periods")
@@ -70,7 +70,7 @@ class PlanRequest(ChangeOfUse):
     as_of: Text = Field(default="", description="A date or seconds; by default today, or a lab clock's latest datum")
     period_days: float = Field(default=QUARTER_DAYS, description="The length of a period")
     periods: int = Field(default=DEFAULT_PERIODS, description="How many periods")
-    by: Text = Field(default="", description="`cohort` or a label's name, for a plan for each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for a plan for each of its values")
     cohort: Text = Field(default="", description="Only this cohort")
 
 
@@ -91,7 +91,7 @@ class LimitsOfUse(Parameters):
 class ExposureRequest(ChosenPacks, LimitsOfUse):
     since: Text = Field(default="", description="A date or seconds; by default each pack's start")
     until: Text = Field(default="", description="A date or seconds; by default each pack's latest datum")
-    by: Text = Field(default="", description="`cohort` or a label's name, for the sums over each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for the sums over each of its values")
 
 
 class WarrantyRequest(Paging, LimitsOfUse):

@@ -51,10 +51,10 @@ TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20,
 NEW = Normal(1.0, 0.015)
 OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 """A new pack may not hold what its nameplate says."""
-USED, USED_CHANCE, USED_WEAR = Normal(0.86, 0.1), 0.15, 3.0
+USED, USED_CHANCE, USED_WEAR = Normal(0.83, 0.11), 0.15, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
 USED_CHANCE_IF_RELEARNT = 0.85
-"""That chance if its BMS already counted against less than the nameplate, which it would not have done when new."""
+"""That chance if its BMS already counted against another capacity than the nameplate, as a new one does not."""
 SURELY_WORN = 0.88
 """If such a pack is first seen below this health, no age is claimed for it."""
 
@@ -95,9 +95,14 @@ COLD_TEST_NOISE = 0.015
 """A test may have been made in the warm or corrected, so the cold only adds this to its noise for each 10 °C."""
 UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.85, 0.25)
 """Where so much more charge goes in than comes out, this share of the excess is taken to have left uncounted."""
-
-LEAST_HEADROOM = 0.04
-"""So does that share of the SOC that lies above the top of every charge, if it is more than this."""
+LEAST_HEADROOM, HEADROOM_SHARE = 0.04, Normal(0.9, 0.6)
+"""Where charges stop so far below a full SOC, the deepest discharges fall short by this share of the difference."""
+SHORT_AT_EMPTY = Normal(-0.02, 0.03)
+"""What a BMS's count from full to empty falls short by. It reads high, since it shows a little SOC at its cut-off."""
+SHORT_ON_A_SLOPE = Normal(-0.05, 0.045)
+"""Where the voltage slopes, the BMS has corrected a part of its count at rests on the way down."""
+SHORT_IF_NEVER_FULL = Normal(0.06, 0.14)
+"""On a flat curve only a full charge corrects the count, which otherwise drifts. A drop then shows a drift upwards."""
 
 # The shape of charges.
 SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007
@@ -109,6 +114,11 @@ plateau is not read."""
 LEAST_PLATEAU_LOSS = 0.05
 """Lost graphite lengthens a flat curve's plateau as lost lithium shortens it, so one that stands still shows nothing.
 It is read only once it has shown this loss."""
+BOTH_STEPS_GAIN, BOTH_STEPS_NOISE = Normal(1.3, 0.4), 0.015
+"""The gain where a flat curve shows both of graphite's steps, and the noise that placing them adds. The lower step
+also blurs as cells drift apart, which moves its edge further than fade alone does."""
+LEAST_UNDATED_LOSS = 0.03
+"""With no start date they are read only from this loss, or an old pack would get a figure near 100%."""
 SHAPE_WARMTH_ERROR = 0.02
 """What 10 °C may do to the shape's figure."""
 

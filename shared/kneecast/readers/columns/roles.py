@@ -39,9 +39,10 @@ class Columns:
         chosen = {role: find(names, name) for role, name in options.columns.items()}
         self._by_role: dict[str, list[Column]] = {}
         of_devices: list[Column] = []
+        all_names = set(names)
         for index, name in enumerate(names):
-            found = recognise(name) if name else None
-            if name and (found is None or (found.unit and found.role not in UNITS)):
+            found = (devices.probe_of_namesake(name, all_names) or recognise(name)) if name else None
+            if name and (found is None or (found.unit and found.role not in UNITS) or devices.is_decorated(name)):
                 found = devices.with_device(name) or found  # `battery/voltage` is no id in an odd unit
             if found and found.device is not None:
                 of_devices.append(replace(found, index=index))
@@ -126,6 +127,8 @@ class Columns:
         """Beside a battery's or a DC side's own current and voltage, a bare `Current` may be the AC side's."""
         if not self.has("current") or "voltage" in chosen:
             return []
+        if namesakes := devices.namesakes(self.all("current")[0].name, of_devices):
+            return namesakes
         if any(devices.is_of_battery(one.name) or one.rank for one in (*self.all("current"), *self.all("voltage"))):
             return []
         with_voltage = {column.device for column in of_devices if column.role == "voltage"}
@@ -153,6 +156,9 @@ class Columns:
         cells = self.all("cell_voltage")
         cells = [column for column in cells if column.factor or not column.unit] or cells  # not their resistances
         cells = [column for column in cells if column.rank == cells[0].rank]
+        if (current := self.best("current")) and self.names.count(current.name) > 1:
+            # Each row holds a second reading under the same names, such as one at rest. The first is the log.
+            cells = [column for column in cells if self.names.index(self.names[column.index]) == column.index]
         return cells if len({(column.module, column.number) for column in cells}) == len(cells) >= 2 else []
 
     @property
