@@ -55,11 +55,11 @@ class WhatIfRequest(ChosenPacks, ChangeOfUse):
 
 
 class HabitsRequest(ChosenPacks):
-    by: Text = Field(default="", description="`cohort` or a label's name, for the means over each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for the means over each of its values")
 
 
 class EnergyRequest(Parameters):
-    by: Text = Field(default="", description="`cohort` or a label's name, for the sum over each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for the sum over each of its values")
     contract_kwh: float | None = Field(default=None, description="The energy that each sum is promised to be")
     period_days: float = Field(default=YEAR_DAYS, description="The length of a period")
     periods: int = Field(default=DEFAULT_YEARS, description="How many periods")
@@ -91,7 +91,7 @@ class LimitsOfUse(Parameters):
 class ExposureRequest(ChosenPacks, LimitsOfUse):
     since: Text = Field(default="", description="A date or seconds; by default each pack's start")
     until: Text = Field(default="", description="A date or seconds; by default each pack's latest datum")
-    by: Text = Field(default="", description="`cohort` or a label's name, for the sums over each of its values")
+    by: LabelText = Field(default="", description="`cohort` or a label's name, for the sums over each of its values")
 
 
 class WarrantyRequest(Paging, LimitsOfUse):
