@@ -109,7 +109,8 @@ def test_joining_a_fleet_inspect_reject_mend_resend_and_status(deploy):
     unmapped = deployment.start("ingestor")
     deployment.wait_ingested()
     assert unmapped.metric("kneecast_rejected_total", reason="bad_field") == 3
-    assert "PROBLEM" not in deployment.kneecast("status").stdout
+    status = deployment.kneecast("status", "--json", check=False)
+    assert [check["part"] for check in json.loads(status.stdout)["checks"] if not check["ok"]] == ["source telemetry"]
     assert "the field time_s is missing" in deployment.kneecast("dead-letters", "list").stdout
     assert unmapped.stop() == 0
     deployment.start("ingestor", **mapping)

@@ -30,6 +30,10 @@ class Release:
         self.folder = folder
         self.variables = {"PYTHONPATH": str(folder)} if folder else {}
 
+    def given(self, env):
+        """The variables for one of this release's workers, less the settings that came after it."""
+        return {name: value for name, value in env.items() if name != "KNEECAST_TOPICS__MQTT"} | self.variables
+
     def python(self, *arguments, cwd=None):
         command, env = [sys.executable, *map(str, arguments)], environment(**self.variables)
         done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env)

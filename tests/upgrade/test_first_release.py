@@ -114,7 +114,7 @@ def test_a_window_that_it_left_open_in_redis_is_finished_with_nothing_lost_or_co
     )
     bus, only_redis = open_bus(settings), {"KNEECAST_INGEST__BACKUP_INTERVAL_S": "3600"}
     known_then = {name: value for name, value in env.items() if name != "KNEECAST_TOPICS__PACKS"}
-    with Worker(KNEECAST, "ingestor", tmp_path / "log", known_then | first.variables | only_redis) as old:
+    with Worker(KNEECAST, "ingestor", tmp_path / "log", first.given(known_then) | only_redis) as old:
         old.wait_ready()
         with closing(bus.producer()) as producer:
             Feed(producer, settings).readings("a", make_readings(samples.time_s[:1], [1.1]))

@@ -181,7 +181,7 @@ def test_a_pack_that_it_left_open_in_redis_carries_on_with_nothing_lost_or_count
             Feed(producer, settings).pack("bus", *(column[rows] for column in columns), per_message=1)
             producer.flush()
 
-    with Worker(KNEECAST, "ingestor", tmp_path / "log", env | second.variables | only_redis) as old:
+    with Worker(KNEECAST, "ingestor", tmp_path / "log", second.given(env) | only_redis) as old:
         old.wait_ready()
         send(slice(sent_then))
         wait_until(lambda: sum(bus.committed(env["KNEECAST_INGEST__GROUP"]).values()) == sent_then, "the release")

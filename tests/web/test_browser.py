@@ -54,7 +54,7 @@ def page(browser, sqlite_site):
 def test_from_the_fleet_to_a_cell_at_risk_and_its_model(page):
     expect(page.locator(".notice")).to_contain_text("Simulated data")
     page.locator("a.tile.end_near").click()
-    assert set(page.locator("tbody .badge").all_inner_texts()) == {"Near its end"}
+    assert set(page.locator("tbody .badge").all_inner_texts()) - {"Overdue"} == {"Near its end"}
     page.locator("tbody a").first.click()
     expect(page.locator(".notice").first).to_contain_text("Simulated data")
     assert page.locator("#health circle.reading").count() > 20

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
+from kneecast.telemetry.ragged import changes
 from kneecast_services.bus import Partition
 from kneecast_services.ingestor.batches import EXTREME_CELLS, Decoded
 from kneecast_services.ingestor.dead_letters import Unusable
@@ -109,6 +110,9 @@ class Watch:
     def note_samples(self, log_ids: Sequence[str], log_index: Ints, time_s: Floats, now: float) -> None:
         if self._of_signals:
             return
+        opens = changes(log_index)
+        ends = np.flatnonzero(opens | np.roll(opens, -1))  # of a sender's samples in a row, the first and last will do
+        log_index, time_s = log_index[ends], time_s[ends]
         first_s, last_s = np.full(len(log_ids), np.inf), np.full(len(log_ids), -np.inf)
         np.minimum.at(first_s, log_index, time_s)
         np.maximum.at(last_s, log_index, time_s)
