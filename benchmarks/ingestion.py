@@ -16,7 +16,7 @@ from benchmarks.rig import CELLS_PER_PACK, HERE, QUIX, START_S, Rig, per_cpu_s, 
 from kneecast.features.ranges import STREAMS, Range, percentile_bounds
 from kneecast.telemetry import Samples, make_windows
 from kneecast.telemetry.window import histogram
-from kneecast_services.ingestor.mapping import Record
+from kneecast_services.ingestor.reading.mapping import Record
 from kneecast_services.runtime.memory import tune_memory
 from tests.support.deployment import Deployment
 

@@ -11,8 +11,8 @@ from kneecast_services.bus import open_bus
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
-from kneecast_services.ingestor.formats.registry import RegistryClient
 from kneecast_services.ingestor.offsets import explain_shared_group, read_into_other_stores
+from kneecast_services.ingestor.reading.formats.registry import RegistryClient
 from kneecast_services.ingestor.watch import judge
 from kneecast_services.mqtt import Subscription
 from kneecast_services.redaction import redact

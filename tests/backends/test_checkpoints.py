@@ -9,7 +9,7 @@ from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Fenced, Mark
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
-from kneecast_services.ingestor.lease import Lease
+from kneecast_services.ingestor.partitions.lease import Lease
 from kneecast_services.store import open_store
 from tests.support.servers import Redis
 

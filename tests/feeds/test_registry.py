@@ -20,9 +20,9 @@ from hypothesis import strategies as st
 
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.bus.memory import _Message
-from kneecast_services.ingestor.decoding import TelemetryDecoder
-from kneecast_services.ingestor.formats import SchemaAway, registry
-from kneecast_services.ingestor.formats.avro import AvroReader
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.formats import SchemaAway, registry
+from kneecast_services.ingestor.reading.formats.avro import AvroReader
 from kneecast_services.settings import Settings
 from tests.support import wait_until
 from tests.support.feeds import Feeds, avro_bytes, avro_record, framed

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from kneecast.errors import BadInput
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.bus.memory import _Message
-from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.ingestor.service import reader_of
 from kneecast_services.ingestor.watch import Watch, _verdict, judge
 from kneecast_services.redaction import redact

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from kneecast.messages import Cell, PackTelemetry, Telemetry
 from kneecast.telemetry import WINDOW_S, Samples, make_windows
 from kneecast_services.bus.memory import MemoryBus
-from kneecast_services.ingestor.decoding import TelemetryDecoder
-from kneecast_services.ingestor.mapping import Record
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.mapping import Record
 from kneecast_services.settings import Settings
 from tests.support.pipeline import NOW, Pipeline
 from tests.support.streams import UNIX_WINDOW_EDGE_S, random_samples, stored_windows

@@ -10,7 +10,7 @@ import pytest
 from kneecast.telemetry import Samples, make_windows
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.cli.inspect_topic import _read
-from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.settings import Settings
 from tests.support.pipeline import NOW, Pipeline
 from tests.support.streams import stored_windows

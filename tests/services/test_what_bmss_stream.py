@@ -15,7 +15,7 @@ from kneecast.telemetry.trace import read_trace
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import load
 from kneecast_services.importer.replaying import Replay
-from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.settings import Settings
 from tests.readers.made import write
 from tests.support.pipeline import Pipeline

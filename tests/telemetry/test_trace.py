@@ -11,7 +11,7 @@ from kneecast.telemetry import Accumulator, Samples, Window, make_windows
 from kneecast.telemetry.samples import in_volts
 from kneecast.telemetry.trace import SLOT_S, read_trace
 from kneecast.telemetry.window import merge
-from kneecast_services.ingestor.log_states import LogState
+from kneecast_services.ingestor.partitions.log_states import LogState
 from tests.support.streams import random_samples
 
 RELEASED = Path(__file__).with_name("released")

@@ -15,10 +15,10 @@ from kneecast.telemetry.samples import COLUMNS
 from kneecast_services.bus import Bus, Message, Partition, open_bus
 from kneecast_services.bus.envelope import original_topic
 from kneecast_services.cli.output import err, out, print_json, wall_time
-from kneecast_services.ingestor.batches import Batch
-from kneecast_services.ingestor.decoding import TelemetryDecoder
-from kneecast_services.ingestor.record_mapping import RecordMapping
-from kneecast_services.ingestor.records import CapacityWork, CellWork
+from kneecast_services.ingestor.partitions.records import CapacityWork, CellWork
+from kneecast_services.ingestor.reading.batches import Batch
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.record_mapping import RecordMapping
 from kneecast_services.ingestor.service import reader_of
 from kneecast_services.mqtt import Subscription
 from kneecast_services.settings import Ingest, Input, Settings

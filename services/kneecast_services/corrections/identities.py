@@ -10,7 +10,7 @@ from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.places import logs_of
 from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, find
 from kneecast_services.corrections.times import read_time
-from kneecast_services.ingestor.log_states import JOINER_PREFIX
+from kneecast_services.ingestor.partitions.log_states import JOINER_PREFIX
 from kneecast_services.store import Store, alert_states, lives, pack_alerts, routes
 from kneecast_services.store.cell_records import read_cells
 from kneecast_services.store.correction_log import read_entries

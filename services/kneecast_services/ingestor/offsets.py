@@ -10,7 +10,7 @@ from kneecast_services.bus import Bus, Partition
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
-from kneecast_services.ingestor.lease import Lease
+from kneecast_services.ingestor.partitions.lease import Lease
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 

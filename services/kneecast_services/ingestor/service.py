@@ -16,13 +16,13 @@ from kneecast_services.bus import Bus, Message, Partition
 from kneecast_services.checkpoints.redis import RedisCheckpoints
 from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.ingestor.dead_letters import DeadLetters
-from kneecast_services.ingestor.decoding import TelemetryDecoder
-from kneecast_services.ingestor.formats import SchemaAway
-from kneecast_services.ingestor.lease import Lease
 from kneecast_services.ingestor.offsets import explain_shared_group, read_into_other_stores, signature
-from kneecast_services.ingestor.record_mapping import RecordMapping
-from kneecast_services.ingestor.records import CapacityWork, CellWork
-from kneecast_services.ingestor.telemetry import TelemetryWork
+from kneecast_services.ingestor.partitions.lease import Lease
+from kneecast_services.ingestor.partitions.records import CapacityWork, CellWork
+from kneecast_services.ingestor.partitions.telemetry import TelemetryWork
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.formats import SchemaAway
+from kneecast_services.ingestor.reading.record_mapping import RecordMapping
 from kneecast_services.ingestor.watch import Trouble, Watch, judge
 from kneecast_services.redaction import redact
 from kneecast_services.runtime import metrics

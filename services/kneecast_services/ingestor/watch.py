@@ -15,8 +15,8 @@ import numpy as np
 from kneecast.arrays import Floats, Ints
 from kneecast.telemetry.ragged import changes
 from kneecast_services.bus import Partition
-from kneecast_services.ingestor.batches import EXTREME_CELLS, Decoded
 from kneecast_services.ingestor.dead_letters import Unusable
+from kneecast_services.ingestor.reading.batches import EXTREME_CELLS, Decoded
 from kneecast_services.settings import Input, Mapping, Settings
 from kneecast_services.store import Store
 from kneecast_services.store.partitions import read_reports

@@ -8,7 +8,7 @@ from kneecast.arrays import Floats, Ints
 from kneecast.telemetry import Samples
 from kneecast.telemetry.positions import Positions
 from kneecast.telemetry.samples import COLUMNS
-from kneecast_services.ingestor.batches import Batch
+from kneecast_services.ingestor.reading.batches import Batch
 
 _NO_ROWS = np.empty((0, len(COLUMNS)))
 

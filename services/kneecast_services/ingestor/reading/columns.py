@@ -15,9 +15,9 @@ from kneecast.telemetry import Samples, pack_samples
 from kneecast.telemetry.positions import Positions
 from kneecast.telemetry.samples import COLDEST, COLUMNS, HIGHEST_CELL_V, MIN_PLACE, NO_DEVIATION
 from kneecast.telemetry.screening.probes import is_false, is_ordinary
-from kneecast_services.ingestor.batches import Batch, Decoded, HealthReport, Observation, Problems
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.units import PackUnits
+from kneecast_services.ingestor.reading.batches import Batch, Decoded, HealthReport, Observation, Problems
+from kneecast_services.ingestor.reading.units import PackUnits
 from kneecast_services.store.sources import pack_log_id
 
 Values = Sequence[float | None]

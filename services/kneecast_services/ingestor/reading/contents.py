@@ -11,8 +11,8 @@ from kneecast.errors import BadInput
 from kneecast_services.bus import Message, WholeMessage
 from kneecast_services.bus.envelope import arrival_s, original_topic
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import UnixTime, each_object, find, number
-from kneecast_services.ingestor.formats import FramedReader, parser
+from kneecast_services.ingestor.reading.fields import UnixTime, each_object, find, number
+from kneecast_services.ingestor.reading.formats import FramedReader, parser
 from kneecast_services.settings import Input, Mapping, Registry
 
 Fields = dict[str, Any]

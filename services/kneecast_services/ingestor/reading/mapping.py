@@ -10,11 +10,11 @@ import numpy as np
 from kneecast.telemetry.packs import between_cells_v, current_of, is_power_code, total_voltage_v, with_probes
 from kneecast.telemetry.positions import place_named
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.batches import EXTREME_CELLS, EXTREMES, Observation
-from kneecast_services.ingestor.columns import Columns
-from kneecast_services.ingestor.contents import Contents, Fields
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import (
+from kneecast_services.ingestor.reading.batches import EXTREME_CELLS, EXTREMES, Observation
+from kneecast_services.ingestor.reading.columns import Columns
+from kneecast_services.ingestor.reading.contents import Contents, Fields
+from kneecast_services.ingestor.reading.fields import (
     Listed,
     Name,
     NameFields,
@@ -26,9 +26,9 @@ from kneecast_services.ingestor.fields import (
     paths_in,
     positions_of_names,
 )
-from kneecast_services.ingestor.plain_packs import PlainPacks
-from kneecast_services.ingestor.signal_names import SignalNames
-from kneecast_services.ingestor.units import units_of
+from kneecast_services.ingestor.reading.plain_packs import PlainPacks
+from kneecast_services.ingestor.reading.signal_names import SignalNames
+from kneecast_services.ingestor.reading.units import units_of
 from kneecast_services.ingestor.watch import KEYED_BY_SIGNAL
 from kneecast_services.settings import Input, Mapping, Registry
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from kneecast.telemetry.positions import Positions, number_of, within_list
 from kneecast.telemetry.samples import NO_DEVIATION
-from kneecast_services.ingestor.admission import admit, bad_ids, too_many_cells
-from kneecast_services.ingestor.batches import Batch, Decoded
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.lease import Lease
+from kneecast_services.ingestor.partitions.admission import admit, bad_ids, too_many_cells
+from kneecast_services.ingestor.partitions.lease import Lease
+from kneecast_services.ingestor.reading.batches import Batch, Decoded
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer

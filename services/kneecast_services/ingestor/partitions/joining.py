@@ -12,11 +12,11 @@ from kneecast.arrays import Floats
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.signals import LONGEST_HOLD_S, JoinedSignals, SignalJoiner
 from kneecast.telemetry.packs import between_cells_v, current_of, total_voltage_v, with_probes
-from kneecast_services.ingestor.admission import bad_ids, too_many_cells
-from kneecast_services.ingestor.batches import EXTREME_CELLS, EXTREMES, Observation
-from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import Name, positions_of_names
+from kneecast_services.ingestor.partitions.admission import bad_ids, too_many_cells
+from kneecast_services.ingestor.reading.batches import EXTREME_CELLS, EXTREMES, Observation
+from kneecast_services.ingestor.reading.columns import Columns
+from kneecast_services.ingestor.reading.fields import Name, positions_of_names
 from kneecast_services.settings import Ingest
 
 NO_MESSAGE = -1

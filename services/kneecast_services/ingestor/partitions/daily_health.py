@@ -6,7 +6,7 @@ import numpy as np
 
 from kneecast.telemetry.screening import implausible_soh
 from kneecast.units import DAY_S
-from kneecast_services.ingestor.batches import HealthReport
+from kneecast_services.ingestor.reading.batches import HealthReport
 from kneecast_services.store import Writer
 from kneecast_services.store.pack_writer import PackWriter
 from kneecast_services.store.reported import Reported, first_of_their_day

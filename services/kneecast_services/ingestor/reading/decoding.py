@@ -13,10 +13,10 @@ from kneecast.telemetry.decimals import read_arrays
 from kneecast.telemetry.positions import of_list
 from kneecast_services.bus import Message
 from kneecast_services.bus.envelope import CUT_FROM
-from kneecast_services.ingestor.batches import Decoded
-from kneecast_services.ingestor.columns import Columns
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.mapping import MappedReader, Record
+from kneecast_services.ingestor.reading.batches import Decoded
+from kneecast_services.ingestor.reading.columns import Columns
+from kneecast_services.ingestor.reading.mapping import MappedReader, Record
 from kneecast_services.settings import Input, Settings
 
 _LONG_BYTES = 1000

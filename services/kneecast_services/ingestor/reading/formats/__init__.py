@@ -7,9 +7,9 @@ from typing import Any
 from kneecast.errors import BadInput
 from kneecast_services.bus import Message
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import parse_json
-from kneecast_services.ingestor.formats.framing import FramedReader, SchemaAway
-from kneecast_services.ingestor.formats.schemas import Schema
+from kneecast_services.ingestor.reading.fields import parse_json
+from kneecast_services.ingestor.reading.formats.framing import FramedReader, SchemaAway
+from kneecast_services.ingestor.reading.formats.schemas import Schema
 from kneecast_services.settings import Mapping
 
 __all__ = ["FramedReader", "Parse", "SchemaAway", "parser"]

@@ -11,7 +11,7 @@ from typing import Any
 from fastavro import parse_schema, schemaless_reader, schemaless_writer
 
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import FloatList, UnixTime
+from kneecast_services.ingestor.reading.fields import FloatList, UnixTime
 
 _CODES = {"float": "f", "double": "d"}
 _MOST_SHAPES = 64

@@ -7,8 +7,8 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput
-from kneecast_services.ingestor.batches import EXTREMES
-from kneecast_services.ingestor.fields import number
+from kneecast_services.ingestor.reading.batches import EXTREMES
+from kneecast_services.ingestor.reading.fields import number
 from kneecast_services.settings import Mapping, suggestion
 
 _PER_BASE_UNIT = {"A": 1, "mA": 1e3, "V": 1, "mV": 1e3, "W": 1, "kW": 1e-3, "C": 1, "K": 1, "F": 1.8}

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.columns import Columns
-from kneecast_services.ingestor.contents import Contents
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import FloatList, NameFields, finder, number
-from kneecast_services.ingestor.layouts import Layouts
-from kneecast_services.ingestor.units import PackUnits, Unit
+from kneecast_services.ingestor.reading.columns import Columns
+from kneecast_services.ingestor.reading.contents import Contents
+from kneecast_services.ingestor.reading.fields import FloatList, NameFields, finder, number
+from kneecast_services.ingestor.reading.layouts import Layouts
+from kneecast_services.ingestor.reading.units import PackUnits, Unit
 from kneecast_services.settings import Mapping
 
 _NUMBERS = (float, int)

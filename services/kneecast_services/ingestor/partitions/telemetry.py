@@ -8,16 +8,16 @@ from kneecast.telemetry import WINDOW_S, Accumulator, Samples, Window
 from kneecast.telemetry.accumulator import SLOTS_PREFIX, WindowKey
 from kneecast.telemetry.screening import CAUSES, Screen
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.batches import Batch, Decoded, HealthReport
-from kneecast_services.ingestor.columns import Columns
-from kneecast_services.ingestor.daily_health import DailyHealth
 from kneecast_services.ingestor.dead_letters import DeadLetters
-from kneecast_services.ingestor.decoding import TelemetryDecoder
-from kneecast_services.ingestor.greeting import Greeter
-from kneecast_services.ingestor.joining import NO_MESSAGE, Joiners
-from kneecast_services.ingestor.lease import Lease
-from kneecast_services.ingestor.log_states import JOINER_PREFIX, LogState
-from kneecast_services.ingestor.sample_queue import SampleQueue
+from kneecast_services.ingestor.partitions.daily_health import DailyHealth
+from kneecast_services.ingestor.partitions.greeting import Greeter
+from kneecast_services.ingestor.partitions.joining import NO_MESSAGE, Joiners
+from kneecast_services.ingestor.partitions.lease import Lease
+from kneecast_services.ingestor.partitions.log_states import JOINER_PREFIX, LogState
+from kneecast_services.ingestor.partitions.sample_queue import SampleQueue
+from kneecast_services.ingestor.reading.batches import Batch, Decoded, HealthReport
+from kneecast_services.ingestor.reading.columns import Columns
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.ingestor.watch import Watch
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest

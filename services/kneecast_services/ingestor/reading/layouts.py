@@ -7,7 +7,7 @@ from typing import Any
 
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.telemetry.positions import Positions, of_list
-from kneecast_services.ingestor.fields import (
+from kneecast_services.ingestor.reading.fields import (
     Listed,
     NameFields,
     find,

@@ -12,8 +12,8 @@ from uuid import UUID
 from kneecast.errors import Unavailable
 from kneecast_services.bus import Message, WholeMessage
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.formats.registry import RegistryClient
-from kneecast_services.ingestor.formats.schemas import Read, Schema
+from kneecast_services.ingestor.reading.formats.registry import RegistryClient
+from kneecast_services.ingestor.reading.formats.schemas import Read, Schema
 from kneecast_services.settings import Registry
 
 Kept = TypeVar("Kept")

@@ -12,11 +12,11 @@ from kneecast.errors import explain
 from kneecast.messages import CapacityReading, Cell, EnergyReading, Pack, PackReading, SohReading
 from kneecast.telemetry.screening.capacity import is_capacity_code
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.admission import admit, too_many_cells
 from kneecast_services.ingestor.dead_letters import DeadLetters, Unusable
-from kneecast_services.ingestor.decoding import check_size
-from kneecast_services.ingestor.lease import Lease
-from kneecast_services.ingestor.record_mapping import RecordMapping
+from kneecast_services.ingestor.partitions.admission import admit, too_many_cells
+from kneecast_services.ingestor.partitions.lease import Lease
+from kneecast_services.ingestor.reading.decoding import check_size
+from kneecast_services.ingestor.reading.record_mapping import RecordMapping
 from kneecast_services.ingestor.watch import Watch, cause_of
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest

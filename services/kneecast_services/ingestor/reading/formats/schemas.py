@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import parse_json
+from kneecast_services.ingestor.reading.fields import parse_json
 
 if TYPE_CHECKING:
-    from kneecast_services.ingestor.formats.protobuf import ProtoFile
+    from kneecast_services.ingestor.reading.formats.protobuf import ProtoFile
 
 Read = Callable[[bytes], Any]
 
@@ -34,7 +34,7 @@ class Schema:
         if self.kind == "PROTOBUF":
             return self._proto_file.reader_of(message_type)
         if self.kind == "AVRO":
-            from kneecast_services.ingestor.formats import avro
+            from kneecast_services.ingestor.reading.formats import avro
 
             return avro.AvroReader(self.text, [text for _, text in self.references])
         if self.kind == "JSON":
@@ -43,6 +43,6 @@ class Schema:
 
     @cached_property
     def _proto_file(self) -> "ProtoFile":
-        from kneecast_services.ingestor.formats.protobuf import ProtoFile
+        from kneecast_services.ingestor.reading.formats.protobuf import ProtoFile
 
         return ProtoFile(self.text, self.references, self.folder)

@@ -5,10 +5,10 @@ from typing import Any
 from kneecast.errors import BadInput
 from kneecast.messages import Cell, PackReading
 from kneecast_services.bus import Message
-from kneecast_services.ingestor.contents import Contents, Fields
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import find, number, parse_json
-from kneecast_services.ingestor.units import check_scaled
+from kneecast_services.ingestor.reading.contents import Contents, Fields
+from kneecast_services.ingestor.reading.fields import find, number, parse_json
+from kneecast_services.ingestor.reading.units import check_scaled
 from kneecast_services.settings import Input, Registry, suggestion
 
 _FIELDS = {

@@ -10,7 +10,7 @@ import msgspec
 
 from kneecast.errors import Unavailable
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.formats.schemas import Schema
+from kneecast_services.ingestor.reading.formats.schemas import Schema
 from kneecast_services.oauth import Tokens, basic_authorization
 from kneecast_services.settings import Registry
 

@@ -18,7 +18,7 @@ from google.protobuf.message_factory import GetMessageClass
 
 from kneecast.errors import Unavailable
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.fields import UnixTime
+from kneecast_services.ingestor.reading.fields import UnixTime
 
 _MAIN = "kneecast-schema.proto"
 _OF_WRONG_NAMES = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST)
