@@ -402,7 +402,9 @@ def test_frames_make_histories(tmp_path):
         ("gb18030", "A7", "℃"),
         ("cp932", "バッテリー", "℃"),
         ("cp949", "배터리셀", "℃"),
-        ("big5", "電池測試", "℃"),
+        ("big5", "第一組電池的測試", "℃"),
+        ("cp1250", "Článek 1", "°C"),
+        ("cp1250", "ogniwo-żółte", "°C"),
     ],
 )
 def test_the_encoding_is_found(tmp_path, encoding, cell_id, celsius):
@@ -410,6 +412,13 @@ def test_the_encoding_is_found(tmp_path, encoding, cell_id, celsius):
     summary = inspect(write(tmp_path, as_text(table).encode(encoding)))
     assert (summary["cell_ids"], summary["has_temperature"]) == ([cell_id], True)
     assert warned(summary, "--encoding") != encoding.startswith("utf-8")
+
+
+@pytest.mark.parametrize("guess", ["cp1250", "cp1251", "cp1252"])
+def test_a_unit_of_temperature_survives_a_wrong_guess_at_the_encoding(tmp_path, guess):
+    table = clean(CELL[:30]).drop(columns="temperature_c").assign(**{"Temperature (°F)": 77.0 + np.arange(30) % 2})
+    telemetry = kneecast.read(write(tmp_path, as_text(table).encode("gb18030")), encoding=guess).telemetry
+    assert telemetry["temperature_c"].min() == pytest.approx(25)
 
 
 def test_an_accent_far_down_a_plain_file(tmp_path, monkeypatch):

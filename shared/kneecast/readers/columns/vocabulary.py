@@ -203,7 +203,8 @@ def to_celsius(values: Floats, unit: str | None) -> Floats:
     """Temperatures in any of the units of UNITS as degrees Celsius."""
     if unit in ("k", "kelvin"):
         return values - 273.15
-    return (values - 32) / 1.8 if unit in ("f", "degf", "fahrenheit") else values
+    # Only the last letter counts, since a wrong guess at the encoding turns the degree sign into other letters.
+    return (values - 32) / 1.8 if unit and unit.endswith(("f", "fahrenheit")) else values
 
 
 def squash(text: str) -> str:

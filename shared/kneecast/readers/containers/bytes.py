@@ -94,7 +94,7 @@ class Source:
     def _detected_encoding(self, notes: Notes) -> str:
         with closing(replace(self, on_progress=lambda share: None).blocks()) as blocks:
             encoding = detect_encoding(blocks)
-        if encoding != "utf-8":
+        if not encoding.startswith("utf-8"):
             notes.add(f"the text is not UTF-8 and is read as {encoding}; if names look wrong, give --encoding")
         return encoding
 
