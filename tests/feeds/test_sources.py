@@ -64,6 +64,14 @@ fixed = { cohort = "LFP", labels.owner = "city" }
 """)
 
 
+@pytest.mark.parametrize("sent_s", [1_698_538_800, 1_698_542_400], ids=["first pass", "second pass"])
+def test_the_hour_that_repeats_in_autumn_is_told_apart_by_when_it_was_sent(sent_s):
+    value = json.dumps({"cell_id": "a", "time_s": "2023-10-29 02:20", "current_a": 1, "voltage_v": 3.6}).encode()
+    decoder = TelemetryDecoder(Settings(mapping={"time_unit": "iso", "time_zone": "Europe/Oslo"}))
+    [batch] = decoder.decode([_Message(0, None, value, [], (sent_s + 40) * 1000)], NOW).batches
+    assert batch.samples.time_s.tolist() == [sent_s]
+
+
 def test_each_source_is_read_by_its_own_mapping(tmp_path):
     with Pipeline(tmp_path, others={"sources": SOURCES}) as pipeline:
         pipeline.send({"spec": {"ah": 300}, "since": 1e9}, "assets", b"bus", [("site", b"north")])

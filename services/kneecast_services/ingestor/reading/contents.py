@@ -51,12 +51,15 @@ class Contents:
         self._is_one_object = not (self._batch_paths or self._only or mapping.decoder)
         self.passed_over = ""
         """What the last object that `only` left out has in place of the wanted text."""
+        self._message: Any = None
+        """The one whose objects were last asked for."""
 
     def objects(self, message: Message) -> list[Any]:
         """Those that `only` lets through, each with the parts of the envelope that the mapping names.
 
         Raises Unusable if the message cannot be parsed, and SchemaAway while its schema cannot be fetched.
         """
+        self._message = message
         parsed = self._parsed(message) if self._is_bare or self._may_be_empty else self._parse(message)
         if type(parsed) is dict and self._is_one_object:
             for path, read in self._envelope.items():
@@ -113,7 +116,11 @@ class Contents:
             return moment.timestamp()
         if self._zone is None:
             raise Unusable("bad_field", f"the time {time} has no offset from UTC: set mapping.time_zone")
-        return moment.replace(tzinfo=self._zone).timestamp()
+        first_s, second_s = (moment.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
+        # An hour repeats when summer time ends. Its second pass shows only in when the message was sent.
+        if second_s > first_s and abs(arrival_s(self._message) - second_s) < (second_s - first_s) / 2:
+            return second_s
+        return first_s
 
     def _parsed(self, message: Message) -> Any:
         if self._is_bare:
