@@ -101,6 +101,17 @@ def test_each_finding_is_told_once_and_is_acknowledged_by_itself(depot, leaking)
     assert (depot.tickets()[1:], depot.news()) == ([("p", f"{LEAK}; {CONNECTION}")], [])
 
 
+def test_an_acknowledged_finding_gets_its_ticket_back_once_it_has_doubled(small_depot):
+    mild, grave = (series_pack(30, 6, resistance={5: rise}) for rise in (0.9, 3))
+    small_depot.put([one.until(START_S + 8 * DAY_S) for one in mild])
+    small_depot.news()
+    small_depot.kneecast("alerts", "acknowledge", "p", "--note", "next month")
+    small_depot.put([one.until(START_S + 12 * DAY_S) for one in mild])
+    assert (small_depot.news(), small_depot.tickets()) == ([], [])
+    small_depot.put(grave)
+    assert (small_depot.news(), small_depot.tickets()) == ([], [("p", CONNECTION)])
+
+
 def test_a_finding_that_has_been_mended_ends_once(small_depot):
     def tighten(voltage_v, _):
         voltage_v[10 * 288 :, 1] = voltage_v[10 * 288 :, 0]

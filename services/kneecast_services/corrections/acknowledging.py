@@ -1,4 +1,4 @@
-"""Acknowledging alerts. An acknowledgement lasts until the state changes, or until the finding ends."""
+"""Acknowledging alerts. An acknowledgement lasts until the state changes, or until the finding ends or doubles."""
 
 import time
 
@@ -36,13 +36,13 @@ def acknowledge(
 
         at, kept = (None, None) if undo else (time.time(), note)
         alert_states.put_acknowledgement(connection, list(lone_states), at, kept)
-        pack_alerts.put(connection, [alert._replace(acknowledged_at=at, acknowledged_note=kept) for alert in of_packs])
+        pack_alerts.put(connection, [alert.acknowledged(at, kept) for alert in of_packs])
         done = [(cell_id, headline(state, None), False) for cell_id, state in lone_states.items()]
         for whose, summary, is_finding in done + [(one.pack_id, one.summary, bool(one.finding)) for one in of_packs]:
             if undo:
                 correction.say(f"Took back the acknowledgement of {whose}: {summary}.")
             else:
-                until = "it ends" if is_finding else "its state changes"
+                until = "it ends or doubles" if is_finding else "its state changes"
                 correction.say(f"Acknowledged {whose}: {summary}, until {until}" + (f": {note}" if note else "."))
     return correction.change
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from kneecast.alerts.packs import Standing, pack_state, review_findings
+from kneecast.alerts.packs import Standing, has_outgrown, pack_state, review_findings
 from kneecast.messages import Alert, AlertState
 from kneecast.messages.findings import Finding
 from kneecast.messages.packs import PackForecast
@@ -84,6 +84,8 @@ def _changes(
     review = review_findings(standing, pack, cell_states)
     for number, finding in review.seen.items():
         kept[number] = kept[number]._replace(latest_finding=finding, seen_s=pack.as_of_s)
+        if has_outgrown(finding, kept[number].acknowledged_size):
+            kept[number] = kept[number].acknowledged(None, None)
     for number in review.ended:
         kept[number] = kept[number]._replace(is_open=False)
         moment = {"as_of_s": pack.as_of_s, "raised_at": now, "retired": pack.retired}

@@ -47,6 +47,7 @@ class PackAlert(NamedTuple):
     seen_s: float | None = None
     acknowledged_at: float | None = None
     acknowledged_note: str | None = None
+    acknowledged_size: float | None = None
 
     @property
     def alert_id(self) -> str:
@@ -61,13 +62,18 @@ class PackAlert(NamedTuple):
             self.cause, None if is_own else self.cell_id, self.finding
         )
 
+    def acknowledged(self, at: float | None, note: str | None) -> "PackAlert":
+        """The same with this acknowledgement, or with none if `at` is None."""
+        size = self.latest_finding.size if self.latest_finding and at is not None else None
+        return self._replace(acknowledged_at=at, acknowledged_note=note, acknowledged_size=size)
+
     def ending(self, **changes: Any) -> "PackAlert":
         """The alert that resolves this open one. The caller gives it its number and its time."""
         if self.finding:
             changes["change"] = "finding_ended"
         else:
             changes |= {"cause": "healthy", "state": "healthy", "previous_state": self.state}
-        return self._replace(is_open=False, acknowledged_at=None, acknowledged_note=None, **changes)
+        return self.acknowledged(None, None)._replace(is_open=False, **changes)
 
 
 def from_row(row: Mapping[Any, Any]) -> PackAlert:
@@ -142,7 +148,7 @@ def _message(connection: Connection, alert: PackAlert, pack: PackForecast | None
 
 def put(connection: Connection, alerts: Sequence[PackAlert]) -> None:
     """Store what may change of alerts that have been published."""
-    changing = ("cohort", "is_open", "seen_s", "acknowledged_at", "acknowledged_note")
+    changing = ("cohort", "is_open", "seen_s", "acknowledged_at", "acknowledged_note", "acknowledged_size")
     rows = [
         {name: getattr(alert, name) for name in changing}
         | _finding_columns(alert)
@@ -163,7 +169,7 @@ def judge_anew(connection: Connection, pack_ids: Collection[str]) -> None:
 
 def end_acknowledgements(connection: Connection, pack_ids: Collection[str]) -> None:
     of_packs = pack_alerts.update().where(among(connection, stored.pack_id, pack_ids), stored.is_open)
-    connection.execute(of_packs.values(acknowledged_at=None, acknowledged_note=None))
+    connection.execute(of_packs.values(acknowledged_at=None, acknowledged_note=None, acknowledged_size=None))
 
 
 def close_id(connection: Connection, pack_id: str, now: float) -> list[PackAlert]:

@@ -54,6 +54,11 @@ def review_findings(standing: Mapping[int, Standing], pack: PackForecast, in_ser
     return Review(seen, ended, new)
 
 
+def has_outgrown(finding: Finding, acknowledged_size: float | None) -> bool:
+    """A fault that has doubled is no longer the one that the workshop agreed to live with."""
+    return bool(acknowledged_size and abs(finding.size) >= 2 * abs(acknowledged_size))
+
+
 def _has_same_identity(old: Finding, new: Finding) -> bool:
     return (old.kind, old.cell_id, old.module) == (new.kind, new.cell_id, new.module) and _overlap(old.cells, new.cells)
 

@@ -163,6 +163,7 @@ pack_alerts = Table(
     Column("of_several_cells", Boolean, nullable=False),
     Column("seen_s", Double),  # when that was; null if the data has been corrected since
     *acknowledgement(),
+    Column("acknowledged_size", Double),  # how large the finding was then
     Index("pack_alerts_by_time", "raised_at"),
     Index("pack_alerts_that_stand", "is_open", "pack_id"),
 )

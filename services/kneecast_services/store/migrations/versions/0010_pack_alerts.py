@@ -36,6 +36,7 @@ def upgrade() -> None:
         sa.Column("seen_s", sa.Double()),
         sa.Column("acknowledged_at", sa.Double()),
         sa.Column("acknowledged_note", sa.Text()),
+        sa.Column("acknowledged_size", sa.Double()),
     )
     op.create_index("pack_alerts_by_time", "pack_alerts", ["raised_at"])
     op.create_index("pack_alerts_that_stand", "pack_alerts", ["is_open", "pack_id"])
