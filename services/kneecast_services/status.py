@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from datetime import UTC, datetime
+from importlib.metadata import version
 from typing import NamedTuple
 
 from kneecast.errors import BadInput, KneecastError
@@ -38,7 +39,7 @@ def check_everything(settings: Settings) -> list[Check]:
     parts: dict[str, Callable[[Settings], Iterator[Check]]] = {"store": _store, "kafka": _kafka, "redis": _redis}
     if settings.registry:
         parts["registry"] = _registry
-    checks: list[Check] = []
+    checks = [Check("version", True, version("kneecast"))]
     for part, check in parts.items():
         try:
             for result in check(settings) if getattr(settings, part) else [Check(part, True, "not set")]:

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import closing
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -104,6 +105,7 @@ def test_joining_a_fleet_inspect_reject_mend_resend_and_status(deploy):
     assert deployment.store.cell_ids() == []
     status = deployment.kneecast("status", "--json", check=False)
     assert [check["part"] for check in json.loads(status.stdout)["checks"] if not check["ok"]] == ["ingestors"]
+    assert json.loads(status.stdout)["checks"][0] == {"part": "version", "ok": True, "detail": version("kneecast")}
     assert status.returncode == 1
 
     unmapped = deployment.start("ingestor")

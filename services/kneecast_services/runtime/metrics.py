@@ -3,6 +3,7 @@
 No label's values grow with the number of cells: the gauges that name cells or packs are capped by settings.
 """
 
+from importlib.metadata import version
 from typing import Any, Literal, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -42,6 +43,7 @@ def _gauge(name: str, meaning: str, *labels: str) -> Gauge:
 
 
 # Every service
+_gauge("build_info", "Always 1. Its label says which release is running", "version").labels(version("kneecast")).set(1)
 READY = _gauge("ready", "1 while the service reaches all of its servers", "service")
 INTERRUPTIONS = _counter("interruptions_total", "Times a service had to drop its work and start again", "service")
 
