@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from kneecast.messages import Cell, PackTelemetry, Telemetry
 from kneecast.telemetry import WINDOW_S, Samples, make_windows
+from kneecast.telemetry.samples import COLUMNS
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.ingestor.reading.mapping import Record
@@ -193,7 +194,8 @@ def test_long_arrays_are_read_to_the_last_bit_as_a_mapping_reads_them(seed):
     for message in [good, *(good | {str(random.choice([*names, "soc_percent"])): value} for value in odd)]:
         value = json.dumps(message, separators=(", " if seed % 2 else ",", ":")).encode()
         quick, mapped = decode(value), decode(value, time_zone="UTC")
-        np.testing.assert_equal(*([vars(batch.samples) for batch in each.batches] for each in (quick, mapped)))
+        for name in COLUMNS:
+            np.testing.assert_equal(*([getattr(one.samples, name) for one in by.batches] for by in (quick, mapped)))
         assert bool(quick.problems) == bool(mapped.problems)
 
 

@@ -7,6 +7,7 @@ internals, which is why its version is pinned; a test compares the two readers o
 """
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -14,9 +15,11 @@ from typing import Any
 import msgspec
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import CorruptRecordError
+from kafka.net.transport import KafkaTCPTransport
 from kafka.record.util import decode_varint
 
 _LONG_OR_NEGATIVE = 0b1000_0001
+_RECEIVED_BYTES = 1 << 20
 
 
 class _Message(msgspec.Struct, gc=False):
@@ -108,6 +111,14 @@ def _headers(data: bytes, at: int) -> list[tuple[str, bytes | None]]:
     return headers
 
 
+def _receive_much(transport: Any, receive: Any = KafkaTCPTransport._sock_recv) -> Any:
+    """kafka-python reads its socket 4 kB at a time. Its own method still deals with every failure."""
+    with suppress(OSError):
+        if data := transport._sock.recv(_RECEIVED_BYTES):
+            return data, None
+    return receive(transport)
+
+
 def skip_empty_markers(consumer: Any) -> None:
     """Make one KafkaConsumer pass over emptied transaction markers, as Java's client does."""
     consumer._fetcher.PartitionRecords = _Records
@@ -119,3 +130,4 @@ def speed_up(consumer: Any, whole: Collection[str] = ()) -> None:
     Those of the `whole` topics have their headers and timestamps as well.
     """
     consumer._fetcher.PartitionRecords = type("Records", (_QuickRecords,), {"whole": frozenset(whole)})
+    KafkaTCPTransport._sock_recv = _receive_much

@@ -95,10 +95,13 @@ def _count_runs(
 @compilable
 def _width(rows: Floats, run: Ints) -> int:
     """How many of the samples' columns to look at. Most logs leave the later ones empty."""
-    width = TEMPERATURE
-    for row in range(run[1], run[2] + 2):
+    filled = 0
+    for row in rows[run[1] : run[2] + 2]:
         for column in range(TEMPERATURE, MAX_PLACE + 1):
-            width = max(width, 0 if math.isnan(rows[row, column]) else column + 1)
+            filled |= int(not math.isnan(row[column])) << column
+    width = TEMPERATURE
+    while filled >> width:
+        width += 1
     return width
 
 
@@ -134,7 +137,7 @@ def _count_in_bins(
     for number in range(len(axes)):
         axis, is_power = axes[number], number == QUANTITY_COUNT
         for piece in range(len(pieces) if is_power or CURRENT + number < width else 0):
-            row = pieces[piece, _FIRST]
+            row = np.uint64(pieces[piece, _FIRST])  # an unsigned index spares numba a test of its sign
             value = rows[row, CURRENT] * rows[row, VOLTAGE] if is_power else rows[row, CURRENT + number]
             if not math.isnan(value):
                 end = _add_to_bin(
@@ -160,9 +163,9 @@ def _count_places(rows: Floats, pieces: Ints, ms_in_bin: Ints, counts: Records, 
 @compilable
 def _add_to_bin(number: int, ms: int, ms_in_bin: Ints, counts: Records, end: int) -> int:
     # Writing the bin before knowing whether it is new avoids a branch that the processor cannot predict.
-    counts[end]["bin"] = number
-    is_new = ms_in_bin[number] == 0
-    ms_in_bin[number] += ms
+    counts[np.uint64(end)]["bin"] = number
+    is_new = ms_in_bin[np.uint64(number)] == 0
+    ms_in_bin[np.uint64(number)] += ms
     return end + int(is_new)
 
 

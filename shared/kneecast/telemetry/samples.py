@@ -1,5 +1,6 @@
 """A pack's samples as a table, and which of them can be used."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -42,6 +43,7 @@ DEVIATION_STEPS_PER_V = 10_000
 """A cell's deviation from its pack's median is kept in steps of 0.1 mV, and so reaches 3.27 V either way."""
 NO_DEVIATION = -32768
 """Stands for a cell that gave no voltage."""
+_FAULTS = ("not_finite", "future_time", "negative_time", "out_of_range")
 
 
 @compiled
@@ -56,8 +58,40 @@ def _fill_from_runs(table: Floats, values: Floats, lengths: Ints) -> None:
         start += length
 
 
+@compiled
+def copy_rows(rows: Floats, table: Floats) -> bool:
+    """Copy between tables of which either may end before the extremes. Returns False if a value does not fit."""
+    fits, width = True, min(rows.shape[1], table.shape[1])
+    for row in range(len(rows)):
+        for column in range(width):
+            table[row, column] = rows[row, column]
+        for column in range(width, table.shape[1]):
+            table[row, column] = np.nan
+        for column in range(width, rows.shape[1]):
+            fits &= math.isnan(rows[row, column])
+    return fits
+
+
+@compiled
+def _first_faults(table: Floats, latest_s: float) -> NDArray[np.uint8]:
+    """For each sample, its place in _FAULTS counted from 1, or 0 if it has none."""
+    found = np.zeros(len(table), np.uint8)
+    for row in range(len(table)):
+        time_s, current_a, voltage_v = table[row, TIME], table[row, CURRENT], table[row, VOLTAGE]
+        if not (math.isfinite(time_s) and math.isfinite(current_a) and math.isfinite(voltage_v)):
+            found[row] = 1
+        elif not 0 <= time_s <= latest_s:
+            found[row] = 2 if time_s > latest_s else 3
+        elif abs(current_a) > LARGEST_CURRENT_A or abs(voltage_v) > LARGEST_VOLTAGE_V:
+            found[row] = 4
+    return found
+
+
 def _column(position: int) -> Any:
-    return property(lambda samples: samples.table[:, position])
+    def values(samples: "Samples") -> Floats:
+        return samples.table[:, position] if position < samples.table.shape[1] else np.full(len(samples), np.nan)
+
+    return property(values)
 
 
 @dataclass(frozen=True)
@@ -68,7 +102,7 @@ class Samples:
     """
 
     table: Floats
-    """A row for each sample, with the COLUMNS."""
+    """A row for each sample, with the COLUMNS. On the way from a stream to its windows, it may end before MIN_CELL."""
     deviations: Deviations
     """A row for each sample, and a column for each cell of the pack. A pack of one has no columns."""
 
@@ -142,26 +176,15 @@ class Samples:
 
     def faults(self, latest_s: float = LATEST_TIME_S) -> dict[str, Bools]:
         """The unusable samples, by reason; each is listed once, and only reasons that occur appear."""
-        time_s, current_a, voltage_v = self.table[:, :TEMPERATURE].T.copy()
-        checks = {
-            "not_finite": ~(np.isfinite(time_s) & np.isfinite(current_a) & np.isfinite(voltage_v)),
-            "future_time": time_s > min(latest_s, LATEST_TIME_S),
-            "negative_time": time_s < 0,
-            "out_of_range": (np.abs(current_a) > LARGEST_CURRENT_A) | (np.abs(voltage_v) > LARGEST_VOLTAGE_V),
-        }
-        found, listed = {}, np.zeros(len(self), bool)
-        for reason, failed in checks.items():
-            if (fresh := failed & ~listed).any():
-                found[reason] = fresh
-                listed |= fresh
-        return found
+        found = self._faults(latest_s)
+        return {reason: found == code for code, reason in enumerate(_FAULTS, 1) if found.any() and code in found}
 
     def usable(self, latest_s: float = LATEST_TIME_S) -> Bools:
         """True for the samples without `faults`."""
-        usable = np.ones(len(self), bool)
-        for failed in self.faults(latest_s).values():
-            usable &= ~failed
-        return usable
+        return np.asarray(self._faults(latest_s) == 0)
+
+    def _faults(self, latest_s: float) -> NDArray[np.uint8]:
+        return _first_faults(np.require(self.table, requirements=["C", "W"]), float(min(latest_s, LATEST_TIME_S)))
 
 
 def in_volts(deviations: Deviations) -> Floats:

@@ -172,7 +172,7 @@ def _line_up(order: Ints, new: Line, pending: Line, log: int, line: Line) -> int
         rows[end, VOLTAGE], rows[end, LARGEST] = new_rows[sample, VOLTAGE], abs(new_rows[sample, CURRENT])
         rows[end, BEFORE_MS], rows[end, CURRENT_BEFORE], rows[end, STATE], rows[end, AFTER_MS] = 0.0, 0.0, OPEN, 0.0
         for column in range(TEMPERATURE, _SAMPLE_LENGTH):
-            value = new_rows[sample, column]
+            value = new_rows[sample, column] if column < new_rows.shape[1] else np.nan
             is_measured = _RANGES[column - TEMPERATURE, 0] <= value <= _RANGES[column - TEMPERATURE, 1]
             rows[end, column] = value if is_measured else np.nan
         for cell in range(deviations.shape[1]):

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from kneecast.arrays import Floats
 from kneecast.messages.inputs import MOST_CELLS_PER_PACK
 from kneecast.telemetry import Samples, pack_samples
 from kneecast.telemetry.positions import Positions
@@ -156,14 +155,6 @@ class Columns:
             rows.runs += (count, message)
             rows.log_ids.append(log_id)
 
-    def add_run(self, message: int, log_id: str, values: Floats) -> None:
-        """`add_samples`, for its five columns one after another."""
-        rows, count = self._lone, len(values) // 5
-        rows.values.append(values)
-        rows.row_count += count
-        rows.runs += (count, message)
-        rows.log_ids.append(log_id)
-
     def add_pack_sample(
         self,
         message: int,
@@ -239,11 +230,11 @@ class Columns:
             if value is not None:
                 self.health.append(HealthReport(owner_id, of_pack, moment_s, value))
 
-    def decoded(self, latest_s: float) -> Decoded:
-        """The usable samples, with the reasons for the rest."""
+    def decoded(self, latest_s: float, ready: Sequence[Batch] = ()) -> Decoded:
+        """The usable samples, of these columns and of any batches that are `ready`, with the reasons for the rest."""
         decoded = Decoded([], self.problems, self.units, self.health, self.observations)
         batches = [self._lone.batch()] if self._lone.runs else []
-        for batch in batches + [rows.batch(decoded) for rows in self._packs if rows.rows]:
+        for batch in [*ready, *batches, *(rows.batch(decoded) for rows in self._packs if rows.rows)]:
             if faults := batch.samples.faults(latest_s):
                 for reason, failed in faults.items():
                     batch.blame(failed, self.problems, reason, _FAULTS[reason])

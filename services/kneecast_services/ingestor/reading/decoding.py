@@ -9,31 +9,17 @@ import msgspec
 import numpy as np
 
 from kneecast.compiling import can_compile
-from kneecast.telemetry.decimals import read_arrays
+from kneecast.telemetry.decimals import read_plain
 from kneecast.telemetry.positions import of_list
 from kneecast_services.bus import Message
 from kneecast_services.bus.envelope import CUT_FROM
 from kneecast_services.ingestor.dead_letters import Unusable
-from kneecast_services.ingestor.reading.batches import Decoded
+from kneecast_services.ingestor.reading.batches import Batch, Decoded
 from kneecast_services.ingestor.reading.columns import Columns
 from kneecast_services.ingestor.reading.mapping import MappedReader, Record
 from kneecast_services.settings import Input, Settings
 
 _LONG_BYTES = 1000
-
-
-class _LongRecord(msgspec.Struct, gc=False, forbid_unknown_fields=True):
-    """Many samples of one cell, with the arrays still as text."""
-
-    cell_id: str
-    time_s: msgspec.Raw
-    current_a: msgspec.Raw
-    voltage_v: msgspec.Raw
-    temperature_c: msgspec.Raw = msgspec.Raw(b"null")
-    soc_percent: msgspec.Raw = msgspec.Raw(b"null")
-
-
-_decode_long = msgspec.json.Decoder(_LongRecord).decode
 
 
 class TelemetryDecoder:
@@ -55,13 +41,17 @@ class TelemetryDecoder:
         Messages are parsed one by one: joined, a bad one may parse as two.
         """
         columns, decode, largest = Columns(), self._decode, self._limits.largest_message_bytes
+        if decode and messages and len(messages[0].value or b"") > self._long_bytes:
+            values = [message.value or b"" for message in messages]
+            if max(map(len, values)) <= largest and (plain := read_plain(values)):
+                cell_ids, lengths, samples = plain
+                numbers = np.arange(len(messages)).repeat(lengths)
+                return columns.decoded(self.latest_s(now), [Batch(cell_ids, None, samples, numbers, numbers)])
         for number, message in enumerate(messages):
             value = message.value or b""
             try:
-                if decode and len(value) <= largest:
-                    is_long = len(value) > self._long_bytes
-                    if (is_long and _add_long(columns, value, number)) or _add(columns, decode(value), number):
-                        continue
+                if decode and len(value) <= largest and _add(columns, decode(value), number):
+                    continue
             except (ValueError, RecursionError, Unusable):
                 pass  # the mapped reader knows every form, and words the reason
             try:
@@ -80,22 +70,6 @@ def check_size(message: Message, largest: int) -> None:
     if (headers := getattr(message, "headers", None)) and CUT_FROM in (named := dict(headers)):
         whole = (named[CUT_FROM] or b"").decode(errors="replace")
         raise Unusable("too_large", f"{whole} bytes, which is more than its topic takes")
-
-
-def _add_long(columns: Columns, value: bytes, number: int) -> bool:
-    """Returns False, and adds nothing, unless the message is one cell's arrays of plain decimals."""
-    try:
-        record = _decode_long(value)
-    except msgspec.ValidationError:
-        return False
-    arrays = record.time_s, record.current_a, record.voltage_v, record.temperature_c, record.soc_percent
-    if min(map(len, arrays[:3])) <= len(b"null"):
-        return False
-    length = bytes(record.time_s).count(b",") + 1
-    values = read_arrays(np.frombuffer(b"".join(arrays), np.uint8), length, len(arrays))
-    if len(values):
-        columns.add_run(number, record.cell_id, values)
-    return len(values) > 0
 
 
 def _add(columns: Columns, record: Record, number: int) -> bool:

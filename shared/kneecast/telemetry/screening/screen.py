@@ -130,7 +130,7 @@ def _judge_in_turn(logs: Ints, table: Floats, memories: Floats) -> tuple[Ints, i
     for row in range(len(logs)):
         log, time_s = logs[row], table[row, TIME]
         false_temperatures += _mend_temperatures(memories, log, table, row)
-        false_extremes += _mend_extremes(table, row)
+        false_extremes += _mend_extremes(table, row) if table.shape[1] > MIN_CELL else 0
         if time_s < DATED_FROM_S and memories[log, DATED_LEAD] > 0 and near_epoch(time_s):
             verdicts[row] = _UNSET_CLOCK
             continue
@@ -154,11 +154,12 @@ def _mend_temperatures(memories: Floats, log: int, table: Floats, row: int) -> i
 
     A pack that gives only its hottest and coldest probe is taken to lie midway between them.
     """
-    false = 0
+    false, width = 0, table.shape[1]
     for column in (TEMPERATURE, COLDEST, HOTTEST):
-        if not math.isnan(table[row, column]) and is_false(table[row, column], memories[log, LAST_TEMPERATURE]):
+        value = table[row, column] if column < width else np.nan
+        if not math.isnan(value) and is_false(value, memories[log, LAST_TEMPERATURE]):
             table[row, column], false = np.nan, false + 1
-    if math.isnan(table[row, TEMPERATURE]):
+    if width > HOTTEST and math.isnan(table[row, TEMPERATURE]):
         coldest_c, hottest_c = table[row, COLDEST], table[row, HOTTEST]
         table[row, TEMPERATURE] = (np.fmin(coldest_c, hottest_c) + np.fmax(coldest_c, hottest_c)) / 2
     if is_ordinary(table[row, TEMPERATURE]):
