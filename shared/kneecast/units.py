@@ -2,6 +2,8 @@
 
 DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
+INTERVAL_LEVEL = 0.9
+"""The share of true values that every interval is meant to hold."""
 Z_90 = 1.645
 """The half-width of a 90% interval, in standard deviations."""
 

@@ -49,11 +49,9 @@ INTERRUPTIONS = _counter("interruptions_total", "Times a service had to drop its
 
 # Ingestor
 MESSAGES = _counter("messages_total", "Messages consumed", "topic")
-SAMPLES = _counter("samples_total", "Usable telemetry samples consumed")
-IGNORED_SAMPLES = _counter("ignored_samples_total", "Samples that repeated a time or fell in time already counted")
-REJECTED = _counter(
-    "rejected_total", "Messages, or samples within them, sent to the dead-letter topic", "reason", Reason
-)
+SAMPLES = _counter("samples_total", "Usable samples consumed. A pack's row counts once for each cell")
+IGNORED_SAMPLES = _counter("ignored_samples_total", "Rows that fell in time already counted, or were of a deleted pack")
+REJECTED = _counter("rejected_total", "Messages, or rows within them, sent to the dead-letter topic", "reason", Reason)
 CONFLICTS = _counter("conflicting_readings_total", "Readings that were sent again with another value")
 FALSE_VALUES = _counter(
     "false_values_total", "Temperatures, states of health and packs' cell voltages that were left out as implausible"
@@ -76,13 +74,13 @@ MQTT_SOURCE = _gauge("mqtt_source", "1 for each MQTT reader that the settings ca
 MQTT_MESSAGES = _counter("mqtt_messages_total", "Messages copied from an MQTT broker", "source")
 
 # Trainer
-TRAININGS = _counter("trainings_total", "Refits", "outcome", Outcome)
+TRAININGS = _counter("trainings_total", "Refits, by what came of them", "outcome", Outcome)
 TRAINING_SECONDS = _gauge("training_seconds", "How long the last refit took", "cohort")
 
 # Forecaster
 FORECASTS = _counter("forecasts_total", "Forecasts made", "status", Status)
 FORECAST_FAILURES = _counter("forecast_failures_total", "Cells for which the model raised an error")
-ALERTS = _counter("alerts_total", "Alert transitions, by the state entered", "state", AlertState)
+ALERTS = _counter("alerts_total", "Changes of state of packs and lone cells, by the state entered", "state", AlertState)
 FORECAST_DELAY = Histogram(
     "kneecast_forecast_delay_seconds",
     "From storing a cell's new data to storing its forecast",
@@ -115,7 +113,7 @@ MODEL_AGE = _gauge("model_age_seconds", "Time since the active model was fitted 
 MODEL_SCORE = _gauge("model_error_percent", "The active model's median out-of-fold error in end of life", "cohort")
 DAYS_TO_KNEE = _gauge(
     "days_to_knee",
-    "For a capped number of lone cells at risk, and one cell of each pack",
+    "Days to the knee, for a capped number of lone cells at risk and for one cell of each such pack",
     "cohort",
     "cell_id",
     "pack_id",

@@ -43,11 +43,12 @@ class Topics(Section):
     packs: TopicName = "kneecast.packs"
     alerts: TopicName = "kneecast.alerts"
     dead_letters: TopicName = "kneecast.dead-letters"
+    """The topics' names."""
     mqtt: TopicName = "kneecast.mqtt"
-    """Each MQTT source's messages are copied into the topic that has this name, a dot and the source's name."""
+    """Each MQTT source is copied into the topic that has this name, a dot and the source's name."""
     partitions: int = Field(default=6, ge=1)
     replication_factor: int = -1
-    """-1 takes the broker's default."""
+    """For topics that must be created. -1 takes the broker's default."""
 
     def is_compacted(self, topic: str) -> bool:
         return topic in (self.cells, self.forecasts, self.packs)
@@ -57,15 +58,19 @@ class Web(Section):
     host: str = "127.0.0.1"
     port: int = Field(default=8000, ge=0, le=65535)
     token: SecretStr | None = None
+    """Where the page listens. Any host but loopback needs a token."""
 
 
 class Monitoring(Section):
     host: str = "127.0.0.1"
     port: int | None = Field(default=None, ge=0, le=65535)
-    """By default each service has its own: see `metrics.DEFAULT_PORTS`. 0 takes any free port."""
+    """Where `/metrics`, `/healthz` and `/readyz` listen. By default each service has a port of its own; 0 takes any."""
     cells_at_risk: int = Field(default=50, ge=0, le=1000)
+    """The most lone cells that get a ticket, and the most cells that any other series names."""
     pack_tickets: int = Field(default=1000, ge=0, le=10_000)
+    """The most packs that get a ticket."""
     refresh_s: Seconds = 15
+    """The wait between updates of the whole fleet's metrics."""
 
 
 class Settings(BaseSettings):
@@ -74,14 +79,24 @@ class Settings(BaseSettings):
     )
 
     store: str = Field(default="kneecast.db", repr=False)
+    """A SQLite file, or a `postgresql://` URL."""
     kafka: str | None = None
+    """Brokers as `host:port`, separated by commas. Without it the forecaster publishes nothing."""
     kafka_options: dict[str, Any] = Field(default_factory=dict, repr=False)
+    """Any client option of kafka-python but `enable_auto_commit` and `auto_offset_reset`."""
     redis: str | None = Field(default=None, repr=False)
+    """The URL of Redis 7 or later, not a cluster, such as `rediss://host:6380/0?ssl_ca_certs=ca.pem`. Without it,
+    checkpoints go to the store."""
     transaction_timeout_s: Seconds = 120
+    """After this long, PostgreSQL frees a frozen worker's locks. After twice as long, a worker gives up a silent
+    connection; imports and migrations wait without limit."""
     train_interval_s: Seconds | None = None
-    """By default a day, or the model's step if that is longer: each new model rereads every cell's history."""
+    """The wait between a cohort's refits, if its data has changed. By default a day, or the model's step if that is
+    longer. A new cohort's waits start at 30 s and double."""
     forecast_batch: int = Field(default=200, ge=1, le=5000)
+    """About how many cells a forecaster works on at once."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """Logs are JSON lines on standard error."""
     topics: Topics = Topics()
     ingest: Ingest = Ingest()
     mapping: Mapping = Mapping()

@@ -11,11 +11,11 @@ class Retention(Section):
     """Each limit is off unless it is set, and then nothing is merged or deleted."""
 
     keep_windows_days: float | None = Field(default=None, ge=7, le=_CENTURY_DAYS)
-    """A cell's windows are merged into spans once they lie this far before its newest."""
+    """Windows are merged into spans once they lie this far, at least 7 days, before their log's newest."""
     keep_forecasts_days: float | None = Field(default=None, ge=7, le=_CENTURY_DAYS)
-    """A cell's past forecasts are thinned once they lie this far before its newest."""
+    """Past forecasts are thinned likewise."""
     keep_models: int | None = Field(default=None, ge=2)
-    """How many of each cohort's newest models are kept. The second is what a rollback goes back to."""
+    """How many of each cohort's newest models are kept. It is at least 2, so that a rollback works."""
     interval_s: Seconds = 86_400
     """The trainer's wait between rounds of pruning."""
 

@@ -24,10 +24,11 @@ class Server(Section):
     url: str
     username: str | None = Field(default=None, coerce_numbers_to_str=True)
     password: SecretStr | None = None
+    """The server, and a name and password if it needs them."""
     ca_file: File | None = None
-    """By default the system's certificate authorities are trusted."""
     cert_file: File | None = None
     key_file: File | None = None
+    """For TLS: the authorities to trust, by default the system's, and a client certificate with an unlocked key."""
 
     def tls_context(self) -> ssl.SSLContext:
         """It checks the server's certificate and name. Raises BadInput if a file cannot be used."""
@@ -54,13 +55,14 @@ class Server(Section):
 
 class Mqtt(Server):
     version: Literal["5", "3.1.1"] = "5"
+    """Of the protocol."""
     client_id: str | None = None
     """The name of the session. By default it is made from the source's name and the ingestors' group or store."""
     session_s: int | None = Field(default=None, ge=0, lt=2**32)
-    """How long the broker keeps messages for a reader that is away. See `Input.session_s`."""
+    """How long the broker keeps messages for a reader that is away: a week, or 300 s if they are dated by arrival."""
     wake_topics: tuple[Annotated[str, Field(pattern=r"^[^+#\x00]+$")], ...] = ()
-    """Topics that get an empty message now and then, for devices that publish only while they are asked to."""
     wake_interval_s: Seconds = 30
+    """Topics that get an empty message so often, for devices that publish only when asked."""
 
     @field_validator("version", mode="before")
     @classmethod
@@ -75,12 +77,14 @@ class Mqtt(Server):
 
 class Registry(Server):
     token: SecretStr | None = None
+    """A fixed bearer token."""
     token_url: str | None = None
-    """With the next three: OAuth's client credentials grant."""
     client_id: str | None = None
     client_secret: SecretStr | None = None
     scope: str | None = None
+    """OAuth's client credentials grant."""
     headers: dict[str, str] = Field(default_factory=dict, repr=False)
+    """Further headers, such as `target-sr-cluster`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -99,6 +103,7 @@ class Source(Mapping):
     topic: str | tuple[str, ...]
     """A topic of Kafka or, with `mqtt`, one or several topic filters."""
     kind: Kind = "telemetry"
+    """What it holds: samples, tests or records."""
     mqtt: Mqtt | None = None
 
     @property

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from kneecast.messages.findings import Finding
+from kneecast.units import INTERVAL_LEVEL
 
 EventState = Literal["ahead", "passed", "none", "beyond_horizon", "undetermined"]
 Status = Literal["ok", "no_model", "too_little_history", "stale", "unfamiliar_use", "uncalibrated"]
@@ -18,10 +19,10 @@ class _Output(BaseModel):
 class Event(_Output):
     """When something happens in a cell's life. Only `ahead` and `passed` come with times."""
 
-    state: EventState = "undetermined"
+    state: EventState = Field(default="undetermined", description="`none` is a curve with no knee")
     time_s: float | None = None
     lower_s: float | None = None
-    upper_s: float | None = None
+    upper_s: float | None = Field(default=None, description="The date and its interval, if it is `ahead` or `passed`")
     observed: bool = Field(default=False, description="Read from measured capacity rather than forecast")
     extrapolated: bool = Field(default=False, description="Dated by continuing fade past all that has been seen")
 
@@ -79,7 +80,7 @@ class Forecast(_Output):
     schema_version: Literal[1] = 1
     cell_id: str
     cohort: str
-    model_version: str | None = None
+    model_version: str | None = Field(default=None, description="Whose forecast it is, and from which model")
     as_of_s: float | None = Field(description="The cell's latest datum; null if it has none")
     status: Status
     reason: str | None = Field(default=None, description="Why the status is not `ok`, in plain words")
@@ -100,17 +101,19 @@ class Forecast(_Output):
     recoverable_kwh: float | None = Field(default=None, description="That of its pack")
     started_at_s: float | None = Field(default=None, description="When its age was zero")
     cycle_s: float | None = Field(default=None, description="If its clock counts cycles, the seconds for one")
-    cycles: Cycles | None = None
-    shared_error: SharedError = SharedError()
+    cycles: Cycles | None = Field(default=None, description="Its use in equivalent full cycles")
+    shared_error: SharedError = Field(default=SharedError(), description="How much of its error other cells have too")
     reference_capacity_ah: float | None = Field(default=None, description="The capacity at which `soh` is 1")
     eol_soh: float | None = Field(default=None, description="The `soh` at which life ends")
-    interval_level: float = 0.9
+    interval_level: float = Field(default=INTERVAL_LEVEL, description="The share of true values that intervals hold")
     knee: Knee = Knee()
-    eol: Event = Event()
-    trajectory: Trajectory = Trajectory()
+    eol: Event = Field(default=Event(), description="The knee and the end of life")
+    trajectory: Trajectory = Field(default=Trajectory(), description="Future health, with its band")
     fade_rank: float | None = Field(default=None, description="The share of peers that had faded less at this age")
     similar_cells: list[str] = Field(default_factory=list, description="Training cells once in a similar state")
-    drivers: list[str] = Field(default_factory=list, description="What drives its fade, strongest first")
+    drivers: list[str] = Field(
+        default_factory=list, description="Sentences on what set its dates; their wording may change"
+    )
     what_if: Gain | None = Field(default=None, description="What a change of use gains; null unless one was asked for")
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

@@ -32,10 +32,10 @@ class CohortSettings(BaseModel):
         default=None, gt=0, description="How near a knee counts as imminent; by default 15% of the typical life"
     )
     empty_voltage_v: float | None = Field(
-        default=None, description="Where a full discharge ends; by default learnt from the cell's deepest discharges"
+        default=None, description="Where a full discharge ends; by default learnt. Set it if such discharges are missed"
     )
     full_voltage_v: float | None = Field(
-        default=None, description="Where a full charge ends; by default learnt in the same way"
+        default=None, description="Where a full charge ends; by default learnt from the deepest discharges"
     )
-    feature_count: int = Field(default=5, ge=0, le=20, description="Features to select, besides time")
+    feature_count: int = Field(default=5, ge=0, le=20, description="How many features the paper's model selects")
     correlation_limit: float = Field(default=0.85, gt=0, le=1, description="The most that two of them may correlate")
