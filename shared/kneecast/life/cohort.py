@@ -21,11 +21,13 @@ from kneecast.units import YEAR_S
 TIMES = [SCALE, KNEE_SCALE]
 """The parameters of a shape that the two kinds of wear are measured against."""
 _SIZE = len(given.COHORT_MEAN)
+_OF_KNEE = ~np.isin(np.arange(_SIZE), [POWER, SCALE])
 _WHOLE_CHAINS, _MOVES = 6, 2
 _KEPT, _MOST_APART = 32, 8
 """Each chain gives so many draws, after half as many that are thrown away. They lie a round apart for each pack, up to
 the second of these, since a chain moves more slowly the more packs it has."""
 _FIRST_TRIES = 64
+_MORE_WORN = 0.75
 _MOMENTS_OF_RECORD = (0.3, 0.5, 0.7)
 """The shares of a pack's log from which its later use is forecast, to measure the error of that."""
 
@@ -73,6 +75,8 @@ class Cohort:
     """The use that is assumed of a pack with no telemetry."""
     lives: int
     """How many of its packs have reached end of life."""
+    most_worn: float
+    """The years of the knee's kind of wear that its more worn packs have had."""
     use_error: float
     """The spread of the logarithm of a pack's coming throughput about what is expected."""
     extra_error: float = 0.0
@@ -97,7 +101,9 @@ class Cohort:
             if draw >= 0:
                 kept.append((chains.means, chains.roots, chains.effects, chains.noises, left_out))
         means, roots, effects, noises, without_fold = (np.concatenate(column) for column in zip(*kept, strict=True))
-        return cls(means, roots, effects, noises, without_fold, new_soh, usual, lives, _use_error(logged))
+        worn = [one.last_s / YEAR_S * np.exp(past_load(one, usual).log_rates(effects.mean(0))[1]) for one in records]
+        most_worn = float(np.quantile(worn, _MORE_WORN))
+        return cls(means, roots, effects, noises, without_fold, new_soh, usual, lives, most_worn, _use_error(logged))
 
     def without(self, fold: int | None) -> "Cohort":
         """The draws that never saw a fold, if there are any; or else those that saw every pack."""
@@ -149,6 +155,7 @@ class _Chains:
 
         self._common = np.tile(self._prior_mean, (chains, 1))
         self.noises = np.full(chains, np.exp(given.TEST_NOISE.mean))
+        self._oddness = np.ones(counted.shape)
         self.measure_wear()
         self._start()
 
@@ -168,7 +175,7 @@ class _Chains:
 
     def _belief(self, common: Floats) -> Belief:
         means = expected_shapes(common[:, :_SIZE], _effects(common), self._loads, self._years)
-        return Belief(means, self.roots, self.noises, self._earlier)
+        return Belief(means, self.roots, self.noises, self._earlier, self._oddness)
 
     def _start(self) -> None:
         """Each pack begins with the best of some curves from the prior, as if it were a cohort of its own."""
@@ -182,7 +189,7 @@ class _Chains:
 
     def step(self) -> None:
         self._draw_common()
-        belief = self._draw_spread()
+        belief = self._draw_oddness(self._draw_spread())
         fit = belief.fit(self._table, belief.scores(self._shapes), is_new=False)
         for _ in range(_MOVES):
             fit = belief.moved(self._table, fit, self._random)
@@ -191,29 +198,37 @@ class _Chains:
         self._shift_knees(belief, fit)
 
     def _draw_common(self) -> None:
-        """A Bayesian regression of the packs' shapes on their use, with the rates of wear taken as linear nearby."""
-        chains, packs = self._counted.shape
+        """A Bayesian regression of the packs' shapes on their use, with the rates of wear taken as linear nearby.
+
+        They are convex, so that errs to one side at every step, and would drag an unseen knee ever earlier. The mean
+        shape is therefore drawn again given the new effects, which is exact.
+        """
         slopes = self._loads.slopes(self.effects[:, None])
-        design = np.zeros((chains, packs, _SIZE, len(self._prior_mean)))
+        design = np.zeros((*self._counted.shape, _SIZE, len(self._prior_mean)))
         design[..., :_SIZE] = np.eye(_SIZE)
         of_effects = _SIZE + np.arange(PRIOR_EFFECTS.size).reshape(PRIOR_EFFECTS.shape)
         for kind, time in enumerate(TIMES):
             design[:, :, time, of_effects[kind]] = -slopes[:, :, kind]
         design[:, :, POWER, of_effects[2]] = self._loads.stresses[:, 0]
+        self._regress(design)
+        self._regress(design[..., :_SIZE])
+
+    def _regress(self, design: Floats) -> None:
+        """Draw as many of the first common values as the design has columns."""
+        drawn, weights = slice(design.shape[-1]), (self._counted / self._oddness)[..., None, None]
         table = np.concatenate([design, (self._shapes - self._belief(self._common).mean)[..., None]], axis=-1)
-        table = (np.linalg.inv(self.roots)[:, None] @ table * self._counted[..., None, None]).reshape(
-            chains, packs * _SIZE, -1
-        )
+        table = (np.linalg.inv(self.roots)[:, None] @ table * weights).reshape(len(table), -1, table.shape[-1])
         products = table.swapaxes(1, 2) @ table
-        root = np.linalg.cholesky(products[:, :-1, :-1] + self._prior_precision)
-        pull = products[:, :-1, -1] + (self._prior_mean - self._common) @ self._prior_precision
+        root = np.linalg.cholesky(products[:, :-1, :-1] + self._prior_precision[drawn, drawn])
+        pull = products[:, :-1, -1] + (self._prior_mean - self._common) @ self._prior_precision[:, drawn]
         scores = np.linalg.solve(root, pull[..., None]) + self._random.standard_normal((*pull.shape, 1))
-        self._common = self._common + np.linalg.solve(root.swapaxes(1, 2), scores)[..., 0]
+        self._common = self._common.copy()
+        self._common[:, drawn] += np.linalg.solve(root.swapaxes(1, 2), scores)[..., 0]
 
     def _draw_spread(self) -> Belief:
         """The covariance between packs is inverse Wishart, drawn by Bartlett's decomposition."""
         belief = self._belief(self._common)
-        apart = (self._shapes - belief.mean) * self._counted[..., None]
+        apart = (self._shapes - belief.mean) * (self._counted / self._oddness)[..., None]
         scatter = given.PRIOR_PACKS * self._prior.between_packs + apart.swapaxes(1, 2) @ apart
         freedom = given.PRIOR_PACKS + _SIZE - 1 + self._counted.sum(axis=1, keepdims=True) - np.arange(_SIZE)
         triangle = np.tril(self._random.standard_normal(scatter.shape), -1)
@@ -221,6 +236,13 @@ class _Chains:
         half = np.linalg.cholesky(scatter) @ np.linalg.inv(triangle).swapaxes(1, 2)
         self.roots = np.linalg.cholesky(half @ half.swapaxes(1, 2))
         return replace(belief, root=self.roots)
+
+    def _draw_oddness(self, belief: Belief) -> Belief:
+        """A pack that is unlike the others, as a faulty one is, then counts for less in what the cohort learns."""
+        squares = (belief.scores(self._shapes) ** 2).sum(axis=-1) * self._oddness**2
+        freedom = given.TAILS + _SIZE
+        self._oddness = np.sqrt((given.TAILS + squares) / self._random.chisquare(freedom, squares.shape))
+        return replace(belief, oddness=self._oddness)
 
     def _log_likelihood(self, fit: Fit, noises: Floats) -> Floats:
         return np.asarray((self._table.log_likelihood(fit.misses, noises) * self._counted).sum(axis=1))
@@ -236,7 +258,7 @@ class _Chains:
     def _shift_knees(self, belief: Belief, fit: Fit) -> None:
         """Move the cohort's knee together with every pack's. Until one is seen, each holds the other in place."""
         lengths = np.exp(self._random.uniform(-3, 0, (len(self.noises), 1)))
-        sds = np.concatenate([self._prior.sd * (np.arange(_SIZE) != POWER), *(PRIOR_EFFECT_SDS * [[0], [0.5], [0]])])
+        sds = np.concatenate([self._prior.sd * _OF_KNEE, *(PRIOR_EFFECT_SDS * [[0], [0.5], [0]])])
         common = self._common + lengths * sds * self._random.standard_normal(self._common.shape)
         shifted = self._belief(common).fit(self._table, belief.scores(fit.shapes), is_new=False)
         new, old = (

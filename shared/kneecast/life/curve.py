@@ -145,13 +145,15 @@ class Belief:
     noise: Floats
     earlier: Floats
     """The wear before each record began."""
+    oddness: Floats
+    """What each record's departure from the mean is multiplied by. It gives the departures Student's tails."""
 
     def only(self, draws: np.ndarray) -> "Belief":
         return Belief(*(getattr(self, field.name)[draws] for field in fields(self)))
 
     def scores(self, shapes: Floats) -> Floats:
         """How far the shapes lie from the mean, in independent standard deviations."""
-        return np.asarray((shapes - self.mean) @ np.linalg.inv(self.root).swapaxes(1, 2))
+        return np.asarray((shapes - self.mean) @ np.linalg.inv(self.root).swapaxes(1, 2) / self.oddness[..., None])
 
     def fit(self, records: Records, scores: Floats, *, is_new: bool = True) -> Fit:
         """The shapes with these scores.
@@ -159,7 +161,8 @@ class Belief:
         A record pins down the size of its gradual fade far more closely than the cohort does. So for new shapes, the
         last score counts from where the record and the cohort together put that size, given the rest of the shape.
         """
-        shapes = self.mean + scores[..., :SCALE] @ self.root[:, :, :SCALE].swapaxes(1, 2)
+        shapes = self.mean + self.oddness[..., None] * (scores[..., :SCALE] @ self.root[:, :, :SCALE].swapaxes(1, 2))
+        scale_sd = self.oddness * self.root[:, SCALE, SCALE, None]
         wear = records.wear[:, None] + self.earlier[..., None]
         gradual = records.turned(gradual_loss(shapes, wear[0]))
         rest = records.lost - records.turned(records.knee_shown * knee_loss(shapes, wear[1]))
@@ -167,14 +170,13 @@ class Belief:
         weighted = gradual / (records.variances + self.noise[:, None, None] ** 2)
         information = (weighted * gradual).sum(axis=-1) + 1e-300
         size = np.maximum((weighted * rest).sum(axis=-1) / information, np.minimum(information**-0.5, 1))
-        effect = np.exp(shapes[..., POWER]) * self.root[:, SCALE, SCALE, None]
-        precision = (
-            np.minimum(information * size**2, 1e6) * effect**2 / 2
-        )  # halved, so that the proposal is wide enough
+        effect = np.exp(shapes[..., POWER]) * scale_sd
+        # It is halved, so that the proposal is wide enough.
+        precision = np.minimum(np.sqrt(information) * size, 1e3) ** 2 * effect**2 / 2
         centre, spread = -np.log(size) / effect * precision / (1 + precision), (1 + precision) ** -0.5
         score = centre + spread * scores[..., SCALE] if is_new else scores[..., SCALE]
 
-        shapes[..., SCALE] += self.root[:, SCALE, SCALE, None] * score
+        shapes[..., SCALE] += scale_sd * score
         misses = rest - gradual * np.exp(np.minimum(-effect * score, 20))[..., None]
         against_proposal = (((score - centre) / spread) ** 2 - score**2) / 2 + np.log(spread)
         return Fit(shapes, misses, records.log_likelihood(misses, self.noise) + against_proposal)

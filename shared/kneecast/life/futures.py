@@ -52,12 +52,13 @@ class Draws:
         wear = worn_by(record.habits, cohort.effects.mean(axis=0), record.age_s, record.last_s)
         table, years = Records.of([record], [wear], cohort.new_soh), record.last_s / YEAR_S
         load = past_load(record, cohort.usual)
-        tails = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1, 1)))
+        oddness = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1)))
         earlier = record.began_worn * random.lognormal(*given.EARLIER_YEARS, (_TRIES, 1)) / years
         means = expected_shapes(cohort.means, cohort.effects, load, np.array([years * np.exp(-lag)]))[of_cohort]
-        is_near = random.random(_TRIES) < given.UNSEEN_KNEE_CHANCE / (1 + cohort.lives) ** 2
-        means[is_near, 0, KNEE_SCALE] = np.log1p(earlier[is_near, 0]) + random.normal(*given.UNSEEN_KNEE, is_near.sum())
-        belief = Belief(means, tails * cohort.roots[of_cohort], cohort.noises[of_cohort], earlier)
+        worn = years * np.exp(load.log_rates(cohort.effects)[of_cohort, 1])
+        near = np.log(_near_knees(cohort, worn * (1 + earlier[:, 0]), random) / worn) + lag
+        means[:, 0, KNEE_SCALE] = np.minimum(means[:, 0, KNEE_SCALE], near)
+        belief = Belief(means, cohort.roots[of_cohort], cohort.noises[of_cohort], earlier, oddness)
         fit = belief.fit(table, random.standard_normal(means.shape))
 
         totals = np.cumsum(np.exp(fit.log_weight - fit.log_weight.max()))
@@ -102,6 +103,14 @@ class Pace(NamedTuple):
     """How many times as fast each kind of wear grows."""
     log_power: Floats
     """What is added to the logarithm of the power of gradual fade."""
+
+
+def _near_knees(cohort: Cohort, worn: Floats, random: np.random.Generator) -> Floats:
+    """The years of wear by which a knee comes that no pack has shown yet; infinite in the draws that have none."""
+    seen = np.maximum(worn, cohort.most_worn)
+    beyond = (seen + given.UNSEEN_KNEE_YEARS) * random.lognormal(*given.UNSEEN_KNEE, len(worn))
+    is_near = random.random(len(worn)) < given.UNSEEN_KNEE_CHANCE / (1 + cohort.lives) ** 2
+    return np.where(is_near, seen + beyond, np.inf)
 
 
 def _present(record: Record, table: Records, fit: Fit, earlier: Floats, noise: float, new_soh: float) -> Floats:

@@ -11,6 +11,8 @@ USUAL_C, WARM_ENOUGH_C, USUAL_SOC, USUAL_DEPTH, USUAL_RATE, USUAL_CYCLES_PER_YEA
 NEARLY_EMPTY = 0.15
 FASTEST_RATE = 3.0
 """A higher C-rate counts as this, since the published laws were not measured beyond it."""
+GENTLE_RATE = 0.1
+"""Wear goes with a power of the charge rate plus this, so that ever slower charging gains ever less."""
 
 
 class Stress(NamedTuple):
@@ -24,20 +26,18 @@ class Stress(NamedTuple):
 
 
 STRESSES = {
-    "cycling": Stress(
-        True, Normal(0.0, 1.5), Normal(2.0, 1.5), 0.001
-    ),  # the log odds of cycling's share in ordinary service
+    "cycling": Stress(True, Normal(0.0, 1.5), Normal(4.0, 1.5), 0.001),  # the log odds of its share in usual service
     "warmth": Stress(False, Normal(0.65, 0.3), Normal(0.65, 0.3)),  # for each 10 °C
     "fullness": Stress(False, Normal(1.0, 0.8), Normal(1.0, 0.8)),  # from empty to full
-    "heat": Stress(True, Normal(0.45, 0.4), Normal(0.2, 0.3)),  # for each 10 °C above USUAL_C
-    "cold": Stress(True, Normal(0.3, 0.4), Normal(0.3, 0.4)),  # for each 10 °C below WARM_ENOUGH_C
-    "cycled_full": Stress(True, Normal(0.5, 1.0), Normal(0.5, 1.0)),
-    "depth": Stress(True, Normal(0.7, 1.0), Normal(0.7, 1.0)),  # for its logarithm
+    "heat": Stress(True, Normal(0.45, 0.4), Normal(0.0, 0.3)),  # for each 10 °C above USUAL_C
+    "cold": Stress(True, Normal(0.3, 0.4), Normal(0.5, 0.4)),  # for each 10 °C below WARM_ENOUGH_C
+    "cycled_full": Stress(True, Normal(0.5, 1.0), Normal(0.3, 0.7)),
+    "depth": Stress(True, Normal(1.0, 1.0), Normal(0.3, 0.6)),  # for its logarithm
     "emptied": Stress(True, Normal(0.2, 0.6), Normal(0.2, 0.6)),  # from NEARLY_EMPTY to empty
-    "charge_rate": Stress(True, Normal(0.3, 0.5), Normal(0.6, 0.6)),  # for each C
+    "charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.7, 0.4)),  # for its logarithm
     "cold_charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.3, 0.3)),
     "discharge_rate": Stress(True, Normal(0.1, 0.3), Normal(0.1, 0.3)),
-    "unknown_temperature": Stress(True, Normal(0.0, 0.5), Normal(0.0, 0.5)),
+    "unknown_temperature": Stress(True, Normal(0.0, 1.0), Normal(0.0, 1.0)),
 }
 
 LOSS = 0.1
@@ -45,17 +45,18 @@ LOSS = 0.1
 # A shape holds the logarithms of: the power of gradual fade; the years of wear by which the knee has taken LOSS; the
 # time that it needs for that, over the time before its onset; its power; and the years for gradual fade to take LOSS.
 POWER, KNEE_SCALE, FALL, KNEE_POWER, SCALE = range(5)
-COHORT_MEAN = np.log([0.72, 11.0, 0.5, 1.3, 3.5])
+COHORT_MEAN = np.log([0.65, 11.0, 0.5, 1.3, 3.5])
 COHORT_SD = np.array([0.3, 0.9, 0.6, 0.3, 0.9])
 TIME_SCALE_SD = 0.6
 """Both times may also be longer or shorter together."""
-PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]), 0.3, 4
+PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]), 0.3, 8
 """How the packs of a cohort differ, how their two times go together, and for how many packs those beliefs count."""
 BORROWED_SD, BORROWED_TIME_SCALE_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.2]), 2.5
 """These take the place of COHORT_SD and TIME_SCALE_SD around an imported model, whose clock says nothing."""
-UNSEEN_KNEE_CHANCE, UNSEEN_KNEE = 0.5, Normal(0.7, 0.5)
-"""While no life has ended, a knee may come at any age, whatever is usual. This is the chance that it is near, and the
-logarithm of its time over the pack's wear so far. The chance falls with the square of the lives that have ended."""
+UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.8, Normal(-0.3, 0.9), 1.0
+"""While no life has ended, a knee may lie just beyond the wear that the cohort has seen, whatever is usual. This is the
+chance of that, which falls with the square of the lives that have ended; and the logarithm of how far beyond, over
+that wear plus so many years."""
 CELL_SD = 0.13
 """How the logarithms of the lives of one pack's cells differ."""
 OFFSET_NOISE = 0.02
@@ -87,3 +88,5 @@ UNLOGGED_USE_ERROR = 0.4
 """The same for all the wear of a pack that has no telemetry."""
 SEASON_ERROR_C = 5.0
 """How far the temperature of a short log may be from that of its whole year."""
+EXTRA_ERRORS, LEAST_HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85
+"""The least of these is added to the logarithm of remaining life with which so many held-out lives are held."""

@@ -1,21 +1,20 @@
-"""Fitting the curve of life to a cohort in the field, and checking its intervals on packs that were held out."""
+"""Fitting the curve of life to a cohort in the field: each pack's record, the prior, and the card's figures."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from kneecast.arrays import Floats, evenly_spaced
+from kneecast.arrays import evenly_spaced
 from kneecast.health.assessment import assess
 from kneecast.health.curve import Curve
 from kneecast.health.inputs import Observations
 from kneecast.health.knees import LIFE
+from kneecast.life.calibration import MOST_CHECKED, TrainingPack, fit_and_calibrate, life_interval
 from kneecast.life.cohort import Cohort, Prior
 from kneecast.life.curve import Record
-from kneecast.life.futures import Draws, Futures
-from kneecast.life.habits import Change
-from kneecast.life.outlook import interval
+from kneecast.life.futures import Draws
 from kneecast.life.records import place_of
 from kneecast.model.field import FieldLife
 from kneecast.model.parts import Parts
@@ -23,13 +22,10 @@ from kneecast.model.track import Track
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.lab import Lab
 
-_MOST_PACKS, _MOST_CHECKED, _MOST_COMPARED = 80, 24, 8
-"""At most so many packs are fitted, are forecast to check the intervals, and give the card's typical figures."""
+_MOST_PACKS, _MOST_COMPARED = 80, 8
+"""At most so many packs are fitted, and give the share of ageing that goes with use."""
 _WELL_PAST = 0.03
 """A record is cut once it is this far below the lowest level that is forecast."""
-_STAGES = (0.25, 0.5, 0.75)
-_EXTRA_ERRORS, _HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85
-"""The least of these is added with which so many of the held-out lives lie in their intervals."""
 _A_LITTLE_LESS, _FEWEST_COMPARED = 0.9, 4
 """The share of ageing that goes with use is read from this much less use, and only if so many packs can show it."""
 
@@ -45,43 +41,19 @@ class FieldFit:
     throughput_share: float | None
 
 
-@dataclass(frozen=True, eq=False)
-class _Pack:
-    """A training pack, by way of the cell that has fallen lowest."""
-
-    seen: Observations
-    fold: int
-    record: Record
-    life_s: float | None
-
-
 def fit_field(survey: Survey, tracks: Sequence[Track], base: Parts | None, seed: int) -> FieldFit:
     settings = survey.observations[0].settings
     packs = _packs(survey, tracks, min(settings.eol_soh, settings.knee_soh or 1))
     lab = base.as_lab() if base else None
     borrowed = base.field.as_prior() if base and base.field else _prior_of(lab, seed) if lab else None
-    records, folds = [pack.record for pack in packs], [pack.fold for pack in packs]
-    dead = [pack for pack in packs if pack.life_s]
-    cohort = Cohort.fit(records, folds, borrowed or Prior.published(), seed, len(dead))
-
-    median_error = coverage = None
-    if len({pack.fold for pack in dead}) > 1 and (trials := _held_out(survey, cohort, dead)):
-        for extra_error in _EXTRA_ERRORS:
-            ends = [
-                _life_s(replace(draws, cohort=replace(cohort, extra_error=extra_error)), settings.eol_soh)
-                for draws, _ in trials
-            ]
-            middle, lower, upper = np.transpose(ends) / [life_s for _, life_s in trials]
-            median_error, coverage = float(np.median(abs(middle - 1))), float(np.mean((lower <= 1) & (upper >= 1)))
-            if coverage >= _HELD:
-                break
-        cohort = replace(cohort, extra_error=extra_error)
-    life = FieldLife(cohort, len(packs), max(record.last_s for record in records), borrowed, lab)
-    typical_s, share = _typical(packs, cohort.without(None), settings.eol_soh) if dead or borrowed else (None, None)
-    return FieldFit(life, typical_s, median_error, coverage, share)
+    fitted = fit_and_calibrate(packs, borrowed or Prior.published(), settings.eol_soh, seed)
+    life = FieldLife(fitted.cohort, len(packs), max(pack.record.last_s for pack in packs), borrowed, lab)
+    has_precedent = life.lives or borrowed
+    typical_s, share = _typical(packs, life.cohort.without(None), settings.eol_soh) if has_precedent else (None, None)
+    return FieldFit(life, typical_s, fitted.median_error, fitted.coverage, share)
 
 
-def _packs(survey: Survey, tracks: Sequence[Track], lowest_level: float) -> list[_Pack]:
+def _packs(survey: Survey, tracks: Sequence[Track], lowest_level: float) -> list[TrainingPack]:
     """Where no log tells a pack's cells apart, each cell is forecast by itself, so a middling one stands for them."""
     cells_of = defaultdict(list)
     for seen, track in zip(survey.observations, tracks, strict=True):
@@ -93,7 +65,9 @@ def _packs(survey: Survey, tracks: Sequence[Track], lowest_level: float) -> list
         if record := _record(survey, seen):
             life_s = Curve(record.age_s, record.soh).crossing_s(seen.settings.eol_soh)
             last = min(int((np.minimum.accumulate(record.soh) > lowest_level - _WELL_PAST).sum()), len(record.soh) - 1)
-            packs.append(_Pack(seen, track.fold, record.until(record.age_s[last]), life_s))
+            is_estimated = life_s and record.error.any() and record.habits
+            untested = _record(survey, seen.with_first_test_only()) if is_estimated else None
+            packs.append(TrainingPack(track.fold, record.until(record.age_s[last]), life_s, untested))
     return packs
 
 
@@ -105,40 +79,23 @@ def _record(survey: Survey, seen: Observations) -> Record | None:
 
 def _prior_of(lab: Lab, seed: int) -> Prior:
     """What the whole lives of a lab's cells say of the shape of the curve."""
-    kept = evenly_spaced(len(lab.soh), _MOST_CHECKED)
+    kept = evenly_spaced(len(lab.soh), MOST_CHECKED)
     records = [
         Record.of(Curve(LIFE * life_s, soh)) for life_s, soh in zip(lab.lives_s[kept], lab.soh[kept], strict=True)
     ]
     return Cohort.fit(records, [0] * len(records), Prior.published(), seed).as_prior()
 
 
-def _held_out(survey: Survey, cohort: Cohort, dead: Sequence[_Pack]) -> list[tuple[Draws, float]]:
-    """Dead packs as they would have been forecast, and their lives. A logged one keeps only its first test."""
-    trials = []
-    for pack in (dead[number] for number in evenly_spaced(len(dead), _MOST_CHECKED)):
-        is_estimated = pack.record.error.any() and pack.record.habits
-        live, life_s = is_estimated and _record(survey, pack.seen.with_first_test_only()), pack.life_s or 0.0
-        record = live or pack.record
-        for age_s in (stage * life_s for stage in _STAGES if stage * life_s >= record.age_s[0]):
-            trials.append((Draws.of(record.until(age_s), cohort.without(pack.fold)), life_s))
-    return trials
-
-
-def _life_s(draws: Draws, level: float, use_factor: float = 1.0) -> Floats:
-    futures = Futures(draws, 0.0, Change(use_factor))
-    return interval(futures.ages_at(futures.paths(), level))
-
-
-def _typical(packs: Sequence[_Pack], cohort: Cohort, level: float) -> tuple[float, float | None]:
+def _typical(packs: Sequence[TrainingPack], cohort: Cohort, level: float) -> tuple[float, float | None]:
     """The median life, with survivors at their forecasts; and the share of ageing that goes with throughput."""
     lives_s, shares = [], []
-    for pack in (packs[number] for number in evenly_spaced(len(packs), _MOST_CHECKED)):
-        lives_s.append(pack.life_s or _life_s(Draws.of(pack.record, cohort), level)[0])
+    for pack in (packs[number] for number in evenly_spaced(len(packs), MOST_CHECKED)):
+        lives_s.append(pack.life_s or life_interval(Draws.of(pack.record, cohort), level)[0])
     logged = [pack.record for pack in packs if pack.record.habits]
     for record in (logged[number] for number in evenly_spaced(len(logged), _MOST_COMPARED)):
         draws = Draws.of(record.until(max(record.last_s / 4, record.age_s[0])), cohort)
         usual_s, longer_s = (
-            _life_s(draws, level, factor)[0] - draws.record.last_s + 1 for factor in (1, _A_LITTLE_LESS)
+            life_interval(draws, level, factor)[0] - draws.record.last_s + 1 for factor in (1, _A_LITTLE_LESS)
         )
         shares.append((1 - usual_s / longer_s) / (1 - _A_LITTLE_LESS))
     return float(np.median(lives_s)), float(np.clip(np.median(shares), 0, 1)) if len(
