@@ -22,6 +22,7 @@ from kneecast.telemetry.positions import OWN, module_of, positions_of
 from kneecast.telemetry.samples import COLDEST, COLUMNS, MIN_CELL
 from kneecast.telemetry.screening import CAUSES, implausible_capacities, implausible_soh, screen_log, unset_clock
 from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
+from kneecast.telemetry.screening.probes import SET_TO_FREEZE_C, are_set_points
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ def histories_from_frames(
     """
     measures = [name for name in _MEASURES if capacity is not None and name in capacity] or ["capacity_ah"]
     reported = _by_cell(capacity, "capacity", ["time_s", *measures])
-    logs = _by_cell(_completed(telemetry), "telemetry", ["time_s", "current_a", "voltage_v"])
+    logs = _by_cell(_with_set_points(_completed(telemetry)), "telemetry", ["time_s", "current_a", "voltage_v"])
     records = {cell_id: _cell(cell_id, rows) for cell_id, rows in _by_cell(cells, "cells", []).items()}
     pack_ids = {cell.pack_id for cell in records.values()} - {*logs, *records}
     of_packs = {pack_id: reported.pop(pack_id) for pack_id in pack_ids if pack_id in reported}
@@ -109,6 +110,16 @@ def _completed(telemetry: pd.DataFrame | None) -> pd.DataFrame | None:
             voltage_v=between_cells_v(*(_numbers(telemetry, name) for name in COLUMNS[MIN_CELL:COLDEST]))
         )
     return telemetry
+
+
+def _with_set_points(telemetry: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The table with any chamber at 0 °C told apart from a dead probe."""
+    if telemetry is None or not {"cell_id", "temperature_c"} <= set(telemetry):
+        return telemetry
+    celsius = pd.Series(_numbers(telemetry, "temperature_c"), telemetry.index)
+    extremes = celsius.groupby(telemetry["cell_id"], observed=True).agg(["min", "max"])
+    is_set = are_set_points(*extremes.to_numpy().T)
+    return telemetry.assign(temperature_c=celsius.replace(0, SET_TO_FREEZE_C)) if is_set else telemetry
 
 
 def _logs(

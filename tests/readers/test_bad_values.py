@@ -11,6 +11,7 @@ import pytest
 
 import kneecast
 from kneecast.errors import BadInput
+from kneecast.telemetry.grid import TEMPERATURE
 from tests.readers.made import assert_reads_as, cycling, inspect, samples_of, warned, write
 
 PACK = cycling().assign(current_a=lambda cell: cell["current_a"] * 30, voltage_v=lambda cell: cell["voltage_v"] * 14)
@@ -112,3 +113,13 @@ def test_damaged_neware_files_are_refused(tmp_path):
     ):
         with pytest.raises(BadInput, match=complaint):
             inspect(path)
+
+
+@pytest.mark.parametrize(("warm_c", "kept"), [([25, 25], True), ([25, 25.4], False)])
+def test_zero_is_a_chambers_setting_among_settings_and_a_dead_probe_among_readings(tmp_path, warm_c, kept):
+    cells = {"cold": 0.0, "cool": 10.0, "warm": np.resize(warm_c, len(PACK))}
+    table = pd.concat([PACK.assign(cell_id=name, temperature_c=celsius) for name, celsius in cells.items()])
+    table.to_csv(tmp_path / "chambers.csv", index=False)
+    for telemetry in (table, kneecast.read(tmp_path / "chambers.csv").telemetry):
+        cold = kneecast.histories_from_frames(None, telemetry)[0]
+        assert cold.log.seconds[TEMPERATURE.span].any() == kept

@@ -41,10 +41,11 @@ def fit_and_calibrate(packs: Sequence[TrainingPack], prior: Prior, level: float,
     """The least extra error is taken with which enough of the held-out lives lie in their intervals."""
     dead = [pack for pack in packs if pack.life_s]
     cohort = Cohort.fit([pack.record for pack in packs], [pack.fold for pack in packs], prior, seed, len(dead))
+    cohort = replace(cohort, extra_error=given.UNCHECKED_ERROR / (1 + len(dead)))
     if len({pack.fold for pack in dead}) < 2 or not (trials := _held_out(cohort, dead)):
         return Calibrated(cohort)
     for extra_error in given.EXTRA_ERRORS:
-        widened = replace(cohort, extra_error=extra_error)
+        widened = replace(cohort, extra_error=max(extra_error, cohort.extra_error))
         shares = [life_interval(replace(draws, cohort=widened), level) / life_s for draws, life_s in trials]
         middle, lower, upper = np.transpose(shares)
         if (coverage := float(np.mean((lower <= 1) & (upper >= 1)))) >= given.LEAST_HELD:

@@ -156,6 +156,7 @@ class Habits:
             "cycled_full": fullness,
             "depth": depth,
             "emptied": _mean(soc_s, np.maximum(1 - low / given.NEARLY_EMPTY, 0)),
+            "filled": _mean(soc_s, np.maximum(1 - (1 - top) / given.NEARLY_EMPTY, 0)),
             "charge_rate": np.log1p(charge / (given.USUAL_RATE + given.GENTLE_RATE)),
             "cold_charge_rate": cold * (charge + given.USUAL_RATE),
             "discharge_rate": discharge,

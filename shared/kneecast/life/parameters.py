@@ -21,7 +21,7 @@ class Stress(NamedTuple):
     of_cycling: bool
     gradual: Normal
     knee: Normal
-    power_sd: float = 0.15
+    power_sd: float = 0.08
     """How far it may move the logarithm of the power of gradual fade, either way."""
 
 
@@ -34,7 +34,8 @@ STRESSES = {
     "cycled_full": Stress(True, Normal(0.5, 1.0), Normal(0.3, 0.7)),
     "depth": Stress(True, Normal(1.0, 1.0), Normal(0.3, 0.6)),  # for its logarithm
     "emptied": Stress(True, Normal(0.2, 0.6), Normal(0.2, 0.6)),  # from NEARLY_EMPTY to empty
-    "charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.7, 0.4)),  # for its logarithm
+    "filled": Stress(True, Normal(0.2, 0.5), Normal(0.2, 0.5)),  # from as nearly full to full
+    "charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.8, 0.4)),  # for its logarithm
     "cold_charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.3, 0.3)),
     "discharge_rate": Stress(True, Normal(0.1, 0.3), Normal(0.1, 0.3)),
     "unknown_temperature": Stress(True, Normal(0.0, 1.0), Normal(0.0, 1.0)),
@@ -45,7 +46,7 @@ LOSS = 0.1
 # A shape holds the logarithms of: the power of gradual fade; the years of wear by which the knee has taken LOSS; the
 # time that it needs for that, over the time before its onset; its power; and the years for gradual fade to take LOSS.
 POWER, KNEE_SCALE, FALL, KNEE_POWER, SCALE = range(5)
-COHORT_MEAN = np.log([0.65, 11.0, 0.5, 1.3, 3.5])
+COHORT_MEAN = np.log([0.6, 11.0, 0.5, 1.3, 3.5])
 COHORT_SD = np.array([0.3, 0.9, 0.6, 0.3, 0.9])
 TIME_SCALE_SD = 0.6
 """Both times may also be longer or shorter together."""
@@ -53,7 +54,7 @@ PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]),
 """How the packs of a cohort differ, how their two times go together, and for how many packs those beliefs count."""
 BORROWED_SD, BORROWED_TIME_SCALE_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.2]), 2.5
 """These take the place of COHORT_SD and TIME_SCALE_SD around an imported model, whose clock says nothing."""
-UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.8, Normal(-0.3, 0.9), 1.0
+UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.72, Normal(-1.1, 1.2), 1.5
 """While no life has ended, a knee may lie just beyond the wear that the cohort has seen, whatever is usual. This is the
 chance of that, which falls with the square of the lives that have ended; and the logarithm of how far beyond, over
 that wear plus so many years."""
@@ -90,3 +91,5 @@ SEASON_ERROR_C = 5.0
 """How far the temperature of a short log may be from that of its whole year."""
 EXTRA_ERRORS, LEAST_HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85
 """The least of these is added to the logarithm of remaining life with which so many held-out lives are held."""
+UNCHECKED_ERROR = 0.45
+"""What is added at the least, over one more than the lives that have ended."""

@@ -10,7 +10,7 @@ from kneecast.readers.columns.vocabulary import AMBIENT_RANK, AUXILIARY_RANK, sq
 from kneecast.readers.notes import listed, shown
 from kneecast.readers.records.scan import Scan
 from kneecast.telemetry.samples import TEMPERATURE_RANGE_C
-from kneecast.telemetry.screening.probes import is_ordinary
+from kneecast.telemetry.screening.probes import SET_TO_FREEZE_C, are_set_points, is_ordinary
 
 MOST_THERMOMETERS = 256
 _HIGHEST_PACK_V = 1600
@@ -90,6 +90,8 @@ class Thermometers:
         self._units = {column: unit for column, unit in found[: max(MOST_THERMOMETERS, pack_cells)] if unit}
         self.columns = [scan.use(column) for column in self._units]
         self._live = np.zeros((0, len(self.columns)), np.int64)
+        self._extremes_c: Floats = np.empty((2, 0))
+        """The lowest and the highest value of each cell, where there is one thermometer."""
         self._chosen: list[int] = []
 
     def _unit(self, column: Column) -> str | None:
@@ -107,6 +109,7 @@ class Thermometers:
         celsius = np.empty(written.shape)
         new_cells = max(int(cell_indexes.max(initial=-1)) + 1 - len(self._live), 0)
         self._live = np.pad(self._live, ((0, new_cells), (0, 0)))
+        self._extremes_c = np.pad(self._extremes_c, ((0, 0), (0, new_cells)), constant_values=np.nan)
         for position, unit in enumerate(self._units.values()):
             raw = written[:, position]
             values = to_celsius(raw, unit)
@@ -115,6 +118,9 @@ class Thermometers:
             self._live[:, position] += np.bincount(
                 cell_indexes[is_ordinary(values) & (raw != 0)], minlength=len(self._live)
             )
+        if len(self.columns) == 1:
+            np.fmin.at(self._extremes_c[0], cell_indexes, celsius[:, 0])
+            np.fmax.at(self._extremes_c[1], cell_indexes, celsius[:, 0])
         return celsius
 
     def choose(self, *, of_pack: bool) -> None:
@@ -138,5 +144,7 @@ class Thermometers:
 
     def probes(self, celsius: Floats, cell_indexes: Ints) -> Floats:
         """A column for each probe that is on the battery."""
+        if are_set_points(*self._extremes_c):
+            return np.where(celsius == 0, SET_TO_FREEZE_C, celsius)
         celsius = np.where(self._live[cell_indexes] > 0, celsius, np.nan) if self._chosen else celsius[:, :0]
         return celsius[:, self._chosen]

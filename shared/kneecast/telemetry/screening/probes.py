@@ -18,6 +18,9 @@ HOTTEST_CELL_C = 120.0
 """Separators melt not far above this, so any hotter value is in doubt, whole or not."""
 LARGEST_STEP_C = 10.0
 """A doubtful value is true if it lies this near to an ordinary one."""
+SET_TO_FREEZE_C = 0.01
+"""A chamber that is set to 0 °C is read as this, which no dead probe gives."""
+_SET_POINT_STEP_C = 5
 _SLIGHTLY = 5e-7
 
 
@@ -38,6 +41,19 @@ def is_false(temperature_c: Any, ordinary_c: Any) -> Any:
     """Whether a temperature, or each of an array, is false, given an ordinary one to compare it with, or NaN."""
     is_near = (temperature_c >= ordinary_c - LARGEST_STEP_C) & (temperature_c <= ordinary_c + LARGEST_STEP_C)
     return ~(np.isnan(temperature_c) | is_ordinary(temperature_c) | is_near)
+
+
+def are_set_points(lowest_c: Floats, highest_c: Floats) -> bool:
+    """Whether a column holds the settings of a lab's chambers and no probe's readings, so that a steady 0 °C is true.
+
+    It does if each cell, given by its extremes, stays at one round value, and these are not all the same but for zero.
+
+    >>> [are_set_points(np.array([0, 10, 25.0]), np.array([0, 10, top_c])) for top_c in (25, 26)]
+    [True, False]
+    """
+    known = np.isfinite(lowest_c)
+    steady = (lowest_c == highest_c)[known].all() and (lowest_c[known] % _SET_POINT_STEP_C == 0).all()
+    return bool(steady) and len(np.unique(lowest_c[is_ordinary(lowest_c)])) > 1
 
 
 def summarise_probes(temperatures_c: Floats) -> tuple[Floats, Floats, Floats]:
