@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from kneecast.life.habits import Change
 from kneecast.life.outlook import interval
 
 MOST_CHECKED = 24
-"""At most so many dead packs are forecast to check the intervals."""
+"""At most so many dead packs are forecast to check the intervals, and so many survivors."""
 _STAGES = (0.25, 0.5, 0.75)
+_LEAST_LEFT = 0.05
+"""No forecast counts as leaving less than this share of the life, so that one false end does not outweigh the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,21 @@ class TrainingPack:
     """What its log would have shown with only its first test, if it has ended and has a log."""
 
 
+class Miss(NamedTuple):
+    """How a pack was forecast at one age by the draws that never saw it."""
+
+    pack: int
+    age_s: float
+    longer: float
+    """The logarithm of its remaining life over what was forecast."""
+
+
+class _Trial(NamedTuple):
+    pack: int
+    draws: Draws
+    life_s: float
+
+
 @dataclass(frozen=True)
 class Calibrated:
     """A cohort, with how well it forecast the lives that it held out. It needs deaths in two folds to tell."""
@@ -35,22 +53,28 @@ class Calibrated:
     cohort: Cohort
     median_error: float | None = None
     coverage: float | None = None
+    misses: Sequence[Miss] = ()
 
 
 def fit_and_calibrate(packs: Sequence[TrainingPack], prior: Prior, level: float, seed: int) -> Calibrated:
     """The least extra error is taken with which enough of the held-out lives lie in their intervals."""
-    dead = [pack for pack in packs if pack.life_s]
+    dead = [number for number, pack in enumerate(packs) if pack.life_s]
     cohort = Cohort.fit([pack.record for pack in packs], [pack.fold for pack in packs], prior, seed, len(dead))
     cohort = replace(cohort, extra_error=given.UNCHECKED_ERROR / (1 + len(dead)))
-    if len({pack.fold for pack in dead}) < 2 or not (trials := _held_out(cohort, dead)):
+    if len({packs[number].fold for number in dead}) < 2:
+        return Calibrated(cohort)
+    if not (trials := _held_out(cohort, packs, dead, MOST_CHECKED, level)):
         return Calibrated(cohort)
     for extra_error in given.EXTRA_ERRORS:
         widened = replace(cohort, extra_error=max(extra_error, cohort.extra_error))
-        shares = [life_interval(replace(draws, cohort=widened), level) / life_s for draws, life_s in trials]
+        shares = [life_interval(replace(one.draws, cohort=widened), level) / one.life_s for one in trials]
         middle, lower, upper = np.transpose(shares)
         if (coverage := float(np.mean((lower <= 1) & (upper >= 1)))) >= given.LEAST_HELD:
             break
-    return Calibrated(widened, float(np.median(abs(middle - 1))), coverage)
+    # The packs that have ended are the short-lived, so what the curve misses is learnt from survivors too.
+    living = [number for number, pack in enumerate(packs) if not pack.life_s]
+    trials += _held_out(cohort, packs, living, min(len(living) * MOST_CHECKED // len(dead), MOST_CHECKED), level)
+    return Calibrated(widened, float(np.median(abs(middle - 1))), coverage, [_miss(one, level) for one in trials])
 
 
 def life_interval(draws: Draws, level: float, use_factor: float = 1.0) -> Floats:
@@ -58,11 +82,22 @@ def life_interval(draws: Draws, level: float, use_factor: float = 1.0) -> Floats
     return interval(futures.ages_at(futures.paths(), level))
 
 
-def _held_out(cohort: Cohort, dead: Sequence[TrainingPack]) -> list[tuple[Draws, float]]:
-    """Dead packs as they would have been forecast, and their lives."""
+def _held_out(
+    cohort: Cohort, packs: Sequence[TrainingPack], numbers: Sequence[int], most: int, level: float
+) -> list[_Trial]:
+    """Some packs as they would have been forecast. A survivor's life is what its whole record now promises."""
     trials = []
-    for pack in (dead[number] for number in evenly_spaced(len(dead), MOST_CHECKED)):
-        record, life_s = pack.untested or pack.record, pack.life_s or 0.0
-        for age_s in (stage * life_s for stage in _STAGES if stage * life_s >= record.age_s[0]):
-            trials.append((Draws.of(record.until(age_s), cohort.without(pack.fold)), life_s))
+    for number in (numbers[place] for place in evenly_spaced(len(numbers), most)):
+        pack = packs[number]
+        record = pack.untested or pack.record
+        life_s = pack.life_s or float(life_interval(Draws.of(pack.record, cohort.without(None)), level)[0])
+        for age_s in (stage * life_s for stage in _STAGES):
+            if record.age_s[0] <= age_s <= pack.record.last_s:
+                trials.append(_Trial(number, Draws.of(record.until(age_s), cohort.without(pack.fold)), life_s))
     return trials
+
+
+def _miss(trial: _Trial, level: float) -> Miss:
+    age_s = trial.draws.record.last_s
+    left_s = max(life_interval(trial.draws, level)[0] - age_s, _LEAST_LEFT * trial.life_s)
+    return Miss(trial.pack, age_s, float(np.log((trial.life_s - age_s) / left_s)))

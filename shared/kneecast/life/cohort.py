@@ -22,7 +22,7 @@ TIMES = [SCALE, KNEE_SCALE]
 """The parameters of a shape that the two kinds of wear are measured against."""
 _SIZE = len(given.COHORT_MEAN)
 _OF_KNEE = ~np.isin(np.arange(_SIZE), [POWER, SCALE])
-_WHOLE_CHAINS, _MOVES = 6, 2
+_WHOLE_CHAINS, _MOVES = 12, 2
 _KEPT, _MOST_APART = 32, 8
 """Each chain gives so many draws, after half as many that are thrown away. They lie a round apart for each pack, up to
 the second of these, since a chain moves more slowly the more packs it has."""

@@ -41,6 +41,8 @@ class Draws:
     noise: float
     """The scatter of its readings."""
     cohort: Cohort
+    longer: float = 0.0
+    """What is added to the logarithm of its remaining life, for what the law of wear misses."""
 
     @classmethod
     def of(cls, record: Record, cohort: Cohort, lag: float = 0.0) -> "Draws":
@@ -92,7 +94,7 @@ class Draws:
             past = Load.of(habits, np.ones(1))
         coming = Load.of(habits.changed(change), habits.coming_shares())
         speeds = np.exp(coming.log_rates(self.effects, busier, warmer_c) - past.log_rates(self.effects))
-        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None])
+        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None] - self.longer)
         return Pace(speeds, coming.log_power(self.effects) - past.log_power(self.effects))
 
 

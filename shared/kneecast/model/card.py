@@ -38,10 +38,7 @@ class ModelCard(BaseModel):
             life, horizon = in_words(self.typical_life_s), in_words(self.alert_horizon_s)
             lines.append(f"Typical life is {life}; a knee within {horizon} counts as imminent.")
         if self.features and self.fade_model_say:
-            lines += [
-                f"Fade over each {in_words(self.step_s)} is modelled from:",
-                *(f"  {one}" for one in self.features),
-            ]
+            lines += ["The paper's model of fade works from:", *(f"  {one}" for one in self.features)]
         if self.fade_model_say is not None:
             lines.append(f"Held-out errors give the paper's model of fade a weight of {self.fade_model_say:.0%}.")
         if self.health_error is not None:

@@ -8,6 +8,7 @@ from kneecast.life.cohort import Cohort, Prior
 from kneecast.life.curve import Record
 from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change, Habits
+from kneecast.model.missed import Missed
 from kneecast.model.young.lab import Lab
 
 
@@ -22,6 +23,7 @@ class FieldLife:
     """What an imported model expected of the cohort."""
     imported: Lab | None = None
     """That model, if it was of a lab. It is kept in case these cells come to be measured as often."""
+    missed: Missed | None = None
 
     @property
     def lives(self) -> int:

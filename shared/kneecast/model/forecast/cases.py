@@ -9,6 +9,7 @@ from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
 from kneecast.life.habits import Change, Habits
 from kneecast.model.life.clock import CellClock
+from kneecast.model.missed import inputs_at
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 
@@ -24,6 +25,8 @@ class Case:
     track: Track
     objection: str | None = None
     """What is unfamiliar in the cell's use or record, in words, if anything is."""
+    longer: float = 0.0
+    """In the field, what its time in range adds to the logarithm of the remaining life that the curve gives."""
 
     @classmethod
     def of(
@@ -40,6 +43,9 @@ class Case:
         # Of a cell cycled like the training cells, their model of fade knows more than the shape of its charges.
         health = assess(seen, learnt, by_shape=parts.in_field or not usage or seen.partly_cycled)
 
+        longer = 0.0
+        if parts.field and parts.field.missed and usage and without_fold is None:  # the process saw every fold
+            longer = float(parts.field.missed.longer(inputs_at(meter, usage, seen.age_s)[None])[0])
         clock = CellClock(seen.age_s)
         if change and not parts.field:  # the curve's own draws take the change in
             clock = CellClock.of(seen.age_s, Habits.of(seen), change, in_cycles=history.cell.cycle_s is not None)
@@ -48,7 +54,7 @@ class Case:
         track = Track(history.cell.cell_id, health.curve, usage)
         if not parts.field:  # the regressors need an early life like the training cells'
             objection = objection or parts.peers.objection(track.curve)
-        return cls(seen, health, learnt, clock, track, objection)
+        return cls(seen, health, learnt, clock, track, objection, longer)
 
     @property
     def age_s(self) -> float:

@@ -1,5 +1,6 @@
 """The forecast of a cell in the field, from the draws of its pack's curve."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ def _pack_outlook(
     lag = float(lags_among(place.cells).mean()) if place.lead is None and not place.is_weakest else 0.0
 
     def draw() -> Draws:
-        return Draws.of(place.record, life.cohort.without(without_fold), lag)
+        return replace(Draws.of(place.record, life.cohort.without(without_fold), lag), longer=case.longer)
 
     def look_ahead(draws: Draws) -> PackOutlook:
         return PackOutlook(Futures(draws, case.age_s, change), settings.knee_soh or settings.eol_soh, place.cells)

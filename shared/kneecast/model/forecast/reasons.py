@@ -12,6 +12,8 @@ from kneecast.units import DAY_S, YEAR_S, in_words
 
 _CLEARLY = 1.4
 """A rate of fade is called faster or slower than before only beyond this ratio."""
+_NOTABLE = 0.1
+"""What the law of wear misses is mentioned if it moves the logarithm of remaining life by more than this."""
 _LEAST_FADE_SOH = 0.002
 """A loss smaller than this is not compared with the one before it, since both may be noise."""
 
@@ -43,6 +45,11 @@ def field_reasons(life: FieldLife, case: Case, draws: Draws) -> list[str]:
         sentences.append(
             f"at its recent {per_day:.2g} full cycles a day and its time in range, it fades {gradual:.1f} times as "
             f"fast as a typical pack of its cohort, and nears a knee {knee:.1f} times as fast"
+        )
+    if abs(draws.longer) > _NOTABLE:
+        sentences.append(
+            f"in training packs, time in range like its own went with {np.exp(draws.longer):.1f} times the remaining "
+            "life that the curve alone gave, and that is allowed for"
         )
     return sentences
 

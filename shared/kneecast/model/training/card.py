@@ -59,7 +59,7 @@ def write_card(
     )
 
 
-def write_field_card(survey: Survey, settings: CohortSettings, fit: FieldFit) -> ModelCard:
+def write_field_card(survey: Survey, settings: CohortSettings, fit: FieldFit, features: list[str]) -> ModelCard:
     notes, lives = fit.life.notes(), fit.life.lives
     if not lives:
         notes.append(
@@ -74,6 +74,8 @@ def write_field_card(survey: Survey, settings: CohortSettings, fit: FieldFit) ->
     return card.model_copy(
         update={
             "typical_life_s": None if survey.ages_unknown else fit.typical_life_s,
+            "features": features,
+            "fade_model_say": fit.life.missed and fit.life.missed.weight,
             "coverage": fit.coverage if lives >= FEWEST_LIVES else None,
             "health_error": survey.health and round(100 * survey.health.learnt.median_error, 2),
             "throughput_share": None if fit.throughput_share is None else round(fit.throughput_share, 2),

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import evenly_spaced
+from kneecast.features import Meter, Usage
 from kneecast.health.assessment import assess
 from kneecast.health.curve import Curve
 from kneecast.health.inputs import Observations
@@ -17,6 +18,7 @@ from kneecast.life.curve import Record
 from kneecast.life.futures import Draws
 from kneecast.life.records import place_of
 from kneecast.model.field import FieldLife
+from kneecast.model.missed import Missed
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 from kneecast.model.training.survey import Survey
@@ -41,24 +43,28 @@ class FieldFit:
     throughput_share: float | None
 
 
-def fit_field(survey: Survey, tracks: Sequence[Track], base: Parts | None, seed: int) -> FieldFit:
+def fit_field(
+    survey: Survey, tracks: Sequence[Track], meter: Meter, first: int, base: Parts | None, seed: int
+) -> FieldFit:
+    """The meter's ranges from `first` on are the paper's."""
     settings = survey.observations[0].settings
-    packs = _packs(survey, tracks, min(settings.eol_soh, settings.knee_soh or 1))
+    packs, usages = _packs(survey, tracks, min(settings.eol_soh, settings.knee_soh or 1))
     lab = base.as_lab() if base else None
     borrowed = base.field.as_prior() if base and base.field else _prior_of(lab, seed) if lab else None
     fitted = fit_and_calibrate(packs, borrowed or Prior.published(), settings.eol_soh, seed)
-    life = FieldLife(fitted.cohort, len(packs), max(pack.record.last_s for pack in packs), borrowed, lab)
+    missed = Missed.fit(fitted.misses, usages, meter, first, settings)
+    life = FieldLife(fitted.cohort, len(packs), max(pack.record.last_s for pack in packs), borrowed, lab, missed)
     has_precedent = life.lives or borrowed
     typical_s, share = _typical(packs, life.cohort.without(None), settings.eol_soh) if has_precedent else (None, None)
     return FieldFit(life, typical_s, fitted.median_error, fitted.coverage, share)
 
 
-def _packs(survey: Survey, tracks: Sequence[Track], lowest_level: float) -> list[TrainingPack]:
+def _packs(survey: Survey, tracks: Sequence[Track], lowest_level: float) -> tuple[list[TrainingPack], list[Usage | None]]:
     """Where no log tells a pack's cells apart, each cell is forecast by itself, so a middling one stands for them."""
     cells_of = defaultdict(list)
     for seen, track in zip(survey.observations, tracks, strict=True):
         cells_of[track.pack].append((seen, track))
-    groups, packs = list(cells_of.values()), []
+    groups, packs, usages = list(cells_of.values()), [], []
     for cells in (groups[number] for number in evenly_spaced(len(groups), _MOST_PACKS)):
         cells.sort(key=lambda cell: (cell[1].curve.crossing_s(lowest_level) or np.inf, cell[1].curve.soh[-1]))
         seen, track = cells[0 if cells[0][0].history.log.offsets else len(cells) // 2]
@@ -68,7 +74,8 @@ def _packs(survey: Survey, tracks: Sequence[Track], lowest_level: float) -> list
             is_estimated = life_s and record.error.any() and record.habits
             untested = _record(survey, seen.with_first_test_only()) if is_estimated else None
             packs.append(TrainingPack(track.fold, record.until(record.age_s[last]), life_s, untested))
-    return packs
+            usages.append(track.usage)
+    return packs, usages
 
 
 def _record(survey: Survey, seen: Observations) -> Record | None:

@@ -1,7 +1,7 @@
 """The steps of training. Everything is fitted to the training cells alone.
 
 1. Read each cell's curve of health, learning from the check-ups where cells are only partly cycled.
-2. For a cohort in the field, fit the curve of life to those, and stop.
+2. For a cohort in the field, fit the curve of life to those, and the paper's process to what it misses. Stop.
 3. Otherwise choose the paper's bounds and features, and fit its model of fade.
 4. Fit the predictors of life, and calibrate their intervals on packs that were held out.
 5. Prepare what gives dates while the fleet has few whole lives of its own.
@@ -10,6 +10,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kneecast.features import Meter, paper_ranges
@@ -107,18 +108,19 @@ def _fit_fade(survey: Survey, settings: CohortSettings, seed: int) -> tuple[list
 
 
 def _fit_in_field(survey: Survey, settings: CohortSettings, seed: int, base: Model | None) -> Parts:
-    """The meter only tells whether a cell is used unlike any of these."""
-    meter = Meter(tuple(fine_ranges(survey.seconds)), survey.windows_per_step)
+    """The model's meter has the ranges that tell whether a cell is used unlike these, and then any that were selected."""
+    fingerprint = fine_ranges(survey.seconds)
+    meter, first = Meter((*fingerprint, *paper_ranges(survey.seconds)), survey.windows_per_step), len(fingerprint)
     tracks = survey.metered(meter, seed)
-    known_use = KnownUse.of([track.usage for track in tracks if track.usage], meter, len(meter.ranges))
-    fit, health = (
-        fit_field(survey, tracks, base.parts if base else None, seed),
-        survey.health.learnt if survey.health else None,
-    )
-    states = StateBuilder(settings.eol_soh, meter, len(meter.ranges), survey.new_soh, 0.0)
-    folds, peers = (
-        tuple(track.fold for track in tracks),
-        Peers.of([track.curve for track in tracks], survey.lifetimes.dead),
-    )
-    card = write_field_card(survey, settings, fit)
+    known_use = KnownUse.of([track.usage for track in tracks if track.usage], meter, first)
+    fit, selected = fit_field(survey, tracks, meter, first, base.parts if base else None, seed), []
+    if missed := fit.life.missed:
+        selected = [meter.ranges[column] for column in missed.columns]
+        fit = replace(fit, life=replace(fit.life, missed=replace(missed, columns=first + np.arange(len(selected)))))
+    meter = replace(meter, ranges=(*fingerprint, *selected))
+
+    states = StateBuilder(settings.eol_soh, meter, first, survey.new_soh, 0.0)
+    curves, folds = [track.curve for track in tracks], tuple(track.fold for track in tracks)
+    peers, health = Peers.of(curves, survey.lifetimes.dead), survey.health.learnt if survey.health else None
+    card = write_field_card(survey, settings, fit, [one.description for one in selected])
     return Parts(settings, card, folds, states, None, peers, known_use, (), True, health, field=fit.life)
