@@ -111,7 +111,7 @@ def fit_against_sklearn(training, columns, test_x, test_y):
 
 def as_the_forecaster_has_them(model, histories):
     """Histories without their windows, and the stored usages that stand in for those."""
-    usages = [model.usage(one.windows, one.start_s).to_bytes() for one in histories]
+    usages = [model.meter.count(one.windows, one.start_s).to_bytes() for one in histories]
     return [one.without_windows() for one in histories], usages
 
 

@@ -109,7 +109,7 @@ def test_the_forecasters_roll_up_gives_the_librarys_forecast(fleet, model):
     cell, roll_up = cell.until(pack.start_s + 200 * DAY_S), LogRollUp()
     roll_up.extend(cell.windows[:150])
     history = replace(cell, windows=(), rolled_up=LogRollUp.load(roll_up.to_bytes()).extend(cell.windows[150:]))
-    usage = model.usage(cell.windows[150:], cell.start_s, model.usage(cell.windows[:150], cell.start_s))
+    usage = model.meter.count(cell.windows[150:], cell.start_s, model.meter.count(cell.windows[:150], cell.start_s))
     assert model.forecast([history], [usage]) == model.forecast([cell])
 
 

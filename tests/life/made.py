@@ -12,7 +12,7 @@ START_S = 19_000 * DAY_S
 STEP_S = 900
 
 
-def log(days, celsius=25.0, charge_hours=2, top=95, daily=1.0):
+def log(days, celsius=25.0, charge_hours=2, top=95, daily=1.0, lift_v=0.0):
     """On working days, 60 points of SOC are drawn in four hours and put back. `daily` says which days those are."""
     time_s = np.arange(0, days * DAY_S + 1, STEP_S)
     hour, day = time_s % DAY_S / 3600, (time_s // DAY_S).astype(int)
@@ -20,7 +20,7 @@ def log(days, celsius=25.0, charge_hours=2, top=95, daily=1.0):
     drawing, charging = (hour >= 1) & (hour < 5), (hour >= 6) & (hour < 6 + charge_hours)
     current_a = worked * (-15.0 * drawing + 60 / charge_hours * charging)
     soc = top + np.append(0, np.cumsum(current_a[:-1])) * STEP_S / 3600
-    return Log(make_windows(Samples.of(START_S + time_s, current_a, 3.2 + soc / 120, 0 * soc + celsius, soc)))
+    return Log(make_windows(Samples.of(START_S + time_s, current_a, 3.2 + lift_v + soc / 120, 0 * soc + celsius, soc)))
 
 
 def pack(name, life_days, days, site="north", **use):

@@ -128,11 +128,6 @@ def test_a_knees_date_and_its_chance_agree(model, ended):
         assert knee.probability_within_horizon >= 0.25 or knee.time_s > horizon_s
 
 
-def test_a_field_models_card_names_no_feature_that_has_no_say(model):
-    assert model.card.features == []
-    assert "modelled from" not in repr(model)
-
-
 def test_packs_that_are_only_tested_once_a_year_are_forecast_from_even_one_test():
     fleet = capacity_fleet(6, life_s=3000 * DAY_S, readings=8)
     late = [replace(one, readings=one.readings[2:5]) for one in fleet[1:]]

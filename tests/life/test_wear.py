@@ -12,7 +12,7 @@ from kneecast.life.curve import Record
 from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change, Habits
 from kneecast.life.outlook import PackOutlook, interval
-from kneecast.life.parameters import STRESSES
+from kneecast.life.parameters import COHORT_MEAN, KNEE_SCALE, STRESSES
 from kneecast.measuring.time_in_range import MOST_PERIODS, Spread, TimeInRange
 from kneecast.messages import Cell
 from kneecast.spans import SPAN_WINDOWS, Span
@@ -127,3 +127,17 @@ def test_until_a_life_has_ended_the_interval_allows_for_a_knee_that_nothing_has_
     young = [record(years, 1) for years in np.linspace(2.2, 3, 6)]
     _, lower, upper = years_left(Cohort.fit(young, [0] * 6, Prior.published(), 0), young[0])
     assert lower < 1.2 < upper
+
+
+def test_a_near_knee_is_not_expected_at_an_age_that_older_packs_have_passed_soundly():
+    new = record(40, 1)
+    alone, with_elders = (
+        years_left(Cohort.fit([record(40, years)] * 6, [0] * 6, Prior.published(), 0), new)[1] for years in (1, 10)
+    )
+    assert alone < 2 < 5 < with_elders
+
+
+def test_packs_that_show_nothing_of_a_knee_leave_it_where_the_prior_has_it():
+    barely_used = [record(years, 0.3, cycles_per_year=60, celsius=35) for years in np.linspace(4, 6, 20)]
+    means = Cohort.fit(barely_used, [0] * 20, Prior.published(), 0).means
+    assert means[:, KNEE_SCALE].mean() == pytest.approx(COHORT_MEAN[KNEE_SCALE], abs=0.6)

@@ -73,7 +73,7 @@ def test_a_forecast_is_the_same_alone_in_any_batch_and_from_a_stored_usage(model
     known = [at_stage(history, stage) for history in simulated[-6:] for stage in (0.01, 0.2, 0.6, 0.9, 1.1)]
     together = model.forecast(known)
     assert together == [model.forecast([history])[0] for history in known] == model.forecast(known[::-1])[::-1]
-    usage = Usage.from_bytes(model.usage(known[2].windows, known[2].start_s).to_bytes())
+    usage = Usage.from_bytes(model.meter.count(known[2].windows, known[2].start_s).to_bytes())
     assert model.forecast([known[2].without_windows()], [usage]) == [together[2]]
     for forecast in together:
         assert_coherent(forecast)
@@ -94,7 +94,7 @@ def test_how_much_time_telemetry_covers_hardly_moves_a_date(model, simulated):
     moved_by_telemetry = []
     for history in (at_stage(whole_life, 0.6) for whole_life in simulated[-4:]):
         every_third_window = history.windows[::-3][::-1]
-        usages = [model.usage(history.windows, 0), model.usage(every_third_window, 0), None]
+        usages = [model.meter.count(history.windows, 0), model.meter.count(every_third_window, 0), None]
         always, rarely, never = model.forecast([with_readings(history, history.readings)] * 3, usages)
         assert (always.status, rarely.status) == ("ok", "ok")  # telemetry of unfamiliar use would have been set aside
         assert rarely.eol.time_s == pytest.approx(always.eol.time_s, rel=0.02)
@@ -106,7 +106,7 @@ def test_how_much_time_telemetry_covers_hardly_moves_a_date(model, simulated):
 def test_telemetry_alone_carries_capacity_forward_and_gives_dates(model, simulated, readings, status):
     history = at_stage(simulated[-1], 0.7)
     [forecast] = model.forecast(
-        [with_readings(history, history.readings[:readings])], [model.usage(history.windows, 0)]
+        [with_readings(history, history.readings[:readings])], [model.meter.count(history.windows, 0)]
     )
     assert forecast.status == status
     assert forecast.soh == pytest.approx(observe(history).soh, abs=0.03)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.young import evaluate_adaptation, evaluate_extrapolation, evaluate_hand_over
 from kneecast.alerts import AlertMemory, advance
-from kneecast.evaluation.young import evaluate_adaptation, evaluate_extrapolation, evaluate_hand_over
 from kneecast.health.curve import Curve
 from kneecast.model import Model, compare, observe, storage, train
 from kneecast.model.young.extrapolation import Extrapolation

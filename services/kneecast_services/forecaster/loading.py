@@ -66,9 +66,9 @@ class _Shared:
             if self.roll_up.model_version != version:
                 self.roll_up.model_version, self._earlier_usages = version, {}
             if start_s in self._earlier_usages:
-                usage = model.usage(self._new, start_s, Usage.from_bytes(self._earlier_usages[start_s]))
+                usage = model.meter.count(self._new, start_s, Usage.from_bytes(self._earlier_usages[start_s]))
             else:
-                usage = model.usage(self._whole, start_s)
+                usage = model.meter.count(self._whole, start_s)
             self._usages[start_s], self.roll_up.usages[start_s] = usage, usage.to_bytes()
         return self._usages[start_s]
 

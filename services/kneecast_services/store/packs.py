@@ -15,7 +15,7 @@ from sqlalchemy import ColumnElement, Connection, FromClause, case, exists, func
 
 from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
-from kneecast.planning.packs import NAMESAKE_SUFFIX, Member, by_pack, with_start
+from kneecast.planning.packs import NAMESAKE_SUFFIX, Member, by_pack
 from kneecast_services.store.database import Database, among, chunks, insert, upsert
 from kneecast_services.store.figures import parse_without_curves
 from kneecast_services.store.results import event_columns
@@ -95,12 +95,10 @@ def read_members(
     connection: Connection, condition: ColumnElement[bool], parse: Callable[[str], Forecast]
 ) -> list[Member]:
     """The latest forecasts that meet the condition, each with its cell's labels."""
-    query = select(forecasts.c.body, cells.c.started_at_s, PACK_OF_CELL, cells.c.labels, forecasts.c.retired)
+    query = select(forecasts.c.body, PACK_OF_CELL, cells.c.labels, forecasts.c.retired)
     query = query.add_columns(forecasts.c.pack_id.is_(None))
     query = query.join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id).where(condition)
-    return [
-        Member(with_start(parse(body), started_at_s), *rest) for body, started_at_s, *rest in connection.execute(query)
-    ]
+    return [Member(parse(body), *rest) for body, *rest in connection.execute(query)]
 
 
 def members_of_marked(connection: Connection, marks: Sequence[str]) -> dict[str, list[Member]]:

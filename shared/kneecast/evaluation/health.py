@@ -105,7 +105,7 @@ def score_health(
         known = [replace(cell.until(time_s - 0.001), first_s=cell.start_s) for cell in cells]
         if not known[0].windows or known[0].windows[-1].last_s < time_s - _CURRENT_S:
             continue
-        usages = [model.usage(known[0].windows, history.start_s)] * len(cells) if model else []
+        usages = [model.meter.count(known[0].windows, history.start_s)] * len(cells) if model else []
         choices = {"no check-up": -np.inf, "the first check-up": tests["time_s"][0], "all earlier check-ups": time_s}
         for given, until_s in choices.items():
             trials = [_tested_until(cell, code, until_s) for cell in known]

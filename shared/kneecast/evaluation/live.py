@@ -128,7 +128,7 @@ class Trial:
         known, model = [truth.until(age_s) for age_s in ages_s], model or self._model
         if not self._first_reading_only:
             return known, model.forecast(known)
-        usages = [model.usage(one.windows, one.start_s) for one in known]
+        usages = [model.meter.count(one.windows, one.start_s) for one in known]
         known = [_with_first_reading_only(one, model) for one in known]
         return known, model.forecast(known, usages)
 

@@ -98,3 +98,5 @@ FEWEST_FOR_PROCESS, PROCESS_WEIGHTS = 8, (0.0, 0.25, 0.5, 0.75, 1.0)
 """The paper's process is tried on what the curve misses once so many packs have logs, and may earn these weights."""
 PROCESS_NOISE, PROCESS_PULL = 0.3, 0.3
 """The least share of those misses' variance that is noise, and the pull of the prior on its length scales."""
+PROCESS_DOUBT = 0.5
+"""So many standard errors are taken off what it gains."""

@@ -34,7 +34,7 @@ class Missed:
     def fit(
         cls, misses: Sequence[Miss], usages: Sequence[Usage | None], meter: Meter, first: int, settings: CohortSettings
     ) -> "Missed | None":
-        """None if it earns no weight. There is a usage for each pack, and its ranges from `first` on are the paper's."""
+        """None if it earns no weight. Each pack has a usage, whose ranges from `first` on are the paper's."""
         logged = [(miss, usage) for miss in misses if (usage := usages[miss.pack])]
         packs = np.array([miss.pack for miss, _ in logged])
         if len(np.unique(packs)) < given.FEWEST_FOR_PROCESS:
@@ -56,7 +56,7 @@ class Missed:
         held_out = np.empty(len(target))
         for pack in np.unique(packs):
             held_out[packs == pack] = fitted(packs != pack).longer(inputs[packs == pack])
-        weight = min(given.PROCESS_WEIGHTS, key=lambda weight: np.abs(target - weight * held_out).mean())
+        weight = _earned(target, held_out, packs)
         whole = fitted(packs >= 0)
         return cls(whole.columns, whole.posterior, weight) if weight else None
 
@@ -64,3 +64,14 @@ class Missed:
         """What is added to the logarithm of remaining life, for rows of `inputs_at`. A missing input takes its mean."""
         x = inputs[:, [0, *(1 + self.columns)]]
         return self.weight * np.asarray(self.posterior.mean(np.where(np.isnan(x), self.posterior.centre, x)[None])[0])
+
+
+def _earned(target: Floats, held_out: Floats, packs: Ints) -> float:
+    """The weight that most lowers the packs' mean error, once the part of that which may be chance is taken off."""
+
+    def gain(weight: float) -> float:
+        closer = np.abs(target) - np.abs(target - weight * held_out)
+        of_packs = np.array([closer[packs == pack].mean() for pack in np.unique(packs)])
+        return float(of_packs.mean() - given.PROCESS_DOUBT * of_packs.std(ddof=1) / np.sqrt(len(of_packs)))
+
+    return max(given.PROCESS_WEIGHTS, key=gain)

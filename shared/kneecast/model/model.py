@@ -1,10 +1,10 @@
 """A trained model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kneecast.errors import BadInput
-from kneecast.features import Usage
+from kneecast.features import Meter, Usage
 from kneecast.history import CellHistory
 from kneecast.life.habits import Change
 from kneecast.messages import Forecast
@@ -13,7 +13,6 @@ from kneecast.model.card import ModelCard
 from kneecast.model.forecast.publishing import forecast_batch
 from kneecast.model.parts import Parts
 from kneecast.settings import CohortSettings
-from kneecast.telemetry import Window
 
 _BATCH_CELLS = 256
 """Cells are forecast this many at a time, which bounds the memory of a call."""
@@ -54,16 +53,10 @@ class Model:
     def __repr__(self) -> str:
         return "\n".join(self.card.lines())
 
-    def usage(self, windows: Sequence[Window], start_s: float, earlier: Usage | None = None) -> Usage:
-        """Reduce a cell's windows to all that this model needs of them, which is its time in each of the model's
-        ranges.
-
-        Args:
-            windows: Some of the cell's windows, in order of time.
-            start_s: The time at which the cell's age was zero.
-            earlier: The usage of the windows before these, which is added to.
-        """
-        return self.parts.reader.meter.count(windows, start_s, earlier)
+    @property
+    def meter(self) -> Meter:
+        """What reduces a cell's windows to all that this model needs of them: its time in each of some ranges."""
+        return self.parts.reader.meter
 
     def forecast(
         self,
@@ -80,7 +73,7 @@ class Model:
 
         Args:
             histories: The cells. Cut one with `until` to see what would have been forecast at an earlier time.
-            usages: For each cell, the result of `usage`, which stands in for its windows; or None.
+            usages: For each cell, what `meter` counted, which stands in for its windows; or None.
             version: Copied into each forecast's `model_version`.
             use_factor: Forecast as if the cells were used so many times as much from now on, from 0 to 10.
             warmer_by: As if they were so many degrees warmer from now on, or cooler if it is negative.
@@ -140,4 +133,6 @@ class Model:
             parts.check()
         except (ValueError, IndexError, ZeroDivisionError, FloatingPointError) as error:
             raise BadInput(f"the model is damaged: {str(error)[:200]}") from None
+        if storage.format_of(data) == 1 and parts.fade and parts.settings.empty_voltage_v is None:
+            parts = replace(parts, only_for_whole_cycles=True)  # it took the deepest discharges for full ones
         return cls(parts)

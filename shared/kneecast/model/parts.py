@@ -41,11 +41,8 @@ class Parts:
     """What gives dates while a cohort that is not in the field has few whole lives. A model of format 1 lacks it."""
     field: FieldLife | None = None
     """What gives all the dates of a cohort in the field. Up to format 3, predictors did."""
-
-    @property
-    def may_have_false_lives(self) -> bool:
-        """Whether it was trained by a release that took a cell's deepest discharges, however partial, for full ones."""
-        return self.young is None and self.fade is not None and self.settings.empty_voltage_v is None
+    only_for_whole_cycles: bool = False
+    """Whether it must not date cells that are only partly cycled."""
 
     def without_fade_model(self) -> "Parts":
         """The same parts with no weight on the paper's model of fade, to measure what it adds. The intervals stay."""

@@ -70,10 +70,14 @@ def pack(value: object) -> bytes:
     return SIGNATURE + bytes([FORMAT_VERSION]) + zlib.compress(msgspec.msgpack.encode(value, enc_hook=_encode), 1)
 
 
+def format_of(data: bytes) -> int:
+    return data[len(SIGNATURE)]
+
+
 def unpack(data: bytes, kind: type[T]) -> T:
     if not data.startswith(SIGNATURE) or len(data) == len(SIGNATURE):
         raise BadInput("this is not a Kneecast model")
-    if (version := data[len(SIGNATURE)]) not in range(1, FORMAT_VERSION + 1):
+    if (version := format_of(data)) not in range(1, FORMAT_VERSION + 1):
         raise BadInput(f"the model has format {version}, and this Kneecast reads formats up to {FORMAT_VERSION}")
     try:
         inflater = zlib.decompressobj()

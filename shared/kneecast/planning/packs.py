@@ -43,16 +43,8 @@ def members_of(forecasts: Iterable[Forecast], cells: Iterable[Cell]) -> list[Mem
             raise BadInput(f"cell {forecast.cell_id} has two forecasts; give only its latest")
         retired = cell.retired_at_s is not None and cell.retired_at_s <= now_s
         pack_id = cell.pack_id or cell.cell_id + NAMESAKE_SUFFIX * (cell.cell_id in pack_ids)
-        forecast = with_start(forecast, cell.started_at_s)
         members[cell.cell_id] = Member(forecast, pack_id, cell.labels, retired, lone=cell.pack_id is None)
     return [members[cell_id] for cell_id in sorted(members)]
-
-
-def with_start(forecast: Forecast, started_at_s: float | None) -> Forecast:
-    """Forecasts of the first release do not say when their cell started, so its record must."""
-    if forecast.started_at_s is not None or started_at_s is None:
-        return forecast
-    return forecast.model_copy(update={"started_at_s": started_at_s})
 
 
 def by_pack(members: Iterable[Member]) -> dict[str, list[Member]]:

@@ -104,8 +104,8 @@ def warranty_risks(
 
     >>> from kneecast.messages import Event
     >>> eol = Event(state="ahead", time_s=8 * YEAR_S, lower_s=6 * YEAR_S, upper_s=10 * YEAR_S)
-    >>> forecast = Forecast(cell_id="a", cohort="bus", as_of_s=YEAR_S, status="ok", eol_soh=0.8, eol=eol)
-    >>> [risk] = warranty_risks([forecast], [Cell(cell_id="a", started_at_s=0)], Warranty(soh=0.8, years=6))
+    >>> forecast = Forecast(cell_id="a", cohort="b", as_of_s=YEAR_S, started_at_s=0, status="ok", eol_soh=0.8, eol=eol)
+    >>> [risk] = warranty_risks([forecast], [Cell(cell_id="a")], Warranty(soh=0.8, years=6))
     >>> risk.chance
     0.05
     """
@@ -218,7 +218,7 @@ def _risk_by_band(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
     if len(path.time_s) > 1 and ends_s >= path.time_s[0]:
         return _CellRisk(
             _score(soh, *band_at(path, np.array([ends_s]))[:, 0].tolist()),
-            cell.eol.extrapolated or ends_s > path.time_s[-1],
+            cell.eol.extrapolated or cell.eol.state == "passed" or ends_s > path.time_s[-1],
         )
     if cell.soh is None or cell.as_of_s is None:
         return _CellRisk(None, reason="its health is not known")

@@ -39,9 +39,9 @@ _LAST_PART = 0.15
 """The rate of fade near the end of life is measured over this share of the life."""
 _LEAST_FADE = 0.15
 """That rate is taken to be at least one that would lose this much health in a whole life."""
-_OUTDATED = (
-    "its model took partial discharges for capacities, as earlier releases did, and gives it no dates: run `train`"
-)
+_NEEDS_WHOLE_CYCLES = "it is only partly cycled, and its model is of whole cycles: run `train`"
+_FAR_BELOW = 0.15
+"""The health of a cell past end of life is forecast until it has lost this much more."""
 
 
 def forecast_batch(
@@ -63,8 +63,8 @@ def forecast_batch(
     projections = _project_living(parts, cases, lives)
     forecasts = []
     for case, life, knee, projection in zip(cases, lives, knees, projections, strict=True):
-        if parts.may_have_false_lives and case.seen.partly_cycled:
-            forecast = forecast_without_model(case.seen.history, settings, _OUTDATED)
+        if parts.only_for_whole_cycles and case.seen.partly_cycled:
+            forecast = forecast_without_model(case.seen.history, settings, _NEEDS_WHOLE_CYCLES)
             forecasts.append(forecast.model_copy(update={"model_version": version}))
         else:
             forecasts.append(_publish(parts, version, case, life, knee, projection, change))
@@ -132,6 +132,8 @@ def _publish(
             knee = _knee(case, projection if projection and bend is life else bend, horizon_s)
     elif bend:
         knee = _knee(case, bend, horizon_s)
+    if eol.state == "passed" and "trajectory" not in fields:
+        fields |= _past_the_end(parts, case)
     status, reason = status_of(parts, case, life, projection, eol)
     return Forecast(
         **fields,
@@ -143,6 +145,15 @@ def _publish(
         eol=eol,
         fade_rank=parts.peers.rank(case.track.curve) if case.health.shows_a_trend else None,
     )
+
+
+def _past_the_end(parts: Parts, case: Case) -> dict[str, Any]:
+    """A warranty may promise less than end of life. The regressors stop there, so the cell's own fade is continued."""
+    curve = case.track.curve
+    if not (parts.young and len(curve) > 1) or case.health.doubt:
+        return {}
+    ahead = parts.young.extrapolation.forecast(curve, float(curve.smooth[-1]) - _FAR_BELOW, case.age_s)
+    return {"trajectory": future_health(case, ahead.trajectory)["trajectory"]} if ahead else {}
 
 
 def _is_out_of_reach(parts: Parts, case: Case, life: Estimate) -> bool:

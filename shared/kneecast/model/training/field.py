@@ -59,7 +59,9 @@ def fit_field(
     return FieldFit(life, typical_s, fitted.median_error, fitted.coverage, share)
 
 
-def _packs(survey: Survey, tracks: Sequence[Track], lowest_level: float) -> tuple[list[TrainingPack], list[Usage | None]]:
+def _packs(
+    survey: Survey, tracks: Sequence[Track], lowest_level: float
+) -> tuple[list[TrainingPack], list[Usage | None]]:
     """Where no log tells a pack's cells apart, each cell is forecast by itself, so a middling one stands for them."""
     cells_of = defaultdict(list)
     for seen, track in zip(survey.observations, tracks, strict=True):

@@ -108,7 +108,7 @@ def _fit_fade(survey: Survey, settings: CohortSettings, seed: int) -> tuple[list
 
 
 def _fit_in_field(survey: Survey, settings: CohortSettings, seed: int, base: Model | None) -> Parts:
-    """The model's meter has the ranges that tell whether a cell is used unlike these, and then any that were selected."""
+    """The meter keeps the ranges that tell whether a cell is used unlike these, and then any that were selected."""
     fingerprint = fine_ranges(survey.seconds)
     meter, first = Meter((*fingerprint, *paper_ranges(survey.seconds)), survey.windows_per_step), len(fingerprint)
     tracks = survey.metered(meter, seed)

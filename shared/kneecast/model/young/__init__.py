@@ -4,5 +4,5 @@ With no model, `extrapolation` continues each cell's `trend` into many possible 
 `adaptation` puts that `lab` on the fleet's own clock. `hand_over` moves to the fleet's own model as its cells die, and
 `fleet` chooses among them all. The result is a `Projection`.
 
-A constant here that gives no other reason is empirical. Judge a change to one with `kneecast.evaluation.young`.
+A constant here that gives no other reason is empirical. Judge a change to one with `python -m benchmarks.young`.
 """

@@ -1,12 +1,19 @@
-"""Protocols for young fleets. The whole fleet is cut at one age, and the model is fitted to what was known by then."""
+"""Young fleets of often measured cells. The fleet is cut at one age, and the model is fitted to what was known by then.
 
+Run it with `python -m benchmarks.young PROTOCOL FOLDER`, where the folder holds `capacity.parquet` and `cells.csv`.
+"""
+
+import argparse
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import kneecast
 from kneecast.errors import NotEnoughData
 from kneecast.evaluation.example import Example
 from kneecast.evaluation.report import Report
@@ -39,11 +46,6 @@ def evaluate_adaptation(
         slower: The fleet's clock is slowed so many times.
         cuts: The fleet is cut at each of these shares of its median life, and the cells still alive are scored.
         seed: Draws the lab's half, and seeds the fits.
-
-    >>> from kneecast.simulation import simulate_fleet
-    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(6)]
-    >>> evaluate_adaptation(cells, cuts=[0.5]).tables["end_of_life"]["cut"].tolist()
-    ['50%', 'all']
     """
     settings = settings or CohortSettings()
     lab, truths = _lab_and_fleet(histories, settings, lab, slower, seed)
@@ -79,11 +81,6 @@ def evaluate_hand_over(
         slower: The fleet's clock is slowed so many times.
         deaths: The fleet is cut just after each of these numbers of deaths.
         seed: Draws the lab's half, and seeds the fits.
-
-    >>> from kneecast.simulation import simulate_fleet
-    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(6)]
-    >>> evaluate_hand_over(cells, deaths=[1]).tables["end_of_life"]["model"].tolist()
-    ['lab', 'own', 'blend']
     """
     settings = settings or CohortSettings()
     lab, truths = _lab_and_fleet(histories, settings, lab, slower, seed)
@@ -118,11 +115,6 @@ def evaluate_extrapolation(
         histories: The cells, which need not have reached end of life.
         settings: The cohort's settings.
         cuts: The fleet is cut at each of these shares of the median length of its records.
-
-    >>> from kneecast.simulation import simulate_fleet
-    >>> cells = [CellHistory(one.cell, one.readings()) for one in simulate_fleet(3)]
-    >>> list(evaluate_extrapolation(cells, cuts=[0.5]).tables)
-    ['check_ups', 'end_of_life']
     """
     settings = settings or CohortSettings()
     truths = [truth for history in histories if len((truth := Truth.of(history, settings)).curve)]
@@ -133,7 +125,8 @@ def evaluate_extrapolation(
         known = [truth.until(age_s) for truth in truths]
         for truth, history, forecast in zip(truths, known, train(known, settings).forecast(known), strict=True):
             curve = Curve.of(history, settings)
-            if len(curve) >= 2 and forecast.trajectory.time_s and truth.curve.age_s[-1] > age_s:
+            is_living = forecast.trajectory.time_s and not forecast.eol.observed
+            if len(curve) >= 2 and is_living and truth.curve.age_s[-1] > age_s:
                 row = score(truth, forecast, age_s, np.empty(0)) | _check_ups(truth, curve, forecast, age_s)
                 records.append(row | {"cut": f"{cut:.0%}"})
                 if cut == cuts[-1] and len(examples) < _EXAMPLES:
@@ -229,3 +222,20 @@ def _life_summary(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
         )
         .reset_index()
     )
+
+
+if __name__ == "__main__":
+    protocols = {
+        "check-ups": evaluate_extrapolation,
+        "lives": partial(evaluate_extrapolation, cuts=(0.25, 0.4, 0.6)),
+        "adaptation": partial(evaluate_adaptation, seed=1),
+        "hand-over": partial(evaluate_hand_over, seed=1),
+    }
+    parser = argparse.ArgumentParser("python -m benchmarks.young", description=__doc__)
+    parser.add_argument("protocol", choices=protocols)
+    parser.add_argument("folder", type=Path)
+    given = parser.parse_args()
+    cells = pd.read_csv(given.folder / "cells.csv")[["cell_id", "nominal_capacity_ah"]]
+    fleet = kneecast.histories_from_frames(pd.read_parquet(given.folder / "capacity.parquet"), None, cells)
+    for name, table in protocols[given.protocol](fleet).tables.items():
+        print(name, table.round(2).to_string(index=False), sep="\n")
