@@ -22,10 +22,13 @@ def fitted(seed, effect):
     return Missed.fit(misses, usages, meter, 0, CohortSettings())
 
 
-def test_it_earns_weight_from_a_real_effect_and_little_from_noise():
+def test_it_finds_a_real_effect_and_makes_little_of_noise():
     found = fitted(0, effect=10)
-    assert (found.columns[0], found.weight >= 0.75) == (3, True)
-    assert np.mean([one.weight if (one := fitted(seed, effect=0)) else 0 for seed in range(4)]) < 0.3
+    assert (found.columns[0], found.weight >= 0.75, found.helped) == (3, True, True)
+    others = np.column_stack([np.full(50, np.log(DAY_S)), np.random.default_rng(9).uniform(0, 0.12, (50, 8))])
+    of_noise = [fitted(seed, effect=0) for seed in range(4)]
+    assert max(one.longer(others).std() for one in of_noise if one) < 0.05 < 0.2 < found.longer(others).std()
+    assert not all(one and one.helped for one in of_noise)
 
 
 def test_a_cause_of_wear_that_only_the_voltage_shows_moves_the_date():

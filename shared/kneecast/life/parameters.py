@@ -94,9 +94,7 @@ EXTRA_ERRORS, LEAST_HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85
 UNCHECKED_ERROR = 0.45
 """What is added at the least, over one more than the lives that have ended."""
 
-FEWEST_FOR_PROCESS, PROCESS_WEIGHTS = 8, (0.0, 0.25, 0.5, 0.75, 1.0)
-"""The paper's process is tried on what the curve misses once so many packs have logs, and may earn these weights."""
+FEWEST_FOR_PROCESS, PROCESS_WEIGHT = 8, Normal(0.5, 0.3)
+"""The paper's process is tried on what the curve misses once so many packs have logs. This is its weight's prior."""
 PROCESS_NOISE, PROCESS_PULL = 0.3, 0.3
 """The least share of those misses' variance that is noise, and the pull of the prior on its length scales."""
-PROCESS_DOUBT = 0.5
-"""So many standard errors are taken off what it gains."""

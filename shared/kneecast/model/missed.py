@@ -1,7 +1,7 @@
 """What the law of wear misses, learnt by the paper's selection and Gaussian process from a cohort's time in range.
 
 The target is the logarithm of a pack's remaining life over what the curve forecast without having seen that pack. The
-process has only as much weight as it earns on packs that it has not seen either.
+process's weight is learnt from packs that it has not seen either.
 """
 
 from collections.abc import Sequence
@@ -29,6 +29,8 @@ class Missed:
     """The ranges that were selected, as positions among those of the model's meter."""
     posterior: Posterior
     weight: float
+    helped: bool = False
+    """Whether it brought the held-out forecasts closer. Until then its features are not said to drive fade."""
 
     @classmethod
     def fit(
@@ -57,8 +59,9 @@ class Missed:
         for pack in np.unique(packs):
             held_out[packs == pack] = fitted(packs != pack).longer(inputs[packs == pack])
         weight = _earned(target, held_out, packs)
+        helped = bool(np.abs(target - weight * held_out).mean() < np.abs(target).mean())
         whole = fitted(packs >= 0)
-        return cls(whole.columns, whole.posterior, weight) if weight else None
+        return cls(whole.columns, whole.posterior, weight, helped) if weight else None
 
     def longer(self, inputs: Floats) -> Floats:
         """What is added to the logarithm of remaining life, for rows of `inputs_at`. A missing input takes its mean."""
@@ -67,11 +70,7 @@ class Missed:
 
 
 def _earned(target: Floats, held_out: Floats, packs: Ints) -> float:
-    """The weight that most lowers the packs' mean error, once the part of that which may be chance is taken off."""
-
-    def gain(weight: float) -> float:
-        closer = np.abs(target) - np.abs(target - weight * held_out)
-        of_packs = np.array([closer[packs == pack].mean() for pack in np.unique(packs)])
-        return float(of_packs.mean() - given.PROCESS_DOUBT * of_packs.std(ddof=1) / np.sqrt(len(of_packs)))
-
-    return max(given.PROCESS_WEIGHTS, key=gain)
+    """The slope of the misses on what was expected of them, from a prior. A pack's misses count as one together."""
+    prior, shares = given.PROCESS_WEIGHT, 1 / np.bincount(packs)[packs] / (target.var() + 1e-9)
+    slope = (prior.mean / prior.sd**2 + shares @ (target * held_out)) / (1 / prior.sd**2 + shares @ held_out**2)
+    return round(float(np.clip(slope, 0, 1)), 1)

@@ -122,5 +122,5 @@ def _fit_in_field(survey: Survey, settings: CohortSettings, seed: int, base: Mod
     states = StateBuilder(settings.eol_soh, meter, first, survey.new_soh, 0.0)
     curves, folds = [track.curve for track in tracks], tuple(track.fold for track in tracks)
     peers, health = Peers.of(curves, survey.lifetimes.dead), survey.health.learnt if survey.health else None
-    card = write_field_card(survey, settings, fit, [one.description for one in selected])
+    card = write_field_card(survey, settings, fit, [one.description for one in selected if missed and missed.helped])
     return Parts(settings, card, folds, states, None, peers, known_use, (), True, health, field=fit.life)
