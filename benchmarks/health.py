@@ -9,8 +9,9 @@ holds `telemetry.parquet`, `capacity.parquet` and `cells.csv`.
 
 import argparse
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +25,17 @@ from kneecast.logs import Log
 from kneecast.messages import Cell, Forecast
 from kneecast.model import Model, forecast_without_model
 from kneecast.telemetry import Samples, make_windows, pack_samples
+from kneecast.units import DAY_S
 
 EOL_SOH = 0.8
 SHARES_OF_LIFE, SHARES_OF_RECORD = (0.25, 0.5, 0.75), (0.3, 0.6, 0.9)
 TESTS_OF_A_CELL = 8
 _CLEARLY_ALIVE_SOH = 0.83
-_WINDOWS_IN_HALF_A_YEAR = 365
+_WEEK_S = 7 * DAY_S
+LATE_STARTS = {"for six weeks": 90, "for half a year": 365, "for two years": 1460}
+"""The windows that a late log holds. It ends at each of these shares of the whole log, if that leaves it late."""
+LATE_ENDS = (0.5, 0.75, 1)
+_LEAST_MISSED_WINDOWS = 200
 _SMOOTHED_OVER = 9
 """The truth of a real cell is the running median of so many of its capacities, since some are false."""
 
@@ -53,10 +59,17 @@ class KnownPack:
         return replace(self, histories=[replace(one, cell=one.cell.model_copy(update=dated)) for one in self.histories])
 
     @property
+    def eol_s(self) -> float:
+        return float(np.interp(-EOL_SOH, -np.minimum.accumulate(self.weakest_soh), self.time_s, right=np.inf))
+
+    @property
+    def last_s(self) -> float:
+        return self.histories[0].log[-1].last_s
+
+    @property
     def scored_s(self) -> list[float]:
         """Shares of its life, or of its log if that is shorter."""
-        end_s = np.interp(-EOL_SOH, -np.minimum.accumulate(self.weakest_soh), self.time_s, right=np.inf)
-        end_s = min(float(end_s), self.histories[0].log[-1].last_s)
+        end_s = min(self.eol_s, self.last_s)
         return [self.time_s[0] + share * (end_s - self.time_s[0]) for share in SHARES_OF_LIFE]
 
 
@@ -106,23 +119,49 @@ def _score(model: Model | None, histories: Sequence[CellHistory], time_s: float,
     return {"error": abs(soh - true), "held": held, "width": upper - lower, "falsely_dead": falsely_dead}
 
 
-def score_packs(packs: Sequence[KnownPack], *, tested: bool) -> Iterator[Score]:
-    """Packs 0, 1, 4, 5 and so on train and the rest are scored, and then the reverse."""
+def score_packs(packs: Sequence[KnownPack], *, tested: bool) -> tuple[list[Score], list[Score]]:
+    """Packs 0, 1, 4, 5 and so on train and the rest are scored, and then the reverse.
+
+    Returns the scores at shares of their lives, and those at the ends of their logs.
+    """
+    in_life, at_end = [], []
     halves = [[pack for number, pack in enumerate(packs) if number // 2 % 2 == half] for half in (0, 1)]
     for training, scored in (halves, halves[::-1]):
         model = _trained([history for pack in training for history in pack.with_tests(None if tested else 0)])
         for pack in scored:
-            for time_s in pack.scored_s:
-                true = float(np.interp(time_s, pack.time_s, pack.weakest_soh))
-                yield _score(model, pack.with_tests(int(tested)), time_s, true)
+            *earlier, last = (
+                _score(model, pack.with_tests(int(tested)), at_s, float(np.interp(at_s, pack.time_s, pack.weakest_soh)))
+                for at_s in (*pack.scored_s, pack.last_s)
+            )
+            in_life += earlier
+            at_end.append(last)
+    return in_life, at_end
 
 
-def score_late(packs: Sequence[KnownPack]) -> Iterator[Score]:
-    """Only the last half-year of each log is known, with no test, no start date and no model."""
-    for pack in packs:
-        log = Log(pack.histories[0].log[-_WINDOWS_IN_HALF_A_YEAR:])
-        true = float(np.interp(log[-1].last_s, pack.time_s, pack.weakest_soh))
-        yield _score(None, [replace(history, windows=log) for history in pack.histories], np.inf, true)
+def score_late(packs: Sequence[KnownPack], windows: int) -> Iterator[Score]:
+    """Only a late part of each log is known, with no test, no start date and no model."""
+    for pack, share in product(packs, LATE_ENDS):
+        whole = pack.histories[0].log
+        if (first := int(share * len(whole)) - windows) > _LEAST_MISSED_WINDOWS:
+            log = Log(whole[first : first + windows])
+            true = float(np.interp(log[-1].last_s, pack.time_s, pack.weakest_soh))
+            yield _score(None, [replace(history, windows=log) for history in pack.histories], np.inf, true)
+
+
+def weeks_until_end_is_seen(packs: Sequence[KnownPack]) -> dict[str, float]:
+    """How long after its true end of life an untested pack is called dead, looking every second week."""
+    delays, settings = [], kneecast.CohortSettings()
+    for pack in (one for one in packs if one.eol_s < one.last_s):
+        seen_s = (
+            at_s
+            for at_s in np.arange(pack.eol_s, pack.last_s, 2 * _WEEK_S)
+            if any(
+                forecast_without_model(one.until(at_s), settings, "").eol.state == "passed" for one in pack.histories
+            )
+        )
+        delays.append((next(seen_s, np.inf) - pack.eol_s) / _WEEK_S)
+    seen = [weeks for weeks in delays if weeks < np.inf]
+    return {"ended": len(delays), "seen": len(seen), "median_where_seen": round(float(pd.Series(seen).median()), 1)}
 
 
 def score_cells(folder: Path) -> Iterator[Score]:
@@ -146,7 +185,7 @@ def score_cells(folder: Path) -> Iterator[Score]:
                 yield _score(model, [first_only], time_s, float(np.interp(time_s, times_s, true)))
 
 
-def summarise(scores: Iterator[Score]) -> dict[str, float]:
+def summarise(scores: Iterable[Score]) -> dict[str, float]:
     """Errors and widths are in points, and an unknown health counts as 100. `held` is a percentage of the known."""
     table = pd.DataFrame(scores)
     figures = {
@@ -163,13 +202,17 @@ def summarise(scores: Iterator[Score]) -> dict[str, float]:
 
 
 def measure_packs(folder: Path, nominal_ah: float) -> dict[str, dict[str, float]]:
-    packs = list(read_packs(folder, nominal_ah, extremes_only=False))
-    figures = {name: summarise(score_packs(packs, tested=name == "tested")) for name in ("tested", "untested")}
-    dated = [pack.with_start_date() for pack in packs]
-    figures["untested, with start dates"] = summarise(score_packs(dated, tested=False))
-    figures["untested, first logged late"] = summarise(score_late(packs))
-    packs = list(read_packs(folder, nominal_ah, extremes_only=True))
-    return figures | {"untested, from extremes": summarise(score_packs(packs, tested=False))}
+    packs, figures = list(read_packs(folder, nominal_ah, extremes_only=False)), {}
+    for name, fleet in {
+        "tested": packs,
+        "untested": packs,
+        "untested, with start dates": [pack.with_start_date() for pack in packs],
+        "untested, from extremes": list(read_packs(folder, nominal_ah, extremes_only=True)),
+    }.items():
+        figures[name], figures[f"{name}, at the end"] = map(summarise, score_packs(fleet, tested=name == "tested"))
+    for name, windows in LATE_STARTS.items():
+        figures[f"untested, logged late {name}"] = summarise(score_late(packs, windows))
+    return figures | {"untested, weeks until the end of life is seen": weeks_until_end_is_seen(packs)}
 
 
 if __name__ == "__main__":

@@ -98,6 +98,16 @@ def test_neither_the_hour_of_a_charge_nor_a_slow_logger_moves_the_health(steady,
     assert holds(forecast, 0.92)
 
 
+@pytest.mark.parametrize("relearns_every_days", [1, 90])
+def test_past_a_knee_the_band_holds_whether_the_bms_relearns_at_once_or_late(relearns_every_days):
+    days = np.arange(715)
+    soh = 0.98 - 0.02 * days / 365 - 0.15 * np.maximum(days - 300, 0) / 365
+    relearnt = soh[np.maximum(days // relearns_every_days - 1, 0) * relearns_every_days]
+    forecast = judged(CellHistory(CELL, on_days(days, relearnt, "bms")))
+    assert holds(forecast, soh[-1])
+    assert abs(forecast.soh - soh[-1]) < max(0.01, (relearnt[-1] - soh[-1]) / 2)
+
+
 def test_untested_lfp_gets_a_health_only_if_its_plateau_shortens():
     def soh(day):
         return 1 - 0.15 * np.sqrt(day / 300)

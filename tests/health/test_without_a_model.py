@@ -26,6 +26,10 @@ def holds(forecast, soh):
     return forecast.soh_lower <= soh <= forecast.soh_upper
 
 
+def dated(history):
+    return replace(history, cell=history.cell.model_copy(update={"started_at_s": START_S}))
+
+
 @pytest.fixture(scope="module")
 def counted_against_the_nameplate():
     [history] = pack(420, lambda day: 1 - day / 3000, soc="nameplate")
@@ -62,10 +66,22 @@ def test_a_pack_that_moves_to_a_shorter_route_keeps_its_health(soc):
 
 @pytest.mark.parametrize("days", [200, 420])
 def test_soc_that_is_counted_against_the_nameplate_gives_way_to_the_shape(counted_against_the_nameplate, days):
-    forecast = judged(counted_against_the_nameplate.until(START_S + days * DAY_S))
+    forecast = judged(dated(counted_against_the_nameplate).until(START_S + days * DAY_S))
     assert forecast.soh == pytest.approx(1 - days / 3000, abs=0.025)
     assert forecast.health_sources == ["charge_curve"]
     assert "nameplate" in forecast.health_reason
+
+
+def test_a_small_steady_fade_gives_no_health_without_a_start_date_since_a_worn_pack_fades_so_too():
+    for first in (1, 0.8):
+        forecast = judged(pack(200, lambda day, first=first: first * (1 - day / 3000), soc="nameplate")[0])
+        assert (forecast.soh, "start date" in forecast.health_reason) == (None, True)
+
+
+def test_a_health_that_takes_the_pack_for_new_says_so(counted_against_the_nameplate):
+    undated, known = judged(counted_against_the_nameplate), judged(dated(counted_against_the_nameplate))
+    assert ("started_at_s" in undated.health_reason, "started_at_s" in known.health_reason) == (True, False)
+    assert undated.soh_lower < known.soh_lower - 0.05
 
 
 def test_a_reported_health_counts_only_if_it_moves(counted_against_the_nameplate):

@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 from kneecast.arrays import Floats
 from kneecast.health.indicators import CALENDAR_DOUBLING_C
 from kneecast.health.parameters import CALENDAR_DOUBLING_SOC, Normal
-from kneecast.health.shape import Curves, capacity_kept, plateau_kept
+from kneecast.health.shape import Curves, Kept, capacity_kept, plateau_kept
 from kneecast.measuring.curves import CURVE_SUMS
 from kneecast.measuring.evidence import ROOM_C
 from kneecast.measuring.periods import Periods
@@ -58,12 +58,12 @@ class Blocks:
         return Curves.of({name: self[name] for name in CURVE_SUMS}, self.reference_ah)
 
     @cached_property
-    def capacity_kept(self) -> tuple[Floats, Floats]:
+    def capacity_kept(self) -> Kept:
         """The capacity that the charges' shape shows, over that of the first ones, and its error. NaN where none."""
         if not self.curves:
-            return np.full(len(self.age_s), np.nan), np.full(len(self.age_s), np.nan)
-        kept, error = plateau_kept(self.curves) if self.curves.is_flat else capacity_kept(self.curves)
-        return steadied(kept, 3), error  # a block of few charges may fit a false step
+            return Kept(np.full(len(self.age_s), np.nan), np.full(len(self.age_s), np.nan))
+        kept = plateau_kept(self.curves) if self.curves.is_flat else capacity_kept(self.curves)
+        return kept._replace(share=steadied(kept.share, 3))  # a block of few charges may fit a false step
 
 
 def steadied(values: Floats, count: int) -> Floats:

@@ -41,7 +41,8 @@ class State(IntEnum):
     BMS_BIAS = 14
     SHAPE_BIAS = 15
     TAUGHT_BIAS = 16
-    CONSTANT = 17
+    LAG = 17
+    CONSTANT = 18
     """Always 1, for what is known exactly."""
 
 
@@ -58,6 +59,7 @@ _PRIORS = {
     State.COLD_LOSS: given.COLD_LOSS,
     State.LOAD_LOSS: given.LOAD_LOSS,
     State.UNCOUNTED_SHARE: given.UNCOUNTED_SHARE,
+    State.LAG: given.LAG,
     State.SHAPE_GAIN: Normal(0, 1),
     State.SHAPE_WARMTH: Normal(0, given.SHAPE_WARMTH_ERROR),
     State.DISCHARGE_BIAS: given.DISCHARGE_BIAS,
@@ -240,6 +242,7 @@ class _Bank:
         np.matmul(motion @ self.covariance, motion.transpose(0, 2, 1), out=self.covariance)
 
         self._variance += worn * self._wander
+        self._variance[:, State.SHAPE_BIAS] += given.SHAPE_MISS**2 * np.abs(self.mean[:, State.RATE]) * worn
         self._variance[:, _RENEWED] += 1 - kept**2
         self._variance[:, State.RATE] += self._rate_wander * worn
         self._variance[:, State.HEALTH] += self._rate_wander * worn**3 / 3

@@ -146,6 +146,11 @@ class Observations:
         return log.once(("blocks", *frame), lambda: Blocks(log.periods, *frame))
 
     @property
+    def has_flat_curve(self) -> bool:
+        """Whether its charges show a voltage as flat as LFP's."""
+        return bool(self.blocks and self.blocks.curves and self.blocks.curves.is_flat)
+
+    @property
     def shows_wear(self) -> bool:
         """Whether the telemetry has shown a resistance or the shape of a charge."""
         return bool(self.blocks and (self.blocks["step_weight"].any() or self.blocks["slope_weight"].any()))

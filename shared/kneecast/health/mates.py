@@ -12,6 +12,8 @@ from kneecast.history import CellHistory
 SIGNS = ("capacity", "change of capacity", "resistance")
 """What a cell's voltage shows of it, beside the median cell's. A cohort's check-ups teach the weight of each."""
 USUAL_WEIGHTS = np.array([1.0, given.UNSEEN_AGEING, 0.0])
+FLAT_WEIGHTS = np.array([1.0, 0.0, 0.0])
+"""A flat curve shows little but graphite's steps, which move with all of the lithium that is lost."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ from kneecast.health import parameters as given
 from kneecast.health import wording
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.estimate import Fused, Source, mixture_quantiles
-from kneecast.health.filter import OF_A_CELL, Posterior, Series, Start, Step, run_filter
+from kneecast.health.filter import OF_A_CELL, Posterior, Series, Step, run_filter
 from kneecast.health.inputs import Observations
-from kneecast.health.mates import USUAL_WEIGHTS, Mates
-from kneecast.health.parameters import Normal
+from kneecast.health.mates import FLAT_WEIGHTS, USUAL_WEIGHTS, Mates
 from kneecast.health.sources import cell_tests, pack_sources
+from kneecast.health.starts import has_clearly_faded, starts_of
 from kneecast.history import SOURCES
 from kneecast.units import Z_90
 
@@ -21,7 +21,6 @@ _BAND = np.array([0.05, 0.5, 0.95])
 _LIKELY, _POSSIBLE = 0.5, 0.2
 """The chance that a figure follows the pack, at which it is believed beside other sources, and where it is alone."""
 _PROBABLY_NEW, _FIRST_FADE = 0.65, 0.01
-_FIRST_BLOCKS = 5
 _LATELY, _LATELY_WEAR = 0.25, 0.1
 """A source is still speaking if its last measurement lies within this share of the record, or this wear, of the end."""
 _OF_CHANGE: tuple[Source, ...] = ("charge_curve", "cohort_checkups")
@@ -42,10 +41,11 @@ class PackHealth:
         history, settings, reference_ah = seen.history, seen.settings, seen.reference_ah
         if not reference_ah:
             return None
-        starts = _starts(seen, learnt)
+        starts = starts_of(seen, learnt)
 
         def gather() -> tuple[list[Series], Mates]:
-            mates = Mates.of(history, reference_ah, learnt.sign_weights if learnt else USUAL_WEIGHTS)
+            usual = FLAT_WEIGHTS if seen.has_flat_curve else USUAL_WEIGHTS
+            mates = Mates.of(history, reference_ah, learnt.sign_weights if learnt else usual)
             return pack_sources(seen, mates, learnt, by_shape), mates
 
         def run(sources: list[Series]) -> PackHealth:
@@ -105,16 +105,23 @@ class PackHealth:
         return any(not series.roles and series.source not in _OF_CHANGE for series in self.sources)
 
     @property
+    def _shows_only_change(self) -> bool:
+        return all(series.source in _OF_CHANGE for series in self.believed)
+
+    @property
     def shows_a_level(self) -> bool:
         """Whether anything says what the health is, beyond how it has changed.
 
-        Having been new at the start does. With no start date, a pack must have begun to fade as a new one would.
+        Having been new at the start does. With no start date, a pack must have clearly faded as a new one would.
         """
-        if any(series.source not in _OF_CHANGE for series in self.believed):
+        if not self._shows_only_change:
             return True
         if not self.found.used.any():
             return bool(self.believed)
-        has_faded = any(1 - np.median(series.soh[-5:]) > _FIRST_FADE for series in self.believed)
+        if self.seen.blocks and self.seen.blocks.curves and not self.seen.has_flat_curve:
+            has_faded = bool(self.believed) and has_clearly_faded(self.seen)
+        else:
+            has_faded = any(1 - np.median(series.soh[-5:]) > _FIRST_FADE for series in self.believed)
         return has_faded and bool(1 - self.found.chances @ self.found.used > _PROBABLY_NEW)
 
     @cached_property
@@ -138,7 +145,8 @@ class PackHealth:
     @cached_property
     def reason(self) -> str:
         since_s = self.seen.age_s - float(self.named[-1].age_s[-1])
-        return wording.filtered(self.seen, [series.source for series in self.named], since_s, self.found, self.steps)
+        reason = wording.filtered(self.seen, [series.source for series in self.named], since_s, self.found, self.steps)
+        return reason + wording.TAKEN_FOR_NEW * (self._shows_only_change and bool(self.found.used.any()))
 
     @cached_property
     def usable(self) -> float:
@@ -157,20 +165,3 @@ class PackHealth:
         below, above = (error * side / Z_90 / error[-1] for side in (soh - lower, upper - soh))
         below[-1] = max(below[-1], self._uncontradicted_fall / Z_90)
         return Fused(found.age_s, mean + soh - mean[-1], below, above)
-
-
-def _starts(seen: Observations, learnt: LearntHealth | None) -> list[Start]:
-    if not seen.is_rated:
-        return [Start(1, given.NEW)]
-    new = Normal(learnt.new_soh, learnt.new_soh_error) if learnt else given.NEW
-    if seen.history.cell.started_at_s is not None:
-        return [Start(1 - given.OFF_RATING_CHANCE, new), Start(given.OFF_RATING_CHANCE, given.OFF_RATING)]
-    used = given.USED_CHANCE
-    blocks, first_ah = seen.blocks, seen.blocks and seen.blocks.counted_ah(slice(_FIRST_BLOCKS))
-    if (
-        blocks
-        and first_ah
-        and (abs(first_ah.mean - blocks.reference_ah) - first_ah.sd > given.LIKE_THE_NAMEPLATE * blocks.reference_ah)
-    ):
-        used = given.USED_CHANCE_IF_RELEARNT
-    return [Start(1 - used, new), Start(used, given.USED, given.USED_WEAR)]

@@ -51,7 +51,7 @@ TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20,
 NEW = Normal(1.0, 0.015)
 OFF_RATING, OFF_RATING_CHANCE = Normal(0.93, 0.12), 0.06
 """A new pack may not hold what its nameplate says."""
-USED, USED_CHANCE, USED_WEAR = Normal(0.83, 0.11), 0.15, 3.0
+USED, USED_CHANCE, USED_WEAR = Normal(0.83, 0.11), 0.3, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
 USED_CHANCE_IF_RELEARNT = 0.85
 """That chance if its BMS already counted against another capacity than the nameplate, as a new one does not."""
@@ -83,6 +83,13 @@ so near to the nominal, and if it does not."""
 STILL_YOUNG, UNDERRATED, LEAST_RELEARNT = 0.5, 1.08, 0.008
 """Charge over SOC that is still at the nameplate may follow only a dated pack up to this wear, or one whose BMS counts
 against this multiple of its rating, or against a capacity that has fallen by this share."""
+CLEARLY_CORRECTED = 0.06
+"""Where the BMS counts against the nameplate or more, its corrections must take this much off before the figure may
+follow. A few points come off at any health, from the sensor's gain and from the rounding of the SOC at full."""
+LAG, LEAST_JUMP = Normal(0.4, 0.25), 0.012
+"""A BMS whose capacity falls in jumps of more than the second shows the pack as it was this much wear ago."""
+LAG_SPAN, USUAL_FALL = 0.4, 0.06
+"""How fast its figure falls is judged over about this wear, and is expected to be of this size for each unit of it."""
 BIAS_WANDER, CONSTANT_WANDER = 0.012, 0.005
 """The random walk, for each root of wear, of a source's bias, and of a figure that does not follow the pack."""
 STEP_CHANCE, STEP_SIZE = 0.01, 0.15
@@ -105,8 +112,11 @@ SHORT_IF_NEVER_FULL = Normal(0.06, 0.14)
 """On a flat curve only a full charge corrects the count, which otherwise drifts. A drop then shows a drift upwards."""
 
 # The shape of charges.
-SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.007
-SHAPE_GAIN = Normal(1.0, 0.13)
+SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.004
+SHAPE_MISS = 0.12
+"""Past a knee a cell may fade in ways that the shape does not show. So its bias also walks by this for each root of
+the health that the rate has taken."""
+SHAPE_GAIN = Normal(1.0, 0.1)
 """The fade that the shape of a sloping curve shows, over the true fade."""
 PLATEAU_GAIN, LEAST_PLATEAU_GAIN = Normal(0.7, 0.25), 0.4
 """The same for a flat curve, as four real LFP cells showed it. A cohort's tests correct it, and below the least the
@@ -118,14 +128,19 @@ BOTH_STEPS_GAIN, BOTH_STEPS_NOISE = Normal(1.3, 0.4), 0.015
 """The gain where a flat curve shows both of graphite's steps, and the noise that placing them adds. The lower step
 also blurs as cells drift apart, which moves its edge further than fade alone does."""
 LEAST_UNDATED_LOSS = 0.03
-"""With no start date they are read only from this loss, or an old pack would get a figure near 100%."""
+"""With no start date, graphite's steps count only from this loss, or an old pack would get a figure near 100%."""
+CLEAR_IN_ERRORS = 3.0
+"""A loss of so many times its error is fade even where those steps are not seen."""
+BEYOND_THE_FOOT = Normal(0.07, 0.06)
+"""A pack's health at its first datum, less the depth at which the fit of its first curve finds it empty. It has faded a
+little by then, and how much graphite a cell was built with is not known."""
 SHAPE_WARMTH_ERROR = 0.02
 """What 10 °C may do to the shape's figure."""
 
 # The cells of a pack.
 HIDDEN_WHEN_NEW, FIRST_BALANCING_S = Normal(0.005, 0.008), 30 * 86_400
 """A pack is delivered out of balance, and its first test comes before its voltages have shown by how much."""
-OFFSET_GAIN = Normal(1.0, 0.3)
+OFFSET_GAIN = Normal(1.0, 0.35)
 """A cell's true offset in capacity from the median cell, over the one that its voltage shows."""
 UNSEEN_AGEING, EARLY_S = 0.8, 30 * 86_400
 """New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial

@@ -7,10 +7,12 @@ known staircase, whatever the cathode is, and the foot of the staircase is where
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
+from kneecast.health.parameters import Normal
 from kneecast.measuring.curves import BINNED, BINS, CURVE_SUMS, DEPTH_STEP, VOLTAGE_STEP
 
 DEPTH = np.arange(0, 0.85, 0.025)
@@ -35,6 +37,9 @@ _BLOCKS_AS_ONE = 4.0
 """All blocks share the first curve's errors, so together they say as much of it as this many would."""
 _ANODE, _ANODE_SD = 1.15, 0.15
 """The capacity of a new cell's graphite, over that of the cell."""
+_BEYOND_RATING = 0.03
+"""A cell holds about so much more than its reference capacity at most. A staircase that began far deeper would lie out
+of sight, where any loss fits."""
 _GRAPHITE_LOST = (0.3, 0.03, 0.6)
 """The share of graphite lost is the first of these times the capacity lost, give or take the second plus the third
 times it."""
@@ -124,8 +129,10 @@ class _Staircases:
         along, shrunk = (grid.ravel() for grid in np.meshgrid(np.arange(48), np.arange(-8, 3)))
         step_depth, anode = 0.015 * along - 0.12, _ANODE * 1.06**shrunk
         empty_depth = step_depth + anode / 2
-        self.first = np.flatnonzero((along % 3 == 0) & (along >= 15) & np.isin(shrunk, (-2, 0, 2)))
+        self.first = np.flatnonzero((along % 3 == 0) & (along >= 6) & np.isin(shrunk, (-2, 0, 2)))
         self.first_log_prior = -0.5 * ((anode[self.first] - _ANODE) / _ANODE_SD) ** 2
+        self.first_empty_depth = empty_depth[self.first]
+        self.first_log_prior -= 0.5 * (np.maximum(self.first_empty_depth - 1, 0) / _BEYOND_RATING) ** 2
         self.voltage_v = _whitened(graphite_v((empty_depth[:, None] - DEPTH) / anode[:, None])).astype(np.float32)
         lost, graphite_left = empty_depth[self.first, None] - empty_depth, anode / anode[self.first, None]
         usual, least_sd, sd_per_lost = _GRAPHITE_LOST
@@ -138,11 +145,17 @@ class _Staircases:
 _STAIRCASES = _Staircases()
 
 
-def capacity_kept(curves: Curves) -> tuple[Floats, Floats]:
-    """Each block's capacity as a share of that of the first curve, and its error. NaN where the block shows nothing.
+class Kept(NamedTuple):
+    """Each block's capacity as a share of that of the first curve, and its error. NaN where the block shows nothing."""
 
-    Every position of the staircase is weighed by how well it fits, so a curve that shows no step gets a large error.
-    """
+    share: Floats
+    error: Floats
+    first_empty_depth: Normal | None = None
+    """How far below the top of the first curve the cell was empty, if the fit shows it."""
+
+
+def capacity_kept(curves: Curves) -> Kept:
+    """Every position of the staircase is weighed by its fit, so a curve that shows no step gets a large error."""
     first_v, tried = curves.voltage_v[0], _STAIRCASES
     slope = np.gradient(first_v, DEPTH)
     nuisances = _whitened(np.array([np.ones_like(slope), slope, slope * DEPTH]))
@@ -151,16 +164,18 @@ def capacity_kept(curves: Curves) -> tuple[Floats, Floats]:
     weights = np.minimum(weights[:, 1:], weights[:, :-1])
     shown = np.flatnonzero((weights > 1e-3).sum(axis=1) >= _FEWEST_DEPTHS)
     kept, error = np.full((2, len(weights)), np.nan)
-    if len(shown):
-        changes_v = _whitened(curves.voltage_v[1:] - first_v)
-        fits = np.array([_fit_block(changes_v[block], weights[block], nuisances) for block in shown])
-        log_likelihood, mean, mean_square = fits.transpose(1, 0, 2)
-        log_chances = _BLOCKS_AS_ONE * log_likelihood.mean(axis=0) + tried.first_log_prior
-        chances = np.exp(log_chances - log_chances.max())
-        chances /= chances.sum()
-        kept[shown] = mean @ chances
-        error[shown] = np.sqrt(np.maximum(mean_square @ chances - kept[shown] ** 2, 0))
-    return kept, error
+    if not len(shown):
+        return Kept(kept, error)
+    changes_v = _whitened(curves.voltage_v[1:] - first_v)
+    fits = np.array([_fit_block(changes_v[block], weights[block], nuisances) for block in shown])
+    log_likelihood, mean, mean_square = fits.transpose(1, 0, 2)
+    log_chances = _BLOCKS_AS_ONE * log_likelihood.mean(axis=0) + tried.first_log_prior
+    chances = np.exp(log_chances - log_chances.max())
+    chances /= chances.sum()
+    kept[shown] = mean @ chances
+    error[shown] = np.sqrt(np.maximum(mean_square @ chances - kept[shown] ** 2, 0))
+    depth = float(chances @ tried.first_empty_depth)
+    return Kept(kept, error, Normal(depth, float(np.sqrt(chances @ (tried.first_empty_depth - depth) ** 2))))
 
 
 def _fit_block(change_v: Floats, weights: Floats, nuisances: Floats) -> tuple[Floats, Floats, Floats]:
@@ -185,7 +200,7 @@ def _fit_block(change_v: Floats, weights: Floats, nuisances: Floats) -> tuple[Fl
     return np.log(total) + best[:, 0], chances.sum(axis=1) / total, (chances * kept).sum(axis=1) / total
 
 
-def plateau_kept(curves: Curves) -> tuple[Floats, Floats]:
+def plateau_kept(curves: Curves) -> Kept:
     """`capacity_kept` for a flat curve, from the length of the plateau between its upper step and full.
 
     There is no cathode to take away here. But at a charger's currents the step is too blurred to fit, so only its edge
@@ -200,4 +215,4 @@ def plateau_kept(curves: Curves) -> tuple[Floats, Floats]:
     length = np.where(end > 0, DEPTH[end] - beyond * DEPTH[1], np.nan)
     first = length[np.isfinite(length)][:_FIRST_PLATEAUS]
     kept = 1 - ((np.median(first) if len(first) else np.nan) - length) / (1 - _GRAPHITE_LOST[0] * _ANODE / 2)
-    return kept, np.where(np.isnan(kept), np.nan, _PLATEAU_ERROR)
+    return Kept(kept, np.where(np.isnan(kept), np.nan, _PLATEAU_ERROR))

@@ -14,10 +14,12 @@ from kneecast.health.curve import Curve
 from kneecast.health.estimate import Source
 from kneecast.health.filter import Series, State
 from kneecast.health.inputs import Observations
+from kneecast.health.lag import share_in_jumps, speed_of_fall
 from kneecast.health.mates import Mates
 from kneecast.health.parameters import Normal, Role
 from kneecast.health.plateaus import kept_by_both_steps
 from kneecast.measuring.evidence import ROOM_C
+from kneecast.telemetry.positions import OWN
 
 FEWEST_CHARGES = 3
 """No health is estimated from the SOC until this many charges have been seen."""
@@ -46,7 +48,7 @@ def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, 
         sources.append(None if emptied else _charge_over_soc(seen, mates))
         sources.append(_taught(seen, learnt) if learnt else None)
         # What a cohort has taught already holds the shape of a sloping curve.
-        if by_shape and seen.blocks.curves and seen.blocks.curves.is_flat:
+        if by_shape and seen.has_flat_curve:
             sources.append(_flat_shape(seen, learnt))
         elif by_shape and not learnt and (shown := shape_shown(seen.blocks)):
             sources.append(_shape(seen, *shown, given.SHAPE_GAIN))
@@ -58,6 +60,8 @@ def cell_tests(seen: Observations, mates: Mates) -> Series | None:
         return None
     age_s, soh = _thinned(tests)
     noise = np.hypot(max(given.CELL_TEST_NOISE, tests.noise), given.COLD_TEST_NOISE * seen.cold_at(age_s))
+    if seen.history.position == OWN:  # it may be a whole pack that sends only its lowest and highest cell
+        return _of_pack("checkup", mates, age_s, soh, noise)
     return Series("checkup", age_s, soh, noise, mates.cell_rows(age_s, seen.history.position))
 
 
@@ -131,6 +135,9 @@ def _bms_figure(seen: Observations, mates: Mates) -> Series | None:
     since_s = np.maximum(np.diff(age_s, prepend=-np.inf), 1)
     repeats = np.where(np.diff(soh, prepend=0) == 0, np.maximum(given.BMS_RENEWAL_S / since_s, 1), 1)
     series = _of_pack("bms", mates, age_s, soh, max(given.BMS_NOISE, _scatter(soh)) * np.sqrt(repeats))
+    series.rows[:, State.LAG] = share_in_jumps(seen.reported.soh) * speed_of_fall(
+        seen.wear_at(age_s), soh, series.noise
+    )
     return _doubted(series, soh, State.BMS_BIAS, given.BMS_ROLES)
 
 
@@ -157,6 +164,8 @@ def _charge_over_soc(seen: Observations, mates: Mates) -> Series | None:
     soh = _less_spikes(soh, noise)
     series = _of_pack("charge_over_soc", mates, age_s, soh, noise)
     series.rows[:, State.COLD_LOSS] = -seen.cold_at(age_s)
+    counted = blocks.periods.mean("counting_capacity_sum", "counting_weight") / blocks.reference_ah
+    series.rows[:, State.LAG] = share_in_jumps(counted) * speed_of_fall(seen.wear_at(age_s), soh, noise)
     return _doubted(series, soh, State.SOC_BIAS, _soc_roles(seen, blocks, soh[-_LATEST:], noise[-_LATEST:]))
 
 
@@ -171,15 +180,19 @@ def _soc_roles(seen: Observations, blocks: Blocks, latest: Floats, noise: Floats
     lately = (np.median(latest) + noise.mean() / 2) * blocks.reference_ah / cell.nominal_capacity_ah
     is_young = cell.started_at_s is not None and seen.wear_at(blocks.age_s[-1:])[0] < given.STILL_YOUNG
     is_underrated = counted_ah.mean > given.UNDERRATED * cell.nominal_capacity_ah
-    says_nothing = lately > 1 - given.LIKE_THE_NAMEPLATE and not (is_young or is_underrated)
+    counts_less = counted_ah.mean < (1 - given.LIKE_THE_NAMEPLATE) * cell.nominal_capacity_ah
+    margin = given.LIKE_THE_NAMEPLATE if counts_less else given.CLEARLY_CORRECTED
+    says_nothing = lately > 1 - margin and not (is_young or is_underrated)
     return [role for role in roles if not (role.follows and says_nothing)] if not _is_relearning(blocks) else roles
 
 
 def _is_relearning(blocks: Blocks) -> bool:
-    """Whether the capacity that the BMS counts against has clearly fallen, however little."""
+    """Whether the capacity that the BMS counts against has clearly fallen, and below the reference, however little."""
     first, last = blocks.counted_ah(slice(_LATEST)), blocks.counted_ah(slice(-_LATEST, None))
     least_ah = given.LEAST_RELEARNT * blocks.reference_ah
-    return bool(first and last and first.mean - last.mean > max(least_ah, 4 * np.hypot(first.sd, last.sd)))
+    if not (first and last):
+        return False
+    return bool(min(first.mean, blocks.reference_ah) - last.mean > max(least_ah, 4 * np.hypot(first.sd, last.sd)))
 
 
 def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]) -> Series:
@@ -190,7 +203,7 @@ def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]
 
 def shape_shown(blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
     """Ages, the capacity kept since the first charges by their shape, and its error."""
-    kept, error = blocks.capacity_kept
+    kept, error, _ = blocks.capacity_kept
     shown = error < _VAGUEST_SHAPE
     if not blocks.curves or shown.sum() <= _FEWEST_SHAPES:
         return None

@@ -24,6 +24,10 @@ LOW_FROM_THE_START = (
 NO_START_DATE = (
     " It had already faded when it was first seen, so its age is not known: give its start date as started_at_s."
 )
+TAKEN_FOR_NEW = (
+    " It has faded as a new pack does, and is taken to have been one when its log began. If it was not, its health is "
+    "lower: give its start date as started_at_s."
+)
 _STILL = "the BMS's own figure has not moved as a pack's health does"
 _ROLES: dict[tuple[Source, str], str] = {
     ("bms", "nameplate"): f"{_STILL}, and may only repeat the nameplate",

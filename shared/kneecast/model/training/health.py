@@ -17,6 +17,7 @@ from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS, USUAL_WEIGHTS, Mates
 from kneecast.health.sources import loss_so_far, shape_shown
 from kneecast.model.fade import FOLDS
+from kneecast.telemetry.positions import OWN
 
 FEWEST_PACKS = 3
 FEWEST_TESTS = 12
@@ -72,11 +73,11 @@ class _Lesson:
         logged = logged[evenly_spaced(len(logged), _MOST_TESTS)]
         age_s, soh, mates = tests.age_s[logged], tests.soh[logged], Mates.of(history, seen.blocks.reference_ah)
         noise = np.full(len(soh), given.CELL_TEST_NOISE)
-        if position is None:
+        if position in (None, OWN):
             hidden, hidden_error = mates.hidden_at(age_s)
             soh, noise = soh + hidden, np.hypot(given.PACK_TEST_NOISE, hidden_error / 2)
         inputs = np.column_stack([input_table(seen, age_s), mates.signs_at(age_s, position)])
-        shown = shape_shown(seen.blocks) if seen.blocks.curves and seen.blocks.curves.is_flat else None
+        shown = shape_shown(seen.blocks) if seen.has_flat_curve else None
         was_new = bool(age_s[0] <= _STILL_NEW * last_s)
         return cls(history.pack, inputs, soh, noise, seen.wear_at(age_s), was_new, age_s, shown)
 
