@@ -108,6 +108,13 @@ def test_past_a_knee_the_band_holds_whether_the_bms_relearns_at_once_or_late(rel
     assert abs(forecast.soh - soh[-1]) < max(0.01, (relearnt[-1] - soh[-1]) / 2)
 
 
+def test_the_band_of_a_pack_that_was_never_seen_warm_reaches_down_to_what_it_delivers(steady):
+    time_s, current_a, voltage_v, state = steady
+    samples = Samples.of(time_s, current_a, voltage_v, np.full(len(time_s), -5.0), 97 - (97 - 100 * state) * 92 / 82)
+    forecast = judged(CellHistory(CELL.model_copy(update={"started_at_s": START_S}), windows=make_windows(samples)))
+    assert forecast.soh_lower < 0.82 < forecast.soh - 0.05
+
+
 def test_untested_lfp_gets_a_health_only_if_its_plateau_shortens():
     def soh(day):
         return 1 - 0.15 * np.sqrt(day / 300)
@@ -198,6 +205,12 @@ def test_a_factory_test_counts_at_age_zero():
 def test_an_end_of_life_between_two_tests_may_have_come_at_any_time_between_them():
     eol = judged(CellHistory(CELL, on_days([0, 200, 400, 800], [1, 0.95, 0.9, 0.7]))).eol
     assert (eol.observed, eol.lower_s, eol.upper_s) == (True, START_S + 400 * DAY_S, START_S + 800 * DAY_S)
+
+
+def test_an_end_of_life_in_a_gap_of_a_daily_record_may_have_come_at_any_time_in_it():
+    days = np.append(np.arange(300), np.arange(500, 600))
+    eol = judged(CellHistory(CELL, on_days(days, 1 - days / 2000))).eol
+    assert (eol.lower_s, eol.upper_s) == (START_S + 299 * DAY_S, START_S + 500 * DAY_S)
 
 
 def test_an_end_of_life_that_a_later_test_disproves_takes_its_alert_with_it():

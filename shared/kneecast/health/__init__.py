@@ -5,8 +5,8 @@
 - `curve` cleans frequent capacity readings into a curve of health against age. `knees` and `observation` read the knee
   and the end of life from such a curve.
 - Otherwise `sources` turns all that is known of the cell's pack into measurements, with the help of `blocks`, `shape`,
-  `plateaus`, `cohort` and `mates`. `filter` weighs them, with the values in `parameters`, and `pack` says what it made
-  of each.
+  `plateaus`, `lag`, `cohort` and `mates`. `filter` weighs them, from the `starts` that the pack may have had and with
+  the values in `parameters`, and `pack` says what it made of each.
 
 docs/method.md has the equations, and docs/architecture.md says how to add a source. Errors are standard deviations of
 health, in which 0.01 is one *point*.

@@ -9,7 +9,7 @@ from kneecast.health import parameters as given
 from kneecast.health import wording
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.estimate import Fused, Source, mixture_quantiles
-from kneecast.health.filter import OF_A_CELL, Posterior, Series, Step, run_filter
+from kneecast.health.filter import OF_A_CELL, Posterior, Series, State, Step, run_filter
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import FLAT_WEIGHTS, USUAL_WEIGHTS, Mates
 from kneecast.health.sources import cell_tests, pack_sources
@@ -143,6 +143,14 @@ class PackHealth:
         return max([0.0, *(-step.size for step in self.steps if step.age_s > tested_s)])
 
     @cached_property
+    def _unproven_warming(self) -> float:
+        """What is added back for the cold though no test, and no warmer spell, has shown that it comes back."""
+        chilled = [-series.rows[:, State.COLD_LOSS].max() for series in self.following]
+        if self.last_test or not any(chilled):
+            return 0.0
+        return max(float(max(chilled) * self.found.state[State.COLD_LOSS]), 0.0)
+
+    @cached_property
     def reason(self) -> str:
         since_s = self.seen.age_s - float(self.named[-1].age_s[-1])
         reason = wording.filtered(self.seen, [series.source for series in self.named], since_s, self.found, self.steps)
@@ -164,4 +172,6 @@ class PackHealth:
         error = np.sqrt((variances + (means - mean[:, None]) ** 2) @ found.chances)
         below, above = (error * side / Z_90 / error[-1] for side in (soh - lower, upper - soh))
         below[-1] = max(below[-1], self._uncontradicted_fall / Z_90)
+        if self._unproven_warming:
+            below[-1] = max(below[-1], self._unproven_warming / Z_90 + given.DISCHARGE_BIAS.sd)
         return Fused(found.age_s, mean + soh - mean[-1], below, above)
