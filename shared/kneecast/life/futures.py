@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import expit, ndtr, ndtri, stdtrit
 
 from kneecast.arrays import Floats
 from kneecast.life import parameters as given
@@ -111,7 +111,8 @@ def _near_knees(cohort: Cohort, worn: Floats, random: np.random.Generator) -> Fl
     """The years of wear by which a knee comes that no pack has shown yet; infinite in the draws that have none."""
     seen = np.maximum(worn, cohort.most_worn)
     beyond = (seen + given.UNSEEN_KNEE_YEARS) * random.lognormal(*given.UNSEEN_KNEE, len(worn))
-    is_near = random.random(len(worn)) < given.UNSEEN_KNEE_CHANCE / (1 + cohort.lives) ** 2
+    is_slow = expit(2 * (cohort.means[:, SCALE].mean() - np.log(given.SLOW_FADE_YEARS)))
+    is_near = random.random(len(worn)) < given.UNSEEN_KNEE_CHANCE * is_slow / (1 + cohort.lives) ** 2
     return np.where(is_near, seen + beyond, np.inf)
 
 

@@ -54,16 +54,18 @@ PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]),
 """How the packs of a cohort differ, how their two times go together, and for how many packs those beliefs count."""
 BORROWED_SD, BORROWED_TIME_SCALE_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.2]), 2.5
 """These take the place of COHORT_SD and TIME_SCALE_SD around an imported model, whose clock says nothing."""
-UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.72, Normal(-1.1, 1.2), 1.5
+UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.9, Normal(-1.1, 1.2), 1.5
 """While no life has ended, a knee may lie just beyond the wear that the cohort has seen, whatever is usual. This is the
 chance of that, which falls with the square of the lives that have ended; and the logarithm of how far beyond, over
 that wear plus so many years."""
+SLOW_FADE_YEARS = 3.0
+"""That chance is halved where gradual fade takes LOSS in so many years of wear. Faster fade ends life without a knee."""
 CELL_SD = 0.13
 """How the logarithms of the lives of one pack's cells differ."""
 OFFSET_NOISE = 0.02
 """How far a cell's lead over the weakest drifts for other reasons than a later knee."""
 
-NEW_SOH_SD, SEEN_NEW_SD = 0.03, 0.01
+NEW_SOH_SD, SEEN_NEW_SD = 0.045, 0.01
 """The spread of health when new: where it has to be assumed, and where a pack's own record shows it."""
 EARLIER_YEARS = Normal(np.log(3.0), 0.6)
 """The logarithm of the service before its record, of a pack that was first seen worn and has no start date."""
@@ -75,7 +77,7 @@ LASTING_ERROR, ERROR_MEMORY = 0.8, 0.5
 """The share of the filter's error that lasts, and the share of the record over which it does."""
 FILTER_LAG, UNTESTED_ERROR = 0.25, 0.008
 """The share of a knee's loss that the filter misses once its error is twice the second of these."""
-TAILS = 6
+TAILS = 10
 """The degrees of freedom of Student's t, for a pack's departure from its cohort and its record's from its curve."""
 TEST_TAILS = 2
 """The same for a coming test, which may be made in another season or at another rate."""
