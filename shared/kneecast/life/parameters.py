@@ -62,6 +62,8 @@ SLOW_FADE_YEARS = 3.0
 """That chance is halved where gradual fade takes LOSS in so many years of wear. Faster fade ends life without a knee."""
 CELL_SD = 0.13
 """How the logarithms of the lives of one pack's cells differ."""
+SHARED_IN_PACK = 0.95
+"""The share of the error that cells have in common with their pack-mates, where each is known only by its own tests."""
 OFFSET_NOISE = 0.02
 """How far a cell's lead over the weakest drifts for other reasons than a later knee."""
 
@@ -87,8 +89,8 @@ YEAR_WEIGHT, QUARTER_WEIGHT, LIFE_WEIGHT = 0.65, 0.2, 0.15
 USE_ERROR, LEAST_BUSY = 0.2, 0.3
 """The spread of the logarithm of coming throughput, until packs show it. In measuring that, no pack counts as less busy
 than the second share of the cohort's."""
-UNLOGGED_USE_ERROR = 0.4
-"""The same for all the wear of a pack that has no telemetry."""
+UNLOGGED_USE_ERROR = 0.15
+"""The same for all the wear of a pack that has no telemetry, whose past changes of use its curve has already taken in."""
 SEASON_ERROR_C = 5.0
 """How far the temperature of a short log may be from that of its whole year."""
 EXTRA_ERRORS, LEAST_HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85

@@ -9,6 +9,7 @@ from kneecast.arrays import Floats
 from kneecast.life.futures import FARTHEST_S, Draws, Futures
 from kneecast.life.habits import Change
 from kneecast.life.outlook import CellOutlook, PackOutlook, interval, lags_among
+from kneecast.life.parameters import SHARED_IN_PACK
 from kneecast.life.records import Place, place_of
 from kneecast.messages import Event, Forecast, Knee
 from kneecast.messages.outputs import SharedError, Status
@@ -136,7 +137,7 @@ def _figures_of_life(
 ) -> dict[str, Any]:
     cohort_share = min(_LEAST_COHORT_SHARE + 1 / (life.lives + 1), _MOST_COHORT_SHARE)
     # Where the curve is of the weakest cell, it already stands for the first of them all.
-    pack_share = 1.0 if place.cells > 1 or not len(case.seen.checkups) else SharedError().pack
+    pack_share = 1.0 if place.cells > 1 or not len(case.seen.checkups) else SHARED_IN_PACK
     return {
         "cycles": with_remaining(case, eol, change),
         "shared_error": SharedError(pack=pack_share, cohort=round(cohort_share, 3)),
