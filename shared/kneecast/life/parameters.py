@@ -46,8 +46,8 @@ LOSS = 0.1
 # A shape holds the logarithms of: the power of gradual fade; the years of wear by which the knee has taken LOSS; the
 # time that it needs for that, over the time before its onset; its power; and the years for gradual fade to take LOSS.
 POWER, KNEE_SCALE, FALL, KNEE_POWER, SCALE = range(5)
-COHORT_MEAN = np.log([0.6, 11.0, 0.5, 1.3, 3.5])
-COHORT_SD = np.array([0.3, 0.9, 0.6, 0.3, 0.9])
+COHORT_MEAN = np.log([0.65, 11.0, 0.5, 1.3, 3.5])
+COHORT_SD = np.array([0.4, 0.9, 0.6, 0.3, 0.9])
 TIME_SCALE_SD = 0.6
 """Both times may also be longer or shorter together."""
 PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]), 0.3, 8
@@ -90,7 +90,7 @@ USE_ERROR, LEAST_BUSY = 0.2, 0.3
 """The spread of the logarithm of coming throughput, until packs show it. In measuring that, no pack counts as less busy
 than the second share of the cohort's."""
 UNLOGGED_USE_ERROR = 0.15
-"""The same for all the wear of a pack that has no telemetry, whose past changes of use its curve has already taken in."""
+"""The same for all the wear of a pack that has no telemetry, whose curve has taken in its past changes of use."""
 SEASON_ERROR_C = 5.0
 """How far the temperature of a short log may be from that of its whole year."""
 EXTRA_ERRORS, LEAST_HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85
