@@ -73,7 +73,7 @@ class _Lesson:
         logged = logged[evenly_spaced(len(logged), _MOST_TESTS)]
         age_s, soh, mates = tests.age_s[logged], tests.soh[logged], Mates.of(history, seen.blocks.reference_ah)
         noise = np.full(len(soh), given.CELL_TEST_NOISE)
-        if position in (None, OWN):
+        if position is None or (position == OWN and history.log.offsets):  # a pack that sends only its extremes
             hidden, hidden_error = mates.hidden_at(age_s)
             soh, noise = soh + hidden, np.hypot(given.PACK_TEST_NOISE, hidden_error / 2)
         inputs = np.column_stack([input_table(seen, age_s), mates.signs_at(age_s, position)])
