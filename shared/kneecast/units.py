@@ -2,8 +2,8 @@
 
 DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
-Z_90 = 1.645
-"""The half-width of a 90% interval, in standard deviations."""
+INTERVAL_LEVEL, Z_90 = 0.9, 1.645
+"""The share of outcomes that an interval holds, and its half-width in standard deviations."""
 
 
 def in_words(duration_s: float) -> str:

@@ -80,6 +80,15 @@ def test_a_lab_cells_reasons_knee_and_chance_agree(lab, lab_model, dead):
     assert max(trends) == 1
 
 
+def test_a_lab_model_dates_seldom_tested_packs_that_live_a_hundred_times_as_long(lab_model):
+    fleet = capacity_fleet(8, life_s=4000 * DAY_S, readings=24, seed=2, prefix="p")
+    young = [one.until(2400 * DAY_S) for one in fleet]
+    model = train(young, base=lab_model)
+    shares = [one.eol.time_s / (whole.last_s / 1.06) for one, whole in zip(model.forecast(young), fleet, strict=True)]
+    assert model.parts.in_field
+    assert np.median(np.abs(np.log(shares))) < 0.15
+
+
 def test_a_month_of_one_untested_car_names_nothing_that_drives_fade(shared_data):
     folder = shared_data / "fleets" / "scut-ev"
     cells = pd.read_csv(folder / "cells.csv")[:1]

@@ -160,7 +160,7 @@ class Habits:
             "charge_rate": np.log1p(charge / (given.USUAL_RATE + given.GENTLE_RATE)),
             "cold_charge_rate": cold * (charge + given.USUAL_RATE),
             "discharge_rate": discharge,
-            "unknown_temperature": np.full(len(cold), float(is_unknown)),
+            "unknown_temperature": np.full(len(cold), float(is_unknown and self.charge_rate.seconds.any())),
         }
         return np.column_stack([columns[name] for name in given.STRESSES])
 

@@ -38,7 +38,7 @@ STRESSES = {
     "charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.8, 0.4)),  # for its logarithm
     "cold_charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.3, 0.3)),
     "discharge_rate": Stress(True, Normal(0.1, 0.3), Normal(0.1, 0.3)),
-    "unknown_temperature": Stress(True, Normal(0.0, 1.0), Normal(0.0, 1.0)),
+    "unknown_temperature": Stress(True, Normal(0.0, 1.0), Normal(0.0, 1.0)),  # in a log that lacks it
 }
 
 LOSS = 0.1
@@ -54,12 +54,14 @@ PACK_SD, PACK_CORRELATION, PRIOR_PACKS = np.array([0.1, 0.13, 0.2, 0.12, 0.18]),
 """How the packs of a cohort differ, how their two times go together, and for how many packs those beliefs count."""
 BORROWED_SD, BORROWED_TIME_SCALE_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.2]), 2.5
 """These take the place of COHORT_SD and TIME_SCALE_SD around an imported model, whose clock says nothing."""
+LAB_LIFE_YEARS = 6.0
+"""The median life of an imported lab model's cells is stretched to this before their curves are fitted."""
 UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.9, Normal(-1.1, 1.2), 1.5
 """While no life has ended, a knee may lie just beyond the wear that the cohort has seen, whatever is usual. This is the
 chance of that, which falls with the square of the lives that have ended; and the logarithm of how far beyond, over
 that wear plus so many years."""
 SLOW_FADE_YEARS = 3.0
-"""That chance is halved where gradual fade takes LOSS in so many years of wear. Faster fade ends life without a knee."""
+"""That chance is halved where gradual fade takes LOSS in so many years of wear. Faster fade needs no knee."""
 CELL_SD = 0.13
 """How the logarithms of the lives of one pack's cells differ."""
 SHARED_IN_PACK = 0.95

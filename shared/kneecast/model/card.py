@@ -4,8 +4,6 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from kneecast.units import in_words
 
-__all__ = ["ModelCard", "in_words"]
-
 
 class ModelCard(BaseModel):
     """What a model was trained on, what it chose, and how well it did on cells that it held out."""

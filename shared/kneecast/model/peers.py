@@ -10,7 +10,7 @@ from kneecast.arrays import Bools, Floats
 from kneecast.features import Meter, Usage
 from kneecast.health.curve import Curve
 from kneecast.health.observation import LEAST_FADE_SOH
-from kneecast.model.card import in_words
+from kneecast.units import in_words
 
 FEWEST_PEERS = 3
 _AGES = 128

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from kneecast.arrays import Floats
+from kneecast.units import INTERVAL_LEVEL
 
-INTERVAL_LEVEL = 0.9
 TAIL = (1 - INTERVAL_LEVEL) / 2
 EDGE_SCORE = float(ndtri(1 - TAIL))
 SURE_SCORE = 8.0

@@ -19,10 +19,9 @@ from kneecast.model.forecast.cases import Case
 from kneecast.model.forecast.present import has_ended, present_fields, seen_events
 from kneecast.model.forecast.reasons import field_reasons
 from kneecast.model.forecast.status import ASK_FOR_A_CHECKUP, VAGUEST, is_probably_dead, objection_to_readings
-from kneecast.model.life.intervals import INTERVAL_LEVEL
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import LIKELY_KNEE
-from kneecast.units import Z_90
+from kneecast.units import INTERVAL_LEVEL, Z_90
 
 FEWEST_LIVES = 5
 """So many packs must have reached end of life for a date to have the status `ok`."""

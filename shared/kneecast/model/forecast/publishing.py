@@ -29,9 +29,9 @@ from kneecast.model.forecast.present import (
 )
 from kneecast.model.forecast.reasons import reasons
 from kneecast.model.forecast.status import status_of
-from kneecast.model.life.intervals import INTERVAL_LEVEL
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import LIKELY_KNEE, Projection
+from kneecast.units import INTERVAL_LEVEL
 
 _FARTHEST_LIVES = 3
 """A life over this many times the greatest age in training is not given as a date."""

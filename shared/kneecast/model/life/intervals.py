@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.units import INTERVAL_LEVEL
 
-INTERVAL_LEVEL = 0.9
 FEWEST_CELLS = 9
 """The fewest cells whose errors can vouch for a 90% interval."""
 STAGES = np.linspace(0, 1, 21)

@@ -16,6 +16,7 @@ from kneecast.life.calibration import MOST_CHECKED, TrainingPack, fit_and_calibr
 from kneecast.life.cohort import Cohort, Prior
 from kneecast.life.curve import Record
 from kneecast.life.futures import Draws
+from kneecast.life.parameters import LAB_LIFE_YEARS
 from kneecast.life.records import place_of
 from kneecast.model.field import FieldLife
 from kneecast.model.missed import Missed
@@ -23,6 +24,7 @@ from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.lab import Lab
+from kneecast.units import YEAR_S
 
 _MOST_PACKS, _MOST_COMPARED = 80, 8
 """At most so many packs are fitted, and give the share of ageing that goes with use."""
@@ -87,11 +89,13 @@ def _record(survey: Survey, seen: Observations) -> Record | None:
 
 
 def _prior_of(lab: Lab, seed: int) -> Prior:
-    """What the whole lives of a lab's cells say of the shape of the curve."""
+    """What the whole lives of a lab's cells say of the shape of the curve.
+
+    Their clock says nothing, so it is set to one on which the published prior can find their knees.
+    """
     kept = evenly_spaced(len(lab.soh), MOST_CHECKED)
-    records = [
-        Record.of(Curve(LIFE * life_s, soh)) for life_s, soh in zip(lab.lives_s[kept], lab.soh[kept], strict=True)
-    ]
+    lives_s = lab.lives_s[kept] / np.median(lab.lives_s) * LAB_LIFE_YEARS * YEAR_S
+    records = [Record.of(Curve(LIFE * life_s, soh)) for life_s, soh in zip(lives_s, lab.soh[kept], strict=True)]
     return Cohort.fit(records, [0] * len(records), Prior.published(), seed).as_prior()
 
 

@@ -14,11 +14,10 @@ import numpy as np
 from kneecast.arrays import Floats, Ints, evenly_spaced
 from kneecast.health.curve import Curve
 from kneecast.health.knees import LIFE, bends, bisector
-from kneecast.model.card import in_words
 from kneecast.model.young.futures import AHEAD, FUTURES, LOG_AHEAD, open_futures
 from kneecast.model.young.projection import Projection
 from kneecast.model.young.trend import Expected, Trend, fit_trend
-from kneecast.units import Z_90
+from kneecast.units import Z_90, in_words
 
 _MOST_PEERS = 80
 """At most this many of the cohort's cells are kept as peers, which bounds the cost of a forecast."""

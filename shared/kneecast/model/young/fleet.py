@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kneecast.health.curve import Curve
-from kneecast.model.card import in_words
 from kneecast.model.young.adaptation import FEWEST_READINGS, Adaptation
 from kneecast.model.young.extrapolation import Extrapolation
 from kneecast.model.young.hand_over import OwnForecast, OwnLives, blend, with_own_knee
 from kneecast.model.young.lab import Lab
 from kneecast.model.young.projection import Projection
+from kneecast.units import in_words
 
 _RECENTLY_READ = 0.7
 """A cell's readings are recent enough to extrapolate if the last was taken after this share of its age."""
