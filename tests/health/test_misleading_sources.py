@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import kneecast
 from kneecast.alerts import AlertMemory, advance
 from kneecast.health import pack as pack_filter
+from kneecast.health.lag import speed_of_fall
 from kneecast.health.plateaus import kept_by_both_steps
 from kneecast.history import SOURCES, CellHistory, make_readings, with_pack_readings
 from kneecast.logs import Log
@@ -106,6 +107,12 @@ def test_past_a_knee_the_band_holds_whether_the_bms_relearns_at_once_or_late(rel
     forecast = judged(CellHistory(CELL, on_days(days, relearnt, "bms")))
     assert holds(forecast, soh[-1])
     assert abs(forecast.soh - soh[-1]) < max(0.01, (relearnt[-1] - soh[-1]) / 2)
+
+
+def test_a_noisy_figure_that_does_not_fall_gives_no_lag_worth_an_end_of_life():
+    wear, noise = np.linspace(0, 0.8, 25), np.full(25, 0.03)
+    figures = np.random.default_rng(0).normal(0.9, 0.04, (100, 25))
+    assert max(speed_of_fall(wear, soh, noise).max() for soh in figures) < 0.1
 
 
 def test_the_band_of_a_pack_that_was_never_seen_warm_reaches_down_to_what_it_delivers(steady):

@@ -28,9 +28,11 @@ def share_in_jumps(figures: Floats) -> float:
 
 def speed_of_fall(wear: Floats, soh: Floats, noise: Floats) -> Floats:
     """How fast a figure falls about each measurement, for each unit of wear. A slope that is mostly noise is shrunk."""
-    changes = np.diff(soh, prepend=soh[0])
-    steady = soh - np.cumsum(np.where(np.abs(changes) > given.STEP_SIZE / 2, changes, 0))  # a step is no fade
+    steady = steadied(soh, 5)
+    changes = np.diff(steady, prepend=steady[0])
+    steady -= np.cumsum(np.where(np.abs(changes) > given.STEP_SIZE / 2, changes, 0))  # a step is no fade
     weights = np.exp(-0.5 * ((wear[:, None] - wear) / given.LAG_SPAN) ** 2) / noise**2
     centred = wear - (weights @ wear / weights.sum(axis=1))[:, None]
     slope = (weights * centred) @ steady / ((weights * centred**2).sum(axis=1) + given.USUAL_FALL**-2)
-    return np.asarray(np.maximum(-slope, 0))
+    # One jump in a short log is steep, but makes up for the fade of a longer time.
+    return np.asarray(np.clip(-slope, 0, np.ptp(steady) / (2 * given.LAG_SPAN)))
