@@ -33,8 +33,10 @@ class FieldLife:
         """What another fleet, or the next refit of this one, can borrow."""
         return self.borrowed or (self.cohort.as_prior() if self.lives else None)
 
-    def check(self) -> None:
+    def check(self, ranges: int) -> None:
         """Forecast one made-up pack, so that a file whose arrays do not fit together fails when it is loaded."""
+        if self.missed:
+            self.missed.longer(np.zeros((1, 1 + ranges)))
         record = Record(np.array([0, self.longest_s]), np.array([1, 0.95]), np.zeros(2), Habits.ordinary())
         if not np.isfinite(Futures(Draws.of(record, self.cohort.without(None)), 0.0, Change()).paths()).all():
             raise ValueError("it gives no finite forecast")

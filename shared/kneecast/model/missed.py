@@ -49,9 +49,14 @@ class Missed:
         def fitted(rows: np.ndarray) -> "Missed":
             x, y = inputs[rows], target[rows]
             columns = np.array(select_features(x[:, 1:], y, settings.feature_count, settings.correlation_limit), int)
-            restraints = {"noise_floor": given.PROCESS_NOISE, "pull": given.PROCESS_PULL}
             process = FittedProcess(
-                x[:, [0, *(1 + columns)]], y, search_rows=None, basis_rows=None, random_state=0, **restraints
+                x[:, [0, *(1 + columns)]],
+                y,
+                search_rows=None,
+                basis_rows=None,
+                noise_floor=given.PROCESS_NOISE,
+                pull=given.PROCESS_PULL,
+                random_state=0,
             )
             return cls(columns, process.posterior, 1.0)
 
@@ -66,7 +71,7 @@ class Missed:
     def longer(self, inputs: Floats) -> Floats:
         """What is added to the logarithm of remaining life, for rows of `inputs_at`. A missing input takes its mean."""
         x = inputs[:, [0, *(1 + self.columns)]]
-        return self.weight * np.asarray(self.posterior.mean(np.where(np.isnan(x), self.posterior.centre, x)[None])[0])
+        return np.asarray(self.weight * self.posterior.mean(np.where(np.isnan(x), self.posterior.centre, x)[None])[0])
 
 
 def _earned(target: Floats, held_out: Floats, packs: Ints) -> float:

@@ -77,7 +77,7 @@ class Parts:
         if len(self.folds) != len(self.card.cell_ids) or self.reader.meter.windows_per_step < 1:
             raise ValueError("its parts do not fit together")
         if self.field:
-            self.field.check()
+            self.field.check(len(self.reader.meter.ranges))
         age_s = np.array([self.reader.youngest_s])
         shares = np.zeros((1, len(self.fade.columns) if self.fade else 0))
         for predictor in self.predictors:
