@@ -17,8 +17,9 @@ from kneecast.evaluation.scoring import Truth, describe
 from kneecast.history import CellHistory
 from kneecast.messages import Cell, Forecast
 from kneecast.model import forecast_without_model, train
-from kneecast.planning import forecast_packs, plan_replacements
+from kneecast.planning import forecast_packs
 from kneecast.planning.packs import NAMESAKE_SUFFIX
+from kneecast.planning.replacements import plan_units, unit_of
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.units import DAY_S
@@ -174,9 +175,8 @@ def _as_known(history: CellHistory, date_s: float) -> CellHistory:
 
 def _totals(planned: Planned, period_s: float, periods: int) -> Iterator[dict[str, Any]]:
     """A row for each running total. Packs that the plan could not date count against it when they end."""
-    [plan] = plan_replacements(
-        planned.forecasts, planned.cells, as_of_s=planned.date_s, period_days=period_s / DAY_S, periods=periods
-    )
+    units, date_s = [unit_of(pack, None) for pack in forecast_packs(planned.forecasts, planned.cells)], planned.date_s
+    [plan] = plan_units(units, as_of_s=date_s, period_days=period_s / DAY_S, periods=periods, by=None, today_s=date_s)
     for number, period in enumerate(plan.periods, 1):
         came = sum(end_s <= period.end_s for end_s in planned.ends_s.values())
         yield {

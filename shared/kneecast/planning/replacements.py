@@ -139,9 +139,15 @@ def unit_of(pack: PackForecast, by: str | None) -> Unit:
 
 
 def plan_units(
-    units: Sequence[Unit], *, as_of_s: float | None, period_days: float, periods: int, by: str | None
+    units: Sequence[Unit],
+    *,
+    as_of_s: float | None,
+    period_days: float,
+    periods: int,
+    by: str | None,
+    today_s: float | None = None,
 ) -> list[Plan]:
-    """`plan_replacements`, for units whose ends of life and groups are already known."""
+    """`plan_replacements`, for units whose ends of life and groups are already known. A back-test gives `today_s`."""
     check_periods(period_days, periods)
     groups = defaultdict(list)
     for unit in units:
@@ -153,15 +159,15 @@ def plan_units(
     edges_s = _start_s(units, as_of_s) + np.arange(periods + 1) * period_days * DAY_S
     ended_by_s = np.inf if as_of_s is None else as_of_s
     names = sorted(groups, key=lambda name: (name is None, name))
-    starts_later = as_of_s is not None and _lies_ahead(as_of_s, units)
+    starts_later = as_of_s is not None and _lies_ahead(as_of_s, units, today_s or time.time())
     return [_plan(name, groups[name], edges_s, ended_by_s, starts_later) for name in names]
 
 
-def _lies_ahead(as_of_s: float, units: Sequence[Unit]) -> bool:
+def _lies_ahead(as_of_s: float, units: Sequence[Unit], today_s: float) -> bool:
     """Whether a start that was asked for is neither today nor the time of the latest data."""
     calendar = on_calendar(as_of_s)
     latest_s = max(unit.as_of_s or 0 for unit in units if on_calendar(unit.as_of_s or 0) == calendar)
-    return as_of_s > latest_s + DAY_S * calendar and abs(as_of_s - time.time()) > DAY_S
+    return as_of_s > latest_s + DAY_S * calendar and abs(as_of_s - today_s) > DAY_S
 
 
 def check_periods(period_days: float, periods: int) -> None:
