@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -207,14 +208,15 @@ def test_the_commands_and_the_api_agree_with_the_library_and_store_nothing(model
 
 @pytest.mark.long
 def test_tests_of_whole_packs_do_not_make_dates_worse():
-    buses = simulate_packs(
-        "buses", 14, cells_per_pack=3, years=3, stagger_years=0.5, typical_life_years=1.3, whole_pack_tests=True,
-        checked_share=1, checkup_interval_days=91, sample_interval_s=900,
-    )  # fmt: skip
-    errors = {}
-    for checkups in (False, True):
+    """The four scored packs of one fleet leave its error unsure by a quarter, so two fleets are pooled."""
+    errors = {False: [], True: []}
+    for seed, checkups in product(range(2), errors):
+        buses = simulate_packs(
+            "buses", 14, cells_per_pack=3, years=3, stagger_years=0.5, typical_life_years=1.3, whole_pack_tests=True,
+            checked_share=1, checkup_interval_days=91, sample_interval_s=900, seed=seed,
+        )  # fmt: skip
         cells = [bus.histories(checkups=checkups) for bus in buses]
-        own_model, errors[checkups] = train([cell for own in cells[:10] for cell in own]), []
+        own_model = train([cell for own in cells[:10] for cell in own])
         for bus, own in zip(buses[10:], cells[10:], strict=True):
             life_s = bus.eol_s().min() - bus.start_s
             for share in (0.25, 0.5, 0.75):
