@@ -220,13 +220,13 @@ def _risk_by_band(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
             _score(soh, *band_at(path, np.array([ends_s]))[:, 0].tolist()),
             cell.eol.extrapolated or cell.eol.state == "passed" or ends_s > path.time_s[-1],
         )
-    if (past := cell.health_history) and past.time_s and past.time_s[0] <= ends_s < past.time_s[-1]:
-        return _CellRisk(_score(soh, *band_at(past, np.array([ends_s]))[:, 0].tolist()))
     if cell.soh is None or cell.as_of_s is None:
         return _CellRisk(None, reason="its health is not known")
     lower = cell.soh - READING_MARGIN_SOH if cell.soh_lower is None else cell.soh_lower
     upper = cell.soh + READING_MARGIN_SOH if cell.soh_upper is None else cell.soh_upper
     now = _score(soh, cell.soh, lower, upper)
+    if (past := cell.health_history) and past.time_s and past.time_s[0] <= ends_s < past.time_s[-1]:
+        return _CellRisk(min(_score(soh, *band_at(past, np.array([ends_s]))[:, 0].tolist()), now))  # health only falls
     if ends_s < cell.as_of_s:
         if now <= -SETTLED_SCORE:
             return _CellRisk(now)
