@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import expit, ndtr, ndtri, stdtrit
 
 from kneecast.arrays import Floats
 from kneecast.life import parameters as given
@@ -41,6 +41,8 @@ class Draws:
     noise: float
     """The scatter of its readings."""
     cohort: Cohort
+    longer: float = 0.0
+    """What is added to the logarithm of its remaining life, for what the law of wear misses."""
 
     @classmethod
     def of(cls, record: Record, cohort: Cohort, lag: float = 0.0) -> "Draws":
@@ -52,12 +54,13 @@ class Draws:
         wear = worn_by(record.habits, cohort.effects.mean(axis=0), record.age_s, record.last_s)
         table, years = Records.of([record], [wear], cohort.new_soh), record.last_s / YEAR_S
         load = past_load(record, cohort.usual)
-        tails = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1, 1)))
+        oddness = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (_TRIES, 1)))
         earlier = record.began_worn * random.lognormal(*given.EARLIER_YEARS, (_TRIES, 1)) / years
         means = expected_shapes(cohort.means, cohort.effects, load, np.array([years * np.exp(-lag)]))[of_cohort]
-        is_near = random.random(_TRIES) < given.UNSEEN_KNEE_CHANCE / (1 + cohort.lives) ** 2
-        means[is_near, 0, KNEE_SCALE] = np.log1p(earlier[is_near, 0]) + random.normal(*given.UNSEEN_KNEE, is_near.sum())
-        belief = Belief(means, tails * cohort.roots[of_cohort], cohort.noises[of_cohort], earlier)
+        worn = years * np.exp(load.log_rates(cohort.effects)[of_cohort, 1])
+        near = np.log(_near_knees(cohort, worn * (1 + earlier[:, 0]), random) / worn) + lag
+        means[:, 0, KNEE_SCALE] = np.minimum(means[:, 0, KNEE_SCALE], near)
+        belief = Belief(means, cohort.roots[of_cohort], cohort.noises[of_cohort], earlier, oddness)
         fit = belief.fit(table, random.standard_normal(means.shape))
 
         totals = np.cumsum(np.exp(fit.log_weight - fit.log_weight.max()))
@@ -91,7 +94,7 @@ class Draws:
             past = Load.of(habits, np.ones(1))
         coming = Load.of(habits.changed(change), habits.coming_shares())
         speeds = np.exp(coming.log_rates(self.effects, busier, warmer_c) - past.log_rates(self.effects))
-        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None])
+        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None] - self.longer)
         return Pace(speeds, coming.log_power(self.effects) - past.log_power(self.effects))
 
 
@@ -102,6 +105,15 @@ class Pace(NamedTuple):
     """How many times as fast each kind of wear grows."""
     log_power: Floats
     """What is added to the logarithm of the power of gradual fade."""
+
+
+def _near_knees(cohort: Cohort, worn: Floats, random: np.random.Generator) -> Floats:
+    """The years of wear by which a knee comes that no pack has shown yet; infinite in the draws that have none."""
+    seen = np.maximum(worn, cohort.most_worn)
+    beyond = (seen + given.UNSEEN_KNEE_YEARS) * random.lognormal(*given.UNSEEN_KNEE, len(worn))
+    is_slow = expit(2 * (cohort.means[:, SCALE].mean() - np.log(given.SLOW_FADE_YEARS)))
+    is_near = random.random(len(worn)) < given.UNSEEN_KNEE_CHANCE * is_slow / (1 + cohort.lives) ** 2
+    return np.where(is_near, seen + beyond, np.inf)
 
 
 def _present(record: Record, table: Records, fit: Fit, earlier: Floats, noise: float, new_soh: float) -> Floats:

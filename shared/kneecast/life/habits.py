@@ -156,10 +156,11 @@ class Habits:
             "cycled_full": fullness,
             "depth": depth,
             "emptied": _mean(soc_s, np.maximum(1 - low / given.NEARLY_EMPTY, 0)),
-            "charge_rate": charge,
+            "filled": _mean(soc_s, np.maximum(1 - (1 - top) / given.NEARLY_EMPTY, 0)),
+            "charge_rate": np.log1p(charge / (given.USUAL_RATE + given.GENTLE_RATE)),
             "cold_charge_rate": cold * (charge + given.USUAL_RATE),
             "discharge_rate": discharge,
-            "unknown_temperature": np.full(len(cold), float(is_unknown)),
+            "unknown_temperature": np.full(len(cold), float(is_unknown and self.charge_rate.seconds.any())),
         }
         return np.column_stack([columns[name] for name in given.STRESSES])
 

@@ -8,6 +8,7 @@ from kneecast.life.cohort import Cohort, Prior
 from kneecast.life.curve import Record
 from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change, Habits
+from kneecast.model.missed import Missed
 from kneecast.model.young.lab import Lab
 
 
@@ -22,6 +23,7 @@ class FieldLife:
     """What an imported model expected of the cohort."""
     imported: Lab | None = None
     """That model, if it was of a lab. It is kept in case these cells come to be measured as often."""
+    missed: Missed | None = None
 
     @property
     def lives(self) -> int:
@@ -31,8 +33,10 @@ class FieldLife:
         """What another fleet, or the next refit of this one, can borrow."""
         return self.borrowed or (self.cohort.as_prior() if self.lives else None)
 
-    def check(self) -> None:
+    def check(self, ranges: int) -> None:
         """Forecast one made-up pack, so that a file whose arrays do not fit together fails when it is loaded."""
+        if self.missed:
+            self.missed.longer(np.zeros((1, 1 + ranges)))
         record = Record(np.array([0, self.longest_s]), np.array([1, 0.95]), np.zeros(2), Habits.ordinary())
         if not np.isfinite(Futures(Draws.of(record, self.cohort.without(None)), 0.0, Change()).paths()).all():
             raise ValueError("it gives no finite forecast")

@@ -1,5 +1,6 @@
 """The forecast of a cell in the field, from the draws of its pack's curve."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from kneecast.arrays import Floats
 from kneecast.life.futures import FARTHEST_S, Draws, Futures
 from kneecast.life.habits import Change
 from kneecast.life.outlook import CellOutlook, PackOutlook, interval, lags_among
+from kneecast.life.parameters import SHARED_IN_PACK
 from kneecast.life.records import Place, place_of
 from kneecast.messages import Event, Forecast, Knee
 from kneecast.messages.outputs import SharedError, Status
@@ -17,10 +19,9 @@ from kneecast.model.forecast.cases import Case
 from kneecast.model.forecast.present import has_ended, present_fields, seen_events
 from kneecast.model.forecast.reasons import field_reasons
 from kneecast.model.forecast.status import ASK_FOR_A_CHECKUP, VAGUEST, is_probably_dead, objection_to_readings
-from kneecast.model.life.intervals import INTERVAL_LEVEL
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import LIKELY_KNEE
-from kneecast.units import Z_90
+from kneecast.units import INTERVAL_LEVEL, Z_90
 
 FEWEST_LIVES = 5
 """So many packs must have reached end of life for a date to have the status `ok`."""
@@ -82,7 +83,7 @@ def _pack_outlook(
     lag = float(lags_among(place.cells).mean()) if place.lead is None and not place.is_weakest else 0.0
 
     def draw() -> Draws:
-        return Draws.of(place.record, life.cohort.without(without_fold), lag)
+        return replace(Draws.of(place.record, life.cohort.without(without_fold), lag), longer=case.longer)
 
     def look_ahead(draws: Draws) -> PackOutlook:
         return PackOutlook(Futures(draws, case.age_s, change), settings.knee_soh or settings.eol_soh, place.cells)
@@ -135,7 +136,7 @@ def _figures_of_life(
 ) -> dict[str, Any]:
     cohort_share = min(_LEAST_COHORT_SHARE + 1 / (life.lives + 1), _MOST_COHORT_SHARE)
     # Where the curve is of the weakest cell, it already stands for the first of them all.
-    pack_share = 1.0 if place.cells > 1 or not len(case.seen.checkups) else SharedError().pack
+    pack_share = 1.0 if place.cells > 1 or not len(case.seen.checkups) else SHARED_IN_PACK
     return {
         "cycles": with_remaining(case, eol, change),
         "shared_error": SharedError(pack=pack_share, cohort=round(cohort_share, 3)),
