@@ -1,21 +1,23 @@
 """The demo: a simulated bus fleet goes through the ingestor, the trainer and the forecaster in one process.
 
 The model is trained at a moment in the past, and what followed is then streamed in steps, so that the
-forecasts have a history and a track record.
+forecasts and the alerts have a history.
 """
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from kneecast.messages import Pack
 from kneecast.messages.packs import PackForecast
-from kneecast.simulation import Fault, SimulatedPack
-from kneecast.simulation.recipes import FieldRecipe
-from kneecast.units import DAY_S, YEAR_S
+from kneecast.simulation import Fault, SimulatedPack, simulate_packs
+from kneecast.telemetry.positions import in_module
+from kneecast.units import DAY_S
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.feed import MOST_SAMPLES_PER_MESSAGE, Feed
 from kneecast_services.forecaster import Forecaster
@@ -24,10 +26,21 @@ from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.trainer import Trainer
 
-FLEET = FieldRecipe("buses", packs=8, earlier_packs=24, sample_interval_s=900, id_prefix="bus", whole_pack_tests=True)
-"""The earlier packs calibrate the intervals at little cost. The demo's time grows with the others, which have logs."""
-STREAMED_MONTHS, STREAMED_STEPS = 8, 4
-STAGES = 2 + STREAMED_STEPS
+PACKS, EARLIER_PACKS = 12, 24
+"""The earlier packs calibrate the intervals at little cost, since only their tests are known."""
+MODULES, CELLS_PER_MODULE = 8, 12
+POSITIONS = tuple(in_module(module + 1, cell + 1) for module in range(MODULES) for cell in range(CELLS_PER_MODULE))
+LOGGED_DAYS = 180
+"""The demo's time grows with its logs, so they begin this long ago. The tests go back to each pack's first day."""
+FORECAST_DAYS_AGO = (24, 3, 0)
+STAGES = 1 + len(FORECAST_DAYS_AGO)
+
+NOMINAL_KWH = 42.6
+WARRANTY = {"warranty_years": "4", "warranty_max_temperature": "40", "warranty_allowed_hours": "50"}
+CONTRACTS_KWH = {"north": 135, "south": 135, "harbour": 140}
+HOT_SITE, HOTTER_BY_C = "harbour", 12
+STUCK_BMS = "bus-01"
+"""This pack's BMS reports a health of 100% for ever, as many do."""
 
 
 class Accuracy(NamedTuple):
@@ -39,20 +52,34 @@ class Accuracy(NamedTuple):
 
 
 def demo_fleet(seed: int, now_s: float) -> list[SimulatedPack]:
-    """FLEET's faults come at random and are mostly over, so three young packs get one that is not yet repaired."""
-    unrepaired = {
-        "bus-04": Fault("balancer", now_s - 400 * DAY_S, math.inf),
-        "bus-05": Fault("short", now_s - 50 * DAY_S, math.inf, position=2, size=0.002),
-        "bus-07": Fault("connection", now_s - 40 * DAY_S, math.inf, position=1, size=1.0),
+    """One site is hot, and two young packs have a fault that is not yet repaired."""
+    generation = partial(
+        simulate_packs,
+        cells_per_pack=len(POSITIONS),
+        present_s=now_s,
+        weak_share=0,
+        whole_pack_tests=True,
+        checked_share=1,
+        checkup_interval_days=91,
+        sample_interval_s=900,
+    )
+    earlier = generation("buses", EARLIER_PACKS, seed=seed + 1, years=9.6, stagger_years=4.4, id_prefix="bus-old")
+    present = generation("buses", PACKS, seed=seed, years=3.0, stagger_years=2.7, id_prefix="bus")
+    faults = {
+        "bus-06": Fault("balancer", now_s - 400 * DAY_S, math.inf),
+        "bus-07": Fault("short", now_s - 40 * DAY_S, math.inf, position=POSITIONS.index("m5c7"), size=0.002),
     }
-    fleet = replace(FLEET, seed=seed).ending_at(now_s)
-    return [replace(pack, fault=unrepaired.get(pack.pack_id, pack.fault)) for pack in fleet]
+    fleet = []
+    for pack in [*(replace(one, logged=False) for one in earlier), *present]:
+        warmer_by = HOTTER_BY_C * (pack.cells[0].labels["site"] == HOT_SITE)
+        diary = replace(pack.diary, temperature_c=pack.diary.temperature_c + warmer_by)
+        fleet.append(replace(pack, diary=diary, fault=faults.get(pack.pack_id)))
+    return fleet
 
 
 def stream(settings: Settings, store: Store, fleet: list[SimulatedPack], stage: Callable[[str], None]) -> None:
     """Fill an empty store. `stage` is told of each step as it begins, STAGES times."""
-    now_s = fleet[0].present_s
-    steps_s = np.linspace(now_s - STREAMED_MONTHS * YEAR_S / 12, now_s, STREAMED_STEPS + 1).tolist()
+    steps_s = [fleet[0].present_s - days * DAY_S for days in FORECAST_DAYS_AGO]
     bus = MemoryBus()
     ingestor, feed = Ingestor(settings, store, bus), Feed(bus, settings)
 
@@ -72,34 +99,44 @@ def stream(settings: Settings, store: Store, fleet: list[SimulatedPack], stage: 
     ingest(-math.inf, steps_s[0])
     stage("Training")
     Trainer(settings, store).step()
-    forecast(steps_s[0])
     for from_s, until_s in pairwise(steps_s):
-        stage(f"Streaming the last {STREAMED_MONTHS} months")
+        stage(f"Streaming the last {FORECAST_DAYS_AGO[0]} days")
+        forecast(from_s)
         ingest(from_s, until_s)
-        forecast(until_s)
     ingestor.finish()
     ingestor.close()
-    forecast(now_s)
+    forecast(steps_s[-1])
 
 
 def _send(feed: Feed, pack: SimulatedPack, from_s: float, until_s: float) -> None:
     if until_s <= pack.start_s or pack.end_s <= from_s:
         return
     if from_s <= pack.start_s or pack.end_s <= until_s:
-        for record in pack.records(until_s):
-            feed.cell(record)
-    for cell, readings in zip(pack.cells, pack.readings(from_s, until_s), strict=True):
-        feed.readings(cell.cell_id, readings)
+        feed.pack_record(_record(pack, until_s))
     feed.pack_readings(pack.pack_id, pack.pack_tests(from_s, until_s))
-    log = pack.log(from_s, until_s)
+    log = pack.log(max(from_s, pack.present_s - LOGGED_DAYS * DAY_S), until_s)
     columns = log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c, log.soc_percent
-    feed.pack(pack.pack_id, *columns, per_message=MOST_SAMPLES_PER_MESSAGE)
+    reported = np.full(len(log), 100.0) if pack.pack_id == STUCK_BMS else None
+    feed.pack(pack.pack_id, *columns, soh_percent=reported, cells=POSITIONS, per_message=MOST_SAMPLES_PER_MESSAGE)
+
+
+def _record(pack: SimulatedPack, at_s: float) -> Pack:
+    cell = pack.records(at_s)[0]
+    return Pack(
+        pack_id=pack.pack_id,
+        cohort=cell.cohort,
+        nominal_capacity_ah=cell.nominal_capacity_ah,
+        nominal_energy_kwh=NOMINAL_KWH,
+        started_at_s=cell.started_at_s,
+        retired_at_s=cell.retired_at_s,
+        labels=cell.labels | WARRANTY | {"contract_kwh": str(CONTRACTS_KWH[cell.labels["site"]])},
+    )
 
 
 def accuracy(fleet: list[SimulatedPack], forecasts: Iterable[PackForecast]) -> Accuracy | None:
     """Scores the packs whose end of life is forecast to be ahead; None if there is none."""
-    true_eol_s = {pack.pack_id: float(pack.eol_s().min()) for pack in fleet}
-    ahead = [(pack.eol, true_eol_s[pack.pack_id]) for pack in forecasts if pack.eol.state == "ahead"]
+    packs = {pack.pack_id: pack for pack in fleet}
+    ahead = [(one.eol, float(packs[one.pack_id].eol_s().min())) for one in forecasts if one.eol.state == "ahead"]
     if not ahead:
         return None
     errors_s = [abs((eol.time_s or 0) - truth_s) for eol, truth_s in ahead]

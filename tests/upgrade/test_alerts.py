@@ -9,7 +9,7 @@ from kneecast.telemetry.trace import read_trace
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store, queries
-from kneecast_services.store.records import PagedSearch
+from kneecast_services.store.records import AlertSearch
 from kneecast_services.store.tickets import read_tickets
 from tests.health.packs import DAY_S, NOMINAL_AH, START_S, pack
 from tests.upgrade.stores import all_rows, kneecast
@@ -42,7 +42,7 @@ def test_open_alerts_and_their_notes_carry_on_and_none_is_raised_again(second, s
         Forecaster(Settings(), store).step()
         kneecast("alerts", "list", "--json", "--store", store_url)
         assert [ticket.pack_id for ticket in read_tickets(store.database)] == ["b"]
-        history = {alert.alert_id for alert in queries.alert_page(store, PagedSearch()).items}
+        history = {alert.alert_id for alert in queries.alert_page(store, AlertSearch()).items}
     assert history >= {f"{cell_id}:1" for cell_id in WORN}
     listed = {(row["cell_id"], row["cause"], row["acknowledged_note"]) for row in json.loads(capsys.readouterr().out)}
     assert listed == {

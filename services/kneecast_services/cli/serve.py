@@ -18,7 +18,7 @@ def command(
     ] = None,
     config: options.Config = None,
 ) -> None:
-    """Serve the web page and its read-only JSON API."""
+    """Serve the pages and the read-only JSON API."""
     settings = load_settings(config, store=store, web={"host": host, "port": port})
     logs.configure("web", settings.log_level)
     serve(settings)

@@ -10,6 +10,7 @@ from functools import lru_cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from kneecast.display.words import days_ahead
 from kneecast.planning.clocks import day_text, on_calendar
 from kneecast.units import DAY_S
 from kneecast_services.exporter.csv_text import csv_pieces
@@ -31,8 +32,9 @@ def _fields(kind: type, *paths: str) -> dict[str, Column]:
 
 def _days_until(event: str) -> Column:
     def days(stored: StoredForecast) -> float | None:
-        time_s, as_of_s = getattr(stored.forecast, event).time_s, stored.forecast.as_of_s
-        return None if time_s is None or as_of_s is None else round((time_s - as_of_s) / DAY_S, 2)
+        forecast = stored.forecast
+        time_s = getattr(forecast, event).time_s
+        return None if time_s is None else round(days_ahead(time_s, forecast.as_of_s, forecast.cycle_s), 2)
 
     return Column(float, days)
 

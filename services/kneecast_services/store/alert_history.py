@@ -48,9 +48,10 @@ _OWN_FORECAST = of_cell.cell_id == latest.cell_id
 _later, _later_of_pack = alerts.alias().c, pack_alerts.alias().c
 _HAS_LATER = select(_later.cell_id).where(_later.cell_id == of_cell.cell_id, _later.transition > of_cell.transition)
 # Once a cell is in a pack, the pack's alerts take the place of its own.
-_OF_CELLS = select(
-    alerts, latest.simulated, latest.retired, (_HAS_LATER.exists() | latest.pack_id.is_not(None)).label("superseded")
-).join_from(alerts, forecasts, _OWN_FORECAST)
+_IS_SUPERSEDED = _HAS_LATER.exists() | latest.pack_id.is_not(None)
+IS_OPEN_OF_CELL = (of_cell.state != "healthy") & ~_IS_SUPERSEDED
+_OF_CELLS = select(alerts, latest.simulated, latest.retired, _IS_SUPERSEDED.label("superseded"))
+_OF_CELLS = _OF_CELLS.join_from(alerts, forecasts, _OWN_FORECAST)
 _OF_PACKS = select(
     pack_alerts,
     select(_later_of_pack.number)

@@ -108,6 +108,17 @@ class Database:
         connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
         return True
 
+    def may_write(self) -> bool:
+        """False for a read-only file, for a replica, and for a database user who may only read."""
+        if self.is_sqlite:
+            return not self.is_read_only
+        has_right = func.has_table_privilege("pack_alerts", "UPDATE")
+        with self.reading() as connection:
+            is_allowed, is_replica = connection.execute(
+                select(has_right, func.current_setting("transaction_read_only") == "on")
+            ).one()
+        return bool(is_allowed and not is_replica)
+
     def let_readers_pass_writers(self) -> None:
         """Put SQLite in WAL mode, which is written into the file: so not before the file is known to be ours."""
         give_up_at = time.monotonic() + sqlite_files.WAIT_S

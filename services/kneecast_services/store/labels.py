@@ -57,6 +57,12 @@ def is_known(database: Database, text: str) -> bool:
         return connection.execute(cells_labelled(database, text).limit(1)).first() is not None
 
 
+def holds_only_simulated(database: Database) -> bool:
+    with database.reading() as connection:
+        texts = connection.scalars(select(_LABELS_AS_TEXT).distinct())
+        return all(json.loads(text).get("simulated") == "true" for text in texts)
+
+
 def packs_labelled(database: Database, text: str) -> set[str]:
     """The packs that have such a cell."""
     query = select(PACK_OF_CELL).where(forecasts.c.cell_id.in_(cells_labelled(database, text)))

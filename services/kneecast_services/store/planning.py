@@ -65,12 +65,12 @@ def any_cycle_s(database: Database, cohort: str) -> float | None:
 def cycles_of_packs(database: Database, pack_ids: Collection[str]) -> dict[str, float]:
     """The seconds that stand for a cycle, for each of these packs whose cells' clocks count cycles."""
     query = select(PACK_OF_CELL, cells.c.cycle_s).join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id)
+    query = query.where(cells.c.cycle_s.is_not(None))
     with database.reading() as connection:
         return {
             pack_id: cycle_s
             for some in chunks(list(pack_ids), _PACKS_AT_ONCE)
             for pack_id, cycle_s in connection.execute(query.where(in_packs(connection, some)))
-            if cycle_s is not None
         }
 
 

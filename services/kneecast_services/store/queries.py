@@ -5,12 +5,11 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, select
 
 from kneecast.alerts import SEVERITY
-from kneecast.display.words import SILENT_AFTER_S
 from kneecast.history import SOURCES
 from kneecast.messages import Event, Forecast
 from kneecast.planning.clocks import CALENDAR_FROM_S
@@ -19,13 +18,14 @@ from kneecast.units import DAY_S
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, pack_alerts
 from kneecast_services.store.acknowledgements import ACKNOWLEDGED_AT, ACKNOWLEDGED_NOTE
-from kneecast_services.store.alert_history import count_alerts, read_alerts
+from kneecast_services.store.alert_history import IS_OPEN_OF_CELL, count_alerts, read_alerts
 from kneecast_services.store.database import chunks
 from kneecast_services.store.figures import parse_figures
 from kneecast_services.store.forecasts import StoredForecast
 from kneecast_services.store.labels import cells_labelled
-from kneecast_services.store.packs import FIRST_TO_END, NOT_FORECAST_YET, PACK_OF_CELL, in_packs, read_packs
+from kneecast_services.store.packs import PACK_OF_CELL, in_packs, read_packs
 from kneecast_services.store.records import (
+    AlertSearch,
     CellDetail,
     CellForecast,
     Pack,
@@ -48,7 +48,6 @@ from kneecast_services.store.schema import (
     cells,
     forecast_history,
     forecasts,
-    pack_forecasts,
     trainings,
 )
 from kneecast_services.store.schema.results import ENDED, RETIRED, UNDATED
@@ -88,7 +87,7 @@ def _order(sort: Sort) -> list[ColumnElement[Any]]:
     return [*orders[sort], latest.cell_id]
 
 
-def _matching(store: Store, search: Search) -> list[ColumnElement[bool]]:
+def cells_matching(store: Store, search: Search) -> list[ColumnElement[bool]]:
     conditions = [latest.cohort == search.cohort] if search.cohort else []
     if text := search.q.strip():
         conditions.append(
@@ -100,7 +99,7 @@ def _matching(store: Store, search: Search) -> list[ColumnElement[bool]]:
 
 
 def _selected(store: Store, selection: Selection) -> Select[Any]:
-    conditions = _matching(store, selection)
+    conditions = cells_matching(store, selection)
     if selection.pack_id:
         conditions.append(latest.pack_id == selection.pack_id)
     if selection.weak:
@@ -165,7 +164,11 @@ def selected_forecasts(store: Store, selection: Selection, *, curves: bool = Tru
 def summary(store: Store, cohort: str = "") -> Summary:
     cohorts = store.cohorts()
     kinds = (latest.cohort, latest.alert_state, latest.retired, latest.simulated, latest.status)
-    query = select(*kinds, func.count().label("cells")).where(*_matching(store, Search(cohort=cohort))).group_by(*kinds)
+    query = (
+        select(*kinds, func.count().label("cells"))
+        .where(*cells_matching(store, Search(cohort=cohort)))
+        .group_by(*kinds)
+    )
     waiting = select(func.count()).where(
         cells.c.current_for == NEW_DATA, cells.c.cohort.in_([cohort] if cohort else cohorts)
     )
@@ -186,99 +189,23 @@ def summary(store: Store, cohort: str = "") -> Summary:
     )
 
 
-class Warnings(NamedTuple):
-    """Counts of cells in service, for what the alert states do not show."""
-
-    weak: int
-    not_so_healthy: int
-    """They have no alert and a sound forecast, but are weak or have long sent no data."""
-
-
-def count_warnings(store: Store, cohort: str) -> Warnings:
-    counted = select(func.count()).where(*_matching(store, Search(cohort=cohort)))
-    passes_for_healthy = (latest.alert_state == "healthy") & (latest.status == "ok")
-    is_silent = latest.as_of_s.between(CALENDAR_FROM_S, time.time() - SILENT_AFTER_S)
-    weak = counted.where(latest.weak, ~latest.retired)
-    # Separate queries, because each has an index of its own.
-    silent, only_weak = counted.where(_IN_SERVICE, is_silent), weak.where(~is_silent)
-    with store.database.reading() as connection:
-        hidden = sum(connection.execute(one.where(passes_for_healthy)).scalar_one() for one in (silent, only_weak))
-        return Warnings(connection.execute(weak).scalar_one(), hidden)
-
-
-def _packs_matching(store: Store, search: Search, pack_id: ColumnElement[str]) -> list[ColumnElement[bool]]:
+def packs_matching(store: Store, search: Search, pack_id: ColumnElement[str]) -> list[ColumnElement[bool]]:
     """One matching cell lists its pack."""
-    conditions = _matching(store, search)
+    conditions = cells_matching(store, search)
     return [pack_id.in_(select(PACK_OF_CELL).where(*conditions).correlate(None))] if conditions else []
 
 
 def pack_page(store: Store, asked: PagedSearch) -> Page[Pack]:
     """Packs by most severe state, and then by risk."""
     named = select(latest.pack_id, func.max(_SEVERITY).label("severity"), func.min(latest.urgency).label("urgency"))
-    named = named.where(latest.pack_id.is_not(None), _IN_SERVICE, *_packs_matching(store, asked, latest.pack_id))
+    named = named.where(latest.pack_id.is_not(None), _IN_SERVICE, *packs_matching(store, asked, latest.pack_id))
     lone = select(PACK_OF_CELL, _SEVERITY, latest.urgency)
-    lone = lone.where(latest.pack_id.is_(None), _IN_SERVICE, *_matching(store, asked))
+    lone = lone.where(latest.pack_id.is_(None), _IN_SERVICE, *cells_matching(store, asked))
     found = named.group_by(latest.pack_id).union_all(lone).subquery().c
     query = select(found.pack_id).order_by(found.severity.desc(), found.urgency, found.pack_id)
     with store.database.reading() as connection:
         packs = _read_packs(connection, connection.scalars(query.limit(asked.limit).offset(asked.offset)).all())
         return Page[Pack](items=packs, total=_count(connection, query), limit=asked.limit, offset=asked.offset)
-
-
-def packs_by_date(store: Store, asked: PagedSearch, within_days: float | None, weak: bool) -> Page[Pack]:
-    """Packs by end of life; only those that end `within_days`, or that have a `weak` cell, if that is asked.
-
-    Those that the forecaster has not reached come last.
-    """
-    whole = pack_forecasts.c
-    of_cells = _packs_matching(store, Search(q=asked.q, label=asked.label), whole.pack_id)
-    query = select(whole.pack_id).where(~whole.retired, *of_cells)
-    if asked.cohort:
-        query = query.where(whole.cohort == asked.cohort)
-    if within_days is not None:
-        query = query.where(_pack_ends_within(within_days))
-    if weak:
-        query = query.where(whole.weak_cells > 0)
-    with store.database.reading() as connection:
-        waiting = [] if weak or within_days is not None else _waiting_packs(store, connection, asked)
-        by_date = query.order_by(*FIRST_TO_END, whole.pack_id).limit(asked.limit).offset(asked.offset)
-        pack_ids, forecast = list(connection.scalars(by_date)), _count(connection, query)
-        pack_ids += waiting[max(asked.offset - forecast, 0) :][: asked.limit - len(pack_ids)]
-        packs = _read_packs(connection, pack_ids)
-    return Page[Pack](items=packs, total=forecast + len(waiting), limit=asked.limit, offset=asked.offset)
-
-
-def _waiting_packs(store: Store, connection: Connection, search: Search) -> list[str]:
-    if connection.scalar(NOT_FORECAST_YET.limit(1)) is None:
-        return []
-    waiting = select(PACK_OF_CELL).where(PACK_OF_CELL.in_(NOT_FORECAST_YET), _IN_SERVICE, *_matching(store, search))
-    return sorted(set(connection.scalars(waiting)))
-
-
-def _pack_ends_within(days: float) -> ColumnElement[bool]:
-    whole = pack_forecasts.c
-    now_s = case((whole.as_of_s >= CALENDAR_FROM_S, time.time()), else_=whole.as_of_s)
-    return (whole.eol_state == "passed") | (whole.eol_time_s <= now_s + days * DAY_S)
-
-
-class PackCounts(NamedTuple):
-    in_service: int
-    ended: int
-    soon: int
-    """Those that have ended, or soon will."""
-    weak: int
-
-
-def pack_counts(store: Store, cohort: str, soon_days: float) -> PackCounts:
-    whole = pack_forecasts.c
-    query = select(
-        func.count().label("in_service"),
-        func.count().filter(whole.eol_state == "passed").label("ended"),
-        func.count().filter(_pack_ends_within(soon_days)).label("soon"),
-        func.count().filter(whole.weak_cells > 0).label("weak"),
-    ).where(~whole.retired, *([whole.cohort == cohort] if cohort else []))
-    with store.database.reading() as connection:
-        return PackCounts(**connection.execute(query).one()._asdict())
 
 
 def _read_packs(connection: Connection, pack_ids: Sequence[str]) -> list[Pack]:
@@ -318,6 +245,12 @@ def _acknowledgement(worst: CellForecast, standing: Sequence[pack_alerts.PackAle
     return {"acknowledged_at": last.acknowledged_at, "acknowledged_note": last.acknowledged_note}
 
 
+def pack_of(store: Store, cell_id: str) -> str | None:
+    """The id of a cell's pack, if the cell has been forecast."""
+    with store.database.reading() as connection:
+        return connection.scalar(select(PACK_OF_CELL).where(latest.cell_id == cell_id))
+
+
 def pack_detail(store: Store, pack_id: str) -> PackDetail | None:
     with store.database.reading() as connection:
         query = select(latest.cell_id).where(in_packs(connection, [pack_id])).order_by(latest.cell_id)
@@ -326,8 +259,11 @@ def pack_detail(store: Store, pack_id: str) -> PackDetail | None:
     return PackDetail(pack_id=pack_id, forecast=forecast, cells=members) if members else None
 
 
-def alert_page(store: Store, asked: PagedSearch) -> Page[Transition]:
-    chosen = _matching(store, asked), _packs_matching(store, asked, pack_alerts.stored.pack_id)
+def alert_page(store: Store, asked: AlertSearch) -> Page[Transition]:
+    chosen = cells_matching(store, asked), packs_matching(store, asked, pack_alerts.stored.pack_id)
+    if asked.open:
+        chosen[0].append(IS_OPEN_OF_CELL)
+        chosen[1].append(pack_alerts.stored.is_open)
     with store.database.reading() as connection:
         items, total = read_alerts(connection, *chosen, asked.limit, asked.offset), count_alerts(connection, *chosen)
     return Page[Transition](items=items, total=total, limit=asked.limit, offset=asked.offset)

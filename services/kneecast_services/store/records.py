@@ -36,6 +36,11 @@ class Search(Parameters):
     label: LabelText = Field(default="", description="Only cells with this label, given as `name=value` or as a value")
 
 
+class PackSearch(Search):
+    within_days: float | None = Field(default=None, ge=0, le=1e6, description="Only packs whose end is this near")
+    weak: bool = Field(default=False, description="Only packs that have a weak cell")
+
+
 class Selection(Search):
     pack_id: Text = Field(default="", description="Only this pack")
     state: Literal["", AlertState, "retired"] = Field(
@@ -62,6 +67,10 @@ class Paging(BaseModel):
 
 class PagedSearch(Paging, Search):
     pass
+
+
+class AlertSearch(PagedSearch):
+    open: bool = Field(default=False, description="Only the alerts that still stand")
 
 
 class PagedSelection(Paging, Selection):

@@ -1,10 +1,10 @@
 """The workshop list: every pack and lone cell that has an open alert, the most urgent first."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import ColumnElement, Connection, select
 
 from kneecast.alerts.lone_cells import is_in_service
 from kneecast.alerts.workshop import CAUSES, action, headline
@@ -13,8 +13,9 @@ from kneecast.messages.findings import Finding
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast_services.store import pack_alerts
+from kneecast_services.store.alert_history import Conditions
 from kneecast_services.store.pack_alerts import PackAlert
-from kneecast_services.store.packs import PACK_OF_CELL
+from kneecast_services.store.packs import PACK_OF_CELL, in_packs
 from kneecast_services.store.schema import alerts, forecasts, pack_forecasts
 
 latest, whole = forecasts.c, pack_forecasts.c
@@ -42,22 +43,32 @@ class OpenAlert(NamedTuple):
 
 
 def workshop_list(
-    connection: Connection, cohort: str | None = None, *, today_s: float | None = None
+    connection: Connection,
+    cohort: str | None = None,
+    *,
+    today_s: float | None = None,
+    only: Collection[str] | None = None,
 ) -> dict[str, list[OpenAlert]]:
     """The open alerts of each pack. Packs go by their most urgent cause that nobody has acknowledged, and then by the
     size of that fault and their end of life. With `today_s`, those whose expected end has gone by are listed too."""
     found: defaultdict[str, list[OpenAlert]] = defaultdict(list)
-    for pack_id, alert in _states_of_lone_cells(connection, cohort):
+    of_cells, of_alerts, of_packs = (
+        [table.cohort == cohort] if cohort else [] for table in (latest, pack_alerts.stored, whole)
+    )
+    if only is not None:
+        of_cells.append(in_packs(connection, only))
+        of_alerts.append(pack_alerts.stored.pack_id.in_(only))
+        of_packs.append(whole.pack_id.in_(only))
+    for pack_id, alert in _states_of_lone_cells(connection, of_cells):
         found[pack_id].append(alert)
-    of_cohort = [pack_alerts.stored.cohort == cohort] if cohort else []
-    for pack_id, standing in pack_alerts.read_open(connection, *of_cohort).items():
+    for pack_id, standing in pack_alerts.read_open(connection, *of_alerts).items():
         states = [one.state for one in found[pack_id]] + [one.state for one in standing if one.change == "state"]
         found[pack_id] += [_of_pack(one, states[0] if states else "healthy") for one in standing]
-    for pack_id, alert in _overdue(connection, cohort, today_s) if today_s else ():
+    for pack_id, alert in overdue_packs(connection, of_packs, today_s) if today_s else ():
         if all(one.finding for one in found[pack_id]):
             found[pack_id].append(alert)
 
-    dated = select(whole.pack_id, whole.eol_time_s).where(~whole.retired, whole.eol_time_s.is_not(None))
+    dated = select(whole.pack_id, whole.eol_time_s).where(~whole.retired, whole.eol_time_s.is_not(None), *of_packs)
     ends_s = {pack_id: end_s for pack_id, end_s in connection.execute(dated) if pack_id in found}
     for own in found.values():
         own.sort(key=_urgency)
@@ -87,24 +98,27 @@ def _of_pack(alert: PackAlert, state: AlertState) -> OpenAlert:
     )
 
 
-def _states_of_lone_cells(connection: Connection, cohort: str | None) -> Iterator[tuple[str, OpenAlert]]:
-    newest = select(alerts).where(alerts.c.cell_id == latest.cell_id).order_by(alerts.c.transition.desc()).limit(1)
-    raised = (
-        newest.with_only_columns(column).scalar_subquery() for column in (alerts.c.transition, alerts.c.raised_at)
-    )
+def newest_alert_of_cell(column: ColumnElement[Any]) -> ColumnElement[Any]:
+    """A column of `alerts`, for a query of `forecasts`."""
+    newest = select(column).where(alerts.c.cell_id == latest.cell_id).order_by(alerts.c.transition.desc())
+    return newest.limit(1).scalar_subquery()
+
+
+def _states_of_lone_cells(connection: Connection, chosen: Conditions) -> Iterator[tuple[str, OpenAlert]]:
+    raised = map(newest_alert_of_cell, (alerts.c.transition, alerts.c.raised_at))
     query = select(PACK_OF_CELL, latest.cell_id, latest.cohort, latest.simulated, latest.alert_state, *raised)
     query = query.add_columns(latest.acknowledged_at, latest.acknowledged_note)
     query = query.where(latest.pack_id.is_(None), latest.alert_state != "healthy")
-    for row in connection.execute(query.where(latest.cohort == cohort) if cohort else query):
+    for row in connection.execute(query.where(*chosen)):
         pack_id, cell_id, of_cohort, simulated, state, number, *rest = row
         worded = state, state, headline(state, None), action(state), number and f"{cell_id}:{number}"
         yield pack_id, OpenAlert(cell_id, None, of_cohort, simulated, *worded, *rest)
 
 
-def _overdue(connection: Connection, cohort: str | None, today_s: float) -> Iterator[tuple[str, OpenAlert]]:
+def overdue_packs(connection: Connection, chosen: Conditions, today_s: float) -> Iterator[tuple[str, OpenAlert]]:
     """A log that was imported, or is being replayed, may have more to come. So this raises no alert by itself."""
     query = select(whole.body).where(~whole.retired, whole.eol_state == "ahead", whole.eol_time_s < today_s)
-    query = query.where(whole.as_of_s >= CALENDAR_FROM_S, *([whole.cohort == cohort] if cohort else []))
+    query = query.where(whole.as_of_s >= CALENDAR_FROM_S, *chosen)
     for pack in map(PackForecast.model_validate_json, connection.scalars(query)):
         if pack.status != "too_little_history" and (is_in_service(pack) or not pack.lone):
             named = pack.first_cell or pack.pack_id, None if pack.lone else pack.pack_id, pack.cohort, pack.simulated

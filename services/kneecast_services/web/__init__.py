@@ -1,4 +1,4 @@
-"""The web page and its read-only JSON API."""
+"""The pages and the JSON API. They only read, but for the acknowledging of alerts."""
 
 from kneecast_services.web.server import serve
 

@@ -1,4 +1,4 @@
-"""Who may read the pages, and what a browser may do with them."""
+"""Who may read the pages and acknowledge alerts, and what a browser may do with them."""
 
 import base64
 import hmac
@@ -25,7 +25,7 @@ _HEADERS = {
         "frame-ancestors 'none'"
     ),
     "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
+    "Referrer-Policy": "same-origin",  # with `no-referrer`, our own forms would name no origin
     "Cache-Control": "private, no-cache",
 }
 
@@ -63,6 +63,10 @@ class Guard:
             await send(message)
 
         refusal = None if scope["path"] in PROBES else self._refusal(Headers(scope=scope))
+        if not refusal and scope["method"] == "POST" and not _is_from_our_page(Headers(scope=scope)):
+            refusal = PlainTextResponse(
+                "Only Kneecast's own pages may post here. A program can run `kneecast alerts acknowledge`.", 403
+            )
         return await (refusal or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, headers: Headers) -> Response | None:
@@ -81,6 +85,13 @@ class Guard:
                 {"WWW-Authenticate": 'Basic realm="Kneecast", charset="UTF-8"'},
             )
         return None
+
+
+def _is_from_our_page(headers: Headers) -> bool:
+    """A browser sends a saved password with any site's form, but it also says whose form that was."""
+    if "sec-fetch-site" in headers:  # which holds behind a proxy too, but is sent only to HTTPS and to localhost
+        return headers["sec-fetch-site"] == "same-origin"
+    return headers.get("origin", "").partition("://")[2].lower() == headers.get("host", "?").lower() != ""
 
 
 def _host_name(headers: Headers) -> str:

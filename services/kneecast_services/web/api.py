@@ -15,6 +15,7 @@ from kneecast_services.store import labels, queries
 from kneecast_services.store.models import ModelVersion
 from kneecast_services.store.records import (
     NO_CONTROLS,
+    AlertSearch,
     CellDetail,
     CellForecast,
     LabelText,
@@ -30,7 +31,7 @@ from kneecast_services.store.records import (
     Transition,
 )
 from kneecast_services.store.track_record import Score
-from kneecast_services.web import planning
+from kneecast_services.web import comparing, planning
 from kneecast_services.web.dependencies import TheSettings, TheStore
 
 # This only describes the token in OpenAPI; `access.Guard` checks it.
@@ -136,8 +137,15 @@ def compare_groups(store: TheStore, by: LabelText, cohort: Text = "") -> list[la
         return labels.compare(store.database, by, cohort)
 
 
+@router.get("/differences")
+def get_differences(store: TheStore, by: LabelText, cohort: Text = "") -> comparing.Comparison:
+    """How each such group differs from the rest in life, health and habits, and whether that is clear."""
+    with planning.as_wrong_parameter():
+        return comparing.compare(store.database, by, cohort)
+
+
 @router.get("/alerts")
-def list_alerts(store: TheStore, asked: Annotated[PagedSearch, Query()]) -> Page[Transition]:
+def list_alerts(store: TheStore, asked: Annotated[AlertSearch, Query()]) -> Page[Transition]:
     """Changes of state, and findings that were new or ended, newest first."""
     return queries.alert_page(store, asked)
 

@@ -15,9 +15,10 @@ from kneecast.errors import KneecastError
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
-from kneecast_services.web import api, pages, planning_pages
+from kneecast_services.web import api, pages
 from kneecast_services.web.access import Guard
 from kneecast_services.web.dependencies import TheStore
+from kneecast_services.web.rendering import render
 
 log = logging.getLogger(__name__)
 probes = APIRouter(include_in_schema=False, default_response_class=PlainTextResponse)
@@ -31,7 +32,7 @@ def create_app(store: Store, settings: Settings) -> FastAPI:
     # FastAPI's own documentation pages load their scripts from the internet.
     app = FastAPI(title="Kneecast", version=version("kneecast"), description=api.__doc__, docs_url=None, redoc_url=None)
     app.state.store, app.state.settings = store, settings
-    for router in (api.router, pages.router, planning_pages.router, probes):
+    for router in (api.router, pages.router, probes):
         app.include_router(router)
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
     for kind in (HTTPException, RequestValidationError, KneecastError):
@@ -48,10 +49,10 @@ def _explain(request: Request, error: Exception) -> Response:
         status, detail = 422, "; ".join(f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
     else:
         log.warning("%s", error)
-        status, detail = 503, "The store cannot be read just now. The server's log says why."
+        status, detail = 503, "The store cannot be used just now. The server's log says why."
     if request.url.path.startswith("/api/"):
         return JSONResponse({"detail": detail}, status, headers)
-    return pages.render("error", status_code=status, root=pages.root_of(request), detail=detail)
+    return render(request, "error", status, detail=detail, alike=[])
 
 
 @probes.get("/healthz")

@@ -1,51 +1,51 @@
-"""The charts: a cell's health with its forecast, and how that forecast has moved."""
+"""The charts of one pack or cell: its health with its forecast, how that has moved, and the evidence of a finding."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress, groupby
 from typing import NamedTuple
 
+import numpy as np
 from markupsafe import Markup
 from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats, evenly_spaced
+from kneecast.findings import Offsets
+from kneecast.health.measurements import Measurements
+from kneecast.history import CellHistory
 from kneecast.messages import Event, Forecast, Trajectory
-from kneecast.messages.packs import PackForecast
+from kneecast.messages.findings import Finding, FindingKind
 from kneecast.planning.clocks import on_calendar
 from kneecast.units import DAY_S
-from kneecast_services.store.records import CellForecast, PastForecast
+from kneecast_services.store.records import PastForecast
 from kneecast_services.web import wording
-from kneecast_services.web.svg import Axis, Plot, percent_axis, time_axis
+from kneecast_services.web.svg import Axis, Plot, number_axis, percent_axis, time_axis
 
 MOST_DOTS = 500
-OUTLOOK_MARGIN = 1.25
-FORECAST_BELOW_END = 0.1
+FORECAST_BELOW_END = 0.06
 """A forecast is drawn until this much health below end of life. The rest would only squash what matters."""
+LEAST_BEFORE_A_FINDING_S = 60 * DAY_S
 
 
-class Measured(NamedTuple):
-    """Capacity readings as state of health."""
-
-    time_s: Floats
-    soh: Floats
-
-
-def health_chart(measured: Measured, forecast: Forecast, eol_soh: float, *, retired: bool = False) -> Markup | None:
-    """Readings, the estimated past, forecast, bands, knee and end of life; None if there is nothing to draw."""
+def health_chart(
+    measured: Sequence[Measurements], forecast: Forecast, eol_soh: float, *, retired: bool = False
+) -> Markup | None:
+    """Measurements, the estimated past, forecast, bands, knee and end of life; None if there is nothing to draw."""
     path, past, cycle_s = forecast.trajectory, forecast.health_history or Trajectory(), forecast.cycle_s
-    if not (len(measured.time_s) or path.time_s or past.time_s):
+    if not (measured or path.time_s or past.time_s):
         return None
-    shown = evenly_spaced(len(measured.time_s), MOST_DOTS)
-    time_s, soh = measured.time_s[shown].tolist(), measured.soh[shown].tolist()
+    measured = [_thinned(one) for one in measured]
+    time_s = [at_s for one in measured for at_s in one.time_s.tolist()]
     events = {"knee": forecast.knee, "eol": forecast.eol}
-    event_times_s = [at_s for event in events.values() for at_s in (event.time_s, event.lower_s, event.upper_s)]
-    today_s = [] if retired else [wording.now_s(forecast.as_of_s or max(time_s, default=0), cycle_s)]
-    dates_s = [at_s for at_s in event_times_s if at_s is not None]
-    x = time_axis([*time_s, *past.time_s, *path.time_s, *today_s, *dates_s], cycle_s=cycle_s)
-    ahead = [max(level, eol_soh - FORECAST_BELOW_END) for level in (*path.soh, *path.upper)]
-    levels = [*_without_spikes(soh), *past.lower, *past.soh, *past.upper, *ahead, eol_soh]
+    dates_s = [at_s for one in events.values() for at_s in (one.time_s, one.lower_s, one.upper_s) if at_s is not None]
+    floor = eol_soh - FORECAST_BELOW_END
+    ahead_s = [at_s for at_s, soh in zip(path.time_s, path.soh, strict=True) if soh >= floor]
+    today_s = [wording.now_s(forecast.as_of_s, cycle_s)] if ahead_s and not retired else []
+    x = time_axis([*time_s, *past.time_s, *(ahead_s or path.time_s), *today_s, *dates_s], cycle_s=cycle_s)
+    levels = [level for one in measured for level in _without_spikes(one.soh.tolist())]
+    levels += [*past.lower, *past.soh, *past.upper, *(max(level, floor) for level in (*path.soh, *path.upper)), eol_soh]
     y = percent_axis(min(levels) - 0.03, max(levels) + 0.02)
 
-    plot = Plot("State of health: readings, forecast, knee and end of life", x, y, height=400)
+    plot = Plot("State of health: measurements, forecast, knee and end of life", x, y, height=360)
     for style, event in events.items():
         if event.lower_s is not None and event.upper_s is not None:
             plot.band(f"span {style}", [event.lower_s, event.upper_s], [y.low] * 2, [y.high] * 2)
@@ -54,14 +54,24 @@ def health_chart(measured: Measured, forecast: Forecast, eol_soh: float, *, reti
     for style, curve in (("estimate", past), ("forecast", path)):
         if curve.lower and curve.upper:
             plot.band(style, curve.time_s, curve.lower, curve.upper)
-        inside = [level >= y.low for level in curve.soh]
+        inside = [level >= y.low and at_s <= x.high for at_s, level in zip(curve.time_s, curve.soh, strict=True)]
         plot.line(style, compress(curve.time_s, inside), compress(curve.soh, inside))
     _mark_moments(plot, forecast, retired)
-    radius = 4 if len(soh) < 30 else 2.8 if len(soh) < 200 else 2
-    for at_s, value in zip(time_s, soh, strict=True):
-        tip = f"{wording.moment(at_s, cycle_s)}: {wording.percent(value)}"
-        plot.dot("reading" if y.low <= value <= y.high else "outlier", at_s, value, tip, radius)
+    for one in reversed(measured):  # tests come first, and so are drawn on top
+        is_test = one.source in ("checkup", "pack_test")
+        radius = 4.5 if is_test and len(one.soh) < 40 else 3 if len(one.soh) < 200 else 2
+        for at_s, soh, is_doubted in zip(one.time_s.tolist(), one.soh.tolist(), one.doubted.tolist(), strict=True):
+            tip = f"{wording.SOURCES[one.source]}, {wording.day(at_s, cycle_s)}: {wording.percent(soh)}"
+            style = "reading " + one.source + " doubted" * is_doubted + " outlier" * (not y.low <= soh <= y.high)
+            plot.dot(style, at_s, soh, tip + ", doubted" * is_doubted, max(radius, 3 * is_doubted))
     return plot.markup()
+
+
+def _thinned(measured: Measurements) -> Measurements:
+    """Those that were doubted are thinned apart, or a rare one would be lost."""
+    kinds = np.flatnonzero(~measured.doubted), np.flatnonzero(measured.doubted)
+    shown = np.sort(np.concatenate([own[evenly_spaced(len(own), MOST_DOTS)] for own in kinds if len(own)]))
+    return Measurements(measured.source, measured.time_s[shown], measured.soh[shown], measured.doubted[shown])
 
 
 def _without_spikes(values: list[float]) -> list[float]:
@@ -74,7 +84,8 @@ def _without_spikes(values: list[float]) -> list[float]:
 def _mark_moments(plot: Plot, forecast: Forecast, retired: bool) -> None:
     now_text, now_s = "Latest data", forecast.as_of_s
     if now_s is not None and on_calendar(now_s) and not (retired or forecast.cycle_s):
-        now_text, now_s = "Today", wording.now_s(now_s)
+        today_s = wording.now_s(now_s)
+        now_text, now_s = ("Today", today_s) if today_s <= plot.x.high else (now_text, now_s)
     # Each has a height of its own for its name, because they often fall close together.
     for style, text, time_s, shift in (
         ("now", now_text, now_s, -10),
@@ -126,15 +137,57 @@ def _draw_event(plot: Plot, style: str, text: str, series: list[tuple[float, Eve
             plot.dot(style, as_of_s, time_s, tip)
 
 
-def outlook_scale(forecasts: Iterable[CellForecast | PackForecast]) -> float:
-    """The time ahead that the small bars of one table share, so that rows can be compared.
+class _Sign(NamedTuple):
+    """What shows a kind of finding."""
 
-    It reaches a little past the last expected date. A wide interval is cut off, or it would squash all the others.
-    """
-    ahead_s = [
-        event.time_s - wording.now_s(forecast.as_of_s, getattr(forecast, "cycle_s", None))
-        for forecast in forecasts
-        for event in (forecast.knee, forecast.eol)
-        if event.time_s is not None and not forecast.retired
-    ]
-    return max([DAY_S, *(OUTLOOK_MARGIN * one_s for one_s in ahead_s)])
+    name: str
+    unit: str
+    table: Callable[[Offsets], Floats]
+
+
+_CHARGE = _Sign("Charge", "%", lambda offsets: 100 * offsets.charge)
+_SIGNS: dict[FindingKind, _Sign] = {
+    "self_discharge": _CHARGE,
+    "imbalance": _CHARGE,
+    "low_capacity": _Sign("Capacity", "%", lambda offsets: 100 * offsets.capacity),
+    "high_resistance": _Sign("Resistance", "%", lambda offsets: 100 * offsets.resistance.excess),
+    "sensor": _Sign("Voltage", " mV", lambda offsets: 1000 * offsets.deviation_v),
+}
+
+
+class Evidence(NamedTuple):
+    caption: str
+    chart: Markup
+    named: str
+    """What the lines are; empty if there are none."""
+    has_others: bool
+
+
+def evidence_chart(finding: Finding, pack: CellHistory, at_fault: Mapping[str, CellHistory]) -> Evidence | None:
+    """The cells at fault over time, against the range of all the others; None if the log no longer shows that."""
+    cells = [at_fault[one] for one in finding.cells or [finding.cell_id or ""] if one in at_fault]
+    if not (offsets := (cells[0] if cells else pack).log.offsets) or len(offsets.time_s) < 2:
+        return None
+    sign, last_s = _SIGNS[finding.kind], offsets.time_s[-1]
+    shown = offsets.time_s >= finding.since_s - max(last_s - finding.since_s, LEAST_BEFORE_A_FINDING_S)
+    shown[-2:] = True
+    time_s, table = offsets.time_s[shown].tolist(), np.nan_to_num(sign.table(offsets)[shown])
+    columns = (
+        [column for one in cells if (column := offsets.column(one.position)) is not None] if offsets.cells else [0]
+    )
+    others = np.delete(table, columns, axis=1)
+
+    lowest, highest = min(table.min(), -1), max(table.max(), 1)
+    margin = 0.1 * (highest - lowest)
+    y = number_axis(lowest - margin, highest + margin, lambda value: f"{value:+g}{sign.unit}" if value else "0")
+    caption = f"{sign.name} against the {'median' if offsets.cells else 'highest'} cell"
+    plot = Plot(f"{caption}, over time", time_axis(time_s, most_ticks=5), y, height=200)
+    if others.size:
+        plot.band("others", time_s, others.min(axis=1).tolist(), others.max(axis=1).tolist())
+    if finding.since_s > time_s[0]:
+        plot.line("guide now", [finding.since_s] * 2, [y.low, y.high])
+        plot.label("now", "Began", finding.since_s, y.high, "middle", (0, -10))
+    for column in columns:
+        plot.line("weak", time_s, table[:, column].tolist())
+    named = "The lowest cell" if not finding.cells else "These cells" if len(columns) > 1 else "This cell"
+    return Evidence(caption, plot.markup(), named * bool(columns), bool(others.size))

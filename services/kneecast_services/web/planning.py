@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 from fastapi import HTTPException
@@ -18,8 +19,9 @@ from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_u
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.store import Store
 from kneecast_services.store.exposure import read_exposures, read_warranty_risks
+from kneecast_services.store.pack_figures import every_pack, with_limiting_cells
 from kneecast_services.store.packs import packs_by_risk
-from kneecast_services.store.planning import ids_in_service, members_by_pack
+from kneecast_services.store.planning import ids_in_service
 from kneecast_services.store.records import LabelText, Page, Paging, Parameters, Text
 
 T = TypeVar("T")
@@ -103,14 +105,16 @@ class WarrantyRequest(Paging, LimitsOfUse):
     cohort: Text = Field(default="", description="Only this cohort")
 
 
-def plans(store: Store, asked: PlanRequest) -> list[Plan]:
-    """No plan at all is given where nothing in service has data."""
+def plans(store: Store, asked: PlanRequest, *, with_whole: bool = False) -> list[Plan]:
+    """No plan at all is given where nothing in service has data. `with_whole` puts that of all the groups first."""
     by = asked.by or None
     units = WhatIf(store).units(asked.cohort, by, asked.change())
     try:
         with as_wrong_parameter():
             as_of_s = parse_time(asked.as_of) if asked.as_of else None
-            return plan_units(units, as_of_s=as_of_s, period_days=asked.period_days, periods=asked.periods, by=by)
+            plan = partial(plan_units, as_of_s=as_of_s, period_days=asked.period_days, periods=asked.periods)
+            whole = plan([unit._replace(group=None) for unit in units], by=None) if by and with_whole else []
+            return whole + plan(units, by=by)
     except NotEnoughData:
         return []
 
@@ -155,8 +159,8 @@ def what_if_of_cell(store: Store, cell_id: str, asked: ChangeOfUse) -> Forecast 
 
 def energy(store: Store, asked: EnergyRequest) -> list[EnergyOutlook]:
     """No outlook at all is given where nothing in service has data."""
-    by, pack_ids = asked.by or None, ids_in_service(store.database, asked.cohort)
-    packs = (PackEnergy.of(members, by) for members in members_by_pack(store.database, pack_ids))
+    by, in_service = asked.by or None, every_pack(store.database, asked.cohort)
+    packs = (PackEnergy.limited_by(*one, by) for one in with_limiting_cells(store.database, in_service))
     try:
         with as_wrong_parameter():
             return energy_of(packs, by, asked.contract_kwh, asked.period_days, asked.periods)

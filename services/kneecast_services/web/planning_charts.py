@@ -1,73 +1,35 @@
-"""The charts of a pack's cells side by side, and of a plan."""
-
-from collections.abc import Sequence
+"""The charts of a plan, and of a site's energy."""
 
 from markupsafe import Markup
 
-from kneecast.messages import Forecast, Trajectory
-from kneecast.planning import Plan
-from kneecast.planning.clocks import on_calendar
+from kneecast.planning import EnergyOutlook, Plan
+from kneecast.units import YEAR_S
 from kneecast_services.web import wording
-from kneecast_services.web.svg import Axis, Plot, count_axis, percent_axis, time_axis
+from kneecast_services.web.svg import Plot, count_axis, number_axis, time_axis
 
-MOST_NAMED_CELLS = 16
-"""With more cells than this, only the weakest and the weak ones are named."""
 BAR_SHARE = 0.6
-SHOWN_BELOW_END = 0.06
-"""Curves are drawn until this much health below end of life."""
+LEAST_YEARS_OF_ENERGY = 2
 
 
-def cells_chart(pack_id: str, cells: Sequence[Forecast]) -> Markup | None:
-    """Each cell's health with its interval; None if no health is known."""
-    healths = [soh for cell in cells for soh in (cell.soh, cell.soh_lower, cell.soh_upper) if soh is not None]
-    if not healths:
+def energy_chart(outlook: EnergyOutlook) -> Markup | None:
+    """Usable energy with its band, until well after it falls below the contract; None if none of it is forecast."""
+    if not outlook.energy or outlook.unforecast + outlook.unknown == outlook.packs:
         return None
-    eol_soh = next((cell.eol_soh for cell in cells if cell.eol_soh), None)
-    y = percent_axis(min(*healths, eol_soh or 1) - 0.02, max(*healths, eol_soh or 0) + 0.02)
-    weakest = min(cells, key=lambda cell: cell.soh or 9)
-    named = [
-        (place, cell.cell_id.removeprefix(f"{pack_id}-")[-12:])
-        for place, cell in enumerate(cells)
-        if len(cells) <= MOST_NAMED_CELLS or cell is weakest or cell.weak
-    ]
-    x = Axis(-0.5, len(cells) - 0.5, named)
-    plot = Plot("The health of each cell, with its 90% interval", x, y, height=280)
-    if eol_soh:
-        plot.line("guide eol", [x.low, x.high], [eol_soh] * 2)
-        plot.label("eol", f"End of life at {eol_soh * 100:g}%", x.low, eol_soh, "start", (6, -7))
-    for place, cell in enumerate(cells):
-        if cell.soh is not None:
-            style = "weak" if cell.weak else "forecast"
-            if cell.soh_lower is not None and cell.soh_upper is not None:
-                plot.line(style, [place] * 2, [cell.soh_lower, cell.soh_upper])
-            plot.dot(style, place, cell.soh, f"{cell.cell_id}: {wording.percent(cell.soh)}", radius=5)
-            if cell.weak:
-                plot.label(style, "Weak", place, cell.soh, "start", (9, 4))
-    return plot.markup()
-
-
-def histories_chart(cells: Sequence[Forecast]) -> Markup | None:
-    """Each cell's estimated past and its forecast, with the weak ones on top; None if no past was estimated."""
-    eol_soh = next((cell.eol_soh for cell in cells if cell.eol_soh), None)
-    if not (eol_soh and any(cell.health_history for cell in cells)):
-        return None
-    lowest_soh = eol_soh - SHOWN_BELOW_END
-    curves = []
-    for cell in sorted(cells, key=lambda cell: cell.weak):
-        for style, path in (("thin", cell.health_history or Trajectory()), ("thin ahead", cell.trajectory)):
-            if points := [point for point in zip(path.time_s, path.soh, strict=True) if point[1] >= lowest_soh]:
-                curves.append((f"{'weak' if cell.weak else 'forecast'} {style}", points))
-    today_s = wording.now_s(max(cell.as_of_s or 0 for cell in cells))
-    every_point = [(today_s, eol_soh), *(point for _, points in curves for point in points)]
-    x = time_axis([time_s for time_s, _ in every_point], most_ticks=5)
-    y = percent_axis(lowest_soh, max(soh for _, soh in every_point) + 0.02)
-    plot = Plot("The health of each cell over time", x, y, height=280)
-    plot.line("guide eol", [x.low, x.high], [eol_soh] * 2)
-    plot.label("eol", f"End of life at {eol_soh * 100:g}%", x.low, eol_soh, "start", (6, -7))
-    plot.line("guide now", [today_s] * 2, [y.low, y.high])
-    plot.label("now", "Today" if on_calendar(today_s) else "Latest data", today_s, y.high, "middle", (0, -10))
-    for style, points in curves:
-        plot.line(style, *zip(*points, strict=True))
+    below, first_s = outlook.below_contract, outlook.energy[0].time_s
+    span_s = max(LEAST_YEARS_OF_ENERGY * YEAR_S, 1.5 * ((below.time_s or first_s) - first_s))
+    shown = [one for one in outlook.energy if one.time_s <= first_s + span_s or below.state == "beyond_horizon"]
+    time_s = [one.time_s for one in shown]
+    levels = [shown[-1].kwh, *(one.upper_kwh for one in shown), outlook.contract_kwh or shown[0].kwh]
+    margin = max(0.15 * (max(levels) - min(levels)), 0.01 * max(levels))
+    y = number_axis(max(min(levels) - margin, 0), max(levels) + margin, lambda kwh: f"{kwh:,.10g}")
+    plot = Plot("Usable energy in kWh, against the contract", time_axis(time_s), y, height=300)
+    plot.band("forecast", time_s, [one.lower_kwh for one in shown], [one.upper_kwh for one in shown])
+    plot.line("forecast", time_s, [one.kwh for one in shown])
+    if kwh := outlook.contract_kwh:
+        plot.line("guide eol", [plot.x.low, plot.x.high], [kwh] * 2)
+        plot.label("eol", f"Contract: {kwh:,g} kWh", plot.x.high, kwh, "end", (0, -7))
+        if below.state == "ahead" and below.time_s:
+            plot.dot("eol", below.time_s, kwh, f"Below the contract from {wording.day(below.time_s)}", radius=5)
     return plot.markup()
 
 
@@ -76,7 +38,7 @@ def plan_chart(plan: Plan) -> Markup:
     periods = plan.periods
     edges_s = [periods[0].start_s, *(period.end_s for period in periods)]
     y = count_axis(max(periods[-1].total_upper, periods[-1].total_expected))
-    plot = Plot("Expected ends of life in each period, and their running total", time_axis(edges_s), y, height=260)
+    plot = Plot("Expected ends of life in each period, and their running total", time_axis(edges_s), y, height=220)
     lower, upper = ([0, *(getattr(period, end) for period in periods)] for end in ("total_lower", "total_upper"))
     plot.band("forecast", edges_s, lower, upper)
     for period in periods:

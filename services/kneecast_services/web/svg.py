@@ -1,7 +1,7 @@
 """A plot with two axes, as SVG. Marks carry only class names; the style sheet colours them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -30,8 +30,12 @@ def _round_values(low: float, high: float, most: int) -> list[float]:
     return [number * step for number in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
+def number_axis(low: float, high: float, text: Callable[[float], str], most_ticks: int = 6) -> Axis:
+    return Axis(low, high, [(value, text(value)) for value in _round_values(low, high, most_ticks)])
+
+
 def percent_axis(low: float, high: float) -> Axis:
-    return Axis(low, high, [(value, f"{value * 100:g}%") for value in _round_values(low, high, 7)])
+    return number_axis(low, high, lambda share: f"{share * 100:g}%", 7)
 
 
 def count_axis(most: float) -> Axis:

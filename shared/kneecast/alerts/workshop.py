@@ -18,6 +18,10 @@ Cause = Literal[
 ]
 CAUSES: tuple[Cause, ...] = get_args(Cause)
 """The most urgent first. What may make heat comes before lost range, and that before what can wait for a service."""
+DAYS_ALLOWED = {"self_discharge": 7, "high_resistance": 7, "sensor": 30, "imbalance": 30, "low_capacity": 90}
+"""How long the work on a finding may wait, from its alert."""
+DAYS_ALLOWED_UNDATED = 30
+"""The same for a warning of an end that has no date. Any other is due by the earliest date of that end."""
 
 _STATES = {
     "healthy": ("no longer a warning of its knee or its end", ""),

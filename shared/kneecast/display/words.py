@@ -76,21 +76,28 @@ def now_s(as_of_s: float | None, cycle_s: float | None = None) -> float:
     return (as_of_s or 0) if cycle_s else present_s(as_of_s or 0)
 
 
+def days_ahead(time_s: float, as_of_s: float | None, cycle_s: float | None = None) -> float:
+    """The days from `now_s` to a time. Between dates they are whole, as a calendar counts them."""
+    from_s = now_s(as_of_s, cycle_s)
+    return time_s // DAY_S - from_s // DAY_S if on_calendar(from_s) and not cycle_s else (time_s - from_s) / DAY_S
+
+
 def timing(event: Event, as_of_s: float | None, cycle_s: float | None = None) -> str:
     """How far off a dated event is, counted from `now_s`."""
-    ahead_s = (event.time_s or 0) - now_s(as_of_s, cycle_s)
-    distance = duration(abs(ahead_s), cycle_s)
-    if not cycle_s and on_calendar(event.time_s or 0) and abs(ahead_s) < 10 * DAY_S:  # tenths of a day suit only a lab
-        days = round(abs(ahead_s) / DAY_S)
-        distance = {0: "under a day", 1: "1 day"}.get(days, f"{days} days")
-    if ahead_s >= 0:
+    days = days_ahead(event.time_s or 0, as_of_s, cycle_s)
+    distance = duration(abs(days) * DAY_S, cycle_s)
+    if not cycle_s and on_calendar(event.time_s or 0) and abs(days) < 10:  # tenths of a day suit only a lab
+        if not days:
+            return "today"
+        distance = f"{abs(days):.0f} day" + "s" * (abs(days) != 1)
+    if days >= 0:
         return f"in {distance}"
     return f"{distance} {'overdue' if event.state == 'ahead' else 'ago'}"
 
 
 def is_overdue(event: Event, as_of_s: float | None, cycle_s: float | None = None) -> bool:
     """Whether its expected date has passed with no data to show that it came."""
-    return event.state == "ahead" and event.time_s is not None and event.time_s < now_s(as_of_s, cycle_s)
+    return event.state == "ahead" and event.time_s is not None and days_ahead(event.time_s, as_of_s, cycle_s) < 0
 
 
 def silence(as_of_s: float | None, cycle_s: float | None = None) -> str:

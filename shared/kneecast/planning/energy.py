@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.messages import Cell, Event, Forecast, Trajectory
+from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import on_calendar, present_s
 from kneecast.planning.packs import Member, forecast_pack, members_of, packs_in_service
 from kneecast.planning.replacements import check_periods, group_of
@@ -70,7 +71,10 @@ class PackEnergy(NamedTuple):
     def of(cls, members: Sequence[Member], by: str | None) -> "PackEnergy":
         pack = forecast_pack(members[0].pack_id, members)
         cells = {member.forecast.cell_id: member.forecast for member in members}
-        weakest = cells[pack.first_cell or pack.weakest_cell or members[0].forecast.cell_id]
+        return cls.limited_by(pack, cells[pack.first_cell or pack.weakest_cell or members[0].forecast.cell_id], by)
+
+    @classmethod
+    def limited_by(cls, pack: PackForecast, weakest: Forecast, by: str | None) -> "PackEnergy":
         usable_kwh = pack.usable_kwh if weakest.soh else None
         group = group_of(pack.cohort, pack.labels, by)
         return cls(group, weakest, usable_kwh, pack.recoverable_share or 0.0, pack.cohort_error_share)

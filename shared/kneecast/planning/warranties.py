@@ -7,12 +7,15 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
+from scipy.special import ndtr
 
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput
+from kneecast.health.wording import LOW_FROM_THE_START
 from kneecast.history import CellHistory
 from kneecast.messages import Cell, Forecast, Trajectory
 from kneecast.messages.outputs import Status
+from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import on_calendar
 from kneecast.planning.dates import EDGE_SCORE, SURE_SCORE, Dates, chance_of_any
 from kneecast.planning.exposure import Exposure, Limits, exposure_of, histories_by_pack
@@ -161,6 +164,17 @@ def warranty_risk(members: Sequence[Member], warranty: Warranty, histories: Sequ
     )
 
 
+def chances_by_date(packs: Sequence[PackForecast], warranties: Sequence[Warranty]) -> list[float | None]:
+    """Each pack's chance of reaching end of life under its warranty, from its own date and not its cells'.
+
+    That is within a few points of `warranty_risk` at the health that ends life, and quick enough for any fleet.
+    """
+    ends_s = np.array([_end_s(pack, one)[0] for pack, one in zip(packs, warranties, strict=True)], float)
+    rows = [(pack.eol.time_s, pack.eol.lower_s, pack.eol.upper_s, pack.as_of_s) for pack in packs]
+    chances = ndtr(Dates.of(*np.array(rows, float).reshape(-1, 4).T).scores(ends_s[:, None]))[:, 0]
+    return [None if math.isnan(chance) else chance for chance in chances.tolist()]
+
+
 def _conditions(exposure: Exposure | None, allowed_hours: float) -> Conditions:
     """They count as kept only if they would be even had every hour that no log shows been beyond a limit."""
     if exposure and any((excess.hours or 0) > allowed_hours for excess in exposure.beyond):
@@ -171,7 +185,7 @@ def _conditions(exposure: Exposure | None, allowed_hours: float) -> Conditions:
     return "kept" if at_worst <= allowed_hours else "kept_while_logged"
 
 
-def _end_s(cell: Forecast, warranty: Warranty) -> tuple[float | None, str | None]:
+def _end_s(cell: Forecast | PackForecast, warranty: Warranty) -> tuple[float | None, str | None]:
     """When the warranty ends, or why that is not known."""
     if cell.as_of_s is None:
         return None, "it has no data"
@@ -185,7 +199,7 @@ def _end_s(cell: Forecast, warranty: Warranty) -> tuple[float | None, str | None
             return None, "its age is not known"
         ends_s.append(cell.started_at_s + warranty.years * YEAR_S)
     if warranty.cycles is not None:
-        if cell.cycle_s and cell.started_at_s is not None:
+        if isinstance(cell, Forecast) and cell.cycle_s and cell.started_at_s is not None:
             ends_s.append(cell.started_at_s + warranty.cycles * cell.cycle_s)
         elif cell.cycles is None or cell.cycles.per_day is None:
             return None, "its cycles are not known, since they are counted from telemetry"
@@ -198,6 +212,8 @@ def _end_s(cell: Forecast, warranty: Warranty) -> tuple[float | None, str | None
 
 def _risk(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
     """At the health that ends life, the forecast's own date answers. Elsewhere its band does, bounded by that date."""
+    if LOW_FROM_THE_START in (cell.reason or ""):
+        return _CellRisk(None, reason=LOW_FROM_THE_START)
     by_band, eol = _risk_by_band(cell, soh, ends_s), cell.eol
     if eol.time_s is None or cell.eol_soh is None:
         return by_band

@@ -1,0 +1,102 @@
+"""How each group of packs differs from the rest, and whether chance could explain that.
+
+A pack counts once, since its cells age alike. The interval is Welch's, and takes in each pack's own error.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+from scipy.special import stdtrit
+
+from kneecast.history import CellHistory
+from kneecast.units import DAY_S
+
+FEWEST_PACKS = 3
+"""With fewer on either side, no interval is given."""
+FALSE_ALARMS = 0.05
+"""The chance that any group of a random split is called clearly different, however many groups there are."""
+HABITS = {
+    "temperature_c": "Mean temperature",
+    "soc_percent": "Mean state of charge",
+    "charge_rate": "Rate of charging",
+    "cycles_per_day": "Full cycles a day",
+}
+
+
+class Figure(NamedTuple):
+    """What is compared of one pack, with its standard deviation."""
+
+    group: str | None
+    value: float
+    error: float = 0.0
+
+
+class Difference(BaseModel):
+    """One group's mean, set against that of all other packs."""
+
+    model_config = ConfigDict(frozen=True)
+
+    group: str | None = Field(description="Null for the packs without the label")
+    packs: int = Field(description="Those that have the figure")
+    mean: float
+    difference: float | None = Field(description="Its mean less that of the others; null if there are none")
+    lower: float | None = Field(description="The intervals of all groups hold together 19 times in 20")
+    upper: float | None = Field(description="Both ends are null if there are too few packs to tell")
+    clear: bool = Field(description="The interval leaves out zero")
+
+
+def differences(figures: Iterable[Figure]) -> list[Difference]:
+    """In order of name, and last the packs that are in no group.
+
+    >>> lives = [Figure("hot", years) for years in (3.0, 3.2, 3.4)] + [Figure("mild", years) for years in (4, 4.2, 4.4)]
+    >>> hot, _ = differences(lives)
+    >>> round(hot.difference, 2), round(hot.lower, 2), round(hot.upper, 2), hot.clear
+    (-1.0, -1.45, -0.55, True)
+    """
+    rows = defaultdict(list)
+    for group, value, error in figures:
+        rows[group].append((1, value, value**2, error**2))
+    sums = {group: np.sum(own, axis=0) for group, own in rows.items()}
+    total, found = np.sum(list(sums.values()), axis=0), []
+    comparisons = len(sums) if len(sums) > 2 else 1
+    for group in sorted(sums, key=lambda name: (name is None, name)):
+        own, rest = sums[group], total - sums[group]
+        gap = own[1] / own[0] - rest[1] / rest[0] if rest[0] else None
+        lower = upper = None
+        if gap is not None and min(own[0], rest[0]) >= FEWEST_PACKS:
+            ours, theirs = _variance_of_mean(*own), _variance_of_mean(*rest)
+            freedom = (ours + theirs) ** 2 / (ours**2 / (own[0] - 1) + theirs**2 / (rest[0] - 1))
+            margin = stdtrit(freedom, 1 - FALSE_ALARMS / 2 / comparisons) * np.sqrt(ours + theirs)
+            lower, upper = gap - margin, gap + margin
+        is_clear = lower is not None and upper is not None and bool(lower > 0 or upper < 0)
+        figures_of_group = {"packs": own[0], "mean": own[1] / own[0], "lower": lower, "upper": upper}
+        found.append(Difference(group=group, difference=gap, clear=is_clear, **figures_of_group))
+    return found
+
+
+def _variance_of_mean(count: float, total: float, squares: float, errors_squared: float) -> float:
+    """Forecasts lie closer together than the lives that they foretell, so their errors are added to their scatter."""
+    scatter = max(squares - total**2 / count, 1e-9 * squares, 1e-12) / (count - 1)
+    return (scatter + errors_squared / count) / count
+
+
+def habits_of(history: CellHistory) -> dict[str, float]:
+    """Those of `HABITS` that a pack's log shows."""
+    if not (logged := history.log.rolled_up):
+        return {}
+    spreads = {name: logged.in_range.spread(name) for name in ("temperature_c", "soc_percent", "charge_a")}
+    found = {
+        name: float(np.average(spreads[name].values, weights=spreads[name].seconds))
+        for name in ("temperature_c", "soc_percent")
+        if spreads[name].seconds.any()
+    }
+    seconds, amperes = spreads["charge_a"]
+    nominal_ah = None if history.cell.has_stand_in_nominal else history.cell.nominal_capacity_ah
+    if nominal_ah and (charged_ah := seconds * amperes / 3600).any():
+        found["charge_rate"] = float(np.average(amperes, weights=charged_ah)) / nominal_ah
+        days = max(logged.last_s - logged.first_s, DAY_S) / DAY_S
+        found["cycles_per_day"] = float(charged_ah.sum()) / nominal_ah / days
+    return found
