@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kneecast.messages import Pack
+from kneecast.messages import Cell, Pack
 from kneecast.messages.packs import PackForecast
 from kneecast.simulation import Fault, SimulatedPack, simulate_packs
 from kneecast.telemetry.positions import in_module
@@ -36,7 +36,13 @@ FORECAST_DAYS_AGO = (24, 3, 0)
 STAGES = 1 + len(FORECAST_DAYS_AGO)
 
 NOMINAL_KWH = 42.6
-WARRANTY = {"warranty_years": "4", "warranty_max_temperature": "40", "warranty_allowed_hours": "50"}
+WARRANTY = {
+    "warranty_years": "4",
+    "warranty_max_temperature": "40",
+    "warranty_max_charge_rate": "1",
+    "warranty_min_soc": "10",
+    "warranty_allowed_hours": "50",
+}
 CONTRACTS_KWH = {"north": 135, "south": 135, "harbour": 140}
 HOT_SITE, HOTTER_BY_C = "harbour", 12
 STUCK_BMS = "bus-01"
@@ -67,7 +73,7 @@ def demo_fleet(seed: int, now_s: float) -> list[SimulatedPack]:
     present = generation("buses", PACKS, seed=seed, years=3.0, stagger_years=2.7, id_prefix="bus")
     faults = {
         "bus-06": Fault("balancer", now_s - 400 * DAY_S, math.inf),
-        "bus-07": Fault("short", now_s - 40 * DAY_S, math.inf, position=POSITIONS.index("m5c7"), size=0.002),
+        "bus-07": Fault("short", now_s - 25 * DAY_S, math.inf, position=POSITIONS.index("m5c7"), size=0.003),
     }
     fleet = []
     for pack in [*(replace(one, logged=False) for one in earlier), *present]:
@@ -113,6 +119,8 @@ def _send(feed: Feed, pack: SimulatedPack, from_s: float, until_s: float) -> Non
         return
     if from_s <= pack.start_s or pack.end_s <= until_s:
         feed.pack_record(_record(pack, until_s))
+        if not pack.logged:  # no voltages will name its cells, so it is one unit
+            feed.cell(Cell(cell_id=pack.pack_id, pack_id=pack.pack_id))
     feed.pack_readings(pack.pack_id, pack.pack_tests(from_s, until_s))
     log = pack.log(max(from_s, pack.present_s - LOGGED_DAYS * DAY_S), until_s)
     columns = log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c, log.soc_percent

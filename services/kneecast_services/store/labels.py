@@ -14,11 +14,11 @@ from kneecast.errors import BadInput
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast_services.store.database import Database
 from kneecast_services.store.packs import PACK_OF_CELL
-from kneecast_services.store.schema import cells, forecast_history, forecasts
+from kneecast_services.store.schema import cells, forecast_history, forecasts, pack_forecasts
 
 SIMULATOR_LABELS = ("simulated", "simulation")
 _CELLS_SAMPLED = 2000
-"""Labels are suggested from so many cells, since reading every record would slow a large fleet's pages."""
+"""Labels are suggested from so many cells and as many packs, since reading all would slow a large fleet's pages."""
 _MOST_SUGGESTED = 100
 _LABELS_AS_TEXT = cast(cells.c.labels, Text)
 """Most cells share their labels with many others, so each distinct text need be parsed only once."""
@@ -84,6 +84,7 @@ def label_names(database: Database) -> list[str]:
 def _sampled(database: Database) -> list[tuple[str, str]]:
     with database.reading() as connection:
         texts = set(connection.scalars(select(_LABELS_AS_TEXT).limit(_CELLS_SAMPLED)))
+        texts |= set(connection.scalars(select(cast(pack_forecasts.c.labels, Text)).limit(_CELLS_SAMPLED)))
     return [label for text in texts for label in json.loads(text).items() if label[0] not in SIMULATOR_LABELS]
 
 

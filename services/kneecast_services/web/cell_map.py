@@ -96,7 +96,7 @@ def cell_map(
 
 def _deviations(cells: Sequence[Forecast], quantity: Quantity) -> dict[str, float]:
     values = {cell.cell_id: value for cell in cells if (value := quantity.value(cell)) is not None}
-    middle = median(values.values())
+    middle = 0 if quantity is QUANTITIES["voltage"] else median(values.values())  # a gap is from the median already
     scale = 100 / middle if quantity.unit == "%" and middle else 1
     return {cell_id: scale * (value - middle) for cell_id, value in values.items()}
 

@@ -23,6 +23,8 @@ from kneecast_services.web.svg import Axis, Plot, number_axis, percent_axis, tim
 MOST_DOTS = 500
 FORECAST_BELOW_END = 0.06
 """A forecast is drawn until this much health below end of life. The rest would only squash what matters."""
+SHOWN_AFTER_END = 0.4
+"""For the same reason, an interval is cut off this share of the life after the expected end."""
 LEAST_BEFORE_A_FINDING_S = 60 * DAY_S
 
 
@@ -35,28 +37,37 @@ def health_chart(
         return None
     measured = [_thinned(one) for one in measured]
     time_s = [at_s for one in measured for at_s in one.time_s.tolist()]
-    events = {"knee": forecast.knee, "eol": forecast.eol}
-    dates_s = [at_s for one in events.values() for at_s in (one.time_s, one.lower_s, one.upper_s) if at_s is not None]
+    events = forecast.knee, forecast.eol
+    dates_s = [at_s for one in events for at_s in (one.time_s, one.lower_s, one.upper_s) if at_s is not None]
     floor = eol_soh - FORECAST_BELOW_END
     ahead_s = [at_s for at_s, soh in zip(path.time_s, path.soh, strict=True) if soh >= floor]
     today_s = [wording.now_s(forecast.as_of_s, cycle_s)] if ahead_s and not retired else []
-    x = time_axis([*time_s, *past.time_s, *(ahead_s or path.time_s), *today_s, *dates_s], cycle_s=cycle_s)
+    times_s = [*time_s, *past.time_s, *(ahead_s or path.time_s), *today_s, *dates_s]
+    if (end_s := forecast.eol.time_s) is not None and forecast.eol.state == "ahead":
+        furthest_s = max([end_s + SHOWN_AFTER_END * (end_s - min(times_s)), *today_s, *time_s])
+        times_s = [min(at_s, furthest_s) for at_s in times_s]
+    x = time_axis(times_s, cycle_s=cycle_s)
     levels = [level for one in measured for level in _without_spikes(one.soh.tolist())]
     levels += [*past.lower, *past.soh, *past.upper, *(max(level, floor) for level in (*path.soh, *path.upper)), eol_soh]
     y = percent_axis(min(levels) - 0.03, max(levels) + 0.02)
 
     plot = Plot("State of health: measurements, forecast, knee and end of life", x, y, height=360)
-    for style, event in events.items():
-        if event.lower_s is not None and event.upper_s is not None:
-            plot.band(f"span {style}", [event.lower_s, event.upper_s], [y.low] * 2, [y.high] * 2)
     plot.line("guide eol", [x.low, x.high], [eol_soh] * 2)
-    plot.label("eol", f"End of life at {eol_soh * 100:g}%", x.low, eol_soh, "start", (6, -7))
+    if forecast.eol.time_s is None:
+        plot.label("eol", f"End of life at {eol_soh * 100:g}%", x.low, eol_soh, "start", (6, -7))
     for style, curve in (("estimate", past), ("forecast", path)):
         if curve.lower and curve.upper:
             plot.band(style, curve.time_s, curve.lower, curve.upper)
         inside = [level >= y.low and at_s <= x.high for at_s, level in zip(curve.time_s, curve.soh, strict=True)]
         plot.line(style, compress(curve.time_s, inside), compress(curve.soh, inside))
-    _mark_moments(plot, forecast, retired)
+    _mark_present(plot, forecast, retired)
+    if (knee_s := forecast.knee.time_s) is not None:
+        known = sorted([*zip(past.time_s, past.soh, strict=True), *zip(path.time_s, path.soh, strict=True)])
+        for one in measured[:1] if not past.time_s else ():
+            known = sorted([*known, *zip(one.time_s[~one.doubted], one.soh[~one.doubted], strict=True)])
+        level = float(np.interp(knee_s, *zip(*known, strict=True))) if known else y.high
+        _mark_event(plot, "knee", "Knee", forecast.knee, level, cycle_s)
+    _mark_event(plot, "eol", "End of life", forecast.eol, eol_soh, cycle_s)
     for one in reversed(measured):  # tests come first, and so are drawn on top
         is_test = one.source in ("checkup", "pack_test")
         radius = 4.5 if is_test and len(one.soh) < 40 else 3 if len(one.soh) < 200 else 2
@@ -81,21 +92,29 @@ def _without_spikes(values: list[float]) -> list[float]:
     return [float(value) for value in median_filter(values, size=5, mode="nearest")]
 
 
-def _mark_moments(plot: Plot, forecast: Forecast, retired: bool) -> None:
-    now_text, now_s = "Latest data", forecast.as_of_s
-    if now_s is not None and on_calendar(now_s) and not (retired or forecast.cycle_s):
-        today_s = wording.now_s(now_s)
-        now_text, now_s = ("Today", today_s) if today_s <= plot.x.high else (now_text, now_s)
-    # Each has a height of its own for its name, because they often fall close together.
-    for style, text, time_s, shift in (
-        ("now", now_text, now_s, -10),
-        ("knee", "Knee", forecast.knee.time_s, 17),
-        ("eol", "End of life", forecast.eol.time_s, 35),
-    ):
-        if time_s is not None:
-            plot.line(f"guide {style}", [time_s] * 2, [plot.y.low, plot.y.high])
-            anchor, sideways = ("end", -6) if plot.x.share(time_s) > 0.72 else ("start", 6)
-            plot.label(style, text, time_s, plot.y.high, anchor, (sideways, shift))
+def _mark_present(plot: Plot, forecast: Forecast, retired: bool) -> None:
+    if (now_s := forecast.as_of_s) is None:
+        return
+    text, today_s = "Latest data", wording.now_s(now_s, forecast.cycle_s)
+    if on_calendar(now_s) and today_s <= plot.x.high and not (retired or forecast.cycle_s):
+        text, now_s = "Today", today_s
+    plot.line("guide now", [now_s] * 2, [plot.y.low, plot.y.high])
+    share = plot.x.share(now_s)
+    plot.label(
+        "now", text, now_s, plot.y.high, "end" if share > 0.85 else "start" if share < 0.15 else "middle", (0, -10)
+    )
+
+
+def _mark_event(plot: Plot, style: str, text: str, event: Event, soh: float, cycle_s: float | None) -> None:
+    """A dot on the curve, on a bar that spans its interval. The knee is named above it, and the end below."""
+    if event.time_s is None:
+        return
+    if event.lower_s is not None and event.upper_s is not None:
+        plot.line(f"span {style}", [event.lower_s, event.upper_s], [soh] * 2)
+    plot.dot(f"event {style}", event.time_s, soh, f"{text}: {wording.day(event.time_s, cycle_s)}", radius=6)
+    is_knee, share = style == "knee", plot.x.share(event.time_s)
+    anchor = "end" if share > (0.85 if is_knee else 0.3) else "start"
+    plot.label(style, text, event.time_s, soh, anchor, (6 if anchor == "start" else -6, -12 if is_knee else 22))
 
 
 def drift_chart(past: Sequence[PastForecast], cycle_s: float | None = None) -> Markup | None:

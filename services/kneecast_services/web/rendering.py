@@ -10,6 +10,7 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from pydantic import BaseModel, ValidationError
 
+from kneecast.planning.clocks import on_calendar
 from kneecast_services.settings import Settings, suggestion
 from kneecast_services.store import Store, labels, pack_lists
 from kneecast_services.web import terms, wording
@@ -29,6 +30,7 @@ def link(page: str, given: Mapping[str, object] | None = None, /, **changes: obj
 
 
 _templates.globals.update(link=link, say=wording, is_telling=terms.is_telling)
+_templates.tests["on_calendar"] = on_calendar
 _templates.filters["capitalize_first"] = lambda text: text[:1].upper() + text[1:]
 
 
@@ -67,9 +69,10 @@ class Visit:
 
     @cached_property
     def groupings(self) -> list[str]:
-        """What packs can be grouped by. `site` comes first if it is among them."""
+        """What packs can be grouped by, with the likeliest choice first."""
         names = filter(terms.is_telling, labels.label_names(self.store.database))
-        return [*sorted(names, key=lambda name: name != "site"), "cohort"]
+        ranks = {"site": 0, "cohort": 1 if len(self.cohorts) > 1 else 3}
+        return sorted([*names, "cohort"], key=lambda name: ranks.get(name, 2))
 
     @cached_property
     def modelled(self) -> Mapping[str, int]:

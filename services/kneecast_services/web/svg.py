@@ -57,7 +57,8 @@ def time_axis(times_s: Sequence[float], most_ticks: int = 9, cycle_s: float | No
         days = _round_values(low / DAY_S, high / DAY_S, most_ticks)
         return Axis(low, high, [(day * DAY_S, f"day {day:,g}") for day in days if day >= 0])
     if high - low < 150 * DAY_S:
-        days = [day for day in _round_values(low / DAY_S, high / DAY_S, most_ticks) if day == int(day)]
+        step = next((days for days in (1, 2, 4, 7, 14, 21) if (high - low) / DAY_S / days <= most_ticks), 28)
+        days = [step * number for number in range(math.ceil(low / DAY_S / step), int(high / DAY_S / step) + 1)]
         return Axis(low, high, [(day * DAY_S, wording.day(day * DAY_S)[:-5]) for day in days])
     first, last = (date.year * 12 + date.month for date in map(to_datetime, (low, high)))
     needed = (last - first) / most_ticks
@@ -67,7 +68,7 @@ def time_axis(times_s: Sequence[float], most_ticks: int = 9, cycle_s: float | No
 
 
 class Plot:
-    """Later marks are drawn over earlier ones. All positions are in the axes' units.
+    """Later marks are drawn over earlier ones, and text over all. All positions are in the axes' units.
 
     A plot fills whatever width it is given: its shapes stretch, while its text and dots keep their size. The labels of
     the vertical axis lie in the margin that the style sheet leaves.
@@ -104,6 +105,7 @@ class Plot:
         SubElement(self._root, "text", {"class": style, **place}).text = text
 
     def markup(self) -> Markup:
+        self._root[:] = sorted(self._root, key=lambda mark: mark.tag == "text")
         return Markup(tostring(self._root, "unicode"))
 
     def _add_shape(self, tag: str, style: str, xs: Iterable[float], ys: Iterable[float]) -> None:

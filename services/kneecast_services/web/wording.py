@@ -22,6 +22,7 @@ from kneecast.display.words import time_of_day as time_of_day
 from kneecast.display.words import timing as timing
 from kneecast.display.words import when as when
 from kneecast.display.words import why_no_knee as why_no_knee
+from kneecast.health.wording import LOW_FROM_THE_START
 from kneecast.messages import Event, Forecast
 from kneecast.messages.findings import Finding
 from kneecast.messages.packs import PackForecast
@@ -56,8 +57,8 @@ NAMES = {
     "uncalibrated": "Rough forecast",
 }
 SOURCES = {
-    "checkup": "Test of the cell",
-    "pack_test": "Test of the pack",
+    "checkup": "Capacity test",
+    "pack_test": "Test of the whole pack",
     "full_discharge": "Full discharge",
     "bms": "The BMS's own figure",
     "charge_over_soc": "Charge put in, over the rise in SOC",
@@ -111,6 +112,8 @@ def awaits_model(forecast: Forecast | PackForecast, modelled: Collection[str]) -
 
 def status(forecast: Forecast | PackForecast, modelled: Collection[str]) -> str:
     """A model that cannot date a cell yet gives it the status `no_model` too."""
+    if LOW_FROM_THE_START in (forecast.reason or ""):
+        return "Nameplate in doubt"
     return "Not dated yet" if forecast.status == "no_model" and forecast.cohort in modelled else name(forecast.status)
 
 
@@ -197,7 +200,8 @@ def kwh(energy: float | None) -> str:
 
 
 def gain(gain_s: float, cycle_s: float | None = None) -> str:
-    return f"{'−' if gain_s < 0 else '+'}{duration(abs(gain_s), cycle_s)}"
+    """In days, or on a clock of cycles in those."""
+    return signed(gain_s / (cycle_s or DAY_S), int(abs(gain_s) < 3 * DAY_S and not cycle_s))
 
 
 def time_unit(rows: Sequence[Difference]) -> tuple[float, str, int]:
@@ -207,7 +211,7 @@ def time_unit(rows: Sequence[Difference]) -> tuple[float, str, int]:
 
 
 def signed(value: float, digits: int) -> str:
-    return f"{value:+,.{digits}f}".replace("-", "−")
+    return f"{value:+,.{digits}f}".replace("-", "−") if round(value, digits) else f"{0:.{digits}f}"
 
 
 def count(number: int, noun: str = "") -> str:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Annotated, Literal
 
+import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
 from kneecast.errors import BadInput
 from kneecast.health.inputs import Observations
-from kneecast.health.measurements import measurements
+from kneecast.health.measurements import Measurements, measurements
 from kneecast.messages.packs import PackForecast
 from kneecast.model import Model
 from kneecast.planning.exposure import exposure_of
@@ -27,6 +28,7 @@ from kneecast_services.web.cell_map import cell_map
 from kneecast_services.web.rendering import TheVisit, Values, Visit, link, root_of
 
 router = APIRouter()
+NOTED_BIAS = 0.025
 Id = Annotated[Text, Query(alias="id")]
 """It goes in the query, because browsers rewrite paths: a cell may be called `..` or `a/b`."""
 
@@ -145,7 +147,16 @@ def _health(visit: Visit, loaded: Loaded, forecast: CellForecast, model: Model |
     settings = model.settings if model else visit.settings.for_cohort(forecast.cohort)
     measured = measurements(Observations(loaded.history, settings), model.parts.taught_health if model else None)
     chart = charts.health_chart(measured, forecast, forecast.eol_soh or settings.eol_soh, retired=forecast.retired)
-    return {"chart": chart, "measured": measured, "forecast": forecast}
+    return {"chart": chart, "measured": measured, "forecast": forecast, "biases": _biases(measured, forecast)}
+
+
+def _biases(measured: Sequence[Measurements], forecast: CellForecast) -> dict[str, float]:
+    """How far each source that is believed, and is no test, reads above the estimate, where the eye would ask why."""
+    past, found = forecast.health_history, {}
+    for source, time_s, soh, doubted in measured:
+        if past and source not in ("checkup", "pack_test") and not doubted.all():
+            found[str(source)] = float(np.median((soh - np.interp(time_s, past.time_s, past.soh))[~doubted]))
+    return {source: bias for source, bias in found.items() if abs(bias) >= NOTED_BIAS}
 
 
 def _load(visit: Visit, cell_ids: Sequence[str], model: Model | None) -> dict[str, Loaded]:
