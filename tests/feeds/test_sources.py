@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from kneecast.errors import BadInput
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.bus.memory import _Message
-from kneecast_services.ingestor.decoding import TelemetryDecoder
+from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.ingestor.service import reader_of
 from kneecast_services.ingestor.watch import Watch, _verdict, judge
 from kneecast_services.redaction import redact
@@ -62,6 +62,14 @@ pack_id = "$key"
 fields = { nominal_capacity_ah = "spec.ah", started_at_s = "since", labels.site = "$headers.site" }
 fixed = { cohort = "LFP", labels.owner = "city" }
 """)
+
+
+@pytest.mark.parametrize("sent_s", [1_698_538_800, 1_698_542_400], ids=["first pass", "second pass"])
+def test_the_hour_that_repeats_in_autumn_is_told_apart_by_when_it_was_sent(sent_s):
+    value = json.dumps({"cell_id": "a", "time_s": "2023-10-29 02:20", "current_a": 1, "voltage_v": 3.6}).encode()
+    decoder = TelemetryDecoder(Settings(mapping={"time_unit": "iso", "time_zone": "Europe/Oslo"}))
+    [batch] = decoder.decode([_Message(0, None, value, [], (sent_s + 40) * 1000)], NOW).batches
+    assert batch.samples.time_s.tolist() == [sent_s]
 
 
 def test_each_source_is_read_by_its_own_mapping(tmp_path):
