@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import httpx
 from sqlalchemy import select
@@ -28,18 +29,23 @@ SITES = ("north", "south", "harbour")
 REQUESTS = {
     "fleet_page": "/",
     "search": "/?q=-0042",
-    "last_page": "/?offset={last}",
-    "by_health": "/?sort=soh",
+    "last_page": "/packs?offset={last}",
+    "all_work": "/?show=work",
     "packs_page": "/packs",
     "api_packs": "/api/v1/packs",
     "label": "/?label=north",
+    "pack_page": "/pack?id=sim-pack-07",
+    "sites_page": "/sites",
+    "site_page": "/site?id=north",
     "plan_page": "/plan",
     "warranty_page": "/warranty?years=0.1",
+    "warranty_of_90_percent": "/warranty?years=0.1&soh=0.9",
     "compare_page": "/compare?by=site",
     "alerts_page": "/alerts",
     "cell_page": "/cell?id=sim-025",
     "model_page": "/models",
     "api_page": "/api/v1/forecasts",
+    "packs_csv": "/packs.csv",
     "csv": "/api/v1/forecasts.csv",
 }
 
@@ -63,7 +69,11 @@ def grow(store: Store, first: int, last: int, lone: bool) -> None:
         packs = [row._asdict() for row in connection.execute(living_packs)]
         numbers = range(math.ceil(first / CELLS_PER_PACK), math.ceil(last / CELLS_PER_PACK))
         names = [f"cell-{n:06d}" for n in range(first, last)] if lone else [f"pack-{n:05d}" for n in numbers]
-        copies = [packs[number % len(packs)] | {"pack_id": name} for number, name in enumerate(names)]
+        first_cells = range(first, last) if lone else [number * CELLS_PER_PACK for number in numbers]
+        copies = [
+            _as_pack(packs[number % len(packs)], name, first_cell, lone)
+            for number, (name, first_cell) in enumerate(zip(names, first_cells, strict=True))
+        ]
         connection.execute(pack_forecasts.insert(), copies)
         raised = connection.execute(select(pack_alerts).where(pack_alerts.c.pack_id.like("sim-%"))).mappings().all()
         copies = [
@@ -73,15 +83,22 @@ def grow(store: Store, first: int, last: int, lone: bool) -> None:
         connection.execute(pack_alerts.insert(), copies)
 
 
-async def time_requests(store: Store, size: int, clock: Callable[[], float]) -> dict[str, float]:
+def _as_pack(row: dict[str, Any], pack_id: str, first_cell: int, lone: bool) -> dict[str, Any]:
+    labels = row["labels"] | {"site": SITES[first_cell // CELLS_PER_PACK % len(SITES)]}
+    own = {"pack_id": pack_id, "labels": labels, "cells": 1 if lone else CELLS_PER_PACK}
+    named = dict.fromkeys(("first_cell", "weakest_cell"), f"cell-{first_cell:06d}")
+    return row | own | {"body": json.dumps(json.loads(row["body"]) | own | named | {"lone": lone})}
+
+
+async def time_requests(store: Store, packs: int, clock: Callable[[], float]) -> dict[str, float]:
     transport = httpx.ASGITransport(create_app(store, Settings.model_construct()))
     found = {}
     async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as client:
         for name, path in REQUESTS.items():
             taken_ms = []
-            for _ in range(1 if name == "csv" else REPEATS):
+            for _ in range(1 if name.endswith("csv") else REPEATS):
                 began = clock()
-                (await client.get(path.format(last=size - 100))).raise_for_status()
+                (await client.get(path.format(last=max(packs - 100, 0)))).raise_for_status()
                 taken_ms.append(1000 * (clock() - began))
             found[name] = round(statistics.median(taken_ms), 1)
     return found
@@ -102,7 +119,7 @@ def measure(lone: bool = False) -> dict[str, float]:
                     if kind == "postgresql":  # as autovacuum soon would
                         with store.database.reading() as connection:
                             connection.execution_options(isolation_level="AUTOCOMMIT").exec_driver_sql("VACUUM ANALYZE")
-                    timed = asyncio.run(time_requests(store, size, clock))
+                    timed = asyncio.run(time_requests(store, size if lone else size // CELLS_PER_PACK, clock))
                     figures |= {f"web_{name}_{kind}_{size}_ms": value for name, value in timed.items()}
         pages = [figures[f"web_fleet_page_sqlite_{size}_ms"] for size in (SMALL_FLEET, FLEET)]
     return figures | {"web_fleet_page_100000_vs_1000": round(pages[1] / pages[0], 2)}

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from kneecast.alerts.workshop import CAUSES
+from kneecast.alerts.workshop import CAUSES, DAYS_ALLOWED, DAYS_ALLOWED_UNDATED, action
 
 Json = dict[str, Any]
 
@@ -21,7 +21,7 @@ STATES = {
 STATE_NAMES = [
     {"type": "value", "options": {state: {"text": text, "color": colour} for state, (text, colour) in STATES.items()}}
 ]
-CELL_LINK = [{"title": "Open this cell", "url": "/d/kneecast-cell?var-cell=${__value.raw:percentencode}"}]
+LINK = [{"title": "Open it", "url": "/d/kneecast-cell?var-cell=${__value.raw:percentencode}"}]
 
 
 def text_of(variable: str) -> str:
@@ -105,8 +105,9 @@ NOW = f"CASE WHEN {ON_CALENDAR} THEN greatest(extract(epoch FROM now())::float, 
 
 
 def days_until(column: str) -> str:
-    """From today, or on a lab clock from the latest data."""
-    return f"round((({column} - {NOW}) / 86400)::numeric, 1)::float"
+    """As a calendar counts them from today, or on a lab clock from the latest data."""
+    return f"""CASE WHEN {ON_CALENDAR} THEN floor({column} / 86400) - floor({NOW} / 86400)
+        ELSE round((({column} - as_of_s) / 86400)::numeric, 1)::float END"""
 
 
 def day_of(column: str) -> str:
@@ -129,100 +130,114 @@ COLUMNS = [
     field("State", mappings=STATE_NAMES, custom_cellOptions={"type": "color-text"}),
     *(field(name, unit="percentunit", decimals=1) for name in ("Health", "At least", "At most")),
     field("Chance of knee", unit="percentunit", decimals=0),
-    field("Cell", links=CELL_LINK),
+    *(field(name, links=LINK) for name in ("Pack", "Cell", "Weakest cell")),
 ]
 
 
+def by_cause(values: Json, otherwise: str = "NULL") -> str:
+    cases = " ".join(f"WHEN {cause!r} THEN {value!r}" for cause, value in values.items())
+    return f"CASE cause {cases} ELSE {otherwise} END"
+
+
+def number_in_label(name: str) -> str:
+    """NULL unless the label holds a number."""
+    return f"substring(labels::jsonb ->> '{name}' FROM '^ *([0-9]{{1,9}}(?:[.][0-9]+)?) *(?!.)')::float"
+
+
+ENDED = "eol_state = 'passed'"
+SITE = "coalesce(labels::jsonb ->> 'site', '')"
+
+
 def fleet() -> Json:
+    """The front page of the web server, for a wall."""
     search = f"lower(coalesce({text_of('search')}, ''))"
-    found = f"NOT retired AND strpos(lower(concat_ws(' ', cell_id, pack_id, cohort)), {search}) > 0"
-    counts = ", ".join(
-        f"""count(*) FILTER (WHERE alert_state = '{state}') AS "{text}" """ for state, (text, _) in STATES.items()
-    )
-    totals = f"""SELECT {counts}, count(*) FILTER (WHERE status <> 'ok') AS "In doubt",
-        count(*) FILTER (WHERE weak) AS "Weak", count(*) FILTER (WHERE simulated) AS "Simulated"
-        FROM forecasts WHERE {found}"""
-    riskiest = f"""SELECT cell_id AS "Cell", pack_id AS "Pack", cohort AS "Cohort", {OUTLOOK}
-        FROM forecasts WHERE {found} ORDER BY eol_state <> 'passed',
-            eol_time_s - {NOW} NULLS LAST, urgency, cell_id LIMIT 200"""
-    weak = f"""SELECT cell_id AS "Cell", pack_id AS "Pack", soh AS "Health",
-            round(1000 * (body::jsonb ->> 'voltage_gap_v')::numeric, 1)::float AS "mV against its pack",
-            {day_of("eol_time_s")} AS "End of life", {ORIGIN} AS "Data"
-        FROM forecasts WHERE weak AND {found} ORDER BY soh, cell_id LIMIT 100"""
-    coming = f"""SELECT (ARRAY['under 1', '1 to 3', '3 to 7', '7 to 30', '30 to 90', '90 to 365', 'over 365'])[span + 1]
-            AS "Days to knee", count(*) AS "Cells"
-        FROM forecasts, width_bucket((knee_time_s - {NOW}) / 86400, ARRAY[1, 3, 7, 30, 90, 365]::float[]) AS span
-        WHERE knee_state = 'ahead' AND {found} GROUP BY span ORDER BY span"""
-    alerts = f"""WITH raised AS (
-            SELECT raised_at, cell_id, state, '' AS finding, acknowledged_at, acknowledged_note FROM alerts
-            UNION ALL SELECT raised_at, cell_id, state,
-                CASE change WHEN 'finding' THEN cause WHEN 'finding_ended' THEN cause || ', ended' ELSE '' END,
-                acknowledged_at, acknowledged_note FROM pack_alerts
-        ) SELECT to_timestamp(raised_at) AS "Raised", pack_id AS "Pack", cell_id AS "Cell", state AS "State",
-            finding AS "Finding", {acknowledgement("raised")}, {ORIGIN} AS "Data"
-        FROM raised JOIN forecasts USING (cell_id) WHERE {found} ORDER BY raised_at DESC LIMIT 100"""
-    by_state = promql("sum by (state) (max by (cohort, state) (kneecast_cells))", "{{state}}")
-    colours = [field(text, color=fixed(colour)) for text, colour in STATES.values()]
-    series = [field(state, displayName=text, color=fixed(colour)) for state, (text, colour) in STATES.items()]
+    found = f"NOT retired AND strpos(lower(concat_ws(' ', pack_id, cohort, {SITE})), {search}) > 0"
+    actions = {cause: action(cause) for cause in CAUSES if cause not in DAYS_ALLOWED}
+    # A lone cell's state is kept with its forecast. Nothing raises an alert for a pack that is only overdue.
+    jobs = f"""WITH packs AS (SELECT * FROM pack_forecasts WHERE {found}), raised AS (
+            SELECT pack_id, cause, cell_id, latest_finding::jsonb AS finding, raised_at, acknowledged_at,
+                acknowledged_note FROM pack_alerts WHERE is_open
+            UNION ALL SELECT cell_id, alert_state, cell_id, NULL,
+                (SELECT max(raised_at) FROM alerts WHERE alerts.cell_id = forecasts.cell_id), acknowledged_at,
+                acknowledged_note FROM forecasts WHERE pack_id IS NULL AND alert_state <> 'healthy'
+        ), listed AS (
+            SELECT * FROM raised
+            UNION ALL SELECT pack_id, 'overdue', body::jsonb ->> 'first_cell', NULL, NULL, NULL, NULL FROM packs
+            WHERE eol_state = 'ahead' AND {ON_CALENDAR} AND eol_time_s < {NOW} AND status <> 'too_little_history'
+                AND pack_id NOT IN (SELECT pack_id FROM raised WHERE finding IS NULL)
+        ), jobs AS (
+            SELECT *, greatest(0, CASE WHEN cause IN ('end_of_life', 'overdue') THEN 0
+                WHEN finding IS NULL AND eol_time_s IS NOT NULL THEN {days_until("coalesce(eol_lower_s, eol_time_s)")}
+                ELSE floor(raised_at / 86400) - floor(extract(epoch FROM now()) / 86400)
+                    + {by_cause(DAYS_ALLOWED, str(DAYS_ALLOWED_UNDATED))} END) AS days_left
+            FROM listed JOIN packs USING (pack_id)
+        )"""
+    totals = f"""{jobs}, soonest AS (SELECT min(days_left) FILTER (WHERE acknowledged_at IS NULL) AS days_left
+            FROM jobs GROUP BY pack_id)
+        SELECT (SELECT count(*) FROM soonest WHERE days_left <= 7) AS "Due this week",
+            (SELECT count(*) FROM soonest WHERE days_left > 7) AS "Due later",
+            (SELECT count(*) FROM soonest WHERE days_left IS NULL) AS "Acknowledged",
+            count(*) FILTER (WHERE {ENDED} OR {days_until("eol_time_s")} <= 365) AS "To replace in a year",
+            count(*) FILTER (WHERE eol_time_s IS NULL AND NOT {ENDED}) AS "Have no date", count(*) AS "In service",
+            count(*) FILTER (WHERE simulated) AS "Simulated" FROM packs"""
+    work = f"""{jobs} SELECT pack_id AS "Pack", {SITE} AS "Site", cause AS "Cause", cell_id AS "Cell",
+            days_left AS "Days left", coalesce(finding ->> 'action', {by_cause(actions)}) AS "Action",
+            coalesce(finding ->> 'evidence', '') AS "Evidence", {acknowledgement("jobs")}, {ORIGIN} AS "Data"
+        FROM jobs ORDER BY acknowledged_at IS NOT NULL, greatest(days_left, 7),
+            array_position(ARRAY{list(CAUSES)}, cause), pack_id LIMIT 200"""
+    first = f"""SELECT pack_id AS "Pack", {SITE} AS "Site", soh AS "Health",
+            (body::jsonb ->> 'soh_lower')::float AS "At least", (body::jsonb ->> 'soh_upper')::float AS "At most",
+            {day_of("eol_time_s")} AS "End of life", {days_until("eol_time_s")} AS "Days to end of life",
+            {day_of("eol_lower_s")} AS "From", {day_of("eol_upper_s")} AS "Until", {day_of("knee_time_s")} AS "Knee",
+            body::jsonb ->> 'weakest_cell' AS "Weakest cell", status AS "Status", {ORIGIN} AS "Data"
+        FROM pack_forecasts WHERE {found} ORDER BY NOT {ENDED}, eol_time_s - {NOW} NULLS LAST, soh, pack_id LIMIT 200"""
+    tickets = promql("sum by (cause) (max by (cohort, cause, of) (kneecast_tickets))", "{{cause}}")
     panels = [
-        panel("stat", "Cells in service", (24, 4), sql(totals), fields=colours, color=fixed("text")),
-        panel("table", "The 200 cells most at risk", (24, 11), sql(riskiest), fields=COLUMNS),
-        panel("barchart", "Knees to come", (12, 8), sql(coming), color=fixed("orange")),
-        panel("timeseries", "The whole fleet by state", (12, 8), by_state, fields=series, min=0),
-        panel("table", "Weak cells", (12, 9), sql(weak), fields=COLUMNS),
-        panel("table", "Latest alerts", (12, 9), sql(alerts), fields=COLUMNS),
+        panel("stat", "Packs", (24, 4), sql(totals), color=fixed("text")),
+        panel("table", "Work to do", (24, 10), sql(work), fields=COLUMNS),
+        panel("table", "The 200 packs that end first", (24, 11), sql(first), fields=COLUMNS),
+        panel("timeseries", "Tickets by their most urgent cause", (24, 7), tickets, min=0),
     ]
-    return dashboard("fleet", "Fleet risk", panels, ("search", "Cell, pack or cohort"))
+    return dashboard("fleet", "This week", panels, ("search", "Pack, site or cohort"))
 
 
 def packs() -> Json:
     in_service = "FROM pack_forecasts WHERE NOT retired"
-    ended = "eol_state = 'passed'"
-    totals = f"""SELECT count(*) AS "In service", count(*) FILTER (WHERE {ended}) AS "Past end of life",
-        count(*) FILTER (WHERE NOT {ended} AND {days_until("eol_time_s")} <= 365) AS "More due within a year",
-        count(*) FILTER (WHERE eol_time_s IS NULL AND NOT {ended}) AS "Without a date",
-        count(*) FILTER (WHERE weak_cells > 0) AS "With a weak cell",
-        count(*) FILTER (WHERE simulated) AS "Simulated" {in_service}"""
-    first = f"""SELECT pack_id AS "Pack", soh AS "Health", (body::jsonb ->> 'soh_lower')::float AS "At least",
-            (body::jsonb ->> 'soh_upper')::float AS "At most", {day_of("knee_time_s")} AS "Knee",
-            {day_of("eol_time_s")} AS "End of life", {days_until("eol_time_s")} AS "Days to end of life",
-            {day_of("eol_lower_s")} AS "At the earliest", {day_of("eol_upper_s")} AS "At the latest",
-            body::jsonb ->> 'weakest_cell' AS "Cell", weak_cells AS "Weak cells", status AS "Status", {ORIGIN} AS "Data"
-        {in_service} ORDER BY NOT {ended}, eol_time_s NULLS LAST, soh, pack_id LIMIT 200"""
+    sites = f"""WITH sites AS (
+            SELECT {SITE} AS site, count(*) AS packs, count(body::jsonb ->> 'usable_kwh') AS known,
+                sum((body::jsonb ->> 'usable_kwh')::float) AS kwh, bool_or(simulated) AS simulated,
+                CASE WHEN count(DISTINCT {number_in_label("contract_kwh")}) = 1
+                    THEN max({number_in_label("contract_kwh")}) END AS contract
+            {in_service} GROUP BY 1
+        ) SELECT site AS "Site", packs AS "Packs", round(kwh::numeric, 1)::float AS "Usable kWh",
+            packs - known AS "Packs not counted", coalesce(contract::text, 'Not given') AS "Contract in kWh",
+            CASE WHEN contract IS NULL THEN '' WHEN kwh >= contract THEN 'Met' WHEN known < packs THEN 'Not known'
+                ELSE 'Short' END AS "Contract is", {ORIGIN} AS "Data"
+        FROM sites ORDER BY kwh / contract NULLS LAST, site"""
     # What is overdue falls in the first quarter. The ranges of a plan take more than SQL, and are on the web page.
     plan = f"""WITH ends AS (
             SELECT eol_time_s - {NOW} AS ahead_s {in_service} AND eol_state = 'ahead'
         ) SELECT concat(3 * quarter, ' to ', 3 * quarter + 3) AS "Months from now", count(ahead_s) AS "Replacements"
         FROM generate_series(0, 7) AS quarter LEFT JOIN ends ON floor(greatest(ahead_s, 0) / {YEAR_S / 4:.0f}) = quarter
         GROUP BY quarter ORDER BY quarter"""
-    years = f"coalesce(substring({text_of('years')} FROM '^ *([0-9]{{1,2}}(?:[.][0-9]+)?)')::float, 8)"
+    asked = f"substring({text_of('years')} FROM '^ *([0-9]{{1,2}}(?:[.][0-9]+)?)')::float"
     warranty = f"""SELECT pack_id AS "Pack", CASE
                 WHEN eol_state = 'beyond_horizon' OR eol_time_s IS NULL THEN 'Not known'
-                WHEN coalesce(eol_upper_s, CASE WHEN {ended} THEN eol_time_s END) <= ends_s THEN 'Very likely'
+                WHEN coalesce(eol_upper_s, CASE WHEN {ENDED} THEN eol_time_s END) <= ends_s THEN 'Very likely'
                 WHEN eol_time_s <= ends_s THEN 'Likely'
                 WHEN eol_lower_s <= ends_s THEN 'Possible' ELSE 'Unlikely' END AS "Ends under warranty",
             years AS "Years", {day_of("ends_s")} AS "Warranty ends", {day_of("eol_time_s")} AS "End of life",
             {ORIGIN} AS "Data"
-        FROM pack_forecasts, (SELECT {years} AS years) AS asked,
+        FROM pack_forecasts,
+            LATERAL (SELECT coalesce({asked}, {number_in_label("warranty_years")}, 8) AS years) AS asked,
             LATERAL (SELECT (body::jsonb ->> 'started_at_s')::float + years * {YEAR_S} AS ends_s) AS warranty
         WHERE NOT retired AND ends_s IS NOT NULL ORDER BY eol_time_s - ends_s NULLS LAST, pack_id LIMIT 200"""
-    workshop = f"""SELECT pack_id AS "Pack", cause AS "Cause", cell_id AS "Cell",
-            concat_ws(' ', latest_finding::jsonb ->> 'evidence', latest_finding::jsonb ->> 'action')
-            AS "Evidence and action", to_timestamp(raised_at) AS "Raised", {acknowledgement("pack_alerts")},
-            {ORIGIN} AS "Data"
-        FROM pack_alerts WHERE is_open
-        ORDER BY acknowledged_at IS NOT NULL, array_position(ARRAY{list(CAUSES)}, cause), pack_id, number LIMIT 200"""
-    tickets = promql('sum by (cause) (max by (cohort, cause) (kneecast_tickets{of="pack"}))', "{{cause}}")
-    weakest = [field("Cell", links=CELL_LINK, displayName="Weakest cell")]
     panels = [
-        panel("stat", "Packs", (24, 4), sql(totals), color=fixed("text")),
-        panel("table", "For the workshop", (16, 10), sql(workshop), fields=COLUMNS),
-        panel("timeseries", "Tickets by their most urgent cause", (8, 10), tickets, min=0),
-        panel("table", "The 200 packs that end first", (24, 11), sql(first), fields=COLUMNS + weakest),
-        panel("barchart", "Packs by expected end of life", (10, 10), sql(plan), color=fixed("purple")),
-        panel("table", "End of life against the warranty", (14, 10), sql(warranty)),
+        panel("table", "Usable energy against the contract", (24, 7), sql(sites)),
+        panel("barchart", "Packs by expected end of life", (10, 12), sql(plan), color=fixed("purple")),
+        panel("table", "End of life against the warranty", (14, 12), sql(warranty), fields=COLUMNS),
     ]
-    return dashboard("packs", "Packs and replacements", panels, ("years", "Warranty in years (empty: 8)"))
+    return dashboard("packs", "Sites, plan and warranty", panels, ("years", "Warranty in years (empty: its own, or 8)"))
 
 
 def band(name: str, colour: str) -> list[Json]:
@@ -236,8 +251,22 @@ def band(name: str, colour: str) -> list[Json]:
 
 
 def cell() -> Json:
-    chosen = f"""WITH chosen AS (SELECT *, body::jsonb AS message FROM forecasts WHERE cell_id =
-        coalesce({text_of("cell")}, (SELECT cell_id FROM forecasts ORDER BY urgency, cell_id LIMIT 1)))"""
+    """A pack's id stands for the cell that limits it."""
+    chosen = f"""WITH asked AS (SELECT {text_of("cell")} AS id), chosen AS (
+        SELECT *, body::jsonb AS message FROM forecasts WHERE cell_id = coalesce(
+            (SELECT cell_id FROM forecasts, asked WHERE cell_id = id),
+            (SELECT coalesce(body::jsonb ->> 'first_cell', body::jsonb ->> 'weakest_cell')
+                FROM pack_forecasts, asked WHERE pack_id = id),
+            (SELECT min(cell_id) FROM forecasts, asked WHERE pack_id = id),
+            (SELECT cell_id FROM forecasts, asked WHERE id IS NULL ORDER BY urgency, cell_id LIMIT 1)))"""
+    mates = f"""{chosen} SELECT mate.cell_id AS "Cell", coalesce(module::text, '') AS "Module",
+            coalesce((SELECT string_agg(finding ->> 'kind', ', ')
+                FROM jsonb_array_elements(mate.body::jsonb -> 'findings') AS finding
+                WHERE finding -> 'cells' <> '[]'), '') AS "Findings", mate.soh AS "Health",
+            round(1000 * (mate.body::jsonb ->> 'voltage_gap_v')::numeric, 1)::float AS "mV against the median"
+        FROM chosen JOIN forecasts AS mate ON mate.pack_id = chosen.pack_id OR mate.cell_id = chosen.cell_id
+            JOIN cells ON cells.cell_id = mate.cell_id
+        WHERE NOT mate.retired OR chosen.retired ORDER BY 3 DESC, 5, 4, 1"""
     summary = f"""{chosen} SELECT cell_id AS "Cell", pack_id AS "Pack", {OUTLOOK}, model_version AS "Model"
         FROM chosen"""
     names = ["Measured", "Estimated", "Estimated, lower", "Estimated, upper"]
@@ -281,6 +310,9 @@ def cell() -> Json:
     drift = f"""{chosen} SELECT DISTINCT ON (1) (past.as_of_s - chosen.as_of_s) / 86400 AS "Days from latest data",
         {dates} FROM forecast_history AS past JOIN chosen USING (cell_id) ORDER BY 1, past.made_at DESC"""
     reasons = f"""{chosen} SELECT 'Doubt' AS "Kind", message ->> 'reason' AS "Reason" FROM chosen WHERE status <> 'ok'
+        UNION ALL SELECT 'Finding', concat_ws(' ', finding ->> 'evidence', finding ->> 'action')
+        FROM chosen JOIN pack_forecasts AS pack ON pack.pack_id = coalesce(chosen.pack_id, cell_id),
+            jsonb_array_elements(pack.body::jsonb -> 'findings') AS finding
         UNION ALL SELECT 'Its health', message ->> 'health_reason' FROM chosen
         WHERE message ->> 'health_reason' IS NOT NULL
         UNION ALL SELECT 'Its dates', jsonb_array_elements_text(message -> 'drivers') FROM chosen
@@ -301,10 +333,11 @@ def cell() -> Json:
         panel(
             "trend", "State of health", (24, 13), sql(health), fields=health_fields, unit="percentunit", custom=joined
         ),
-        panel("trend", "How the forecast has moved, in days", (15, 10), sql(drift), fields=drift_fields),
-        panel("table", "Why", (9, 10), sql(reasons)),
+        panel("table", "Why", (12, 10), sql(reasons)),
+        panel("table", "The pack's cells, the odd ones first", (12, 10), sql(mates), fields=COLUMNS),
+        panel("trend", "How the forecast has moved, in days", (24, 9), sql(drift), fields=drift_fields),
     ]
-    return dashboard("cell", "One cell", panels, ("cell", "Cell id (empty: the riskiest)"))
+    return dashboard("cell", "One pack or cell", panels, ("cell", "Its id (empty: the riskiest)"))
 
 
 def pipeline() -> Json:

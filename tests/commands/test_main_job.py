@@ -9,7 +9,7 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
-from kneecast.messages import Forecast
+from kneecast.messages import Cell, Forecast
 from kneecast.simulation import simulate_fleet
 from kneecast_services.cli.app import COMMANDS, main
 from kneecast_services.store import open_store
@@ -129,6 +129,15 @@ def test_models_are_listed_activated_rolled_back_and_carried_to_a_young_fleet(kn
 )
 def test_bad_input_is_explained(kneecast, store, arguments, cause):
     assert cause in kneecast(*arguments, "--store", store, code=2)
+
+
+def test_the_demo_does_not_renew_a_store_that_holds_real_cells(kneecast, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with open_store("kneecast-demo.db", create=True) as store, store.writer() as writer:
+        writer.put_cells([Cell(cell_id="mine")])
+    assert "not simulated" in kneecast("demo", code=2)
+    with open_store("kneecast-demo.db") as store:
+        assert store.cell_ids() == ["mine"]
 
 
 @pytest.mark.parametrize("name", COMMANDS)

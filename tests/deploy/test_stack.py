@@ -186,10 +186,12 @@ def test_grafana_judges_warranties_by_the_years_that_are_asked(stack):
 
 def test_ids_stay_text_in_grafana(stack):
     (outlook,) = PANELS["cell: Outlook"]["targets"]
-    (riskiest,) = PANELS["fleet: The 200 cells most at risk"]["targets"]
+    (riskiest,) = PANELS["fleet: The 200 packs that end first"]["targets"]
     assert [row["Cell"] for row in ask(stack, outlook, AWKWARD_ID)] == [AWKWARD_ID]
-    assert [row["Cell"] for row in ask(stack, riskiest, "o'neil \"7")] == [AWKWARD_ID]
+    assert [row["Weakest cell"] for row in ask(stack, riskiest, "SPAR")] == [AWKWARD_ID]
+    assert ask(stack, riskiest, "' OR ''='") == []
     assert ask(stack, outlook, "' OR ''='") == []
+    assert [row["Cell"] for row in ask(stack, outlook, "spare")] == [AWKWARD_ID]
     assert len(ask(stack, outlook)) == 1
 
 

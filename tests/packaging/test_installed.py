@@ -26,8 +26,13 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     done = subprocess.run(demo, cwd=tmp_path, env=environment(PYTHONPATH=path), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Simulated data." in done.stdout
-    for answer in ("past its knee", "weak cell bus-06-01", "To replace by"):
+    assert "buses of 96 cells" in done.stderr
+    for answer in ("self-discharge in cell bus-07-m05-c07", "imbalance", "past its knee", "Advice", "To replace by"):
         assert answer in done.stdout
+    [store] = re.findall(r"export KNEECAST_STORE=(.*)", done.stdout)
+    variables = environment(PYTHONPATH=path, KNEECAST_STORE=store)
+    for command, answer in (("alerts list", "self_discharge"), ("energy --by site", "harbour")):
+        assert answer in subprocess.check_output([*demo[:-1], *command.split()], env=variables, text=True)
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,7 @@ def test_every_vehicle_of_a_real_fleet_is_a_pack(shared_data, tmp_path, capsys):
     listed = sorted(json.loads(line)["pack_id"] for line in capsys.readouterr().out.splitlines())
     assert listed == [f"eu500-{number:02d}" for number in range(1, 21)]
     with open_store(location) as store:
-        assert get(store, "/packs").count("One unit") == 20
+        assert get(store, "/packs").count('href="pack?id=') == 20
 
 
 def test_a_store_of_the_second_release_gets_its_packs_of_one_without_new_data(store_url, tmp_path):

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.web import depot
 from tests.web.fleet import add_awkward_cells, fill, serving
 
 
@@ -29,3 +30,26 @@ def postgresql_site(postgres, tmp_path_factory):
 @pytest.fixture(params=["sqlite", "postgresql"])
 def site(request):
     return request.getfixturevalue(f"{request.param}_site")
+
+
+@pytest.fixture(scope="session")
+def sqlite_depot(tmp_path_factory):
+    return depot.fill(str(tmp_path_factory.mktemp("depot") / "store.db"))
+
+
+@pytest.fixture(scope="session")
+def postgresql_depot(postgres):
+    return depot.fill(postgres.new_database())
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def pages(request):
+    """The depot's pages. A test must leave the store as it found it."""
+    with depot.visiting(request.getfixturevalue(f"{request.param}_depot")) as client:
+        yield client
+
+
+@pytest.fixture
+def own_depot(sqlite_depot, tmp_path):
+    """A copy that a test may change."""
+    return depot.copy(sqlite_depot, tmp_path / "copy.db")

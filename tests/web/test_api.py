@@ -137,8 +137,6 @@ def test_a_silent_cell_whose_date_has_passed_is_overdue_and_stays_in_the_plan(sq
     assert "days overdue" in page
     assert "No data for 10" in page
     assert 'class="badge healthy"' not in page
-    healthy, in_doubt = re.search(r"(\d+)</strong>Healthy\s+\((\d+) in doubt", page).groups()
-    assert healthy == in_doubt
     assert plan["periods"][0]["lower"] == plan["overdue"] == plan["dated"] > 0
 
 
@@ -177,7 +175,7 @@ def test_csv_holds_every_matching_row_and_no_formula(site):
 
     rows, items = table(), get(site, "forecasts")["items"]
     assert [row["cell_id"] for row in rows] == [item["cell_id"].replace("=1", "'=1") for item in items]
-    assert float(rows[0]["days_to_knee"]) == round((items[0]["knee"]["time_s"] - items[0]["as_of_s"]) / 86_400, 2)
+    assert float(rows[0]["days_to_knee"]) == items[0]["knee"]["time_s"] // 86_400 - time.time() // 86_400
     assert float(rows[0]["eol_upper_s"]) == items[0]["eol"]["upper_s"]
     assert (rows[0]["simulated"], rows[0]["model_version"]) == ("True", "1")
     assert {(row["pack_id"], row["model_version"]) for row in table(cohort=MARKUP)} == {("'@" + MARKUP, "")}
@@ -219,13 +217,18 @@ def test_every_page_renders(site):
         "/plan?by=simulated",
         "/warranty?until=2031-01-01",
         "/compare?by=cohort",
-        "/alerts",
+        "/alerts?open=true",
+        "/sites?by=cohort",
+        "/site?id=simulated&by=cohort&contract_kwh=1",
+        "/?show=retired",
         "/models",
         "/docs",
     ):
         assert site.get(path).status_code == 200
     for cell_id in [*ids(site), "newcomer"]:
         assert site.get("/cell", params={"id": cell_id}).status_code == 200
+    for pack_id in {item["pack_id"] for item in get(site, "forecasts")["items"]}:
+        assert site.get("/pack", params={"id": pack_id}).status_code == 200
 
 
 def test_the_api_only_reads_and_describes_itself(sqlite_site):
@@ -241,7 +244,9 @@ def test_an_empty_store_says_what_to_do(tmp_path):
         for path, advice in [
             ("/", "kneecast import"),
             ("/models", "kneecast train"),
-            ("/packs", "kneecast packs"),
+            ("/packs", "kneecast forecast"),
+            ("/sites", "kneecast forecast"),
+            ("/warranty", "kneecast forecast"),
             ("/plan", "kneecast forecast"),
             ("/compare", "kneecast forecast"),
         ]:

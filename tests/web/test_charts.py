@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kneecast.health.measurements import Measurements
 from kneecast.messages import Event, Forecast, Knee
 from kneecast_services.web import wording
-from kneecast_services.web.charts import MOST_DOTS, Measured, health_chart
+from kneecast_services.web.charts import MOST_DOTS, health_chart
 from kneecast_services.web.svg import time_axis
 
 DAY_S = 86_400
@@ -15,7 +16,8 @@ DAY_S = 86_400
 
 def chart(time_s, soh, **fields):
     forecast = Forecast(cell_id="a", cohort="b", as_of_s=time_s[-1], status="ok", **fields)
-    return ElementTree.fromstring(health_chart(Measured(np.array(time_s, float), np.array(soh)), forecast, 0.8))
+    measured = Measurements("checkup", np.array(time_s, float), np.array(soh), np.array(soh) < 0.5)
+    return ElementTree.fromstring(health_chart([measured], forecast, 0.8))
 
 
 @given(st.lists(st.floats(-1e6, 2e10), min_size=1, max_size=3))
@@ -29,8 +31,8 @@ def test_any_span_of_time_gets_a_few_distinct_labels(times_s):
 
 def test_the_knee_and_the_threshold_are_drawn_through_the_readings_that_lie_on_them():
     drawn = chart([0, 5 * DAY_S, 9 * DAY_S], [1, 0.95, 0.8], knee=Knee(state="passed", time_s=5 * DAY_S))
-    _, at_knee, at_eol = drawn.findall("circle")
-    assert drawn.find("*/polyline[@class='guide knee']").get("points").startswith(at_knee.get("cx").replace("%", ","))
+    knee, _, at_knee, at_eol = drawn.findall("circle")
+    assert (knee.get("class"), knee.get("cx"), knee.get("cy")) == ("event knee", at_knee.get("cx"), at_knee.get("cy"))
     assert drawn.find("*/polyline[@class='guide eol']").get("points").endswith("," + at_eol.get("cy"))
 
 
@@ -39,7 +41,7 @@ def test_a_spike_is_marked_and_does_not_squash_the_chart():
     clean = chart(np.arange(50) * DAY_S, soh)
     soh[20] = 0.1
     spiked = chart(np.arange(50) * DAY_S, soh)
-    assert len(spiked.findall("circle[@class='outlier']")) == 1
+    assert len(spiked.findall("circle[@class='reading checkup doubted outlier']")) == 1
     assert spiked.findall("circle")[-1].get("cy") == clean.findall("circle")[-1].get("cy")
 
 

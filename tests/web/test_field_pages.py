@@ -1,13 +1,11 @@
 """The pages, tables and metrics of a pack in daily use, of a cell of unknown health, and of one that counts cycles."""
 
-import asyncio
 import csv
 import io
 import json
 import re
 import time
 
-import httpx
 import numpy as np
 import pytest
 
@@ -22,8 +20,8 @@ from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
 from kneecast_services.store.schema import alerts, forecasts
 from kneecast_services.web import wording
-from kneecast_services.web.app import create_app
 from tests.support.streams import put_histories
+from tests.web.depot import visiting
 from tests.web.fleet import MARKUP
 
 NOW_S = time.time()
@@ -76,24 +74,10 @@ def location(request, histories, tmp_path_factory):
     return found
 
 
-class Site:
-    """Asks the application in this process, which is quicker than starting a server."""
-
-    def __init__(self, app):
-        self._transport = httpx.ASGITransport(app)
-
-    def get(self, path, params=None):
-        async def ask():
-            async with httpx.AsyncClient(transport=self._transport, base_url="http://localhost") as client:
-                return await client.get(path, params=params, follow_redirects=True)
-
-        return asyncio.run(ask()).raise_for_status()
-
-
 @pytest.fixture
 def site(location):
-    with open_store(location) as store:
-        yield Site(create_app(store, Settings.model_construct()))
+    with visiting(location) as pages:
+        yield pages
 
 
 @pytest.fixture
@@ -109,11 +93,10 @@ def kneecast(location, capsys):
 
 def test_a_weak_cell_is_shown_with_its_estimated_past_and_is_not_called_healthy(site):
     page = site.get("/cell", params={"id": PACK.weak_cell_id}).text
-    for shown in ("Low capacity, ", '<polygon class="estimate"', "mV against its pack", "Health is estimated"):
+    for shown in ("Low capacity in cell", '<polygon class="estimate"', "mV against its pack", "Health is estimated"):
         assert shown in page
-    assert '<span class="badge weak">Weak cell' in page
-    assert "<strong>1</strong>Weak" in site.get("/").text
-    assert '<polyline class="weak thin"' in site.get("/pack?id=bus-00").text
+    assert '<span class="badge low_capacity">Weak cell' in page
+    assert '<polyline class="weak"' in site.get("/pack?id=bus-00").text
     assert "pack?id=bus-00" in site.get("/packs?weak=true").text
     assert "No pack matches" in site.get("/packs?within_days=1&q=bus").text
     assert "pack?id=dead" in site.get("/packs?within_days=1").text
@@ -128,7 +111,7 @@ def test_a_cell_that_seems_swapped_says_so_and_names_the_remedy(site):
 
 def test_unknown_health_says_what_would_settle_it(site):
     page = site.get("/cell?id=unread").text
-    assert "State of health<strong>Not known" in page
+    assert "Health<strong>Not known" in page
     assert "Send a check-up" in page
 
 
@@ -162,9 +145,11 @@ def test_labels_are_searched_filtered_and_compared_alike_everywhere(site, kneeca
     by_value = {group["value"]: group for group in groups}
     assert by_value["Bolt Ltd"]["median_life_s"] == pytest.approx(60 * DAY_S, rel=0.01)
     assert [by_value[None][name] for name in ("cells", "packs", "weak")] == [6, 3, 1]
-    for shown in (site.get("/compare?by=supplier").text, kneecast("forecast", "--by", "supplier")):
-        assert "100 cycles" in shown
-        assert "too few to judge" in shown
+    assert "100 cycles" in kneecast("forecast", "--by", "supplier")
+    page = site.get("/compare?by=supplier").text
+    assert "60.0 days" in page
+    assert "100 cycles" not in page  # a table has one unit
+    assert "Too few packs to judge" in page
 
 
 def test_an_acknowledgement_shows_with_its_note_as_text(site):

@@ -34,7 +34,7 @@ def limiting_cell_ids(connection: Connection, packs: Sequence[PackForecast]) -> 
     found = {pack.pack_id: cell_id for pack in packs if (cell_id := pack.first_cell or pack.weakest_cell)}
     for some in chunks([pack.pack_id for pack in packs if pack.pack_id not in found], 500):
         query = select(PACK_OF_CELL, latest.cell_id).where(in_packs(connection, some))
-        found |= dict(connection.execute(query.order_by(latest.retired.desc(), latest.cell_id.desc())).tuples().all())
+        found |= dict(connection.execute(query.order_by(latest.retired.desc(), latest.cell_id.desc())).all())
     return found
 
 
@@ -43,7 +43,7 @@ def with_limiting_cells(database: Database, packs: Sequence[PackForecast]) -> It
         with database.reading() as connection:
             cell_ids = limiting_cell_ids(connection, some)
             query = select(latest.cell_id, latest.body).where(among(connection, latest.cell_id, set(cell_ids.values())))
-            bodies = dict(connection.execute(query).tuples().all())
+            bodies = dict(connection.execute(query).all())
         for pack in some:
             if body := bodies.get(cell_ids.get(pack.pack_id, "")):
                 yield Limited(pack, Forecast.model_validate_json(body))

@@ -51,7 +51,7 @@ def days_to_end(store: Store, asked: PackSearch, *, retired: bool = False) -> di
     query = select(whole.pack_id, days).where(whole.retired == retired, *chosen)
     with store.database.reading() as connection:
         order = ~has_ended, days.nulls_last(), whole.soh.nulls_last(), whole.pack_id
-        found: dict[str, float | None] = dict(connection.execute(query.order_by(*order)).tuples().all())
+        found: dict[str, float | None] = dict(connection.execute(query.order_by(*order)).all())
         if not (retired or asked.weak or asked.within_days is not None):
             found |= dict.fromkeys(_waiting(store, connection, asked))
     return found

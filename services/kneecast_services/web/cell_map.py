@@ -37,6 +37,7 @@ _SHOWN_BY = {"low_capacity": "health", "high_resistance": "resistance"}
 
 class Square(NamedTuple):
     cell_id: str
+    module: int | None
     number: str
     deviation: float | None
     shade: int
@@ -90,7 +91,7 @@ def cell_map(
         digits = re.findall(r"[0-9]+", cell.cell_id)
         number = (digits[-1].lstrip("0") or "0") if digits else str(place + 1)
         row = f"Module {module}" if module is not None else f"\t{place // ROW_WITHOUT_MODULES}"
-        rows[row].append(Square(cell.cell_id, number[-4:], deviation, shade, marks.get(cell.cell_id, [])))
+        rows[row].append(Square(cell.cell_id, module, number[-4:], deviation, shade, marks.get(cell.cell_id, [])))
     return CellMap([("" if name[0] == "\t" else name, row) for name, row in rows.items()], colour, known, extent)
 
 

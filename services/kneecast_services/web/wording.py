@@ -147,7 +147,7 @@ def ages(rows: Iterable[Difference]) -> dict[str | None, str]:
     return {row.group: f", aged {row.mean / YEAR_S:.1f} years" for row in rows if row.mean > YEAR_S / 10}
 
 
-def place(pack_id: str, cell_id: str) -> str:
+def place(pack_id: str, cell_id: str, module: int | None = None) -> str:
     """A cell by its place in its pack, which is shorter than its id and is what a workshop looks for.
 
     >>> place("bus", "bus-m05-c07"), place("bus", "bus-082"), place("bus", "A113")
@@ -157,7 +157,7 @@ def place(pack_id: str, cell_id: str) -> str:
     if in_module := re.fullmatch(r"m(\d+)c(\d+)", position):
         return f"module {in_module[1]}, cell {in_module[2]}"
     is_number = number_of(position) is not None and cell_id.removeprefix(f"{pack_id}-").isdecimal()
-    return f"cell {position if is_number else cell_id}"
+    return f"module {module}, " * (module is not None) + f"cell {position if is_number else cell_id}"
 
 
 def finding_name(pack_id: str, finding: Finding) -> str:
@@ -167,7 +167,7 @@ def finding_name(pack_id: str, finding: Finding) -> str:
         within = "" if finding.cell_id or finding.module is None else f" of module {finding.module}"
         return f"{kind} in {len(finding.cells)} cells{within}"
     if finding.cell_id and (finding.cells or finding.kind != "imbalance"):
-        return f"{kind} in {place(pack_id, finding.cell_id)}"
+        return f"{kind} in {place(pack_id, finding.cell_id, finding.module)}"
     return kind
 
 

@@ -1,6 +1,6 @@
 """How each group of packs differs from the rest, and whether chance could explain that.
 
-A pack counts once, since its cells age alike. The interval is Welch's, and takes in each pack's own error.
+A pack counts once, since its cells age alike. The interval is that of a t-test, and takes in each pack's own error.
 """
 
 from collections import defaultdict
@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 from scipy.special import stdtrit
 
+from kneecast.arrays import Floats
 from kneecast.history import CellHistory
 from kneecast.units import DAY_S
 
@@ -67,9 +68,7 @@ def differences(figures: Iterable[Figure]) -> list[Difference]:
         gap = own[1] / own[0] - rest[1] / rest[0] if rest[0] else None
         lower = upper = None
         if gap is not None and min(own[0], rest[0]) >= FEWEST_PACKS:
-            ours, theirs = _variance_of_mean(*own), _variance_of_mean(*rest)
-            freedom = (ours + theirs) ** 2 / (ours**2 / (own[0] - 1) + theirs**2 / (rest[0] - 1))
-            margin = stdtrit(freedom, 1 - FALSE_ALARMS / 2 / comparisons) * np.sqrt(ours + theirs)
+            margin = _margin(own, rest, 1 - FALSE_ALARMS / 2 / comparisons)
             lower, upper = gap - margin, gap + margin
         is_clear = lower is not None and upper is not None and bool(lower > 0 or upper < 0)
         figures_of_group = {"packs": own[0], "mean": own[1] / own[0], "lower": lower, "upper": upper}
@@ -77,10 +76,18 @@ def differences(figures: Iterable[Figure]) -> list[Difference]:
     return found
 
 
-def _variance_of_mean(count: float, total: float, squares: float, errors_squared: float) -> float:
+def _margin(own: Floats, rest: Floats, level: float) -> float:
+    """Welch's, or Student's if that is wider, as it is when a few packs happen to lie close together."""
+    counts, variances = np.array([own[0], rest[0]]), np.array([_variance(*own), _variance(*rest)])
+    of_means, freedom = variances / counts, counts - 1
+    welch = stdtrit(of_means.sum() ** 2 / (of_means**2 / freedom).sum(), level) * np.sqrt(of_means.sum())
+    student = stdtrit(freedom.sum(), level) * np.sqrt(np.average(variances, weights=freedom) * (1 / counts).sum())
+    return float(max(welch, student))
+
+
+def _variance(count: float, total: float, squares: float, errors_squared: float) -> float:
     """Forecasts lie closer together than the lives that they foretell, so their errors are added to their scatter."""
-    scatter = max(squares - total**2 / count, 1e-9 * squares, 1e-12) / (count - 1)
-    return (scatter + errors_squared / count) / count
+    return max(squares - total**2 / count, 1e-9 * squares, 1e-12) / (count - 1) + errors_squared / count
 
 
 def habits_of(history: CellHistory) -> dict[str, float]:
