@@ -98,7 +98,7 @@ async def time_requests(store: Store, packs: int, clock: Callable[[], float]) ->
             taken_ms = []
             for _ in range(1 if name.endswith("csv") else REPEATS):
                 began = clock()
-                (await client.get(path.format(last=max(packs - 100, 0)))).raise_for_status()
+                (await client.get(path.format(last=max(packs - 50, 0)))).raise_for_status()
                 taken_ms.append(1000 * (clock() - began))
             found[name] = round(statistics.median(taken_ms), 1)
     return found

@@ -1,5 +1,6 @@
 """Connections and transactions that behave alike on SQLite and PostgreSQL."""
 
+import json
 import re
 import sqlite3
 import time
@@ -174,6 +175,13 @@ def among(connection: Connection, column: ColumnElement[Any], values: Collection
     item_type = Text() if isinstance(column.type, String) else BigInteger()
     # Unlike `= ANY(array)`, this is never planned as a search of the whole array for each row of the table.
     return column.in_(select(func.unnest(cast(list(values), ARRAY(item_type)))))
+
+
+def among_many(connection: Connection, column: ColumnElement[str], ids: Collection[str]) -> ColumnElement[bool]:
+    """`among`, for any number of ids. SQLite gets them as one JSON text."""
+    if connection.dialect.name != "sqlite":
+        return among(connection, column, ids)
+    return column.in_(select(func.json_each(json.dumps(list(ids))).table_valued("value").c.value))
 
 
 def chunks(values: Sequence[T], size: int = _MOST_PARAMETERS) -> Iterator[Sequence[T]]:

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from kneecast.messages import Event, Forecast, Knee
 from kneecast.messages.findings import Finding
 from kneecast.messages.outputs import Cycles
+from kneecast.messages.packs import PackForecast
 
 _CURVES = ("trajectory", "health_history")
 _SKIPPED = (*_CURVES, "shared_error")
@@ -23,13 +24,21 @@ def _struct_like(model: type[BaseModel], **nested: Any) -> Any:
         for name, field in model.model_fields.items()
         if name not in _SKIPPED
     ]
-    return msgspec.defstruct(model.__name__, fields)
+    return msgspec.defstruct(model.__name__, fields, gc=False)
 
 
 _DECODER = msgspec.json.Decoder(
     _struct_like(
         Forecast,
         knee=_struct_like(Knee),
+        eol=_struct_like(Event),
+        cycles=_struct_like(Cycles) | None,
+        findings=GenericAlias(list, _struct_like(Finding)),
+    )
+)
+_PACK_DECODER = msgspec.json.Decoder(
+    _struct_like(
+        PackForecast,
         eol=_struct_like(Event),
         cycles=_struct_like(Cycles) | None,
         findings=GenericAlias(list, _struct_like(Finding)),
@@ -47,3 +56,8 @@ def parse_without_curves(body: str) -> Forecast:
 def parse_figures(body: str) -> Forecast:
     """An object with the attributes of a `Forecast`, but for its curves and its shared error. It has no methods."""
     return cast(Forecast, _DECODER.decode(body))
+
+
+def parse_pack_figures(body: str) -> PackForecast:
+    """The same for a `PackForecast`, but for its knee."""
+    return cast(PackForecast, _PACK_DECODER.decode(body))

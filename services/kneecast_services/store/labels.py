@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Select, Text, cast, column, func, select, true
+from sqlalchemy import Select, Text, cast, column, func, select, true, union
 
 from kneecast.errors import BadInput
 from kneecast.planning.replacements import MOST_GROUPS, group_of
@@ -83,8 +83,8 @@ def label_names(database: Database) -> list[str]:
 
 def _sampled(database: Database) -> list[tuple[str, str]]:
     with database.reading() as connection:
-        texts = set(connection.scalars(select(_LABELS_AS_TEXT).limit(_CELLS_SAMPLED)))
-        texts |= set(connection.scalars(select(cast(pack_forecasts.c.labels, Text)).limit(_CELLS_SAMPLED)))
+        samples = (select(cast(one.c.labels, Text)).limit(_CELLS_SAMPLED).subquery() for one in (cells, pack_forecasts))
+        texts = connection.scalars(union(*map(select, samples))).all()
     return [label for text in texts for label in json.loads(text).items() if label[0] not in SIMULATOR_LABELS]
 
 

@@ -8,6 +8,7 @@ from sqlalchemy import Connection, select
 from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
 from kneecast_services.store.database import Database, among, chunks
+from kneecast_services.store.figures import parse_pack_figures
 from kneecast_services.store.packs import PACK_OF_CELL, in_packs
 from kneecast_services.store.schema import forecasts, pack_forecasts
 
@@ -15,11 +16,11 @@ latest, whole = forecasts.c, pack_forecasts.c
 
 
 def every_pack(database: Database, cohort: str = "", *, retired_too: bool = False) -> list[PackForecast]:
-    """In order of id."""
+    """In order of id, as `parse_pack_figures` gives them."""
     query = select(whole.body).where(*([whole.cohort == cohort] if cohort else []))
     with database.reading() as connection:
         bodies = connection.scalars(query if retired_too else query.where(~whole.retired)).all()
-    return sorted(map(PackForecast.model_validate_json, bodies), key=lambda pack: pack.pack_id)
+    return sorted(map(parse_pack_figures, bodies), key=lambda pack: pack.pack_id)
 
 
 class Limited(NamedTuple):

@@ -8,17 +8,19 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, case, func, select
 
 from kneecast.messages.packs import PackForecast
-from kneecast.planning.clocks import CALENDAR_FROM_S
+from kneecast.planning.clocks import CALENDAR_FROM_S, on_calendar
 from kneecast.units import DAY_S
 from kneecast_services.store import Store
-from kneecast_services.store.database import Database
+from kneecast_services.store.database import Database, among_many
 from kneecast_services.store.packs import FIRST_TO_END, NOT_FORECAST_YET, PACK_OF_CELL, count_due, read_packs
 from kneecast_services.store.planning import cycles_of_packs
 from kneecast_services.store.queries import cells_matching, packs_matching
-from kneecast_services.store.records import PackSearch, Search
+from kneecast_services.store.records import PackSearch, Page, Paging, Search
 from kneecast_services.store.schema import NO_MODEL, cells, forecasts, pack_forecasts, packs_due
-from kneecast_services.store.work import Job, jobs_of
+from kneecast_services.store.work import Job, attention, jobs_of
 
+YEAR_DAYS = 365
+_COUNTED, _WITH_WAITING = ("all", "year", "undated"), ("all", "undated")
 _NEIGHBOURS = 1000
 """An id is compared with so many on either side of it in the alphabet, which is all of a small fleet."""
 whole = pack_forecasts.c
@@ -34,27 +36,56 @@ class Listed(NamedTuple):
     cycle_s: float | None
 
 
-def days_to_end(store: Store, asked: PackSearch, *, retired: bool = False) -> dict[str, float | None]:
-    """The packs that match, with the days from today to their end of life. The soonest are first, and the undated last.
+class Found:
+    """The packs that a search finds, in several views. Every count is that of the rows of its view."""
 
-    An end that has been seen is never more than zero days off, and on a lab clock days count from the latest data.
-    """
-    today_s = case((whole.as_of_s >= CALENDAR_FROM_S, time.time() // DAY_S * DAY_S), else_=whole.as_of_s)
-    ahead = (whole.eol_time_s - today_s) / DAY_S
-    has_ended = whole.eol_state == "passed"
-    days = case((has_ended & (func.coalesce(ahead, 1) > 0), 0.0), else_=ahead)
-    chosen = packs_matching(store, Search(q=asked.q, label=asked.label), whole.pack_id)
-    chosen += [whole.cohort == asked.cohort] if asked.cohort else []
-    chosen += [whole.weak_cells > 0] if asked.weak else []
-    if asked.within_days is not None:  # the whole of the last day counts
-        chosen.append(days < asked.within_days + case((whole.as_of_s >= CALENDAR_FROM_S, 1), else_=0))
-    query = select(whole.pack_id, days).where(whole.retired == retired, *chosen)
-    with store.database.reading() as connection:
-        order = ~has_ended, days.nulls_last(), whole.soh.nulls_last(), whole.pack_id
-        found: dict[str, float | None] = dict(connection.execute(query.order_by(*order)).all())
-        if not (retired or asked.weak or asked.within_days is not None):
-            found |= dict.fromkeys(_waiting(store, connection, asked))
-    return found
+    def __init__(self, store: Store, asked: PackSearch) -> None:
+        self._database = store.database
+        today_s = case((whole.as_of_s >= CALENDAR_FROM_S, time.time() // DAY_S * DAY_S), else_=whole.as_of_s)
+        has_ended, self._days = whole.eol_state == "passed", (whole.eol_time_s - today_s) / DAY_S
+        self._order = ~has_ended, self._days.nulls_last(), whole.soh.nulls_last(), whole.pack_id
+        self._views = {
+            "all": ~whole.retired,
+            "year": ~whole.retired & self._ends_within(YEAR_DAYS),
+            "undated": ~whole.retired & ~has_ended & whole.eol_time_s.is_(None),
+            "retired": whole.retired,
+        }
+        chosen = packs_matching(store, Search(q=asked.q, label=asked.label), whole.pack_id)
+        chosen += [whole.cohort == asked.cohort] if asked.cohort else []
+        chosen += [whole.weak_cells > 0] if asked.weak else []
+        chosen += [] if asked.within_days is None else [self._ends_within(asked.within_days)]
+        with self._database.reading() as connection:
+            # A search through cells is slow, so it is made once.
+            ids = connection.scalars(select(whole.pack_id).where(*chosen)).all() if chosen else None
+            self._chosen = [] if ids is None else [among_many(connection, whole.pack_id, ids)]
+            self._waiting = [] if asked.weak or asked.within_days is not None else _waiting(store, connection, asked)
+            counted = select(*(func.count().filter(self._views[view]) for view in _COUNTED)).where(~whole.retired)
+            self.counts = dict(zip(_COUNTED, connection.execute(counted.where(*self._chosen)).one(), strict=True))
+        week, later, acknowledged = attention(self._database, None if ids is None else [*ids, *self._waiting])
+        self._work = {"work": week + later, "week": week, "later": later, "acknowledged": acknowledged}
+        self.counts |= {view: len(pack_ids) for view, pack_ids in self._work.items()}
+        self.counts |= {view: self.counts[view] + len(self._waiting) for view in _WITH_WAITING}
+
+    def _ends_within(self, days: float) -> ColumnElement[bool]:
+        """Counted from today, and with the whole of the last day; on a lab clock, from the latest data."""
+        return (whole.eol_state == "passed") | (
+            self._days < days + case((whole.as_of_s >= CALENDAR_FROM_S, 1), else_=0)
+        )
+
+    def ids(self, view: str, limit: int | None = None, offset: int = 0) -> list[str]:
+        """Work goes by urgency. Packs go by end of life, then the undated ones, then those not yet forecast."""
+        if view in self._work:
+            return self._work[view][offset:][:limit]
+        query = select(whole.pack_id).where(self._views[view], *self._chosen).order_by(*self._order)
+        with self._database.reading() as connection:
+            found = list(connection.scalars(query.limit(limit).offset(offset)))
+        if view in _WITH_WAITING:
+            found += self._waiting[max(offset - self.counts[view] + len(self._waiting), 0) :]
+        return found[:limit]
+
+    def page(self, view: str, asked: Paging) -> Page[Listed]:
+        total = self.counts[view] if view in self.counts else len(self.ids(view))
+        return page_of(self._database, self.ids(view, asked.limit, asked.offset), total, asked)
 
 
 def _waiting(store: Store, connection: Connection, search: Search) -> list[str]:
@@ -73,10 +104,24 @@ def ending_by(database: Database, cohort: str, end_s: float) -> list[str]:
         return list(connection.scalars(query))
 
 
+def page_of(database: Database, pack_ids: Sequence[str], total: int, asked: Paging) -> Page[Listed]:
+    """These packs, as the page that was asked for."""
+    return Page.model_construct(
+        items=read_listed(database, pack_ids), total=total, limit=asked.limit, offset=asked.offset
+    )
+
+
+def cut_from(database: Database, every: Sequence[str], asked: Paging) -> Page[Listed]:
+    return page_of(database, every[asked.offset : asked.offset + asked.limit], len(every), asked)
+
+
 def read_listed(database: Database, pack_ids: Sequence[str]) -> list[Listed]:
+    if not pack_ids:
+        return []
     with database.reading() as connection:
         packs = read_packs(connection, pack_ids)
-    jobs, cycles_s = jobs_of(database, pack_ids), cycles_of_packs(database, pack_ids)
+    in_a_lab = [one for one in pack_ids if one not in packs or not on_calendar(packs[one].as_of_s or 0)]
+    jobs, cycles_s = jobs_of(database, pack_ids), cycles_of_packs(database, in_a_lab)
     return [Listed(one, packs.get(one), jobs.get(one, []), cycles_s.get(one)) for one in pack_ids]
 
 

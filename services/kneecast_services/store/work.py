@@ -2,22 +2,38 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, case, func, select
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Double,
+    Select,
+    Subquery,
+    case,
+    cast,
+    func,
+    literal,
+    null,
+    select,
+    union_all,
+)
 
 from kneecast.alerts.workshop import CAUSES, DAYS_ALLOWED, DAYS_ALLOWED_UNDATED
 from kneecast.display.words import days_ahead
 from kneecast.messages.findings import Finding
+from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast.units import DAY_S
-from kneecast_services.store.database import Database
-from kneecast_services.store.packs import PACK_OF_CELL, read_packs
+from kneecast_services.store.database import Database, among_many
+from kneecast_services.store.packs import PACK_OF_CELL, in_packs, is_lone
 from kneecast_services.store.schema import alerts, forecasts, pack_alerts, pack_forecasts
 from kneecast_services.store.workshop import OpenAlert, newest_alert_of_cell, overdue_packs, workshop_list
 
-WEEK_DAYS = 7
-_RANKS = {cause: rank for rank, cause in enumerate(CAUSES)}
+THIS_WEEK_DAYS = 8
+"""Today, and the seven days after it."""
+_LATER, _ACKNOWLEDGED = len(CAUSES), 1e9
+"""An *urgency* is a cause's rank for what is due this week, and otherwise one of these plus the days that are left."""
 latest, stored, whole = forecasts.c, pack_alerts.c, pack_forecasts.c
 
 
@@ -52,6 +68,10 @@ class Job(NamedTuple):
             return None
         return max(self.alerts, key=lambda alert: alert.acknowledged_at or 0)
 
+    @property
+    def is_pressing(self) -> bool:
+        return self.days_left < THIS_WEEK_DAYS and not self.acknowledged
+
 
 class Attention(NamedTuple):
     """The ids of the packs that have jobs. No pack is in two of the lists."""
@@ -63,80 +83,91 @@ class Attention(NamedTuple):
     acknowledged: list[str]
 
 
-def _due(
-    cause: str, raised_at: float | None, earliest_end_s: float | None, as_of_s: float | None
-) -> tuple[float | None, float]:
-    """When a job is due, and the days until then."""
-    if cause in ("end_of_life", "overdue"):
-        return None, 0
-    if cause in DAYS_ALLOWED or earliest_end_s is None:
-        today_s = time.time()
-        due_s = (raised_at or today_s) + DAYS_ALLOWED.get(cause, DAYS_ALLOWED_UNDATED) * DAY_S
-        return due_s, days_ahead(due_s, today_s)
-    days = days_ahead(earliest_end_s, as_of_s)
-    return (earliest_end_s, days) if days > 0 else (None, 0)
-
-
-def _urgency(cause: str, days_left: float, is_acknowledged: bool) -> tuple[bool, float, int]:
-    """All that is due within the week goes by its cause alone."""
-    return is_acknowledged, max(days_left, WEEK_DAYS), _RANKS[cause]
-
-
 def jobs_of(database: Database, pack_ids: Collection[str]) -> dict[str, list[Job]]:
     """The jobs of those of these packs that have any. Packs and their jobs are in order of urgency."""
     with database.reading() as connection:
-        listed = workshop_list(connection, today_s=time.time(), only=pack_ids)
-        packs = read_packs(connection, list(listed))
-    found = {}
-    for pack_id, standing in listed.items():
-        pack, by_cause = packs.get(pack_id), defaultdict(list)
-        end = (pack.eol.lower_s or pack.eol.time_s, pack.as_of_s) if pack else (None, None)
-        for alert in standing:
-            by_cause[alert.cause].append(alert)
-        jobs = [Job(own, *_due(cause, _first_raised(own), *end)) for cause, own in by_cause.items()]
-        found[pack_id] = sorted(jobs, key=_urgency_of)
-    return dict(sorted(found.items(), key=lambda item: _urgency_of(item[1][0])))
+        standing = defaultdict(list)
+        for pack_id, own in workshop_list(connection, today_s=time.time(), only=pack_ids).items():
+            for alert in own:
+                standing[pack_id, alert.cause].append(alert)
+        dated = _dated_alerts(connection, pack_ids, are_few=True)
+        rows = connection.execute(select(dated).order_by(dated.c.urgency, dated.c.pack_id)).all()
+    found = defaultdict(list)
+    for row in rows:
+        if own := standing.pop((row.pack_id, row.cause), None):
+            days = 0 if row.due_s is None else days_ahead(row.due_s, row.today_s)
+            is_at_once = days <= 0 and row.cause not in DAYS_ALLOWED
+            found[row.pack_id].append(Job(own, None, 0) if is_at_once else Job(own, row.due_s, days))
+    return dict(found)
 
 
-def _first_raised(standing: Sequence[OpenAlert]) -> float | None:
-    waiting = [alert for alert in standing if alert.acknowledged_at is None] or standing
-    return min((alert.raised_at for alert in waiting if alert.raised_at), default=None)
-
-
-def _urgency_of(job: Job) -> tuple[bool, float, int]:
-    return _urgency(job.cause, job.days_left, job.acknowledged is not None)
-
-
-def attention(database: Database, among: Collection[str]) -> Attention:
-    """Sort these packs by their most urgent job. No message is parsed, so a large fleet is quick."""
-    most_urgent: dict[str, tuple[bool, float, int]] = {}
+def attention(database: Database, pack_ids: Collection[str] | None = None) -> Attention:
+    """Sort these packs, or all, by their most urgent job. No message is parsed, so a large fleet is quick."""
     with database.reading() as connection:
-        for pack_id, cause, acknowledged_at, *dates in _open_alerts(connection):
-            if pack_id in among:
-                urgency = _urgency(cause, _due(cause, *dates)[1], acknowledged_at is not None)
-                most_urgent[pack_id] = min(urgency, most_urgent.get(pack_id, urgency))
-    found = Attention([], [], [])
-    for (is_acknowledged, days, _), pack_id in sorted((urgency, key) for key, urgency in most_urgent.items()):
-        (found.acknowledged if is_acknowledged else found.later if days > WEEK_DAYS else found.this_week).append(
-            pack_id
+        dated = _dated_alerts(connection, pack_ids, are_few=False).c
+        urgency = func.min(dated.urgency)
+        rows = connection.execute(
+            select(dated.pack_id, urgency).group_by(dated.pack_id).order_by(urgency, dated.pack_id)
         )
+        found = Attention([], [], [])
+        for pack_id, rank in rows.all():
+            found[(rank >= _LATER) + (rank >= _ACKNOWLEDGED)].append(pack_id)
     return found
 
 
-def _open_alerts(connection: Connection) -> Iterator[Sequence[Any]]:
-    """Those of `workshop_list`, each as its pack, its cause, when it was acknowledged, and what `_due` takes."""
-    of_packs = select(stored.pack_id, stored.cause, stored.acknowledged_at, stored.raised_at)
-    of_packs = of_packs.add_columns(func.coalesce(whole.eol_lower_s, whole.eol_time_s), whole.as_of_s)
-    of_packs = of_packs.outerjoin_from(pack_alerts, pack_forecasts, stored.pack_id == whole.pack_id).where(
-        stored.is_open
+def _dated_alerts(connection: Connection, pack_ids: Collection[str] | None, *, are_few: bool) -> Subquery:
+    """The alerts of `workshop_list`, each with its pack, its cause, when it is due, and its urgency."""
+
+    def chosen(pack_id: ColumnElement[str]) -> list[ColumnElement[bool]]:
+        return [] if pack_ids is None else [among_many(connection, pack_id, pack_ids)]
+
+    of_packs = _dated(stored.pack_id, stored.cause, stored.raised_at, stored.acknowledged_at, whole)
+    of_packs = of_packs.outerjoin_from(pack_alerts, pack_forecasts, stored.pack_id == whole.pack_id)
+    of_packs = of_packs.where(stored.is_open, *chosen(stored.pack_id))
+
+    raised_at = newest_alert_of_cell(alerts.c.raised_at)
+    of_cells = _dated(PACK_OF_CELL, latest.alert_state, raised_at, latest.acknowledged_at, latest)
+    lone = (
+        [is_lone(forecasts), in_packs(connection, pack_ids or ())]
+        if are_few
+        else [latest.pack_id.is_(None), *chosen(PACK_OF_CELL)]
     )
-    earliest_end_s = func.coalesce(latest.eol_lower_s, latest.eol_time_s)
-    raised_at = case((earliest_end_s.is_(None), newest_alert_of_cell(alerts.c.raised_at)))
-    lone = select(PACK_OF_CELL, latest.alert_state, latest.acknowledged_at, raised_at, earliest_end_s, latest.as_of_s)
-    lone = lone.where(latest.pack_id.is_(None), latest.alert_state != "healthy")
-    rows = [*connection.execute(of_packs), *connection.execute(lone)]
-    yield from rows
-    in_a_state = {pack_id for pack_id, cause, *_ in rows if cause not in DAYS_ALLOWED}
-    for pack_id, _ in overdue_packs(connection, [], time.time()):
-        if pack_id not in in_a_state:
-            yield pack_id, "overdue", None, None, None, None
+    of_cells = of_cells.where(latest.alert_state != "healthy", *lone)
+
+    # Whatever is in a state has a job for its end already.
+    in_a_state = select(stored.pack_id).where(stored.pack_id == whole.pack_id, stored.is_open, stored.change == "state")
+    alerted = select(latest.cell_id).where(
+        latest.cell_id == whole.pack_id, is_lone(forecasts), latest.alert_state != "healthy"
+    )
+    unalerted = [~in_a_state.exists(), ~alerted.exists(), *chosen(whole.pack_id)]
+    overdue_ids = [pack_id for pack_id, _ in overdue_packs(connection, unalerted, time.time())]
+    no_time = cast(null(), Double)
+    overdue = select(whole.pack_id, literal("overdue"), no_time, no_time, literal(CAUSES.index("overdue")))
+    return union_all(of_packs, of_cells, overdue.where(among_many(connection, whole.pack_id, overdue_ids))).subquery()
+
+
+def _dated(
+    pack_id: ColumnElement[str],
+    cause: ColumnElement[str],
+    raised_at: ColumnElement[Any],
+    acknowledged_at: ColumnElement[Any],
+    forecast: Any,
+) -> Select[Any]:
+    """A finding is due some days after its alert, and a warning of an end by the earliest date of that end."""
+    earliest_end_s, midnight_s = func.coalesce(forecast.eol_lower_s, forecast.eol_time_s), time.time() // DAY_S * DAY_S
+    is_by_alert = cause.in_(DAYS_ALLOWED) | earliest_end_s.is_(None)
+    allowed_s = case(DAYS_ALLOWED, value=cause, else_=DAYS_ALLOWED_UNDATED) * DAY_S
+    due_s = case((cause == "end_of_life", null()), (is_by_alert, raised_at + allowed_s), else_=earliest_end_s)
+    today_s = case((is_by_alert | (forecast.as_of_s >= CALENDAR_FROM_S), midnight_s), else_=forecast.as_of_s)
+    days = (due_s - today_s) / DAY_S
+    urgency = case(
+        (acknowledged_at.is_not(None), _ACKNOWLEDGED + _rank(cause)),
+        (days >= THIS_WEEK_DAYS, _LATER + days),
+        else_=_rank(cause),
+    )
+    named = {"pack_id": pack_id, "cause": cause, "due_s": due_s, "today_s": today_s, "urgency": urgency}
+    return select(*(column.label(name) for name, column in named.items()))
+
+
+def _rank(cause: ColumnElement[str]) -> ColumnElement[int]:
+    return case({name: rank for rank, name in enumerate(CAUSES)}, value=cause)

@@ -10,10 +10,10 @@ from kneecast.alerts.lone_cells import is_in_service
 from kneecast.alerts.workshop import CAUSES, action, headline
 from kneecast.messages import AlertState
 from kneecast.messages.findings import Finding
-from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast_services.store import pack_alerts
 from kneecast_services.store.alert_history import Conditions
+from kneecast_services.store.figures import parse_pack_figures
 from kneecast_services.store.pack_alerts import PackAlert
 from kneecast_services.store.packs import PACK_OF_CELL, in_packs
 from kneecast_services.store.schema import alerts, forecasts, pack_forecasts
@@ -119,7 +119,7 @@ def overdue_packs(connection: Connection, chosen: Conditions, today_s: float) ->
     """A log that was imported, or is being replayed, may have more to come. So this raises no alert by itself."""
     query = select(whole.body).where(~whole.retired, whole.eol_state == "ahead", whole.eol_time_s < today_s)
     query = query.where(whole.as_of_s >= CALENDAR_FROM_S, *chosen)
-    for pack in map(PackForecast.model_validate_json, connection.scalars(query)):
+    for pack in map(parse_pack_figures, connection.scalars(query)):
         if pack.status != "too_little_history" and (is_in_service(pack) or not pack.lone):
             named = pack.first_cell or pack.pack_id, None if pack.lone else pack.pack_id, pack.cohort, pack.simulated
             yield pack.pack_id, OpenAlert(*named, "healthy", "overdue", headline("overdue", None), action("overdue"))

@@ -1,30 +1,31 @@
 """The front page, which is the work to do and then the packs; each of those alone; and the history of alerts."""
 
-from collections.abc import Sequence
+from functools import partial
 from itertools import chain
 from typing import Literal
 
 from fastapi import APIRouter, Response
 from fastapi.responses import RedirectResponse, StreamingResponse
+from pydantic import Field
 
 from kneecast.display.words import days_ahead
 from kneecast.planning.clocks import day_text
 from kneecast_services.exporter.csv_text import csv_pieces
-from kneecast_services.store import Store, labels, pack_lists, queries, work
+from kneecast_services.store import Store, labels, pack_lists, queries
 from kneecast_services.store.database import chunks
 from kneecast_services.store.pack_lists import Listed
-from kneecast_services.store.records import AlertSearch, PackSearch, Page, Paging, Search
+from kneecast_services.store.records import AlertSearch, PackSearch, Paging, Search
 from kneecast_services.web import wording
 from kneecast_services.web.rendering import TheVisit, Values, Visit, link
 
 router = APIRouter()
 FRONT_PAGE_WORK = 12
 """The front page lists the jobs of so many packs, and leads on to the rest."""
-YEAR_DAYS = 365
 WORK_VIEWS = ("work", "week", "later", "acknowledged")
 
 
 class FleetForm(Paging, PackSearch):
+    limit: int = Field(default=50, ge=1, le=1000)
     show: Literal["", "work", "week", "later", "acknowledged", "all", "year", "undated", "retired"] = ""
 
 
@@ -36,57 +37,28 @@ def front_page(visit: TheVisit) -> Response:
 @router.get("/packs")
 def packs(visit: TheVisit) -> Response:
     visit.given["show"] = "all"
-    return visit.answer("fleet", FleetForm, lambda _, asked: _fleet(visit, _showing(asked, asked.show or "all")))
+    return visit.answer("fleet", FleetForm, partial(_fleet, usual_view="all"))
 
 
-def _showing(asked: FleetForm, view: str) -> FleetForm:
-    return asked.model_copy(update={"show": view})
-
-
-def _views(store: Store, asked: FleetForm) -> dict[str, list[str]]:
-    """The ids in each view of the packs that match. Every count on the page is the length of one of these."""
-    days = pack_lists.days_to_end(store, asked)
-    week, later, acknowledged = work.attention(store.database, days)
-    return {
-        "all": list(days),
-        "year": [pack_id for pack_id, ahead in days.items() if ahead is not None and ahead < YEAR_DAYS + 1],
-        "undated": [pack_id for pack_id, ahead in days.items() if ahead is None],
-        "retired": list(pack_lists.days_to_end(store, asked, retired=True)) if asked.show == "retired" else [],
-        "work": week + later,
-        "week": week,
-        "later": later,
-        "acknowledged": acknowledged,
-    }
-
-
-def _fleet(visit: Visit, asked: FleetForm) -> Values | Response:
-    database, views = visit.store.database, _views(visit.store, asked)
-    is_empty = not views["retired" if asked.show == "retired" else "all"]
+def _fleet(visit: Visit, asked: FleetForm, usual_view: str = "") -> Values | Response:
+    found, view = pack_lists.Found(visit.store, asked), asked.show or usual_view
+    page = found.page(view or "all", asked)
+    is_empty = not (found.counts["all"] or page.total)
     if is_empty and (as_label := _as_label(visit.store, asked)):
         return RedirectResponse(link("./", visit.given, q=None, label=as_label))
-    to_do = acknowledged = listed = None
-    if asked.show in WORK_VIEWS:
-        to_do = page_of(visit.store, views[asked.show], asked)
-    else:
-        listed = page_of(visit.store, views[asked.show or "all"], asked)
-    if not (asked.show or asked.offset):
-        to_do, acknowledged = (
-            page_of(visit.store, views[view], Paging(limit=FRONT_PAGE_WORK)) for view in ("work", "acknowledged")
-        )
+    to_do, acknowledged, listed = (page, None, None) if view in WORK_VIEWS else (None, None, page)
+    if not (view or asked.offset):
+        to_do, acknowledged = (found.page(one, Paging(limit=FRONT_PAGE_WORK)) for one in ("work", "acknowledged"))
     return {
-        "view": asked.show,
-        "counts": {view: len(pack_ids) for view, pack_ids in views.items()},
+        "view": view,
+        "counts": found.counts,
         "to_do": to_do,
         "acknowledged": acknowledged,
         "listed": listed,
+        "is_empty": is_empty,
         "is_filtered": bool(asked.model_fields_set & set(PackSearch.model_fields)),
-        "alike": pack_lists.ids_like(database, asked.q.strip()) if is_empty and asked.q else [],
+        "alike": pack_lists.ids_like(visit.store.database, asked.q.strip()) if is_empty and asked.q else [],
     }
-
-
-def page_of(store: Store, pack_ids: Sequence[str], asked: Paging) -> Page[Listed]:
-    items = pack_lists.read_listed(store.database, pack_ids[asked.offset : asked.offset + asked.limit])
-    return Page.model_construct(items=items, total=len(pack_ids), limit=asked.limit, offset=asked.offset)
 
 
 def _as_label(store: Store, asked: Search) -> str | None:
@@ -103,9 +75,9 @@ def download(visit: TheVisit) -> Response:
 
 def _download(visit: Visit, asked: FleetForm) -> Response:
     store, view = visit.store, asked.show or "all"
-    pack_ids = _views(store, asked)[view]
+    pack_ids = pack_lists.Found(store, asked).ids(view)
     if not pack_ids and (as_label := _as_label(store, asked)):
-        pack_ids = _views(store, asked.model_copy(update={"q": "", "label": as_label}))[view]
+        pack_ids = pack_lists.Found(store, asked.model_copy(update={"q": "", "label": as_label})).ids(view)
     listed = (one for some in chunks(pack_ids, 500) for one in pack_lists.read_listed(store.database, some))
     text = chain(["\N{BYTE ORDER MARK}"], csv_pieces(_COLUMNS, map(_row, listed), "\r\n"))
     headers = {"Content-Disposition": 'attachment; filename="kneecast-packs.csv"'}

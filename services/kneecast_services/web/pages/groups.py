@@ -14,11 +14,10 @@ from kneecast.planning.differences import FEWEST_PACKS, HABITS
 from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, PackEnergy, energy_of
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast_services.settings import suggestion
-from kneecast_services.store import pack_figures, work
+from kneecast_services.store import pack_figures, pack_lists, work
 from kneecast_services.store.database import Database
 from kneecast_services.store.records import LabelText, Paging, Parameters, Text
 from kneecast_services.web import comparing, planning_charts, terms
-from kneecast_services.web.pages.fleet import page_of
 from kneecast_services.web.planning import as_wrong_parameter
 from kneecast_services.web.rendering import TheVisit, Values, Visit
 
@@ -82,7 +81,7 @@ def _sites(visit: Visit, asked: GroupsForm) -> Values:
     database, (by, packs) = visit.store.database, _packs_by_site(visit, asked)
     if len(packs) > MOST_GROUPS:
         raise HTTPException(422, f"{by!r} has {len(packs):,} values, and at most {MOST_GROUPS} can be listed")
-    needs = work.attention(database, {pack.pack_id for own in packs.values() for pack in own})
+    needs = work.attention(database)
     sites = [Site.of(database, name, own) for name, own in packs.items()]
     return {"by": by, "sites": sites, "with_work": {*needs.this_week, *needs.later}, "years": DEFAULT_YEARS}
 
@@ -103,7 +102,7 @@ def _site(visit: Visit, asked: SiteForm) -> Values:
         "by": by,
         "site": site,
         "chart": planning_charts.energy_chart(site.outlook) if site.outlook else None,
-        "listed": page_of(visit.store, [pack.pack_id for pack in by_end], asked),
+        "listed": pack_lists.cut_from(visit.store.database, [pack.pack_id for pack in by_end], asked),
         "recoverable_kwh": sum(
             pack.recoverable_kwh or 0 for pack in site.packs if pack.usable_kwh and _has_drifted(pack)
         ),

@@ -15,7 +15,6 @@ from kneecast_services.store import Store, pack_figures, pack_lists
 from kneecast_services.store.planning import any_cycle_s, members_by_pack
 from kneecast_services.store.records import Page, Paging, Text
 from kneecast_services.web import planning, planning_charts, terms
-from kneecast_services.web.pages.fleet import page_of
 from kneecast_services.web.rendering import TheVisit, Values, Visit
 
 router = APIRouter()
@@ -47,7 +46,7 @@ def _plan(visit: Visit, asked: PlanForm) -> Values:
         "plan": plan,
         "groups": groups,
         "chart": planning_charts.plan_chart(plan),
-        "listed": None if asked.change() else page_of(store, ending, asked),
+        "listed": None if asked.change() else pack_lists.cut_from(store.database, ending, asked),
         "cycle_s": any_cycle_s(store.database, asked.cohort),
     }
 
