@@ -127,7 +127,7 @@ services:
   simulator:
     <<: *kneecast
     profiles: [simulate]
-    # The fleet of `kneecast demo`, whose last five days stream in ten minutes.
+    # A small bus fleet, whose last five days stream in ten minutes.
     command: [simulate, --fleet, buses, --packs, "8", --earlier-packs, "24", --sample-interval-s, "900",
               --whole-pack-tests, --id-prefix, bus, --live-days, "5", --speed, "720", --follow]
     depends_on:

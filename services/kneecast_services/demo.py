@@ -37,7 +37,7 @@ STAGES = 1 + len(FORECAST_DAYS_AGO)
 
 NOMINAL_KWH = 42.6
 WARRANTY = {
-    "warranty_years": "4",
+    "warranty_years": "3",
     "warranty_max_temperature": "40",
     "warranty_max_charge_rate": "1",
     "warranty_min_soc": "10",

@@ -6,9 +6,9 @@ import pytest
 
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.evaluation.plans import evaluate_plans
-from kneecast.messages import Event, Trajectory
+from kneecast.messages import Cell, Event, Forecast, Trajectory
 from kneecast.messages.outputs import Cycles
-from kneecast.planning import Warranty, plan_replacements, warranty_risks
+from kneecast.planning import Warranty, plan_replacements, usable_energy, warranty_risks
 from kneecast.units import DAY_S
 from tests.model.cells import capacity_fleet
 from tests.planning.made import at, ended, forecast, records
@@ -159,3 +159,13 @@ def test_replacements_before_a_later_start_are_counted_apart():
     assert [one.expected for one in later.periods] == [one.expected for one in whole.periods[3:]]
     assert (later.periods[0].expected, later.periods[-1].total_upper) == (pytest.approx(1.5), 4)
     assert "before the plan starts, and counted in no period: 4.0 of 8" in later.notes()[0]
+
+
+def test_a_pack_that_cannot_be_dated_is_not_extrapolated_into_a_claim_or_a_shortfall():
+    path = Trajectory(time_s=[0, 90 * DAY_S], soh=[0.94, 0.9], lower=[0.9, 0.8], upper=[0.98, 0.95])
+    figures = {"soh": 0.94, "usable_kwh": 50, "trajectory": path}
+    forecasts = [Forecast(cell_id="a", cohort="vans", as_of_s=0, status="no_model", **figures)]
+    cells = [Cell(cell_id="a", started_at_s=0)]
+    near, far = (warranty_risks(forecasts, cells, Warranty(0.8, years=years))[0].chance for years in (0.2, 8))
+    [site] = usable_energy(forecasts, cells, contract_kwh=40)
+    assert (near < 0.1, far, site.unforecast, site.below_contract.time_s) == (True, None, 1, None)

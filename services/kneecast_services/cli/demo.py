@@ -1,11 +1,14 @@
 """`kneecast demo`"""
 
 import shlex
+import shutil
+import sys
 import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
+from rich.console import Console
 from threadpoolctl import threadpool_limits
 
 from kneecast.display import words
@@ -64,15 +67,21 @@ def command(
         else:
             _list_work(opened, in_service)
             _list_packs(opened, in_service, fleet)
-    (err if as_json else out).print(
-        f"\nThe store is {path}. To try any command on it:\n  export KNEECAST_STORE={shlex.quote(str(path))}\n"
-        "  kneecast serve   # or alerts list, packs, plan, habits, energy --by site",
-        soft_wrap=True,
-    )
+    _say_where(path, err if as_json else out)
     if serve:
         from kneecast_services.web import serve as serve_page
 
         serve_page(settings)
+
+
+def _say_where(path: Path, console: Console) -> None:
+    """After `make demo`, the program is not on the PATH."""
+    program = "kneecast" if shutil.which("kneecast") else shlex.quote(sys.argv[0])
+    console.print(
+        f"\nThe store is {path}. To try any command on it:\n  export KNEECAST_STORE={shlex.quote(str(path))}\n"
+        f"  {program} serve   # the pages; or alerts list, packs, plan, habits, energy --by site",
+        soft_wrap=True,
+    )
 
 
 def _remove_earlier_demo() -> None:

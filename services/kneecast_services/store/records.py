@@ -110,7 +110,7 @@ class Pack(BaseModel):
 
 
 class PackDetail(BaseModel):
-    """All that the pack page shows."""
+    """A pack's forecast, and those of its cells."""
 
     pack_id: str
     forecast: PackForecast | None
@@ -165,7 +165,7 @@ class PastForecast(BaseModel):
 
 
 class CellDetail(BaseModel):
-    """All that the cell page shows."""
+    """A cell's record, readings, forecasts and alerts."""
 
     cell: Cell
     forecast: CellForecast | None

@@ -41,8 +41,10 @@ def health_chart(
     dates_s = [at_s for one in events for at_s in (one.time_s, one.lower_s, one.upper_s) if at_s is not None]
     floor = eol_soh - FORECAST_BELOW_END
     ahead_s = [at_s for at_s, soh in zip(path.time_s, path.soh, strict=True) if soh >= floor]
-    today_s = [wording.now_s(forecast.as_of_s, cycle_s)] if ahead_s and not retired else []
-    times_s = [*time_s, *past.time_s, *(ahead_s or path.time_s), *today_s, *dates_s]
+    times_s = [*time_s, *past.time_s, *(ahead_s or path.time_s), *dates_s]
+    now_s = wording.now_s(forecast.as_of_s, cycle_s)
+    today_s = [now_s] if not retired and min(times_s) < now_s < 2 * max(times_s) - min(times_s) else []
+    times_s += today_s
     if (end_s := forecast.eol.time_s) is not None and forecast.eol.state == "ahead":
         furthest_s = max([end_s + SHOWN_AFTER_END * (end_s - min(times_s)), *today_s, *time_s])
         times_s = [min(at_s, furthest_s) for at_s in times_s]

@@ -14,7 +14,7 @@ from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import on_calendar, present_s
 from kneecast.planning.packs import Member, forecast_pack, members_of, packs_in_service
 from kneecast.planning.replacements import check_periods, group_of
-from kneecast.planning.warranties import band_at
+from kneecast.planning.warranties import band_at, may_be_continued
 from kneecast.units import DAY_S
 
 YEAR_DAYS, DEFAULT_YEARS = 365.25, 5
@@ -75,6 +75,8 @@ class PackEnergy(NamedTuple):
 
     @classmethod
     def limited_by(cls, pack: PackForecast, weakest: Forecast, by: str | None) -> "PackEnergy":
+        if not may_be_continued(weakest):
+            weakest = weakest.model_copy(update={"trajectory": Trajectory()})
         usable_kwh = pack.usable_kwh if weakest.soh else None
         group = group_of(pack.cohort, pack.labels, by)
         return cls(group, weakest, usable_kwh, pack.recoverable_share or 0.0, pack.cohort_error_share)

@@ -231,7 +231,7 @@ def _risk(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
 
 def _risk_by_band(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
     path = cell.trajectory
-    if len(path.time_s) > 1 and ends_s >= path.time_s[0]:
+    if len(path.time_s) > 1 and path.time_s[0] <= ends_s and (may_be_continued(cell) or ends_s <= path.time_s[-1]):
         return _CellRisk(
             _score(soh, *band_at(path, np.array([ends_s]))[:, 0].tolist()),
             cell.eol.extrapolated or ends_s > path.time_s[-1],
@@ -251,6 +251,11 @@ def _risk_by_band(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
         return _CellRisk(now)
     why = "it is past end of life" if cell.eol.state == "passed" else cell.reason or "it has no date"
     return _CellRisk(None, reason=f"its health is not forecast: {why}")
+
+
+def may_be_continued(cell: Forecast) -> bool:
+    """Whether its trajectory says anything of the time after it. That of a cell that cannot be dated does not."""
+    return cell.status == "ok" or cell.eol.state != "undetermined"
 
 
 def band_at(path: Trajectory, times_s: Floats) -> Floats:

@@ -17,7 +17,7 @@ from kneecast_services.settings import suggestion
 from kneecast_services.store import pack_figures, pack_lists, work
 from kneecast_services.store.database import Database
 from kneecast_services.store.records import LabelText, Paging, Parameters, Text
-from kneecast_services.web import comparing, planning_charts, terms
+from kneecast_services.web import comparing, planning_charts, terms, wording
 from kneecast_services.web.planning import as_wrong_parameter
 from kneecast_services.web.rendering import TheVisit, Values, Visit
 
@@ -101,6 +101,7 @@ def _site(visit: Visit, asked: SiteForm) -> Values:
     return {
         "by": by,
         "site": site,
+        "silent": sum(bool(wording.silence(pack.as_of_s)) for pack in site.packs),
         "chart": planning_charts.energy_chart(site.outlook) if site.outlook else None,
         "listed": pack_lists.cut_from(visit.store.database, [pack.pack_id for pack in by_end], asked),
         "recoverable_kwh": sum(

@@ -98,7 +98,9 @@ def _warranty(visit: Visit, pack: PackForecast | None, cells: Sequence[CellForec
         members = [Member(cell, pack.pack_id, pack.labels, False, pack.lone) for cell in cells]
         risk = warranty_risk(members, agreed.warranty(limits), histories) if agreed.have_an_end else None
     except BadInput as error:
-        raise HTTPException(422, str(error)) from None
+        if asked.are_given:
+            raise HTTPException(422, str(error)) from None
+        return {"use": {"problem": str(error), "shown": shown}}
     exposure = risk.exposure if risk else None
     if histories and not exposure:
         exposure = exposure_of(pack.pack_id, histories, limits if limits.given else terms.COMMON_LIMITS)
