@@ -31,7 +31,7 @@ def test_any_span_of_time_gets_a_few_distinct_labels(times_s):
 
 def test_the_knee_and_the_threshold_are_drawn_through_the_readings_that_lie_on_them():
     drawn = chart([0, 5 * DAY_S, 9 * DAY_S], [1, 0.95, 0.8], knee=Knee(state="passed", time_s=5 * DAY_S))
-    knee, _, at_knee, at_eol = drawn.findall("circle")
+    _, at_knee, at_eol, knee = drawn.findall("circle")
     assert (knee.get("class"), knee.get("cx"), knee.get("cy")) == ("event knee", at_knee.get("cx"), at_knee.get("cy"))
     assert drawn.find("*/polyline[@class='guide eol']").get("points").endswith("," + at_eol.get("cy"))
 

@@ -248,7 +248,8 @@ def _acknowledgement(worst: CellForecast, standing: Sequence[pack_alerts.PackAle
 def pack_of(store: Store, cell_id: str) -> str | None:
     """The id of a cell's pack, if the cell has been forecast."""
     with store.database.reading() as connection:
-        return connection.scalar(select(PACK_OF_CELL).where(latest.cell_id == cell_id))
+        pack_id: str | None = connection.scalar(select(PACK_OF_CELL).where(latest.cell_id == cell_id))
+    return pack_id
 
 
 def pack_detail(store: Store, pack_id: str) -> PackDetail | None:

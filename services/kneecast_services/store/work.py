@@ -94,7 +94,7 @@ def jobs_of(database: Database, pack_ids: Collection[str]) -> dict[str, list[Job
         rows = connection.execute(select(dated).order_by(dated.c.urgency, dated.c.pack_id)).all()
     found = defaultdict(list)
     for row in rows:
-        if own := standing.pop((row.pack_id, row.cause), None):
+        if own := standing.pop((row.pack_id, row.cause), []):
             days = 0 if row.due_s is None else days_ahead(row.due_s, row.today_s)
             is_at_once = days <= 0 and row.cause not in DAYS_ALLOWED
             found[row.pack_id].append(Job(own, None, 0) if is_at_once else Job(own, row.due_s, days))

@@ -76,7 +76,7 @@ def cell_map(
     deviations = _deviations(cells, known[colour]) if colour else {}
     extent = max([known[colour].least_range, *map(abs, deviations.values())]) if colour else 1
 
-    marks = defaultdict(list)
+    marks: dict[str, list[str]] = defaultdict(list)
     for finding in findings:
         for cell_id in finding.cells or [finding.cell_id or ""]:
             marks[cell_id].append(finding.kind if finding.cells else "lowest")

@@ -35,23 +35,10 @@ def health_chart(
     path, past, cycle_s = forecast.trajectory, forecast.health_history or Trajectory(), forecast.cycle_s
     if not (measured or path.time_s or past.time_s):
         return None
-    measured = [_thinned(one) for one in measured]
-    time_s = [at_s for one in measured for at_s in one.time_s.tolist()]
-    events = forecast.knee, forecast.eol
-    dates_s = [at_s for one in events for at_s in (one.time_s, one.lower_s, one.upper_s) if at_s is not None]
-    floor = eol_soh - FORECAST_BELOW_END
-    ahead_s = [at_s for at_s, soh in zip(path.time_s, path.soh, strict=True) if soh >= floor]
-    times_s = [*time_s, *past.time_s, *(ahead_s or path.time_s), *dates_s]
-    now_s = wording.now_s(forecast.as_of_s, cycle_s)
-    today_s = [now_s] if not retired and min(times_s) < now_s < 2 * max(times_s) - min(times_s) else []
-    times_s += today_s
-    if (end_s := forecast.eol.time_s) is not None and forecast.eol.state == "ahead":
-        furthest_s = max([end_s + SHOWN_AFTER_END * (end_s - min(times_s)), *today_s, *time_s])
-        times_s = [min(at_s, furthest_s) for at_s in times_s]
-    x = time_axis(times_s, cycle_s=cycle_s)
+    measured, floor = [_thinned(one) for one in measured], eol_soh - FORECAST_BELOW_END
     levels = [level for one in measured for level in _without_spikes(one.soh.tolist())]
     levels += [*past.lower, *past.soh, *past.upper, *(max(level, floor) for level in (*path.soh, *path.upper)), eol_soh]
-    y = percent_axis(min(levels) - 0.03, max(levels) + 0.02)
+    x, y = _time_axis(measured, forecast, floor, retired), percent_axis(min(levels) - 0.03, max(levels) + 0.02)
 
     plot = Plot("State of health: measurements, forecast, knee and end of life", x, y, height=360)
     plot.line("guide eol", [x.low, x.high], [eol_soh] * 2)
@@ -63,21 +50,45 @@ def health_chart(
         inside = [level >= y.low and at_s <= x.high for at_s, level in zip(curve.time_s, curve.soh, strict=True)]
         plot.line(style, compress(curve.time_s, inside), compress(curve.soh, inside))
     _mark_present(plot, forecast, retired)
-    if (knee_s := forecast.knee.time_s) is not None:
-        known = sorted([*zip(past.time_s, past.soh, strict=True), *zip(path.time_s, path.soh, strict=True)])
-        for one in measured[:1] if not past.time_s else ():
-            known = sorted([*known, *zip(one.time_s[~one.doubted], one.soh[~one.doubted], strict=True)])
-        level = float(np.interp(knee_s, *zip(*known, strict=True))) if known else y.high
-        _mark_event(plot, "knee", "Knee", forecast.knee, level, cycle_s)
-    _mark_event(plot, "eol", "End of life", forecast.eol, eol_soh, cycle_s)
     for one in reversed(measured):  # tests come first, and so are drawn on top
-        is_test = one.source in ("checkup", "pack_test")
-        radius = 4.5 if is_test and len(one.soh) < 40 else 3 if len(one.soh) < 200 else 2
-        for at_s, soh, is_doubted in zip(one.time_s.tolist(), one.soh.tolist(), one.doubted.tolist(), strict=True):
-            tip = f"{wording.SOURCES[one.source]}, {wording.day(at_s, cycle_s)}: {wording.percent(soh)}"
-            style = "reading " + one.source + " doubted" * is_doubted + " outlier" * (not y.low <= soh <= y.high)
-            plot.dot(style, at_s, soh, tip + ", doubted" * is_doubted, max(radius, 3 * is_doubted))
+        _mark_measurements(plot, one, cycle_s)
+    _mark_event(plot, "knee", "Knee", forecast.knee, _health_at_knee(measured, forecast), cycle_s)
+    _mark_event(plot, "eol", "End of life", forecast.eol, eol_soh, cycle_s)
     return plot.markup()
+
+
+def _time_axis(measured: Sequence[Measurements], forecast: Forecast, floor: float, retired: bool) -> Axis:
+    """It takes in today, unless that is so long after the rest that it would squash it."""
+    path, past, events = forecast.trajectory, forecast.health_history or Trajectory(), (forecast.knee, forecast.eol)
+    known_s = [*past.time_s, *(at_s for one in measured for at_s in one.time_s.tolist())]
+    ahead_s = [at_s for at_s, soh in zip(path.time_s, path.soh, strict=True) if soh >= floor] or [*path.time_s]
+    ahead_s += [at_s for one in events for at_s in (one.time_s, one.lower_s, one.upper_s) if at_s is not None]
+    if forecast.eol.state == "ahead" and (end_s := forecast.eol.time_s) is not None:
+        furthest_s = end_s + SHOWN_AFTER_END * (end_s - min(known_s + ahead_s))
+        ahead_s = [min(at_s, furthest_s) for at_s in ahead_s]
+    times_s, today_s = known_s + ahead_s, wording.now_s(forecast.as_of_s, forecast.cycle_s)
+    if not retired and min(times_s) < today_s < 2 * max(times_s) - min(times_s):
+        times_s.append(today_s)
+    return time_axis(times_s, cycle_s=forecast.cycle_s)
+
+
+def _health_at_knee(measured: Sequence[Measurements], forecast: Forecast) -> float:
+    """On the estimate and the forecast, or without an estimate on the measurements."""
+    past, path = forecast.health_history, forecast.trajectory
+    curves = [(past.time_s, past.soh)] if past else []
+    curves = curves or [(one.time_s[~one.doubted].tolist(), one.soh[~one.doubted].tolist()) for one in measured]
+    points = sorted(point for curve in [*curves, (path.time_s, path.soh)] for point in zip(*curve, strict=True))
+    time_s, soh = np.array(points or [(0, 1)]).T
+    return float(np.interp(forecast.knee.time_s or 0, time_s, soh))
+
+
+def _mark_measurements(plot: Plot, measured: Measurements, cycle_s: float | None) -> None:
+    source, time_s, healths, doubted = measured
+    radius = 4.5 if source in ("checkup", "pack_test") and len(time_s) < 40 else 3 if len(time_s) < 200 else 2
+    for at_s, soh, is_doubted in zip(time_s.tolist(), healths.tolist(), doubted.tolist(), strict=True):
+        tip = f"{wording.SOURCES[source]}, {wording.day(at_s, cycle_s)}: {wording.percent(soh)}"
+        style = f"reading {source}" + " doubted" * is_doubted + " outlier" * (not plot.y.low <= soh <= plot.y.high)
+        plot.dot(style, at_s, soh, tip + ", doubted" * is_doubted, max(radius, 3 * is_doubted))
 
 
 def _thinned(measured: Measurements) -> Measurements:

@@ -46,7 +46,8 @@ def _fleet(visit: Visit, asked: FleetForm, usual_view: str = "") -> Values | Res
     is_empty = not (found.counts["all"] or page.total)
     if is_empty and (as_label := _as_label(visit.store, asked)):
         return RedirectResponse(link("./", visit.given, q=None, label=as_label))
-    to_do, acknowledged, listed = (page, None, None) if view in WORK_VIEWS else (None, None, page)
+    to_do, listed = (page, None) if view in WORK_VIEWS else (None, page)
+    acknowledged = None
     if not (view or asked.offset):
         to_do, acknowledged = (found.page(one, Paging(limit=FRONT_PAGE_WORK)) for one in ("work", "acknowledged"))
     return {

@@ -65,7 +65,7 @@ def pack_page(visit: TheVisit, pack_id: Id) -> Response:
     with database.reading() as connection:
         modules = {cell_id: cell.module for cell_id, cell in read_cells(connection, list(by_id)).items()}
     dated = limiting.model_copy(update={"knee": pack.knee, "eol": pack.eol}) if pack else limiting
-    values = {
+    values: Values = {
         "pack_id": pack_id,
         "pack": pack,
         "behind": pack_lists.behind(store, visit.cohorts, limiting.pack_id or limiting.cell_id),
