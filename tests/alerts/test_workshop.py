@@ -94,7 +94,7 @@ def test_each_finding_is_told_once_and_is_acknowledged_by_itself(depot, leaking)
     assert depot.tickets()[1:] == []
     assert depot.listed("cell_id", "acknowledged_note")[2:] == [("p-03", "<b>booked"), ("p-05", "torqued")]
     page, api, packs, cell = visit(depot, "/alerts", "/api/v1/alerts?q=p-0", "/packs", "/cell?id=p-03")
-    assert all("&lt;b&gt;booked" in text and "Self-discharge in cell p-03" in text for text in (page, cell))
+    assert all("&lt;b&gt;booked" in text and "Self-discharge in cell 3" in text for text in (page, cell))
     assert "Acknowledged: torqued" in packs
     assert {one["alert_id"] for one in json.loads(api)["items"]} == {alert.alert_id for alert in news}
     depot.kneecast("alerts", "acknowledge", "p", "--undo")

@@ -167,7 +167,7 @@ def warranty_risk(members: Sequence[Member], warranty: Warranty, histories: Sequ
 def chances_by_date(packs: Sequence[PackForecast], warranties: Sequence[Warranty]) -> list[float | None]:
     """Each pack's chance of reaching end of life under its warranty, from its own date and not its cells'.
 
-    That is within a few points of `warranty_risk` at the health that ends life, and quick enough for any fleet.
+    That is close to `warranty_risk` at the health that ends life, and is quick enough for any fleet.
     """
     ends_s = np.array([_end_s(pack, one)[0] for pack, one in zip(packs, warranties, strict=True)], float)
     rows = [(pack.eol.time_s, pack.eol.lower_s, pack.eol.upper_s, pack.as_of_s) for pack in packs]
