@@ -1,5 +1,6 @@
 """Connections and transactions that behave alike on SQLite and PostgreSQL."""
 
+import json
 import re
 import sqlite3
 import time
@@ -108,6 +109,17 @@ class Database:
         connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
         return True
 
+    def may_write(self) -> bool:
+        """False for a read-only file, for a replica, and for a database user who may only read."""
+        if self.is_sqlite:
+            return not self.is_read_only
+        has_right = func.has_table_privilege("pack_alerts", "UPDATE")
+        with self.reading() as connection:
+            is_allowed, is_replica = connection.execute(
+                select(has_right, func.current_setting("transaction_read_only") == "on")
+            ).one()
+        return bool(is_allowed and not is_replica)
+
     def let_readers_pass_writers(self) -> None:
         """Put SQLite in WAL mode, which is written into the file: so not before the file is known to be ours."""
         give_up_at = time.monotonic() + sqlite_files.WAIT_S
@@ -163,6 +175,13 @@ def among(connection: Connection, column: ColumnElement[Any], values: Collection
     item_type = Text() if isinstance(column.type, String) else BigInteger()
     # Unlike `= ANY(array)`, this is never planned as a search of the whole array for each row of the table.
     return column.in_(select(func.unnest(cast(list(values), ARRAY(item_type)))))
+
+
+def among_many(connection: Connection, column: ColumnElement[str], ids: Collection[str]) -> ColumnElement[bool]:
+    """`among`, for any number of ids. SQLite gets them as one JSON text."""
+    if connection.dialect.name != "sqlite":
+        return among(connection, column, ids)
+    return column.in_(select(func.json_each(json.dumps(list(ids))).table_valued("value").c.value))
 
 
 def chunks(values: Sequence[T], size: int = _MOST_PARAMETERS) -> Iterator[Sequence[T]]:

@@ -8,17 +8,17 @@ from statistics import median
 from typing import Any
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Select, Text, cast, column, func, select, true
+from sqlalchemy import Select, Text, cast, column, func, select, true, union
 
 from kneecast.errors import BadInput
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast_services.store.database import Database
 from kneecast_services.store.packs import PACK_OF_CELL
-from kneecast_services.store.schema import cells, forecast_history, forecasts
+from kneecast_services.store.schema import cells, forecast_history, forecasts, pack_forecasts
 
 SIMULATOR_LABELS = ("simulated", "simulation")
 _CELLS_SAMPLED = 2000
-"""Labels are suggested from so many cells, since reading every record would slow a large fleet's pages."""
+"""Labels are suggested from so many cells and as many packs, since reading all would slow a large fleet's pages."""
 _MOST_SUGGESTED = 100
 _LABELS_AS_TEXT = cast(cells.c.labels, Text)
 """Most cells share their labels with many others, so each distinct text need be parsed only once."""
@@ -57,6 +57,12 @@ def is_known(database: Database, text: str) -> bool:
         return connection.execute(cells_labelled(database, text).limit(1)).first() is not None
 
 
+def holds_only_simulated(database: Database) -> bool:
+    with database.reading() as connection:
+        texts = connection.scalars(select(_LABELS_AS_TEXT).distinct())
+        return all(json.loads(text).get("simulated") == "true" for text in texts)
+
+
 def packs_labelled(database: Database, text: str) -> set[str]:
     """The packs that have such a cell."""
     query = select(PACK_OF_CELL).where(forecasts.c.cell_id.in_(cells_labelled(database, text)))
@@ -77,7 +83,8 @@ def label_names(database: Database) -> list[str]:
 
 def _sampled(database: Database) -> list[tuple[str, str]]:
     with database.reading() as connection:
-        texts = set(connection.scalars(select(_LABELS_AS_TEXT).limit(_CELLS_SAMPLED)))
+        samples = (select(cast(one.c.labels, Text)).limit(_CELLS_SAMPLED).subquery() for one in (cells, pack_forecasts))
+        texts = connection.scalars(union(*map(select, samples))).all()
     return [label for text in texts for label in json.loads(text).items() if label[0] not in SIMULATOR_LABELS]
 
 

@@ -36,6 +36,11 @@ class Search(Parameters):
     label: LabelText = Field(default="", description="Only cells with this label, given as `name=value` or as a value")
 
 
+class PackSearch(Search):
+    within_days: float | None = Field(default=None, ge=0, le=1e6, description="Only packs whose end is this near")
+    weak: bool = Field(default=False, description="Only packs that have a weak cell")
+
+
 class Selection(Search):
     pack_id: Text = Field(default="", description="Only this pack")
     state: Literal["", AlertState, "retired"] = Field(
@@ -62,6 +67,10 @@ class Paging(BaseModel):
 
 class PagedSearch(Paging, Search):
     pass
+
+
+class AlertSearch(PagedSearch):
+    open: bool = Field(default=False, description="Only the alerts that still stand")
 
 
 class PagedSelection(Paging, Selection):
@@ -101,7 +110,7 @@ class Pack(BaseModel):
 
 
 class PackDetail(BaseModel):
-    """All that the pack page shows."""
+    """A pack's forecast, and those of its cells."""
 
     pack_id: str
     forecast: PackForecast | None
@@ -156,7 +165,7 @@ class PastForecast(BaseModel):
 
 
 class CellDetail(BaseModel):
-    """All that the cell page shows."""
+    """A cell's record, readings, forecasts and alerts."""
 
     cell: Cell
     forecast: CellForecast | None

@@ -1,7 +1,7 @@
 """A plot with two axes, as SVG. Marks carry only class names; the style sheet colours them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -30,8 +30,12 @@ def _round_values(low: float, high: float, most: int) -> list[float]:
     return [number * step for number in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
+def number_axis(low: float, high: float, text: Callable[[float], str], most_ticks: int = 6) -> Axis:
+    return Axis(low, high, [(value, text(value)) for value in _round_values(low, high, most_ticks)])
+
+
 def percent_axis(low: float, high: float) -> Axis:
-    return Axis(low, high, [(value, f"{value * 100:g}%") for value in _round_values(low, high, 7)])
+    return number_axis(low, high, lambda share: f"{share * 100:g}%", 7)
 
 
 def count_axis(most: float) -> Axis:
@@ -53,7 +57,8 @@ def time_axis(times_s: Sequence[float], most_ticks: int = 9, cycle_s: float | No
         days = _round_values(low / DAY_S, high / DAY_S, most_ticks)
         return Axis(low, high, [(day * DAY_S, f"day {day:,g}") for day in days if day >= 0])
     if high - low < 150 * DAY_S:
-        days = [day for day in _round_values(low / DAY_S, high / DAY_S, most_ticks) if day == int(day)]
+        step = next((days for days in (1, 2, 4, 7, 14, 21) if (high - low) / DAY_S / days <= most_ticks), 28)
+        days = [step * number for number in range(math.ceil(low / DAY_S / step), int(high / DAY_S / step) + 1)]
         return Axis(low, high, [(day * DAY_S, wording.day(day * DAY_S)[:-5]) for day in days])
     first, last = (date.year * 12 + date.month for date in map(to_datetime, (low, high)))
     needed = (last - first) / most_ticks
@@ -63,7 +68,7 @@ def time_axis(times_s: Sequence[float], most_ticks: int = 9, cycle_s: float | No
 
 
 class Plot:
-    """Later marks are drawn over earlier ones. All positions are in the axes' units.
+    """Later marks are drawn over earlier ones, and text over all. All positions are in the axes' units.
 
     A plot fills whatever width it is given: its shapes stretch, while its text and dots keep their size. The labels of
     the vertical axis lie in the margin that the style sheet leaves.
@@ -100,6 +105,7 @@ class Plot:
         SubElement(self._root, "text", {"class": style, **place}).text = text
 
     def markup(self) -> Markup:
+        self._root[:] = sorted(self._root, key=lambda mark: mark.tag == "text")
         return Markup(tostring(self._root, "unicode"))
 
     def _add_shape(self, tag: str, style: str, xs: Iterable[float], ys: Iterable[float]) -> None:
