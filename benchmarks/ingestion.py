@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.peers import peer_python
 from benchmarks.rig import CELLS_PER_PACK, HERE, QUIX, START_S, Rig, per_cpu_s, produce, timed_ingestor
-from kneecast.features.ranges import STREAMS, Range, percentile_bounds
+from kneecast.paper.features.ranges import STREAMS, Range, percentile_bounds
 from kneecast.telemetry import Samples, make_windows
 from kneecast.telemetry.window import histogram
 from kneecast_services.ingestor.reading.mapping import Record

@@ -20,12 +20,12 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import peer_python
-from kneecast.features import Meter, paper_ranges
-from kneecast.gp.kernel import log_marginal_likelihood
 from kneecast.health.assessment import assess
 from kneecast.model import Usage, train
 from kneecast.model.fade import SEARCH_ROWS, FadeTable
 from kneecast.model.training.survey import Survey
+from kneecast.paper.features import Meter, paper_ranges
+from kneecast.paper.gp.kernel import log_marginal_likelihood
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet, simulate_packs
 from kneecast.units import YEAR_S
@@ -130,9 +130,9 @@ def cost_of_health():
     living, usages = as_the_forecaster_has_them(model, living)
     health_s, estimated = 0.0, 0
 
-    def timed_assess(*arguments):
+    def timed_assess(*arguments, **options):
         nonlocal health_s, estimated
-        seconds, health = timed(lambda: assess(*arguments))
+        seconds, health = timed(lambda: assess(*arguments, **options))
         health_s += seconds
         estimated += health.fused is not None
         return health

@@ -18,10 +18,11 @@ from kneecast_services.ingestor.watch import judge
 from kneecast_services.mqtt import Subscription
 from kneecast_services.redaction import redact
 from kneecast_services.settings import Input, Settings
-from kneecast_services.store import Store, backlog, open_store
-from kneecast_services.store.bus import StoreBus
-from kneecast_services.store.lists import recent_strays
-from kneecast_services.store.summary import summarise
+from kneecast_services.store import Store, open_store
+from kneecast_services.store.progress import backlog
+from kneecast_services.store.progress.bus import StoreBus
+from kneecast_services.store.progress.summary import summarise
+from kneecast_services.store.telemetry.lists import recent_strays
 from kneecast_services.trainer import attempts
 
 LATE_AFTER_S = 300

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kneecast.display.plots import plot_cell, plot_fleet
     from kneecast.frames import histories_from_frames
-    from kneecast.gp.estimator import GaussianProcess
     from kneecast.model import Model, observe, train
     from kneecast.model.tables import feature_frame, forecast_frame
+    from kneecast.paper.gp.estimator import GaussianProcess
     from kneecast.readers.frames import read
     from kneecast.settings import CohortSettings
 
@@ -30,7 +30,7 @@ __all__ = [
 ]
 _HOMES = {
     "CohortSettings": "settings",
-    "GaussianProcess": "gp.estimator",
+    "GaussianProcess": "paper.gp.estimator",
     "Model": "model",
     "feature_frame": "model.tables",
     "forecast_frame": "model.tables",

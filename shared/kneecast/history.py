@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
 from kneecast.clocks import SetAside, find_set_aside, is_dated, may_be_two_clocks
+from kneecast.evidence.alignment import aligned
+from kneecast.evidence.discharges import full_discharges
+from kneecast.evidence.periods import Periods
 from kneecast.logs import Log, RolledUp
-from kneecast.measuring.alignment import aligned
-from kneecast.measuring.discharges import full_discharges
-from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S, Window

@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from kneecast.arrays import Floats, Ints, Records
+from kneecast.evidence.periods import Periods
+from kneecast.evidence.sums import Sums
+from kneecast.evidence.time_in_range import TimeInRange
 from kneecast.findings import Offsets, fit_offsets
-from kneecast.measuring.periods import Periods
-from kneecast.measuring.sums import Sums
-from kneecast.measuring.time_in_range import TimeInRange
 from kneecast.spans import Span, discharges_of, end_s, evidence_of, last_index
 from kneecast.telemetry import Window, intervals
 from kneecast.telemetry.window import histogram, merge

@@ -16,11 +16,11 @@ import numpy as np
 
 from kneecast.arrays import Ints, Records
 from kneecast.errors import BadInput
-from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
-from kneecast.measuring.evidence import EVIDENCE
-from kneecast.measuring.pack_mates import CELL_EVIDENCE, SERIES_EVIDENCE
-from kneecast.measuring.periods import single_precision
-from kneecast.measuring.sums import Sums, as_records, as_table, measure_windows
+from kneecast.evidence.discharges import DISCHARGE, DischargeFinder
+from kneecast.evidence.evidence import EVIDENCE
+from kneecast.evidence.pack_mates import CELL_EVIDENCE, SERIES_EVIDENCE
+from kneecast.evidence.periods import single_precision
+from kneecast.evidence.sums import Sums, as_records, as_table, measure_windows
 from kneecast.telemetry import intervals
 from kneecast.telemetry.positions import OWN, Positions, in_order
 from kneecast.telemetry.ragged import by_plane, changes, from_planes, join

@@ -18,7 +18,7 @@ from kneecast.messages import Cell
 from kneecast_services.cli.app import main
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
-from kneecast_services.store.database import Database
+from kneecast_services.store.engines.database import Database
 from tests.support import free_port, require_program
 from tests.support.processes import KNEECAST, environment
 from tests.support.proxy import Proxy

@@ -16,7 +16,7 @@ from kneecast.history import make_readings
 from kneecast.messages import Cell
 from kneecast.telemetry import make_windows
 from kneecast_services.store import open_store, schema
-from kneecast_services.store.database import Database
+from kneecast_services.store.engines.database import Database
 from tests.support import free_port
 from tests.support.streams import random_samples
 

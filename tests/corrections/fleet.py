@@ -13,13 +13,14 @@ from kneecast.telemetry import Samples
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.corrections.following import follow
 from kneecast_services.forecaster import Forecaster
-from kneecast_services.store import alert_states, schema
-from kneecast_services.store.histories import FROM_THE_START, read_windows
-from kneecast_services.store.packs import read_packs
+from kneecast_services.store import schema
+from kneecast_services.store.alerts import alert_states
+from kneecast_services.store.forecasting.packs import read_packs
 from kneecast_services.store.schema.corrections import pack_facts, routes
 from kneecast_services.store.schema.fleet import cells, pack_readings, readings
 from kneecast_services.store.schema.telemetry import positions
-from kneecast_services.store.sources import pack_log_id
+from kneecast_services.store.telemetry.histories import FROM_THE_START, read_windows
+from kneecast_services.store.telemetry.sources import pack_log_id
 from tests.support.pipeline import NOW, Pipeline
 
 DAY_S = 86_400

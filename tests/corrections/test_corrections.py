@@ -15,10 +15,12 @@ from kneecast.telemetry import WINDOW_S
 from kneecast_services.corrections import acknowledging, facts, identities, readings, replacing
 from kneecast_services.retention import prune
 from kneecast_services.settings import Retention
-from kneecast_services.store import lives, open_store, partitions, schema
-from kneecast_services.store.packs import read_packs
-from kneecast_services.store.tickets import count_acknowledged, count_weak_cells
-from kneecast_services.store.workshop import workshop_list
+from kneecast_services.store import open_store, schema
+from kneecast_services.store.alerts.tickets import count_acknowledged, count_weak_cells
+from kneecast_services.store.alerts.workshop import workshop_list
+from kneecast_services.store.corrections import lives
+from kneecast_services.store.forecasting.packs import read_packs
+from kneecast_services.store.progress import partitions
 from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet
 from tests.health.packs import pack as made_up_pack
 from tests.support.streams import put_histories
@@ -179,7 +181,7 @@ def test_merged_windows_are_shared_out_by_a_replacement(tmp_path):
 
 
 def test_a_correction_waits_for_a_writer_and_takes_in_what_it_wrote(postgres_url, monkeypatch):
-    monkeypatch.setattr("kneecast_services.store.database._TURN_S", 0.1)
+    monkeypatch.setattr("kneecast_services.store.engines.database._TURN_S", 0.1)
     with open_store(postgres_url) as store:
         with store.writer() as writer:
             writer.put_cells([Cell(cell_id="a")])

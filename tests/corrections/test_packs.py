@@ -3,7 +3,7 @@
 import pytest
 
 from kneecast.errors import BadInput
-from kneecast.measuring.sums import as_table
+from kneecast.evidence.sums import as_table
 from kneecast.messages import Pack
 from kneecast.spans import Span
 from kneecast.telemetry.positions import in_module, numbered
@@ -11,7 +11,7 @@ from kneecast_services.corrections import identities, replacing
 from kneecast_services.corrections.places import Part
 from kneecast_services.retention import prune
 from kneecast_services.settings import Retention
-from kneecast_services.store.lists import recent_strays
+from kneecast_services.store.telemetry.lists import recent_strays
 from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet, daily_mv, day, on_each_store_in_turn
 
 MODULES = tuple(in_module(module, number) for module in (1, 2) for number in (1, 2))

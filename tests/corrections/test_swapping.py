@@ -6,7 +6,7 @@ import pytest
 from kneecast.errors import BadInput
 from kneecast.messages import Cell, Pack
 from kneecast_services.corrections import acknowledging, facts, identities, readings, replacing, swapping
-from kneecast_services.store.tickets import count_acknowledged
+from kneecast_services.store.alerts.tickets import count_acknowledged
 from tests.corrections.fleet import DAY_S, START_S, Fleet, daily_mv, day, on_each_store_in_turn
 
 X, Y, Z = (3.5, 85), (3.7, 99), (3.9, 92)

@@ -11,8 +11,8 @@ from kneecast.telemetry import WINDOW_S
 from kneecast_services.corrections import facts, identities, readings, replacing, restoring, swapping
 from kneecast_services.corrections.places import Part
 from kneecast_services.store import open_store, schema
-from kneecast_services.store.positions import make_logs
-from kneecast_services.store.set_facts import REPLACED, put_facts, read_facts
+from kneecast_services.store.fleet.set_facts import REPLACED, put_facts, read_facts
+from kneecast_services.store.telemetry.positions import make_logs
 from tests.corrections.fleet import DAY_S, OLD, START_S, SWAP_S, Fleet, day, on_each_store_in_turn
 
 SOME = Part.given(None, "2-3")

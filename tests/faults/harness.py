@@ -21,8 +21,9 @@ from kneecast.simulation import simulate_fleet
 from kneecast.telemetry import Samples
 from kneecast_services.feed import Feed
 from kneecast_services.ingestor.dead_letters import DeadLetter
-from kneecast_services.store import packs, schema
-from kneecast_services.store.pack_writer import PackWriter
+from kneecast_services.store import schema
+from kneecast_services.store.fleet.pack_writer import PackWriter
+from kneecast_services.store.forecasting import packs
 from tests.support import wait_until
 from tests.support.deployment import Deployment
 

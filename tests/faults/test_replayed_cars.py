@@ -5,7 +5,7 @@ import pytest
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
-from kneecast_services.store.packs import read_packs
+from kneecast_services.store.forecasting.packs import read_packs
 from tests.support.deployment import Deployment
 from tests.support.replaying import import_logs, replay_logs
 from tests.support.streams import stored_windows

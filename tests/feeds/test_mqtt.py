@@ -16,7 +16,7 @@ from kneecast_services.cli.app import main
 from kneecast_services.ingestor.resending import resend
 from kneecast_services.mqtt import Subscription
 from kneecast_services.settings import Settings
-from kneecast_services.store.bus import StoreProducer
+from kneecast_services.store.progress.bus import StoreProducer
 from tests.support import free_port, require_program, wait_until
 from tests.support.feeds import Device, Feeds
 from tests.support.processes import KNEECAST, Process

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import kneecast
+from kneecast.evidence.periods import Periods
 from kneecast.history import CellHistory
 from kneecast.logs import Log
-from kneecast.measuring.periods import Periods
 from kneecast.messages import Cell
 from kneecast.spans import SPAN_WINDOWS, Span
 from kneecast.telemetry import make_windows, pack_samples

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 import kneecast
 from kneecast.alerts import AlertMemory, advance
+from kneecast.evidence.discharges import DISCHARGE, full_discharges
 from kneecast.health import pack as pack_filter
 from kneecast.health.lag import speed_of_fall
 from kneecast.health.plateaus import kept_by_both_steps
 from kneecast.history import SOURCES, CellHistory, make_readings, with_pack_readings
 from kneecast.logs import Log
-from kneecast.measuring.discharges import DISCHARGE, full_discharges
 from kneecast.messages import Cell
 from kneecast.planning import Warranty, warranty_risks
 from kneecast.telemetry import Samples, make_windows, pack_samples

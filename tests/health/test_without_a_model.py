@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import kneecast
 from kneecast.alerts import AlertMemory, advance
+from kneecast.evidence.periods import MOST_PERIODS, Periods
+from kneecast.evidence.sums import Sums, measure_windows
 from kneecast.history import make_readings
-from kneecast.measuring.periods import MOST_PERIODS, Periods
-from kneecast.measuring.sums import Sums, measure_windows
 from kneecast.model import forecast_without_model
 from kneecast.units import DAY_S
 from tests.health.packs import NOMINAL_AH, START_S, pack

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from kneecast import Model, train
-from kneecast.features import Meter, Usage
-from kneecast.features.ranges import Range
 from kneecast.life.calibration import Miss
 from kneecast.model.missed import Missed
+from kneecast.paper.features import Meter, Usage
+from kneecast.paper.features.ranges import Range
 from kneecast.settings import CohortSettings
 from kneecast.units import DAY_S
 from tests.life.made import START_S, pack

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from kneecast import CohortSettings
+from kneecast.evidence.time_in_range import MOST_PERIODS, Spread, TimeInRange
 from kneecast.health.curve import Curve
 from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
@@ -13,7 +14,6 @@ from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change, Habits
 from kneecast.life.outlook import PackOutlook, interval
 from kneecast.life.parameters import COHORT_MEAN, KNEE_SCALE, STRESSES
-from kneecast.measuring.time_in_range import MOST_PERIODS, Spread, TimeInRange
 from kneecast.messages import Cell
 from kneecast.spans import SPAN_WINDOWS, Span
 from kneecast.telemetry import Window

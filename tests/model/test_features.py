@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import kneecast
 from kneecast.errors import BadInput
-from kneecast.features import Meter, Usage, paper_ranges, percentile_bounds, select_features
+from kneecast.paper.features import Meter, Usage, paper_ranges, percentile_bounds, select_features
 from kneecast.telemetry import WINDOW_S, Samples, make_windows
 from kneecast.telemetry.window import histogram
 

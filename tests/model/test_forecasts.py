@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kneecast.evidence.discharges import find_discharges
 from kneecast.health.curve import Curve
 from kneecast.history import CellHistory, RolledUp, make_readings
-from kneecast.measuring.discharges import find_discharges
 from kneecast.messages import Cell
 from kneecast.model import Usage, observe, train
 from kneecast.model.peers import Peers

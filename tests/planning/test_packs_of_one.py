@@ -19,8 +19,9 @@ from kneecast_services.cli.app import main
 from kneecast_services.corrections import facts, identities, replacing
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
-from kneecast_services.store import open_store, packs, schema
-from kneecast_services.store.database import Database
+from kneecast_services.store import open_store, schema
+from kneecast_services.store.engines.database import Database
+from kneecast_services.store.forecasting import packs
 from kneecast_services.web.app import create_app
 from tests.planning.made import at
 from tests.planning.test_stored_packs import last_on, work

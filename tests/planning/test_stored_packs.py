@@ -15,7 +15,8 @@ from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.cli.app import main
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings, Topics
-from kneecast_services.store import open_store, packs, schema
+from kneecast_services.store import open_store, schema
+from kneecast_services.store.forecasting import packs
 from tests.model.cells import capacity_fleet
 from tests.support.streams import put_histories
 

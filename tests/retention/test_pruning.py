@@ -25,10 +25,11 @@ from kneecast_services.retention import Pruned, prune
 from kneecast_services.retention.forecasts import FORTNIGHT_S, surplus
 from kneecast_services.retention.windows import first_kept_window
 from kneecast_services.settings import Retention, Settings
-from kneecast_services.store import open_store, pruning
-from kneecast_services.store.pruning import PastKey
+from kneecast_services.store import open_store
+from kneecast_services.store.forecasting.training import packs_of_cells_with_data
 from kneecast_services.store.schema import forecast_history, windows
-from kneecast_services.store.training import packs_of_cells_with_data
+from kneecast_services.store.telemetry import pruning
+from kneecast_services.store.telemetry.pruning import PastKey
 from kneecast_services.trainer import Trainer
 from tests.health.packs import pack
 from tests.retention.test_spans import exactly
@@ -115,7 +116,7 @@ def test_a_round_that_dies_in_mid_transaction_loses_nothing(store, lab_cell, mon
         raise Unavailable("cut off")
 
     put_histories(store, [lab_cell])
-    monkeypatch.setattr("kneecast_services.store.writer.merge_stretch", merge_and_die)
+    monkeypatch.setattr("kneecast_services.store.telemetry.writer.merge_stretch", merge_and_die)
     with pytest.raises(Unavailable):
         prune(store, WEEK)
     assert store.history(lab_cell.cell.cell_id).windows == lab_cell.windows

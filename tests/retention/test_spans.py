@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from kneecast.errors import BadInput
-from kneecast.features import Meter, paper_ranges
+from kneecast.paper.features import Meter, paper_ranges
 from kneecast.spans import SPAN_WINDOWS, Span, discharges_of, end_s, evidence_of
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.window import histogram

@@ -18,7 +18,7 @@ from kneecast_services.forecaster import Forecaster, fleet_metrics, roll_up
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Monitoring, Settings
 from kneecast_services.store import open_store
-from kneecast_services.store.summary import summarise
+from kneecast_services.store.progress.summary import summarise
 from kneecast_services.trainer import Trainer, attempts
 from kneecast_services.trainer.refit import refit
 from kneecast_services.trainer.sampling import training_cells

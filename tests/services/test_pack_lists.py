@@ -7,7 +7,7 @@ from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.runtime import metrics
-from kneecast_services.store.lists import recent_strays
+from kneecast_services.store.telemetry.lists import recent_strays
 from tests.support.pipeline import NOW, Pipeline
 
 START_S, STEP_S, SILENCE_S = NOW - 4 * WINDOW_S, 300, 90_000

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kneecast.errors import BadInput
-from kneecast.measuring.discharges import find_discharges, full_discharges
+from kneecast.evidence.discharges import find_discharges, full_discharges
 from kneecast.settings import CohortSettings
 from kneecast.simulation import simulate_fleet
 

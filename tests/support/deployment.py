@@ -13,7 +13,7 @@ from kneecast_services.bus import open_bus
 from kneecast_services.feed import Feed
 from kneecast_services.settings import load_settings
 from kneecast_services.store import open_store
-from kneecast_services.store.summary import summarise
+from kneecast_services.store.progress.summary import summarise
 from tests.support.processes import KNEECAST, ROOT, Process, environment, free_port, run_kneecast, wait_until
 from tests.support.servers import own_topics
 

@@ -17,7 +17,7 @@ from kneecast_services.mqtt import MqttReader
 from kneecast_services.settings import Topics, load_settings
 from kneecast_services.status import check_everything
 from kneecast_services.store import open_store
-from kneecast_services.store.bus import StoreBus
+from kneecast_services.store.progress.bus import StoreBus
 from tests.support.processes import ROOT, wait_until
 
 EXAMPLES = ROOT / "deploy" / "feeds"

@@ -6,7 +6,7 @@ import numpy as np
 
 from kneecast.telemetry import WINDOW_S, Samples, pack_samples
 from kneecast.telemetry.window import merge
-from kneecast_services.store.sources import pack_log_id
+from kneecast_services.store.telemetry.sources import pack_log_id
 
 UNIX_WINDOW_EDGE_S = 40_000 * WINDOW_S
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kneecast.features.ranges import paper_ranges
+from kneecast.paper.features.ranges import paper_ranges
 from kneecast.telemetry import WINDOW_S, Accumulator, Samples, Window, grid, make_windows
 from kneecast.telemetry.open_logs import ROW
 from kneecast.telemetry.sequencing import GAP_EDGES_KEPT, MOST_PENDING

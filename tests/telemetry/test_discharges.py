@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kneecast.evidence.discharges import find_discharges, full_discharges
 from kneecast.frames import histories_from_frames
 from kneecast.history import SOURCES, CellHistory, make_readings
-from kneecast.measuring.discharges import find_discharges, full_discharges
 from kneecast.messages import Cell
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S, Samples, make_windows

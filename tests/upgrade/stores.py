@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import MetaData, select
 
 from kneecast_services.cli.app import main
-from kneecast_services.store.database import Database
+from kneecast_services.store.engines.database import Database
 from kneecast_services.store.migrate import VERSION_TABLE, format_of
 
 

@@ -8,9 +8,10 @@ import pandas as pd
 from kneecast.telemetry.trace import read_trace
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
-from kneecast_services.store import open_store, queries
-from kneecast_services.store.records import AlertSearch
-from kneecast_services.store.tickets import read_tickets
+from kneecast_services.store import open_store
+from kneecast_services.store.alerts.tickets import read_tickets
+from kneecast_services.store.views import queries
+from kneecast_services.store.views.records import AlertSearch
 from tests.health.packs import DAY_S, NOMINAL_AH, START_S, pack
 from tests.upgrade.stores import all_rows, kneecast
 

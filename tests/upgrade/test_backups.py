@@ -14,7 +14,7 @@ from kneecast.messages import Cell
 from kneecast.telemetry import make_windows
 from kneecast_services.settings import Settings
 from kneecast_services.store import open_store
-from kneecast_services.store.backup import back_up
+from kneecast_services.store.engines.backup import back_up
 from tests.support import require_program
 from tests.support.processes import ROOT, environment
 from tests.support.servers import Postgres

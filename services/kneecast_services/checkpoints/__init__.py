@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from kneecast.errors import KneecastError
 from kneecast_services.bus import Partition
-from kneecast_services.store.partitions import Mark
+from kneecast_services.store.progress.partitions import Mark
 
 __all__ = ["Checkpoint", "Checkpoints", "Fenced", "Mark"]
 

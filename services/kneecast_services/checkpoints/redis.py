@@ -12,7 +12,7 @@ from kneecast.errors import BadInput, Unavailable
 from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Checkpoint, Fenced, Mark
 from kneecast_services.redaction import redact
-from kneecast_services.store.database import chunks
+from kneecast_services.store.engines.database import chunks
 
 FORMAT_VERSION = 1
 _MARK_FIELD = ""

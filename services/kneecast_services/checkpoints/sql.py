@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Checkpoint, Fenced, Mark
-from kneecast_services.store import partitions
-from kneecast_services.store.database import Connection, Database
-from kneecast_services.store.partitions import PartitionRow, save_mark
+from kneecast_services.store.engines.database import Connection, Database
+from kneecast_services.store.progress import partitions
+from kneecast_services.store.progress.partitions import PartitionRow, save_mark
 
 
 class StoreCheckpoints:

@@ -14,7 +14,7 @@ from kneecast_services.cli.correcting import Id, IsCell, IsPack, kind_of, run
 from kneecast_services.cli.output import out, print_json, print_table
 from kneecast_services.corrections import acknowledging
 from kneecast_services.settings import load_settings
-from kneecast_services.store.workshop import OpenAlert, workshop_list
+from kneecast_services.store.alerts.workshop import OpenAlert, workshop_list
 
 app = typer.Typer(help="List alerts, and acknowledge them.", no_args_is_help=True)
 

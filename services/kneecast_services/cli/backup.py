@@ -8,7 +8,7 @@ import typer
 from kneecast_services.cli import options
 from kneecast_services.cli.output import out
 from kneecast_services.settings import load_settings
-from kneecast_services.store.backup import back_up
+from kneecast_services.store.engines.backup import back_up
 
 
 def command(

@@ -10,7 +10,7 @@ from kneecast_services.cli.output import progress
 from kneecast_services.forecaster import Forecaster
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.summary import summarise
+from kneecast_services.store.progress.summary import summarise
 
 
 def catch_up(settings: Settings, store: Store) -> None:

@@ -14,7 +14,7 @@ from kneecast_services.corrections.places import Part
 from kneecast_services.corrections.subjects import checked_id
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.correction_log import read_entries
+from kneecast_services.store.corrections.correction_log import read_entries
 
 app = typer.Typer(help="Replace, swap, retire, rename, describe or delete cells and packs.", no_args_is_help=True)
 

@@ -14,7 +14,7 @@ from kneecast_services.corrections.changes import Change
 from kneecast_services.corrections.following import follow
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.routes import Kind
+from kneecast_services.store.corrections.routes import Kind
 
 TIME = "A date such as 2024-03-01 or 2024-03-01T08:30 (UTC unless it says), or seconds on the cell's clock."
 

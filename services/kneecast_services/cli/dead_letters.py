@@ -15,7 +15,7 @@ from kneecast_services.cli.output import out, print_json, print_table
 from kneecast_services.ingestor import resending
 from kneecast_services.settings import Settings, load_settings
 from kneecast_services.store import open_store
-from kneecast_services.store.bus import StoreBus
+from kneecast_services.store.progress.bus import StoreBus
 
 _PREVIEW_BYTES = 60
 

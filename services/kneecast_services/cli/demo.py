@@ -25,10 +25,10 @@ from kneecast_services.cli.output import err, out, print_table, progress
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.settings import Settings, Web
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.labels import holds_only_simulated
-from kneecast_services.store.packs import packs_by_risk
-from kneecast_services.store.planning import read_units
-from kneecast_services.store.work import jobs_of
+from kneecast_services.store.forecasting.packs import packs_by_risk
+from kneecast_services.store.views.labels import holds_only_simulated
+from kneecast_services.store.views.planning import read_units
+from kneecast_services.store.views.work import jobs_of
 
 USUAL_STORE = Path("kneecast-demo.db")
 

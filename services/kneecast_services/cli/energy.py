@@ -13,7 +13,7 @@ from kneecast_services.cli.forecast import Label
 from kneecast_services.cli.output import out, print_table, printable
 from kneecast_services.cli.packs import chosen_packs
 from kneecast_services.settings import load_settings
-from kneecast_services.store.planning import members_by_pack
+from kneecast_services.store.views.planning import members_by_pack
 
 
 def command(

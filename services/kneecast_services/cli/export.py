@@ -17,8 +17,8 @@ from kneecast_services.cli import options, output
 from kneecast_services.exporter import tables as exporting
 from kneecast_services.settings import Settings, load_settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.histories import Histories
-from kneecast_services.store.summary import summarise
+from kneecast_services.store.progress.summary import summarise
+from kneecast_services.store.telemetry.histories import Histories
 
 
 class What(StrEnum):

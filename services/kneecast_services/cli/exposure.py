@@ -15,7 +15,7 @@ from kneecast_services.cli.forecast import Label
 from kneecast_services.cli.output import out, print_table
 from kneecast_services.cli.packs import TABLE_ROWS, Limit, Pack, chosen_packs
 from kneecast_services.settings import load_settings
-from kneecast_services.store.exposure import read_exposures
+from kneecast_services.store.telemetry.exposure import read_exposures
 
 _PANEL = "Limits of use"
 MaxTemperature = Annotated[float | None, typer.Option(help="Of the hottest probe, in °C.", rich_help_panel=_PANEL)]

@@ -19,9 +19,10 @@ from kneecast_services.exporter.csv_text import csv_pieces
 from kneecast_services.exporter.forecasts import FORECAST_COMMAND, WHAT_IF, forecast_csv
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.settings import load_settings
-from kneecast_services.store import Store, labels, open_store, queries
-from kneecast_services.store.forecasts import StoredForecast
-from kneecast_services.store.records import Selection, Sort
+from kneecast_services.store import Store, open_store
+from kneecast_services.store.forecasting.forecasts import StoredForecast
+from kneecast_services.store.views import labels, queries
+from kneecast_services.store.views.records import Selection, Sort
 
 TABLE_ROWS = 200
 _LABELS_SUGGESTED = 8

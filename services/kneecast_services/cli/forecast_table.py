@@ -9,9 +9,9 @@ from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import day_text
 from kneecast_services.cli import what_if
 from kneecast_services.cli.output import out, print_table, printable
-from kneecast_services.store.forecasts import StoredForecast
-from kneecast_services.store.labels import Group
-from kneecast_services.store.track_record import FEWEST_PACKS
+from kneecast_services.store.forecasting.forecasts import StoredForecast
+from kneecast_services.store.forecasting.track_record import FEWEST_PACKS
+from kneecast_services.store.views.labels import Group
 
 _MOST_NAMED = 4
 HOW_TIMES_COUNT = "Times count from today, or from the latest data on a lab clock. Intervals are 90%."

@@ -22,7 +22,7 @@ from kneecast_services.ingestor.reading.record_mapping import RecordMapping
 from kneecast_services.ingestor.service import reader_of
 from kneecast_services.mqtt import Subscription
 from kneecast_services.settings import Ingest, Input, Settings
-from kneecast_services.store.sources import pack_of_log
+from kneecast_services.store.telemetry.sources import pack_of_log
 
 WAIT_S, _MQTT_WAIT_S = 5, 35
 _MOST_SAMPLES_SHOWN, _MOST_SIGNALS_SHOWN = 3, 8

@@ -19,9 +19,10 @@ from kneecast_services.cli.forecast_table import HOW_TIMES_COUNT, health, when
 from kneecast_services.cli.output import err, out, print_table
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.settings import load_settings
-from kneecast_services.store import Store, labels
-from kneecast_services.store.packs import packs_by_risk
-from kneecast_services.store.planning import cycles_of_packs
+from kneecast_services.store import Store
+from kneecast_services.store.forecasting.packs import packs_by_risk
+from kneecast_services.store.views import labels
+from kneecast_services.store.views.planning import cycles_of_packs
 
 TABLE_ROWS = 200
 Limit = Annotated[int | None, typer.Option(min=1, max=10**9, help=f"At most this many; a table shows {TABLE_ROWS}.")]

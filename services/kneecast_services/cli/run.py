@@ -15,7 +15,7 @@ from kneecast_services.runtime import logs, metrics
 from kneecast_services.runtime.runner import Start, run_services
 from kneecast_services.settings import Input, Settings, load_settings
 from kneecast_services.store import Store
-from kneecast_services.store.bus import StoreBus
+from kneecast_services.store.progress.bus import StoreBus
 
 
 class Name(StrEnum):

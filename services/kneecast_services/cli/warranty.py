@@ -15,8 +15,8 @@ from kneecast_services.cli.catching_up import current_store
 from kneecast_services.cli.output import out, print_table
 from kneecast_services.cli.packs import TABLE_ROWS, Limit
 from kneecast_services.settings import load_settings
-from kneecast_services.store.exposure import read_warranty_risks
-from kneecast_services.store.planning import ids_in_service
+from kneecast_services.store.telemetry.exposure import read_warranty_risks
+from kneecast_services.store.views.planning import ids_in_service
 
 
 def command(

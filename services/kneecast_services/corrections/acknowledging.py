@@ -7,11 +7,12 @@ from kneecast.errors import BadInput
 from kneecast.planning.packs import NAMESAKE_SUFFIX
 from kneecast_services.corrections.changes import Change, correcting
 from kneecast_services.corrections.subjects import Subject, find
-from kneecast_services.store import Store, alert_states, pack_alerts
-from kneecast_services.store.cell_records import read_cells
-from kneecast_services.store.database import Connection
-from kneecast_services.store.pack_alerts import PackAlert
-from kneecast_services.store.routes import Kind
+from kneecast_services.store import Store
+from kneecast_services.store.alerts import alert_states, pack_alerts
+from kneecast_services.store.alerts.pack_alerts import PackAlert
+from kneecast_services.store.corrections.routes import Kind
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.fleet.cell_records import read_cells
 
 LONGEST_NOTE = 1000
 

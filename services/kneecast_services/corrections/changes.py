@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from kneecast.messages import AlertState
-from kneecast_services.store import Store, Writer, alert_states, lives
-from kneecast_services.store.correction_log import add_entry
+from kneecast_services.store import Store, Writer
+from kneecast_services.store.alerts import alert_states
+from kneecast_services.store.corrections import lives
+from kneecast_services.store.corrections.correction_log import add_entry
 
 
 @dataclass

@@ -14,9 +14,9 @@ from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import read_time
 from kneecast_services.store import Store
-from kneecast_services.store.holdings import holdings
-from kneecast_services.store.routes import Kind
-from kneecast_services.store.set_facts import Facts, put_facts, read_facts
+from kneecast_services.store.corrections.routes import Kind
+from kneecast_services.store.fleet.set_facts import Facts, put_facts, read_facts
+from kneecast_services.store.telemetry.holdings import holdings
 
 SETTABLE = ("cohort", "nominal_capacity_ah", "nominal_energy_kwh", "started_at_s", "retired_at_s", "labels")
 _BEAR_ON_ALERTS = ("cohort", "nominal_capacity_ah", "nominal_energy_kwh", "started_at_s")

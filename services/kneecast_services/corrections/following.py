@@ -16,7 +16,9 @@ from kneecast_services.corrections.changes import Change
 from kneecast_services.corrections.identities import checkpoint_keys
 from kneecast_services.forecaster import Forecaster, outbox
 from kneecast_services.settings import Settings
-from kneecast_services.store import Store, alert_states, partitions
+from kneecast_services.store import Store
+from kneecast_services.store.alerts import alert_states
+from kneecast_services.store.progress import partitions
 
 
 def follow(settings: Settings, store: Store, bus: Bus | None, change: Change) -> Iterator[str]:

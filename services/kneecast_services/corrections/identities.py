@@ -11,14 +11,16 @@ from kneecast_services.corrections.places import logs_of
 from kneecast_services.corrections.subjects import KINDS, Subject, checked_id, find
 from kneecast_services.corrections.times import read_time
 from kneecast_services.ingestor.partitions.log_states import JOINER_PREFIX
-from kneecast_services.store import Store, alert_states, lives, pack_alerts, routes
-from kneecast_services.store.cell_records import read_cells
-from kneecast_services.store.correction_log import read_entries
-from kneecast_services.store.database import Connection
-from kneecast_services.store.holdings import holdings
-from kneecast_services.store.packs import mark_due
-from kneecast_services.store.routes import BEGINNING_MS, END_MS, Kind, Routes
-from kneecast_services.store.sources import pack_log_id
+from kneecast_services.store import Store
+from kneecast_services.store.alerts import alert_states, pack_alerts
+from kneecast_services.store.corrections import lives, routes
+from kneecast_services.store.corrections.correction_log import read_entries
+from kneecast_services.store.corrections.routes import BEGINNING_MS, END_MS, Kind, Routes
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.fleet.cell_records import read_cells
+from kneecast_services.store.forecasting.packs import mark_due
+from kneecast_services.store.telemetry.holdings import holdings
+from kneecast_services.store.telemetry.sources import pack_log_id
 
 
 def rename(store: Store, name: str, new_id: str, kind: Kind | None = None) -> Change:

@@ -12,12 +12,12 @@ from kneecast.readers.notes import listed
 from kneecast.telemetry.positions import MOST_POSITIONS, OWN, module_of, number_of, position_in_id
 from kneecast.telemetry.tally import WINDOW_MS
 from kneecast_services.corrections.subjects import Subject
-from kneecast_services.store.corrected_readings import read_reported
-from kneecast_services.store.database import Connection
-from kneecast_services.store.histories import FROM_THE_START, read_windows
-from kneecast_services.store.positions import surely_heard
-from kneecast_services.store.sources import places_of, sources_of
-from kneecast_services.store.vacancies import vacant_among
+from kneecast_services.store.corrections.corrected_readings import read_reported
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.telemetry.histories import FROM_THE_START, read_windows
+from kneecast_services.store.telemetry.positions import surely_heard
+from kneecast_services.store.telemetry.sources import places_of, sources_of
+from kneecast_services.store.telemetry.vacancies import vacant_among
 
 
 class Part(NamedTuple):

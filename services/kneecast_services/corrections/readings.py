@@ -12,17 +12,17 @@ from kneecast_services.corrections.changes import Change, correcting
 from kneecast_services.corrections.subjects import Subject, find
 from kneecast_services.corrections.times import precision_s, read_time
 from kneecast_services.store import Store
-from kneecast_services.store.corrected_readings import (
+from kneecast_services.store.corrections.corrected_readings import (
     delete_readings,
     is_removed,
     read_corrections,
     read_reported,
     remember,
 )
-from kneecast_services.store.database import Connection
-from kneecast_services.store.pack_writer import PackWriter
-from kneecast_services.store.reported import Reported
-from kneecast_services.store.routes import Kind
+from kneecast_services.store.corrections.routes import Kind
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.fleet.pack_writer import PackWriter
+from kneecast_services.store.fleet.reported import Reported
 
 _MOST_NAMED = 5
 

@@ -9,14 +9,15 @@ from kneecast_services.corrections.identities import check_free, id_within, redi
 from kneecast_services.corrections.places import WHOLE, Part, fitted_before, logs_of
 from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import check_past, read_time
-from kneecast_services.store import Store, lives, routes
-from kneecast_services.store.cell_records import read_cells
-from kneecast_services.store.database import Connection
-from kneecast_services.store.holdings import holdings
-from kneecast_services.store.list_lengths import read_lengths
-from kneecast_services.store.routes import Kind, Routes
-from kneecast_services.store.set_facts import REPLACED, SWAPPED, Facts, event_s, put_facts, read_facts
-from kneecast_services.store.vacancies import vacant_among
+from kneecast_services.store import Store
+from kneecast_services.store.corrections import lives, routes
+from kneecast_services.store.corrections.routes import Kind, Routes
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.fleet.cell_records import read_cells
+from kneecast_services.store.fleet.set_facts import REPLACED, SWAPPED, Facts, event_s, put_facts, read_facts
+from kneecast_services.store.telemetry.holdings import holdings
+from kneecast_services.store.telemetry.list_lengths import read_lengths
+from kneecast_services.store.telemetry.vacancies import vacant_among
 
 DISPLACED = ("started_at_s", "retired_at_s", REPLACED)
 """The set facts that a new life does not inherit."""

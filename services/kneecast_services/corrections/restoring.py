@@ -8,16 +8,18 @@ from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.places import WHOLE, Part, logs_of
 from kneecast_services.corrections.replacing import DISPLACED
 from kneecast_services.corrections.subjects import Subject, find, old_lives
-from kneecast_services.store import Store, alert_states, lives, routes
-from kneecast_services.store.cell_records import read_cells
-from kneecast_services.store.database import Connection
-from kneecast_services.store.holdings import holdings
-from kneecast_services.store.list_lengths import restore_lengths
-from kneecast_services.store.packs import mark_due
-from kneecast_services.store.reported import rescale_readings
-from kneecast_services.store.routes import Kind
-from kneecast_services.store.set_facts import REPLACED, SWAPPED, Facts, event_s, put_facts, read_facts
-from kneecast_services.store.windows import read_revisions
+from kneecast_services.store import Store
+from kneecast_services.store.alerts import alert_states
+from kneecast_services.store.corrections import lives, routes
+from kneecast_services.store.corrections.routes import Kind
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.fleet.cell_records import read_cells
+from kneecast_services.store.fleet.reported import rescale_readings
+from kneecast_services.store.fleet.set_facts import REPLACED, SWAPPED, Facts, event_s, put_facts, read_facts
+from kneecast_services.store.forecasting.packs import mark_due
+from kneecast_services.store.telemetry.holdings import holdings
+from kneecast_services.store.telemetry.list_lengths import restore_lengths
+from kneecast_services.store.telemetry.windows import read_revisions
 
 
 def undo_replacement(store: Store, name: str, kind: Kind | None = None, part: Part = WHOLE) -> Change:

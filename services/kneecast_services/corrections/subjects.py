@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import check_id
 from kneecast.readers.notes import counted
-from kneecast_services.store import lives
-from kneecast_services.store.cell_records import read_cells
-from kneecast_services.store.database import Connection
-from kneecast_services.store.routes import Kind, Routes
+from kneecast_services.store.corrections import lives
+from kneecast_services.store.corrections.routes import Kind, Routes
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.fleet.cell_records import read_cells
 
 KINDS: tuple[Kind, ...] = ("cell", "pack")
 

@@ -12,17 +12,20 @@ from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.places import fitted_before, logs_of, positions_in
 from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import check_past, read_time
-from kneecast_services.store import Store, alert_states, lives, pack_alerts, results, routes
-from kneecast_services.store.cell_records import read_cells, read_packs
-from kneecast_services.store.corrected_readings import read_reported
-from kneecast_services.store.database import Connection
-from kneecast_services.store.holdings import holdings
-from kneecast_services.store.list_lengths import read_lengths, remove_if_unheard, restore_lengths
-from kneecast_services.store.reported import rescale_readings
-from kneecast_services.store.routes import END_MS, Kind, Stay, stays_of
-from kneecast_services.store.set_facts import EVENTS, SWAPPED, Facts, event_s, put_facts, read_facts, with_facts
-from kneecast_services.store.sources import pack_log_id
-from kneecast_services.store.windows import read_revisions
+from kneecast_services.store import Store
+from kneecast_services.store.alerts import alert_states, pack_alerts
+from kneecast_services.store.corrections import lives, routes
+from kneecast_services.store.corrections.corrected_readings import read_reported
+from kneecast_services.store.corrections.routes import END_MS, Kind, Stay, stays_of
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.fleet.cell_records import read_cells, read_packs
+from kneecast_services.store.fleet.reported import rescale_readings
+from kneecast_services.store.fleet.set_facts import EVENTS, SWAPPED, Facts, event_s, put_facts, read_facts, with_facts
+from kneecast_services.store.forecasting import results
+from kneecast_services.store.telemetry.holdings import holdings
+from kneecast_services.store.telemetry.list_lengths import read_lengths, remove_if_unheard, restore_lengths
+from kneecast_services.store.telemetry.sources import pack_log_id
+from kneecast_services.store.telemetry.windows import read_revisions
 
 _OF_THE_PACK = ("cohort", "nominal_capacity_ah", "started_at_s", "cycle_s")
 """The facts that go with a pack. Its labels stay with the vehicle."""

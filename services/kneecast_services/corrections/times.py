@@ -8,7 +8,7 @@ from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
 from kneecast.units import DAY_S
 from kneecast_services.importer.jobs import parse_time
-from kneecast_services.store.holdings import Holdings
+from kneecast_services.store.telemetry.holdings import Holdings
 
 
 def read_time(text: str, option: str, held: Holdings | None = None) -> float:

@@ -14,7 +14,7 @@ from kneecast.display.words import days_ahead
 from kneecast.planning.clocks import day_text, on_calendar
 from kneecast.units import DAY_S
 from kneecast_services.exporter.csv_text import csv_pieces
-from kneecast_services.store.forecasts import StoredForecast
+from kneecast_services.store.forecasting.forecasts import StoredForecast
 
 MOST_LABEL_COLUMNS = 50
 """The commonest labels get a column each. A fleet whose every cell names its own must not make a table of them all."""

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kneecast.errors import NotEnoughData
-from kneecast.features import STREAMS
 from kneecast.history import SOURCES, CellHistory
 from kneecast.model.tables import FeatureTable
+from kneecast.paper.features import STREAMS
 from kneecast.spans import last_index
 from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.window import histogram
@@ -23,9 +23,9 @@ from kneecast_services.exporter.csv_text import csv_pieces
 from kneecast_services.exporter.forecasts import COLUMNS, EXPORT_COMMAND, forecast_rows
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
-from kneecast_services.store.cell_records import read_cells
-from kneecast_services.store.database import chunks
-from kneecast_services.store.forecasts import StoredForecast
+from kneecast_services.store.engines.database import chunks
+from kneecast_services.store.fleet.cell_records import read_cells
+from kneecast_services.store.forecasting.forecasts import StoredForecast
 
 FORMAT_VERSION = "1"
 _BATCH_ROWS = 20_000

@@ -9,9 +9,9 @@ from kneecast.messages.findings import Finding
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.packs import Member, telling
 from kneecast_services.runtime import metrics
-from kneecast_services.store import alert_states, pack_alerts
-from kneecast_services.store.database import Connection
-from kneecast_services.store.pack_alerts import PackAlert
+from kneecast_services.store.alerts import alert_states, pack_alerts
+from kneecast_services.store.alerts.pack_alerts import PackAlert
+from kneecast_services.store.engines.database import Connection
 
 log = logging.getLogger(__name__)
 

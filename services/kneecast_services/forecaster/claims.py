@@ -9,8 +9,15 @@ from kneecast.history import SOURCES, CellHistory
 from kneecast.model import Model
 from kneecast.settings import CohortSettings
 from kneecast_services.forecaster.loading import Loaded, Loader
-from kneecast_services.store.claims import behind, claim, newly_overdue, newly_retired, save_log_roll_ups, save_roll_ups
-from kneecast_services.store.database import Connection, Row
+from kneecast_services.store.engines.database import Connection, Row
+from kneecast_services.store.forecasting.claims import (
+    behind,
+    claim,
+    newly_overdue,
+    newly_retired,
+    save_log_roll_ups,
+    save_roll_ups,
+)
 
 __all__ = ["behind", "claim", "load", "newly_overdue", "newly_retired"]
 

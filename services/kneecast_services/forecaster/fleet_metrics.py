@@ -10,14 +10,14 @@ from kneecast.units import DAY_S
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Monitoring
 from kneecast_services.store import Store
-from kneecast_services.store.summary import summarise
-from kneecast_services.store.tickets import (
+from kneecast_services.store.alerts.tickets import (
     count_acknowledged,
     count_weak_cells,
     first_weak_cells,
     read_tickets,
     seconds_to_knee,
 )
+from kneecast_services.store.progress.summary import summarise
 
 _KNEE_STATES = ("knee_imminent", "knee_passed")
 """A warning that is still to be acted on comes first."""

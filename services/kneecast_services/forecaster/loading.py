@@ -10,22 +10,28 @@ import numpy as np
 
 from kneecast.arrays import Records
 from kneecast.clocks import SetAside, find_set_aside, may_be_two_clocks
+from kneecast.evidence.sums import Sums
 from kneecast.history import CellHistory, with_dated_start, with_pack_readings
 from kneecast.logs import Log
-from kneecast.measuring.sums import Sums
 from kneecast.messages import Cell
 from kneecast.model import Model, Usage
 from kneecast.telemetry import WINDOW_S
 from kneecast_services.forecaster.roll_up import LogRollUp, ReadingsRollUp, sums_of_lone_windows
-from kneecast_services.store.claims import read_log_roll_ups, read_roll_ups
-from kneecast_services.store.database import Connection, Row
-from kneecast_services.store.histories import FROM_THE_START, View, read_readings, read_windows, readings_of_packs
-from kneecast_services.store.lists import recent_strays
-from kneecast_services.store.ratings import energy_caveats
+from kneecast_services.store.engines.database import Connection, Row
+from kneecast_services.store.fleet.ratings import energy_caveats
+from kneecast_services.store.forecasting.claims import read_log_roll_ups, read_roll_ups
 from kneecast_services.store.schema import NEW_DATA
-from kneecast_services.store.sources import pack_of_log, sources_of
-from kneecast_services.store.vacancies import VACANT, vacancies
-from kneecast_services.store.windows import read_revisions
+from kneecast_services.store.telemetry.histories import (
+    FROM_THE_START,
+    View,
+    read_readings,
+    read_windows,
+    readings_of_packs,
+)
+from kneecast_services.store.telemetry.lists import recent_strays
+from kneecast_services.store.telemetry.sources import pack_of_log, sources_of
+from kneecast_services.store.telemetry.vacancies import VACANT, vacancies
+from kneecast_services.store.telemetry.windows import read_revisions
 
 
 @dataclass(frozen=True)

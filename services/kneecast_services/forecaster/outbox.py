@@ -3,7 +3,8 @@
 from kneecast.errors import Unavailable
 from kneecast_services.bus import Producer
 from kneecast_services.settings import Topics
-from kneecast_services.store import Store, outbox
+from kneecast_services.store import Store
+from kneecast_services.store.forecasting import outbox
 
 MOST_PER_BATCH = 2000
 

@@ -6,7 +6,8 @@ from kneecast.messages.packs import PackForecast
 from kneecast.planning.packs import Member, forecast_pack
 from kneecast_services.forecaster import alerting
 from kneecast_services.runtime import metrics
-from kneecast_services.store import Store, outbox, packs
+from kneecast_services.store import Store
+from kneecast_services.store.forecasting import outbox, packs
 
 log = logging.getLogger(__name__)
 

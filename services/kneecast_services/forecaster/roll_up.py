@@ -13,15 +13,15 @@ import numpy as np
 import zstandard
 
 from kneecast.arrays import Records
+from kneecast.evidence.discharges import DISCHARGE, DischargeFinder
+from kneecast.evidence.evidence import EVIDENCE
+from kneecast.evidence.mate_periods import MatePeriods
+from kneecast.evidence.pack_mates import CELL_EVIDENCE, SERIES_EVIDENCE
+from kneecast.evidence.periods import Periods
+from kneecast.evidence.sums import Sums, measure_windows
+from kneecast.evidence.time_in_range import TimeInRange
 from kneecast.history import READING
 from kneecast.logs import RolledUp
-from kneecast.measuring.discharges import DISCHARGE, DischargeFinder
-from kneecast.measuring.evidence import EVIDENCE
-from kneecast.measuring.mate_periods import MatePeriods
-from kneecast.measuring.pack_mates import CELL_EVIDENCE, SERIES_EVIDENCE
-from kneecast.measuring.periods import Periods
-from kneecast.measuring.sums import Sums, measure_windows
-from kneecast.measuring.time_in_range import TimeInRange
 from kneecast.spans import evidence_of, follow_discharges, last_index
 from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.positions import Positions

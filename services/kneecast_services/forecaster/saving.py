@@ -7,9 +7,10 @@ from kneecast.alerts import AlertMemory, advance, is_in_doubt
 from kneecast.history import CellHistory
 from kneecast.messages import Alert, Cell, Forecast
 from kneecast.planning.clocks import on_calendar
-from kneecast_services.store import outbox, pack_alerts, packs, results
-from kneecast_services.store.alert_states import lone_alert
-from kneecast_services.store.database import Connection
+from kneecast_services.store.alerts import pack_alerts
+from kneecast_services.store.alerts.alert_states import lone_alert
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.forecasting import outbox, packs, results
 from kneecast_services.store.schema.results import ENDED, RETIRED, UNDATED
 
 

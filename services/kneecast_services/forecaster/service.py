@@ -16,9 +16,10 @@ from kneecast_services.forecaster.packs import forecast_due_packs
 from kneecast_services.runtime import metrics
 from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Settings
-from kneecast_services.store import Store, packs
-from kneecast_services.store.cell_records import lock_with_new_data, read_cells
-from kneecast_services.store.database import Connection, Row, chunks
+from kneecast_services.store import Store
+from kneecast_services.store.engines.database import Connection, Row, chunks
+from kneecast_services.store.fleet.cell_records import lock_with_new_data, read_cells
+from kneecast_services.store.forecasting import packs
 from kneecast_services.store.schema import NO_MODEL
 
 log = logging.getLogger(__name__)

@@ -12,10 +12,10 @@ from kneecast.planning.replacements import Unit, unit_of
 from kneecast_services.forecaster.loading import Loaded, Loader
 from kneecast_services.forecaster.saving import urgency
 from kneecast_services.store import Store
-from kneecast_services.store.claims import cell_rows
-from kneecast_services.store.database import chunks
-from kneecast_services.store.forecasts import StoredForecast
-from kneecast_services.store.planning import ids_in_service, members_by_pack, read_units
+from kneecast_services.store.engines.database import chunks
+from kneecast_services.store.forecasting.claims import cell_rows
+from kneecast_services.store.forecasting.forecasts import StoredForecast
+from kneecast_services.store.views.planning import ids_in_service, members_by_pack, read_units
 
 _BATCH_CELLS = 500
 

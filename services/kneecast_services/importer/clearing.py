@@ -12,13 +12,13 @@ from kneecast.telemetry import intervals
 from kneecast_services.importer.fingerprint import Entry
 from kneecast_services.importer.footprint import TELEMETRY
 from kneecast_services.store import Writer
-from kneecast_services.store.alert_states import judge_anew
-from kneecast_services.store.corrected_readings import delete_readings, read_reported
-from kneecast_services.store.lives import forget_roll_ups, members
-from kneecast_services.store.reported import Reported
-from kneecast_services.store.routes import Kind, Routes
-from kneecast_services.store.sources import pack_of_log, sent_ids_of, stored_ids
-from kneecast_services.store.stretches import stored_stretches
+from kneecast_services.store.alerts.alert_states import judge_anew
+from kneecast_services.store.corrections.corrected_readings import delete_readings, read_reported
+from kneecast_services.store.corrections.lives import forget_roll_ups, members
+from kneecast_services.store.corrections.routes import Kind, Routes
+from kneecast_services.store.fleet.reported import Reported
+from kneecast_services.store.telemetry.sources import pack_of_log, sent_ids_of, stored_ids
+from kneecast_services.store.telemetry.stretches import stored_stretches
 
 Times = Mapping[str, Ints]
 """For each kind of data, a union of intervals in milliseconds."""

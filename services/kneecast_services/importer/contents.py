@@ -14,7 +14,7 @@ from kneecast.readers.summary import absolute_readings, check_scale, make_cell
 from kneecast.telemetry import Samples
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.placement import Placement
-from kneecast_services.store.sources import pack_log_id
+from kneecast_services.store.telemetry.sources import pack_log_id
 
 _READINGS_AT_ONCE = 20_000
 """On its way into the store, a reading takes about a kilobyte."""

@@ -10,9 +10,9 @@ from kneecast.readers import Recording
 from kneecast.readers.notes import listed
 from kneecast_services.importer.placement import Placement
 from kneecast_services.store import Writer
-from kneecast_services.store.corrected_readings import read_corrections
-from kneecast_services.store.routes import Routes
-from kneecast_services.store.set_facts import read_facts
+from kneecast_services.store.corrections.corrected_readings import read_corrections
+from kneecast_services.store.corrections.routes import Routes
+from kneecast_services.store.fleet.set_facts import read_facts
 
 
 def follow_routes(writer: Writer, recording: Recording) -> set[str]:

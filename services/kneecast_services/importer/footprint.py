@@ -7,7 +7,7 @@ import numpy as np
 from kneecast.arrays import Ints
 from kneecast.telemetry import Window, intervals
 from kneecast.telemetry.tally import WINDOW_MS
-from kneecast_services.store.reported import Reported
+from kneecast_services.store.fleet.reported import Reported
 
 TELEMETRY = "telemetry"
 """The other kinds of data are the sources of readings."""

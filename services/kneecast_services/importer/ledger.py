@@ -8,10 +8,10 @@ from kneecast.errors import BadInput
 from kneecast.telemetry.samples import SOC
 from kneecast_services.importer.fingerprint import LEDGER_VERSION, Entry
 from kneecast_services.store import Writer
-from kneecast_services.store.imports import put_rows, rows_of
-from kneecast_services.store.positions import packs_with_cells
-from kneecast_services.store.routes import END_MS, stays_of
-from kneecast_services.store.sources import pack_log_id
+from kneecast_services.store.corrections.routes import END_MS, stays_of
+from kneecast_services.store.progress.imports import put_rows, rows_of
+from kneecast_services.store.telemetry.positions import packs_with_cells
+from kneecast_services.store.telemetry.sources import pack_log_id
 
 _COLUMNS = ("cell_id", "name", "offset_s", "first_s", "last_s")
 """The fields of an entry that have columns of their own. The others are kept in `detail`."""

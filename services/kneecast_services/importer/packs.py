@@ -15,12 +15,12 @@ from kneecast.telemetry.positions import cell_id_at
 from kneecast.telemetry.samples import HIGHEST_CELL_V
 from kneecast_services.importer.jobs import Job
 from kneecast_services.store import Writer
-from kneecast_services.store.cell_records import read_packs
-from kneecast_services.store.pack_writer import PackWriter, as_pack
-from kneecast_services.store.positions import packs_with_cells
-from kneecast_services.store.routes import Routes
-from kneecast_services.store.sources import pack_log_id, pack_of_log, sent_ids_of
-from kneecast_services.store.vacancies import vacant_among
+from kneecast_services.store.corrections.routes import Routes
+from kneecast_services.store.fleet.cell_records import read_packs
+from kneecast_services.store.fleet.pack_writer import PackWriter, as_pack
+from kneecast_services.store.telemetry.positions import packs_with_cells
+from kneecast_services.store.telemetry.sources import pack_log_id, pack_of_log, sent_ids_of
+from kneecast_services.store.telemetry.vacancies import vacant_among
 
 
 def place_cells(writer: Writer, recording: Recording) -> None:

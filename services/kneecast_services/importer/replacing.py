@@ -22,7 +22,7 @@ from kneecast_services.importer.loading import Destination, Outcome, load
 from kneecast_services.importer.placement import Known
 from kneecast_services.importer.storing import StoreDestination
 from kneecast_services.store import Store, Writer
-from kneecast_services.store.imports import forget_files, forget_what_files_gave
+from kneecast_services.store.progress.imports import forget_files, forget_what_files_gave
 
 
 @dataclass

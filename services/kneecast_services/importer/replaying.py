@@ -28,7 +28,7 @@ from kneecast_services.importer.fingerprint import Entry
 from kneecast_services.importer.jobs import Job
 from kneecast_services.importer.loading import Outcome, Progress
 from kneecast_services.importer.placement import Known, place
-from kneecast_services.store.sources import pack_of_log
+from kneecast_services.store.telemetry.sources import pack_of_log
 
 LONGEST_SLICE_S = 3 * 3600
 """Each cell's messages are in order; across cells and topics they are in order to within this much of their time."""

@@ -33,18 +33,18 @@ from kneecast_services.importer.packs import (
 )
 from kneecast_services.importer.placement import Known, Placement, place
 from kneecast_services.store import Store, Writer
-from kneecast_services.store.cell_records import own_records, read_cells
-from kneecast_services.store.corrected_readings import routed
-from kneecast_services.store.imports import (
+from kneecast_services.store.corrections.corrected_readings import routed
+from kneecast_services.store.fleet.cell_records import own_records, read_cells
+from kneecast_services.store.fleet.pack_writer import PackWriter
+from kneecast_services.store.fleet.ratings import rated_by_energy
+from kneecast_services.store.fleet.reported import Reported, read_pack_readings
+from kneecast_services.store.progress.imports import (
     is_whole,
     one_cell_of_each,
     outdate,
     set_aside_of,
     stored_times_s,
 )
-from kneecast_services.store.pack_writer import PackWriter
-from kneecast_services.store.ratings import rated_by_energy
-from kneecast_services.store.reported import Reported, read_pack_readings
 
 
 def _reported(recording: Recording, cells: Mapping[str, Cell], batch: Mapping[str, Records]) -> Iterator[Reported]:

@@ -7,8 +7,8 @@ from kneecast_services.bus import Message, Partition, Producer, WholeMessage
 from kneecast_services.bus.envelope import ARRIVAL, CUT_FROM, arrival_s
 from kneecast_services.bus.interface import Headers
 from kneecast_services.runtime import metrics
-from kneecast_services.store.bus import StoreProducer
-from kneecast_services.store.database import Connection
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.progress.bus import StoreProducer
 
 _LARGEST_VALUE_BYTES = 950_000
 """Of the original message. Less is kept if the topic would refuse so much, which would stop the ingestor."""

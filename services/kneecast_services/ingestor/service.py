@@ -29,7 +29,7 @@ from kneecast_services.runtime import metrics
 from kneecast_services.runtime.schedule import Schedule
 from kneecast_services.settings import Input, Settings
 from kneecast_services.store import Store, Writer
-from kneecast_services.store.correction_log import latest_change_of_ids
+from kneecast_services.store.corrections.correction_log import latest_change_of_ids
 
 log = logging.getLogger(__name__)
 

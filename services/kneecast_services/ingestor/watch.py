@@ -19,8 +19,8 @@ from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.reading.batches import EXTREME_CELLS, Decoded
 from kneecast_services.settings import Input, Mapping, Settings
 from kneecast_services.store import Store
-from kneecast_services.store.partitions import read_reports
-from kneecast_services.store.sources import pack_of_log
+from kneecast_services.store.progress.partitions import read_reports
+from kneecast_services.store.telemetry.sources import pack_of_log
 
 REPORT_VERSION = 1
 _MOST_WATCHED = 1000

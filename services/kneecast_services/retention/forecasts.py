@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from kneecast.units import DAY_S
-from kneecast_services.store import Store, pruning
-from kneecast_services.store.database import Connection
-from kneecast_services.store.pruning import PastKey
+from kneecast_services.store import Store
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.telemetry import pruning
+from kneecast_services.store.telemetry.pruning import PastKey
 
 FORTNIGHT_S = 14 * DAY_S
 """One old forecast is kept for each. Ten years then have about as many as the cell's page draws."""

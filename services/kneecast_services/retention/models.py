@@ -1,6 +1,7 @@
 """Dropping a cohort's old models."""
 
-from kneecast_services.store import Store, pruning
+from kneecast_services.store import Store
+from kneecast_services.store.telemetry import pruning
 
 _IMPORTED = "imported "
 """How the note of an imported model begins. No refit could make such a model again."""

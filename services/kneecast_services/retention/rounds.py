@@ -14,9 +14,10 @@ from kneecast_services.retention.forecasts import thin_past_forecasts
 from kneecast_services.retention.models import drop_old_models
 from kneecast_services.retention.windows import first_kept_window, merge_old_windows
 from kneecast_services.settings import Retention
-from kneecast_services.store import Store, pruning
-from kneecast_services.store.sources import pack_of_log
-from kneecast_services.store.windows import window_ranges
+from kneecast_services.store import Store
+from kneecast_services.store.telemetry import pruning
+from kneecast_services.store.telemetry.sources import pack_of_log
+from kneecast_services.store.telemetry.windows import window_ranges
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,9 @@ from collections import Counter
 from kneecast.spans import SPAN_WINDOWS
 from kneecast.telemetry import WINDOW_S
 from kneecast.units import DAY_S
-from kneecast_services.store import Store, Writer, pruning
-from kneecast_services.store.database import chunks
+from kneecast_services.store import Store, Writer
+from kneecast_services.store.engines.database import chunks
+from kneecast_services.store.telemetry import pruning
 
 _SPANS_AT_ONCE = 12
 """A transaction merges at most a year, so that the cells' locks are held only briefly."""

@@ -9,14 +9,14 @@ from sqlalchemy import func, select
 
 from kneecast.history import CellHistory
 from kneecast_services.settings import Settings
-from kneecast_services.store.database import Database
-from kneecast_services.store.forecasts import Forecasts
-from kneecast_services.store.histories import Histories, read_history
+from kneecast_services.store.engines.database import Database
+from kneecast_services.store.forecasting.forecasts import Forecasts
+from kneecast_services.store.forecasting.models import Models
+from kneecast_services.store.forecasting.track_record import Score, track_record
 from kneecast_services.store.migrate import migrate
-from kneecast_services.store.models import Models
 from kneecast_services.store.schema import cells
-from kneecast_services.store.track_record import Score, track_record
-from kneecast_services.store.writer import Writer
+from kneecast_services.store.telemetry.histories import Histories, read_history
+from kneecast_services.store.telemetry.writer import Writer
 
 __all__ = ["Store", "Writer", "open_store"]
 

@@ -6,7 +6,7 @@ from sqlalchemy import Connection, inspect, text
 
 from kneecast.errors import BadInput
 from kneecast_services.store import schema
-from kneecast_services.store.database import Database
+from kneecast_services.store.engines.database import Database
 
 FORMAT_VERSION = "0011"
 """The newest file in migrations/versions."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from kneecast.model import storage
 from kneecast.settings import CohortSettings
-from kneecast_services.store import Store, training
+from kneecast_services.store import Store
+from kneecast_services.store.forecasting import training
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from kneecast.model.training.untrained import untrained
 from kneecast.settings import CohortSettings
 from kneecast_services.runtime.metrics import Outcome
 from kneecast_services.store import Store
-from kneecast_services.store.histories import Histories
+from kneecast_services.store.telemetry.histories import Histories
 from kneecast_services.trainer import attempts
 from kneecast_services.trainer.sampling import training_cells
 

@@ -7,8 +7,9 @@ from collections import defaultdict
 from kneecast.health.curve import NEARLY_THERE_SOH
 from kneecast.model import MOST_TRAINING_CELLS
 from kneecast.settings import CohortSettings
-from kneecast_services.store import Store, training
-from kneecast_services.store.histories import Histories
+from kneecast_services.store import Store
+from kneecast_services.store.forecasting import training
+from kneecast_services.store.telemetry.histories import Histories
 
 FEWEST_DEAD_CELLS = 40
 """Dead cells are favoured until this many are chosen. They are the short-lived ones, so more would make forecasts

@@ -11,9 +11,10 @@ from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
 from kneecast.planning import EnergyOutlook, Exposure, HabitCosts, Plan, WarrantyRisk
 from kneecast_services.exporter.forecasts import DOWNLOAD, forecast_csv
-from kneecast_services.store import labels, queries
-from kneecast_services.store.models import ModelVersion
-from kneecast_services.store.records import (
+from kneecast_services.store.forecasting.models import ModelVersion
+from kneecast_services.store.forecasting.track_record import Score
+from kneecast_services.store.views import labels, queries
+from kneecast_services.store.views.records import (
     NO_CONTROLS,
     AlertSearch,
     CellDetail,
@@ -30,7 +31,6 @@ from kneecast_services.store.records import (
     Text,
     Transition,
 )
-from kneecast_services.store.track_record import Score
 from kneecast_services.web import comparing, planning
 from kneecast_services.web.dependencies import TheSettings, TheStore
 

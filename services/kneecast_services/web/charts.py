@@ -16,7 +16,7 @@ from kneecast.messages import Event, Forecast, Trajectory
 from kneecast.messages.findings import Finding, FindingKind
 from kneecast.planning.clocks import on_calendar
 from kneecast.units import DAY_S
-from kneecast_services.store.records import PastForecast
+from kneecast_services.store.views.records import PastForecast
 from kneecast_services.web import wording
 from kneecast_services.web.svg import Axis, Plot, number_axis, percent_axis, time_axis
 

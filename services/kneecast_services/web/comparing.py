@@ -12,10 +12,10 @@ from kneecast.planning.differences import HABITS, Difference, Figure, difference
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast.units import Z_90
 from kneecast_services.forecaster.loading import Loader
-from kneecast_services.store.claims import cell_rows
-from kneecast_services.store.database import Database
-from kneecast_services.store.pack_figures import every_pack, limiting_cell_ids
-from kneecast_services.store.planning import any_cycle_s, cycles_of_packs
+from kneecast_services.store.engines.database import Database
+from kneecast_services.store.forecasting.claims import cell_rows
+from kneecast_services.store.views.pack_figures import every_pack, limiting_cell_ids
+from kneecast_services.store.views.planning import any_cycle_s, cycles_of_packs
 
 MOST_LOGS_READ, FEWEST_LOGS_OF_A_GROUP = 120, 5
 """Habits are read from a sample of each group's packs in service, of about so many in all."""

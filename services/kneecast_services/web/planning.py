@@ -18,11 +18,11 @@ from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, PackEnergy, energ
 from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_units
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.store import Store
-from kneecast_services.store.exposure import read_exposures, read_warranty_risks
-from kneecast_services.store.pack_figures import every_pack, with_limiting_cells
-from kneecast_services.store.packs import packs_by_risk
-from kneecast_services.store.planning import ids_in_service
-from kneecast_services.store.records import LabelText, Page, Paging, Parameters, Text
+from kneecast_services.store.forecasting.packs import packs_by_risk
+from kneecast_services.store.telemetry.exposure import read_exposures, read_warranty_risks
+from kneecast_services.store.views.pack_figures import every_pack, with_limiting_cells
+from kneecast_services.store.views.planning import ids_in_service
+from kneecast_services.store.views.records import LabelText, Page, Paging, Parameters, Text
 
 T = TypeVar("T")
 

@@ -12,7 +12,8 @@ from pydantic import BaseModel, ValidationError
 
 from kneecast.planning.clocks import on_calendar
 from kneecast_services.settings import Settings, suggestion
-from kneecast_services.store import Store, labels, pack_lists
+from kneecast_services.store import Store
+from kneecast_services.store.views import labels, pack_lists
 from kneecast_services.web import terms, wording
 
 F = TypeVar("F", bound=BaseModel)

@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, ValidationError
 from kneecast.errors import BadInput
 from kneecast.planning import Limits, Warranty
 from kneecast.planning.clocks import parse_time
-from kneecast_services.store.labels import SIMULATOR_LABELS
-from kneecast_services.store.records import Text
+from kneecast_services.store.views.labels import SIMULATOR_LABELS
+from kneecast_services.store.views.records import Text
 from kneecast_services.web.planning import LimitsOfUse
 from kneecast_services.web.wording import wrong_values
 

@@ -31,8 +31,8 @@ from kneecast.planning.differences import Difference
 from kneecast.planning.energy import Energy
 from kneecast.telemetry.positions import number_of, position_in_id
 from kneecast.units import DAY_S, YEAR_S
-from kneecast_services.store.records import CellForecast
-from kneecast_services.store.work import Job
+from kneecast_services.store.views.records import CellForecast
+from kneecast_services.store.views.work import Job
 
 NAMES = {
     "healthy": "Healthy",

@@ -24,9 +24,9 @@ from kneecast.evaluation.scoring import (
     trajectory_rows,
 )
 from kneecast.evaluation.splits import describe_splits, splits
+from kneecast.evidence.discharges import find_discharges
+from kneecast.evidence.periods import Periods
 from kneecast.history import CellHistory
-from kneecast.measuring.discharges import find_discharges
-from kneecast.measuring.periods import Periods
 from kneecast.messages import Forecast
 from kneecast.model import Model, train
 from kneecast.settings import CohortSettings

@@ -13,12 +13,12 @@ from kneecast.errors import NotEnoughData
 from kneecast.evaluation.example import Example
 from kneecast.evaluation.report import Report
 from kneecast.evaluation.scoring import MISS_PERCENT, Truth, describe, spread_of
-from kneecast.features import Meter, feature_values, paper_ranges, similarity
 from kneecast.health.curve import Curve
 from kneecast.health.observation import observe_curve
 from kneecast.history import CellHistory
 from kneecast.model.fade import FEWEST_ROWS, FadeTable, step_shares
 from kneecast.model.training.survey import Survey
+from kneecast.paper.features import Meter, feature_values, paper_ranges, similarity
 from kneecast.settings import CohortSettings
 
 FEATURE_COUNTS = (0, 1, 2, 3, 4, 5, 10)

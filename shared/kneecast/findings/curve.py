@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from kneecast.arrays import Floats, Records
-from kneecast.measuring.pack_mates import BAND_STARTS, BINS
+from kneecast.evidence.pack_mates import BAND_STARTS, BINS
 from kneecast.units import DAY_S
 
 _BEHIND, _AHEAD = 24, 12

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats, Records
+from kneecast.evidence.pack_mates import BANDS
 from kneecast.findings.curve import SHIFTS, Response
-from kneecast.measuring.pack_mates import BANDS
 from kneecast.units import DAY_S
 
 CHARGE_SD, CAPACITY_SD = 0.06, 0.025

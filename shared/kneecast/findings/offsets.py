@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Ints, Records
+from kneecast.evidence.mate_periods import MatePeriods
+from kneecast.evidence.pack_mates import usually_lowest
+from kneecast.evidence.sums import as_records, as_table
 from kneecast.findings.curve import Response
 from kneecast.findings.fit import CAPACITY_SD, CHARGE_SD, Bands, fit, memory
 from kneecast.findings.resistance import Resistance
 from kneecast.findings.sensors import SensorFault, sensor_faults
-from kneecast.measuring.mate_periods import MatePeriods
-from kneecast.measuring.pack_mates import usually_lowest
-from kneecast.measuring.sums import as_records, as_table
 from kneecast.telemetry.positions import Positions
 from kneecast.units import DAY_S
 

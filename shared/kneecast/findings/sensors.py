@@ -5,10 +5,10 @@ from enum import IntEnum
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
+from kneecast.evidence.pack_mates import BANDS
 from kneecast.findings.curve import Response
 from kneecast.findings.fit import Bands, Fit
 from kneecast.findings.resistance import Resistance
-from kneecast.measuring.pack_mates import BANDS
 
 
 class SensorFault(IntEnum):

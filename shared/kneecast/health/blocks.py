@@ -6,12 +6,12 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
+from kneecast.evidence.curves import CURVE_SUMS
+from kneecast.evidence.evidence import ROOM_C
+from kneecast.evidence.periods import Periods
 from kneecast.health.indicators import CALENDAR_DOUBLING_C
 from kneecast.health.parameters import CALENDAR_DOUBLING_SOC, Normal
 from kneecast.health.shape import Curves, Kept, capacity_kept, plateau_kept
-from kneecast.measuring.curves import CURVE_SUMS
-from kneecast.measuring.evidence import ROOM_C
-from kneecast.measuring.periods import Periods
 
 MOST_BLOCKS = 32
 """Each source gives the filter at most so many measurements, so that its cost does not grow with a pack's age."""

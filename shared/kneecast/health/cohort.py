@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.evidence.curves import BINS
+from kneecast.evidence.evidence import ROOM_C
 from kneecast.health.indicators import CALENDAR_DOUBLING_C, RESISTANCE_FALL_PER_C
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS
-from kneecast.measuring.curves import BINS
-from kneecast.measuring.evidence import ROOM_C
 from kneecast.units import YEAR_S
 
 _BINS_AS_ONE = 2

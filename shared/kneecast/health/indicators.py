@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.measuring.evidence import ROOM_C
-from kneecast.measuring.periods import Periods
+from kneecast.evidence.evidence import ROOM_C
+from kneecast.evidence.periods import Periods
 from kneecast.units import DAY_S
 
 RESISTANCE_FALL_PER_C = 0.027

@@ -8,9 +8,9 @@ lost. The slopes come from charges and discharges alike, in bins of the BMS's SO
 import numpy as np
 
 from kneecast.arrays import Floats, Records
+from kneecast.evidence.mate_periods import MatePeriods
+from kneecast.evidence.pack_mates import BINS
 from kneecast.health.blocks import steadied
-from kneecast.measuring.mate_periods import MatePeriods
-from kneecast.measuring.pack_mates import BINS
 
 _SPANS = 16
 """The record is divided into so many equal spans of time, each of which gives one curve."""

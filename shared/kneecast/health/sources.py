@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
+from kneecast.evidence.evidence import ROOM_C
 from kneecast.health import parameters as given
 from kneecast.health.blocks import MOST_BLOCKS, Blocks
 from kneecast.health.cohort import LearntHealth
@@ -18,7 +19,6 @@ from kneecast.health.lag import share_in_jumps, speed_of_fall
 from kneecast.health.mates import Mates
 from kneecast.health.parameters import Normal, Role
 from kneecast.health.plateaus import kept_by_both_steps
-from kneecast.measuring.evidence import ROOM_C
 from kneecast.telemetry.positions import OWN
 
 FEWEST_CHARGES = 3

@@ -8,9 +8,9 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput
+from kneecast.evidence.time_in_range import RANGES, Spread
 from kneecast.health.inputs import Observations
 from kneecast.life import parameters as given
-from kneecast.measuring.time_in_range import RANGES, Spread
 from kneecast.units import YEAR_S
 
 _SHALLOWEST, _HOUR_S = 0.1, 3600

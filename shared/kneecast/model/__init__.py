@@ -1,6 +1,5 @@
 """The method: observed knees, training, and live forecasts."""
 
-from kneecast.features import Usage
 from kneecast.health.knees import KNEE_METHODS
 from kneecast.health.observation import Observation, observe
 from kneecast.life.habits import Change
@@ -10,6 +9,7 @@ from kneecast.model.model import Model
 from kneecast.model.training.comparison import Verdict, compare
 from kneecast.model.training.steps import train
 from kneecast.model.training.survey import MOST_TRAINING_CELLS
+from kneecast.paper.features import Usage
 
 __all__ = [
     "KNEE_METHODS",

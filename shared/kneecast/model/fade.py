@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.features import Feature, Meter, Usage, all_features, feature_values, select_features
-from kneecast.gp.posterior import Posterior, Projection
-from kneecast.gp.process import FittedProcess
 from kneecast.health.curve import middle
 from kneecast.model.track import Track
+from kneecast.paper.features import Feature, Meter, Usage, all_features, feature_values, select_features
+from kneecast.paper.gp.posterior import Posterior, Projection
+from kneecast.paper.gp.process import FittedProcess
 from kneecast.settings import CohortSettings
 
 FOLDS = 5

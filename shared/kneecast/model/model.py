@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from kneecast.errors import BadInput
-from kneecast.features import Meter, Usage
 from kneecast.history import CellHistory
 from kneecast.life.habits import Change
 from kneecast.messages import Forecast
@@ -12,6 +11,7 @@ from kneecast.model import storage
 from kneecast.model.card import ModelCard
 from kneecast.model.forecast.publishing import forecast_batch
 from kneecast.model.parts import Parts
+from kneecast.paper.features import Meter, Usage
 from kneecast.settings import CohortSettings
 
 _BATCH_CELLS = 256

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Bools, Floats
-from kneecast.features import Meter, Usage
 from kneecast.health.curve import Curve
 from kneecast.health.observation import LEAST_FADE_SOH
+from kneecast.paper.features import Meter, Usage
 from kneecast.units import in_words
 
 FEWEST_PEERS = 3

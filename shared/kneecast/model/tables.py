@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from kneecast.arrays import Floats
-from kneecast.features import Meter, all_features, feature_values, paper_ranges
 from kneecast.health.curve import Curve
 from kneecast.history import CellHistory
 from kneecast.messages import Forecast
 from kneecast.model.fade import step_shares
+from kneecast.paper.features import Meter, all_features, feature_values, paper_ranges
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.window import histogram

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.features import Usage
 from kneecast.health.curve import Curve
+from kneecast.paper.features import Usage
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from pydantic import ValidationError
 from kneecast.arrays import Records
 from kneecast.energy import how_rated, in_ampere_hours, rated_voltage_v, why_unused
 from kneecast.errors import BadInput, explain
+from kneecast.evidence.discharges import DischargeFinder
 from kneecast.history import CellHistory
 from kneecast.logs import RolledUp
-from kneecast.measuring.discharges import DischargeFinder
 from kneecast.messages import Cell
 from kneecast.readers.notes import shown
 from kneecast.readers.recording import Recording

@@ -6,7 +6,7 @@ from kneecast.messages.inputs import check_id
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
-from kneecast_services.store.pack_writer import PackWriter
+from kneecast_services.store.fleet.pack_writer import PackWriter
 
 
 def too_many_cells(settings: Ingest) -> Unusable:

@@ -8,8 +8,8 @@ from kneecast.telemetry.screening import implausible_soh
 from kneecast.units import DAY_S
 from kneecast_services.ingestor.reading.batches import HealthReport
 from kneecast_services.store import Writer
-from kneecast_services.store.pack_writer import PackWriter
-from kneecast_services.store.reported import Reported, first_of_their_day
+from kneecast_services.store.fleet.pack_writer import PackWriter
+from kneecast_services.store.fleet.reported import Reported, first_of_their_day
 
 _MOST_REMEMBERED = 500_000
 

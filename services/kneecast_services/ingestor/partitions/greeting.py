@@ -15,11 +15,11 @@ from kneecast_services.ingestor.reading.batches import Batch, Decoded
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
-from kneecast_services.store.lists import Lists, Stray
-from kneecast_services.store.pack_writer import PackWriter
-from kneecast_services.store.positions import make_logs, packs_with_cells
-from kneecast_services.store.routes import Routes
-from kneecast_services.store.sources import pack_of_log, sent_ids_of
+from kneecast_services.store.corrections.routes import Routes
+from kneecast_services.store.fleet.pack_writer import PackWriter
+from kneecast_services.store.telemetry.lists import Lists, Stray
+from kneecast_services.store.telemetry.positions import make_logs, packs_with_cells
+from kneecast_services.store.telemetry.sources import pack_of_log, sent_ids_of
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from kneecast_services.bus import Partition
 from kneecast_services.checkpoints import Checkpoint, Checkpoints, Mark
 from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.store import Writer
-from kneecast_services.store.database import Connection
-from kneecast_services.store.partitions import PartitionRow, save_mark
+from kneecast_services.store.engines.database import Connection
+from kneecast_services.store.progress.partitions import PartitionRow, save_mark
 
 log = logging.getLogger(__name__)
 

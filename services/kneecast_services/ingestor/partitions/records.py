@@ -21,10 +21,10 @@ from kneecast_services.ingestor.watch import Watch, cause_of
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Writer
-from kneecast_services.store.conflicts import find_conflicts
-from kneecast_services.store.pack_writer import PackWriter, as_pack
-from kneecast_services.store.reported import Reported
-from kneecast_services.store.routes import Routes, route_records
+from kneecast_services.store.corrections.routes import Routes, route_records
+from kneecast_services.store.fleet.conflicts import find_conflicts
+from kneecast_services.store.fleet.pack_writer import PackWriter, as_pack
+from kneecast_services.store.fleet.reported import Reported
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 Reading = CapacityReading | EnergyReading | SohReading | PackReading

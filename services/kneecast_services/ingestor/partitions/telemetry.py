@@ -22,10 +22,10 @@ from kneecast_services.ingestor.watch import Watch
 from kneecast_services.runtime import metrics
 from kneecast_services.settings import Ingest
 from kneecast_services.store import Store
-from kneecast_services.store.database import chunks
-from kneecast_services.store.routes import closed_ids
-from kneecast_services.store.sources import pack_log_id
-from kneecast_services.store.windows import read_coverage
+from kneecast_services.store.corrections.routes import closed_ids
+from kneecast_services.store.engines.database import chunks
+from kneecast_services.store.telemetry.sources import pack_log_id
+from kneecast_services.store.telemetry.windows import read_coverage
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from kneecast.telemetry.screening.probes import is_false, is_ordinary
 from kneecast_services.ingestor.dead_letters import Unusable
 from kneecast_services.ingestor.reading.batches import Batch, Decoded, HealthReport, Observation, Problems
 from kneecast_services.ingestor.reading.units import PackUnits
-from kneecast_services.store.sources import pack_log_id
+from kneecast_services.store.telemetry.sources import pack_log_id
 
 Values = Sequence[float | None]
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field, ValidationError
 from kneecast.alerts.workshop import Cause
 from kneecast.errors import BadInput
 from kneecast_services.corrections.acknowledging import LONGEST_NOTE, acknowledge
-from kneecast_services.store.records import Text
+from kneecast_services.store.views.records import Text
 from kneecast_services.web import wording
 from kneecast_services.web.rendering import TheVisit
 

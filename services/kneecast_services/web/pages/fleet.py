@@ -11,10 +11,11 @@ from pydantic import Field
 from kneecast.display.words import days_ahead
 from kneecast.planning.clocks import day_text
 from kneecast_services.exporter.csv_text import csv_pieces
-from kneecast_services.store import Store, labels, pack_lists, queries
-from kneecast_services.store.database import chunks
-from kneecast_services.store.pack_lists import Listed
-from kneecast_services.store.records import AlertSearch, PackSearch, Paging, Search
+from kneecast_services.store import Store
+from kneecast_services.store.engines.database import chunks
+from kneecast_services.store.views import labels, pack_lists, queries
+from kneecast_services.store.views.pack_lists import Listed
+from kneecast_services.store.views.records import AlertSearch, PackSearch, Paging, Search
 from kneecast_services.web import wording
 from kneecast_services.web.rendering import TheVisit, Values, Visit, link
 

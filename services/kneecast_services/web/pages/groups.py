@@ -14,9 +14,9 @@ from kneecast.planning.differences import FEWEST_PACKS, HABITS
 from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, PackEnergy, energy_of
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast_services.settings import suggestion
-from kneecast_services.store import pack_figures, pack_lists, work
-from kneecast_services.store.database import Database
-from kneecast_services.store.records import LabelText, Paging, Parameters, Text
+from kneecast_services.store.engines.database import Database
+from kneecast_services.store.views import pack_figures, pack_lists, work
+from kneecast_services.store.views.records import LabelText, Paging, Parameters, Text
 from kneecast_services.web import comparing, planning_charts, terms, wording
 from kneecast_services.web.planning import as_wrong_parameter
 from kneecast_services.web.rendering import TheVisit, Values, Visit

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, HTTPException, Request, Response
 
 from kneecast.errors import BadInput
-from kneecast_services.store import pack_figures, queries
-from kneecast_services.store.records import Parameters, Text
-from kneecast_services.store.track_record import FEWEST_PACKS, guess_error, shared_cycle_s
+from kneecast_services.store.forecasting.track_record import FEWEST_PACKS, guess_error, shared_cycle_s
+from kneecast_services.store.views import pack_figures, queries
+from kneecast_services.store.views.records import Parameters, Text
 from kneecast_services.web.rendering import TheVisit, Values, Visit, render
 
 router = APIRouter()

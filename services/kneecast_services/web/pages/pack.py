@@ -18,11 +18,12 @@ from kneecast.planning.habits import REMEDIES, costs_of
 from kneecast.planning.packs import Member, is_total
 from kneecast.planning.warranties import warranty_risk
 from kneecast_services.forecaster.loading import Loaded, Loader
-from kneecast_services.store import Store, pack_lists, queries, work
-from kneecast_services.store.cell_records import read_cells
-from kneecast_services.store.claims import cell_rows
-from kneecast_services.store.exposure import pack_histories
-from kneecast_services.store.records import CellDetail, CellForecast, Parameters, Text
+from kneecast_services.store import Store
+from kneecast_services.store.fleet.cell_records import read_cells
+from kneecast_services.store.forecasting.claims import cell_rows
+from kneecast_services.store.telemetry.exposure import pack_histories
+from kneecast_services.store.views import pack_lists, queries, work
+from kneecast_services.store.views.records import CellDetail, CellForecast, Parameters, Text
 from kneecast_services.web import charts, terms
 from kneecast_services.web.cell_map import cell_map
 from kneecast_services.web.rendering import TheVisit, Values, Visit, link, root_of

@@ -11,9 +11,10 @@ from kneecast.messages.packs import PackForecast
 from kneecast.planning import Warranty, WarrantyRisk
 from kneecast.planning.packs import Member
 from kneecast.planning.warranties import chances_by_date, likeliest_first, warranty_risk
-from kneecast_services.store import Store, pack_figures, pack_lists
-from kneecast_services.store.planning import any_cycle_s, members_by_pack
-from kneecast_services.store.records import Page, Paging, Text
+from kneecast_services.store import Store
+from kneecast_services.store.views import pack_figures, pack_lists
+from kneecast_services.store.views.planning import any_cycle_s, members_by_pack
+from kneecast_services.store.views.records import Page, Paging, Text
 from kneecast_services.web import planning, planning_charts, terms
 from kneecast_services.web.rendering import TheVisit, Values, Visit
 

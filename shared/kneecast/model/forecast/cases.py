@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from kneecast.features import Usage
 from kneecast.health.assessment import Health, assess
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.inputs import Observations
@@ -12,6 +11,7 @@ from kneecast.model.life.clock import CellClock
 from kneecast.model.missed import inputs_at
 from kneecast.model.parts import Parts
 from kneecast.model.track import Track
+from kneecast.paper.features import Usage
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.features import feature_values
 from kneecast.model.fade import FadeModel
 from kneecast.model.forecast.cases import Case
 from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.life.predictor import Predictor
 from kneecast.model.life.state import RECENT_USE_FROM, Asked, Evidence, States
 from kneecast.model.parts import Parts
+from kneecast.paper.features import feature_values
 
 _POINTS, _POINTS_PAST_END = 40, 10
 """A trajectory has this many points before the end of life, and this many from there to the end of its interval."""

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.features import Usage
 from kneecast.history import CellHistory
 from kneecast.life.habits import Change
 from kneecast.messages import Event, Forecast, Knee
@@ -31,6 +30,7 @@ from kneecast.model.forecast.reasons import reasons
 from kneecast.model.forecast.status import status_of
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import LIKELY_KNEE, Projection
+from kneecast.paper.features import Usage
 from kneecast.units import INTERVAL_LEVEL
 
 _FARTHEST_LIVES = 3

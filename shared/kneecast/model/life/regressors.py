@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.gp.posterior import Posterior, Projection, fit_theta
 from kneecast.model.life.forest import Forest
+from kneecast.paper.gp.posterior import Posterior, Projection, fit_theta
 
 TREES = 16
 _BASIS_ROWS = 250

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.features import feature_values
 from kneecast.health.knees import LIFE
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.state import States
 from kneecast.model.track import Track, first_crossing, sample
+from kneecast.paper.features import feature_values
 
 NEIGHBOURS = 5
 """How many similar cells a forecast borrows from. It is tuned."""

@@ -11,11 +11,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints
-from kneecast.features import Meter
 from kneecast.health.curve import Curve, fit_lines, running_sums
 from kneecast.model.fade import FadeModel
 from kneecast.model.life.inputs import PAST, RECENT_SPANS, USE_EDGES, USE_SPANS, capacity_inputs, use_inputs
 from kneecast.model.track import Track
+from kneecast.paper.features import Meter
 
 Evidence = Literal["capacity", "both", "telemetry"]
 """What a state is made from: capacity readings, telemetry, or both. `telemetry` serves when readings are few or old,

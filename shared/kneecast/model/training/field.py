@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import evenly_spaced
-from kneecast.features import Meter, Usage
 from kneecast.health.assessment import assess
 from kneecast.health.curve import Curve
 from kneecast.health.inputs import Observations
@@ -24,6 +23,7 @@ from kneecast.model.parts import Parts
 from kneecast.model.track import Track
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.lab import Lab
+from kneecast.paper.features import Meter, Usage
 from kneecast.units import YEAR_S
 
 _MOST_PACKS, _MOST_COMPARED = 80, 8

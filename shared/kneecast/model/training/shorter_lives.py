@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from kneecast.features import Meter
 from kneecast.health.curve import Curve
 from kneecast.model.fade import FOLDS
 from kneecast.model.life.state import StateBuilder
@@ -16,6 +15,7 @@ from kneecast.model.track import Track
 from kneecast.model.training.fitting import EARLIEST_STAGE, fit_predictors
 from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.young.lab import Lab
+from kneecast.paper.features import Meter
 
 _LEVELS = (0.5, 0.6, 0.65, 0.7, 0.75, 0.8)
 """The levels at which tests are usually stopped and cells retired. Higher up, too many cells have yet to bend."""

@@ -13,8 +13,6 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kneecast.features import Meter, paper_ranges
-from kneecast.features.ranges import fine_ranges
 from kneecast.history import CellHistory
 from kneecast.model.fade import FEWEST_ROWS, FadeModel, FadeTable
 from kneecast.model.life.state import StateBuilder
@@ -28,6 +26,8 @@ from kneecast.model.training.fitting import EARLIEST_STAGE, fit_predictors
 from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.training.survey import Progress, Survey
 from kneecast.model.training.young_fleet import fit_young_fleet
+from kneecast.paper.features import Meter, paper_ranges
+from kneecast.paper.features.ranges import fine_ranges
 from kneecast.settings import CohortSettings
 
 

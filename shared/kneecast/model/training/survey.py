@@ -7,7 +7,6 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats, Ints, evenly_spaced
 from kneecast.errors import NotEnoughData
-from kneecast.features import Meter
 from kneecast.health.assessment import assess
 from kneecast.health.curve import Curve
 from kneecast.health.inputs import Observations
@@ -16,6 +15,7 @@ from kneecast.model.fade import FOLDS
 from kneecast.model.track import Track
 from kneecast.model.training.health import HealthTraining, best_curve
 from kneecast.model.training.lifetimes import Lifetimes
+from kneecast.paper.features import Meter
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.grid import BIN_COUNT, TEMPERATURE

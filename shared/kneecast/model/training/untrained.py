@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from kneecast.features import Meter
 from kneecast.model.card import ModelCard
 from kneecast.model.life.state import StateBuilder
 from kneecast.model.model import Model
 from kneecast.model.parts import Parts
 from kneecast.model.peers import KnownUse, Peers
 from kneecast.model.training.young_fleet import fit_young_fleet
+from kneecast.paper.features import Meter
 from kneecast.settings import CohortSettings
 
 

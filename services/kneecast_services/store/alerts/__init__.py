@@ -1,0 +1,1 @@
+"""Alerts, their acknowledgements, and the workshop list and tickets that follow from them."""

@@ -1,0 +1,1 @@
+"""What an operator has put right, and where data goes because of it."""

@@ -1,0 +1,1 @@
+"""Opening, migrating and copying a store, alike on SQLite and PostgreSQL."""

@@ -1,0 +1,1 @@
+"""What is said of cells and packs: their records, and their readings of capacity."""

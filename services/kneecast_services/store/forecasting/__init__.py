@@ -1,0 +1,1 @@
+"""What the trainer and the forecaster read and write: models, claims, forecasts and the outbox."""

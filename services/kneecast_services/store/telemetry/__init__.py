@@ -1,0 +1,1 @@
+"""Logs, their windows and spans, and which cell each of their positions is."""

@@ -1,0 +1,1 @@
+"""What pages, the API and plans read of a whole fleet."""

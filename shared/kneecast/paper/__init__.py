@@ -1,0 +1,1 @@
+"""Greenbank and Howey's method (2021): features from time in range, their selection, and the Gaussian process."""
