@@ -1,4 +1,4 @@
-# Kneecast and all that it needs, on one machine. See docs/deployment.md.
+# Kneecast and all that it needs, on one machine. See docs/operating.md.
 #
 #   docker compose up                       waits for your fleet on localhost:9092
 #   docker compose --profile simulate up    feeds it a simulated one

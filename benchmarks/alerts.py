@@ -1,4 +1,4 @@
-"""The alerts of whole simulated lives, by the protocol of docs/alerts.md.
+"""The alerts of whole simulated lives, by the protocol of docs/results.md.
 
 `python -m benchmarks.alerts FOLDER NOMINAL_AH` replays a fleet that is laid out as `benchmarks.health` describes.
 With no folder, it replays packs of 96 cells from Kneecast's own simulator.

@@ -1,4 +1,4 @@
-"""Health and dates on a simulated field fleet whose truth is known, by the protocol of docs/accuracy.md.
+"""Health and dates on a simulated field fleet whose truth is known, by the protocol of docs/results.md.
 
 Run it with `python -m benchmarks.field_accuracy FOLDER NOMINAL_AH`. The folder holds a log for each pack in `packs/`,
 and `truth.parquet` with each cell's true capacity: `pack_id`, `cell`, `time_s` and `capacity_ah`, once a week.

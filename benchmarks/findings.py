@@ -1,4 +1,4 @@
-"""Findings on a simulated field fleet whose faults are known, by the protocol of docs/findings.md.
+"""Findings on a simulated field fleet whose faults are known, by the protocol of docs/results.md.
 
 Run it with `python -m benchmarks.findings FOLDER NOMINAL_AH`. The folder holds a log for each pack in `packs/`, and
 `truth.parquet` with a row for each cell and week: `pack_id`, `cell`, `time_s`, `capacity_ah`, `usable_ah` and `fault`.

@@ -1,4 +1,4 @@
-"""Health against the truth, by the protocols of docs/accuracy.md.
+"""Health against the truth, by the protocols of docs/results.md.
 
 `python -m benchmarks.health packs FOLDER NOMINAL_AH` scores a simulated fleet. The folder holds a log for each pack in
 `packs/`, tests of whole packs in `pack_tests.csv`, and each cell's true capacity in `truth.parquet`.

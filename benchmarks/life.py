@@ -1,4 +1,4 @@
-"""Dates and what-ifs against the truth, by the protocols of docs/accuracy.md.
+"""Dates and what-ifs against the truth, by the protocols of docs/results.md.
 
 `python -m benchmarks.life packs FOLDER NOMINAL_AH` scores a simulated fleet, in a folder as `benchmarks.health` reads
 it. `truth_if_warmer_-8.parquet` has the truth had some packs been 8 °C cooler from week 78.

@@ -1,4 +1,4 @@
-# Each alert has an entry in docs/runbook.md and a test in rules.test.yml.
+# Each alert has an entry in docs/operating.md and a test in rules.test.yml.
 # Every forecaster reports the whole fleet, so fleet gauges are joined with max, never summed across workers.
 groups:
   # Kneecast has already applied hysteresis, so these need no `for`. They look back ten minutes so that restarting

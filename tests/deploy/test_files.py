@@ -70,7 +70,8 @@ def test_prometheus_accepts_its_configuration_and_the_rules_pass_their_tests():
 def test_every_alert_is_seen_to_fire_and_has_a_runbook_entry():
     tests = yaml.safe_load((DEPLOY / "prometheus/rules.test.yml").read_text())["tests"]
     fired = {case["alertname"] for test in tests for case in test["alert_rule_test"] if case["exp_alerts"]}
-    explained = set(re.findall(r"^### (\w+)", (ROOT / "docs/runbook.md").read_text(), re.M))
+    runbook = (ROOT / "docs/operating.md").read_text().partition("### Runbook")[2]
+    explained = set(re.findall(r"\w+", " ".join(re.findall(r"^\| (`[^|]+)", runbook, re.M))))
     assert {rule["alert"] for rule in RULES} == fired == explained
 
 

@@ -107,7 +107,7 @@ def test_the_time_and_the_id_may_come_from_the_arrival_and_a_level_of_the_topic(
 
 
 def documented_telegraf_mapping():
-    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/mapping.md").read_text(), re.S)
+    blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/feeds.md").read_text(), re.S)
     [mapping] = [tomllib.loads(block)["mapping"] for block in blocks if "metrics." in block]
     return mapping
 

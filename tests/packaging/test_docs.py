@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 from contextlib import suppress
 from functools import cache
 from typing import get_args
@@ -25,7 +26,7 @@ from kneecast_services.store.migrate import FORMAT_VERSION as STORE_VERSION
 from tests.support.processes import ROOT
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
 
 
 def read(page):
@@ -67,26 +68,29 @@ def metric_names():
 
 
 def message_fields():
-    return {field for name, message in MESSAGES.items() if name != "packs" for field in message.model_fields}
+    return {field for message in MESSAGES.values() for field in message.model_fields}
 
 
 @pytest.mark.parametrize(
     ("pages", "names"),
     [
-        ("configuration.md mapping.md sources.md retention.md", setting_names),
-        ("reference.md corrections.md", options_by_command),
+        ("reference.md", setting_names),
         ("reference.md", metric_names),
         ("library.md", library_names),
-        ("messages.md", message_fields),
-        ("planning.md", lambda: set(MESSAGES["packs"].model_fields) - {"schema_version", "interval_level"}),
+        ("data.md reference.md", message_fields),
     ],
-    ids=["settings", "commands", "metrics", "library", "messages", "packs"],
+    ids=["settings", "metrics", "library", "messages"],
 )
 def test_the_docs_list_the_public_surface(pages, names):
     text = "".join(read(DOCS / page) for page in pages.split())
     wanted = list(names())
     assert wanted
     assert [name for name in wanted if not re.search(rf"[`.\"]{name}(_total)?[` (\"]", text)] == []
+
+
+def test_the_reference_is_as_the_code_would_write_it():
+    page = read(DOCS / "reference.md")
+    assert runpy.run_path(str(DOCS / "build_reference.py"))["filled"](page) == page, "run docs/build_reference.py"
 
 
 def test_the_commands_in_examples_exist_with_their_options():
@@ -158,7 +162,7 @@ def test_the_readme_links_to_every_page():
 
 def test_the_files_and_folders_that_the_docs_name_exist():
     homes = ROOT, ROOT / "shared/kneecast", ROOT / "services/kneecast_services"
-    pages = DOCS / "architecture.md", DOCS / "method.md"
+    pages = DOCS / "architecture.md", DOCS / "method.md", ROOT / "CONTRIBUTING.md"
     paths = [path for page in pages for path in re.findall(r"`([\w/]+(?:/|\.py|\.yml))`", read(page))]
     assert paths
     assert [path for path in paths if not any((home / path).exists() for home in homes)] == []

@@ -1,4 +1,4 @@
-"""Backups of live stores, put back by the steps in docs/upgrading.md."""
+"""Backups of live stores, put back by the steps in docs/operating.md."""
 
 import re
 import shutil
@@ -57,7 +57,7 @@ def test_a_restored_store_catches_up_from_kafka_though_redis_is_ahead(kafka, red
 
 
 def test_the_documented_commands_restore_onto_a_new_server(tmp_path):
-    manual = (ROOT / "docs/upgrading.md").read_text()
+    manual = (ROOT / "docs/operating.md").read_text()
 
     def run_as_documented(name, server):
         line = re.search(rf"^ *{name} ([^#\n]+)", manual, re.MULTILINE)[1]

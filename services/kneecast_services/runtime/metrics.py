@@ -43,7 +43,8 @@ def _gauge(name: str, meaning: str, *labels: str) -> Gauge:
 
 
 # Every service
-_gauge("build_info", "Always 1. Its label says which release is running", "version").labels(version("kneecast")).set(1)
+BUILD = _gauge("build_info", "Always 1. Its label says which release is running", "version")
+BUILD.labels(version("kneecast")).set(1)
 READY = _gauge("ready", "1 while the service reaches all of its servers", "service")
 INTERRUPTIONS = _counter("interruptions_total", "Times a service had to drop its work and start again", "service")
 

@@ -1,4 +1,4 @@
-"""Explains each cell's deviation from the median cell, in every period at once. docs/findings.md has the equations.
+"""Explains each cell's deviation from the median cell, in every period at once. docs/method.md has the equations.
 
 deviation = U(soc + charge + capacity × (1 − soc)) − U(soc) + resistance × current + bias
 """

@@ -8,6 +8,6 @@
   `plateaus`, `lag`, `cohort` and `mates`. `filter` weighs them, from the `starts` that the pack may have had and with
   the values in `parameters`, and `pack` says what it made of each.
 
-docs/method.md has the equations, and docs/architecture.md says how to add a source. Errors are standard deviations of
+docs/method.md has the equations, and CONTRIBUTING.md says how to add a source. Errors are standard deviations of
 health, in which 0.01 is one *point*.
 """

@@ -21,7 +21,7 @@ def back_up(settings: Settings, target: Path, *, replace: bool = False) -> int:
     """
     with closing(Database(settings.store, create=False, transaction_timeout_s=settings.transaction_timeout_s)) as store:
         if store.path is None:
-            raise BadInput("this backs up a SQLite store; for PostgreSQL, use pg_dump as docs/upgrading.md shows")
+            raise BadInput("this backs up a SQLite store; for PostgreSQL, use pg_dump as docs/operating.md shows")
         _check_target(target, store.path, replace)
         with store.reading() as connection:
             if format_of(connection) is None:
