@@ -16,17 +16,17 @@ from pkgutil import resolve_name
 
 STEPS = {
     "ingestor": {
-        "samples queued": "ingestor.telemetry:TelemetryWork.consume",
-        "windows merged, not committed": "store.writer:Writer.merge_windows",
+        "samples queued": "ingestor.partitions.telemetry:TelemetryWork.consume",
+        "windows merged, not committed": "store.telemetry.writer:Writer.merge_windows",
         "windows committed": "ingestor.service:Ingestor.commit",
         "dead letters confirmed": "ingestor.dead_letters:DeadLetters.confirm",
-        "states dumped": "ingestor.telemetry:Accumulator.dump",
+        "states dumped": "ingestor.partitions.telemetry:Accumulator.dump",
         "saved in Redis": "checkpoints.redis:RedisCheckpoints.save",
         "backup written, not committed": "checkpoints.sql:save_mark",
         "saved in the store": "checkpoints.sql:StoreCheckpoints.save",
         "offsets committed": "bus.kafka:_Consumer.commit",
-        "readings added, not committed": "store.writer:Writer.add_reported",
-        "cell records queued": "ingestor.records:CellWork.consume",
+        "readings added, not committed": "store.telemetry.writer:Writer.add_reported",
+        "cell records queued": "ingestor.partitions.records:CellWork.consume",
     },
     "forecaster": {
         "cells claimed": "forecaster.claims:load",
@@ -38,7 +38,7 @@ STEPS = {
     },
     "trainer": {
         "model fitted": "trainer.refit:train",
-        "model stored, attempt not recorded": "store.models:Models.add",
+        "model stored, attempt not recorded": "store.forecasting.models:Models.add",
     },
 }
 
