@@ -45,10 +45,12 @@ def test_real_cells_are_forecast_window_by_window_and_stored_as_import_stores_th
     deployment.wait_ingested()
     trainer = deployment.start("trainer")
     wait_until(lambda: attempts.latest(deployment.store), "a model")
-    assert "time between" in wait_until(lambda: "refit" in trainer.output() and trainer.output())
+    logged = wait_until(lambda: "refit" in trainer.output() and trainer.output())
     assert trainer.stop() == 0  # or it would go on to learn from the live cells' past
     [model] = deployment.store.models.versions()
     assert len(model.card["cell_ids"]) == 24
+    assert any("time between" in feature for feature in model.card["features"])
+    assert ("time between" in logged) == bool(model.card["fade_model_say"])  # only what earned a weight is named
     assert not set(live) & set(model.card["cell_ids"])
 
     telemetry = pd.read_parquet(folder / "telemetry.parquet", filters=[("cell_id", "in", live)])
