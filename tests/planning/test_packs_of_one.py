@@ -137,7 +137,7 @@ def test_a_store_of_the_second_release_gets_its_packs_of_one_without_new_data(st
         put(source, {"a": None, "b": None, "bus-01": "bus"})
         work(Forecaster(Settings(), source))
         config = Config(attributes={"connection": connection})
-        config.set_main_option("script_location", str(Path(packs.__file__).with_name("migrations")))
+        config.set_main_option("script_location", str(Path(packs.__file__).parents[1] / "migrations"))
         command.upgrade(config, "0006")
         tables.reflect(connection)
         with source.database.reading() as reading:

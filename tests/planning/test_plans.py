@@ -164,7 +164,7 @@ def test_replacements_before_a_later_start_are_counted_apart():
 def test_a_pack_that_cannot_be_dated_is_not_extrapolated_into_a_claim_or_a_shortfall():
     path = Trajectory(time_s=[0, 90 * DAY_S], soh=[0.94, 0.9], lower=[0.9, 0.8], upper=[0.98, 0.95])
     figures = {"soh": 0.94, "usable_kwh": 50, "trajectory": path}
-    forecasts = [Forecast(cell_id="a", cohort="vans", as_of_s=0, status="no_model", **figures)]
+    forecasts = [Forecast(cell_id="a", cohort="vans", as_of_s=0, started_at_s=0, status="no_model", **figures)]
     cells = [Cell(cell_id="a", started_at_s=0)]
     near, far = (warranty_risks(forecasts, cells, Warranty(0.8, years=years))[0].chance for years in (0.2, 8))
     [site] = usable_energy(forecasts, cells, contract_kwh=40)
