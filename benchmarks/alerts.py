@@ -103,7 +103,7 @@ def summary(records: Sequence[dict[str, float]]) -> dict[str, object]:
         "warned_in_time": f"{np.nansum(column['in_time']):.0f} of {np.isfinite(column['in_time']).sum()} that ended",
         "over_two_horizons_early": f"{column['early'].sum():.0f} of {len(records)}",
         "median_days_before_the_end": round(np.nanmedian(column["notice_days"])),
-        "median_and_most_changes_of_state": [np.nanmedian(column["changes"]), np.nanmax(column["changes"])],
+        "median_and_most_changes_of_state": np.nanquantile(column["changes"], [0.5, 1]).tolist(),
         "packs_whose_state_fell": int(column["fell"].sum()),
         "messages_of_findings_per_pack_year": round(column["finding_messages"].sum() / column["years"].sum(), 2),
         "findings_raised_again": int(column["findings_again"].sum()),

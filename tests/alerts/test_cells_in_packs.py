@@ -42,9 +42,9 @@ def test_no_knee_alert_comes_from_a_forecast_that_is_not_trustworthy(status):
 
 
 def test_nor_from_one_that_has_only_just_stopped_being_doubtful_unless_it_is_a_new_models():
-    doubtful = forecast(100, 0.6, status="uncalibrated")
-    assert states(doubtful, forecast(101, 0.6), forecast(151, 0.6)) == ["healthy", "healthy", "knee_imminent"]
-    assert states(doubtful, forecast(100, 0.6, version="2")) == ["healthy", "knee_imminent"]
+    doubtful = forecast(100, 0.7, status="uncalibrated")
+    assert states(doubtful, forecast(101, 0.7), forecast(151, 0.7)) == ["healthy", "healthy", "knee_imminent"]
+    assert states(doubtful, forecast(100, 0.7, version="2")) == ["healthy", "knee_imminent"]
 
 
 def test_nor_from_a_cell_that_passes_for_trustworthy_in_a_pack_that_is_not():
@@ -127,3 +127,8 @@ def test_refits_within_a_month_never_lower_a_state_and_a_repeat_changes_nothing(
         assert advance(memory, one, in_pack=True) == memory
     assert memory.transitions <= 2
     assert (memory.state == "healthy") == (memory.transitions == 0)
+
+
+def test_a_knee_that_is_only_as_likely_as_not_raises_an_alert_for_a_lone_cell_but_not_for_a_pack():
+    assert states(forecast(100, 0.6), in_pack=False) == ["knee_imminent"]
+    assert states(forecast(100, 0.6), forecast(101, 0.7)) == ["healthy", "knee_imminent"]

@@ -22,6 +22,9 @@ from kneecast.messages import AlertState, Forecast
 _STEADY_HORIZONS = 0.25
 """Forecasts must be calm for this share of the horizon before a state falls, and trustworthy for as long before they
 raise a knee alert."""
+_KNEE_CHANCE = 2 / 3
+"""A knee must be twice as likely as not. The chance wanders with the health, and over a life of forecasts it would
+touch one half long before the knee."""
 
 
 def is_in_doubt(cells: Sequence[Forecast]) -> bool:
@@ -63,8 +66,8 @@ def judge(
 def _called_for(forecast: Forecast, today_s: float | None, *, is_trusted: bool) -> AlertState:
     if forecast.eol.state == "passed":
         return "end_of_life"
-    if is_trusted and (state := knee_state(forecast)) != "healthy":
-        return state
+    if is_trusted and (forecast.knee.probability_within_horizon or 0) >= _KNEE_CHANCE:
+        return knee_state(forecast)
     return "end_near" if near_end.is_near(forecast, today_s) else "healthy"
 
 
