@@ -38,7 +38,8 @@ class TelemetryDecoder:
     def decode(self, messages: Sequence[Message], now: float) -> Decoded:
         """Raises SchemaAway while a schema cannot be fetched, and never for what a message holds.
 
-        Messages are parsed one by one: joined, a bad one may parse as two.
+        A poll of long, plain messages is read in one pass, which checks where each ends. The JSON library gets them one
+        by one: joined, a bad one may parse as two.
         """
         columns, decode, largest = Columns(), self._decode, self._limits.largest_message_bytes
         if decode and messages and len(messages[0].value or b"") > self._long_bytes:
