@@ -13,8 +13,8 @@ from kneecast.life.curve import Record
 from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change, Habits
 from kneecast.life.outlook import PackOutlook, interval
-from kneecast.life.parameters import COHORT_MEAN, KNEE_SCALE, STRESSES
 from kneecast.messages import Cell
+from kneecast.parameters.life import COHORT_MEAN, KNEE_SCALE, STRESSES
 from kneecast.spans import SPAN_WINDOWS, Span
 from kneecast.telemetry import Window
 from kneecast.units import YEAR_S

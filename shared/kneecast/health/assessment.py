@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kneecast.health import parameters as given
 from kneecast.health import wording
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.curve import Curve
@@ -18,6 +17,7 @@ from kneecast.health.filter import Step
 from kneecast.health.inputs import Observations
 from kneecast.health.pack import PackHealth
 from kneecast.history import SOURCES
+from kneecast.parameters import health as given
 from kneecast.units import YEAR_S, Z_90
 
 _VAGUEST, _VAGUEST_UNSEEN = 0.3, 0.15

@@ -10,8 +10,9 @@ from kneecast.evidence.curves import CURVE_SUMS
 from kneecast.evidence.evidence import ROOM_C
 from kneecast.evidence.periods import Periods
 from kneecast.health.indicators import CALENDAR_DOUBLING_C
-from kneecast.health.parameters import CALENDAR_DOUBLING_SOC, Normal
 from kneecast.health.shape import Curves, Kept, capacity_kept, plateau_kept
+from kneecast.parameters import Normal
+from kneecast.parameters.health import CALENDAR_DOUBLING_SOC
 
 MOST_BLOCKS = 32
 """Each source gives the filter at most so many measurements, so that its cost does not grow with a pack's age."""

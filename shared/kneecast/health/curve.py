@@ -8,8 +8,8 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import median_filter
 
 from kneecast.arrays import Bools, Floats, Records, evenly_spaced
-from kneecast.health.parameters import FACTORY_TEST_S
 from kneecast.history import CellHistory
+from kneecast.parameters.health import FACTORY_TEST_S
 from kneecast.settings import CohortSettings
 from kneecast.telemetry.ragged import changes
 from kneecast.telemetry.screening import implausible_capacities

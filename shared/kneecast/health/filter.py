@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.health import parameters as given
 from kneecast.health.estimate import Source
-from kneecast.health.parameters import Normal, Pace, Role
+from kneecast.parameters import Normal
+from kneecast.parameters import health as given
+from kneecast.parameters.health import Pace, Role
 
 
 class State(IntEnum):

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
-from kneecast.health import parameters as given
 from kneecast.health.blocks import Blocks
 from kneecast.health.curve import Curve
 from kneecast.health.indicators import Indicators
 from kneecast.history import SOURCES, CellHistory, make_readings
+from kneecast.parameters import health as given
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.screening import unit_mismatch

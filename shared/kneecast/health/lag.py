@@ -7,8 +7,8 @@ slow, but past a knee it reads several points high. Such a BMS shows itself by f
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.health import parameters as given
 from kneecast.health.blocks import steadied
+from kneecast.parameters import health as given
 
 _JUMP_IN_USUAL_CHANGES = 5
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.health import parameters as given
 from kneecast.health.filter import State
 from kneecast.history import CellHistory
+from kneecast.parameters import health as given
 
 SIGNS = ("capacity", "change of capacity", "resistance")
 """What a cell's voltage shows of it, beside the median cell's. A cohort's check-ups teach the weight of each."""

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from kneecast.health import parameters as given
 from kneecast.health import wording
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.estimate import Fused, Source, mixture_quantiles
@@ -15,6 +14,7 @@ from kneecast.health.mates import FLAT_WEIGHTS, USUAL_WEIGHTS, Mates
 from kneecast.health.sources import cell_tests, pack_sources
 from kneecast.health.starts import has_clearly_faded, starts_of
 from kneecast.history import SOURCES
+from kneecast.parameters import health as given
 from kneecast.units import Z_90
 
 _BAND = np.array([0.05, 0.5, 0.95])

@@ -13,7 +13,7 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats
 from kneecast.evidence.curves import BINNED, BINS, CURVE_SUMS, DEPTH_STEP, VOLTAGE_STEP
-from kneecast.health.parameters import Normal
+from kneecast.parameters import Normal
 
 DEPTH = np.arange(0, 0.85, 0.025)
 """The depths below the top of the charges, as shares of the reference capacity, at which curves are compared."""

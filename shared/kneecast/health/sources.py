@@ -8,7 +8,6 @@ from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
 from kneecast.evidence.evidence import ROOM_C
-from kneecast.health import parameters as given
 from kneecast.health.blocks import MOST_BLOCKS, Blocks
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.curve import Curve
@@ -17,8 +16,10 @@ from kneecast.health.filter import Series, State
 from kneecast.health.inputs import Observations
 from kneecast.health.lag import share_in_jumps, speed_of_fall
 from kneecast.health.mates import Mates
-from kneecast.health.parameters import Normal, Role
 from kneecast.health.plateaus import kept_by_both_steps
+from kneecast.parameters import Normal
+from kneecast.parameters import health as given
+from kneecast.parameters.health import Role
 from kneecast.telemetry.positions import OWN
 
 FEWEST_CHARGES = 3

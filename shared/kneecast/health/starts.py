@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kneecast.health import parameters as given
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.filter import Start
 from kneecast.health.inputs import Observations
-from kneecast.health.parameters import Normal
 from kneecast.health.sources import shape_shown
+from kneecast.parameters import Normal
+from kneecast.parameters import health as given
 
 _FIRST_BLOCKS, _LAST_BLOCKS = slice(5), slice(-5, None)
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats, evenly_spaced
-from kneecast.life import parameters as given
 from kneecast.life.cohort import Cohort, Prior
 from kneecast.life.curve import Record
 from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change
 from kneecast.life.outlook import interval
+from kneecast.parameters import life as given
 
 MOST_CHECKED = 24
 """At most so many dead packs are forecast to check the intervals, and so many survivors."""

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.life import parameters as given
 from kneecast.life.curve import Belief, Fit, Record, Records
 from kneecast.life.habits import Habits
-from kneecast.life.parameters import KNEE_SCALE, POWER, SCALE
 from kneecast.life.wear import PRIOR_EFFECT_SDS, PRIOR_EFFECTS, Load, worn_by
+from kneecast.parameters import life as given
+from kneecast.parameters.life import KNEE_SCALE, POWER, SCALE
 from kneecast.units import YEAR_S
 
 TIMES = [SCALE, KNEE_SCALE]

@@ -12,9 +12,9 @@ import numpy as np
 
 from kneecast.arrays import Floats, evenly_spaced
 from kneecast.health.curve import Curve
-from kneecast.life import parameters as given
 from kneecast.life.habits import Habits
-from kneecast.life.parameters import FALL, KNEE_POWER, KNEE_SCALE, POWER, SCALE
+from kneecast.parameters import life as given
+from kneecast.parameters.life import FALL, KNEE_POWER, KNEE_SCALE, POWER, SCALE
 
 MOST_POINTS = 16
 _STILL_NEW = 0.1

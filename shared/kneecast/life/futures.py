@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import expit, ndtr, ndtri, stdtrit
 
 from kneecast.arrays import Floats
-from kneecast.life import parameters as given
 from kneecast.life.cohort import Cohort, expected_shapes, past_load
 from kneecast.life.curve import Belief, Fit, Record, Records, gradual_loss, knee_loss
 from kneecast.life.habits import Change, Habits
-from kneecast.life.parameters import KNEE_SCALE, POWER, SCALE
 from kneecast.life.wear import Load, worn_by
+from kneecast.parameters import life as given
+from kneecast.parameters.life import KNEE_SCALE, POWER, SCALE
 from kneecast.units import YEAR_S
 
 DRAWS, _TRIES, _MOVES = 256, 1024, 6

@@ -10,7 +10,7 @@ from kneecast.arrays import Floats
 from kneecast.errors import BadInput
 from kneecast.evidence.time_in_range import RANGES, Spread
 from kneecast.health.inputs import Observations
-from kneecast.life import parameters as given
+from kneecast.parameters import life as given
 from kneecast.units import YEAR_S
 
 _SHALLOWEST, _HOUR_S = 0.1, 3600

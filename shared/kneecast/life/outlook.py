@@ -12,12 +12,12 @@ from scipy.special import ndtr, ndtri
 
 from kneecast.arrays import Floats
 from kneecast.health.knees import LIFE, bends, bisector
-from kneecast.life import parameters as given
 from kneecast.life.curve import gradual_loss, knee_loss
 from kneecast.life.futures import DRAWS, PICK, SCATTER, Futures
 from kneecast.life.habits import Change
 from kneecast.life.records import Place
 from kneecast.life.wear import prior_effects
+from kneecast.parameters import life as given
 
 _LAG_SCORES = ndtri((np.arange(7) + 0.5) / 7)
 _KNEE_DRAWS = slice(None, None, 4)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from kneecast.arrays import Floats
-from kneecast.life import parameters as given
 from kneecast.life.habits import Habits
+from kneecast.parameters import life as given
 
 PRIOR_EFFECTS, PRIOR_EFFECT_SDS = np.array(
     [[one.gradual, one.knee, (0, one.power_sd)] for one in given.STRESSES.values()]

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats, Ints
-from kneecast.life import parameters as given
 from kneecast.life.calibration import Miss
 from kneecast.paper.features import Meter, Usage, select_features
 from kneecast.paper.gp.posterior import Posterior
 from kneecast.paper.gp.process import FittedProcess
+from kneecast.parameters import life as given
 from kneecast.settings import CohortSettings
 
 

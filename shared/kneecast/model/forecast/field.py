@@ -9,7 +9,6 @@ from kneecast.arrays import Floats
 from kneecast.life.futures import FARTHEST_S, Draws, Futures
 from kneecast.life.habits import Change
 from kneecast.life.outlook import CellOutlook, PackOutlook, interval, lags_among
-from kneecast.life.parameters import SHARED_IN_PACK
 from kneecast.life.records import Place, place_of
 from kneecast.messages import Event, Forecast, Knee
 from kneecast.messages.outputs import SharedError, Status
@@ -21,6 +20,7 @@ from kneecast.model.forecast.reasons import field_reasons
 from kneecast.model.forecast.status import ASK_FOR_A_CHECKUP, VAGUEST, is_probably_dead, objection_to_readings
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import LIKELY_KNEE
+from kneecast.parameters.life import SHARED_IN_PACK
 from kneecast.units import INTERVAL_LEVEL, Z_90
 
 FEWEST_LIVES = 5

@@ -15,7 +15,6 @@ from kneecast.life.calibration import MOST_CHECKED, TrainingPack, fit_and_calibr
 from kneecast.life.cohort import Cohort, Prior
 from kneecast.life.curve import Record
 from kneecast.life.futures import Draws
-from kneecast.life.parameters import LAB_LIFE_YEARS
 from kneecast.life.records import place_of
 from kneecast.model.field import FieldLife
 from kneecast.model.missed import Missed
@@ -24,6 +23,7 @@ from kneecast.model.track import Track
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.lab import Lab
 from kneecast.paper.features import Meter, Usage
+from kneecast.parameters.life import LAB_LIFE_YEARS
 from kneecast.units import YEAR_S
 
 _MOST_PACKS, _MOST_COMPARED = 80, 8

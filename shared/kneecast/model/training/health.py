@@ -9,7 +9,6 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import isotonic_regression, minimize
 
 from kneecast.arrays import Floats, evenly_spaced
-from kneecast.health import parameters as given
 from kneecast.health.assessment import assess
 from kneecast.health.cohort import INPUT_COUNT, INPUTS, LearntHealth, input_table
 from kneecast.health.curve import Curve
@@ -17,6 +16,7 @@ from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS, USUAL_WEIGHTS, Mates
 from kneecast.health.sources import loss_so_far, shape_shown
 from kneecast.model.fade import FOLDS
+from kneecast.parameters import health as given
 from kneecast.telemetry.positions import OWN
 
 FEWEST_PACKS = 3

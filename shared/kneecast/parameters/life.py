@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kneecast.health.parameters import Normal
+from kneecast.parameters import Normal
 
 # Ordinary service, in which a pack gains a year of wear each year.
 USUAL_C, WARM_ENOUGH_C, USUAL_SOC, USUAL_DEPTH, USUAL_RATE, USUAL_CYCLES_PER_YEAR = 25.0, 20.0, 0.5, 0.7, 0.5, 300.0

@@ -6,10 +6,7 @@ in years of ordinary service. A value that names no source was chosen on the fle
 
 from typing import NamedTuple
 
-
-class Normal(NamedTuple):
-    mean: float
-    sd: float
+from kneecast.parameters import Normal
 
 
 class Pace(NamedTuple):
