@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kneecast.messages import Cell, Pack
+from kneecast.messages import Pack
 from kneecast.messages.packs import PackForecast
 from kneecast.simulation import Fault, SimulatedPack, simulate_packs
 from kneecast.telemetry.positions import in_module
@@ -119,8 +119,6 @@ def _send(feed: Feed, pack: SimulatedPack, from_s: float, until_s: float) -> Non
         return
     if from_s <= pack.start_s or pack.end_s <= until_s:
         feed.pack_record(_record(pack, until_s))
-        if not pack.logged:  # no voltages will name its cells, so it is one unit
-            feed.cell(Cell(cell_id=pack.pack_id, pack_id=pack.pack_id))
     feed.pack_readings(pack.pack_id, pack.pack_tests(from_s, until_s))
     log = pack.log(max(from_s, pack.present_s - LOGGED_DAYS * DAY_S), until_s)
     columns = log.time_s, log.current_a, log.cell_voltage_v, log.temperature_c, log.soc_percent

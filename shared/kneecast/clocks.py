@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kneecast.arrays import Floats
-from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
-from kneecast.units import DAY_S
+from kneecast.telemetry.screening.clocks import is_dated, near_epoch
+from kneecast.units import YEAR_S
 
-_YEAR_S = 365.25 * DAY_S
-LONGEST_PAUSE_S = 10 * _YEAR_S
+LONGEST_PAUSE_S = 10 * YEAR_S
 """No battery goes unseen for longer than this and is then in use again."""
 
 
@@ -40,7 +39,7 @@ class SetAside(NamedTuple):
 
 def may_be_two_clocks(first_s: float, last_s: float) -> bool:
     """A quick look at a cell's first and last time. If it is False, `find_set_aside` finds nothing."""
-    return is_dated(last_s) and (not is_dated(first_s) or last_s - first_s > LONGEST_PAUSE_S)
+    return bool(is_dated(last_s)) and (not is_dated(first_s) or last_s - first_s > LONGEST_PAUSE_S)
 
 
 def find_set_aside(time_s: Floats, started_at_s: float | None = None) -> SetAside | None:
@@ -55,17 +54,13 @@ def find_set_aside(time_s: Floats, started_at_s: float | None = None) -> SetAsid
     """
     time_s = np.sort(time_s)
     before_s, after_s = time_s[:-1], time_s[1:]
-    leaps = (after_s >= DATED_FROM_S) & (near_epoch(before_s) | (after_s - before_s > LONGEST_PAUSE_S))
+    leaps = is_dated(after_s) & (near_epoch(before_s) | (after_s - before_s > LONGEST_PAUSE_S))
     if started_at_s is not None and is_dated(started_at_s):
-        leaps &= before_s < started_at_s - _YEAR_S
+        leaps &= before_s < started_at_s - YEAR_S
     if not leaps.any():
         return None
     last = np.flatnonzero(leaps)[-1]
     return SetAside(float(time_s[0]), float(before_s[last]), float(after_s[last]))
-
-
-def is_dated(time_s: float) -> bool:
-    return time_s >= DATED_FROM_S
 
 
 def shown_time(time_s: float) -> str:

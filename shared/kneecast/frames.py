@@ -21,7 +21,7 @@ from kneecast.telemetry.packs import between_cells_v, current_of, in_series, is_
 from kneecast.telemetry.positions import OWN, module_of, positions_of
 from kneecast.telemetry.samples import COLDEST, COLUMNS, MIN_CELL
 from kneecast.telemetry.screening import CAUSES, implausible_capacities, implausible_soh, screen_log, unset_clock
-from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
+from kneecast.telemetry.screening.clocks import is_dated, near_epoch
 from kneecast.telemetry.screening.probes import SET_TO_FREEZE_C, are_set_points
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ def histories_from_frames(
             rated = rated.model_copy(update={"module": module_of(position)})
         of_pack = readings[readings["source"] == SOURCES.index("pack_test")]
         of_pack["source"] = SOURCES.index("checkup")
-        dated = bool(own_windows) and own_windows[0].first_s >= DATED_FROM_S
+        dated = bool(own_windows) and is_dated(own_windows[0].first_s)
         unset = near_epoch(readings["time_s"]) if dated else unset_clock(readings["time_s"])
         left_out[f"readings with {CAUSES['unset_clock']}"] += int(unset.sum())
         histories.append(CellHistory(rated, readings[~unset], own_windows, None, position, of_pack).on_one_clock())

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kneecast.arrays import Floats, Records
-from kneecast.clocks import SetAside, find_set_aside, is_dated, may_be_two_clocks
+from kneecast.clocks import SetAside, find_set_aside, may_be_two_clocks
 from kneecast.evidence.alignment import aligned
 from kneecast.evidence.discharges import full_discharges
 from kneecast.evidence.periods import Periods
@@ -19,6 +19,7 @@ from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.positions import OWN
 from kneecast.telemetry.ragged import changes
+from kneecast.telemetry.screening.clocks import is_dated
 
 SOURCES = ("checkup", "bms", "derived", "pack_test")
 """Where a capacity reading came from: a test of the cell, a BMS, a full discharge, or a test of its whole pack."""

@@ -2,6 +2,8 @@
 
 DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
+CALENDAR_FROM_S = 20 * YEAR_S
+"""Later times are Unix times: no lab test lasts so long, and no fleet's data is from before 1990."""
 INTERVAL_LEVEL = 0.9
 """The share of true values that every interval is meant to hold."""
 Z_90 = 1.645

@@ -69,7 +69,7 @@ def test_every_real_cell_gets_a_forecast_or_a_reason(kneecast, shared_data, tmp_
 def test_forecasts_come_riskiest_first_and_ids_stay_text(kneecast, store):
     table = kneecast("forecast", "--store", store)
     assert table.startswith("Simulated data.")
-    assert table.index("end_of_life") < table.index(ODD_ID) < table.index("older") < table.index("young")
+    assert table.index(ODD_ID) < table.index("older") < table.index("young") < table.index("end_of_life")
     rows = list(csv.DictReader(io.StringIO(kneecast("forecast", "--store", store, "--csv"))))
     lines = [json.loads(line) for line in kneecast("forecast", "--store", store, "--json").splitlines()]
     assert (rows[0]["cell_id"], lines[0]["cell_id"]) == (f"'{ODD_ID}", ODD_ID)
@@ -79,6 +79,13 @@ def test_forecasts_come_riskiest_first_and_ids_stay_text(kneecast, store):
     soon = kneecast("forecast", "--store", store, "--within-days", days + 0.01)
     assert ("older" in soon, "young" in soon) == (True, False)
     assert "Resembles: sim-" in kneecast("forecast", "--store", store, "--cell", "young")
+
+
+def test_the_command_and_the_export_give_one_table_of_forecasts(kneecast, store, tmp_path):
+    printed = pd.read_csv(io.StringIO(kneecast("forecast", "--store", store, "--csv")))
+    kneecast("export", "forecasts", "--store", store, "--output", tmp_path / "forecasts.csv")
+    exported = pd.read_csv(tmp_path / "forecasts.csv")
+    pd.testing.assert_frame_equal(printed.iloc[:, : exported.shape[1]], exported)
 
 
 def test_models_are_listed_activated_rolled_back_and_carried_to_a_young_fleet(kneecast, store, tmp_path):

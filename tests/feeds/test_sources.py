@@ -3,6 +3,8 @@
 import json
 import re
 import tomllib
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -70,6 +72,19 @@ def test_the_hour_that_repeats_in_autumn_is_told_apart_by_when_it_was_sent(sent_
     decoder = TelemetryDecoder(Settings(mapping={"time_unit": "iso", "time_zone": "Europe/Oslo"}))
     [batch] = decoder.decode([_Message(0, None, value, [], (sent_s + 40) * 1000)], NOW).batches
     assert batch.samples.time_s.tolist() == [sent_s]
+
+
+def test_a_late_upload_keeps_both_passes_of_the_hour_that_repeats():
+    times_s = [1_698_534_000 + 300 * step for step in range(48)]
+
+    def sent(cell_id, time_s):
+        local = datetime.fromtimestamp(time_s, ZoneInfo("Europe/Oslo")).strftime("%Y-%m-%d %H:%M")
+        value = json.dumps({"cell_id": cell_id, "time_s": local, "current_a": 1, "voltage_v": 3.6}).encode()
+        return _Message(0, None, value, [], (times_s[-1] + 86_400) * 1000)
+
+    decoder = TelemetryDecoder(Settings(mapping={"time_unit": "iso", "time_zone": "Europe/Oslo"}))
+    [batch] = decoder.decode([sent(cell_id, time_s) for cell_id in "aba" for time_s in times_s], NOW).batches
+    assert batch.samples.time_s.tolist() == times_s * 3
 
 
 def test_each_source_is_read_by_its_own_mapping(tmp_path):

@@ -46,6 +46,14 @@ def test_knee_in_any_units(kneecast, tmp_path, columns, nominal):
     assert ("counts as one hour" in done.err) == ("knee_cycle" in result) == ("Cycle" in columns)
 
 
+def test_knee_sets_aside_a_reading_that_is_dated_1024_weeks_early(kneecast, tmp_path):
+    time_s = 1.75e9 + CYCLES * 3600
+    time_s[0] -= 1024 * 7 * 86_400
+    done = kneecast("knee", write(tmp_path, {"time_s": time_s, "SoH": 100 * FADE}), "--json")
+    assert (done.lines[0]["knee"]["time_s"] - 1.75e9) / 3600 == pytest.approx(800, rel=0.02)
+    assert "two clocks" in done.err
+
+
 def test_knee_as_a_table_and_without_capacities(kneecast, tmp_path):
     path = write(tmp_path, {"cycle": CYCLES, "kneeing": FADE, "straight": 1 - CYCLES / 4000})
     rows = kneecast("knee", path, "--wide", "--nominal-capacity", 1).out.splitlines()[2:]

@@ -4,11 +4,14 @@ import subprocess
 import sys
 import tracemalloc
 import zlib
+from dataclasses import fields, is_dataclass
+from typing import get_args, get_type_hints
 
 import pytest
 
 from kneecast.errors import BadInput
-from kneecast.model import Model, storage
+from kneecast.model import Model, schema, storage
+from kneecast.model.parts import Parts
 from kneecast_services.store import open_store
 from kneecast_services.trainer.sampling import sample
 
@@ -32,6 +35,17 @@ def test_a_file_of_millions_of_items_is_refused_before_they_are_built(items):
         assert tracemalloc.get_traced_memory()[1] < 5 * ITEMS
     finally:
         tracemalloc.stop()
+
+
+def test_the_schema_stores_every_field_of_every_record_that_a_model_holds():
+    found, hints = {}, [Parts]
+    while hints:
+        hint = hints.pop()
+        hints += get_args(hint)
+        if is_dataclass(hint) and hint not in found:
+            found[hint] = {field.name for field in fields(hint)}
+            hints += get_type_hints(hint).values()
+    assert {kind: set(keys.values()) for kind, keys in schema.ATTRIBUTES.items()} == found
 
 
 def test_an_export_that_runs_out_of_room_leaves_no_file(tmp_path, capacity_model):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from benchmarks.young import evaluate_adaptation, evaluate_extrapolation, evaluate_hand_over
 from kneecast.alerts import AlertMemory, advance
 from kneecast.health.curve import Curve
-from kneecast.model import Model, compare, observe, storage, train
+from kneecast.model import Model, compare, observe, schema, storage, train
 from kneecast.model.young.extrapolation import Extrapolation
 from kneecast.settings import CohortSettings
 from kneecast_services.store import open_store
@@ -179,7 +179,7 @@ def test_a_model_of_false_ends_of_life_is_replaced(tmp_path, capacity_model, rea
 
 
 def test_a_file_of_the_first_format_serves_as_a_lab_model(capacity_model):
-    fields = {name: value for name, value in vars(capacity_model.parts).items() if name != "young"}
+    fields = {name: value for name, value in schema.as_stored(capacity_model.parts).items() if name != "young"}
     data = storage.SIGNATURE + b"\x01" + storage.pack(fields)[len(storage.SIGNATURE) + 1 :]
     assert Model.from_bytes(data).parts.as_lab().lives_s == pytest.approx(lives(capacity_fleet()), rel=0.03)
 

@@ -145,6 +145,21 @@ def test_a_pack_with_only_its_total_voltage_is_one_unit(tmp_path, key, step):
         assert unit.readings.tolist() == [(NOW, 140, 0)]
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_pack_known_only_from_its_tests_is_one_unit_until_it_has_cells(tmp_path, step):
+    messages = [
+        ("cells", {"pack_id": "van", "nominal_capacity_ah": 150}),
+        ("capacity", {"pack_id": "van", "time_s": NOW, "capacity_ah": 135}),
+    ]
+    with Pipeline(tmp_path) as pipeline:
+        send_in_turn(pipeline, messages[::step])
+        pipeline.status("van")
+        assert pipeline.store.forecasts.get("van").soh == pytest.approx(0.9, abs=0.02)
+        send_in_turn(pipeline, [("cells", {"cell_id": "serial-1", "pack_id": "van"})])
+        [cell] = pipeline.store.histories()
+        assert (cell.cell.cell_id, cell.cell.nominal_capacity_ah, len(cell.readings)) == ("serial-1", 150, 1)
+
+
 def test_a_state_of_health_follows_the_nominal_capacity(tmp_path):
     def after(topic, message):
         send_in_turn(pipeline, [(topic, {"cell_id": "a"} | message)])

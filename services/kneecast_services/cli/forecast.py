@@ -16,13 +16,13 @@ from kneecast_services.cli import forecast_table, options, what_if
 from kneecast_services.cli.catching_up import catch_up
 from kneecast_services.cli.output import err, out, print_json, printable
 from kneecast_services.exporter.csv_text import csv_pieces
-from kneecast_services.exporter.forecasts import FORECAST_COMMAND, WHAT_IF, forecast_csv
+from kneecast_services.exporter.forecasts import COLUMNS, WHAT_IF, forecast_csv
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.settings import load_settings
 from kneecast_services.store import Store, open_store
 from kneecast_services.store.forecasting.forecasts import StoredForecast
 from kneecast_services.store.views import labels, queries
-from kneecast_services.store.views.records import Selection, Sort
+from kneecast_services.store.views.records import Selection
 
 TABLE_ROWS = 200
 _LABELS_SUGGESTED = 8
@@ -70,8 +70,7 @@ def command(
         if cell is not None:
             wanted = opened.forecasts.by_risk(cohort, cell)
         else:
-            order: Sort = "risk" if as_json or as_csv else "action"
-            selection = Selection.model_construct(cohort=cohort or "", label=label or "", sort=order)
+            selection = Selection.model_construct(cohort=cohort or "", label=label or "")
             wanted = queries.selected_forecasts(opened, selection, curves=as_json)
         if change:
             wanted = iter(WhatIf(opened).cells(wanted, change))
@@ -84,8 +83,8 @@ def command(
                 print(stored.forecast.model_dump_json())
         elif as_csv:
             every_label = labels.labels_by_cell(opened.database)
-            columns = (*FORECAST_COMMAND, *(WHAT_IF if change else ()))
-            sys.stdout.writelines(forecast_csv(islice(wanted, limit), columns, every_label))
+            columns = COLUMNS | WHAT_IF if change else COLUMNS
+            sys.stdout.writelines(forecast_csv(islice(wanted, limit), every_label, columns))
         else:
             shown = list(islice(wanted, limit or TABLE_ROWS))
             if shown:
@@ -93,7 +92,7 @@ def command(
             else:
                 out.print("No cell has such a forecast.")
             if next(wanted, None):
-                out.print("More cells follow: raise --limit, or use --csv or --json.")
+                out.print("More cells follow, with those past end of life last: raise --limit, or use --csv.")
             if cell is not None and shown:
                 forecast_table.explain(shown[0].forecast)
         for why, count in unlisted.items():

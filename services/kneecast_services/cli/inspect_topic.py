@@ -9,6 +9,7 @@ from typing import Any
 
 from kneecast.errors import NotEnoughData
 from kneecast.messages.inputs import check_id
+from kneecast.planning.clocks import on_calendar
 from kneecast.telemetry import Samples
 from kneecast.telemetry.positions import cell_id_at, digits_for, within_list
 from kneecast.telemetry.samples import COLUMNS
@@ -26,7 +27,6 @@ from kneecast_services.store.telemetry.sources import pack_of_log
 
 WAIT_S, _MQTT_WAIT_S = 5, 35
 _MOST_SAMPLES_SHOWN, _MOST_SIGNALS_SHOWN = 3, 8
-_UNIX_TIMES_FROM_S = 1e9
 _MOST_VOLTS, _MOST_AMPERES = 1500, 1000
 
 
@@ -72,7 +72,7 @@ def show(settings: Settings, source: Input, count: int, wait_s: float | None, as
         if reading["passed_over"]:
             out.print(f"  passed over, since nothing in the mapping matches {reading['passed_over']!r}")
         for sample in reading["samples"]:
-            date = f" ({wall_time(sample['time_s'])})" if sample["time_s"] > _UNIX_TIMES_FROM_S else ""
+            date = f" ({wall_time(sample['time_s'])})" if on_calendar(sample["time_s"]) else ""
             temperature = "no temperature" if sample["temperature_c"] is None else f"{sample['temperature_c']:g} °C"
             soc = "" if sample["soc_percent"] is None else f", {sample['soc_percent']:g}% charged"
             out.print(

@@ -6,10 +6,11 @@ from collections.abc import Collection, Mapping
 
 from pydantic import ValidationError
 
-from kneecast.clocks import is_dated, shown_time
+from kneecast.clocks import shown_time
 from kneecast.errors import BadInput, explain
 from kneecast.messages import Cell
 from kneecast.readers.notes import counted
+from kneecast.telemetry.screening.clocks import is_dated
 from kneecast_services.corrections.changes import Change, Correction, correcting
 from kneecast_services.corrections.subjects import Subject, find, old_lives
 from kneecast_services.corrections.times import read_time

@@ -1,9 +1,10 @@
 """A new cell, module or pack has taken over. What came before becomes an old life: retired, with its own id."""
 
-from kneecast.clocks import is_dated, shown_time
+from kneecast.clocks import shown_time
 from kneecast.errors import BadInput
 from kneecast.messages import Cell
 from kneecast.readers.notes import counted
+from kneecast.telemetry.screening.clocks import is_dated
 from kneecast_services.corrections.changes import Change, correcting
 from kneecast_services.corrections.identities import check_free, id_within, redirect_pack
 from kneecast_services.corrections.places import WHOLE, Part, fitted_before, logs_of

@@ -3,9 +3,10 @@
 import re
 import time
 
-from kneecast.clocks import is_dated, shown_time
+from kneecast.clocks import shown_time
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
+from kneecast.telemetry.screening.clocks import is_dated
 from kneecast.units import DAY_S
 from kneecast_services.importer.jobs import parse_time
 from kneecast_services.store.telemetry.holdings import Holdings

@@ -1,11 +1,7 @@
-"""Forecasts as rows of a table.
-
-Three places give such a table, and each was released with its own choice and order of columns, which programs may
-depend on. Newer columns are the same in all three, and follow the released ones.
-"""
+"""Forecasts as rows of a table, which is the same in `forecast --csv`, in `export` and on the web."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -68,83 +64,65 @@ def _gain(kind: type, name: str) -> Column:
     return Column(kind, lambda stored: getattr(stored.forecast.what_if, name, None))
 
 
-_NEWER = {
-    **_fields(float, "soh_lower", "soh_upper"),
+def _event(name: str) -> dict[str, Column]:
+    return {
+        **_fields(str, f"{name}.state"),
+        **_fields(float, f"{name}.time_s", f"{name}.lower_s", f"{name}.upper_s"),
+        **_fields(bool, f"{name}.observed", f"{name}.extrapolated"),
+        f"{name}_date": _date_of(f"{name}.time_s"),
+        f"{name}_cycle": _cycle_of(name),
+        f"days_to_{name}": _days_until(name),
+    }
+
+
+COLUMNS = {
+    **_fields(str, "cell_id"),
+    "pack_id": Column(str, attrgetter("pack_id")),
+    **_fields(str, "cohort"),
+    "alert_state": Column(str, attrgetter("alert_state")),
+    "retired": Column(bool, attrgetter("retired")),
+    **_fields(bool, "simulated"),
+    **_fields(str, "model_version", "status", "reason"),
+    **_fields(float, "as_of_s"),
+    "as_of_date": _date_of("as_of_s"),
+    **_fields(float, "interval_level", "soh", "soh_lower", "soh_upper"),
     "health_sources": Column(str, lambda stored: "; ".join(stored.forecast.health_sources) or None),
     **_fields(str, "health_reason"),
-    **_fields(float, "resistance_ohm", "resistance_rise", "voltage_gap_v"),
-    **_fields(bool, "weak", "knee.extrapolated", "eol.extrapolated"),
+    **_fields(float, "fade_rank", "resistance_ohm", "resistance_rise", "voltage_gap_v"),
+    **_fields(bool, "weak"),
     "cycles_so_far": _cycles("so_far"),
     "cycles_remaining": _cycles("remaining"),
-    "as_of_date": _date_of("as_of_s"),
-    "knee_date": _date_of("knee.time_s"),
-    "eol_date": _date_of("eol.time_s"),
+    **_event("knee"),
+    **_fields(str, "knee.method"),
+    **_fields(float, "knee.horizon_s", "knee.probability_within_horizon"),
+    **_event("eol"),
     "eol_lower_date": _date_of("eol.lower_s"),
     "eol_upper_date": _date_of("eol.upper_s"),
-    "knee_cycle": _cycle_of("knee"),
-    "eol_cycle": _cycle_of("eol"),
 }
 WHAT_IF = {
     **{f"what_if_{name}": _gain(float, name) for name in ("gain_s", "lower_s", "upper_s")},
     "what_if_basis": _gain(str, "basis"),
 }
 """These follow the others under a change of use."""
-COLUMNS = {
-    **_fields(str, "cell_id", "cohort", "model_version", "status", "reason", "knee.state", "knee.method", "eol.state"),
-    **_fields(bool, "simulated", "knee.observed", "eol.observed"),
-    **_fields(float, "as_of_s", "soh", "interval_level", "fade_rank"),
-    **_fields(float, "knee.time_s", "knee.lower_s", "knee.upper_s", "eol.time_s", "eol.lower_s", "eol.upper_s"),
-    **_fields(float, "knee.horizon_s", "knee.probability_within_horizon"),
-    "horizon_s": Column(float, attrgetter("forecast.knee.horizon_s")),
-    "probability_within_horizon": Column(float, attrgetter("forecast.knee.probability_within_horizon")),
-    "days_to_knee": _days_until("knee"),
-    "days_to_eol": _days_until("eol"),
-    "alert_state": Column(str, attrgetter("alert_state")),
-    "pack_id": Column(str, attrgetter("pack_id")),
-    "retired": Column(bool, attrgetter("retired")),
-    **_NEWER,
-    **WHAT_IF,
-}
-
-_KNEE = ("knee_state", "knee_time_s", "knee_lower_s", "knee_upper_s")
-_EOL = ("eol_state", "eol_time_s", "eol_lower_s", "eol_upper_s")
-_KNEE_DETAILS = ("knee_method", "knee_horizon_s", "knee_probability_within_horizon")
-_STANDING = ("alert_state", "pack_id", "retired")
-
-FORECAST_COMMAND = (
-    *("cell_id", "cohort", "model_version", "as_of_s", "status", "reason", "simulated", "soh", "fade_rank"),
-    *(*_KNEE, "knee_observed", *_EOL, "eol_observed", *_KNEE_DETAILS, *_STANDING, *_NEWER),
-)
-EXPORT_COMMAND = (
-    *("cell_id", "cohort", "simulated", "model_version", "status", "reason"),
-    *("as_of_s", "soh", "interval_level", "fade_rank"),
-    *(*_KNEE, "knee_observed", *_KNEE_DETAILS, *_EOL, "eol_observed", *_STANDING, *_NEWER),
-)
-DOWNLOAD = (
-    *("cell_id", "pack_id", "cohort", "alert_state", "status", "retired", "simulated", "as_of_s", "soh", "horizon_s"),
-    *(*_KNEE, *_EOL, "probability_within_horizon", "model_version", "days_to_knee", "days_to_eol", *_NEWER),
-)
 
 
-def forecast_rows(forecasts: Iterable[StoredForecast], names: Sequence[str]) -> Iterator[list[Any]]:
-    """A row for each forecast, with the columns that are named."""
-    readers = [COLUMNS[name].value for name in names]
-    return ([read(stored) for read in readers] for stored in forecasts)
+def forecast_rows(forecasts: Iterable[StoredForecast]) -> Iterator[list[Any]]:
+    return ([column.value(stored) for column in COLUMNS.values()] for stored in forecasts)
 
 
 def forecast_csv(
     forecasts: Iterable[StoredForecast],
-    names: Sequence[str],
     labels: Mapping[str, Mapping[str, str]],
+    columns: Mapping[str, Column] = COLUMNS,
     line_end: str = "\n",
 ) -> Iterator[str]:
     """The same as the pieces of a CSV file. The `labels` of each cell follow, in columns such as `label_site`."""
     counts = Counter(name for own in labels.values() for name in own)
     label_names = sorted(name for name, _ in counts.most_common(MOST_LABEL_COLUMNS))
-    readers = [COLUMNS[name].value for name in names]
+    readers = [column.value for column in columns.values()]
 
     def row(stored: StoredForecast) -> list[Any]:
         own = labels.get(stored.forecast.cell_id, {})
         return [read(stored) for read in readers] + [own.get(name) for name in label_names]
 
-    return csv_pieces([*names, *(f"label_{name}" for name in label_names)], map(row, forecasts), line_end)
+    return csv_pieces([*columns, *(f"label_{name}" for name in label_names)], map(row, forecasts), line_end)

@@ -20,7 +20,7 @@ from kneecast.spans import last_index
 from kneecast.telemetry import WINDOW_S, Window
 from kneecast.telemetry.window import histogram
 from kneecast_services.exporter.csv_text import csv_pieces
-from kneecast_services.exporter.forecasts import COLUMNS, EXPORT_COMMAND, forecast_rows
+from kneecast_services.exporter.forecasts import COLUMNS, forecast_rows
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.store.engines.database import chunks
@@ -101,8 +101,8 @@ def capacities(histories: Iterable[CellHistory], settings: Settings) -> Export:
 def forecasts(stored: Iterable[StoredForecast]) -> Export:
     """Each cell's stored forecast, riskiest first."""
     kinds = {str: _TEXT, float: _NUMBER, bool: _FLAG}
-    columns = [(name, kinds[COLUMNS[name].kind]) for name in EXPORT_COMMAND]
-    return Export(columns, forecast_rows(stored, EXPORT_COMMAND))
+    columns = [(name, kinds[column.kind]) for name, column in COLUMNS.items()]
+    return Export(columns, forecast_rows(stored))
 
 
 def cells(store: Store, cell_ids: Sequence[str]) -> Export:

@@ -16,10 +16,10 @@ from kneecast.errors import BadInput
 from kneecast.history import with_dated_start
 from kneecast.messages import Cell
 from kneecast.readers import Recording
-from kneecast.readers.clocks.dates import EARLIEST_UNIX_S
 from kneecast.readers.columns.formats import NATIVE
 from kneecast.readers.notes import shown
 from kneecast.telemetry.gaps import LONGEST_GAP_S
+from kneecast.units import CALENDAR_FROM_S
 from kneecast_services.importer.fingerprint import Entry, FileFingerprint, as_sample
 from kneecast_services.importer.jobs import Job, natural
 
@@ -51,7 +51,7 @@ class Known:
 
     @property
     def dated(self) -> bool:
-        return max(self.first_s or 0, self.started_at_s or 0) >= EARLIEST_UNIX_S
+        return max(self.first_s or 0, self.started_at_s or 0) >= CALENDAR_FROM_S
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class _Placer:
         recording, origin_s = self._recording, self._recording.origin_s
         peers = [entry for entry in known.entries if entry.kind == recording.kind and entry.first_s is not None]
         first_s = float(self._fingerprint.first_s[cell_index])
-        dated = first_s >= EARLIEST_UNIX_S or origin_s is not None
+        dated = first_s >= CALENDAR_FROM_S or origin_s is not None
         if cell_id in recording.continues:
             return self._continuation_s(cell_id, peers)
         if self._job.start_s is not None:
@@ -241,7 +241,7 @@ class _Placer:
                 readings["time_s"] += sum((readings["time_s"] >= at_s) * length_s for at_s, length_s in pauses.items())
                 self._recording.readings[cell_id] = readings
             return min(
-                [known.first_s, *(entry.offset_s for entry in known.entries if entry.offset_s > EARLIEST_UNIX_S)]
+                [known.first_s, *(entry.offset_s for entry in known.entries if entry.offset_s > CALENDAR_FROM_S)]
             )
         questions = "".join(f" ({note})" for note in self._recording.warnings if "--date-order" in note)
         raise BadInput(

@@ -71,7 +71,7 @@ class Mapping(Section):
     """The time's path and unit."""
     time_zone: str | None = None
     """For ISO times without an offset, such as `Europe/Oslo`. A time in the hour that repeats in autumn is its second
-    pass if it was sent within half an hour of that. Send offsets if you upload late."""
+    pass if it was sent within half an hour of that, or follows a step back of its sender's clock."""
     current: str = "current_a"
     current_unit: Literal["A", "mA"] = "A"
     power: str = "power_w"

@@ -10,7 +10,7 @@ from fastapi.security import HTTPBearer
 from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
 from kneecast.planning import EnergyOutlook, Exposure, HabitCosts, Plan, WarrantyRisk
-from kneecast_services.exporter.forecasts import DOWNLOAD, forecast_csv
+from kneecast_services.exporter.forecasts import forecast_csv
 from kneecast_services.store.forecasting.models import ModelVersion
 from kneecast_services.store.forecasting.track_record import Score
 from kneecast_services.store.views import labels, queries
@@ -50,7 +50,7 @@ def list_forecasts(store: TheStore, asked: Annotated[PagedSelection, Query()]) -
 def download_forecasts(store: TheStore, selection: Annotated[Selection, Query()]) -> StreamingResponse:
     """All matching forecasts in one table, without their trajectories."""
     selected = queries.selected_forecasts(store, selection, curves=False)
-    pieces = forecast_csv(selected, DOWNLOAD, labels.labels_by_cell(store.database), line_end="\r\n")
+    pieces = forecast_csv(selected, labels.labels_by_cell(store.database), line_end="\r\n")
     text = chain(["\N{BYTE ORDER MARK}"], pieces)  # without the mark, Excel misreads UTF-8
     headers = {"Content-Disposition": 'attachment; filename="kneecast-forecasts.csv"'}
     return StreamingResponse(text, media_type="text/csv", headers=headers)

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 from markupsafe import Markup
 
-from kneecast.planning.clocks import CALENDAR_FROM_S, to_datetime
-from kneecast.units import DAY_S
+from kneecast.planning.clocks import to_datetime
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 from kneecast_services.web import wording
 
 

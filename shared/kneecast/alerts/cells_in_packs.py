@@ -66,8 +66,8 @@ def judge(
 def _called_for(forecast: Forecast, today_s: float | None, *, is_trusted: bool) -> AlertState:
     if forecast.eol.state == "passed":
         return "end_of_life"
-    if is_trusted and (forecast.knee.probability_within_horizon or 0) >= _KNEE_CHANCE:
-        return knee_state(forecast)
+    if is_trusted and (of_knee := knee_state(forecast, _KNEE_CHANCE)) != "healthy":
+        return of_knee
     return "end_near" if near_end.is_near(forecast, today_s) else "healthy"
 
 

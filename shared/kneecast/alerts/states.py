@@ -49,9 +49,9 @@ class AlertMemory(BaseModel):
         return forecast.as_of_s == self.as_of_s and forecast.model_version != self.model_version
 
 
-def knee_state(forecast: Forecast) -> AlertState:
+def knee_state(forecast: Forecast, least_chance: float = RAISE_AT) -> AlertState:
     """The state that the chance of a knee calls for."""
-    if (forecast.knee.probability_within_horizon or 0) < RAISE_AT:
+    if (forecast.knee.probability_within_horizon or 0) < least_chance:
         return "healthy"
     return "knee_passed" if forecast.knee.state == "passed" else "knee_imminent"
 

@@ -89,10 +89,6 @@ class Offsets:
             np.sqrt((low**2 + high**2) / 2 + _LEAST_ERROR**2 + (_CHARGE_ERROR_SHARE * self.recoverable) ** 2)
         )
 
-    def capacity_at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
-        """`capacity` and its error, with a row for each of these times."""
-        return self.at(time_s, self.capacity), self.at(time_s, self.capacity_error)
-
     def recoverable_at(self, time_s: ArrayLike, nominal_ah: float | None) -> tuple[Floats, Floats]:
         """What rebalancing would bring back at these times, and its error, as shares of the nominal capacity."""
         scale = np.clip(np.nan_to_num(self.full_scale_ah / (nominal_ah or np.nan), nan=1), 0.5, 1.05)

@@ -14,7 +14,7 @@ from kneecast.parameters import health as given
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.screening import unit_mismatch
-from kneecast.telemetry.screening.clocks import DATED_FROM_S
+from kneecast.telemetry.screening.clocks import is_dated
 from kneecast.units import DAY_S, YEAR_S
 
 _FREQUENT_READINGS, _FRESH = 12, 0.05
@@ -120,7 +120,7 @@ class Observations:
     def began_worn(self, curve: Curve) -> bool:
         """Whether this curve of a pack in service starts so low that it was not new, though no start date is given."""
         history = self.history
-        is_undated = self.is_rated and history.cell.started_at_s is None and history.start_s >= DATED_FROM_S
+        is_undated = self.is_rated and history.cell.started_at_s is None and bool(is_dated(history.start_s))
         if not (is_undated and len(curve)) or self._is_frequent(self.checkups):
             return False
         return bool(curve.smooth[:_FIRST_FEW].max() < given.SURELY_WORN)

@@ -1,9 +1,8 @@
 """A trained model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from kneecast.errors import BadInput
 from kneecast.history import CellHistory
 from kneecast.life.habits import Change
 from kneecast.messages import Forecast
@@ -128,11 +127,4 @@ class Model:
         Raises:
             BadInput: If `data` is not a whole model of a known format.
         """
-        parts = storage.unpack(data, Parts)
-        try:
-            parts.check()
-        except (ValueError, IndexError, ZeroDivisionError, FloatingPointError) as error:
-            raise BadInput(f"the model is damaged: {str(error)[:200]}") from None
-        if storage.format_of(data) == 1 and parts.fade and parts.settings.empty_voltage_v is None:
-            parts = replace(parts, only_for_whole_cycles=True)  # it took the deepest discharges for full ones
-        return cls(parts)
+        return cls(storage.unpack(data))

@@ -19,14 +19,14 @@ from kneecast.settings import CohortSettings
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """The fields of this class, and of all that it holds, are the stored format: see `storage.FORMAT_VERSION`."""
+    """`schema.py` lists what is stored of this class, and of all that it holds."""
 
     settings: CohortSettings
     card: ModelCard
     folds: tuple[int, ...]
     """The fold of each of the card's cells."""
     reader: StateBuilder
-    """What builds a cell's state. The name is part of the stored format."""
+    """What builds a cell's state."""
     fade: FadeModel | None
     peers: Peers
     known_use: KnownUse

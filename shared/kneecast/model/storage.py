@@ -1,17 +1,20 @@
 """A model's stored form: a signature, a format version, and compressed MessagePack. Reading it runs no code."""
 
 import zlib
-from typing import Any, TypeVar, get_origin
+from dataclasses import replace
+from typing import Any, get_origin
 
 import msgspec
 import numpy as np
 from pydantic import BaseModel
 
 from kneecast.errors import BadInput
+from kneecast.model import schema
+from kneecast.model.parts import Parts
 
 SIGNATURE = b"KNEECAST-MODEL"
 FORMAT_VERSION = 4
-"""New fields have defaults, and a field that is gone is passed over, so older formats are read as they are."""
+"""`schema.py` lists what it holds, and `_upgraded` has the steps from older formats."""
 MOST_UNPACKED_BYTES = 128 << 20
 MOST_ITEMS = 200_000
 """A model holds a few thousand items, each array being one. An item may take one byte in a file and 100 in memory."""
@@ -22,8 +25,6 @@ _VALUE_BYTES = {0xCA: 4, 0xCB: 8, 0xCC: 1, 0xCD: 2, 0xCE: 4, 0xCF: 8, 0xD0: 1, 0
 _LENGTH_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4, 0xD9: 1, 0xDA: 2, 0xDB: 4}
 _COUNT_BYTES = {0xDC: 2, 0xDD: 4, 0xDE: 2, 0xDF: 4}
 _EXTENSIONS = {*range(0xC7, 0xCA), *range(0xD4, 0xD9)}
-
-T = TypeVar("T")
 
 
 def _encode(value: object) -> object:
@@ -65,19 +66,15 @@ def _check_items(body: bytes) -> None:
     raise ValueError(f"it holds over {MOST_ITEMS:,} items")
 
 
-def pack(value: object) -> bytes:
-    """Store dataclasses of arrays, pydantic models and plain values."""
-    return SIGNATURE + bytes([FORMAT_VERSION]) + zlib.compress(msgspec.msgpack.encode(value, enc_hook=_encode), 1)
+def pack(parts: Parts) -> bytes:
+    body = msgspec.msgpack.encode(schema.as_stored(parts), enc_hook=_encode)
+    return SIGNATURE + bytes([FORMAT_VERSION]) + zlib.compress(body, 1)
 
 
-def format_of(data: bytes) -> int:
-    return data[len(SIGNATURE)]
-
-
-def unpack(data: bytes, kind: type[T]) -> T:
+def unpack(data: bytes) -> Parts:
     if not data.startswith(SIGNATURE) or len(data) == len(SIGNATURE):
         raise BadInput("this is not a Kneecast model")
-    if (version := format_of(data)) not in range(1, FORMAT_VERSION + 1):
+    if (version := data[len(SIGNATURE)]) not in range(1, FORMAT_VERSION + 1):
         raise BadInput(f"the model has format {version}, and this Kneecast reads formats up to {FORMAT_VERSION}")
     try:
         inflater = zlib.decompressobj()
@@ -85,6 +82,22 @@ def unpack(data: bytes, kind: type[T]) -> T:
         if not inflater.eof:
             raise ValueError(f"it is cut short, or unpacks to over {MOST_UNPACKED_BYTES >> 20} MB")
         _check_items(body)
-        return msgspec.msgpack.decode(body, type=kind, dec_hook=_decode)
-    except (zlib.error, msgspec.DecodeError, ValueError, TypeError, KeyError, RecursionError) as error:
+        parts = msgspec.convert(schema.as_attributes(msgspec.msgpack.decode(body), Parts), Parts, dec_hook=_decode)
+        parts.check()
+    except (
+        zlib.error,
+        msgspec.DecodeError,
+        ValueError,
+        TypeError,
+        LookupError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
         raise BadInput(f"the model is damaged: {str(error)[:200]}") from None
+    return _upgraded(parts, version)
+
+
+def _upgraded(parts: Parts, version: int) -> Parts:
+    if version == 1 and parts.fade and parts.settings.empty_voltage_v is None:
+        return replace(parts, only_for_whole_cycles=True)  # it took the deepest discharges for full ones
+    return parts

@@ -5,10 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from kneecast.errors import BadInput
 from kneecast.messages.inputs import LATEST_TIME_S
-from kneecast.units import DAY_S, YEAR_S
-
-CALENDAR_FROM_S = 20 * YEAR_S
-"""No lab test lasts so long, and no fleet's data is from before 1990."""
+from kneecast.units import CALENDAR_FROM_S, DAY_S, YEAR_S
 
 
 def on_calendar(time_s: float) -> bool:

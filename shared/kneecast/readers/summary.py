@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from kneecast.arrays import Records
+from kneecast.arrays import Floats, Records
+from kneecast.clocks import find_set_aside
 from kneecast.energy import how_rated, in_ampere_hours, rated_voltage_v, why_unused
 from kneecast.errors import BadInput, explain
 from kneecast.evidence.discharges import DischargeFinder
@@ -106,14 +107,14 @@ def histories(
     cell_ids, accumulator = list(recording.cells), Accumulator(longest_gap_s)
     finders: defaultdict[str, DischargeFinder] = defaultdict(DischargeFinder)
     found: defaultdict[str, list[Records]] = defaultdict(list)
-    spans_s: dict[str, tuple[float, float]] = {}
+    edges_s: defaultdict[str, list[float]] = defaultdict(list)
     rated_v: dict[str, float | None] = {}
     has_energy = any("nominal_energy_kwh" in stated for stated in (facts or {}, *recording.cells.values()))
 
     def follow(windows: list[tuple[str, Window]]) -> None:
         for cell_id, window in sorted(windows, key=lambda pair: pair[1].index):
             found[cell_id].append(finders[cell_id].follow([window]))
-            spans_s[cell_id] = spans_s.get(cell_id, (window.first_s,))[0], window.last_s
+            edges_s[cell_id] += [window.first_s, window.last_s]
             if has_energy and not rated_v.get(cell_id):
                 rated_v[cell_id] = rated_voltage_v([window])
 
@@ -140,9 +141,21 @@ def histories(
             cell = cell.with_stand_in_nominal()
         check_scale(recording, cell)
         rolled_up = None
-        if (log_id := cell_ids[first_cell]) in spans_s:
-            rolled_up = RolledUp(*spans_s[log_id], np.concatenate([*found[log_id], finders[log_id].unfinished()]))
-        yield CellHistory(cell, absolute_readings(recording, cell), rolled_up=rolled_up)
+        if (log_id := cell_ids[first_cell]) in edges_s:
+            discharges = np.concatenate([*found[log_id], finders[log_id].unfinished()])
+            rolled_up = _on_one_clock(np.array(edges_s[log_id]), discharges, cell, recording)
+        history = CellHistory(cell, absolute_readings(recording, cell), rolled_up=rolled_up)
+        if not rolled_up and (history := history.on_one_clock()).set_aside:
+            recording.notes.add(f"{shown(cell_id)}: {history.set_aside}")
+        yield history
+
+
+def _on_one_clock(edges_s: Floats, discharges: Records, cell: Cell, recording: Recording) -> RolledUp:
+    """A log whose windows begin and end at these times, without what lies on an earlier clock."""
+    if aside := find_set_aside(edges_s, cell.started_at_s):
+        recording.notes.add(f"{shown(cell.cell_id)}: {aside}")
+    first_s = aside.resumes_s if aside else float(edges_s.min())
+    return RolledUp(first_s, float(edges_s.max()), discharges[discharges["time_s"] >= first_s])
 
 
 def summarise(

@@ -15,7 +15,7 @@ from kneecast.errors import BadInput
 from kneecast.telemetry import earlier_formats, intervals, segments
 from kneecast.telemetry.grid import BIN_COUNT
 from kneecast.telemetry.inferred import Inferred
-from kneecast.telemetry.positions import PLACES, Positions, in_order, position_at
+from kneecast.telemetry.positions import Positions, in_order
 from kneecast.telemetry.ragged import by_plane, from_planes
 from kneecast.telemetry.slots import Slots
 from kneecast.telemetry.tally import COUNT, NO_COUNTS, WINDOW_MS, Tally
@@ -94,13 +94,6 @@ class Window:
         """About how long each of the pack's cells gave a voltage, by its position."""
         slots = Slots.from_bytes(self.trace)
         return dict(zip(slots.cells, slots.covered_ms().tolist(), strict=True))
-
-    def extreme_places_s(self) -> tuple[dict[str, float], dict[str, float]]:
-        """How long the BMS named each position as that of the lowest cell, and as that of the highest."""
-        found: tuple[dict[str, float], dict[str, float]] = {}, {}
-        for number, ms in self.places.tolist():
-            found[number // PLACES][position_at(number % PLACES)] = ms / 1000
-        return found
 
     def at_positions(self, new_names: Mapping[str, str]) -> "Window":
         """The window with its cells under other names. Those that are not given a name are left out."""

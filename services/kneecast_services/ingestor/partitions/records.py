@@ -156,6 +156,7 @@ class CapacityWork(_RecordWork[Reading]):
                 self._reject(message, Unusable("out_of_range", f"{reading.shown_value} is a no-data code"))
         queue = [queued for queued, false in zip(queue, is_code, strict=True) if not false]
 
+        as_sent = {reading.owner_id for _, reading, _ in queue}
         queue = _routed(writer, queue)
 
         packs = PackWriter(writer)
@@ -173,6 +174,8 @@ class CapacityWork(_RecordWork[Reading]):
         of_packs = [reading for _, reading in admitted if reading.owner_id in pack_ids]
         writer.add_reported(of_cells)
         packs.add_readings(of_packs)
+        # A pack that is known only from its tests is one unit, until it proves to have cells.
+        admit(writer, packs.without_cells({reading.owner_id for reading in of_packs} & as_sent), self._settings)
 
         stored = find_conflicts(writer.connection, "cell", of_cells) | find_conflicts(
             writer.connection, "pack", of_packs

@@ -20,6 +20,7 @@ Fields = dict[str, Any]
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _ID_TYPES = (str, int, UUID)
 _DEFAULTS = Mapping()
+_MOST_REMEMBERED = 200_000
 
 
 class Contents:
@@ -51,6 +52,8 @@ class Contents:
         self._is_one_object = not (self._batch_paths or self._only or mapping.decoder)
         self.passed_over = ""
         """What the last object that `only` left out has in place of the wanted text."""
+        self._in_repeated_hour: dict[str | None, float] = {}
+        """The latest time of each sender that is in the hour which repeats in autumn."""
         self._message: Any = None
         """The one whose objects were last asked for."""
 
@@ -98,7 +101,7 @@ class Contents:
         named = next((path for path in paths if path not in (_DEFAULTS.cell_id, _DEFAULTS.pack_id)), paths[0])
         raise Unusable("bad_id", f"the field {named} is missing, or is not text")
 
-    def seconds(self, time: Any) -> float:
+    def seconds(self, time: Any, owner_id: str | None = None) -> float:
         """NaN for what is no time. One whose format knows it for a time, as Avro's timestamps are, needs no unit."""
         if isinstance(time, UnixTime):
             return float(time)
@@ -117,10 +120,20 @@ class Contents:
         if self._zone is None:
             raise Unusable("bad_field", f"the time {time} has no offset from UTC: set mapping.time_zone")
         first_s, second_s = (moment.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
-        # An hour repeats when summer time ends. Its second pass shows only in when the message was sent.
-        if second_s > first_s and abs(arrival_s(self._message) - second_s) < (second_s - first_s) / 2:
-            return second_s
-        return first_s
+        if second_s <= first_s:
+            self._in_repeated_hour.pop(owner_id, None)
+            return first_s
+        return self._pass_of(first_s, second_s, owner_id)
+
+    def _pass_of(self, first_s: float, second_s: float, owner_id: str | None) -> float:
+        """An hour repeats when summer time ends. A time in it is of the second pass if it was sent about then, or, in
+        a late upload, once its sender's clock has gone back."""
+        half_s, latest_s = (second_s - first_s) / 2, self._in_repeated_hour.get(owner_id, first_s)
+        late_s, has_gone_back = arrival_s(self._message) - second_s, half_s < latest_s - first_s < 4 * half_s
+        time_s = second_s if late_s > -half_s and (late_s < half_s or has_gone_back) else first_s
+        if owner_id is not None and len(self._in_repeated_hour) < _MOST_REMEMBERED:
+            self._in_repeated_hour[owner_id] = time_s
+        return time_s
 
     def _parsed(self, message: Message) -> Any:
         if self._is_bare:

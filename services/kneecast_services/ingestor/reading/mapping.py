@@ -127,7 +127,7 @@ class MappedReader:
         voltages_v = self._voltages_of_one(fields, {} if is_power else extremes)
         temperatures_c, extremes = self._temperatures_of_one(fields, len(times), extremes)
         owner_id, is_pack = self._owner(fields, prefer_pack=False)
-        times_s = [self._seconds(time) for time in times]
+        times_s = [self._seconds(time, owner_id) for time in times]
         socs = self._each_time(fields, "soc", len(times))
         if len(flows) != len(voltages_v):
             raise Unusable("bad_field", "the arrays differ in length")
@@ -197,7 +197,7 @@ class MappedReader:
         pack_id, _ = self._owner(message, prefer_pack=True)
         unit = self._units["cell_voltages" if path == mapping.cell_voltages else "voltage"]
         for fields in each_object(message, mapping.time):
-            times_s = [self._seconds(time) for time in _column(fields, mapping.time)]
+            times_s = [self._seconds(time, pack_id) for time in _column(fields, mapping.time)]
             flows, is_power = self._flows(fields)
             count = len(times_s) if isinstance(find(fields, mapping.time), list) else None
             cells = group(fields, path, self._name_fields, count)
@@ -241,7 +241,7 @@ class MappedReader:
         times = _column(fields, mapping.time)
         if len(times) != 1:
             raise Unusable("bad_field", "where signals come apart, each object must have one time")
-        time_s = self._seconds(times[0])
+        time_s = self._seconds(times[0], owner_id)
         for signal, value in found:
             if signal[0] == "soh":
                 columns.add_health(owner_id, is_pack, time_s, self._in_unit("soh", value))

@@ -49,7 +49,8 @@ class PlainPacks:
             return False
 
         amperes, percent, health, units = self._units
-        pack_id, time_s = self._contents.owner(fields, prefer_pack=True)[0], self._contents.seconds(time)
+        pack_id, _ = self._contents.owner(fields, prefer_pack=True)
+        time_s = self._contents.seconds(time, pack_id)
         head, soc = (position, pack_id, cells, time_s, amperes.of(current)), None if soc is None else percent.of(soc)
         try:
             if self._holds_booleans(message, volts, probes):

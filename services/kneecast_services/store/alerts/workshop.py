@@ -10,7 +10,7 @@ from kneecast.alerts.lone_cells import is_in_service
 from kneecast.alerts.workshop import CAUSES, action, headline
 from kneecast.messages import AlertState
 from kneecast.messages.findings import Finding
-from kneecast.planning.clocks import CALENDAR_FROM_S
+from kneecast.units import CALENDAR_FROM_S
 from kneecast_services.store.alerts import pack_alerts
 from kneecast_services.store.alerts.alert_history import Conditions
 from kneecast_services.store.alerts.pack_alerts import PackAlert

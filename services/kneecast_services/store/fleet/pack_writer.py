@@ -65,6 +65,10 @@ class PackWriter:
         count = self._connection.execute(select(func.count(pack_readings.c.pack_id.distinct()))).scalar_one()
         return set(unknown[max(most_unregistered - count, 0) :])
 
+    def without_cells(self, pack_ids: Collection[str]) -> list[str]:
+        """Those of the packs that have no members, and whose id is no cell's."""
+        return sorted(set(pack_ids) - set(self._members(pack_ids)) - set(self._writer.get_cells(pack_ids)))
+
     def put_records(self, records: Iterable[Pack]) -> None:
         """Replace each pack's record, and count its members as registered."""
         latest = {record.pack_id: record for record in records}
@@ -103,7 +107,8 @@ class PackWriter:
         """Which ids name a pack of several cells, though a message gave them as a cell's.
 
         If such a message came first and made a cell, that cell's record and readings now become the pack's. An id with
-        telemetry of its own stays a cell's, as does a registered one unless the pack's cells come in pack messages.
+        telemetry of its own stays a cell's, as does one that only a cell's record made, unless the pack's cells
+        come in pack messages.
         """
         member = cells.alias("member")
         streamed: dict[str, bool] = {}
@@ -114,9 +119,12 @@ class PackWriter:
         packs = {pack_id for pack_id, is_streamed in streamed.items() if is_streamed or not only_streamed}
 
         for some in chunks(sorted(packs)):
-            namesakes = select(cells.c.cell_id, cells.c.registered, _HAS_TELEMETRY).where(cells.c.cell_id.in_(some))
-            for cell_id, registered, has_telemetry in self._connection.execute(namesakes).all():
-                if has_telemetry or (registered and not streamed[cell_id]):
+            stands_in = cells.c.streamed_pack_id == cells.c.cell_id
+            namesakes = select(cells.c.cell_id, cells.c.registered, stands_in, _HAS_TELEMETRY)
+            for cell_id, registered, is_unit, has_telemetry in self._connection.execute(
+                namesakes.where(cells.c.cell_id.in_(some))
+            ).all():
+                if has_telemetry or (registered and not is_unit and not streamed[cell_id]):
                     packs.remove(cell_id)
                 else:
                     self._take_over(cell_id, registered)

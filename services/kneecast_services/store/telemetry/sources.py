@@ -119,11 +119,5 @@ def sent_ids_of(connection: Connection, log_ids: Collection[str]) -> dict[str, d
     return found
 
 
-def fed_cells(connection: Connection, log_ids: Collection[str]) -> set[str]:
-    """The cells that these logs' routes lead to at any time. Some may not be stored yet, or no longer."""
-    sent_ids = [sent_id for own in sent_ids_of(connection, log_ids).values() for sent_id in own.values()]
-    return set(stored_ids(Routes(connection, "cell", sent_ids), sent_ids))
-
-
 def stored_ids(routes: Routes, sent_ids: Collection[str]) -> Iterator[str]:
     return (step.stored_id for sent_id in sent_ids for step in routes.steps(sent_id) if step.stored_id)

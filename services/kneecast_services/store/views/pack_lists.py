@@ -8,8 +8,8 @@ from typing import NamedTuple
 from sqlalchemy import ColumnElement, Connection, case, func, select
 
 from kneecast.messages.packs import PackForecast
-from kneecast.planning.clocks import CALENDAR_FROM_S, on_calendar
-from kneecast.units import DAY_S
+from kneecast.planning.clocks import on_calendar
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 from kneecast_services.store import Store
 from kneecast_services.store.engines.database import Database, among_many
 from kneecast_services.store.forecasting.packs import (

@@ -12,9 +12,8 @@ from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, selec
 from kneecast.alerts import SEVERITY
 from kneecast.history import SOURCES
 from kneecast.messages import Event, Forecast
-from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast.planning.packs import is_total
-from kneecast.units import DAY_S
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
 from kneecast_services.store.alerts import pack_alerts

@@ -23,8 +23,7 @@ from sqlalchemy import (
 from kneecast.alerts.workshop import CAUSES, DAYS_ALLOWED, DAYS_ALLOWED_UNDATED
 from kneecast.display.words import days_ahead
 from kneecast.messages.findings import Finding
-from kneecast.planning.clocks import CALENDAR_FROM_S
-from kneecast.units import DAY_S
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 from kneecast_services.store.alerts.workshop import OpenAlert, newest_alert_of_cell, overdue_packs, workshop_list
 from kneecast_services.store.engines.database import Database, among_many
 from kneecast_services.store.forecasting.packs import PACK_OF_CELL, in_packs, is_lone

@@ -16,6 +16,7 @@ from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS, USUAL_WEIGHTS, Mates
 from kneecast.health.sources import loss_so_far, shape_shown
 from kneecast.model.fade import FOLDS
+from kneecast.parameters import Normal
 from kneecast.parameters import health as given
 from kneecast.telemetry.positions import OWN
 
@@ -127,7 +128,7 @@ class HealthTraining:
         new = given.NEW
         if new_soh:
             spread = np.var(new_soh) - np.mean([one.noise[0] ** 2 for one in lessons if one.was_new])
-            new = given.Normal(float(np.mean(new_soh)), float(np.sqrt(max(spread, _LEAST_NEW_ERROR**2))))
+            new = Normal(float(np.mean(new_soh)), float(np.sqrt(max(spread, _LEAST_NEW_ERROR**2))))
         return cls(LearntHealth(weights, held_out, wander, *new, _plateau_gain(lessons, weights), median_error), folds)
 
     def held_out(self, seen: Observations) -> LearntHealth:
@@ -200,7 +201,7 @@ def _held_out_errors(lessons: Sequence[_Lesson], weights: Sequence[Floats]) -> t
     return float(np.sqrt(chances @ _WANDERS**2 / chances.sum())), float(np.median(np.abs(errors)))
 
 
-def _plateau_gain(lessons: Sequence[_Lesson], weights: Floats) -> given.Normal:
+def _plateau_gain(lessons: Sequence[_Lesson], weights: Floats) -> Normal:
     """The fade that the plateau showed over that of the median cell, between packs. The prior counts as one more."""
     gains: dict[str, float] = {}
     for lesson in lessons:
@@ -213,7 +214,7 @@ def _plateau_gain(lessons: Sequence[_Lesson], weights: Floats) -> given.Normal:
             if len(earlier):
                 gains[lesson.pack] = float(np.median((kept[earlier] - kept[later]) / (true[earlier] - true[later])))
     prior, found = given.PLATEAU_GAIN, np.array([*gains.values(), given.PLATEAU_GAIN.mean])
-    return given.Normal(float(found.mean()), float(np.sqrt(found.var() + prior.sd**2 / len(found))))
+    return Normal(float(found.mean()), float(np.sqrt(found.var() + prior.sd**2 / len(found))))
 
 
 def _deal_packs(everyone: Sequence[Observations]) -> dict[str, int]:

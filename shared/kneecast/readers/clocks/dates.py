@@ -23,10 +23,8 @@ from kneecast.readers.columns.numbers import (
 )
 from kneecast.readers.columns.vocabulary import UNITS
 from kneecast.readers.options import DateOrder
-from kneecast.units import DAY_S
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 
-EARLIEST_UNIX_S = 6e8
-"""1989. Smaller times count from a cell's start: no cell is 19 years old with its log intact."""
 ORDERS: tuple[DateOrder, ...] = ("day-first", "month-first")
 
 SLASHED = re.compile(r"(?<![\d/])\d\d?/\d\d?/\d{4}\b")
@@ -154,7 +152,7 @@ def numeric_calendar(numbers: Floats, *, surely_dates: bool) -> str | None:
     if 1e11 < typical < 4e11 and not np.isnan(packed.unpack(numbers % 1e10)).any():
         return "digits such as 240131235959"
     for name, ticks in _TICKS.items():
-        if EARLIEST_UNIX_S <= typical / ticks < 5e9:
+        if CALENDAR_FROM_S <= typical / ticks < 5e9:
             return name
     # As seconds, such steps would be too quick for a logger, or odd ones. As days, they divide the hour.
     step = float(np.median(np.abs(np.diff(numbers)))) if len(numbers) > 2 else 0.0

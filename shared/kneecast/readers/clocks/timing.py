@@ -14,7 +14,7 @@ from kneecast.readers.containers import Rows
 from kneecast.readers.notes import shown
 from kneecast.readers.options import DateOrder
 from kneecast.readers.records.scan import Scan
-from kneecast.units import DAY_S
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 
 _UNITS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0}
 
@@ -44,7 +44,7 @@ class Wall:
             return None
         if column.factor is not None:
             typical = float(np.median(numbers[~np.isnan(numbers)])) * column.factor if np.isfinite(numbers).any() else 0
-            if typical < dates.EARLIEST_UNIX_S:
+            if typical < CALENDAR_FROM_S:
                 return None
         elif column.role == "time" and scan.format in CYCLERS:
             return None
@@ -279,7 +279,7 @@ class Timing:
         seconds, local = dates.parse_dates(pa.array([text]), order)
         if local[0] and scan.options.time_zone:
             seconds = dates.Zone(scan.options.time_zone).to_unix(seconds, np.zeros(1, np.int64))
-        return float(seconds[0]) if seconds[0] > dates.EARLIEST_UNIX_S else None
+        return float(seconds[0]) if seconds[0] > CALENDAR_FROM_S else None
 
 
 def _is_packed(scan: Scan, column: Column) -> bool:

@@ -7,7 +7,7 @@ from kneecast.readers.notes import Notes
 from kneecast.readers.recording import Recording, as_records, as_samples
 from kneecast.readers.spool import Spool
 from kneecast.telemetry.screening import CAUSES, Screen, unwrapped
-from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch
+from kneecast.telemetry.screening.clocks import is_dated, near_epoch
 from kneecast.telemetry.screening.currents import is_current_code
 from kneecast.telemetry.screening.voltages import is_voltage_code
 
@@ -52,8 +52,9 @@ class UnsetClocks:
         self._dated, self._undated = np.zeros(cells, np.int64), np.zeros(cells, np.int64)
 
     def watch(self, time_s: Floats, cell_indexes: Ints) -> None:
-        self._dated += np.bincount(cell_indexes[time_s >= DATED_FROM_S], minlength=len(self._dated))
-        self._undated += np.bincount(cell_indexes[time_s < DATED_FROM_S], minlength=len(self._dated))
+        dated = is_dated(time_s)
+        self._dated += np.bincount(cell_indexes[dated], minlength=len(self._dated))
+        self._undated += np.bincount(cell_indexes[~dated], minlength=len(self._dated))
 
     def unset(self, time_s: Floats, cell_indexes: Ints) -> Bools:
         """As `kneecast.telemetry.screening.unset_clock`, once all the times have been watched."""

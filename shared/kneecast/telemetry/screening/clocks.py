@@ -6,10 +6,8 @@ import numpy as np
 
 from kneecast.arrays import Bools, Floats
 from kneecast.compiling import compilable
-from kneecast.units import DAY_S
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 
-DATED_FROM_S = 1e9
-"""Later times (from September 2001) are dates. Earlier ones count from a cell's start, or come from an unset clock."""
 EPOCHS_S = (0, 315_532_800, 946_684_800)
 """The first days of 1970, 1980 and 2000, at which Unix clocks, GPS receivers and clock chips start."""
 AFTER_EPOCH_S = 30 * DAY_S
@@ -25,6 +23,12 @@ def near_epoch(time_s: Any) -> Any:
     return near & (time_s >= -DAY_S)
 
 
+@compilable
+def is_dated(time_s: Any) -> Any:
+    """Whether a time, or each of an array, is a true date: neither counted from a start, nor from an unset clock."""
+    return (time_s >= CALENDAR_FROM_S) & np.logical_not(near_epoch(time_s))
+
+
 def unset_clock(time_s: Floats, *, cell_is_dated: bool = False) -> Bools:
     """Which of one cell's times come from an unset clock: those near an epoch, if at least as many are dates.
 
@@ -35,7 +39,7 @@ def unset_clock(time_s: Floats, *, cell_is_dated: bool = False) -> Bools:
     >>> unset_clock(np.array([0, 1.7e9, 1.8e9])).tolist(), unset_clock(np.array([0, 60, 1.7e9])).tolist()
     ([True, False, False], [False, False, False])
     """
-    dated, undated = np.count_nonzero(time_s >= DATED_FROM_S), np.count_nonzero(time_s < DATED_FROM_S)
-    if dated and (cell_is_dated or dated >= undated):
+    dated = np.count_nonzero(is_dated(time_s))
+    if dated and (cell_is_dated or 2 * dated >= len(time_s)):
         return np.asarray(near_epoch(time_s))
     return np.zeros(len(time_s), bool)

@@ -24,7 +24,7 @@ from kneecast.telemetry.samples import (
     VOLTAGE,
     Samples,
 )
-from kneecast.telemetry.screening.clocks import DATED_FROM_S, near_epoch, unset_clock
+from kneecast.telemetry.screening.clocks import is_dated, near_epoch, unset_clock
 from kneecast.telemetry.screening.currents import believed
 from kneecast.telemetry.screening.memory import BLANK, DATED_LEAD, LAST_TEMPERATURE, LAST_TIME, LAST_VOLTAGE
 from kneecast.telemetry.screening.probes import is_false, is_ordinary
@@ -131,10 +131,10 @@ def _judge_in_turn(logs: Ints, table: Floats, memories: Floats) -> tuple[Ints, i
         log, time_s = logs[row], table[row, TIME]
         false_temperatures += _mend_temperatures(memories, log, table, row)
         false_extremes += _mend_extremes(table, row) if table.shape[1] > MIN_CELL else 0
-        if time_s < DATED_FROM_S and memories[log, DATED_LEAD] > 0 and near_epoch(time_s):
+        if memories[log, DATED_LEAD] > 0 and near_epoch(time_s):
             verdicts[row] = _UNSET_CLOCK
             continue
-        memories[log, DATED_LEAD] += 1 if time_s >= DATED_FROM_S else -1
+        memories[log, DATED_LEAD] += 1 if is_dated(time_s) else -1
         last_v = memories[log, LAST_VOLTAGE]
         if not is_believed(memories, log, table[row, VOLTAGE]):
             verdicts[row] = _FALSE_VOLTAGE
