@@ -1,4 +1,4 @@
-"""One contract for Kafka and for the bus in memory."""
+"""One contract for Kafka, the bus in memory and the bus in a store."""
 
 import random
 import threading
@@ -14,14 +14,20 @@ from kneecast_services.bus import Partition
 from kneecast_services.bus.kafka import KafkaBus
 from kneecast_services.bus.memory import MemoryBus
 from kneecast_services.settings import Topics
+from kneecast_services.store import open_store
+from kneecast_services.store.progress.bus import StoreBus
 from tests.support import free_port, wait_until
 
 
-@pytest.fixture(params=["memory", "kafka"])
-def bus(request):
-    if request.param == "memory":
-        return MemoryBus()
-    return KafkaBus(request.getfixturevalue("kafka").address, {}, Topics(partitions=1))
+@pytest.fixture(params=["memory", "store", "kafka"])
+def bus(request, tmp_path):
+    if request.param == "store":
+        with open_store(tmp_path / "store.db", create=True) as store:
+            yield StoreBus(store.database, "dead")
+    elif request.param == "memory":
+        yield MemoryBus()
+    else:
+        yield KafkaBus(request.getfixturevalue("kafka").address, {}, Topics(partitions=1))
 
 
 def fill(bus):
@@ -70,6 +76,7 @@ def test_an_idle_group_keeps_offsets(bus):
     assert bus.committed(partition.topic) == {partition: 3}
 
 
+@pytest.mark.parametrize("bus", ["memory", "kafka"], indirect=True)
 def test_a_missing_topic_is_named(bus):
     with pytest.raises(BadInput, match="no topic nowhere"):
         bus.end_offsets("nowhere")

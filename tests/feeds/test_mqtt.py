@@ -13,9 +13,10 @@ from paho.mqtt.properties import Properties
 from kneecast.errors import Unavailable
 from kneecast_services.bus.envelope import arrival_s
 from kneecast_services.cli.app import main
+from kneecast_services.ingestor import offsets
 from kneecast_services.ingestor.resending import resend
 from kneecast_services.mqtt import Subscription
-from kneecast_services.settings import Settings
+from kneecast_services.settings import Settings, load_settings
 from kneecast_services.store.progress.bus import StoreProducer
 from tests.support import free_port, require_program, wait_until
 from tests.support.feeds import Device, Feeds
@@ -65,9 +66,25 @@ def test_the_session_keeps_what_was_not_stored_and_a_retained_message_is_no_samp
         device.publish("vans/a", sample(40))
         site.copy("vans", 4)
         assert [json.loads(message.value)["time_s"] for message in copied(site)] == [10, 20, 30, 40]
+        monkeypatch.setattr("kneecast_services.store.progress.bus.MOST_READ_MESSAGES", 1)
         site.catch_up()
-        assert copied(site) == []  # the checkpoint holds them
+        assert [message.offset for message in copied(site)] == [3]
         assert {cell_id: each.windows[0].covered_s for cell_id, each in site.histories().items()} == {"a": 30}
+
+
+def test_a_small_site_reads_again_what_a_wrong_mapping_passed_over(tmp_path, mosquitto, device):
+    with Feeds(tmp_path, sources=sources(mosquitto, only={"make": "other"})) as site:
+        site.start()
+        for time_s in (10, 20, 30):
+            device.publish("vans/a", sample(time_s))
+        site.copy("vans", 3)
+        site.catch_up()
+        assert site.histories() == {}
+        site.stop()
+        site.settings = load_settings(None, **site.flags | {"sources": sources(mosquitto)})
+        offsets.reset(site.settings, site.store, site.bus, "vans", "earliest")
+        site.start().catch_up()
+        assert site.histories()["a"].windows[0].covered_s == 20
 
 
 def test_looking_at_a_shared_subscription_takes_nothing_from_the_reader(tmp_path, mosquitto, device):
@@ -105,7 +122,7 @@ def test_a_dead_letter_keeps_its_topic_properties_and_arrival(tmp_path, mosquitt
         [first] = copied(site)
         site.catch_up()
         assert resend(site.bus, site.settings) == (1, 0)
-        [again] = copied(site)
+        [_, again] = copied(site)
     assert (again.offset, arrival_s(again), dict(again.headers)) == (1, arrival_s(first), dict(first.headers))
     assert dict(again.headers).items() >= {"depot": b"north", "kneecast.topic": b"vans/a"}.items()
 

@@ -19,7 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kneecast.telemetry.trace import read_trace
-from kneecast_services.bus.memory import _Message
+from kneecast_services.bus.local import LocalMessage
 from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.ingestor.reading.formats import SchemaAway, registry
 from kneecast_services.ingestor.reading.formats.avro import AvroReader
@@ -178,7 +178,7 @@ def decoder_of(registry, **mapping):
 
 
 def decode(decoder, value=GOOD, key=None, headers=()):
-    return decoder.decode([_Message(0, key, value, headers, 0)], START_S)
+    return decoder.decode([LocalMessage(0, key, value, headers, 0)], START_S)
 
 
 @pytest.fixture(scope="module")

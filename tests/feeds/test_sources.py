@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from kneecast.errors import BadInput
 from kneecast.telemetry.trace import read_trace
-from kneecast_services.bus.memory import _Message
+from kneecast_services.bus.local import LocalMessage
 from kneecast_services.ingestor.reading.decoding import TelemetryDecoder
 from kneecast_services.ingestor.service import reader_of
 from kneecast_services.ingestor.watch import Watch, _verdict, judge
@@ -70,7 +70,7 @@ fixed = { cohort = "LFP", labels.owner = "city" }
 def test_the_hour_that_repeats_in_autumn_is_told_apart_by_when_it_was_sent(sent_s):
     value = json.dumps({"cell_id": "a", "time_s": "2023-10-29 02:20", "current_a": 1, "voltage_v": 3.6}).encode()
     decoder = TelemetryDecoder(Settings(mapping={"time_unit": "iso", "time_zone": "Europe/Oslo"}))
-    [batch] = decoder.decode([_Message(0, None, value, [], (sent_s + 40) * 1000)], NOW).batches
+    [batch] = decoder.decode([LocalMessage(0, None, value, [], (sent_s + 40) * 1000)], NOW).batches
     assert batch.samples.time_s.tolist() == [sent_s]
 
 
@@ -80,7 +80,7 @@ def test_a_late_upload_keeps_both_passes_of_the_hour_that_repeats():
     def sent(cell_id, time_s):
         local = datetime.fromtimestamp(time_s, ZoneInfo("Europe/Oslo")).strftime("%Y-%m-%d %H:%M")
         value = json.dumps({"cell_id": cell_id, "time_s": local, "current_a": 1, "voltage_v": 3.6}).encode()
-        return _Message(0, None, value, [], (times_s[-1] + 86_400) * 1000)
+        return LocalMessage(0, None, value, [], (times_s[-1] + 86_400) * 1000)
 
     decoder = TelemetryDecoder(Settings(mapping={"time_unit": "iso", "time_zone": "Europe/Oslo"}))
     [batch] = decoder.decode([sent(cell_id, time_s) for cell_id in "aba" for time_s in times_s], NOW).batches
@@ -116,7 +116,7 @@ def test_each_source_is_read_by_its_own_mapping(tmp_path):
 
 def test_the_time_and_the_id_may_come_from_the_arrival_and_a_level_of_the_topic():
     settings = Settings(sources={"a": {"topic": "depot.north", "cell_id": "$topic.2", "time": "$arrival"}})
-    message = _Message(0, None, b'{"current_a": 1, "voltage_v": 3.6}', [], 12_500)
+    message = LocalMessage(0, None, b'{"current_a": 1, "voltage_v": 3.6}', [], 12_500)
     [batch] = reader_of(settings, settings.input_named("a")).decode([message], NOW).batches
     assert (batch.log_ids, batch.samples.time_s.tolist()) == (["north"], [12.5])
 
@@ -219,7 +219,7 @@ def test_the_short_way_through_a_pack_reads_what_the_long_way_does(path, values,
     long.mapped._add_plain_pack = lambda *_: False
 
     def read(decoder):
-        decoded = decoder.decode([_Message(0, None, json.dumps(fields).encode(), [], 0)], NOW)
+        decoded = decoder.decode([LocalMessage(0, None, json.dumps(fields).encode(), [], 0)], NOW)
         batches = [(batch.log_ids, batch.cells, vars(batch.samples)) for batch in decoded.batches]
         return batches, decoded.health, [problem.detail for problem in decoded.problems[0]]
 

@@ -90,6 +90,8 @@ class Bus(Protocol):
     def consumer(self, topics: Sequence[str], group: str, whole: Sequence[str] = ()) -> Consumer:
         """Only the topics in `whole` are sure to give a `WholeMessage`."""
 
+    def earliest_offsets(self, topic: str) -> dict[Partition, int]: ...
+
     def end_offsets(self, topic: str) -> dict[Partition, int]:
         """The end of each of the topic's partitions. Raises BadInput if there is no such topic."""
 

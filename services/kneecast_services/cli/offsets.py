@@ -12,6 +12,7 @@ from kneecast_services.cli.output import out, print_table
 from kneecast_services.ingestor import offsets
 from kneecast_services.settings import load_settings
 from kneecast_services.store import open_store
+from kneecast_services.store.progress.bus import StoreBus
 
 app = typer.Typer(help="Make the ingestors read a topic again, or skip part of it.", no_args_is_help=True)
 
@@ -29,7 +30,8 @@ def reset(
     target = _target(to)
     settings = load_settings(config, store=store, kafka=kafka, redis=redis)
     with open_store(settings) as opened:
-        moved = offsets.reset(settings, opened, open_bus(settings), topic, target)
+        bus = StoreBus(opened.database, settings.topics.dead_letters) if settings.is_small_site else open_bus(settings)
+        moved = offsets.reset(settings, opened, bus, topic, target)
     rows = [
         [partition.topic, str(partition.number), "none" if before is None else str(before), str(after)]
         for partition, before, after in moved

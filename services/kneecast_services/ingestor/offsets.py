@@ -13,6 +13,7 @@ from kneecast_services.checkpoints.sql import StoreCheckpoints
 from kneecast_services.ingestor.partitions.lease import Lease
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store
+from kneecast_services.store.progress.bus import StoreBus
 
 _SIGNED = "kneecast store "
 
@@ -47,7 +48,7 @@ def explain_shared_group(settings: Settings, foreign: Collection[Partition]) -> 
     )
 
 
-def reset(settings: Settings, store: Store, bus: KafkaBus, topic: str, to: Target) -> list[Moved]:
+def reset(settings: Settings, store: Store, bus: KafkaBus | StoreBus, topic: str, to: Target) -> list[Moved]:
     """Make the ingestors read a topic from another place. Open windows are kept.
 
     `topic` is `telemetry`, `capacity`, `cells` or a source, or the name of its topic. Each partition is taken as a
@@ -64,7 +65,7 @@ def reset(settings: Settings, store: Store, bus: KafkaBus, topic: str, to: Targe
     in_store, in_redis = StoreCheckpoints(store.database), None
     moved = []
     with ExitStack() as connections:
-        if settings.redis and source.kind == "telemetry":
+        if settings.redis and not settings.is_small_site and source.kind == "telemetry":
             in_redis = connections.enter_context(closing(RedisCheckpoints(settings.redis, in_store.store_id())))
         elif any(in_store.newer_in_redis(partition) for partition in targets):
             raise BadInput("the latest open windows are in Redis: give its address with --redis, or they would be lost")

@@ -1,37 +1,31 @@
 """A bus in the store's own tables, for a site that reads MQTT and has no Kafka.
 
-Every topic has one partition, and every group one member. A message is deleted once a checkpoint holds it.
+Every topic has one partition, and every group one member. Messages are kept for a while after they are read.
 """
 
 import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import msgspec
-from sqlalchemy import func, select
+from sqlalchemy import select
 
-from kneecast_services.bus import Message, Partition, WholeMessage
+from kneecast_services.bus import Partition, WholeMessage
 from kneecast_services.bus.interface import Headers
+from kneecast_services.bus.local import LocalConsumer, LocalMessage
 from kneecast_services.store.engines.database import Connection, Database, insert, upsert
 from kneecast_services.store.progress import partitions
 from kneecast_services.store.schema.streams import topic_messages, topic_positions
 
 MOST_DEAD_LETTERS = 100_000
+MOST_READ_MESSAGES = 500_000
+"""Of each topic, so many stay after a checkpoint holds them, to be read again if their mapping was wrong."""
 _MOST_PER_POLL = 2000
 _END = ""
 """The reader under which a topic's end is kept, since its messages may all be gone."""
 _Body = tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]
 _decode = msgspec.msgpack.Decoder(_Body).decode
-
-
-class _Message(NamedTuple):
-    offset: int
-    timestamp: int
-    key: bytes | None
-    value: bytes | None
-    headers: Headers
 
 
 class StoreBus:
@@ -51,8 +45,19 @@ class StoreBus:
     def producer(self) -> "StoreProducer":
         return StoreProducer(self)
 
-    def consumer(self, topics: Sequence[str], group: str, whole: Sequence[str] = ()) -> "_Consumer":
-        return _Consumer(self, topics, group)
+    def consumer(self, topics: Sequence[str], group: str, whole: Sequence[str] = ()) -> LocalConsumer:
+        return LocalConsumer(self, topics, group)
+
+    def earliest_offsets(self, topic: str) -> dict[Partition, int]:
+        return self.offsets_at(topic, 0)
+
+    def offsets_at(self, topic: str, sent_at: float) -> dict[Partition, int]:
+        """Of the first message that was sent at or after a Unix time; the end, if there is none."""
+        columns, ends = topic_messages.c, self.end_offsets(topic)
+        query = select(columns.position).where(columns.topic == topic, columns.sent_at >= sent_at)
+        with self.database.reading() as connection:
+            first = connection.scalar(query.order_by(columns.position).limit(1))
+        return ends if first is None else {Partition(topic, 0): first}
 
     def end_offsets(self, topic: str) -> dict[Partition, int]:
         return {Partition(topic, 0): self.committed(_END).get(Partition(topic, 0), 0)}
@@ -69,6 +74,8 @@ class StoreBus:
     def commit(self, group: str, offsets: Mapping[Partition, int]) -> None:
         with self.database.writing() as connection:
             _move(connection, group, offsets)
+            for partition, offset in offsets.items():
+                _delete_before(connection, partition.topic, offset - MOST_READ_MESSAGES)
 
     def read(self, topic: str, start: Mapping[Partition, int]) -> Iterator[tuple[Partition, WholeMessage]]:
         [(partition, end)] = self.end_offsets(topic).items()
@@ -80,11 +87,11 @@ class StoreBus:
     def oldest_unread_at(self, topic: str, offsets: Mapping[Partition, int]) -> float | None:
         return next((message.timestamp / 1000 for _, message in self.read(topic, offsets)), None)
 
-    def messages_from(self, topic: str, position: int) -> list[_Message]:
-        query = select(topic_messages).where(topic_messages.c.topic == topic, topic_messages.c.position >= position)
+    def messages_from(self, topic: str, offset: int) -> list[LocalMessage]:
+        query = select(topic_messages).where(topic_messages.c.topic == topic, topic_messages.c.position >= offset)
         with self.database.reading() as connection:
             rows = connection.execute(query.order_by(topic_messages.c.position).limit(_MOST_PER_POLL))
-            return [_Message(row.position, round(row.sent_at * 1000), *_decode(row.body)) for row in rows]
+            return [LocalMessage(row.position, *_decode(row.body), round(row.sent_at * 1000)) for row in rows]
 
 
 class StoreProducer:
@@ -120,60 +127,6 @@ class StoreProducer:
 
     def close(self) -> None:
         self._queued.clear()
-
-
-class _Consumer:
-    def __init__(self, bus: StoreBus, topics: Sequence[str], group: str) -> None:
-        self._bus, self._group, self._topic_ids = bus, group, bus.topic_ids(topics)
-        self._assignment: set[Partition] | None = {Partition(topic, 0) for topic in topics}
-        self._positions: dict[Partition, int] = {}
-        self._paused: set[Partition] = set()
-        self._committed: Mapping[Partition, int] = {}
-
-    def poll(self, timeout_s: float) -> Mapping[Partition, Sequence[Message]]:
-        polled = {}
-        for partition in self._positions.keys() - self._paused:
-            if messages := self._bus.messages_from(partition.topic, self._positions[partition]):
-                polled[partition], self._positions[partition] = messages, messages[-1].offset + 1
-        return polled
-
-    def new_assignment(self) -> set[Partition] | None:
-        assignment, self._assignment = self._assignment, None
-        return assignment
-
-    def seek(self, partition: Partition, offset: int) -> None:
-        self._positions[partition] = offset
-        self._paused.discard(partition)
-
-    def pause(self, partition: Partition) -> None:
-        self._paused.add(partition)
-
-    def positions(self) -> Mapping[Partition, int]:
-        return self._positions
-
-    def topic_id(self, topic: str) -> str:
-        return self._topic_ids[topic]
-
-    def earliest_offset(self, partition: Partition) -> int:
-        query = select(func.min(topic_messages.c.position)).where(topic_messages.c.topic == partition.topic)
-        end = self.end_offset(partition)
-        with self._bus.database.reading() as connection:
-            earliest: int | None = connection.scalar(query)
-        return end if earliest is None else earliest
-
-    def end_offset(self, partition: Partition) -> int:
-        return self._bus.end_offsets(partition.topic)[partition]
-
-    def commit(self, offsets: Mapping[Partition, int], signature: str = "") -> None:
-        if offsets != self._committed:
-            with self._bus.database.writing() as connection:
-                _move(connection, self._group, offsets)
-                for partition, offset in offsets.items():
-                    _delete_before(connection, partition.topic, offset)
-            self._committed = offsets
-
-    def close(self) -> None:
-        self._positions.clear()
 
 
 def _move(connection: Connection, reader: str, offsets: Mapping[Partition, int]) -> None:
