@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
+from kneecast.evidence.conventions import misread_convention
 from kneecast.health.blocks import Blocks
 from kneecast.health.curve import Curve
 from kneecast.health.indicators import Indicators
@@ -99,6 +100,12 @@ class Observations:
         nominal_ah, reported = self.history.cell.nominal_capacity_ah, self.history.readings
         readings = self.readings if len(self.readings) else reported
         return unit_mismatch(readings["capacity_ah"], nominal_ah) if nominal_ah and len(readings) else None
+
+    @cached_property
+    def misread(self) -> str | None:
+        """What seems to be misread in its telemetry, unless its health does not need that."""
+        log = self.history.log
+        return None if self.is_read_often else log.once("misread", lambda: misread_convention(log.periods))
 
     @cached_property
     def is_rated(self) -> bool:

@@ -105,6 +105,8 @@ def _doubts(seen: Observations, found: Posterior, steps: Sequence[Step]) -> list
 
 
 def unknown(seen: Observations, found: Posterior | None, steps: Sequence[Step] = ()) -> str:
+    if seen.misread:
+        return f"Health is unknown: {seen.misread}."
     tests = max(seen.measured, seen.pack_tests, key=lambda curve: curve.age_s.max(initial=-1))
     periods = seen.history.log.periods
     if len(tests):

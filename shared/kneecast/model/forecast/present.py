@@ -164,5 +164,5 @@ def forecast_without_model(history: CellHistory, settings: CohortSettings, reaso
     health = assess(seen)
     knee, eol = seen_events(seen, health)
     fields = present_fields(seen, health)
-    reason = health.doubt or sign_of_swap(seen, health) or reason
+    reason = health.doubt or seen.misread or sign_of_swap(seen, health) or reason
     return Forecast(**fields, status="no_model", reason=reason, knee=knee, eol=eol)

@@ -45,7 +45,7 @@ def is_probably_dead(parts: Parts, case: Case) -> bool:
 
 def objection_to_readings(parts: Parts, case: Case, eol: Event) -> str | None:
     curve, eol_soh = case.health.curve, parts.settings.eol_soh
-    if objection := case.health.doubt or sign_of_swap(case.seen, case.health):
+    if objection := case.health.doubt or case.seen.misread or sign_of_swap(case.seen, case.health):
         return objection
     if curve.starts_below(eol_soh):
         return (
