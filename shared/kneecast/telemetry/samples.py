@@ -53,8 +53,6 @@ def _fill_from_runs(table: Floats, values: Floats, lengths: Ints) -> None:
         for row in range(length):
             for column in range(MIN_CELL):
                 table[start + row, column] = values[MIN_CELL * start + column * length + row]
-            for column in range(MIN_CELL, MAX_PLACE + 1):
-                table[start + row, column] = np.nan
         start += length
 
 
@@ -133,13 +131,14 @@ class Samples:
         return cls(table, np.empty((len(table), 0), np.int16))
 
     @classmethod
-    def of_runs(cls, values: Floats, lengths: Ints) -> "Samples":
+    def of_runs(cls, values: Floats, lengths: Ints, *, with_extremes: bool = False) -> "Samples":
         """The samples of packs of one, from runs of these lengths. Each run has the first five COLUMNS in turn.
 
         >>> Samples.of_runs(np.array([0, 9, 1, 2, 3.5, 3.6, 20, 21, 50, 51]), np.array([2])).voltage_v.tolist()
         [3.5, 3.6]
         """
-        table = np.empty((len(values) // MIN_CELL, len(COLUMNS)))
+        table = np.empty((len(values) // MIN_CELL, len(COLUMNS) if with_extremes else MIN_CELL))
+        table[:, MIN_CELL:] = np.nan
         _fill_from_runs(table, values, lengths)
         return cls(table, np.empty((len(table), 0), np.int16))
 
@@ -177,7 +176,7 @@ class Samples:
     def faults(self, latest_s: float = LATEST_TIME_S) -> dict[str, Bools]:
         """The unusable samples, by reason; each is listed once, and only reasons that occur appear."""
         found = self._faults(latest_s)
-        return {reason: found == code for code, reason in enumerate(_FAULTS, 1) if found.any() and code in found}
+        return {_FAULTS[code - 1]: found == code for code in np.unique(found[found > 0]).tolist()}
 
     def usable(self, latest_s: float = LATEST_TIME_S) -> Bools:
         """True for the samples without `faults`."""

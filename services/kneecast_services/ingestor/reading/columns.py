@@ -49,7 +49,7 @@ class _LoneRows:
 
     def batch(self) -> Batch:
         lengths, messages = np.array(self.runs, np.int64).reshape(-1, 2).T.copy()
-        samples = Samples.of_runs(np.frombuffer(b"".join(self.values)), lengths)
+        samples = Samples.of_runs(np.frombuffer(b"".join(self.values)), lengths, with_extremes=bool(self.extremes))
         for start, name, values in self.extremes:
             samples.table[start : start + len(values) // len(_NAN_BYTES), COLUMNS.index(name)] = np.frombuffer(values)
         return Batch(self.log_ids, None, samples, np.repeat(np.arange(len(lengths)), lengths), messages.repeat(lengths))
@@ -238,7 +238,7 @@ class Columns:
             if faults := batch.samples.faults(latest_s):
                 for reason, failed in faults.items():
                     batch.blame(failed, self.problems, reason, _FAULTS[reason])
-                batch.keep(batch.samples.usable(latest_s))
+                batch.keep(~np.any([*faults.values()], axis=0))
             elif batch.cells and not np.bincount(batch.log_index, minlength=len(batch.log_ids)).all():
                 batch.keep(np.ones(len(batch.samples), bool))  # a pack whose only message was refused
             if len(batch.samples):
