@@ -1,7 +1,8 @@
 """What a cohort's tests teach: how much health goes with each thing that ordinary use shows.
 
-A regression on the tested packs turns age, use, resistance and the charge in each bin of voltage into one more
-source for the filter. No figure of the BMS is among its inputs, since each pack's filter judges those for itself.
+A regression on the tested packs turns age, use, resistance, the spread of the cells and the charge in each bin of
+voltage into one more source for the filter. No figure of the BMS is among its inputs, since each pack's filter judges
+those for itself.
 """
 
 from dataclasses import dataclass, replace
@@ -13,36 +14,45 @@ from kneecast.evidence.curves import BINS
 from kneecast.evidence.evidence import ROOM_C
 from kneecast.health.indicators import CALENDAR_DOUBLING_C, RESISTANCE_FALL_PER_C
 from kneecast.health.inputs import Observations
-from kneecast.health.mates import SIGNS
+from kneecast.health.mates import SIGNS, fanned_out
+from kneecast.parameters import health as given
 from kneecast.units import YEAR_S
 
 _BINS_AS_ONE = 2
-_USUAL_SOC = 0.7
+_USUAL_SOC = 70.0
 _RISEN = 0.2
 """Resistance creeps up in every cell. A rise beyond this goes with a knee, and may cost capacity at another rate."""
-INPUTS = {"use": 7, "resistance": 4, "slope": 2, "bins": BINS // _BINS_AS_ONE}
+INPUTS = {"use": 5 + len(given.CALENDAR_LAWS), "resistance": 4, "slope": 2, "mates": 1, "bins": BINS // _BINS_AS_ONE}
 """The groups of columns in `input_table`, and their sizes. A stored model has a weight for each column."""
 INPUT_COUNT = sum(INPUTS.values())
 
+Reach = tuple[float, float]
+"""The most cycles, and the most wear, at which any pack was tested."""
 
-def _use_table(seen: Observations, age_s: Floats) -> Floats:
-    """Age and cycles, and calendar ageing as it goes with warmth and with a high SOC. All are zero at age zero."""
+
+def _use_table(seen: Observations, age_s: Floats, reach: Reach) -> Floats:
+    """The ways in which a pack may fade with age and use. Each starts from zero, and only rises."""
     blocks = seen.blocks
     assert blocks
+    warmth_c = blocks.at(blocks.age_s, blocks.mean("temperature_sum", "temperature_s"), ROOM_C) - ROOM_C
+    fullness = blocks.at(blocks.age_s, blocks.mean("soc_sum", "soc_s").clip(0, 100), _USUAL_SOC) - _USUAL_SOC
+    years, cycles, spans_s = age_s / YEAR_S, seen.cycles_at(age_s), np.diff(blocks.age_s, prepend=0) + 1
 
-    def mean_so_far(values: Floats, otherwise: float) -> Floats:
-        filled, spans_s = blocks.at(blocks.age_s, values, otherwise), np.diff(blocks.age_s, prepend=0) + 1
-        return np.interp(age_s, blocks.age_s, np.cumsum(filled * spans_s) / np.cumsum(spans_s))
+    def by_calendar(by_warmth: float, by_fullness: float, power: float) -> Floats:
+        doublings = by_warmth * warmth_c / CALENDAR_DOUBLING_C + by_fullness * fullness / given.CALENDAR_DOUBLING_SOC
+        speed = np.interp(age_s, blocks.age_s, np.cumsum(2**doublings * spans_s) / np.cumsum(spans_s))
+        return np.asarray((speed * years) ** power)
 
-    warmth = mean_so_far(2 ** ((blocks.mean("temperature_sum", "temperature_s") - ROOM_C) / CALENDAR_DOUBLING_C), 1)
-    fullness = mean_so_far(blocks.mean("soc_sum", "soc_s") / 100 - _USUAL_SOC, 0)
-    years, cycles = age_s / YEAR_S, seen.cycles_at(age_s)
-    calendar = np.sqrt(warmth * years)
-    by_calendar = [calendar, calendar * fullness, calendar * np.log(warmth), np.sqrt(calendar)]
-    return np.column_stack([years, *by_calendar, cycles, np.sqrt(cycles)])
+    def bending(use: Floats, most: float) -> Floats:
+        """A rise that quickens, as fade does at a knee. Beyond the use that was tested it goes on straight."""
+        tested = np.minimum(use, most)
+        return np.asarray(tested ** (given.BEND - 1) * (tested + given.BEND * (use - tested)))
+
+    steady = [years, cycles, np.sqrt(cycles), *(by_calendar(*law) for law in given.CALENDAR_LAWS)]
+    return np.column_stack([*steady, bending(cycles, reach[0]), bending(seen.wear_at(age_s), reach[1])])
 
 
-def input_table(seen: Observations, age_s: Floats) -> Floats:
+def input_table(seen: Observations, age_s: Floats, reach: Reach = (np.inf, np.inf)) -> Floats:
     """The regression's inputs at these ages. Only their changes matter, and one that the pack lacks is zero."""
     blocks = seen.blocks
     assert blocks
@@ -62,7 +72,8 @@ def input_table(seen: Observations, age_s: Floats) -> Floats:
     if blocks.curves:
         filled = np.column_stack([blocks.at(age_s, column) for column in blocks.curves.charge_in_bins.T])
         in_bins = filled.reshape(len(age_s), -1, _BINS_AS_ONE).sum(axis=2)
-    return np.column_stack([_use_table(seen, age_s), *(blocks.at(age_s, column) for column in measured), in_bins])
+    at_ages = [blocks.at(age_s, column) for column in measured]
+    return np.column_stack([_use_table(seen, age_s, reach), *at_ages, fanned_out(seen.history, age_s), in_bins])
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +93,7 @@ class LearntHealth:
     """The fade that the plateau of a flat curve shows over the tested fade: its mean and spread between packs."""
     median_error: float
     """The median error at the tests of held-out packs, counting from their first."""
+    reach: Reach
 
     def __post_init__(self) -> None:
         if self.weights.shape != (INPUT_COUNT + len(SIGNS),) or self.held_out_weights.shape[1:] != self.weights.shape:
@@ -96,8 +108,8 @@ class LearntHealth:
 
     def health_at(self, seen: Observations, age_s: Floats) -> Floats:
         """The median cell's health at these ages, but for a constant."""
-        return np.asarray(input_table(seen, age_s) @ self.weights[:INPUT_COUNT])
+        return np.asarray(input_table(seen, age_s, self.reach) @ self.weights[:INPUT_COUNT])
 
     def expected_at(self, seen: Observations, age_s: Floats) -> Floats:
         """The part of that which goes with use alone."""
-        return np.asarray(_use_table(seen, age_s) @ self.weights[: INPUTS["use"]])
+        return np.asarray(_use_table(seen, age_s, self.reach) @ self.weights[: INPUTS["use"]])

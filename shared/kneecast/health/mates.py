@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from kneecast.arrays import Floats
+from kneecast.findings.fit import memory
+from kneecast.findings.offsets import Offsets
 from kneecast.health.filter import State
 from kneecast.history import CellHistory
 from kneecast.parameters import health as given
+from kneecast.units import DAY_S
 
-SIGNS = ("capacity", "change of capacity", "resistance")
+SIGNS = ("capacity", "fall of capacity", "resistance")
 """What a cell's voltage shows of it, beside the median cell's. A cohort's check-ups teach the weight of each."""
 USUAL_WEIGHTS = np.array([1.0, given.UNSEEN_AGEING, 0.0])
 FLAT_WEIGHTS = np.array([1.0, 0.0, 0.0])
@@ -37,10 +40,12 @@ class Mates:
             none = np.zeros((1, 1))
             return cls((), none[0], np.zeros((1, 1, len(SIGNS))), none, none, none[0], none[0])
         share = 1 if offsets.cells else given.WEAKEST_SHARE_OF_SPREAD
-        resistance = offsets.resistance.likely_excess
-        early = offsets.time_s <= offsets.time_s[0] + given.EARLY_S
-        change = offsets.capacity - offsets.capacity[early].mean(axis=0)
-        signs = share * np.stack([offsets.capacity, change, resistance.clip(-0.5, 0.5)], axis=-1)
+        # A cell that ages early may have been among the largest, so its fall counts from its own best.
+        fall = np.minimum(offsets.capacity - np.maximum.accumulate(_recent(offsets, offsets.capacity)), 0)
+        if offsets.cells:
+            fall -= np.median(fall, axis=1, keepdims=True)
+        resistance = _recent(offsets, offsets.resistance.likely_excess.clip(-0.5, 0.5))
+        signs = share * np.stack([offsets.capacity, fall, resistance], axis=-1)
         hidden, hidden_error = offsets.recoverable_at(offsets.time_s, reference_ah)
         age_s, error = offsets.time_s - history.start_s, given.OFFSET_ERROR_SHARE * offsets.capacity_error
         return cls(offsets.cells, age_s, signs, signs @ weights, error, hidden, hidden_error)
@@ -74,3 +79,21 @@ class Mates:
         rows[:, State.WEAKEST_ERROR] = self._at(age_s, alike * error)
         rows[:, State.OWN_ERROR] = self._at(age_s, np.sqrt(1 - alike**2) * error)
         return rows
+
+
+def fanned_out(history: CellHistory, age_s: Floats) -> Floats:
+    """How far the cells have risen against the median cell by these ages, on average.
+
+    Cells reach their knees one by one. So those that have not seem to grow once the median cell has passed its own.
+    """
+    if not ((offsets := history.log.offsets) and offsets.cells):
+        return np.zeros(len(age_s))
+    rise = np.maximum(offsets.capacity - np.minimum.accumulate(_recent(offsets, offsets.capacity)), 0)
+    return np.interp(history.start_s + age_s, offsets.time_s, rise.mean(axis=1))
+
+
+def _recent(offsets: Offsets, table: Floats) -> Floats:
+    """Each period's row, averaged with those of the weeks before it."""
+    spans_s = np.diff(offsets.time_s, prepend=offsets.time_s[0] - DAY_S)
+    weights = memory(offsets.time_s, given.OFFSET_STEADYING_S) * spans_s
+    return np.asarray(weights @ table / weights.sum(axis=1, keepdims=True))

@@ -46,7 +46,7 @@ def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, 
     sources = [_pack_tests(seen, mates), emptied or _full_discharges(seen, mates), _bms_figure(seen, mates)]
     if seen.blocks:
         # Charge over SOC would show those same drops again, diluted by the charges that followed none.
-        sources.append(None if emptied else _charge_over_soc(seen, mates))
+        sources.append(None if emptied else _charge_over_soc(seen, mates, is_taught=bool(learnt)))
         sources.append(_taught(seen, learnt) if learnt else None)
         # What a cohort has taught already holds the shape of a sloping curve.
         if by_shape and seen.has_flat_curve:
@@ -136,13 +136,11 @@ def _bms_figure(seen: Observations, mates: Mates) -> Series | None:
     since_s = np.maximum(np.diff(age_s, prepend=-np.inf), 1)
     repeats = np.where(np.diff(soh, prepend=0) == 0, np.maximum(given.BMS_RENEWAL_S / since_s, 1), 1)
     series = _of_pack("bms", mates, age_s, soh, max(given.BMS_NOISE, _scatter(soh)) * np.sqrt(repeats))
-    series.rows[:, State.LAG] = share_in_jumps(seen.reported.soh) * speed_of_fall(
-        seen.wear_at(age_s), soh, series.noise
-    )
+    series = _lagging(seen, series, soh, share_in_jumps(seen.reported.soh))
     return _doubted(series, soh, State.BMS_BIAS, given.BMS_ROLES)
 
 
-def _charge_over_soc(seen: Observations, mates: Mates) -> Series | None:
+def _charge_over_soc(seen: Observations, mates: Mates, *, is_taught: bool) -> Series | None:
     blocks = seen.blocks
     assert blocks
     # A block's edge may cut a charge in two, so blocks are joined until each holds a few whole ones.
@@ -166,7 +164,10 @@ def _charge_over_soc(seen: Observations, mates: Mates) -> Series | None:
     series = _of_pack("charge_over_soc", mates, age_s, soh, noise)
     series.rows[:, State.COLD_LOSS] = -seen.cold_at(age_s)
     counted = blocks.periods.mean("counting_capacity_sum", "counting_weight") / blocks.reference_ah
-    series.rows[:, State.LAG] = share_in_jumps(counted) * speed_of_fall(seen.wear_at(age_s), soh, noise)
+    jumping = share_in_jumps(counted)
+    series = _lagging(seen, series, soh, jumping)
+    if is_taught:
+        series = replace(series, wander=jumping * given.JUMPING_WANDER**2 * np.diff(seen.wear_at(age_s), prepend=0))
     return _doubted(series, soh, State.SOC_BIAS, _soc_roles(seen, blocks, soh[-_LATEST:], noise[-_LATEST:]))
 
 
@@ -196,6 +197,12 @@ def _is_relearning(blocks: Blocks) -> bool:
     return bool(min(first.mean, blocks.reference_ah) - last.mean > max(least_ah, 4 * np.hypot(first.sd, last.sd)))
 
 
+def _lagging(seen: Observations, series: Series, as_read: Floats, jumping: float) -> Series:
+    """A BMS lags as far as its capacity falls in jumps (2)."""
+    series.rows[:, State.LAG] = jumping * speed_of_fall(seen.wear_at(series.age_s), as_read, series.noise)
+    return series
+
+
 def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]) -> Series:
     """A figure that may be a constant is set against that constant as it was read, with no imbalance added back."""
     series.rows[:, State.CONSTANT] = as_read - series.soh
@@ -217,10 +224,13 @@ def shape_shown(blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
 
 
 def _flat_shape(seen: Observations, learnt: LearntHealth | None) -> Series | None:
-    """A flat curve is read by both of its steps where they show, and otherwise by its upper plateau."""
+    """A flat curve is read by both of its steps where they show, and otherwise by its upper plateau.
+
+    Both steps miss much of a knee, so they are left out beside a cohort's regression, which they would hold back.
+    """
     blocks, history = seen.blocks, seen.history
     assert blocks
-    if offsets := history.log.offsets:
+    if not learnt and (offsets := history.log.offsets):
         time_s, kept = kept_by_both_steps(blocks.periods.mates, offsets.resistance.median_ohm, blocks.reference_ah)
         is_dated = history.cell.started_at_s is not None
         if len(kept) > _FEWEST_SHAPES and (is_dated or _has_fallen(kept, given.LEAST_UNDATED_LOSS)):

@@ -53,7 +53,7 @@ _RECORDS: dict[type, str] = {
         "median_error coverage longest_life_s replay_weight"
     ),
     Spread: "sizes scores",
-    LearntHealth: "weights held_out_weights wander new_soh new_soh_error plateau_gain median_error",
+    LearntHealth: "weights held_out_weights wander new_soh new_soh_error plateau_gain median_error reach",
     YoungFleet: "level extrapolation own_lives adaptation imported objection",
     Extrapolation: "wander_soh ages_s fades fade_deviations precedents",
     Precedents: "first_rows states falls lost weights last_ages_s last_fades",

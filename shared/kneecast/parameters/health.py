@@ -41,7 +41,7 @@ HEALTH_WANDER = 0.005
 PACES = (Pace(0.5, 1, 1, 0.01), Pace(0.375, 1, 1, 0.08), Pace(0.1, 3, 3, 0.4), Pace(0.025, 8, 10, 5))
 """A pack fades steadily, or meets a knee, or is worn out within months or weeks, as in a lab."""
 
-TAUGHT_PACES = (Pace(0.5, 0, 1, 0.02), Pace(0.45, 0, 2, 0.15), Pace(0.05, 0, 20, 2))
+TAUGHT_PACES = (Pace(0.3, 0, 1, 0.05), Pace(0.4, 0, 2, 0.2), Pace(0.25, 0, 2, 0.6), Pace(0.05, 0, 20, 2))
 """Where a cohort has taught the fade that goes with use, these are for what a pack does besides."""
 
 # Where it starts.
@@ -134,14 +134,27 @@ little by then, and how much graphite a cell was built with is not known."""
 SHAPE_WARMTH_ERROR = 0.02
 """What 10 °C may do to the shape's figure."""
 
+# What a cohort's tests teach.
+CALENDAR_LAWS = (
+    *((warmth, fullness, 0.5) for warmth, fullness in ((0, 0), (1, 0), (1, 1), (1, 3), (2, 1), (2, 3))),
+    *((warmth, fullness, 0.25) for warmth, fullness in ((1, 1), (2, 3))),
+)
+"""The laws that a cohort's calendar ageing is mixed from: how many times as strongly as usual each goes with warmth and
+with SOC, and its power of time."""
+BEND = 2.5
+"""The power of cycles, and of wear, that stands for a cohort's usual knee."""
+JUMPING_WANDER = 0.018
+"""Beside a cohort's regression, charge over SOC from a BMS that relearns in jumps also walks by this."""
+
 # The cells of a pack.
 HIDDEN_WHEN_NEW, FIRST_BALANCING_S = Normal(0.005, 0.008), 30 * 86_400
 """A pack is delivered out of balance, and its first test comes before its voltages have shown by how much."""
 OFFSET_GAIN = Normal(1.0, 0.35)
 """A cell's true offset in capacity from the median cell, over the one that its voltage shows."""
-UNSEEN_AGEING, EARLY_S = 0.8, 30 * 86_400
+UNSEEN_AGEING, OFFSET_STEADYING_S = 0.8, 45 * 86_400
 """New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial
-cycles show about half. So this share of an offset's change since the first weeks is added to it."""
+cycles show about half. So this share of an offset's fall from its best is added to it. That best is a mean over about
+the second."""
 OFFSET_MEMORY = 2.0
 """The wear over which the error of an offset is renewed."""
 OFFSET_ERROR_SHARE = 0.7

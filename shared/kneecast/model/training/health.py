@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.optimize import isotonic_regression, minimize
+from scipy.optimize import isotonic_regression, lsq_linear, minimize
 
 from kneecast.arrays import Floats, evenly_spaced
 from kneecast.health.assessment import assess
@@ -31,7 +31,7 @@ _IN_ONE_UNIT = np.flatnonzero(np.equal(_GROUPS, list(INPUTS).index("bins")))
 _USUAL_WEIGHTS = np.append(np.zeros(INPUT_COUNT), USUAL_WEIGHTS)
 _USUAL_EFFECT, _EFFECT_SPREAD = 0.01, 1.5
 """The health that an input's usual change is worth, and the spread of its logarithm between groups of inputs."""
-_SIGN_WEIGHT_SDS = np.array([0.2, 0.3, 0.1])
+_SIGN_WEIGHT_SDS = np.array([0.3, 0.5, 0.15])
 """How far a cohort may move the weights of a cell's offsets, whose meaning is known beforehand."""
 _ROUGH_WANDER, _ROUGH_GAIN = 0.012, 0.05
 """The regression's error for each root of the health lost, as it is assumed in fitting."""
@@ -55,6 +55,7 @@ class _Lesson:
     soh: Floats
     """With what imbalance hid added back."""
     noise: Floats
+    cycles: Floats
     wear: Floats
     was_new: bool
     age_s: Floats
@@ -80,7 +81,7 @@ class _Lesson:
         inputs = np.column_stack([input_table(seen, age_s), mates.signs_at(age_s, position)])
         shown = shape_shown(seen.blocks) if seen.has_flat_curve else None
         was_new = bool(age_s[0] <= _STILL_NEW * last_s)
-        return cls(history.pack, inputs, soh, noise, seen.wear_at(age_s), was_new, age_s, shown)
+        return cls(history.pack, inputs, soh, noise, seen.cycles_at(age_s), seen.wear_at(age_s), was_new, age_s, shown)
 
     def whitened(self, mates: int, weights: Floats | None) -> Floats:
         """The changes of the inputs, and last of the health, made independent and of unit variance.
@@ -129,7 +130,9 @@ class HealthTraining:
         if new_soh:
             spread = np.var(new_soh) - np.mean([one.noise[0] ** 2 for one in lessons if one.was_new])
             new = Normal(float(np.mean(new_soh)), float(np.sqrt(max(spread, _LEAST_NEW_ERROR**2))))
-        return cls(LearntHealth(weights, held_out, wander, *new, _plateau_gain(lessons, weights), median_error), folds)
+        reach = max(float(one.cycles[-1]) for one in lessons), max(float(one.wear[-1]) for one in lessons)
+        plateau_gain = _plateau_gain(lessons, weights)
+        return cls(LearntHealth(weights, held_out, wander, *new, plateau_gain, median_error, reach), folds)
 
     def held_out(self, seen: Observations) -> LearntHealth:
         return self.learnt.without(self.folds[seen.history.pack])
@@ -164,25 +167,22 @@ def _fit(lessons: Sequence[_Lesson]) -> Floats:
 def _likeliest_weights(inputs: Floats, target: Floats) -> Floats:
     squares, products = inputs.T @ inputs, inputs.T @ target
 
-    def posterior(log_effects: Floats) -> tuple[float, Floats, Floats]:
-        """The negative log posterior of the groups' effects, its gradient, and the weights that they give."""
+    def posterior(log_effects: Floats) -> tuple[float, Floats]:
+        """The negative log posterior of the groups' effects, and its gradient."""
         variances = (_USUAL_EFFECT * np.exp(log_effects[_GROUPS])) ** 2
         factor = cho_factor(squares + np.diag(1 / variances))
         covariance = cho_solve(factor, np.eye(len(variances)))
         weights = covariance @ products
         cost = np.log(np.diag(factor[0])).sum() + np.log(variances).sum() / 2 - products @ weights / 2
         gradient = np.bincount(_GROUPS, 1 - (weights**2 + np.diag(covariance)) / variances)
-        return (
-            cost + (log_effects**2).sum() / 2 / _EFFECT_SPREAD**2,
-            gradient + log_effects / _EFFECT_SPREAD**2,
-            weights,
-        )
+        return cost + (log_effects**2).sum() / 2 / _EFFECT_SPREAD**2, gradient + log_effects / _EFFECT_SPREAD**2
 
     start = np.zeros(_GROUPS.max() + 1)
-    best = minimize(
-        lambda logs: posterior(logs)[:2], start, jac=True, method="L-BFGS-B", bounds=[*[(-5, 3)] * len(INPUTS), (0, 0)]
-    )
-    return posterior(best.x)[2]
+    best = minimize(posterior, start, jac=True, method="L-BFGS-B", bounds=[*[(-5, 3)] * len(INPUTS), (0, 0)])
+    # Age and use take health away. Left free, their weights cancel on the tested packs and run wild on others.
+    root = np.linalg.cholesky(squares + np.diag((_USUAL_EFFECT * np.exp(best.x[_GROUPS])) ** -2))
+    bounds = -np.inf, np.where(np.equal(_GROUPS, list(INPUTS).index("use")), 0, np.inf)
+    return np.asarray(lsq_linear(root.T, solve_triangular(root, products, lower=True), bounds, method="bvls").x)
 
 
 def _held_out_errors(lessons: Sequence[_Lesson], weights: Sequence[Floats]) -> tuple[float, float]:
