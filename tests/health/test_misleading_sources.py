@@ -115,11 +115,36 @@ def test_a_noisy_figure_that_does_not_fall_gives_no_lag_worth_an_end_of_life():
     assert max(speed_of_fall(wear, soh, noise).max() for soh in figures) < 0.1
 
 
-def test_the_band_of_a_pack_that_was_never_seen_warm_reaches_down_to_what_it_delivers(steady):
+def test_a_pack_that_was_never_seen_warm_has_the_health_that_it_delivers_and_a_band_that_reaches_up(steady):
     time_s, current_a, voltage_v, state = steady
     samples = Samples.of(time_s, current_a, voltage_v, np.full(len(time_s), -5.0), 97 - (97 - 100 * state) * 92 / 82)
     forecast = judged(CellHistory(CELL.model_copy(update={"started_at_s": START_S}), windows=make_windows(samples)))
-    assert forecast.soh_lower < 0.82 < forecast.soh - 0.05
+    assert forecast.soh == pytest.approx(0.82, abs=0.02)
+    assert forecast.soh_lower < 0.82 < 0.92 < forecast.soh_upper
+    assert "only been seen in the cold" in forecast.health_reason
+
+
+def cycled(soh, temperature_c=25.0):
+    """A cell on a cycler, which fills and empties it once a day, and finds each of these healths."""
+    time_s, current_a = route(len(soh), np.asarray(soh))
+    drawn = -np.cumsum(current_a) * 300 / 3600 / NOMINAL_AH / np.asarray(soh)[(time_s - START_S) // DAY_S]
+    current_a = np.where(current_a < 0, -np.repeat(soh, 288) * NOMINAL_AH / 8, current_a)
+    samples = Samples.of(time_s, current_a, 4.2 - 0.7 * drawn - 0.7 * drawn**8, np.full(len(time_s), temperature_c))
+    return CellHistory(CELL, windows=Log(make_windows(samples)))
+
+
+def test_a_cell_that_is_emptied_in_each_cycle_has_the_health_of_the_last_from_its_first_week():
+    assert judged(cycled(np.linspace(0.96, 0.86, 6))).soh == pytest.approx(0.86, abs=0.005)
+
+
+@pytest.mark.parametrize(("last", "state"), [(0.77, "undetermined"), (0.6, "passed")])
+def test_a_cell_cycled_only_in_the_cold_has_ended_only_if_warmth_could_not_bring_it_back(last, state):
+    forecast = judged(cycled(np.linspace(0.84, last, 30), temperature_c=4.0))
+    assert (forecast.soh, forecast.eol.state) == (pytest.approx(last, abs=0.01), state)
+
+
+def test_one_discharge_far_above_the_rating_does_not_become_the_health():
+    assert judged(cycled([0.9, 0.9, 0.9, 1.4])).soh == pytest.approx(0.9, abs=0.02)
 
 
 def test_untested_lfp_gets_a_health_only_if_its_plateau_shortens():

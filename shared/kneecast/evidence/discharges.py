@@ -31,7 +31,7 @@ _SURELY_EMPTY, _PROBABLY_EMPTY = 0.75, 0.8
 """Shares of the full voltage. The usual cut-offs lie below the first: 3.0 of 4.2 V for NMC, 2.5 of 3.65 V for LFP."""
 _HIGH_VOLTAGE_CELL_V, _PROBABLY_EMPTY_AT_HIGH_VOLTAGE = (4.6, 5.1), 0.85
 """A cell that is charged to such a voltage has a high-voltage cathode, and a high cut-off too: 3.9 of 4.7 V."""
-_LEAST_OF_NOMINAL, _NEARLY_NOMINAL = 0.5, 0.95
+_LEAST_OF_NOMINAL, _NEARLY_NOMINAL, _MOST_OF_NOMINAL = 0.5, 0.95, 1.15
 _AT_CUT_OFF = 0.02
 """A share of the voltage range. Above the steep end of the curve, even a little voltage is a lot of charge."""
 _MOSTLY, _FEWEST_EMPTIED = 0.7, 3
@@ -119,6 +119,9 @@ def full_discharges(
     """
     if not len(discharges):
         return discharges
+    too_large = discharges["capacity_ah"] > _MOST_OF_NOMINAL * (nominal_capacity_ah or math.inf)
+    if too_large.sum() < min(_FEWEST_EMPTIED, len(discharges) / 2):  # a glitch or an overcharge, and no wrong nominal
+        discharges = discharges[~too_large]
     capacity = discharges["capacity_ah"]
     # In a long record the very largest may be a glitch.
     deep = discharges[capacity >= 0.9 * np.sort(capacity)[-1 - min(len(capacity) // 10, 2)]]

@@ -20,8 +20,6 @@ from kneecast.history import SOURCES
 from kneecast.parameters import health as given
 from kneecast.units import YEAR_S, Z_90
 
-_VAGUEST, _VAGUEST_UNSEEN = 0.3, 0.15
-"""A health whose interval is wider than the first is not given, nor the second if nothing follows its fade."""
 _SETTLED_S = YEAR_S / 3
 """An estimate that has been followed for this long shows a trend, even if it has not clearly fallen."""
 
@@ -89,7 +87,12 @@ def _from_readings(seen: Observations) -> Health:
     soh, since_s = float(curve.smooth[-1]), max(seen.age_s - float(curve.age_s[-1]), 0)
     unseen = (float(curve.smooth.max()) - soh) * since_s / max(seen.age_s, 1)
     reason = wording.measured(source, since_s, unseen > error) + wording.contradicted(seen, soh)
-    return Health(curve, reason, soh, max(soh - Z_90 * (error + unseen), 0), soh + Z_90 * error, [source], usable=soh)
+    lower, upper, doubt = max(soh - Z_90 * (error + unseen), 0), soh + Z_90 * error, None
+    if source == "full_discharge" and (cold := float(seen.cold_at(curve.age_s[-1:])[0])) > given.PLAIN_COLD:
+        upper += cold * (given.COLD_LOSS.mean + Z_90 * given.COLD_LOSS.sd)
+        reason += wording.NEVER_WARM
+        doubt = wording.LOW_IN_THE_COLD if curve.smooth.min() <= seen.settings.eol_soh < upper else None
+    return Health(curve, reason, soh, lower, upper, [source], doubt=doubt, usable=soh)
 
 
 def _from_filter(seen: Observations, pack: PackHealth) -> Health:
@@ -99,7 +102,7 @@ def _from_filter(seen: Observations, pack: PackHealth) -> Health:
     fused = pack.health_of(history.position)
     soh = float(fused.soh[-1])
     lower, upper = max(soh - Z_90 * float(fused.error_below[-1]), 0), soh + Z_90 * float(fused.error_above[-1])
-    if upper - lower > (_VAGUEST if pack.following else _VAGUEST_UNSEEN) and upper > seen.settings.eol_soh:
+    if upper - lower > (given.VAGUEST if pack.following else given.VAGUEST_UNSEEN) and upper > seen.settings.eol_soh:
         return _unknown(seen, pack)
 
     # While nothing but its own check-ups has shown a cell's fade, its dates are forecast from those.

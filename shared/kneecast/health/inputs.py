@@ -233,7 +233,18 @@ class Observations:
     @cached_property
     def is_read_often(self) -> bool:
         """Whether the cell's own capacity was measured so often and so lately that there is nothing to estimate."""
-        return self._is_frequent(self.measured) and (self._are_plain_discharges or self._is_frequent(self.checkups))
+        if self._is_frequent(self.measured):
+            return self._are_plain_discharges or self._is_frequent(self.checkups)
+        return self._is_emptied_each_cycle and self._are_plain_discharges
+
+    @property
+    def _is_emptied_each_cycle(self) -> bool:
+        """Whether most of its use has been full discharges, up to its latest cycle, as on a lab's cycler."""
+        if not (len(self.discharges) and len(self.measured) >= _FIRST_FEW and self.blocks):
+            return False
+        then, now = self.cycles_at(np.array([self.measured.age_s[-1], self.age_s]))
+        logged = self.blocks["discharged_ah"].sum() / self.blocks.reference_ah
+        return bool(self.discharges.soh.sum() > logged / 2 and now - then < _FEWEST_CYCLES)
 
     def _is_frequent(self, curve: Curve) -> bool:
         return len(curve) >= _FREQUENT_READINGS and bool(
@@ -242,14 +253,17 @@ class Observations:
 
     @property
     def _are_plain_discharges(self) -> bool:
-        """Whether its full discharges are as good as check-ups: of this cell alone, warm, all counted, and steady."""
+        """Whether its full discharges are as good as check-ups: of this cell alone, all counted, and steady.
+
+        They must also have been about equally warm.
+        """
         if not (self.readings["source"] == _DERIVED).any():
             return True
         age_s, soh = self.measured.age_s, self.measured.soh
         gaps_s = np.diff(age_s)
         abrupt = (np.diff(soh) < -_ABRUPT_SOH) & (gaps_s < _ABRUPT_IN_GAPS * np.median(gaps_s))
         abrupt &= soh[:-1] > self.settings.eol_soh
-        disturbed = self.cold_at(age_s).max() > given.PLAIN_COLD or self.uncounted or self.headroom
+        disturbed = np.ptp(self.cold_at(age_s)) > given.PLAIN_COLD or self.uncounted or self.headroom
         return not (self.history.log.offsets or disturbed or abrupt.any())
 
     def with_first_test_only(self) -> "Observations":

@@ -144,16 +144,16 @@ class PackHealth:
 
     @cached_property
     def _unproven_warming(self) -> float:
-        """What is added back for the cold though no test, and no warmer spell, has shown that it comes back."""
-        chilled = [-series.rows[:, State.COLD_LOSS].max() for series in self.following]
-        if self.last_test or not any(chilled):
-            return 0.0
-        return max(float(max(chilled) * self.found.state[State.COLD_LOSS]), 0.0)
+        """What the filter adds back for the cold though no test, and no warmer spell, has shown that it comes back."""
+        levels = [series for series in self.following if series.source not in _OF_CHANGE]
+        least_cold = min((-series.rows[:, State.COLD_LOSS].max() for series in levels), default=0.0)
+        return 0.0 if self.last_test else max(float(least_cold * self.found.state[State.COLD_LOSS]), 0.0)
 
     @cached_property
     def reason(self) -> str:
         since_s = self.seen.age_s - float(self.named[-1].age_s[-1])
-        reason = wording.filtered(self.seen, [series.source for series in self.named], since_s, self.found, self.steps)
+        named = [series.source for series in self.named]
+        reason = wording.filtered(self.seen, named, since_s, self.found, self.steps, self._unproven_warming)
         return reason + wording.TAKEN_FOR_NEW * (self._shows_only_change and bool(self.found.used.any()))
 
     @cached_property
@@ -171,7 +171,8 @@ class PackHealth:
         mean = means @ found.chances
         error = np.sqrt((variances + (means - mean[:, None]) ** 2) @ found.chances)
         below, above = (error * side / Z_90 / error[-1] for side in (soh - lower, upper - soh))
+        if warming := self._unproven_warming:  # health is what the pack has delivered, and only its band reaches up
+            soh, above = soh - warming, above + warming / Z_90
+            below = np.maximum(below - warming / Z_90, np.minimum(below, given.DISCHARGE_BIAS.sd))
         below[-1] = max(below[-1], self._uncontradicted_fall / Z_90)
-        if self._unproven_warming:
-            below[-1] = max(below[-1], self._unproven_warming / Z_90 + given.DISCHARGE_BIAS.sd)
         return Fused(found.age_s, mean + soh - mean[-1], below, above)

@@ -17,6 +17,8 @@ NAMES: dict[Source, str] = {
     "charge_curve": "how the shape of its charges has changed",
     "cohort_checkups": "its use, resistance and charges, as the tests of other packs have taught",
 }
+NEVER_WARM = " It has only been seen in the cold, and may hold more when warm."
+LOW_IN_THE_COLD = "it delivers less than its end of life, but has only been seen in the cold; test it when warm"
 LOW_FROM_THE_START = (
     "its BMS has shown less than the end-of-life capacity from the start, which a wrong nominal capacity would explain "
     "too; check that, or send a check-up"
@@ -65,9 +67,12 @@ def contradicted(seen: Observations, soh: float) -> str:
 
 
 def filtered(
-    seen: Observations, named: Sequence[Source], since_s: float, found: Posterior, steps: Sequence[Step]
+    seen: Observations, named: Sequence[Source], since_s: float, found: Posterior, steps: Sequence[Step], warming: float
 ) -> str:
-    """`named` ends with the test, if one counts, and `since_s` is the time since that."""
+    """`named` ends with the test, if one counts, and `since_s` is the time since that.
+
+    `warming` is the part of the cold's loss that was not added back, since the pack has never been seen warmer.
+    """
     test = named[-1] if named[-1] in ("checkup", "pack_test") else None
     if not (following := named[:-1] if test else named):
         reason = measured(named[0], since_s, since_s > 30 * DAY_S)
@@ -79,10 +84,11 @@ def filtered(
     if not (test or seen.history.cell.nominal_capacity_ah):
         reason += " No nominal capacity is known, so it is a share of the capacity when logging began."
     if {"full_discharge", "charge_over_soc"} & {*named}:
-        cold = float(seen.cold_at(found.age_s[-1:])[0] * found.state[State.COLD_LOSS])
+        cold = float(seen.cold_at(found.age_s[-1:])[0] * found.state[State.COLD_LOSS]) - warming
         reason += f" The cold hides about {100 * cold:.0f} points for now, which are allowed for." * (
             cold > _WORTH_SAYING
         )
+        reason += NEVER_WARM * (warming > _WORTH_SAYING)
     doubts = _doubts(seen, found, steps)
     return reason + (f" Doubted: {'; '.join(doubts)}." if doubts else "")
 

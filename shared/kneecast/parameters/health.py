@@ -163,9 +163,11 @@ WEAKEST_SHARE_OF_SPREAD = 0.6
 """Where only the lowest and the highest cell are known, the median lies this far from the one to the other."""
 
 # Readings.
+VAGUEST, VAGUEST_UNSEEN = 0.3, 0.15
+"""A health whose interval is wider than the first is not given, nor the second if nothing follows its fade."""
 FACTORY_TEST_S = 180 * 86_400
 """A test up to this long before a cell entered service counts as one at age zero."""
 PLAIN_COLD = 0.2
-"""Full discharges need no allowance for the cold down to this many tens of degrees below `WARM_C`."""
+"""Full discharges are compared as they are if their cold differs by no more than this many tens of degrees."""
 LEAST_STANDING_STEP = 0.04
 """Steps of one source that add up to less than this have cancelled out."""

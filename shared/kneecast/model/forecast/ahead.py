@@ -11,13 +11,15 @@ from kneecast.messages import Event, Trajectory
 from kneecast.messages.outputs import Cycles, Gain
 from kneecast.model.forecast.cases import Case
 from kneecast.model.forecast.present import cycles_so_far
-from kneecast.units import DAY_S, YEAR_S
+from kneecast.parameters import health as given
+from kneecast.units import DAY_S, YEAR_S, Z_90
 
 _ENOUGH_EVIDENCE = 0.5
 """A gain rests on the fleet once that has removed this share of the variance that the priors leave."""
 _SHIFT_AT_END = -0.25
 """A trajectory is shifted to start at the present health. The shift falls evenly from 1 towards this, and so is gone
 four fifths of the way along."""
+_OF_NEW_CELLS = Z_90 * given.NEW.sd
 _CARRIED_SOH = 0.005
 """Once the trajectory has carried health this far below its last reading, what carried it is named as its source."""
 
@@ -37,18 +39,22 @@ def future_health(case: Case, trajectory: Floats) -> dict[str, Any]:
             below, above = np.maximum(below, health.soh - health.lower), np.maximum(above, health.upper - health.soh)
             below[0], above[0] = health.soh - health.lower, health.upper - health.soh
         lower, upper = soh - below, soh + above
+    elif not len(health.curve):  # it is carried on from new, and new cells differ
+        lower, upper = soh - np.hypot(soh - lower, _OF_NEW_CELLS), soh + np.hypot(upper - soh, _OF_NEW_CELLS)
     history = case.seen.history
     time_s = [history.last_s, *(history.start_s + case.clock.age_s(age_s[1:])).round(1).tolist()]
     middles, lowers, uppers = np.round(np.maximum([soh, lower, upper], 0), 4).tolist()
     fields = {"soh": middles[0], "soh_lower": lowers[0], "soh_upper": uppers[0]}
-    if not health.fused and health.soh is not None and health.upper is not None:
+    if not health.fused and health.soh is not None and health.lower is not None and health.upper is not None:
         # Held-out errors are measured against readings, so they do not include the error of a reading itself.
         of_reading = health.upper - health.soh
-        fields["soh_lower"] = min(lowers[0], round(max(middles[0] - of_reading, 0), 4))
+        fields["soh_lower"] = min(lowers[0], round(max(middles[0] - min(of_reading, health.soh - health.lower), 0), 4))
         fields["soh_upper"] = max(uppers[0], round(middles[0] + of_reading, 4))
     # A reading that is hardly out of date needs no carrying.
     is_carried = not health.fused and (health.soh is None or health.curve.smooth[-1] - middles[0] > _CARRIED_SOH)
-    if is_carried and case.track.usage:
+    if health.soh is None and upper[0] - lower[0] > given.VAGUEST_UNSEEN:
+        fields = {}
+    elif is_carried and case.track.usage:
         reason = "Health is carried on from its last reading, or from new, by the fade summed from its time in range."
         fields |= {"health_sources": ["fade_model", *health.sources], "health_reason": reason}
     elif health.soh is None:
