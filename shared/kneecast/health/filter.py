@@ -68,8 +68,6 @@ _PRIORS = {
     State.TAUGHT_BIAS: _UNKNOWN_LEVEL,
     State.CONSTANT: Normal(1, 0),
 }
-_UNSEEN_WHEN_USED = 2.5
-"""What a cohort has taught assumes a pack's age, so it errs this much more where the age is not known."""
 _HEALTH_AGAINST_BIAS = np.outer(*2 * [np.eye(len(State))[State.HEALTH] - np.eye(len(State))[State.TAUGHT_BIAS]])
 
 
@@ -243,7 +241,8 @@ class _Bank:
         np.matmul(motion @ self.covariance, motion.transpose(0, 2, 1), out=self.covariance)
 
         self._variance += worn * self._wander
-        self._variance[:, State.SHAPE_BIAS] += given.SHAPE_MISS**2 * np.abs(self.mean[:, State.RATE]) * worn
+        past_a_knee = np.maximum(np.abs(self.mean[:, State.RATE]) - given.ORDINARY_RATE, 0)
+        self._variance[:, State.SHAPE_BIAS] += given.SHAPE_MISS**2 * past_a_knee * worn
         self._variance[:, _RENEWED] += 1 - kept**2
         self._variance[:, State.RATE] += self._rate_wander * worn
         self._variance[:, State.HEALTH] += self._rate_wander * worn**3 / 3
@@ -257,7 +256,7 @@ class _Bank:
         rows[:, stepping] = 1
         self._variance[:, stepping] += series.wander[place] if series.wander is not None else 0
         if series.unseen is not None:
-            unseen = series.unseen[place] * _UNSEEN_WHEN_USED ** (2 * self.used)
+            unseen = series.unseen[place] * given.UNSEEN_WHEN_USED ** (2 * self.used)
             self.covariance += unseen[:, None, None] * _HEALTH_AGAINST_BIAS
         shared = (self.covariance @ rows[..., None])[..., 0]
         surprise = series.soh[place] - (rows * self.mean).sum(axis=1)

@@ -15,8 +15,7 @@ from kneecast.units import DAY_S
 SIGNS = ("capacity", "fall of capacity", "resistance")
 """What a cell's voltage shows of it, beside the median cell's. A cohort's check-ups teach the weight of each."""
 USUAL_WEIGHTS = np.array([1.0, given.UNSEEN_AGEING, 0.0])
-FLAT_WEIGHTS = np.array([1.0, 0.0, 0.0])
-"""A flat curve shows little but graphite's steps, which move with all of the lithium that is lost."""
+FLAT_WEIGHTS = np.array([*given.FLAT_OFFSET_WEIGHTS, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +61,9 @@ class Mates:
 
     def signs_at(self, age_s: Floats, position: str | None) -> Floats:
         return np.column_stack([self._at(age_s, sign) for sign in self.signs[self._columns(position)].T])
+
+    def error_at(self, age_s: Floats, position: str | None) -> Floats:
+        return self._at(age_s, self.error[self._columns(position)])
 
     def hidden_at(self, age_s: Floats) -> tuple[Floats, Floats]:
         hidden, error = self._at(age_s, self.hidden), self._at(age_s, self.hidden_error)

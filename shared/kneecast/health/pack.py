@@ -18,9 +18,6 @@ from kneecast.parameters import health as given
 from kneecast.units import Z_90
 
 _BAND = np.array([0.05, 0.5, 0.95])
-_LIKELY, _POSSIBLE = 0.5, 0.2
-"""The chance that a figure follows the pack, at which it is believed beside other sources, and where it is alone."""
-_PROBABLY_NEW, _FIRST_FADE = 0.65, 0.01
 _LATELY, _LATELY_WEAR = 0.25, 0.1
 """A source is still speaking if its last measurement lies within this share of the record, or this wear, of the end."""
 _OF_CHANGE: tuple[Source, ...] = ("charge_curve", "cohort_checkups")
@@ -73,7 +70,7 @@ class PackHealth:
         """
         is_dated = self.seen.history.cell.started_at_s is not None or not self.seen.is_rated
         stands_alone = len(self.sources) == 1 and (is_dated or self.sources[0].source == "bms")
-        needed, found = _POSSIBLE if stands_alone else _LIKELY, self.found
+        needed, found = given.POSSIBLE if stands_alone else given.LIKELY, self.found
         return [one for one in self.sources if not one.roles or found.chances @ found.follows(one.source) > needed]
 
     @cached_property
@@ -121,8 +118,8 @@ class PackHealth:
         if self.seen.blocks and self.seen.blocks.curves and not self.seen.has_flat_curve:
             has_faded = bool(self.believed) and has_clearly_faded(self.seen)
         else:
-            has_faded = any(1 - np.median(series.soh[-5:]) > _FIRST_FADE for series in self.believed)
-        return has_faded and bool(1 - self.found.chances @ self.found.used > _PROBABLY_NEW)
+            has_faded = any(1 - np.median(series.soh[-5:]) > given.FIRST_FADE for series in self.believed)
+        return has_faded and bool(1 - self.found.chances @ self.found.used > given.PROBABLY_NEW)
 
     @cached_property
     def steps(self) -> list[Step]:

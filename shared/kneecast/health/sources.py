@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from kneecast.arrays import Floats
 from kneecast.evidence.evidence import ROOM_C
-from kneecast.health.blocks import MOST_BLOCKS, Blocks
+from kneecast.health.blocks import MOST_BLOCKS, Blocks, steadied
 from kneecast.health.cohort import LearntHealth
 from kneecast.health.curve import Curve
 from kneecast.health.estimate import Source
@@ -33,11 +33,7 @@ _SPIKE_IN_NOISES = 4
 _LATEST = 8
 _SLOW_LAG = 3
 """A BMS holds each of its errors for a while, so measurements this far apart are compared too."""
-_VAGUEST_SHAPE = 0.065
-"""A shape whose fit has a larger error says more of its prior than of the pack."""
 _FEWEST_SHAPES = 3
-_TAUGHT_NOISE, _LOSS_PER_WEAR = 0.004, 0.01
-"""The least noise of what a cohort has taught, and the loss by which its error grows even where it sees none."""
 
 
 def pack_sources(seen: Observations, mates: Mates, learnt: LearntHealth | None, by_shape: bool) -> list[Series]:
@@ -125,7 +121,11 @@ def _delivered(seen: Observations, mates: Mates, age_s: Floats, soh: Floats, noi
     load = blocks.at(age_s, blocks.mean("load_sum", "load_weight")) / blocks.reference_ah
     series.rows[:, State.COLD_LOSS], series.rows[:, State.LOAD_LOSS] = -seen.cold_at(age_s), load[0] - load
     series.rows[:, State.UNCOUNTED_SHARE] = -np.median(soh) * seen.uncounted
-    return replace(series, bias=State.DISCHARGE_BIAS, wander=short.sd**2 * (np.arange(len(soh)) == 0))
+    warm = series.soh - series.rows[:, State.COLD_LOSS] * given.COLD_LOSS.mean
+    recovered = np.maximum.accumulate(steadied(warm, 3)[::-1])[::-1] - warm
+    was_cut_short = recovered > np.hypot(given.CLEAR_RECOVERY, 2 * series.noise)
+    noise = np.hypot(series.noise, given.NOISE_PER_RECOVERY * recovered * was_cut_short)
+    return replace(series, noise=noise, bias=State.DISCHARGE_BIAS, wander=short.sd**2 * (np.arange(len(soh)) == 0))
 
 
 def _bms_figure(seen: Observations, mates: Mates) -> Series | None:
@@ -212,7 +212,7 @@ def _doubted(series: Series, as_read: Floats, bias: State, roles: Sequence[Role]
 def shape_shown(blocks: Blocks) -> tuple[Floats, Floats, Floats] | None:
     """Ages, the capacity kept since the first charges by their shape, and its error."""
     kept, error, _ = blocks.capacity_kept
-    shown = error < _VAGUEST_SHAPE
+    shown = error < given.VAGUEST_SHAPE
     if not blocks.curves or shown.sum() <= _FEWEST_SHAPES:
         return None
     if blocks.curves.is_flat:  # each plateau is measured alone
@@ -272,13 +272,13 @@ def _taught(seen: Observations, learnt: LearntHealth) -> Series | None:
     rows = np.zeros((len(age_s), len(State)))
     rows[:, State.HEALTH] = 1
     unseen = learnt.wander**2 * np.diff(loss_so_far(soh, seen.wear_at(age_s)), prepend=0)
-    noise = np.full(len(age_s), max(_TAUGHT_NOISE, _scatter(soh)))
+    noise = np.full(len(age_s), max(given.TAUGHT_NOISE, _scatter(soh)))
     return Series("cohort_checkups", age_s, soh, noise, rows, State.TAUGHT_BIAS, unseen=unseen)
 
 
 def loss_so_far(soh: Floats, wear: Floats) -> Floats:
     """What the variance of the cohort's regression grows in step with."""
-    return np.asarray(soh[0] - np.minimum.accumulate(soh) + _LOSS_PER_WEAR * (wear - wear[0]))
+    return np.asarray(soh[0] - np.minimum.accumulate(soh) + given.LOSS_PER_WEAR * (wear - wear[0]))
 
 
 def _lost(soh: Floats) -> Floats:

@@ -20,7 +20,7 @@ def starts_of(seen: Observations, learnt: LearntHealth | None) -> list[Start]:
         return [Start(1 - given.OFF_RATING_CHANCE, new), Start(given.OFF_RATING_CHANCE, given.OFF_RATING)]
     used = given.USED_CHANCE_IF_RELEARNT if _had_relearnt(seen) else given.USED_CHANCE
     # Only the SOC tells how far below full the charges stop, and so what the depth of their foot is worth.
-    if seen.blocks and seen.blocks["soc_top_weight"].any() and (first := _first_health_by_shape(seen)):
+    if seen.blocks and seen.blocks["soc_top_weight"].any() and (first := _first_health(seen, _loss_by_shape(seen))):
         if_new, if_used = (1 - used) * _likelihood(first, new), used * _likelihood(first, given.USED)
         used = if_used / (if_new + if_used)
     return [Start(1 - used, new), Start(used, given.USED, given.USED_WEAR)]
@@ -37,7 +37,7 @@ def has_clearly_faded(seen: Observations) -> bool:
     """Whether the change in a sloping curve is surely fade: graphite's steps were seen to move, or it is very large."""
     loss = _loss_by_shape(seen)
     is_large = loss and loss.mean > given.CLEAR_IN_ERRORS * max(loss.sd, given.SHAPE_WARMTH_ERROR)
-    return bool(is_large or _first_health_by_shape(seen))
+    return bool(is_large or _first_health(seen, loss))
 
 
 def _loss_by_shape(seen: Observations) -> Normal | None:
@@ -50,14 +50,14 @@ def _loss_by_shape(seen: Observations) -> Normal | None:
     return Normal(float(1 - np.median(kept[_LAST_BLOCKS]) - by_season), float(np.median(error[_LAST_BLOCKS])))
 
 
-def _first_health_by_shape(seen: Observations) -> Normal | None:
+def _first_health(seen: Observations, loss: Normal | None) -> Normal | None:
     """The health when the log began, roughly, by where graphite's steps then lay on a sloping curve.
 
     The cathode hides the steps until they move. Where they have not, the fit explains the season and the noise by steps
     that lie out of sight, and reports a loss that is not there. So this is None until they have moved further than the
     fit's own doubts explain, from a place that the cell's rating allows.
     """
-    if not (seen.blocks and (foot := seen.blocks.capacity_kept.first_empty_depth) and (loss := _loss_by_shape(seen))):
+    if not (seen.blocks and (foot := seen.blocks.capacity_kept.first_empty_depth) and loss):
         return None
     depth = foot.mean + seen.headroom
     if loss.mean <= max(foot.sd, loss.sd, given.LEAST_UNDATED_LOSS) or depth >= 1:

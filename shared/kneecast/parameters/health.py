@@ -52,6 +52,8 @@ USED, USED_CHANCE, USED_WEAR = Normal(0.83, 0.11), 0.3, 3.0
 """A pack with no start date may have been in service for years before its first datum."""
 USED_CHANCE_IF_RELEARNT = 0.85
 """That chance if its BMS already counted against another capacity than the nameplate, as a new one does not."""
+PROBABLY_NEW, FIRST_FADE = 0.65, 0.01
+"""Sources that show only a change give it a health if it was new with that chance, and has faded by at least this."""
 SURELY_WORN = 0.88
 """If such a pack is first seen below this health, no age is claimed for it."""
 
@@ -83,12 +85,14 @@ against this multiple of its rating, or against a capacity that has fallen by th
 CLEARLY_CORRECTED = 0.06
 """Where the BMS counts against the nameplate or more, its corrections must take this much off before the figure may
 follow. A few points come off at any health, from the sensor's gain and from the rounding of the SOC at full."""
-LAG, LEAST_JUMP = Normal(0.4, 0.25), 0.012
+LAG, LEAST_JUMP = Normal(0.45, 0.25), 0.012
 """A BMS whose capacity falls in jumps of more than the second shows the pack as it was this much wear ago."""
 LAG_SPAN, USUAL_FALL = 0.4, 0.06
 """How fast its figure falls is judged over about this wear, and is expected to be of this size for each unit of it."""
 BIAS_WANDER, CONSTANT_WANDER = 0.012, 0.005
 """The random walk, for each root of wear, of a source's bias, and of a figure that does not follow the pack."""
+LIKELY, POSSIBLE = 0.5, 0.2
+"""The chance that a figure follows the pack, at which it is believed beside other sources, and where it is alone."""
 STEP_CHANCE, STEP_SIZE = 0.01, 0.15
 """At each measurement a source's bias may step. At a test it is health itself that may."""
 WARM_C, COLD_LOSS = 20.0, Normal(0.04, 0.03)
@@ -97,6 +101,9 @@ LOAD_LOSS = Normal(0.03, 0.03)
 """The same for each C of discharge beyond the pack's first rate."""
 COLD_TEST_NOISE = 0.015
 """A test may have been made in the warm or corrected, so the cold only adds this to its noise for each 10 °C."""
+CLEAR_RECOVERY, NOISE_PER_RECOVERY = 0.04, 3.0
+"""Capacity does not come back. A discharge that later ones exceed by the first, beyond its noise, was cut short by
+something else, such as a cell out of balance. Its noise gains the second times that excess."""
 UNCOUNTED_FROM, UNCOUNTED_SHARE = 0.08, Normal(0.85, 0.25)
 """Where so much more charge goes in than comes out, this share of the excess is taken to have left uncounted."""
 LEAST_HEADROOM, HEADROOM_SHARE = 0.04, Normal(0.9, 0.6)
@@ -109,10 +116,12 @@ SHORT_IF_NEVER_FULL = Normal(0.06, 0.14)
 """On a flat curve only a full charge corrects the count, which otherwise drifts. A drop then shows a drift upwards."""
 
 # The shape of charges.
-SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.004
-SHAPE_MISS = 0.12
-"""Past a knee a cell may fade in ways that the shape does not show. So its bias also walks by this for each root of
-the health that the rate has taken."""
+SHAPE_NOISE, SHAPE_WANDER = 0.015, 0.006
+SHAPE_MISS, ORDINARY_RATE = 0.12, 0.025
+"""Past a knee a cell may fade in ways that the shape does not show. So its bias also walks by the first for each
+root of the health that the rate has taken beyond the second."""
+VAGUEST_SHAPE = 0.065
+"""A shape whose fit has a larger error says more of its prior than of the pack."""
 SHAPE_GAIN = Normal(1.0, 0.1)
 """The fade that the shape of a sloping curve shows, over the true fade."""
 PLATEAU_GAIN, LEAST_PLATEAU_GAIN = Normal(0.7, 0.25), 0.4
@@ -143,7 +152,11 @@ CALENDAR_LAWS = (
 with SOC, and its power of time."""
 BEND = 2.5
 """The power of cycles, and of wear, that stands for a cohort's usual knee."""
-JUMPING_WANDER = 0.018
+TAUGHT_NOISE, LOSS_PER_WEAR = 0.004, 0.01
+"""The least noise of the regression, and the loss by which its error grows even where it sees none."""
+UNSEEN_WHEN_USED = 2.5
+"""It assumes a pack's age, so it errs this much more where the age is not known."""
+JUMPING_WANDER = 0.012
 """Beside a cohort's regression, charge over SOC from a BMS that relearns in jumps also walks by this."""
 
 # The cells of a pack.
@@ -155,9 +168,11 @@ UNSEEN_AGEING, OFFSET_STEADYING_S = 0.8, 45 * 86_400
 """New cells differ in size, which their voltages show in full. They age apart by losing lithium, of which partial
 cycles show about half. So this share of an offset's fall from its best is added to it. That best is a mean over about
 the second."""
+FLAT_OFFSET_WEIGHTS = (0.65, 0.5)
+"""The weights of the offset and of its fall on a flat curve, where imbalance passes for a part of both."""
 OFFSET_MEMORY = 2.0
 """The wear over which the error of an offset is renewed."""
-OFFSET_ERROR_SHARE = 0.7
+OFFSET_ERROR_SHARE = 0.55
 """The share of an offset's stated error that its gain does not already allow for."""
 WEAKEST_SHARE_OF_SPREAD = 0.6
 """Where only the lowest and the highest cell are known, the median lies this far from the one to the other."""

@@ -39,7 +39,7 @@ _OUTLIER = 1.5
 """A test that lies more standard deviations off the fit than this is given less weight."""
 _WANDERS, _USUAL_WANDER, _WANDER_SPREAD = np.geomspace(0.015, 0.4, 40), 0.06, 0.5
 """The errors for each root of the health lost that are tried, and their prior's median and log spread."""
-_TESTS_PER_PACK = 2
+_TESTS_PER_PACK = 4
 """A pack's errors persist, so all its tests say as much of their size as this many independent ones."""
 _CLEAR_FADE = 0.04
 _STILL_NEW, _LEAST_NEW_ERROR = 0.05, 0.007
@@ -55,6 +55,8 @@ class _Lesson:
     soh: Floats
     """With what imbalance hid added back."""
     noise: Floats
+    offset_error: Floats
+    """That of the tested cell's offset, which the filter allows for by itself."""
     cycles: Floats
     wear: Floats
     was_new: bool
@@ -81,7 +83,8 @@ class _Lesson:
         inputs = np.column_stack([input_table(seen, age_s), mates.signs_at(age_s, position)])
         shown = shape_shown(seen.blocks) if seen.has_flat_curve else None
         was_new = bool(age_s[0] <= _STILL_NEW * last_s)
-        return cls(history.pack, inputs, soh, noise, seen.cycles_at(age_s), seen.wear_at(age_s), was_new, age_s, shown)
+        offset_error, cycles, wear = mates.error_at(age_s, position), seen.cycles_at(age_s), seen.wear_at(age_s)
+        return cls(history.pack, inputs, soh, noise, offset_error, cycles, wear, was_new, age_s, shown)
 
     def whitened(self, mates: int, weights: Floats | None) -> Floats:
         """The changes of the inputs, and last of the health, made independent and of unit variance.
@@ -191,9 +194,10 @@ def _held_out_errors(lessons: Sequence[_Lesson], weights: Sequence[Floats]) -> t
     for lesson, own in zip(lessons, weights, strict=True):
         misses, loss = lesson.misses(own), loss_so_far(lesson.inputs @ own, lesson.wear)
         say = np.full(len(loss) - 1, min(_TESTS_PER_PACK / tests[lesson.pack], 1))
-        columns.append([misses[1:] - misses[0], loss[1:], lesson.noise[1:] ** 2 + lesson.noise[0] ** 2, say])
-    errors, loss, of_tests, says = np.concatenate(columns, axis=1)
-    variances = _WANDERS[:, None] ** 2 * loss + of_tests
+        known = lesson.noise[1:] ** 2 + lesson.noise[0] ** 2 + lesson.offset_error[1:] ** 2
+        columns.append([misses[1:] - misses[0], loss[1:], known, say])
+    errors, loss, known, says = np.concatenate(columns, axis=1)
+    variances = _WANDERS[:, None] ** 2 * loss + known
     # Student's t with eight degrees of freedom, so that one faulty pack does not widen every band.
     costs = (np.log(variances) / 2 + 4.5 * np.log1p(errors**2 / variances / 6)) @ says
     costs += (np.log(_WANDERS / _USUAL_WANDER) / _WANDER_SPREAD) ** 2 / 2
