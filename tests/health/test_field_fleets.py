@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from kneecast import CohortSettings, Model, train
+from kneecast import CohortSettings, Model, histories_from_frames, train
 from kneecast.errors import BadInput
 from kneecast.evaluation import evaluate_health
 from kneecast.evaluation.splits import splits
+from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
 from kneecast.logs import Log
 from kneecast.model.forecast.present import forecast_without_model
@@ -48,6 +50,14 @@ def test_packs_tested_only_when_new_get_their_health_from_the_others(fleet, mode
                 assert "cohort_checkups" in forecast.health_sources
     assert np.median(errors) < min(0.02, np.median(unchanged) / 3)
     assert np.mean(held) >= 0.75
+
+
+def test_use_only_takes_health_away_and_no_faster_beyond_the_use_that_was_tested(fleet, model):
+    learnt, seen = model.parts.taught_health, Observations(fleet[3][1][0], model.settings)
+    falls = -np.diff(learnt.expected_at(seen, np.linspace(0, 6 * seen.age_s, 25)))
+    assert falls.min() > 0
+    assert falls[3] > falls[1]  # the cohort's knee
+    assert falls[-1] <= falls[8] * 1.001
 
 
 @pytest.fixture(scope="module")
@@ -152,3 +162,17 @@ def test_packs_known_only_from_their_tests_teach_lives_to_those_that_are_logged(
     model = train([history for pack in fleet for history in pack.histories()])
     assert model.parts.in_field
     assert model.parts.field.lives >= 9
+
+
+def test_real_cells_carried_on_from_new_have_bands_that_allow_for_the_spread_of_new_cells(shared_data):
+    folder = shared_data / "fleets/attia-charge"
+    cells = pd.read_csv(folder / "cells.csv")[["cell_id", "nominal_capacity_ah"]][:16]
+    frames = (pd.read_parquet(folder / f"{name}.parquet") for name in ("capacity", "telemetry"))
+    histories = histories_from_frames(*(frame[frame["cell_id"].isin(cells["cell_id"])] for frame in frames), cells)
+    model = train(histories[:10])
+    for history in histories[10:]:
+        time_s, capacity_ah, _ = history.readings[100].tolist()
+        unread = replace(history.until(time_s), readings=history.readings[:0], first_s=history.start_s)
+        [forecast] = model.forecast([unread])
+        assert forecast.health_sources == ["fade_model"]
+        assert forecast.soh_lower < capacity_ah / history.cell.nominal_capacity_ah < forecast.soh_upper

@@ -12,6 +12,7 @@ from kneecast.alerts import AlertMemory, advance
 from kneecast.evidence.discharges import DISCHARGE, full_discharges
 from kneecast.health import pack as pack_filter
 from kneecast.health.lag import speed_of_fall
+from kneecast.health.mates import Mates
 from kneecast.health.plateaus import kept_by_both_steps
 from kneecast.history import SOURCES, CellHistory, make_readings, with_pack_readings
 from kneecast.logs import Log
@@ -189,6 +190,24 @@ def test_a_bms_that_finds_its_pack_empty_at_a_quarter_has_measured_its_capacity(
     forecast = judged(deep_rack(30, lambda day: 0.74 + 0 * day, depth=np.resize([0.8, 0.5, 0.6], 30)))
     assert (forecast.soh, forecast.health_sources) == (pytest.approx(0.74, abs=0.02), ["full_discharge"])
     assert forecast.eol.state == "passed"
+
+
+def test_drops_to_empty_that_later_ones_exceed_do_not_set_the_bias_of_the_rest():
+    def delivered(day):  # a cell is out of balance for a while, and is then mended
+        return np.where(day < 12, 0.7, 0.86)
+
+    forecast = judged(deep_rack(60, delivered, depth=np.resize([0.9, 0.5, 0.6], 60)))
+    assert (forecast.soh, holds(forecast, 0.86)) == (pytest.approx(0.86, abs=0.025), True)
+
+
+def test_a_cell_that_was_the_largest_shows_its_fall_from_its_own_best():
+    def soh(day):
+        return [0.95, 0.95, 0.95, 0.95 + 0.03 * min(day / 100, 1) - 0.05 * np.clip((day - 250) / 50, 0, 1)]
+
+    history = pack(450, soh)[3]
+    mates, age_s = Mates.of(history, NOMINAL_AH), np.array([449.0 * DAY_S])
+    offset, fall, _ = mates.signs_at(age_s, history.position)[0]
+    assert fall < 1.7 * offset < -0.02
 
 
 def test_a_count_that_drifts_on_a_rack_that_is_never_filled_is_no_end_of_life():
