@@ -106,9 +106,15 @@ class LearntHealth:
     def sign_weights(self) -> Floats:
         return self.weights[INPUT_COUNT:]
 
-    def health_at(self, seen: Observations, age_s: Floats) -> Floats:
-        """The median cell's health at these ages, but for a constant."""
-        return np.asarray(input_table(seen, age_s, self.reach) @ self.weights[:INPUT_COUNT])
+    def health_at(self, seen: Observations, age_s: Floats) -> tuple[Floats, Floats]:
+        """The median cell's health at these ages, counting from 1 at the first, and its variance between the folds.
+
+        The folds part where a pack is unlike the tested ones, which their held-out errors cannot show.
+        """
+        inputs = input_table(seen, age_s, self.reach)
+        changes = inputs - inputs[0]
+        by_fold = changes @ self.held_out_weights[:, :INPUT_COUNT].T
+        return 1 + changes @ self.weights[:INPUT_COUNT], by_fold.var(axis=1, ddof=1)
 
     def expected_at(self, seen: Observations, age_s: Floats) -> Floats:
         """The part of that which goes with use alone."""

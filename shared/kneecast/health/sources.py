@@ -267,11 +267,11 @@ def _taught(seen: Observations, learnt: LearntHealth) -> Series | None:
     if not seen.shows_wear:
         return None
     age_s = np.unique(np.append(max(history.first_logged_s - history.start_s, 0), blocks.age_s))
-    soh = learnt.health_at(seen, age_s)
-    soh += 1 - soh[0]
+    soh, between_folds = learnt.health_at(seen, age_s)
     rows = np.zeros((len(age_s), len(State)))
     rows[:, State.HEALTH] = 1
-    unseen = learnt.wander**2 * np.diff(loss_so_far(soh, seen.wear_at(age_s)), prepend=0)
+    variance = np.maximum(learnt.wander**2 * loss_so_far(soh, seen.wear_at(age_s)), between_folds)
+    unseen = np.diff(np.maximum.accumulate(variance), prepend=0)
     noise = np.full(len(age_s), max(given.TAUGHT_NOISE, _scatter(soh)))
     return Series("cohort_checkups", age_s, soh, noise, rows, State.TAUGHT_BIAS, unseen=unseen)
 
