@@ -76,6 +76,12 @@ def test_with_no_date_only_a_sure_health_at_the_threshold_warns(soh, error, stat
     assert states(forecast(900, None, None, soh, "no_model", error=error)) == [state]
 
 
+def test_a_pack_of_unknown_age_is_warned_of_its_end_before_its_cohort_has_a_typical_life():
+    ageless = {"started_at_s": None, "knee": Knee()}
+    near, far = (forecast(900, None, days, 0.81, "uncalibrated").model_copy(update=ageless) for days in (10, 900))
+    assert (states(near), states(far)) == (["end_near"], ["healthy"])
+
+
 def test_a_doubtful_date_warns_only_if_the_health_bears_it_out():
     assert states(forecast(900, days_left=24, soh=0.97, status="unfamiliar_use")) == ["healthy"]
 

@@ -52,6 +52,19 @@ def test_a_general_spread_is_one_imbalance_and_says_what_rebalancing_brings_back
     assert pack.recoverable_kwh == pytest.approx(pack.recoverable_share * 24 * 0.36, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("fault", "kind"), [({"leak": {3: 0.003}}, "self_discharge"), ({"resistance": {3: 1.2}}, "high_resistance")]
+)
+def test_a_weak_cell_is_still_named_for_a_leak_or_a_bad_connection(fault, kind):
+    pack = pack_forecast(series_pack(40, capacity={3: -0.1}, **fault))
+    assert named(pack) == [(kind, "p-03"), ("low_capacity", "p-03")]
+
+
+def test_a_slow_leak_that_goes_on_is_not_taken_for_drift():
+    pack = pack_forecast(series_pack(700, count=8, leak={3: 0.0003}))
+    assert named(pack) == [("self_discharge", "p-03")]
+
+
 def test_a_few_cells_that_stand_apart_are_each_named():
     pack = pack_forecast(series_pack(count=48, charge={5: -0.09, 17: 0.06, 40: -0.07}))
     assert named(pack) == [("imbalance", cell_id) for cell_id in ("p-05", "p-40", "p-17")]

@@ -5,6 +5,7 @@ import math
 from kneecast.alerts.states import MARGIN_SOH
 from kneecast.messages import Forecast
 from kneecast.settings.cohort import HORIZON_OF_LIFE
+from kneecast.units import DAY_S
 
 _WORN_WITHIN = 0.1
 """A cell is worn once its health is this near to the threshold."""
@@ -12,6 +13,8 @@ _IF_LATE = 1.5
 """A worn cell whose date is doubtful is warned this many horizons ahead."""
 _SURE_WITHIN = 0.05
 """With no date, the whole interval of the health must lie this near to it."""
+_HORIZON_OF_UNKNOWN_AGE_S = 180 * DAY_S
+"""For a pack that was already worn when it was first seen, and has no start date."""
 _WELL_CLEAR = 2
 """An end is well clear once it is no longer near by this many times the limits."""
 
@@ -21,7 +24,7 @@ def horizon_s(forecast: Forecast) -> float:
     if forecast.knee.horizon_s:
         return forecast.knee.horizon_s
     end_s, start_s = forecast.eol.time_s or forecast.as_of_s, forecast.started_at_s
-    return 0 if end_s is None or start_s is None else HORIZON_OF_LIFE * (end_s - start_s)
+    return _HORIZON_OF_UNKNOWN_AGE_S if end_s is None or start_s is None else HORIZON_OF_LIFE * (end_s - start_s)
 
 
 def is_near(forecast: Forecast, today_s: float | None, widened: float = 1) -> bool:

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from kneecast.alerts.states import SEVERITY
-from kneecast.findings.causes import LEAST_RECOVERABLE
 from kneecast.messages import AlertState
 from kneecast.messages.findings import Finding
 from kneecast.messages.packs import PackForecast
+from kneecast.parameters.findings import LEAST_RECOVERABLE
 from kneecast.units import DAY_S
 
 ENDS_AFTER_S = 28 * DAY_S

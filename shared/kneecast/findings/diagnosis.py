@@ -8,11 +8,12 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.findings import causes
-from kneecast.findings.causes import LEAST_RECOVERABLE, Standing
+from kneecast.findings.causes import Standing
 from kneecast.findings.offsets import Offsets
 from kneecast.findings.sensors import SensorFault
 from kneecast.messages import Cell
 from kneecast.messages.findings import Finding, FindingKind, Unit
+from kneecast.parameters.findings import LEAST_RECOVERABLE
 from kneecast.telemetry.positions import cell_id_at, module_of
 from kneecast.units import DAY_S
 
@@ -60,12 +61,8 @@ class Diagnosis:
         self._is_known = error <= max(_LARGEST_ERROR, self._share / 2)
         self._gain = f"rebalancing the pack would bring back about {self._share:.0%} of its nominal capacity"
 
-        # A cell that has lost capacity also sinks and has more resistance. That is one fault.
         self._weak = causes.low_capacity(offsets)
-        self._leaking, self._resistant = (
-            Standing(one.now & ~self._weak.now, one.since)
-            for one in (causes.self_discharge(offsets), causes.high_resistance(offsets))
-        )
+        self._leaking, self._resistant = causes.self_discharge(offsets), causes.high_resistance(offsets)
         self._misread, self._unbalanced = causes.sensor(offsets), causes.imbalance(offsets)
         charge, leaking = offsets.charge[-1], self._leaking.now
         alone = causes.apart(np.where(leaking, 0, np.abs(charge))[None])[0] & ~leaking

@@ -80,7 +80,10 @@ def memory(time_s: Floats, memory_s: float) -> Floats:
 
 
 def fit(bands: Bands, response: Response, time_s: Floats, capacity_sd: float, bias_sd_v: float) -> Fit:
-    """Gauss-Newton steps from the best tabulated offset. Each period has its own charge, and shares the rest."""
+    """Fits (F1) by Gauss-Newton steps from the best tabulated offset.
+
+    Each period has its own charge, and shares the rest.
+    """
     observed_v, depth = bands.deviation_v, response.depth[:, :, None]
     usual_v = np.minimum(bands.mean(np.abs(observed_v)), 0.03)[:, None]
     slope_v = response.at(np.zeros_like(depth))[1]

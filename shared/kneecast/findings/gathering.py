@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import get_args
 
-from kneecast.findings.causes import FEW
 from kneecast.messages import Forecast
 from kneecast.messages.findings import Finding, FindingKind
+from kneecast.parameters.findings import FEW
 
 _ALIKE = 3
 """This many cells with one fault make it their module's. Where modules are not known, they must lie this near."""

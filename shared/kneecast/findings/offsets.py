@@ -74,7 +74,7 @@ class Offsets:
     def recoverable(self) -> Floats:
         """For each period, the weakest cell's capacity less what the pack delivers, as a share of the SOC's scale.
 
-        A pack is full with its first cell and empty with its first.
+        This is (F2): charging stops when the first cell is full, and discharging when the first is empty.
         """
         size, charge = (np.pad(one, ((0, 0), (0, 1))) for one in (self.capacity, self.charge))  # with the median cell
         size = size + 1
