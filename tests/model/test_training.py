@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kneecast.errors import BadInput, NotEnoughData
+from kneecast.history import SOURCES
 from kneecast.model import MOST_TRAINING_CELLS, Model, compare, observe, storage, train
 from tests.model.cells import DAY_S, capacity_fleet, cell, kneeing, real_fleet
 from tests.model.test_forecasts import assert_coherent
@@ -160,6 +161,13 @@ def test_a_bad_model_is_refused_even_if_it_fits_its_own_cells_well(capacity_mode
         assert not verdict.accepted
         assert "20 cells" in verdict.reason
         assert compare(capacity_model, bad, fleet).accepted
+
+
+def test_ends_of_life_that_only_a_bms_reports_test_no_model(capacity_model):
+    reported = [replace(one, readings=one.readings.copy()) for one in capacity_fleet(prefix="other")]
+    for one in reported:
+        one.readings["source"] = SOURCES.index("bms")
+    assert "no cell here can test them" in compare(capacity_model, capacity_model, reported).reason
 
 
 def test_a_young_fleets_ranking_does_not_replace_an_imported_model(capacity_model):

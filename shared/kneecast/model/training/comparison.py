@@ -1,13 +1,13 @@
 """Whether a refitted model should replace the active one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.health.observation import observe
-from kneecast.history import CellHistory
+from kneecast.history import SOURCES, CellHistory
 from kneecast.model.model import Model
 
 _STAGES = (0.2, 0.35, 0.5, 0.65, 0.8)
@@ -114,7 +114,8 @@ def _errors(model: Model, history: CellHistory) -> Floats | None:
     """The errors over one cell's life, by the model's own definition of its end; None if it cannot test the model."""
     if history.cell.cell_id in model.card.cell_ids and any(len(one.paces) == 1 for one in model.parts.predictors):
         return None  # with so few dead cells, no part of the model held one out
-    end_s, start_s = observe(history, model.settings).eol.time_s, history.start_s
+    measured = history.readings[history.readings["source"] != SOURCES.index("bms")]  # a BMS's figure tests nothing
+    end_s, start_s = observe(replace(history, readings=measured), model.settings).eol.time_s, history.start_s
     if end_s is None or end_s <= start_s:
         return None
     forecasts = model.forecast_held_out([history.until(start_s + stage * (end_s - start_s)) for stage in _STAGES])
