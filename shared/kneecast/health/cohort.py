@@ -114,7 +114,7 @@ class LearntHealth:
         inputs = input_table(seen, age_s, self.reach)
         changes = inputs - inputs[0]
         by_fold = changes @ self.held_out_weights[:, :INPUT_COUNT].T
-        return 1 + changes @ self.weights[:INPUT_COUNT], by_fold.var(axis=1, ddof=1)
+        return 1 + changes @ self.weights[:INPUT_COUNT], by_fold.var(axis=1)
 
     def expected_at(self, seen: Observations, age_s: Floats) -> Floats:
         """The part of that which goes with use alone."""

@@ -221,10 +221,8 @@ class _Bank:
         )
         self.mean, self.covariance = prior[..., 0].copy(), prior[..., 1, None] ** 2 * np.eye(len(State))
         self._variance = np.einsum("kii->ki", self.covariance)  # a view, which can be written to
-        # The figures of a used pack's BMS have drifted already, and it may be past its knee.
-        for series in doubted:
+        for series in doubted:  # the figures of a used pack's BMS have drifted already
             self._variance[:, series.bias] += self._start_wear * self._wander[:, series.bias]
-        self._variance[:, State.RATE] += self._start_wear * np.minimum(self._rate_wander, given.KNEE_WANDER**2)
         self._is_tested = False
 
     def predict(self, before: float, now: float, drift: float) -> None:

@@ -38,8 +38,7 @@ SETTLING = Normal(0.05, 0.03)
 RATE = Normal(0.012, 0.012)
 """The loss for each year of wear, on top of that."""
 HEALTH_WANDER = 0.005
-KNEE_WANDER = 0.08
-PACES = (Pace(0.5, 1, 1, 0.01), Pace(0.375, 1, 1, KNEE_WANDER), Pace(0.1, 3, 3, 0.4), Pace(0.025, 8, 10, 5))
+PACES = (Pace(0.5, 1, 1, 0.01), Pace(0.375, 1, 1, 0.08), Pace(0.1, 3, 3, 0.4), Pace(0.025, 8, 10, 5))
 """A pack fades steadily, or meets a knee, or is worn out within months or weeks, as in a lab."""
 
 TAUGHT_PACES = (Pace(0.3, 0, 1, 0.05), Pace(0.4, 0, 2, 0.2), Pace(0.25, 0, 2, 0.6), Pace(0.05, 0, 20, 2))
