@@ -37,7 +37,7 @@ _ROUGH_WANDER, _ROUGH_GAIN = 0.012, 0.05
 """The regression's error for each root of the health lost, as it is assumed in fitting."""
 _OUTLIER = 1.5
 """A test that lies more standard deviations off the fit than this is given less weight."""
-_WANDERS, _USUAL_WANDER, _WANDER_SPREAD = np.geomspace(0.015, 0.4, 40), 0.06, 0.5
+_WANDERS, _USUAL_WANDER, _WANDER_SPREAD = np.geomspace(0.015, 0.4, 40), 0.045, 0.5
 """The errors for each root of the health lost that are tried, and their prior's median and log spread."""
 _TESTS_PER_PACK = 4
 """A pack's errors persist, so all its tests say as much of their size as this many independent ones."""
