@@ -5,7 +5,6 @@ With `--lone`, each cell is a pack of one.
 
 import asyncio
 import json
-import math
 import statistics
 import sys
 import tempfile
@@ -17,9 +16,11 @@ from typing import Any
 import httpx
 from sqlalchemy import select
 
+from kneecast_services.forecaster.packs import forecast_due_packs
 from kneecast_services.settings import Settings
 from kneecast_services.store import Store, open_store
-from kneecast_services.store.schema import cells, forecasts, pack_alerts, pack_forecasts
+from kneecast_services.store.forecasting.packs import mark_due
+from kneecast_services.store.schema import alerts, cells, forecasts
 from kneecast_services.web.app import create_app
 from tests.support.servers import Postgres
 from tests.web.fleet import fill
@@ -51,43 +52,31 @@ REQUESTS = {
 
 
 def grow(store: Store, first: int, last: int, lone: bool) -> None:
-    """Add cells whose rows, trajectories and all, are copies of those of real forecasts."""
+    """Add cells whose rows, trajectories and all, are copies of those of real forecasts, and forecast their packs."""
     with store.database.writing(may_idle=True) as connection:
+        living = select(forecasts.c.cell_id).where(forecasts.c.cell_id.like("sim-%"), ~forecasts.c.retired)
         for table in (cells, forecasts):
-            living = select(forecasts.c.cell_id).where(forecasts.c.cell_id.like("sim-%"), ~forecasts.c.retired)
-            models = [row._asdict() for row in connection.execute(select(table).where(table.c.cell_id.in_(living)))]
-            rows = []
-            for number in range(first, last):
-                row = models[number % len(models)]
-                own = {"cell_id": f"cell-{number:06d}", "pack_id": f"pack-{number // CELLS_PER_PACK:05d}"}
-                own |= {"pack_id": None} if lone else {}
-                own["urgency"] = row.get("urgency", 0) + number * 7919 % 86_400
-                own["labels"] = row.get("labels", {}) | {"site": SITES[number // CELLS_PER_PACK % len(SITES)]}
-                rows.append({name: own.get(name, value) for name, value in row.items()})
+            query = select(table).where(table.c.cell_id.in_(living)).order_by(table.c.cell_id)
+            models = [row._asdict() for row in connection.execute(query)]
+            rows = [_copy(models[number % len(models)], number, lone) for number in range(first, last)]
             connection.execute(table.insert(), rows)
-        living_packs = select(pack_forecasts).where(pack_forecasts.c.pack_id.like("sim-%"), ~pack_forecasts.c.retired)
-        packs = [row._asdict() for row in connection.execute(living_packs)]
-        numbers = range(math.ceil(first / CELLS_PER_PACK), math.ceil(last / CELLS_PER_PACK))
-        names = [f"cell-{n:06d}" for n in range(first, last)] if lone else [f"pack-{n:05d}" for n in numbers]
-        first_cells = range(first, last) if lone else [number * CELLS_PER_PACK for number in numbers]
-        copies = [
-            _as_pack(packs[number % len(packs)], name, first_cell, lone)
-            for number, (name, first_cell) in enumerate(zip(names, first_cells, strict=True))
-        ]
-        connection.execute(pack_forecasts.insert(), copies)
-        raised = connection.execute(select(pack_alerts).where(pack_alerts.c.pack_id.like("sim-%"))).mappings().all()
-        copies = [
-            {**raised[number % len(raised)], "pack_id": name, "raised_at": raised[0]["raised_at"] - number}
-            for number, name in enumerate(names)
-        ]
-        connection.execute(pack_alerts.insert(), copies)
+        if lone:  # the alerts of packs are raised as those are forecast
+            raised = {"transition": 1, "previous_state": "healthy", "raised_at": time.time()}
+            copies = [raised | {"cell_id": row["cell_id"], "state": row["alert_state"]} for row in rows]
+            connection.execute(alerts.insert(), copies)
+        mark_due(connection, {row["pack_id"] or row["cell_id"] for row in rows}, 0)
+    while forecast_due_packs(store, time.time()):
+        pass
 
 
-def _as_pack(row: dict[str, Any], pack_id: str, first_cell: int, lone: bool) -> dict[str, Any]:
-    labels = row["labels"] | {"site": SITES[first_cell // CELLS_PER_PACK % len(SITES)]}
-    own = {"pack_id": pack_id, "labels": labels, "cells": 1 if lone else CELLS_PER_PACK}
-    named = dict.fromkeys(("first_cell", "weakest_cell"), f"cell-{first_cell:06d}")
-    return row | own | {"body": json.dumps(json.loads(row["body"]) | own | named | {"lone": lone})}
+def _copy(row: dict[str, Any], number: int, lone: bool) -> dict[str, Any]:
+    own = {"cell_id": f"cell-{number:06d}", "pack_id": None if lone else f"pack-{number // CELLS_PER_PACK:05d}"}
+    if "body" in row:
+        own["body"] = row["body"].replace(json.dumps(row["cell_id"]), json.dumps(own["cell_id"]), 1)
+    else:
+        site = SITES[number // CELLS_PER_PACK % len(SITES)]
+        own["labels"] = row["labels"] | {"site": site, "contract_kwh": "200" if lone else "10"}
+    return row | own | {"urgency": row["urgency"] + number * 7919 % 86_400}
 
 
 async def time_requests(store: Store, packs: int, clock: Callable[[], float]) -> dict[str, float]:

@@ -203,7 +203,7 @@ def test_every_table_that_names_a_cell_or_a_pack_is_provided_for():
     split = {table for tables in lives.SPLIT_BY_TIME.values() for table in tables}
     assert {table.name for table in moved - split} == {
         *("cells", "forecasts", "forecast_history", "alerts", "roll_ups", "imports"),
-        *("pack_records", "pack_facts", "pack_forecasts", "packs_due"),
+        *("pack_records", "pack_facts", "pack_forecasts", "pack_summaries", "work_lists", "packs_due"),
     }
 
 

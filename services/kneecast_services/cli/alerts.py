@@ -1,6 +1,5 @@
 """`kneecast alerts`"""
 
-import time
 from typing import Annotated, Any
 
 import typer
@@ -28,7 +27,7 @@ def list_(
 ) -> None:
     """Bring the forecasts up to date, and list what needs the workshop and why, the most urgent first."""
     with current_store(load_settings(config, store=store), cohort) as opened, opened.database.reading() as connection:
-        packs = workshop_list(connection, cohort, today_s=time.time())
+        packs = workshop_list(connection, cohort)
     alerts = [alert for own in packs.values() for alert in own]
     if as_json:
         print_json([_fields(alert) for alert in alerts])

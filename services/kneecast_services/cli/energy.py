@@ -6,7 +6,8 @@ import typer
 
 from kneecast.planning import EnergyOutlook
 from kneecast.planning.clocks import day_text
-from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, PackEnergy, energy_of
+from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, energy_of
+from kneecast.planning.summaries import Summaries
 from kneecast_services.cli import options
 from kneecast_services.cli.catching_up import current_store
 from kneecast_services.cli.forecast import Label
@@ -30,7 +31,7 @@ def command(
     """Add up the packs' usable kWh, now and ahead, and date its fall below a contract."""
     with current_store(load_settings(config, store=store), cohort) as opened:
         pack_ids = sorted(pack.pack_id for pack in chosen_packs(opened, cohort, None, label))
-        packs = (PackEnergy.of(members, by) for members in members_by_pack(opened.database, pack_ids))
+        packs = Summaries.of_members(members_by_pack(opened.database, pack_ids))
         outlooks = energy_of(packs, by, contract_kwh, period_days, periods)
     if as_json:
         for outlook in outlooks:

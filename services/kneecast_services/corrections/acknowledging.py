@@ -13,6 +13,8 @@ from kneecast_services.store.alerts.pack_alerts import PackAlert
 from kneecast_services.store.corrections.routes import Kind
 from kneecast_services.store.engines.database import Connection
 from kneecast_services.store.fleet.cell_records import read_cells
+from kneecast_services.store.forecasting.packs import packs_of
+from kneecast_services.store.views.work_lists import put_on_lists
 
 LONGEST_NOTE = 1000
 
@@ -38,6 +40,7 @@ def acknowledge(
         at, kept = (None, None) if undo else (time.time(), note)
         alert_states.put_acknowledgement(connection, list(lone_states), at, kept)
         pack_alerts.put(connection, [alert.acknowledged(at, kept) for alert in of_packs])
+        put_on_lists(connection, {*packs_of(connection, lone_states), *(alert.pack_id for alert in of_packs)})
         done = [(cell_id, headline(state, None), False) for cell_id, state in lone_states.items()]
         for whose, summary, is_finding in done + [(one.pack_id, one.summary, bool(one.finding)) for one in of_packs]:
             if undo:

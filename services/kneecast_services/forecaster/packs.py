@@ -8,6 +8,8 @@ from kneecast_services.forecaster import alerting
 from kneecast_services.runtime import metrics
 from kneecast_services.store import Store
 from kneecast_services.store.forecasting import outbox, packs
+from kneecast_services.store.views.summaries import put_summaries
+from kneecast_services.store.views.work_lists import put_on_lists
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,8 @@ def forecast_due_packs(store: Store, now: float) -> int:
         outbox.post_latest(connection, "pack", with_news)
         emptied = [pack_id for pack_id in with_news if pack_id not in members]
         alerts = alerting.raise_alerts(connection, made, members, emptied, now)
+        put_summaries(connection, made, members, emptied)
+        put_on_lists(connection, with_news)
     alerting.report(alerts)
     return len(marks)
 

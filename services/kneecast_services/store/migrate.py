@@ -8,7 +8,7 @@ from kneecast.errors import BadInput
 from kneecast_services.store import schema
 from kneecast_services.store.engines.database import Database
 
-FORMAT_VERSION = "0011"
+FORMAT_VERSION = "0012"
 """The newest file in migrations/versions."""
 VERSION_TABLE = "kneecast_version"
 """Not Alembic's default, which another program in the same database may be using."""

@@ -14,15 +14,15 @@ from kneecast.messages.packs import PackForecast
 from kneecast.model import Change
 from kneecast.planning import EnergyOutlook, Exposure, HabitCosts, Limits, Plan, Warranty, WarrantyRisk
 from kneecast.planning.clocks import parse_time
-from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, PackEnergy, energy_of
+from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, energy_of
 from kneecast.planning.replacements import DEFAULT_PERIODS, QUARTER_DAYS, plan_units
 from kneecast_services.forecaster.what_if import WhatIf
 from kneecast_services.store import Store
 from kneecast_services.store.forecasting.packs import packs_by_risk
 from kneecast_services.store.telemetry.exposure import read_exposures, read_warranty_risks
-from kneecast_services.store.views.pack_figures import every_pack, with_limiting_cells
 from kneecast_services.store.views.planning import ids_in_service
 from kneecast_services.store.views.records import LabelText, Page, Paging, Parameters, Text
+from kneecast_services.store.views.summaries import read_summaries
 
 T = TypeVar("T")
 
@@ -159,8 +159,7 @@ def what_if_of_cell(store: Store, cell_id: str, asked: ChangeOfUse) -> Forecast 
 
 def energy(store: Store, asked: EnergyRequest) -> list[EnergyOutlook]:
     """No outlook at all is given where nothing in service has data."""
-    by, in_service = asked.by or None, every_pack(store.database, asked.cohort)
-    packs = (PackEnergy.limited_by(*one, by) for one in with_limiting_cells(store.database, in_service))
+    by, packs = asked.by or None, read_summaries(store.database, asked.cohort, bands=True)
     try:
         with as_wrong_parameter():
             return energy_of(packs, by, asked.contract_kwh, asked.period_days, asked.periods)

@@ -3,11 +3,10 @@
 A pack counts once, since its cells age alike. The interval is that of a t-test, and takes in each pack's own error.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, Field
 from scipy.special import stdtrit
 
@@ -27,14 +26,6 @@ HABITS = {
 }
 
 
-class Figure(NamedTuple):
-    """What is compared of one pack, with its standard deviation."""
-
-    group: str | None
-    value: float
-    error: float = 0.0
-
-
 class Difference(BaseModel):
     """One group's mean, set against that of all other packs."""
 
@@ -49,18 +40,23 @@ class Difference(BaseModel):
     clear: bool = Field(description="The interval leaves out zero")
 
 
-def differences(figures: Iterable[Figure]) -> list[Difference]:
-    """In order of name, and last the packs that are in no group.
+def differences(
+    values: Mapping[str | None, ArrayLike], errors: Mapping[str | None, ArrayLike] | None = None
+) -> list[Difference]:
+    """From a value for each pack of each group, or NaN, and the standard deviations of those.
 
-    >>> lives = [Figure("hot", years) for years in (3.0, 3.2, 3.4)] + [Figure("mild", years) for years in (4, 4.2, 4.4)]
-    >>> hot, _ = differences(lives)
+    The groups go in order of name, and last the packs that are in none.
+
+    >>> hot, _ = differences({"hot": [3.0, 3.2, 3.4], "mild": [4.0, 4.2, 4.4]})
     >>> round(hot.difference, 2), round(hot.lower, 2), round(hot.upper, 2), hot.clear
     (-1.0, -1.45, -0.55, True)
     """
-    rows = defaultdict(list)
-    for group, value, error in figures:
-        rows[group].append((1, value, value**2, error**2))
-    sums = {group: np.sum(own, axis=0) for group, own in rows.items()}
+    sums = {}
+    for group, given in values.items():
+        every = np.asarray(given, float)
+        if (known := ~np.isnan(every)).any():
+            error = np.asarray(errors[group], float)[known] if errors else 0
+            sums[group] = np.array([known.sum(), np.nansum(every), np.nansum(every**2), np.nansum(error**2)])
     total, found = np.sum(list(sums.values()), axis=0), []
     comparisons = len(sums) if len(sums) > 2 else 1
     for group in sorted(sums, key=lambda name: (name is None, name)):

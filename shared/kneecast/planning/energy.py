@@ -1,25 +1,25 @@
 """The usable energy of a site, or of any group of packs, now and ahead, against what a contract promises."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
+from functools import cache
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput, NotEnoughData
-from kneecast.messages import Cell, Event, Forecast, Trajectory
-from kneecast.messages.packs import PackForecast
-from kneecast.planning.clocks import on_calendar, present_s
-from kneecast.planning.packs import Member, forecast_pack, members_of, packs_in_service
-from kneecast.planning.replacements import check_periods, group_of
-from kneecast.planning.warranties import band_at, may_be_continued
+from kneecast.messages import Cell, Event, Forecast
+from kneecast.planning.clocks import CALENDAR_FROM_S, on_calendar, present_s
+from kneecast.planning.packs import members_of, packs_in_service
+from kneecast.planning.replacements import check_periods
+from kneecast.planning.summaries import Bands, Summaries
 from kneecast.units import DAY_S
 
 YEAR_DAYS, DEFAULT_YEARS = 365.25, 5
+_EDGES = ("kwh", "lower_kwh", "upper_kwh")
 _STEPS = 240
-"""The date on which the energy falls below a contract is sought at so many times, evenly over the periods."""
+"""The date on which the energy falls below a contract is sought among so many times, evenly over the periods."""
 
 
 class Energy(BaseModel):
@@ -57,42 +57,6 @@ class EnergyOutlook(BaseModel):
         return [f"{words}: {count:,} of {self.packs:,}." for count, words in counted if count]
 
 
-class PackEnergy(NamedTuple):
-    """What one pack adds to its group."""
-
-    group: str | None
-    weakest: Forecast
-    """That of the cell which limits it."""
-    usable_kwh: float | None
-    hidden_share: float
-    cohort_error_share: float
-
-    @classmethod
-    def of(cls, members: Sequence[Member], by: str | None) -> "PackEnergy":
-        pack = forecast_pack(members[0].pack_id, members)
-        cells = {member.forecast.cell_id: member.forecast for member in members}
-        return cls.limited_by(pack, cells[pack.first_cell or pack.weakest_cell or members[0].forecast.cell_id], by)
-
-    @classmethod
-    def limited_by(cls, pack: PackForecast, weakest: Forecast, by: str | None) -> "PackEnergy":
-        if not may_be_continued(weakest):
-            weakest = weakest.model_copy(update={"trajectory": Trajectory()})
-        usable_kwh = pack.usable_kwh if weakest.soh else None
-        group = group_of(pack.cohort, pack.labels, by)
-        return cls(group, weakest, usable_kwh, pack.recoverable_share or 0.0, pack.cohort_error_share)
-
-    def kwh_at(self, times_s: Floats) -> Floats:
-        """Rows of its energy and the two edges of that. It moves in proportion to the health of its weakest cell."""
-        cell, soh, path = self.weakest, self.weakest.soh or 0.0, self.weakest.trajectory
-        if len(path.time_s) < 2:
-            path = Trajectory(time_s=[0], soh=[soh], lower=[cell.soh_lower or soh], upper=[cell.soh_upper or soh])
-        band = band_at(path, times_s)
-        if len(path.time_s) < 2:
-            band[1, 1:] = 0
-        usable_share = max(soh - self.hidden_share, 0.01)
-        return np.asarray(((self.usable_kwh or 0) * (1 + (band - soh) / usable_share)).clip(0))
-
-
 def usable_energy(
     forecasts: Iterable[Forecast],
     cells: Iterable[Cell],
@@ -112,87 +76,106 @@ def usable_energy(
         period_days: The length of a period; by default a year.
         periods: How many periods there are.
 
+    >>> from kneecast.messages import Trajectory
     >>> path = Trajectory(time_s=[0, 1000 * DAY_S], soh=[1, 0.8], lower=[1, 0.7], upper=[1, 0.9])
     >>> rack = Forecast(cell_id="a", cohort="lfp", as_of_s=0, status="ok", soh=1, usable_kwh=100, trajectory=path)
     >>> [site] = usable_energy([rack], [Cell(cell_id="a")], contract_kwh=90, period_days=500, periods=2)
     >>> [one.kwh for one in site.energy], site.below_contract.time_s / DAY_S
     ([100.0, 90.0, 80.0], 500.0)
     """
-    packs = [PackEnergy.of(members, by) for members in packs_in_service(members_of(forecasts, cells)).values()]
+    packs = Summaries.of_members(packs_in_service(members_of(forecasts, cells)).values())
     return energy_of(packs, by, contract_kwh, period_days, periods)
 
 
 def energy_of(
-    packs: Iterable[PackEnergy], by: str | None, contract_kwh: float | None, period_days: float, periods: int
+    packs: Summaries, by: str | None, contract_kwh: float | None, period_days: float, periods: int
 ) -> list[EnergyOutlook]:
     """`usable_energy`, for packs that are already summed up."""
     check_periods(period_days, periods)
     if contract_kwh is not None and not 0 < contract_kwh < np.inf:
         raise BadInput(f"a contract's energy must be above 0 kWh, not {contract_kwh:g}")
-    groups = defaultdict(list)
-    for pack in packs:
-        groups[pack.group].append(pack)
-    heard_s = [one.weakest.as_of_s for own in groups.values() for one in own if one.weakest.as_of_s is not None]
-    if not heard_s:
+    groups, heard_s = packs.by(by), packs.figures["as_of_s"]
+    if np.isnan(heard_s).all():
         raise NotEnoughData("no pack in service has any data")
     if by and list(groups) == [None]:
         raise BadInput(f"no pack in service has one value for a label named {by!r}")
-    now_s = max(heard_s)
+    now_s = float(np.nanmax(heard_s))
     now_s = max(present_s(now_s) // DAY_S * DAY_S, now_s)
     steps = -(-_STEPS // periods)
     times_s = now_s + np.arange(periods * steps + 1) * period_days * DAY_S / steps
-    names = sorted(groups, key=lambda name: (name is None, name))
-    return [_outlook(name, groups[name], times_s, steps, contract_kwh) for name in names]
+    return [_outlook(name, own, times_s, steps, contract_kwh) for name, own in groups.items()]
 
 
 def _outlook(
-    group: str | None, packs: Sequence[PackEnergy], times_s: Floats, steps: int, contract_kwh: float | None
+    group: str | None, packs: Summaries, times_s: Floats, steps: int, contract_kwh: float | None
 ) -> EnergyOutlook:
-    known = [
-        one for one in packs if one.usable_kwh and on_calendar(one.weakest.as_of_s or 0) == on_calendar(times_s[0])
-    ]
-    band = _summed(known, times_s) if known else np.empty((3, 0))
-    is_forecast = [len(one.weakest.trajectory.time_s) > 1 for one in known]
+    on_this_clock = (packs.figures["as_of_s"] >= CALENDAR_FROM_S) == on_calendar(times_s[0])
+    known = packs.where((packs.figures["usable_kwh"] > 0) & on_this_clock)
+    is_forecast, kwh_at = np.isinf(known.figures["band_until_s"]), _total(known, times_s)
     return EnergyOutlook(
         group=group,
         energy=[
-            Energy(time_s=time_s, kwh=kwh, lower_kwh=lower_kwh, upper_kwh=upper_kwh)
-            for time_s, (kwh, lower_kwh, upper_kwh) in zip(times_s[::steps], band[:, ::steps].T.round(3), strict=False)
+            Energy(time_s=times_s[step], **dict(zip(_EDGES, kwh_at(step).round(3), strict=True)))
+            for step in range(0, len(times_s) if known else 0, steps)
         ],
         contract_kwh=contract_kwh,
-        below_contract=_falling_below(contract_kwh, times_s, band, all(is_forecast))
+        below_contract=_falling_below(contract_kwh, times_s, steps, kwh_at, bool(is_forecast.all()))
         if contract_kwh and len(known) == len(packs)
         else Event(),
         packs=len(packs),
         unknown=len(packs) - len(known),
-        unforecast=is_forecast.count(False),
-        doubtful=sum(ahead and one.weakest.status != "ok" for one, ahead in zip(known, is_forecast, strict=True)),
-        simulated=any(one.weakest.simulated for one in packs),
+        unforecast=(~is_forecast).sum(),
+        doubtful=(is_forecast & known.figures["doubtful"]).sum(),
+        simulated=packs.figures["simulated"].any(),
     )
 
 
-def _summed(packs: Sequence[PackEnergy], times_s: Floats) -> Floats:
-    """The errors that the packs share add up, and the rest add in squares."""
-    bands = np.array([pack.kwh_at(times_s) for pack in packs])
-    total, errors = bands[:, 0].sum(axis=0), np.abs(bands[:, 1:] - bands[:, :1])
-    shares = np.array([one.cohort_error_share if one.weakest.trajectory.time_s else 1 for one in packs])[:, None, None]
-    below, above = np.sqrt((np.sqrt(shares) * errors).sum(axis=0) ** 2 + ((1 - shares) * errors**2).sum(axis=0))
-    return np.array([total, total - below, total + above]).clip(0)
+def _total(packs: Summaries, times_s: Floats) -> Callable[[int], Floats]:
+    """The packs' energy and the two edges of that, as a function of the number of a time.
+
+    A pack's energy moves in proportion to the health of the cell that limits it. The errors that the packs share add
+    up, and the rest add in squares.
+    """
+    own, bands = packs.figures, Bands(packs)
+    soh, unforecast = own["cell_soh"].copy(), np.flatnonzero(~np.isinf(own["band_until_s"]))
+    kwh_per_soh = own["usable_kwh"] / np.maximum(soh - np.nan_to_num(own["recoverable_share"]), 0.01)
+    empty_at_soh = soh - own["usable_kwh"] / kwh_per_soh
+    present = np.array([own[name][unforecast] for name in ("cell_soh", "cell_lower", "cell_upper")])
+    present = np.where(np.isnan(present), present[0], present)
+    shares = np.where(np.isinf(own["band_until_s"]), own["cohort_error_share"], 1)
+    shared, unshared = np.sqrt(shares), 1 - shares
+
+    @cache
+    def kwh_at(step: int) -> Floats:
+        band = bands.at(times_s[step])
+        band[:, unforecast] = present
+        if step:  # those might have nothing left
+            band[1, unforecast] = 0
+        kwh = ((band - empty_at_soh) * kwh_per_soh).clip(0)
+        total, errors = kwh[0].sum(), np.abs(kwh[1:] - kwh[0])
+        below, above = np.sqrt((errors @ shared) ** 2 + errors**2 @ unshared)
+        return np.array([total, total - below, total + above]).clip(0)
+
+    return kwh_at
 
 
-def _falling_below(contract_kwh: float, times_s: Floats, band: Floats, is_forecast: bool) -> Event:
+def _falling_below(
+    contract_kwh: float, times_s: Floats, steps: int, kwh_at: Callable[[int], Floats], is_forecast: bool
+) -> Event:
     """When the energy does so, between the times at which the two edges of its band do."""
 
-    def crossing_s(kwh: Floats) -> float | None:
-        lowest_yet = np.minimum.accumulate(kwh)
-        if lowest_yet[-1] >= contract_kwh:
-            return None
-        after = int(np.argmax(lowest_yet < contract_kwh))
-        between = slice(max(after - 1, 0), after + 1)
-        return round(float(np.interp(-contract_kwh, -lowest_yet[between], times_s[between])), 0)
+    def crossing_s(edge: int) -> float | None:
+        def is_below(step: int) -> bool:
+            return bool(kwh_at(step)[edge] < contract_kwh)
 
-    time_s, lower_s, upper_s = map(crossing_s, band)
-    if band[0, 0] < contract_kwh:
+        if (period_end := next(filter(is_below, range(0, len(times_s), steps)), None)) is None:
+            return None
+        after = bisect_left(range(period_end), True, lo=max(period_end - steps + 1, 0), key=is_below)
+        between = [max(after - 1, 0), after]
+        return round(float(np.interp(-contract_kwh, [-kwh_at(step)[edge] for step in between], times_s[between])), 0)
+
+    time_s, lower_s, upper_s = map(crossing_s, range(len(_EDGES)))
+    if kwh_at(0)[0] < contract_kwh:
         return Event(state="passed", time_s=time_s, upper_s=upper_s)
     if not is_forecast:
         return Event()

@@ -7,19 +7,17 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
-from scipy.special import ndtr
 
-from kneecast.arrays import Floats
 from kneecast.errors import BadInput
 from kneecast.health.wording import LOW_FROM_THE_START
 from kneecast.history import CellHistory
-from kneecast.messages import Cell, Forecast, Trajectory
+from kneecast.messages import Cell, Forecast
 from kneecast.messages.outputs import Status
-from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import on_calendar
 from kneecast.planning.dates import EDGE_SCORE, SURE_SCORE, Dates, chance_of_any
 from kneecast.planning.exposure import Exposure, Limits, exposure_of, histories_by_pack
 from kneecast.planning.packs import Member, members_of, pack_share, packs_in_service, telling
+from kneecast.planning.summaries import band_at, may_be_continued
 from kneecast.units import DAY_S, YEAR_S
 
 READING_MARGIN_SOH = 0.01
@@ -27,8 +25,6 @@ READING_MARGIN_SOH = 0.01
 NARROWEST_MARGIN_SOH = 1e-4
 SETTLED_SCORE = 2.0
 """A chance within about 2% of 0 or 1 is given even where it is only a bound."""
-LAST_STRETCH = 0.1
-"""A trajectory is continued at its slope over this share of its length."""
 
 Conditions = Literal["kept", "kept_while_logged", "broken", "unknown"]
 
@@ -164,17 +160,6 @@ def warranty_risk(members: Sequence[Member], warranty: Warranty, histories: Sequ
     )
 
 
-def chances_by_date(packs: Sequence[PackForecast], warranties: Sequence[Warranty]) -> list[float | None]:
-    """Each pack's chance of reaching end of life under its warranty, from its own date and not its cells'.
-
-    That is close to `warranty_risk` at the health that ends life, and is quick enough for any fleet.
-    """
-    ends_s = np.array([_end_s(pack, one)[0] for pack, one in zip(packs, warranties, strict=True)], float)
-    rows = [(pack.eol.time_s, pack.eol.lower_s, pack.eol.upper_s, pack.as_of_s) for pack in packs]
-    chances = ndtr(Dates.of(*np.array(rows, float).reshape(-1, 4).T).scores(ends_s[:, None]))[:, 0]
-    return [None if math.isnan(chance) else chance for chance in chances.tolist()]
-
-
 def _conditions(exposure: Exposure | None, allowed_hours: float) -> Conditions:
     """They count as kept only if they would be even had every hour that no log shows been beyond a limit."""
     if exposure and any((excess.hours or 0) > allowed_hours for excess in exposure.beyond):
@@ -185,7 +170,7 @@ def _conditions(exposure: Exposure | None, allowed_hours: float) -> Conditions:
     return "kept" if at_worst <= allowed_hours else "kept_while_logged"
 
 
-def _end_s(cell: Forecast | PackForecast, warranty: Warranty) -> tuple[float | None, str | None]:
+def _end_s(cell: Forecast, warranty: Warranty) -> tuple[float | None, str | None]:
     """When the warranty ends, or why that is not known."""
     if cell.as_of_s is None:
         return None, "it has no data"
@@ -199,7 +184,7 @@ def _end_s(cell: Forecast | PackForecast, warranty: Warranty) -> tuple[float | N
             return None, "its age is not known"
         ends_s.append(cell.started_at_s + warranty.years * YEAR_S)
     if warranty.cycles is not None:
-        if isinstance(cell, Forecast) and cell.cycle_s and cell.started_at_s is not None:
+        if cell.cycle_s and cell.started_at_s is not None:
             ends_s.append(cell.started_at_s + warranty.cycles * cell.cycle_s)
         elif cell.cycles is None or cell.cycles.per_day is None:
             return None, "its cycles are not known, since they are counted from telemetry"
@@ -253,22 +238,6 @@ def _risk_by_band(cell: Forecast, soh: float, ends_s: float) -> _CellRisk:
         return _CellRisk(now)
     why = "it is past end of life" if cell.eol.state == "passed" else cell.reason or "it has no date"
     return _CellRisk(None, reason=f"its health is not forecast: {why}")
-
-
-def may_be_continued(cell: Forecast) -> bool:
-    """Whether its trajectory says anything of the time after it. That of a cell that cannot be dated does not."""
-    return cell.status == "ok" or cell.eol.state != "undetermined"
-
-
-def band_at(path: Trajectory, times_s: Floats) -> Floats:
-    """Rows of the forecast health and its lower and upper edge. Past its end, each goes on in a straight line."""
-    last_s = path.time_s[-1]
-    stretch_s = max(LAST_STRETCH * (last_s - path.time_s[0]), 1)
-    band = []
-    for curve in (path.soh, path.lower, path.upper):
-        fall = max(float(np.interp(last_s - stretch_s, path.time_s, curve)) - curve[-1], 0)
-        band.append(np.interp(times_s, path.time_s, curve) - fall * np.maximum(times_s - last_s, 0) / stretch_s)
-    return np.array(band)
 
 
 def _score(level: float, soh: float, lower: float, upper: float) -> float:

@@ -1,5 +1,6 @@
 """The workshop list: every pack and lone cell that has an open alert, the most urgent first."""
 
+import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
@@ -50,7 +51,7 @@ def workshop_list(
     only: Collection[str] | None = None,
 ) -> dict[str, list[OpenAlert]]:
     """The open alerts of each pack. Packs go by their most urgent cause that nobody has acknowledged, and then by the
-    size of that fault and their end of life. With `today_s`, those whose expected end has gone by are listed too."""
+    size of that fault and their end of life. Those whose expected end is before `today_s`, or now, are overdue."""
     found: defaultdict[str, list[OpenAlert]] = defaultdict(list)
     of_cells, of_alerts, of_packs = (
         [table.cohort == cohort] if cohort else [] for table in (latest, pack_alerts.stored, whole)
@@ -64,11 +65,11 @@ def workshop_list(
     for pack_id, standing in pack_alerts.read_open(connection, *of_alerts).items():
         states = [one.state for one in found[pack_id]] + [one.state for one in standing if one.change == "state"]
         found[pack_id] += [_of_pack(one, states[0] if states else "healthy") for one in standing]
-    for pack_id, alert in overdue_packs(connection, of_packs, today_s) if today_s else ():
+    for pack_id, alert in _overdue_packs(connection, of_packs, today_s or time.time()):
         if all(one.finding for one in found[pack_id]):
             found[pack_id].append(alert)
 
-    dated = select(whole.pack_id, whole.eol_time_s).where(~whole.retired, whole.eol_time_s.is_not(None), *of_packs)
+    dated = select(whole.pack_id, whole.eol_time_s).where(whole.eol_time_s.is_not(None), *of_packs)
     ends_s = {pack_id: end_s for pack_id, end_s in connection.execute(dated) if pack_id in found}
     for own in found.values():
         own.sort(key=_urgency)
@@ -98,14 +99,14 @@ def _of_pack(alert: PackAlert, state: AlertState) -> OpenAlert:
     )
 
 
-def newest_alert_of_cell(column: ColumnElement[Any]) -> ColumnElement[Any]:
+def _newest_alert_of_cell(column: ColumnElement[Any]) -> ColumnElement[Any]:
     """A column of `alerts`, for a query of `forecasts`."""
     newest = select(column).where(alerts.c.cell_id == latest.cell_id).order_by(alerts.c.transition.desc())
     return newest.limit(1).scalar_subquery()
 
 
 def _states_of_lone_cells(connection: Connection, chosen: Conditions) -> Iterator[tuple[str, OpenAlert]]:
-    raised = map(newest_alert_of_cell, (alerts.c.transition, alerts.c.raised_at))
+    raised = map(_newest_alert_of_cell, (alerts.c.transition, alerts.c.raised_at))
     query = select(PACK_OF_CELL, latest.cell_id, latest.cohort, latest.simulated, latest.alert_state, *raised)
     query = query.add_columns(latest.acknowledged_at, latest.acknowledged_note)
     query = query.where(latest.pack_id.is_(None), latest.alert_state != "healthy")
@@ -115,11 +116,11 @@ def _states_of_lone_cells(connection: Connection, chosen: Conditions) -> Iterato
         yield pack_id, OpenAlert(cell_id, None, of_cohort, simulated, *worded, *rest)
 
 
-def overdue_packs(connection: Connection, chosen: Conditions, today_s: float) -> Iterator[tuple[str, OpenAlert]]:
-    """A log that was imported, or is being replayed, may have more to come. So this raises no alert by itself."""
-    query = select(whole.body).where(~whole.retired, whole.eol_state == "ahead", whole.eol_time_s < today_s)
+def _overdue_packs(connection: Connection, chosen: Conditions, today_s: float) -> Iterator[tuple[str, OpenAlert]]:
+    """A log that was imported, or is being replayed, may have more to come. So this puts no alert on the topic."""
+    query = select(whole.body).where(whole.eol_state == "ahead", whole.eol_time_s < today_s)
     query = query.where(whole.as_of_s >= CALENDAR_FROM_S, *chosen)
     for pack in map(parse_pack_figures, connection.scalars(query)):
-        if pack.status != "too_little_history" and (is_in_service(pack) or not pack.lone):
+        if not pack.retired and pack.status != "too_little_history" and (is_in_service(pack) or not pack.lone):
             named = pack.first_cell or pack.pack_id, None if pack.lone else pack.pack_id, pack.cohort, pack.simulated
             yield pack.pack_id, OpenAlert(*named, "healthy", "overdue", headline("overdue", None), action("overdue"))

@@ -78,7 +78,7 @@ def rename_pack(connection: Connection, pack_id: str, new_id: str) -> None:
     for cell_id in members(connection, pack_id):
         move_to_pack(connection, cell_id, new_id)
     _copy_pack_record(connection, pack_id, new_id)
-    for table in (pack_records, schema.pack_forecasts, schema.packs_due):
+    for table in (pack_records, schema.pack_forecasts, schema.pack_summaries, schema.work_lists, schema.packs_due):
         connection.execute(table.delete().where(table.c.pack_id == pack_id))
     for key in keys_of("pack"):
         connection.execute(key.table.update().where(key == pack_id).values(pack_id=new_id))

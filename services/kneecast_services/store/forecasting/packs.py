@@ -15,14 +15,16 @@ from sqlalchemy import ColumnElement, Connection, FromClause, case, exists, func
 
 from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
+from kneecast.planning.clocks import on_calendar
 from kneecast.planning.packs import NAMESAKE_SUFFIX, Member, by_pack
 from kneecast_services.store.engines.database import Database, among, chunks, insert, upsert
 from kneecast_services.store.forecasting.results import event_columns
 from kneecast_services.store.schema import cells, forecasts, pack_forecasts, packs_due
+from kneecast_services.store.schema.results import NO_END, ON_LAB_CLOCK, PAST_END
 from kneecast_services.store.views.figures import parse_without_curves
 
 _PAGE = 2000
-FIRST_TO_END = (
+_FIRST_TO_END = (
     pack_forecasts.c.eol_state.is_distinct_from("passed"),
     pack_forecasts.c.eol_time_s.nulls_last(),
     pack_forecasts.c.soh.nulls_last(),
@@ -49,6 +51,10 @@ def in_packs(connection: Connection, pack_ids: Collection[str]) -> ColumnElement
     """Chooses the rows of `forecasts` that are in these packs, by the indexes."""
     marked = _marked_as(connection, [pack_id.removesuffix(NAMESAKE_SUFFIX) for pack_id in pack_ids])
     return marked & PACK_OF_CELL.in_(pack_ids)
+
+
+def packs_of(connection: Connection, cell_ids: Collection[str]) -> set[str]:
+    return set(connection.scalars(select(PACK_OF_CELL).where(among(connection, forecasts.c.cell_id, list(cell_ids)))))
 
 
 def _marked_as(connection: Connection, marks: Collection[str]) -> ColumnElement[bool]:
@@ -118,6 +124,7 @@ def put_packs(connection: Connection, marks: Sequence[str], made: Sequence[PackF
         | {
             "weak_cells": len(pack.weak_cells),
             "eol_extrapolated": pack.eol.extrapolated,
+            "end_order": _end_order(pack),
             "labels": pack.labels,
             "body": pack.model_dump_json(),
         }
@@ -130,6 +137,16 @@ def put_packs(connection: Connection, marks: Sequence[str], made: Sequence[PackF
     deleted = connection.scalars(deletion.returning(pack_forecasts.c.pack_id)).all()
     connection.execute(packs_due.delete().where(among(connection, packs_due.c.pack_id, marks)))
     return sorted({*marks, *made_ids, *deleted})
+
+
+def _end_order(pack: PackForecast) -> float:
+    """Those that have ended, by date; those with a date; those on lab clocks, by what is left; the rest by health."""
+    eol, as_of_s = pack.eol, pack.as_of_s or 0
+    if eol.state == "passed":
+        return PAST_END + (eol.time_s or 0)
+    if eol.time_s is None:
+        return NO_END + 1e6 * (10 if pack.soh is None else pack.soh)
+    return eol.time_s if on_calendar(as_of_s) else ON_LAB_CLOCK + eol.time_s - as_of_s
 
 
 def read_packs(connection: Connection, pack_ids: Sequence[str]) -> dict[str, PackForecast]:
@@ -147,7 +164,7 @@ def packs_by_risk(
     if only:
         query = query.where(packs.pack_id.in_(only))
     with database.reading() as connection:
-        pack_ids = connection.scalars(query.order_by(*FIRST_TO_END, packs.pack_id).limit(limit)).all()
+        pack_ids = connection.scalars(query.order_by(*_FIRST_TO_END, packs.pack_id).limit(limit)).all()
     for some in chunks(pack_ids, _PAGE):
         with database.reading() as connection:
             found = read_packs(connection, some)

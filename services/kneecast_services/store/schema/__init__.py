@@ -13,8 +13,10 @@ from kneecast_services.store.schema.results import (
     outbox,
     pack_alerts,
     pack_forecasts,
+    pack_summaries,
     packs_due,
     roll_ups,
+    work_lists,
 )
 from kneecast_services.store.schema.streams import identity, partitions, snapshots
 from kneecast_services.store.schema.telemetry import log_roll_ups, logs, positions, spans, windows
@@ -38,6 +40,7 @@ __all__ = [
     "outbox",
     "pack_alerts",
     "pack_forecasts",
+    "pack_summaries",
     "packs_due",
     "partitions",
     "positions",
@@ -47,6 +50,7 @@ __all__ = [
     "spans",
     "trainings",
     "windows",
+    "work_lists",
 ]
 
 NO_MODEL = 0

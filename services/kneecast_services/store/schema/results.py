@@ -8,6 +8,8 @@ from kneecast_services.store.schema.base import ID, SERIAL, cell_key, metadata
 
 UNDATED, ENDED, RETIRED = 1e12, 2e12, 3e12
 """Tiers of `urgency`, each beyond any number of seconds that a forecast can give."""
+PAST_END, ON_LAB_CLOCK, NO_END = -1e12, 1e12, 2e12
+"""Tiers of `end_order`. Between the first two lie the dates of the calendar."""
 
 
 def event_figures() -> list[Column[Any]]:
@@ -95,11 +97,32 @@ pack_forecasts = Table(
     Column("simulated", Boolean, nullable=False),
     Column("labels", JSON, nullable=False),
     Column("body", Text, nullable=False),  # the PackForecast message
+    Column("end_order", Double, nullable=False, server_default="0"),  # the first to end has the lowest
     # This covers the list and its counts, which would otherwise read every row's body.
-    Index(
-        "pack_forecasts_by_date",
-        *("retired", "eol_time_s", "eol_state", "soh", "pack_id", "cohort", "as_of_s", "weak_cells"),
-    ),
+    Index("pack_forecasts_by_end", "retired", "end_order", "pack_id", "cohort", "as_of_s", "eol_time_s", "weak_cells"),
+)
+
+pack_summaries = Table(
+    "pack_summaries",  # the `Summary` of each row of `pack_forecasts`
+    metadata,
+    Column("pack_id", ID, primary_key=True),
+    Column("cohort", ID, nullable=False),
+    Column("retired", Boolean, nullable=False),
+    Column("limiting_cell", ID, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("figures", LargeBinary, nullable=False),
+    Column("band", LargeBinary, nullable=False),
+)
+
+work_lists = Table(
+    "work_lists",  # the list of work that each pack is on, now and as time passes with no news of it
+    metadata,
+    Column("pack_id", ID, primary_key=True),
+    Column("from_at", Double, primary_key=True),
+    Column("until_at", Double, nullable=False),
+    Column("list", Text, nullable=False),  # week, later or acknowledged
+    Column("place", Double, nullable=False),  # the most urgent on its list has the lowest
+    Index("work_lists_in_order", "list", "place", "pack_id", "from_at", "until_at"),
 )
 
 packs_due = Table(

@@ -5,31 +5,27 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, case, func, select
+from sqlalchemy import ColumnElement, Connection, Select, func, or_, select
 
 from kneecast.messages.packs import PackForecast
 from kneecast.planning.clocks import CALENDAR_FROM_S, on_calendar
 from kneecast.units import DAY_S
 from kneecast_services.store import Store
 from kneecast_services.store.engines.database import Database, among_many
-from kneecast_services.store.forecasting.packs import (
-    FIRST_TO_END,
-    NOT_FORECAST_YET,
-    PACK_OF_CELL,
-    count_due,
-    read_packs,
-)
-from kneecast_services.store.schema import NO_MODEL, cells, forecasts, pack_forecasts, packs_due
+from kneecast_services.store.forecasting.packs import NOT_FORECAST_YET, PACK_OF_CELL, count_due, read_packs
+from kneecast_services.store.schema import NO_MODEL, cells, forecasts, pack_forecasts, packs_due, work_lists
+from kneecast_services.store.schema.results import NO_END, ON_LAB_CLOCK
 from kneecast_services.store.views.planning import cycles_of_packs
 from kneecast_services.store.views.queries import cells_matching, packs_matching
 from kneecast_services.store.views.records import PackSearch, Page, Paging, Search
-from kneecast_services.store.views.work import Job, attention, jobs_of
+from kneecast_services.store.views.work import Job, jobs_of
+from kneecast_services.store.views.work_lists import on_list
 
 YEAR_DAYS = 365
-_COUNTED, _WITH_WAITING = ("all", "year", "undated"), ("all", "undated")
+_WITH_WAITING = ("all", "undated")
 _NEIGHBOURS = 1000
 """An id is compared with so many on either side of it in the alphabet, which is all of a small fleet."""
-whole = pack_forecasts.c
+whole, work = pack_forecasts.c, work_lists.c
 
 
 class Listed(NamedTuple):
@@ -47,51 +43,59 @@ class Found:
 
     def __init__(self, store: Store, asked: PackSearch) -> None:
         self._database = store.database
-        today_s = case((whole.as_of_s >= CALENDAR_FROM_S, time.time() // DAY_S * DAY_S), else_=whole.as_of_s)
-        has_ended, self._days = whole.eol_state == "passed", (whole.eol_time_s - today_s) / DAY_S
-        self._order = ~has_ended, self._days.nulls_last(), whole.soh.nulls_last(), whole.pack_id
-        self._views = {
-            "all": ~whole.retired,
-            "year": ~whole.retired & self._ends_within(YEAR_DAYS),
-            "undated": ~whole.retired & ~has_ended & whole.eol_time_s.is_(None),
-            "retired": whole.retired,
-        }
         chosen = packs_matching(store, Search(q=asked.q, label=asked.label), whole.pack_id)
         chosen += [whole.cohort == asked.cohort] if asked.cohort else []
         chosen += [whole.weak_cells > 0] if asked.weak else []
-        chosen += [] if asked.within_days is None else [self._ends_within(asked.within_days)]
+        chosen += [] if asked.within_days is None else [or_(*_ends_within(asked.within_days))]
         with self._database.reading() as connection:
             # A search through cells is slow, so it is made once.
             ids = connection.scalars(select(whole.pack_id).where(*chosen)).all() if chosen else None
-            self._chosen = [] if ids is None else [among_many(connection, whole.pack_id, ids)]
             self._waiting = [] if asked.weak or asked.within_days is not None else _waiting(store, connection, asked)
-            counted = select(*(func.count().filter(self._views[view]) for view in _COUNTED)).where(~whole.retired)
-            self.counts = dict(zip(_COUNTED, connection.execute(counted.where(*self._chosen)).one(), strict=True))
-        week, later, acknowledged = attention(self._database, None if ids is None else [*ids, *self._waiting])
-        self._work = {"work": week + later, "week": week, "later": later, "acknowledged": acknowledged}
-        self.counts |= {view: len(pack_ids) for view, pack_ids in self._work.items()}
+            packs, listed = ([] if ids is None else [among_many(connection, one.pack_id, ids)] for one in (whole, work))
+        by_end = select(whole.pack_id).where(*packs).order_by(whole.end_order, whole.pack_id)
+        in_service = by_end.where(~whole.retired)
+        self._parts: dict[str, list[Select[str]]] = {
+            "all": [in_service],
+            "year": [in_service.where(part) for part in _ends_within(YEAR_DAYS)],
+            "undated": [in_service.where(whole.end_order >= NO_END)],
+            "retired": [by_end.where(whole.retired)],
+        }
+        """A view is some ranges of an index, one after the other."""
+        for name in ("week", "later", "acknowledged"):
+            self._parts[name] = [on_list(name, *listed).order_by(work.place, work.pack_id)]
+        with self._database.reading() as connection:
+            self._sizes = {view: [_count(connection, one) for one in own] for view, own in self._parts.items()}
+        self._parts["work"] = self._parts["week"] + self._parts["later"]
+        self._sizes["work"] = self._sizes["week"] + self._sizes["later"]
+        self.counts = {view: sum(sizes) for view, sizes in self._sizes.items()}
         self.counts |= {view: self.counts[view] + len(self._waiting) for view in _WITH_WAITING}
-
-    def _ends_within(self, days: float) -> ColumnElement[bool]:
-        """Counted from today, and with the whole of the last day; on a lab clock, from the latest data."""
-        return (whole.eol_state == "passed") | (
-            self._days < days + case((whole.as_of_s >= CALENDAR_FROM_S, 1), else_=0)
-        )
 
     def ids(self, view: str, limit: int | None = None, offset: int = 0) -> list[str]:
         """Work goes by urgency. Packs go by end of life, then the undated ones, then those not yet forecast."""
-        if view in self._work:
-            return self._work[view][offset:][:limit]
-        query = select(whole.pack_id).where(self._views[view], *self._chosen).order_by(*self._order)
+        found: list[str] = []
         with self._database.reading() as connection:
-            found = list(connection.scalars(query.limit(limit).offset(offset)))
-        if view in _WITH_WAITING:
-            found += self._waiting[max(offset - self.counts[view] + len(self._waiting), 0) :]
-        return found[:limit]
+            for query, size in zip(self._parts[view], self._sizes[view], strict=True):
+                if offset < size and len(found) != limit:
+                    found += connection.scalars(query.offset(offset).limit(limit and limit - len(found)))
+                offset = max(offset - size, 0)
+        return (found + self._waiting[offset:] if view in _WITH_WAITING else found)[:limit]
 
     def page(self, view: str, asked: Paging) -> Page[Listed]:
-        total = self.counts[view] if view in self.counts else len(self.ids(view))
-        return page_of(self._database, self.ids(view, asked.limit, asked.offset), total, asked)
+        return page_of(self._database, self.ids(view, asked.limit, asked.offset), self.counts[view], asked)
+
+
+def _ends_within(days: float) -> list[ColumnElement[bool]]:
+    """Counted from today, and with the whole of the last day; or, on a lab clock, from the latest data."""
+    ahead_s, lab_from = min(days * DAY_S, ON_LAB_CLOCK / 4), ON_LAB_CLOCK / 2
+    return [
+        whole.end_order < time.time() // DAY_S * DAY_S + DAY_S + ahead_s,
+        (whole.end_order > lab_from) & (whole.end_order < ON_LAB_CLOCK + ahead_s),
+    ]
+
+
+def _count(connection: Connection, query: Select[str]) -> int:
+    counted = query.order_by(None).with_only_columns(func.count(), maintain_column_froms=True)
+    return connection.execute(counted).scalar_one()
 
 
 def _waiting(store: Store, connection: Connection, search: Search) -> list[str]:
@@ -101,13 +105,15 @@ def _waiting(store: Store, connection: Connection, search: Search) -> list[str]:
     return sorted(set(connection.scalars(waiting.where(*cells_matching(store, search)))))
 
 
-def ending_by(database: Database, cohort: str, end_s: float) -> list[str]:
+def ending_by(database: Database, cohort: str, end_s: float, asked: Paging) -> Page[Listed]:
     """The packs in service that are past end of life, or are expected to be by a time on their clock."""
     on_that_clock = (whole.as_of_s >= CALENDAR_FROM_S) == (end_s >= CALENDAR_FROM_S)
     query = select(whole.pack_id).where(~whole.retired, on_that_clock, whole.eol_time_s <= end_s)
-    query = query.where(*([whole.cohort == cohort] if cohort else [])).order_by(*FIRST_TO_END, whole.pack_id)
+    query = query.where(*([whole.cohort == cohort] if cohort else [])).order_by(whole.end_order, whole.pack_id)
     with database.reading() as connection:
-        return list(connection.scalars(query))
+        pack_ids = connection.scalars(query.limit(asked.limit).offset(asked.offset)).all()
+        total = _count(connection, query)
+    return page_of(database, pack_ids, total, asked)
 
 
 def page_of(database: Database, pack_ids: Sequence[str], total: int, asked: Paging) -> Page[Listed]:

@@ -54,6 +54,13 @@ def ids_in_service(database: Database, cohort: str | None) -> list[str]:
         return sorted(connection.scalars(packs.union_all(lone)).all())
 
 
+def any_dated(database: Database, cohort: str) -> bool:
+    """Whether some cell in service has an end of life ahead."""
+    query = select(forecasts.c.cell_id).where(forecasts.c.cohort == cohort, forecasts.c.eol_state == "ahead")
+    with database.reading() as connection:
+        return connection.scalar(query.where(~forecasts.c.retired).limit(1)) is not None
+
+
 def any_cycle_s(database: Database, cohort: str) -> float | None:
     """The seconds that stand for a cycle on some cell's clock, if any counts cycles."""
     query = select(cells.c.cycle_s).where(cells.c.cycle_s.is_not(None), *([cells.c.cohort == cohort] if cohort else []))

@@ -1,22 +1,24 @@
 """The pages about groups of packs: the sites, one site, and the comparison of groups."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection
+from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import Field
 
 from kneecast.errors import BadInput, NotEnoughData
-from kneecast.messages.packs import PackForecast
 from kneecast.planning import EnergyOutlook
 from kneecast.planning.differences import FEWEST_PACKS, HABITS
-from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, PackEnergy, energy_of
+from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, energy_of
 from kneecast.planning.replacements import MOST_GROUPS, group_of
+from kneecast.planning.summaries import Summaries
 from kneecast_services.settings import suggestion
-from kneecast_services.store.engines.database import Database
-from kneecast_services.store.views import pack_figures, pack_lists, work
+from kneecast_services.store.views import pack_lists
 from kneecast_services.store.views.records import LabelText, Paging, Parameters, Text
+from kneecast_services.store.views.summaries import kinds_in_service, read_summaries
+from kneecast_services.store.views.work_lists import needing_work
 from kneecast_services.web import comparing, planning_charts, terms, wording
 from kneecast_services.web.planning import as_wrong_parameter
 from kneecast_services.web.rendering import TheVisit, Values, Visit
@@ -38,38 +40,32 @@ class SiteForm(Paging, GroupsForm):
 
 class Site(NamedTuple):
     name: str | None
-    packs: Sequence[PackForecast]
+    packs: Summaries
     outlook: EnergyOutlook | None
     """None if no pack has any data."""
     doubt: str | None
     """What is wrong with the contract in its packs' labels."""
 
     @classmethod
-    def of(
-        cls, database: Database, name: str | None, packs: Sequence[PackForecast], kwh: float | None = None
-    ) -> "Site":
-        doubt = None
+    def of(cls, name: str | None, packs: Summaries, periods_a_year: int, kwh: float | None = None) -> "Site":
+        doubt, outlook = None, None
         try:
-            kwh = kwh or terms.contract_kwh(pack.labels for pack in packs)
+            kwh = kwh or terms.contract_kwh(packs.labels())
         except BadInput as error:
             doubt = str(error)
-        energies = (PackEnergy.limited_by(*one, None) for one in pack_figures.with_limiting_cells(database, packs))
-        try:
-            return cls(
-                name, packs, energy_of(energies, None, kwh, YEAR_DAYS / MONTHS, DEFAULT_YEARS * MONTHS)[0], doubt
-            )
-        except NotEnoughData:
-            return cls(name, packs, None, doubt)
+        with suppress(NotEnoughData):
+            [outlook] = energy_of(packs, None, kwh, YEAR_DAYS / periods_a_year, DEFAULT_YEARS * periods_a_year)
+        return cls(name, packs, outlook, doubt)
 
 
-def _packs_by_site(visit: Visit, asked: GroupsForm) -> tuple[str, dict[str | None, list[PackForecast]]]:
+def _grouping(visit: Visit, asked: GroupsForm) -> str:
     """Without the label `site`, each cohort stands for one."""
-    by, sites = asked.by or ("site" if "site" in visit.groupings else "cohort"), defaultdict(list)
-    for pack in pack_figures.every_pack(visit.store.database, asked.cohort):
-        sites[group_of(pack.cohort, pack.labels, by) or None].append(pack)
-    if list(sites) == [None]:
+    return asked.by or ("site" if "site" in visit.groupings else "cohort")
+
+
+def _check_names(by: str, names: Collection[str | None]) -> None:
+    if set(names) == {None}:
         raise HTTPException(422, f"no pack in service has one value for a label named {by!r}")
-    return by, {name: sites[name] for name in sorted(sites, key=lambda name: (name is None, name))}
 
 
 @router.get("/sites")
@@ -78,12 +74,14 @@ def sites_page(visit: TheVisit) -> Response:
 
 
 def _sites(visit: Visit, asked: GroupsForm) -> Values:
-    database, (by, packs) = visit.store.database, _packs_by_site(visit, asked)
-    if len(packs) > MOST_GROUPS:
-        raise HTTPException(422, f"{by!r} has {len(packs):,} values, and at most {MOST_GROUPS} can be listed")
-    needs = work.attention(database)
-    sites = [Site.of(database, name, own) for name, own in packs.items()]
-    return {"by": by, "sites": sites, "with_work": {*needs.this_week, *needs.later}, "years": DEFAULT_YEARS}
+    database, by = visit.store.database, _grouping(visit, asked)
+    packs = read_summaries(database, asked.cohort, bands=True)
+    _check_names(by, names := {group_of(*kind, by) for kind in packs.kinds})
+    if len(names) > MOST_GROUPS:
+        raise HTTPException(422, f"{by!r} has {len(names):,} values, and at most {MOST_GROUPS} can be listed")
+    sites, needs = [Site.of(name, own, 1) for name, own in packs.by(by).items()], needing_work(database)
+    with_work = {site.name: len(needs.intersection(site.packs.pack_ids)) for site in sites}
+    return {"by": by, "sites": sites, "with_work": with_work, "years": DEFAULT_YEARS}
 
 
 @router.get("/site")
@@ -92,27 +90,24 @@ def site_page(visit: TheVisit) -> Response:
 
 
 def _site(visit: Visit, asked: SiteForm) -> Values:
-    by, sites = _packs_by_site(visit, asked)
-    if (name := asked.id or None) not in sites:
-        alike = suggestion(asked.id, [one for one in sites if one])
+    database, by, name = visit.store.database, _grouping(visit, asked), asked.id or None
+    names = {text: group_of(*kind, by) or None for text, kind in kinds_in_service(database, asked.cohort).items()}
+    _check_names(by, names.values())
+    if not (kinds := [text for text, one in names.items() if one == name]):
+        alike = suggestion(asked.id, sorted({one for one in names.values() if one}))
         raise HTTPException(404, f"No pack in service has the {by} {asked.id!r}{alike or '.'}")
-    site = Site.of(visit.store.database, name, sites[name], asked.contract_kwh)
-    by_end = sorted(site.packs, key=lambda pack: (pack.eol.time_s is None, pack.eol.time_s, pack.soh or 9))
+    site = Site.of(name, read_summaries(database, asked.cohort, bands=True, kinds=kinds), MONTHS, asked.contract_kwh)
+    own, pack_ids = site.packs.figures, site.packs.pack_ids
+    by_end = np.lexsort((pack_ids.astype(str), own["soh"], own["eol_time_s"]))
     return {
         "by": by,
         "site": site,
-        "silent": sum(bool(wording.silence(pack.as_of_s)) for pack in site.packs),
+        "silent": sum(bool(wording.silence(as_of_s)) for as_of_s in np.nan_to_num(own["as_of_s"]).tolist()),
         "chart": planning_charts.energy_chart(site.outlook) if site.outlook else None,
-        "listed": pack_lists.cut_from(visit.store.database, [pack.pack_id for pack in by_end], asked),
-        "recoverable_kwh": sum(
-            pack.recoverable_kwh or 0 for pack in site.packs if pack.usable_kwh and _has_drifted(pack)
-        ),
+        "listed": pack_lists.cut_from(database, pack_ids[by_end].tolist(), asked),
+        "recoverable_kwh": float(np.nansum(own["drifted_kwh"])),
         "years": DEFAULT_YEARS,
     }
-
-
-def _has_drifted(pack: PackForecast) -> bool:
-    return any(finding.kind in ("imbalance", "self_discharge") for finding in pack.findings)
 
 
 @router.get("/compare")

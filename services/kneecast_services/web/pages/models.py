@@ -4,7 +4,8 @@ from fastapi import APIRouter, HTTPException, Request, Response
 
 from kneecast.errors import BadInput
 from kneecast_services.store.forecasting.track_record import FEWEST_PACKS, guess_error, shared_cycle_s
-from kneecast_services.store.views import pack_figures, queries
+from kneecast_services.store.views import queries
+from kneecast_services.store.views.planning import any_dated
 from kneecast_services.store.views.records import Parameters, Text
 from kneecast_services.web.rendering import TheVisit, Values, Visit, render
 
@@ -38,7 +39,7 @@ def _models(visit: Visit, asked: ModelsForm) -> Values:
         "cycle_s": shared_cycle_s(store.database, trained_on),
         "cohort": cohort,
         "shown": shown,
-        "gives_dates": pack_figures.any_dated(store.database, cohort),
+        "gives_dates": any_dated(store.database, cohort),
         "versions": store.models.versions(cohort)[:MOST_VERSIONS_SHOWN],
         "scores": store.track_record(cohort),
         "training": queries.last_training(store, cohort),

@@ -1,20 +1,22 @@
 """The plan of replacements, and the warranties."""
 
-from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
+import numpy as np
 from fastapi import APIRouter, Response
 from pydantic import Field
 
+from kneecast.arrays import Floats, Ints
 from kneecast.errors import BadInput
-from kneecast.messages.packs import PackForecast
 from kneecast.planning import Warranty, WarrantyRisk
-from kneecast.planning.packs import Member
-from kneecast.planning.warranties import chances_by_date, likeliest_first, warranty_risk
-from kneecast_services.store import Store
-from kneecast_services.store.views import pack_figures, pack_lists
+from kneecast.planning.clocks import on_calendar
+from kneecast.planning.rough_claims import rough_chances
+from kneecast.planning.summaries import Summaries
+from kneecast.planning.warranties import likeliest_first, warranty_risk
+from kneecast_services.store.views import pack_lists
 from kneecast_services.store.views.planning import any_cycle_s, members_by_pack
 from kneecast_services.store.views.records import Page, Paging, Text
+from kneecast_services.store.views.summaries import read_summaries, with_bands
 from kneecast_services.web import planning, planning_charts, terms
 from kneecast_services.web.rendering import TheVisit, Values, Visit
 
@@ -42,13 +44,13 @@ def _plan(visit: Visit, asked: PlanForm) -> Values:
     if not (plans := planning.plans(store, asked, with_whole=True)):
         return {"plan": None}
     plan, *groups = plans
-    ending = pack_lists.ending_by(store.database, asked.cohort, plan.periods[-1].end_s)
+    database, end_s = store.database, plan.periods[-1].end_s
     return {
         "plan": plan,
         "groups": groups,
         "chart": planning_charts.plan_chart(plan),
-        "listed": None if asked.change() else pack_lists.cut_from(store.database, ending, asked),
-        "cycle_s": any_cycle_s(store.database, asked.cohort),
+        "listed": None if asked.change() else pack_lists.ending_by(database, asked.cohort, end_s, asked),
+        "cycle_s": None if on_calendar(end_s) else any_cycle_s(database, asked.cohort),
     }
 
 
@@ -58,63 +60,57 @@ def warranty_page(visit: TheVisit) -> Response:
 
 
 def _warranty(visit: Visit, asked: WarrantyForm) -> Values:
-    store, every = visit.store, pack_figures.every_pack(visit.store.database, asked.cohort)
+    database = visit.store.database
     with planning.as_wrong_parameter():
         given = asked.warranty() if asked.are_given else None
-    warranties, wrong = _warranties(every, given)
-    packs, on_page = (
-        [pack for pack in every if pack.pack_id in warranties],
-        slice(asked.offset, asked.offset + asked.limit),
-    )
+    every = read_summaries(database, asked.cohort, bands=False)
+    of_kinds, faults = _warranties(every, given)
+    packs = every.where(np.array([one is not None for one in of_kinds], bool)[every.kind_numbers])
+    on_page = slice(asked.offset, asked.offset + asked.limit)
 
-    is_exact = sum(pack.cells for pack in packs) <= MOST_CELLS_READ
-    chances = {} if is_exact else _rough_chances(store, packs, warranties)
-    ranked = sorted(chances, key=lambda pack_id: (chances[pack_id] is None, -(chances[pack_id] or 0), pack_id))
-    read = members_by_pack(store.database, list(warranties) if is_exact else ranked[on_page])
-    risks = likeliest_first(warranty_risk(members, warranties[members[0].pack_id]) for members in read)
-    chances |= {risk.pack_id: risk.chance for risk in risks}
-    items = risks[on_page] if is_exact else risks
+    is_exact = packs.figures["cells"].sum() <= MOST_CELLS_READ
+    chances = np.full(len(packs), np.nan) if is_exact else rough_chances(packs, of_kinds, partial(with_bands, database))
+    read = np.arange(len(packs)) if is_exact else _likeliest(packs, chances, on_page.stop)[on_page]
+    rows = dict(zip(packs.pack_ids[read], read, strict=True))
+    warranties = {pack_id: one for pack_id, row in rows.items() if (one := of_kinds[packs.kind_numbers[row]])}
+    members = members_by_pack(database, list(rows))
+    risks = likeliest_first(warranty_risk(own, warranties[own[0].pack_id]) for own in members)
+    chances[[rows[risk.pack_id] for risk in risks]] = np.array([risk.chance for risk in risks], float)
+    wrong = every.where(np.isin(every.kind_numbers, list(faults)))
     return {
-        "found": Page[WarrantyRisk](items=items, total=len(chances), limit=asked.limit, offset=asked.offset),
+        "found": Page[WarrantyRisk](
+            items=risks[on_page] if is_exact else risks, total=len(packs), limit=asked.limit, offset=asked.offset
+        ),
         "warranties": warranties,
-        "chances": [chance for chance in chances.values() if chance is not None],
+        "claims": float(np.nansum(chances)),
+        "known": int((~np.isnan(chances)).sum()),
         "is_exact": is_exact,
         "in_service": len(every),
-        "wrong": wrong,
+        "wrong": sorted(zip(wrong.pack_ids, (faults[number] for number in wrong.kind_numbers), strict=True)),
     }
 
 
-def _warranties(packs: Sequence[PackForecast], given: Warranty | None) -> tuple[dict[str, Warranty], dict[str, str]]:
-    """Each pack's warranty, from its labels unless one is given; and what is wrong with the labels of others."""
+def _warranties(packs: Summaries, given: Warranty | None) -> tuple[list[Warranty | None], dict[int, str]]:
+    """The warranty of each kind of pack, from its labels unless one is given; and what is wrong with others' labels."""
 
     @cache
     def of_labels(*labels: tuple[str, str]) -> Warranty | None:
         agreed = terms.Terms.of_labels(dict(labels))
         return agreed.warranty() if agreed.have_an_end else None
 
-    found, wrong = {}, {}
-    for pack in packs:
+    found: list[Warranty | None] = [None] * len(packs.kinds)
+    faults = {}
+    for number, kind in enumerate(packs.kinds):
         try:
-            if warranty := given or of_labels(*(one for one in pack.labels.items() if not terms.is_telling(one[0]))):
-                found[pack.pack_id] = warranty
+            found[number] = given or of_labels(*(one for one in kind.labels.items() if not terms.is_telling(one[0])))
         except BadInput as error:
-            wrong[pack.pack_id] = str(error)
-    return found, wrong
+            faults[number] = str(error)
+    return found, faults
 
 
-def _rough_chances(
-    store: Store, packs: Sequence[PackForecast], terms_of: dict[str, Warranty]
-) -> dict[str, float | None]:
-    """From each pack's own date where the warranted health ends life, and otherwise from the cell that limits it."""
-    one_of_each = list({pack.cohort: pack for pack in packs if pack.first_cell}.values())
-    eol_soh = {
-        pack.cohort: cell.eol_soh for pack, cell in pack_figures.with_limiting_cells(store.database, one_of_each)
-    }
-    dated = [pack for pack in packs if terms_of[pack.pack_id].soh == eol_soh.get(pack.cohort)]
-    by_date = chances_by_date(dated, [terms_of[pack.pack_id] for pack in dated])
-    chances = {pack.pack_id: chance for pack, chance in zip(dated, by_date, strict=True) if chance is not None}
-    others = pack_figures.with_limiting_cells(store.database, [pack for pack in packs if pack.pack_id not in chances])
-    return chances | {
-        pack.pack_id: warranty_risk([Member(cell, pack.pack_id, {}, False, pack.lone)], terms_of[pack.pack_id]).chance
-        for pack, cell in others
-    }
+def _likeliest(packs: Summaries, chances: Floats, most: int) -> Ints:
+    """The rows of at least so many packs, in the order of `likeliest_first`. Sorting every id would be slow."""
+    order = -np.nan_to_num(chances.round(3), nan=-1)
+    rows = np.flatnonzero(order <= np.partition(order, last := min(most, len(order)) - 1)[last])
+    rows = rows[np.argsort(packs.pack_ids[rows], kind="stable")]
+    return rows[np.argsort(order[rows], kind="stable")]

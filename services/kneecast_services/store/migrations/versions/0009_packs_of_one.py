@@ -7,11 +7,6 @@ down_revision = "0008"
 
 
 def upgrade() -> None:
-    op.create_index(
-        "pack_forecasts_by_date",
-        "pack_forecasts",
-        ["retired", "eol_time_s", "eol_state", "soh", "pack_id", "cohort", "as_of_s", "weak_cells"],
-    )
     op.execute(
         "INSERT INTO packs_due (pack_id, marked_at) SELECT DISTINCT coalesce(pack_id, cell_id), 0 FROM forecasts "
         "WHERE true ON CONFLICT DO NOTHING"
