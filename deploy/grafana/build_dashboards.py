@@ -21,7 +21,9 @@ STATES = {
 STATE_NAMES = [
     {"type": "value", "options": {state: {"text": text, "color": colour} for state, (text, colour) in STATES.items()}}
 ]
-LINK = [{"title": "Open it", "url": "/d/kneecast-cell?var-cell=${__value.raw:percentencode}"}]
+PAGES = "http://127.0.0.1:8000"
+"""Where a browser finds `kneecast serve`. Habits and exposure are not stored, so only its pages have them."""
+LINK = [{"title": "Its dashboard", "url": "/d/kneecast-cell?var-cell=${__value.raw:percentencode}"}]
 
 
 def text_of(variable: str) -> str:
@@ -51,6 +53,11 @@ def field(name: str, **properties: Any) -> Json:
     """An override for one column or series. Write `custom.lineWidth` as `custom_lineWidth`."""
     settings = [{"id": key.replace("_", "."), "value": value} for key, value in properties.items()]
     return {"matcher": {"id": "byName", "options": name}, "properties": settings}
+
+
+def pack_page(title: str, section: str) -> Json:
+    """A link for a table that has the column Pack."""
+    return {"title": title, "url": f"{PAGES}/pack?id=${{__data.fields.Pack:percentencode}}#{section}"}
 
 
 def fixed(colour: str) -> Json:
@@ -130,7 +137,10 @@ COLUMNS = [
     field("State", mappings=STATE_NAMES, custom_cellOptions={"type": "color-text"}),
     *(field(name, unit="percentunit", decimals=1) for name in ("Health", "At least", "At most")),
     field("Chance of knee", unit="percentunit", decimals=0),
-    *(field(name, links=LINK) for name in ("Pack", "Cell", "Weakest cell")),
+    *(field(name, links=LINK) for name in ("Cell", "Weakest cell")),
+    field("Pack", links=[*LINK, pack_page("Its page, to acknowledge", "main")]),
+    field("Habits", links=[pack_page("What each habit costs", "habits")]),
+    field("Exposure", links=[pack_page("Hours beyond the limits of use", "warranty")]),
 ]
 
 
@@ -145,6 +155,9 @@ def number_in_label(name: str) -> str:
 
 
 ENDED = "eol_state = 'passed'"
+DRIFTED = " OR ".join(
+    f"""body::jsonb -> 'findings' @> '[{{"kind": "{kind}"}}]'""" for kind in ("imbalance", "self_discharge")
+)
 SITE = "coalesce(labels::jsonb ->> 'site', '')"
 
 
@@ -153,8 +166,11 @@ def fleet() -> Json:
     search = f"lower(coalesce({text_of('search')}, ''))"
     found = f"NOT retired AND strpos(lower(concat_ws(' ', pack_id, cohort, {SITE})), {search}) > 0"
     actions = {cause: action(cause) for cause in CAUSES if cause not in DAYS_ALLOWED}
+    packs = f"""WITH packs AS (SELECT * FROM pack_forecasts WHERE {found}), on_lists AS (
+        SELECT * FROM packs JOIN work_lists USING (pack_id)
+        WHERE from_at <= extract(epoch FROM now()) AND extract(epoch FROM now()) < until_at)"""
     # A lone cell's state is kept with its forecast. Nothing raises an alert for a pack that is only overdue.
-    jobs = f"""WITH packs AS (SELECT * FROM pack_forecasts WHERE {found}), raised AS (
+    jobs = f"""{packs}, raised AS (
             SELECT pack_id, cause, cell_id, latest_finding::jsonb AS finding, raised_at, acknowledged_at,
                 acknowledged_note FROM pack_alerts WHERE is_open
             UNION ALL SELECT cell_id, alert_state, cell_id, NULL,
@@ -162,7 +178,7 @@ def fleet() -> Json:
                 acknowledged_note FROM forecasts WHERE pack_id IS NULL AND alert_state <> 'healthy'
         ), listed AS (
             SELECT * FROM raised
-            UNION ALL SELECT pack_id, 'overdue', body::jsonb ->> 'first_cell', NULL, NULL, NULL, NULL FROM packs
+            UNION ALL SELECT pack_id, 'overdue', body::jsonb ->> 'first_cell', NULL, NULL, NULL, NULL FROM on_lists
             WHERE eol_state = 'ahead' AND {ON_CALENDAR} AND eol_time_s < {NOW} AND status <> 'too_little_history'
                 AND pack_id NOT IN (SELECT pack_id FROM raised WHERE finding IS NULL)
         ), jobs AS (
@@ -170,27 +186,25 @@ def fleet() -> Json:
                 WHEN finding IS NULL AND eol_time_s IS NOT NULL THEN {days_until("coalesce(eol_lower_s, eol_time_s)")}
                 ELSE floor(raised_at / 86400) - floor(extract(epoch FROM now()) / 86400)
                     + {by_cause(DAYS_ALLOWED, str(DAYS_ALLOWED_UNDATED))} END) AS days_left
-            FROM listed JOIN packs USING (pack_id)
+            FROM listed JOIN on_lists USING (pack_id)
         )"""
-    totals = f"""{jobs}, soonest AS (SELECT min(days_left) FILTER (WHERE acknowledged_at IS NULL) AS days_left
-            FROM jobs GROUP BY pack_id)
-        SELECT (SELECT count(*) FROM soonest WHERE days_left <= 7) AS "Due this week",
-            (SELECT count(*) FROM soonest WHERE days_left > 7) AS "Due later",
-            (SELECT count(*) FROM soonest WHERE days_left IS NULL) AS "Acknowledged",
+    totals = f"""{packs} SELECT (SELECT count(*) FROM on_lists WHERE list = 'week') AS "Due this week",
+            (SELECT count(*) FROM on_lists WHERE list = 'later') AS "Due later",
+            (SELECT count(*) FROM on_lists WHERE list = 'acknowledged') AS "Acknowledged",
             count(*) FILTER (WHERE {ENDED} OR {days_until("eol_time_s")} <= 365) AS "To replace in a year",
             count(*) FILTER (WHERE eol_time_s IS NULL AND NOT {ENDED}) AS "Have no date", count(*) AS "In service",
             count(*) FILTER (WHERE simulated) AS "Simulated" FROM packs"""
     work = f"""{jobs} SELECT pack_id AS "Pack", {SITE} AS "Site", cause AS "Cause", cell_id AS "Cell",
             days_left AS "Days left", coalesce(finding ->> 'action', {by_cause(actions)}) AS "Action",
             coalesce(finding ->> 'evidence', '') AS "Evidence", {acknowledgement("jobs")}, {ORIGIN} AS "Data"
-        FROM jobs ORDER BY acknowledged_at IS NOT NULL, greatest(days_left, 7),
-            array_position(ARRAY{list(CAUSES)}, cause), pack_id LIMIT 200"""
+        FROM jobs ORDER BY array_position(ARRAY['week', 'later', 'acknowledged'], list), place, pack_id,
+            acknowledged_at IS NOT NULL, greatest(days_left, 7), array_position(ARRAY{list(CAUSES)}, cause) LIMIT 200"""
     first = f"""SELECT pack_id AS "Pack", {SITE} AS "Site", soh AS "Health",
             (body::jsonb ->> 'soh_lower')::float AS "At least", (body::jsonb ->> 'soh_upper')::float AS "At most",
             {day_of("eol_time_s")} AS "End of life", {days_until("eol_time_s")} AS "Days to end of life",
             {day_of("eol_lower_s")} AS "From", {day_of("eol_upper_s")} AS "Until", {day_of("knee_time_s")} AS "Knee",
             body::jsonb ->> 'weakest_cell' AS "Weakest cell", status AS "Status", {ORIGIN} AS "Data"
-        FROM pack_forecasts WHERE {found} ORDER BY NOT {ENDED}, eol_time_s - {NOW} NULLS LAST, soh, pack_id LIMIT 200"""
+        FROM pack_forecasts WHERE {found} ORDER BY end_order, pack_id LIMIT 200"""
     tickets = promql("sum by (cause) (max by (cohort, cause, of) (kneecast_tickets))", "{{cause}}")
     panels = [
         panel("stat", "Packs", (24, 4), sql(totals), color=fixed("text")),
@@ -206,10 +220,12 @@ def packs() -> Json:
     sites = f"""WITH sites AS (
             SELECT {SITE} AS site, count(*) AS packs, count(body::jsonb ->> 'usable_kwh') AS known,
                 sum((body::jsonb ->> 'usable_kwh')::float) AS kwh, bool_or(simulated) AS simulated,
+                sum((body::jsonb ->> 'recoverable_kwh')::float) FILTER (WHERE {DRIFTED}) AS recoverable_kwh,
                 CASE WHEN count(DISTINCT {number_in_label("contract_kwh")}) = 1
                     THEN max({number_in_label("contract_kwh")}) END AS contract
             {in_service} GROUP BY 1
         ) SELECT site AS "Site", packs AS "Packs", round(kwh::numeric, 1)::float AS "Usable kWh",
+            round(coalesce(recoverable_kwh, 0)::numeric, 1)::float AS "kWh from rebalancing",
             packs - known AS "Packs not counted", coalesce(contract::text, 'Not given') AS "Contract in kWh",
             CASE WHEN contract IS NULL THEN '' WHEN kwh >= contract THEN 'Met' WHEN known < packs THEN 'Not known'
                 ELSE 'Short' END AS "Contract is", {ORIGIN} AS "Data"
@@ -227,7 +243,7 @@ def packs() -> Json:
                 WHEN eol_time_s <= ends_s THEN 'Likely'
                 WHEN eol_lower_s <= ends_s THEN 'Possible' ELSE 'Unlikely' END AS "Ends under warranty",
             years AS "Years", {day_of("ends_s")} AS "Warranty ends", {day_of("eol_time_s")} AS "End of life",
-            {ORIGIN} AS "Data"
+            'See its page' AS "Exposure", {ORIGIN} AS "Data"
         FROM pack_forecasts,
             LATERAL (SELECT coalesce({asked}, {number_in_label("warranty_years")}, 8) AS years) AS asked,
             LATERAL (SELECT (body::jsonb ->> 'started_at_s')::float + years * {YEAR_S} AS ends_s) AS warranty
@@ -267,8 +283,16 @@ def cell() -> Json:
         FROM chosen JOIN forecasts AS mate ON mate.pack_id = chosen.pack_id OR mate.cell_id = chosen.cell_id
             JOIN cells ON cells.cell_id = mate.cell_id
         WHERE NOT mate.retired OR chosen.retired ORDER BY 3 DESC, 5, 4, 1"""
-    summary = f"""{chosen} SELECT cell_id AS "Cell", pack_id AS "Pack", {OUTLOOK}, model_version AS "Model"
-        FROM chosen"""
+    summary = f"""{chosen} SELECT cell_id AS "Cell", coalesce(pack_id, cell_id) AS "Pack", {OUTLOOK},
+        model_version AS "Model" FROM chosen"""
+
+    def figure(path: str, digits: int) -> str:
+        return f"coalesce(round((pack.body::jsonb #>> '{{{path}}}')::numeric, {digits})::text, 'Not known')"
+
+    use = f"""{chosen} SELECT pack.pack_id AS "Pack", {figure("usable_kwh", 1)} AS "Usable kWh",
+            {figure("cycles,so_far", 0)} AS "Full cycles so far", {figure("cycles,per_day", 2)} AS "Full cycles a day",
+            'See what each costs' AS "Habits", 'See its hours beyond the limits' AS "Exposure"
+        FROM chosen JOIN pack_forecasts AS pack ON pack.pack_id = coalesce(chosen.pack_id, cell_id)"""
     names = ["Measured", "Estimated", "Estimated, lower", "Estimated, upper"]
     names += ["Forecast", "Forecast, lower", "Forecast, upper", "Knee", "End of life"]
     pivot = ", ".join(f"""avg(soh) FILTER (WHERE series = '{name}') AS "{name}" """ for name in names)
@@ -330,6 +354,7 @@ def cell() -> Json:
     drift_fields = [*band("Knee", "orange"), *band("End of life", "purple")]
     panels = [
         panel("table", "Outlook", (24, 4), sql(summary), fields=COLUMNS),
+        panel("table", "The pack's energy and use", (24, 4), sql(use), fields=COLUMNS),
         panel(
             "trend", "State of health", (24, 13), sql(health), fields=health_fields, unit="percentunit", custom=joined
         ),

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import time
 from dataclasses import replace
 
@@ -193,6 +194,17 @@ def test_a_car_that_is_about_to_end_with_no_knee_is_not_called_healthy(small_dep
     assert small_depot.tickets() == [("car", "near its end of life")]
     for page in visit(small_depot, "/pack?id=car", "/cell?id=car", "/packs?q=car"):
         assert ("Near its end" in page, ">Healthy<" in page) == (True, False)
+
+
+def test_a_page_says_so_when_another_cell_than_the_alerts_now_ends_the_pack(small_depot):
+    cells = worn_pack("bus")
+    small_depot.put(cells)
+    [alert] = small_depot.news()
+    assert "This alert was raised for" not in visit(small_depot, "/pack?id=bus")[0]
+    small_depot.put([faded("bus-09", 0.7, "bus")])
+    small_depot.news()
+    [page] = visit(small_depot, "/pack?id=bus")
+    assert re.search(rf"This alert was raised for .*id={alert.cell_id}.* now set by .*id=bus-09", page)
 
 
 def test_a_car_that_falls_silent_is_warned_of_once_it_is_overdue(small_depot):

@@ -37,3 +37,13 @@ def test_a_site_is_set_against_its_contract_and_a_pack_leads_to_its_odd_cell(pos
     cells = panel(postgresql_depot, "cell", "The pack's cells, the odd ones first", RACK)
     assert (len(cells), cells[0]["Cell"], cells[0]["Module"]) == (400, LEAKING, "17")
     assert any("internal short" in row["Reason"] for row in panel(postgresql_depot, "cell", "Why", RACK))
+
+
+def test_a_packs_energy_is_shown_and_its_links_reach_the_sections_of_its_page(postgresql_depot):
+    [young] = panel(postgresql_depot, "cell", "The pack's energy and use", "young")
+    assert (young["Pack"], round(float(young["Usable kWh"])), young["Full cycles a day"]) == ("young", 47, "Not known")
+    dashboard = (ROOT / "deploy/grafana/dashboards/cell.json").read_text()
+    links = set(re.findall(r":8000(/pack\?id=)\$\{__data.fields.Pack:percentencode\}#(\w+)", dashboard))
+    assert {section for _, section in links} == {"main", "habits", "warranty"}
+    with visiting(postgresql_depot) as pages:
+        assert all(f'id="{section}"' in pages.get(path + RACK).text for path, section in links)

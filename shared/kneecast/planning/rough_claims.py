@@ -25,13 +25,14 @@ def rough_chances(
     dates = Dates.of(own["eol_time_s"], own["eol_lower_s"], own["eol_upper_s"], own["as_of_s"])
     scores = dates.scores(ends_s[:, None])[:, 0]
     # A date answers only for the health that ends life.
-    rest = ~np.isnan(ends_s) & (np.isnan(scores) | ~np.isclose(soh, own["eol_soh"]))
-    if rest.any():
-        by_band, by_date = _scores_by_band(with_bands(packs.where(rest)), soh[rest], ends_s[rest]), scores[rest]
-        # Whatever has reached end of life has passed every higher health, and the reverse holds for a lower one.
-        side = np.sign(soh - own["eol_soh"])[rest]
-        bound_holds = side * by_date >= np.where(np.isnan(by_band), SETTLED_SCORE, side * by_band)
-        scores[rest] = np.where(bound_holds, by_date, by_band)
+    rest = np.isnan(scores) | ~np.isclose(soh, own["eol_soh"])
+    by_band = _scores_by_now(own, soh, ends_s)
+    if (in_band := rest & (own["band_from_s"] <= ends_s) & (ends_s <= own["band_until_s"])).any():
+        by_band[in_band] = _scores(soh[in_band], *Bands(with_bands(packs.where(in_band))).at(ends_s[in_band]))
+    # Whatever has reached end of life has passed every higher health, and the reverse holds for a lower one.
+    side = np.sign(soh - own["eol_soh"])
+    bound_holds = side * scores >= np.where(np.isnan(by_band), SETTLED_SCORE, side * by_band)
+    scores = np.where(rest & ~bound_holds, by_band, scores)
     return np.where(own["nameplate_in_doubt"], np.nan, ndtr(scores))
 
 
@@ -52,15 +53,12 @@ def _ends_s(own: Records, years: Floats, until_s: Floats, cycles: Floats) -> Flo
     return np.where(np.isfinite(ends_s + as_of_s), ends_s, np.nan)
 
 
-def _scores_by_band(packs: Summaries, soh: Floats, ends_s: Floats) -> Floats:
-    """Outside its band, a pack's present health answers where it settles the matter, since health only falls."""
-    own = packs.figures
+def _scores_by_now(own: Records, soh: Floats, ends_s: Floats) -> Floats:
+    """Health only falls, so the present one may settle the matter without a band."""
     lower = np.where(np.isnan(own["cell_lower"]), own["cell_soh"] - READING_MARGIN_SOH, own["cell_lower"])
     upper = np.where(np.isnan(own["cell_upper"]), own["cell_soh"] + READING_MARGIN_SOH, own["cell_upper"])
     now = _scores(soh, own["cell_soh"], lower, upper)
-    is_settled = np.sign(ends_s - own["as_of_s"]) * now >= SETTLED_SCORE
-    is_in_band = (own["band_from_s"] <= ends_s) & (ends_s <= own["band_until_s"])
-    return np.where(is_in_band, _scores(soh, *Bands(packs).at(ends_s)), np.where(is_settled, now, np.nan))
+    return np.where(np.sign(ends_s - own["as_of_s"]) * now >= SETTLED_SCORE, now, np.nan)
 
 
 def _scores(level: Floats, soh: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The pages about groups of packs: the sites, one site, and the comparison of groups."""
 
+import time
 from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
@@ -8,8 +9,10 @@ import numpy as np
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import Field
 
+from kneecast.display.words import SILENT_AFTER_S
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.planning import EnergyOutlook
+from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast.planning.differences import FEWEST_PACKS, HABITS
 from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, energy_of
 from kneecast.planning.replacements import MOST_GROUPS, group_of
@@ -19,7 +22,7 @@ from kneecast_services.store.views import pack_lists
 from kneecast_services.store.views.records import LabelText, Paging, Parameters, Text
 from kneecast_services.store.views.summaries import kinds_in_service, read_summaries
 from kneecast_services.store.views.work_lists import needing_work
-from kneecast_services.web import comparing, planning_charts, terms, wording
+from kneecast_services.web import comparing, planning_charts, terms
 from kneecast_services.web.planning import as_wrong_parameter
 from kneecast_services.web.rendering import TheVisit, Values, Visit
 
@@ -102,7 +105,7 @@ def _site(visit: Visit, asked: SiteForm) -> Values:
     return {
         "by": by,
         "site": site,
-        "silent": sum(bool(wording.silence(as_of_s)) for as_of_s in np.nan_to_num(own["as_of_s"]).tolist()),
+        "silent": int(((own["as_of_s"] >= CALENDAR_FROM_S) & (own["as_of_s"] < time.time() - SILENT_AFTER_S)).sum()),
         "chart": planning_charts.energy_chart(site.outlook) if site.outlook else None,
         "listed": pack_lists.cut_from(database, pack_ids[by_end].tolist(), asked),
         "recoverable_kwh": float(np.nansum(own["drifted_kwh"])),
