@@ -204,7 +204,7 @@ def test_a_page_says_so_when_another_cell_than_the_alerts_now_ends_the_pack(smal
     small_depot.put([faded("bus-09", 0.7, "bus")])
     small_depot.news()
     [page] = visit(small_depot, "/pack?id=bus")
-    assert re.search(rf"This alert was raised for .*id={alert.cell_id}.* now set by .*id=bus-09", page)
+    assert re.search(rf"This alert was raised for .*id={alert.cell_id}.* is another, .*id=bus-09", page)
 
 
 def test_a_car_that_falls_silent_is_warned_of_once_it_is_overdue(small_depot):

@@ -14,7 +14,8 @@ from kneecast_services.store import open_store
 from kneecast_services.store.alerts.tickets import read_tickets
 from kneecast_services.store.views.planning import ids_in_service, members_by_pack
 from kneecast_services.store.views.work import jobs_of
-from tests.web.depot import DAY_S, NOW_S, RACK, packs_in, visiting
+from tests.support.streams import put_histories
+from tests.web.depot import DAY_S, NOW_S, RACK, car, catch_up, packs_in, visiting
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +51,8 @@ def test_the_rough_chances_of_packs_of_one_are_the_exact_ones(packs_of_one, soh)
 def test_time_alone_moves_packs_between_the_lists_of_work(own_depot, monkeypatch):
     seen = []
     with visiting(own_depot) as pages:
+        put_histories(pages.store, [car("sound", 1000, 500)])
+        catch_up(pages.store)
         acknowledge(pages.store, RACK)
         everything, began_s = ids_in_service(pages.store.database, None), time.time()
         for days in (0, 30, 70, 100, 800):
@@ -57,11 +60,10 @@ def test_time_alone_moves_packs_between_the_lists_of_work(own_depot, monkeypatch
             listed = {view: packs_in(pages.get(f"/?show={view}"), "work") for view in ("week", "later", "acknowledged")}
             expected = {view: [] for view in listed}
             for pack_id, (first, *_) in jobs_of(pages.store.database, everything).items():
-                expected["acknowledged" if first.acknowledged else "week" if first.is_pressing else "later"] += [
-                    pack_id
-                ]
+                view = "acknowledged" if first.acknowledged else "week" if first.is_pressing else "later"
+                expected[view].append(pack_id)
             assert listed == expected
             assert {one.pack_id for one in read_tickets(pages.store.database)} == {*listed["week"], *listed["later"]}
             seen.append(listed)
-    assert ("autumn" in seen[0]["later"], "young" in seen[0]["week"], seen[0]["acknowledged"]) == (True, False, [RACK])
-    assert {"autumn", "young"} <= set(seen[-1]["week"])
+    assert ("autumn" in seen[0]["later"], "sound" in seen[0]["week"], seen[0]["acknowledged"]) == (True, False, [RACK])
+    assert {"autumn", "sound"} <= set(seen[-1]["week"])

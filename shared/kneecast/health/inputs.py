@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kneecast.arrays import Floats, Ints, Records
+from kneecast.evidence.conventions import misread_convention
 from kneecast.health.blocks import Blocks
 from kneecast.health.curve import Curve
 from kneecast.health.indicators import Indicators
@@ -14,7 +15,7 @@ from kneecast.parameters import health as given
 from kneecast.settings import CohortSettings
 from kneecast.telemetry import WINDOW_S
 from kneecast.telemetry.screening import unit_mismatch
-from kneecast.telemetry.screening.clocks import DATED_FROM_S
+from kneecast.telemetry.screening.clocks import is_dated
 from kneecast.units import DAY_S, YEAR_S
 
 _FREQUENT_READINGS, _FRESH = 12, 0.05
@@ -101,6 +102,12 @@ class Observations:
         return unit_mismatch(readings["capacity_ah"], nominal_ah) if nominal_ah and len(readings) else None
 
     @cached_property
+    def misread(self) -> str | None:
+        """What seems to be misread in its telemetry, unless its health does not need that."""
+        log = self.history.log
+        return None if self.is_read_often else log.once("misread", lambda: misread_convention(log.periods))
+
+    @cached_property
     def is_rated(self) -> bool:
         """Whether health is a share of the nominal capacity, and not of the first that was seen."""
         return self.settings.reference == "nominal" and self.history.cell.nominal_capacity_ah is not None
@@ -120,7 +127,7 @@ class Observations:
     def began_worn(self, curve: Curve) -> bool:
         """Whether this curve of a pack in service starts so low that it was not new, though no start date is given."""
         history = self.history
-        is_undated = self.is_rated and history.cell.started_at_s is None and history.start_s >= DATED_FROM_S
+        is_undated = self.is_rated and history.cell.started_at_s is None and bool(is_dated(history.start_s))
         if not (is_undated and len(curve)) or self._is_frequent(self.checkups):
             return False
         return bool(curve.smooth[:_FIRST_FEW].max() < given.SURELY_WORN)
