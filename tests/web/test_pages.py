@@ -227,6 +227,8 @@ def test_the_plan_gives_a_total_to_buy_and_lists_every_pack(own_depot):
         [plan], page = pages.get("/api/v1/plan?periods=12").json(), pages.get("/plan?periods=12&by=site")
         assert plan["past_end_of_life"] == 1
         assert re.search(rf'id="to-buy">.*?<strong>{1 + plan["periods"][-1]["total_expected"]:.1f}<', page.text)
+        assert f": {1 + plan['periods'][-1]['total_expected']:.1f}</title>" in page.text  # the chart ends there too
+        assert "cohort racks has none" in text_of(page)
         assert len(packs_in(page, "first")) == 1 + plan["dated"] == 25
 
 

@@ -34,18 +34,20 @@ def energy_chart(outlook: EnergyOutlook) -> Markup | None:
 
 
 def plan_chart(plan: Plan) -> Markup:
-    """A bar for each period, and the running total with its range."""
+    """A bar for each period, and the running total with its range. That starts from the packs that have ended."""
     periods = plan.periods
     edges_s = [periods[0].start_s, *(period.end_s for period in periods)]
-    y = count_axis(max(periods[-1].total_upper, periods[-1].total_expected))
-    plot = Plot("Expected ends of life in each period, and their running total", time_axis(edges_s), y, height=220)
-    lower, upper = ([0, *(getattr(period, end) for period in periods)] for end in ("total_lower", "total_upper"))
+    totals, lower, upper = (
+        [plan.past_end_of_life + count for count in (0, *(getattr(period, name) for period in periods))]
+        for name in ("total_expected", "total_lower", "total_upper")
+    )
+    y = count_axis(max(upper[-1], totals[-1]))
+    plot = Plot("Expected ends of life in each period, and the total to buy", time_axis(edges_s), y, height=220)
     plot.band("forecast", edges_s, lower, upper)
     for period in periods:
         margin_s = (period.end_s - period.start_s) * (1 - BAR_SHARE) / 2
         plot.band("bar eol", [period.start_s + margin_s, period.end_s - margin_s], [0, 0], [period.expected] * 2)
-    plot.line("forecast", edges_s, [0, *(period.total_expected for period in periods)])
-    for period in periods:
-        tip = f"By {wording.day(period.end_s)}: {period.total_expected:,.1f}"
-        plot.dot("forecast", period.end_s, period.total_expected, tip, radius=3.5)
+    plot.line("forecast", edges_s, totals)
+    for end_s, total in zip(edges_s[1:], totals[1:], strict=True):
+        plot.dot("forecast", end_s, total, f"By {wording.day(end_s)}: {total:,.1f}", radius=3.5)
     return plot.markup()

@@ -10,11 +10,11 @@ from pydantic import BaseModel, ConfigDict, Field
 from kneecast.arrays import Floats
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.messages import Cell, Event, Forecast
-from kneecast.planning.clocks import CALENDAR_FROM_S, on_calendar, present_s
+from kneecast.planning.clocks import on_calendar, present_s
 from kneecast.planning.packs import members_of, packs_in_service
 from kneecast.planning.replacements import check_periods
 from kneecast.planning.summaries import Bands, Summaries
-from kneecast.units import DAY_S
+from kneecast.units import CALENDAR_FROM_S, DAY_S
 
 YEAR_DAYS, DEFAULT_YEARS = 365.25, 5
 _EDGES = ("kwh", "lower_kwh", "upper_kwh")

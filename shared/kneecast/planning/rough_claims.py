@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from kneecast.arrays import Floats, Records
-from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast.planning.dates import EDGE_SCORE, Dates
 from kneecast.planning.summaries import Bands, Summaries
 from kneecast.planning.warranties import NARROWEST_MARGIN_SOH, READING_MARGIN_SOH, SETTLED_SCORE, Warranty
-from kneecast.units import DAY_S, YEAR_S
+from kneecast.units import CALENDAR_FROM_S, DAY_S, YEAR_S
 
 
 def rough_chances(

@@ -12,11 +12,11 @@ from pydantic import Field
 from kneecast.display.words import SILENT_AFTER_S
 from kneecast.errors import BadInput, NotEnoughData
 from kneecast.planning import EnergyOutlook
-from kneecast.planning.clocks import CALENDAR_FROM_S
 from kneecast.planning.differences import FEWEST_PACKS, HABITS
 from kneecast.planning.energy import DEFAULT_YEARS, YEAR_DAYS, energy_of
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast.planning.summaries import Summaries
+from kneecast.units import CALENDAR_FROM_S
 from kneecast_services.settings import suggestion
 from kneecast_services.store.views import pack_lists
 from kneecast_services.store.views.records import LabelText, Paging, Parameters, Text
@@ -105,6 +105,7 @@ def _site(visit: Visit, asked: SiteForm) -> Values:
     return {
         "by": by,
         "site": site,
+        "origins": [{"simulated": one} for one in np.unique(own["simulated"])],
         "silent": int(((own["as_of_s"] >= CALENDAR_FROM_S) & (own["as_of_s"] < time.time() - SILENT_AFTER_S)).sum()),
         "chart": planning_charts.energy_chart(site.outlook) if site.outlook else None,
         "listed": pack_lists.cut_from(database, pack_ids[by_end].tolist(), asked),
