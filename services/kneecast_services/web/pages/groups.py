@@ -38,7 +38,7 @@ class GroupsForm(Parameters):
 class SiteForm(Paging, GroupsForm):
     id: LabelText = ""
     """Empty for the packs that are at no site."""
-    contract_kwh: float | None = Field(default=None, gt=0)
+    contract_kwh: float | None = Field(default=None, gt=0, le=1e9)
 
 
 class Site(NamedTuple):
