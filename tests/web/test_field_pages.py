@@ -122,12 +122,12 @@ def test_a_cell_that_counts_cycles_is_answered_in_cycles(site, kneecast):
     assert "cycle 100, 20 cycles ago" in kneecast("forecast", "--cell", "counted")
 
 
-def test_the_table_counts_from_today_and_puts_dead_cells_first(kneecast):
+def test_the_table_counts_from_today_and_puts_dead_cells_last(kneecast):
     table = kneecast("forecast")
     day = time.strftime("%Y-%m-%d", time.gmtime(NOW_S - 105 * DAY_S))
     assert re.search(rf"{day[:7]}-\d\d, 105 days ago", table)
     assert "silent 35 days" in table
-    assert table.index("dead too") < table.index("bus-00")
+    assert table.index("bus-00") < table.index("dead too")
 
 
 def test_labels_are_searched_filtered_and_compared_alike_everywhere(site, kneecast):
