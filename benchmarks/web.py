@@ -61,8 +61,11 @@ def grow(store: Store, first: int, last: int, lone: bool) -> None:
             rows = [_copy(models[number % len(models)], number, lone) for number in range(first, last)]
             connection.execute(table.insert(), rows)
         if lone:  # the alerts of packs are raised as those are forecast
-            raised = {"transition": 1, "previous_state": "healthy", "raised_at": time.time()}
-            copies = [raised | {"cell_id": row["cell_id"], "state": row["alert_state"]} for row in rows]
+            copies = [
+                {"cell_id": row["cell_id"], "state": row["alert_state"], "raised_at": time.time() - number}
+                | {"transition": 1, "previous_state": "healthy"}
+                for number, row in enumerate(rows)
+            ]
             connection.execute(alerts.insert(), copies)
         mark_due(connection, {row["pack_id"] or row["cell_id"] for row in rows}, 0)
     while forecast_due_packs(store, time.time()):

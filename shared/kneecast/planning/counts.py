@@ -1,5 +1,7 @@
 """The range of the number of events that will happen, when their errors have a part in common."""
 
+from itertools import product
+
 import numpy as np
 from scipy.special import betainc, ndtri
 
@@ -9,6 +11,8 @@ from kneecast.planning.dates import TAIL, chances_given
 _SHARED_SCORES = ndtri((np.arange(50) + 0.5) / 50)
 """Equally likely values of the shared part. Two are its 5% and 95% points, which set a large fleet's range."""
 _TINY = 1e-9
+_AT_ONCE = 2000
+"""The chances of so many events fit in a processor's cache."""
 
 
 def count_ranges(scores: Floats, shares: Floats) -> tuple[Ints, Ints]:
@@ -18,13 +22,14 @@ def count_ranges(scores: Floats, shares: Floats) -> tuple[Ints, Ints]:
     for each event, the share of its error's variance that all have in common.
     """
     periods = scores.shape[1] - 1
-    cumulants = np.empty((3, len(_SHARED_SCORES), 2 * periods))
-    for position, shared_score in enumerate(_SHARED_SCORES):
-        by_end = chances_given(scores, shares[:, None], shared_score)
+    cumulants = np.zeros((3, len(_SHARED_SCORES), 2 * periods))
+    for first, (position, shared_score) in product(range(0, len(scores), _AT_ONCE), enumerate(_SHARED_SCORES)):
+        some = slice(first, first + _AT_ONCE)
+        by_end = chances_given(scores[some], shares[some, None], shared_score)
         chances = np.hstack([np.diff(by_end, axis=1), by_end[:, 1:] - by_end[:, :1]])
         sums, squares = chances.sum(axis=0), np.einsum("ij,ij->j", chances, chances)
         cubes = np.einsum("ij,ij,ij->j", chances, chances, chances)
-        cumulants[:, position] = sums, sums - squares, sums - 3 * squares + 2 * cubes
+        cumulants[:, position] += sums, sums - squares, sums - 3 * squares + 2 * cubes
     ends = np.array([_quantile(cumulants, level, len(scores)) for level in (TAIL, 1 - TAIL)])
     return ends[:, :periods], ends[:, periods:]
 

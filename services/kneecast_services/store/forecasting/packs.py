@@ -11,7 +11,7 @@ A lone cell is a pack of one, and is marked under its own id. So one mark may st
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import accumulate
 
-from sqlalchemy import ColumnElement, Connection, FromClause, case, exists, func, select
+from sqlalchemy import ColumnElement, Connection, FromClause, Table, case, exists, func, select
 
 from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
@@ -30,15 +30,17 @@ _FIRST_TO_END = (
     pack_forecasts.c.soh.nulls_last(),
 )
 _others = forecasts.alias("others")
-PACK_OF_CELL = case(
-    (forecasts.c.pack_id.is_not(None), forecasts.c.pack_id),
-    (
-        exists().where(_others.c.pack_id == forecasts.c.cell_id).correlate(forecasts),
-        forecasts.c.cell_id + NAMESAKE_SUFFIX,
-    ),
-    else_=forecasts.c.cell_id,
-)
-"""The pack of a row of `forecasts`, as `members_of` names it."""
+
+
+def pack_of_cell(table: Table) -> ColumnElement[str]:
+    """The pack of a row of `forecasts` or of `cells`, as `members_of` names it."""
+    own = table.c
+    has_namesake = exists().where(table.alias().c.pack_id == own.cell_id).correlate(table)
+    lone_id = case((has_namesake, own.cell_id + NAMESAKE_SUFFIX), else_=own.cell_id)
+    return func.coalesce(own.pack_id, lone_id)
+
+
+PACK_OF_CELL = pack_of_cell(forecasts)
 NOT_FORECAST_YET = select(packs_due.c.pack_id).where(~exists().where(pack_forecasts.c.pack_id == packs_due.c.pack_id))
 
 

@@ -13,7 +13,7 @@ from sqlalchemy import Select, Text, cast, column, func, select, true, union
 from kneecast.errors import BadInput
 from kneecast.planning.replacements import MOST_GROUPS, group_of
 from kneecast_services.store.engines.database import Database
-from kneecast_services.store.forecasting.packs import PACK_OF_CELL
+from kneecast_services.store.forecasting.packs import pack_of_cell
 from kneecast_services.store.schema import cells, forecast_history, forecasts, pack_forecasts
 
 SIMULATOR_LABELS = ("simulated", "simulation")
@@ -63,11 +63,14 @@ def holds_only_simulated(database: Database) -> bool:
         return all(json.loads(text).get("simulated") == "true" for text in texts)
 
 
+def packs_with_label(database: Database, text: str) -> Select[str]:
+    """The ids of the packs that have such a cell."""
+    return cells_labelled(database, text).with_only_columns(pack_of_cell(cells))
+
+
 def packs_labelled(database: Database, text: str) -> set[str]:
-    """The packs that have such a cell."""
-    query = select(PACK_OF_CELL).where(forecasts.c.cell_id.in_(cells_labelled(database, text)))
     with database.reading() as connection:
-        return set(connection.scalars(query))
+        return set(connection.scalars(packs_with_label(database, text)))
 
 
 def suggested_labels(database: Database) -> list[str]:

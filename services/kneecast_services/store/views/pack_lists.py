@@ -15,6 +15,7 @@ from kneecast_services.store.engines.database import Database, among_many
 from kneecast_services.store.forecasting.packs import NOT_FORECAST_YET, PACK_OF_CELL, count_due, read_packs
 from kneecast_services.store.schema import NO_MODEL, cells, forecasts, pack_forecasts, packs_due, work_lists
 from kneecast_services.store.schema.results import NO_END, ON_LAB_CLOCK
+from kneecast_services.store.views.labels import packs_with_label
 from kneecast_services.store.views.planning import cycles_of_packs
 from kneecast_services.store.views.queries import cells_matching, packs_matching
 from kneecast_services.store.views.records import PackSearch, Page, Paging, Search
@@ -43,7 +44,9 @@ class Found:
 
     def __init__(self, store: Store, asked: PackSearch) -> None:
         self._database = store.database
-        chosen = packs_matching(store, Search(q=asked.q, label=asked.label), whole.pack_id)
+        chosen = packs_matching(store, Search(q=asked.q), whole.pack_id)
+        if label := asked.label.strip():
+            chosen.append(whole.pack_id.in_(packs_with_label(store.database, label)))
         chosen += [whole.cohort == asked.cohort] if asked.cohort else []
         chosen += [whole.weak_cells > 0] if asked.weak else []
         chosen += [] if asked.within_days is None else [or_(*_ends_within(asked.within_days))]
