@@ -106,7 +106,7 @@ def read_members(
     query = select(forecasts.c.body, PACK_OF_CELL, cells.c.labels, forecasts.c.retired)
     query = query.add_columns(forecasts.c.pack_id.is_(None))
     query = query.join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id).where(condition)
-    return [Member(parse(body), *rest) for body, *rest in connection.execute(query)]
+    return [Member._make((parse(body), *rest)) for body, *rest in connection.execute(query)]
 
 
 def members_of_marked(connection: Connection, marks: Sequence[str]) -> dict[str, list[Member]]:
