@@ -11,32 +11,36 @@ A lone cell is a pack of one, and is marked under its own id. So one mark may st
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import accumulate
 
-from sqlalchemy import ColumnElement, Connection, FromClause, case, exists, func, select
+from sqlalchemy import ColumnElement, Connection, FromClause, Table, case, exists, func, select
 
 from kneecast.messages import Forecast
 from kneecast.messages.packs import PackForecast
+from kneecast.planning.clocks import on_calendar
 from kneecast.planning.packs import NAMESAKE_SUFFIX, Member, by_pack
 from kneecast_services.store.engines.database import Database, among, chunks, insert, upsert
 from kneecast_services.store.forecasting.results import event_columns
 from kneecast_services.store.schema import cells, forecasts, pack_forecasts, packs_due
+from kneecast_services.store.schema.results import NO_END, ON_LAB_CLOCK, PAST_END
 from kneecast_services.store.views.figures import parse_without_curves
 
 _PAGE = 2000
-FIRST_TO_END = (
+_FIRST_TO_END = (
     pack_forecasts.c.eol_state.is_distinct_from("passed"),
     pack_forecasts.c.eol_time_s.nulls_last(),
     pack_forecasts.c.soh.nulls_last(),
 )
 _others = forecasts.alias("others")
-PACK_OF_CELL = case(
-    (forecasts.c.pack_id.is_not(None), forecasts.c.pack_id),
-    (
-        exists().where(_others.c.pack_id == forecasts.c.cell_id).correlate(forecasts),
-        forecasts.c.cell_id + NAMESAKE_SUFFIX,
-    ),
-    else_=forecasts.c.cell_id,
-)
-"""The pack of a row of `forecasts`, as `members_of` names it."""
+
+
+def pack_of_cell(table: Table) -> ColumnElement[str]:
+    """The pack of a row of `forecasts` or of `cells`, as `members_of` names it."""
+    own = table.c
+    has_namesake = exists().where(table.alias().c.pack_id == own.cell_id).correlate(table)
+    lone_id = case((has_namesake, own.cell_id + NAMESAKE_SUFFIX), else_=own.cell_id)
+    return func.coalesce(own.pack_id, lone_id)
+
+
+PACK_OF_CELL = pack_of_cell(forecasts)
 NOT_FORECAST_YET = select(packs_due.c.pack_id).where(~exists().where(pack_forecasts.c.pack_id == packs_due.c.pack_id))
 
 
@@ -49,6 +53,10 @@ def in_packs(connection: Connection, pack_ids: Collection[str]) -> ColumnElement
     """Chooses the rows of `forecasts` that are in these packs, by the indexes."""
     marked = _marked_as(connection, [pack_id.removesuffix(NAMESAKE_SUFFIX) for pack_id in pack_ids])
     return marked & PACK_OF_CELL.in_(pack_ids)
+
+
+def packs_of(connection: Connection, cell_ids: Collection[str]) -> set[str]:
+    return set(connection.scalars(select(PACK_OF_CELL).where(among(connection, forecasts.c.cell_id, list(cell_ids)))))
 
 
 def _marked_as(connection: Connection, marks: Collection[str]) -> ColumnElement[bool]:
@@ -98,7 +106,7 @@ def read_members(
     query = select(forecasts.c.body, PACK_OF_CELL, cells.c.labels, forecasts.c.retired)
     query = query.add_columns(forecasts.c.pack_id.is_(None))
     query = query.join_from(forecasts, cells, forecasts.c.cell_id == cells.c.cell_id).where(condition)
-    return [Member(parse(body), *rest) for body, *rest in connection.execute(query)]
+    return [Member._make((parse(body), *rest)) for body, *rest in connection.execute(query)]
 
 
 def members_of_marked(connection: Connection, marks: Sequence[str]) -> dict[str, list[Member]]:
@@ -118,6 +126,7 @@ def put_packs(connection: Connection, marks: Sequence[str], made: Sequence[PackF
         | {
             "weak_cells": len(pack.weak_cells),
             "eol_extrapolated": pack.eol.extrapolated,
+            "end_order": _end_order(pack),
             "labels": pack.labels,
             "body": pack.model_dump_json(),
         }
@@ -130,6 +139,16 @@ def put_packs(connection: Connection, marks: Sequence[str], made: Sequence[PackF
     deleted = connection.scalars(deletion.returning(pack_forecasts.c.pack_id)).all()
     connection.execute(packs_due.delete().where(among(connection, packs_due.c.pack_id, marks)))
     return sorted({*marks, *made_ids, *deleted})
+
+
+def _end_order(pack: PackForecast) -> float:
+    """Those that have ended, by date; those with a date; those on lab clocks, by what is left; the rest by health."""
+    eol, as_of_s = pack.eol, pack.as_of_s or 0
+    if eol.state == "passed":
+        return PAST_END + (eol.time_s or 0)
+    if eol.time_s is None:
+        return NO_END + 1e6 * (10 if pack.soh is None else pack.soh)
+    return eol.time_s if on_calendar(as_of_s) else ON_LAB_CLOCK + eol.time_s - as_of_s
 
 
 def read_packs(connection: Connection, pack_ids: Sequence[str]) -> dict[str, PackForecast]:
@@ -147,7 +166,7 @@ def packs_by_risk(
     if only:
         query = query.where(packs.pack_id.in_(only))
     with database.reading() as connection:
-        pack_ids = connection.scalars(query.order_by(*FIRST_TO_END, packs.pack_id).limit(limit)).all()
+        pack_ids = connection.scalars(query.order_by(*_FIRST_TO_END, packs.pack_id).limit(limit)).all()
     for some in chunks(pack_ids, _PAGE):
         with database.reading() as connection:
             found = read_packs(connection, some)
