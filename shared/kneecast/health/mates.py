@@ -91,7 +91,7 @@ def fanned_out(history: CellHistory, age_s: Floats) -> Floats:
     if not ((offsets := history.log.offsets) and offsets.cells):
         return np.zeros(len(age_s))
     rise = np.maximum(offsets.capacity - np.minimum.accumulate(_recent(offsets, offsets.capacity)), 0)
-    return np.interp(history.start_s + age_s, offsets.time_s, rise.mean(axis=1))
+    return np.asarray(np.interp(history.start_s + age_s, offsets.time_s, rise.mean(axis=1)))
 
 
 def _recent(offsets: Offsets, table: Floats) -> Floats:
