@@ -251,7 +251,7 @@ class _Bank:
 
     def update(self, series: Series, place: int) -> Floats:
         """Take in one measurement. Returns the size of the step that each hypothesis saw in it, or zero."""
-        rows = series.rows[place] * self._follows.get(series.source, np.ones((len(self.mean), 1)))
+        rows = series.rows[place] * self._follows.get(series.source, np.ones((len(self.mean), 1)))  # f of (2)
         stepping = State.HEALTH if series.bias is None else series.bias
         rows[:, stepping] = 1
         self._variance[:, stepping] += series.wander[place] if series.wander is not None else 0

@@ -174,7 +174,7 @@ class Observations:
         return np.asarray(np.interp(age_s, logged_s, cycles) + rate * unlogged_s)
 
     def wear_at(self, age_s: Floats) -> Floats:
-        """Age and use together, in years of ordinary service. Use that no log shows is taken to be ordinary."""
+        """τ of (1): age and use together, in years of ordinary service. Use that no log shows counts as ordinary."""
         if not self.blocks:
             return age_s / YEAR_S
         return (

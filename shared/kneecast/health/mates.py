@@ -71,7 +71,7 @@ class Mates:
         return hidden + when_new * given.HIDDEN_WHEN_NEW.mean, np.hypot(error, when_new * given.HIDDEN_WHEN_NEW.sd)
 
     def cell_rows(self, age_s: Floats, position: str | None) -> Floats:
-        """What the state is multiplied by to give a cell's health at these ages."""
+        """What the state is multiplied by to give a cell's health at these ages: h + γδ + e."""
         own, weakest = self._columns(position), self._columns(None)
         offset, error = self.offset[own], self.error[own]
         # A cell shares the error of the weakest as far as it may be the weakest.

@@ -37,7 +37,7 @@ def kept_by_both_steps(periods: MatePeriods, resistance_ohm: Floats, reference_a
     if not found:
         return np.empty(0), np.empty(0)
     at_s, upper, lower = np.array(found).T
-    kept = upper + (lower - upper) * (1 - upper[0]) / (lower[0] - upper[0])
+    kept = upper + (lower - upper) * (1 - upper[0]) / (lower[0] - upper[0])  # (S2)
     possible = (kept > _POSSIBLE[0]) & (kept < _POSSIBLE[1])
     return at_s[possible], steadied(kept[possible], 3)
 

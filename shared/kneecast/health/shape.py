@@ -186,7 +186,7 @@ def _fit_block(change_v: Floats, weights: Floats, nuisances: Floats) -> tuple[Fl
     fitting = np.linalg.solve(weighted @ nuisances.T + np.diag((_TYPICAL_MISFIT_V / _NUISANCE_SD) ** 2), weighted)
     metric, stretching = (np.diag(weights) - weighted.T @ fitting).astype(np.float32), fitting[2].astype(np.float32)
 
-    # The misfit is the change, less the staircase as it was, plus the staircase as it is.
+    # The misfit of (S1) is the change, less the staircase as it was, plus the staircase as it is.
     was_v, is_v = change_v.astype(np.float32) - tried.voltage_v[tried.first], tried.voltage_v
     measured = is_v @ metric
     misfit = ((was_v @ metric) * was_v).sum(axis=1)[:, None] + (measured * is_v).sum(axis=1) + 2 * was_v @ measured.T

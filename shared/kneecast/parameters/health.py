@@ -1,7 +1,7 @@
-"""Every tuned value of the filter of health. docs/method.md has the equations, and these values in one table.
+"""The tuned values of the filter of health. docs/method.md has the equations, and the main values in one table.
 
-Health is a share of the reference capacity, so 0.01 is one point. A pair is a mean and a standard deviation. *Wear* is
-in years of ordinary service. A value that names no source was chosen on the fleets of docs/results.md.
+Health is a share of the reference capacity, so 0.01 is one point. A pair is a mean and a standard deviation. *Wear*,
+τ there, is in years of ordinary service. A value that names no source was chosen on the fleets of docs/results.md.
 """
 
 from typing import NamedTuple
