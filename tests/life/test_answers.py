@@ -208,8 +208,8 @@ def test_the_commands_and_the_api_agree_with_the_library_and_store_nothing(model
 
 @pytest.mark.long
 def test_tests_of_whole_packs_do_not_make_dates_worse():
-    """The four scored packs of one fleet leave its error unsure by a quarter, so two fleets are pooled."""
-    errors = {False: [], True: []}
+    """The four scored packs of one fleet leave its error unsure by a few points. Two together leave less room."""
+    errors = {False: [[], []], True: [[], []]}
     for seed, checkups in product(range(2), errors):
         buses = simulate_packs(
             "buses", 14, cells_per_pack=3, years=3, stagger_years=0.5, typical_life_years=1.3, whole_pack_tests=True,
@@ -222,5 +222,7 @@ def test_tests_of_whole_packs_do_not_make_dates_worse():
             for share in (0.25, 0.5, 0.75):
                 forecasts = own_model.forecast([cell.until(bus.start_s + share * life_s) for cell in own])
                 [whole] = forecast_packs(forecasts, bus.cells)
-                errors[checkups].append(abs((whole.eol.time_s - bus.start_s) / life_s - 1))
-    assert np.mean(errors[True]) < min(1.2 * np.mean(errors[False]), 0.25)
+                errors[checkups][seed].append(abs((whole.eol.time_s - bus.start_s) / life_s - 1))
+    untested, tested = (np.mean(own, axis=1) for own in errors.values())
+    assert (tested < np.minimum(untested + 0.04, 0.15)).all()
+    assert tested.mean() < 1.1 * untested.mean()

@@ -1,5 +1,7 @@
 """Time in range, the wear that it gives, and what a cohort's packs teach of that."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,12 +11,14 @@ from kneecast.health.curve import Curve
 from kneecast.health.inputs import Observations
 from kneecast.history import CellHistory
 from kneecast.life.cohort import Cohort, Prior
-from kneecast.life.curve import Record
+from kneecast.life.curve import Record, others_behind
 from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change, Habits
-from kneecast.life.outlook import PackOutlook, interval
+from kneecast.life.outlook import CellOutlook, PackOutlook, interval
+from kneecast.life.records import Place
+from kneecast.life.throughput import Throughput
 from kneecast.messages import Cell
-from kneecast.parameters.life import COHORT_MEAN, KNEE_SCALE, STRESSES
+from kneecast.parameters.life import COHORT_MEAN, KNEE_SCALE, POWER, STRESSES
 from kneecast.spans import SPAN_WINDOWS, Span
 from kneecast.telemetry import Window
 from kneecast.units import YEAR_S
@@ -141,3 +145,55 @@ def test_packs_that_show_nothing_of_a_knee_leave_it_where_the_prior_has_it():
     barely_used = [record(years, 0.3, cycles_per_year=60, celsius=35) for years in np.linspace(4, 6, 20)]
     means = Cohort.fit(barely_used, [0] * 20, Prior.published(), 0).means
     assert means[:, KNEE_SCALE].mean() == pytest.approx(COHORT_MEAN[KNEE_SCALE], abs=0.6)
+
+
+def test_a_new_fleet_is_not_expected_to_collapse_within_months():
+    new = record(40, 0.08)
+    _, lower, _ = years_left(Cohort.fit([new], [0], Prior.published(), 0), new)
+    assert lower > 0.4
+
+
+def test_no_chain_takes_a_knee_for_gradual_fade_of_a_high_power():
+    rough = [replace(record(years, 5), error=np.full(13, 0.008)) for years in np.linspace(2, 4, 10)]
+    means = Cohort.fit(rough, [0] * 10, Prior.published(), 0, 10).means
+    assert np.exp(means[:, POWER]).max() < 1.1
+    assert np.exp(means[:, KNEE_SCALE]).max() < 6
+
+
+def test_an_effect_far_from_its_prior_is_learnt():
+    """Life halves with each 5 °C of cold, which is over two standard deviations from the prior."""
+    records = [record(4 * 2 ** ((celsius - 20) / 5), 5, celsius=celsius) for celsius in np.linspace(13, 20, 6)]
+    cohort = Cohort.fit(records, [0] * 6, Prior.published(), 0, 6)
+    young = record(4, 0.5, celsius=20)
+    assert years_left(cohort, young, warmer_by=-5)[0] / years_left(cohort, young)[0] < 0.62
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.0])
+def test_use_is_expected_to_return_to_the_typical_only_where_it_has(kept):
+    """After three years of six, each pack keeps its own use or takes the typical one."""
+    logged = [steady(6, 300 * np.repeat([own, own**kept], [12, 12])) for own in np.geomspace(0.6, 1 / 0.6, 30)]
+    throughput = Throughput.fit(logged)
+    quiet, seldom_used = (throughput.busier(steady(1, cycles), np.zeros(1))[0] for cycles in (200.0, 30.0))
+    assert quiet == pytest.approx(0, abs=0.01) if kept else quiet > 0.1
+    assert abs(seldom_used) < 0.03
+
+
+@pytest.mark.parametrize(("longer", "least", "most"), [(1.02, 1, 1.08), (1.5, 1.25, 1.5)])
+def test_middle_cells_teach_how_long_a_cell_outlives_the_first_which_it_may_also_be(longer, least, most):
+    firsts = [record(years, 6) for years in np.linspace(2.8, 3.2, 8)]
+    middles = [replace(record(longer * years, 6), behind=others_behind(4)) for years in np.linspace(2.8, 3.2, 8)]
+    young = record(3, 0.8)
+    pack = replace(outlook(Cohort.fit(firsts + middles, [0] * 16, Prior.published(), 0, 8), young), cells=4)
+    first, other = (
+        interval(CellOutlook.of(pack, Place(young, 4, 0.0, is_weakest)).ages_at(0.8)) for is_weakest in (True, False)
+    )
+    assert least < other[0] / first[0] < most
+    assert other[1] < first[0]
+
+
+def test_a_few_packs_with_a_weak_cell_move_the_early_end_of_the_interval_and_hardly_its_middle():
+    lives = [*np.linspace(3.9, 4.1, 11), 2.7, 2.8, 2.9, 2.8]
+    cohort = Cohort.fit([replace(record(years, 6), behind=0.0) for years in lives], [0] * 15, Prior.published(), 0, 15)
+    middle, lower, _ = 0.4 + years_left(cohort, replace(record(4, 0.4), behind=0.0))
+    assert cohort.weak_share == pytest.approx(4 / 15, abs=0.1)
+    assert lower < 2.9 < 3.7 < middle < 4.2

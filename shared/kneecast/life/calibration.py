@@ -13,12 +13,11 @@ from kneecast.life.futures import Draws, Futures
 from kneecast.life.habits import Change
 from kneecast.life.outlook import interval
 from kneecast.parameters import life as given
+from kneecast.units import INTERVAL_LEVEL
 
 MOST_CHECKED = 24
 """At most so many dead packs are forecast to check the intervals, and so many survivors."""
 _STAGES = (0.25, 0.5, 0.75)
-_LEAST_LEFT = 0.05
-"""No forecast counts as leaving less than this share of the life, so that one false end does not outweigh the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,8 @@ class TrainingPack:
     """None while it lives."""
     untested: Record | None = None
     """What its log would have shown with only its first test, if it has ended and has a log."""
+    middle: Record | None = None
+    """That of its middle cell, if its cells are tested one by one. It shows the effects of use far more clearly."""
 
 
 class Miss(NamedTuple):
@@ -57,24 +58,32 @@ class Calibrated:
 
 
 def fit_and_calibrate(packs: Sequence[TrainingPack], prior: Prior, level: float, seed: int) -> Calibrated:
-    """The least extra error is taken with which enough of the held-out lives lie in their intervals."""
+    """That extra error is taken with which the intervals of the held-out lives score best."""
     dead = [number for number, pack in enumerate(packs) if pack.life_s]
-    cohort = Cohort.fit([pack.record for pack in packs], [pack.fold for pack in packs], prior, seed, len(dead))
+    rows = [(record, pack.fold) for pack in packs for record in (pack.record, pack.middle) if record]
+    cohort = Cohort.fit([record for record, _ in rows], [fold for _, fold in rows], prior, seed, len(dead))
     cohort = replace(cohort, extra_error=given.UNCHECKED_ERROR / (1 + len(dead)))
     if len({packs[number].fold for number in dead}) < 2:
         return Calibrated(cohort)
     if not (trials := _held_out(cohort, packs, dead, MOST_CHECKED, level)):
         return Calibrated(cohort)
-    for extra_error in given.EXTRA_ERRORS:
-        widened = replace(cohort, extra_error=max(extra_error, cohort.extra_error))
-        shares = [life_interval(replace(one.draws, cohort=widened), level) / one.life_s for one in trials]
-        middle, lower, upper = np.transpose(shares)
-        if (coverage := float(np.mean((lower <= 1) & (upper >= 1)))) >= given.LEAST_HELD:
-            break
+    widenings = [replace(cohort, extra_error=max(extra, cohort.extra_error)) for extra in given.EXTRA_ERRORS]
+    shares = np.array(
+        [[life_interval(replace(one.draws, cohort=own), level) / one.life_s for one in trials] for own in widenings]
+    )
+    best = int(_interval_scores(np.log(shares)).mean(axis=1).argmin())
+    middle, lower, upper = shares[best].T
+    widened, coverage = widenings[best], float(np.mean((lower <= 1) & (upper >= 1)))
     # The packs that have ended are the short-lived, so what the curve misses is learnt from survivors too.
     living = [number for number, pack in enumerate(packs) if not pack.life_s]
     trials += _held_out(cohort, packs, living, min(len(living) * MOST_CHECKED // len(dead), MOST_CHECKED), level)
     return Calibrated(widened, float(np.median(abs(middle - 1))), coverage, [_miss(one, level) for one in trials])
+
+
+def _interval_scores(errors: Floats) -> Floats:
+    """The width of each interval plus a penalty for a miss, by which the true 90% interval scores least."""
+    lower, upper = errors[..., 1], errors[..., 2]
+    return np.asarray(upper - lower + 2 / (1 - INTERVAL_LEVEL) * (lower.clip(0) - upper.clip(max=0)))
 
 
 def life_interval(draws: Draws, level: float, use_factor: float = 1.0) -> Floats:
@@ -99,5 +108,5 @@ def _held_out(
 
 def _miss(trial: _Trial, level: float) -> Miss:
     age_s = trial.draws.record.last_s
-    left_s = max(life_interval(trial.draws, level)[0] - age_s, _LEAST_LEFT * trial.life_s)
+    left_s = max(life_interval(trial.draws, level)[0] - age_s, given.LEAST_LEFT * trial.life_s)
     return Miss(trial.pack, age_s, float(np.log((trial.life_s - age_s) / left_s)))

@@ -5,10 +5,11 @@ the pack's own wear at the end of its record, so what the record shows of them d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from kneecast.arrays import Floats, evenly_spaced
 from kneecast.health.curve import Curve
@@ -17,10 +18,6 @@ from kneecast.parameters import life as given
 from kneecast.parameters.life import FALL, KNEE_POWER, KNEE_SCALE, POWER, SCALE
 
 MOST_POINTS = 16
-_STILL_NEW = 0.1
-"""A record shows a pack's health when new if it begins within this share of its age."""
-_LEAST_LOSS = 0.004
-"""Health wanders at least as if it had lost this much over its record."""
 
 
 def gradual_loss(shapes: Floats, wear: Floats) -> Floats:
@@ -34,6 +31,11 @@ def knee_loss(shapes: Floats, wear: Floats) -> Floats:
     return np.asarray(given.LOSS * (np.maximum(wear / onset - 1, 0) / fall).clip(max=50) ** np.minimum(power, 8))
 
 
+def others_behind(cells: int) -> float:
+    """How far the others of so many normal scores lie above the least on average, by Blom's approximation."""
+    return float(-ndtri(0.625 / (cells + 0.25))) * cells / max(cells - 1, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """What is known of one pack's ageing: the health of its weakest cell at a few ages, and its use."""
@@ -44,6 +46,9 @@ class Record:
     """The filter's error at each age. It is zero for readings, whose scatter is learnt from the cohort."""
     habits: Habits | None = None
     began_worn: bool = False
+    behind: float | None = None
+    """How far the cell is expected to be behind the first of its pack, in the spread between cells. Zero is for the
+    first of several, which may be a weak cell; and None for a cell or a pack whose log shows no others."""
 
     @classmethod
     def of(
@@ -62,7 +67,7 @@ class Record:
         """As it was at an age by which it had begun."""
         kept = self.age_s <= age_s
         habits = self.habits and self.habits.until(float(self.age_s[kept][-1]))
-        return Record(self.age_s[kept], self.soh[kept], self.error[kept], habits, self.began_worn)
+        return replace(self, age_s=self.age_s[kept], soh=self.soh[kept], error=self.error[kept], habits=habits)
 
     @property
     def last_s(self) -> float:
@@ -76,12 +81,12 @@ class Record:
 
     @property
     def shows_new(self) -> bool:
-        return bool(self.age_s[0] <= _STILL_NEW * self.last_s) and not self.began_worn
+        return bool(self.age_s[0] <= given.STILL_NEW * self.last_s) and not self.began_worn
 
     def covariances(self, new_soh: float) -> tuple[Floats, Floats]:
         """Of its true health about any curve; and of the errors of its points, but for the scatter of readings."""
         lost = np.maximum.accumulate((self.soh[0] if self.shows_new else new_soh) - self.soh).clip(0)
-        lost = lost + _LEAST_LOSS * self.age_s / self.last_s
+        lost = lost + given.LEAST_LOSS * self.age_s / self.last_s
         at_first = np.hypot(given.SEEN_NEW_SD, self.soh[0] - new_soh) if self.shows_new else given.NEW_SOH_SD
         alike = np.exp(-np.abs(self.age_s - self.age_s[:, None]) / (given.ERROR_MEMORY * self.last_s))
         errors = np.outer(self.error, self.error) * (

@@ -13,13 +13,7 @@ from kneecast.health.inputs import Observations
 from kneecast.parameters import life as given
 from kneecast.units import YEAR_S
 
-_SHALLOWEST, _HOUR_S = 0.1, 3600
-_RARE = 0.01
-"""A range that has less than this share of a period's time does not set the ends of its window of SOC."""
-_PARKED = 0.25
-"""A period with less than this share of the usual throughput is one in which the pack was parked."""
-_IDLE_RATE, _BUSIEST = 0.01, 0.9
-"""A pack is idle below this C-rate, and can work for this share of the time."""
+_HOUR_S = 3600
 _ALLOWED = {
     "use_factor": ("the use factor", 0, 10, ""),
     "warmer_by": ("the change of temperature", -40, 40, " °C"),
@@ -116,7 +110,7 @@ class Habits:
         charging = Spread(seconds * rates / np.maximum(slower, 1e-12), slower)
         # Slower charging takes up idle time. Where there is too little of that, less charge is moved.
         before, after = (self._working_share(one) for one in (self.charge_rate, charging))
-        fitting = np.minimum(np.maximum(before, _BUSIEST) / np.maximum(after, 1e-9), 1)
+        fitting = np.minimum(np.maximum(before, given.BUSIEST) / np.maximum(after, 1e-9), 1)
         return replace(
             self,
             cycles_per_year=change.use_factor * fitting * self.cycles_per_year,
@@ -129,7 +123,7 @@ class Habits:
     def _working_share(self, charge_rate: Spread) -> Floats:
         """The share of each period in which current would flow, at these rates of charge."""
         working_s = sum(
-            (seconds * (rates > _IDLE_RATE)).sum(axis=1) for seconds, rates in (charge_rate, self.discharge_rate)
+            (seconds * (rates > given.IDLE_RATE)).sum(axis=1) for seconds, rates in (charge_rate, self.discharge_rate)
         )
         return np.asarray(working_s / np.maximum(np.diff(self.edges_s)[:, 0], 1))
 
@@ -141,22 +135,26 @@ class Habits:
             warm_s, celsius = warm_s + 1, np.full_like(celsius, given.USUAL_C + self.warmer_by)
         fullness = _mean(soc_s, soc - given.USUAL_SOC)
         low, top = _window(self.soc)
-        depth = _mean(soc_s, np.log(np.maximum(top - low, _SHALLOWEST) / given.USUAL_DEPTH))
+        depth = _mean(soc_s, np.log(np.maximum(top - low, given.SHALLOWEST) / given.USUAL_DEPTH))
         charge, discharge = (
             _mean(seconds * rates, np.minimum(rates, given.FASTEST_RATE) - given.USUAL_RATE)
             for seconds, rates in (self.charge_rate, self.discharge_rate)
         )
         cold = _mean(warm_s, np.maximum(given.WARM_ENOUGH_C - celsius, 0) / 10)
+        heat = _mean(warm_s, np.maximum(celsius - given.USUAL_C, 0) / 10)
+        emptied, filled = (_mean(soc_s, np.maximum(1 - margin / given.NEARLY_EMPTY, 0)) for margin in (low, 1 - top))
         columns = {
             "cycling": np.ones(len(cold)),
             "warmth": _mean(warm_s, (celsius - given.USUAL_C) / 10),
             "fullness": fullness,
-            "heat": _mean(warm_s, np.maximum(celsius - given.USUAL_C, 0) / 10),
+            "heat": heat,
             "cold": cold,
             "cycled_full": fullness,
             "depth": depth,
-            "emptied": _mean(soc_s, np.maximum(1 - low / given.NEARLY_EMPTY, 0)),
-            "filled": _mean(soc_s, np.maximum(1 - (1 - top) / given.NEARLY_EMPTY, 0)),
+            "emptied": emptied,
+            "filled": filled,
+            "hot_filled": heat * filled,
+            "hot_emptied": heat * emptied,
             "charge_rate": np.log1p(charge / (given.USUAL_RATE + given.GENTLE_RATE)),
             "cold_charge_rate": cold * (charge + given.USUAL_RATE),
             "discharge_rate": discharge,
@@ -177,7 +175,7 @@ class Habits:
         """How far each period stands for the use to come. A spell of parking that has ended does not."""
         now_s = now_s or self.age_s
         life, year, quarter = (self.shares(now_s - span_s, now_s) for span_s in (now_s, YEAR_S, YEAR_S / 4))
-        in_use = (self.cycles_per_year >= _PARKED * (life @ self.cycles_per_year)) & (life > 0)
+        in_use = (self.cycles_per_year >= given.PARKED * (life @ self.cycles_per_year)) & (life > 0)
         counted = in_use | ~np.logical_or.accumulate(in_use[::-1])[::-1]
         year, quarter = (one * counted / (one @ counted) for one in (year, quarter))
         return np.asarray(given.YEAR_WEIGHT * year + given.QUARTER_WEIGHT * quarter + given.LIFE_WEIGHT * life)
@@ -196,7 +194,7 @@ def _mean(weights: Floats, values: Floats) -> Floats:
 
 def _window(soc: Spread) -> tuple[Floats, Floats]:
     """The lowest and the highest SOC that each period usually reached, as columns."""
-    usual = soc.seconds >= _RARE * soc.seconds.sum(axis=1, keepdims=True)
+    usual = soc.seconds >= given.RARE * soc.seconds.sum(axis=1, keepdims=True)
     return np.where(usual, soc.values, 1).min(axis=1)[:, None], np.where(usual, soc.values, 0).max(axis=1)[:, None]
 
 

@@ -1,26 +1,28 @@
 """A cell's dates and its band of health, read from the futures of its pack (12).
 
 The futures are those of the weakest cell. Any other cell lies above that by its present lead, and follows the same
-curves with a *lag*: its life is longer by that much in the logarithm.
+curves with a *lag*: the logarithms of its two times are greater by so many times the spread between cells.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from kneecast.arrays import Floats
 from kneecast.health.knees import LIFE, bends, bisector
-from kneecast.life.curve import gradual_loss, knee_loss
+from kneecast.life.curve import gradual_loss, knee_loss, others_behind
 from kneecast.life.futures import DRAWS, PICK, SCATTER, Futures
 from kneecast.life.habits import Change
 from kneecast.life.records import Place
 from kneecast.life.wear import prior_effects
 from kneecast.parameters import life as given
 
-_LAG_SCORES = ndtri((np.arange(7) + 0.5) / 7)
-_KNEE_DRAWS = slice(None, None, 4)
+_LAGS, _FURTHEST = 8, 3.0
+"""So many lags are tried, up to this many spreads beyond the usual one."""
+_KNEE_DRAWS = slice(None, None, 2)
 
 
 def interval(draws: Floats) -> Floats:
@@ -28,10 +30,20 @@ def interval(draws: Floats) -> Floats:
     return np.asarray(np.sort(draws, axis=0)[(np.array([0.5, 0.05, 0.95]) * len(draws)).astype(np.int64)])
 
 
-def lags_among(cells: int) -> Floats:
-    """Equally likely lags of a cell behind the first of so many."""
-    first = ndtri(0.625 / (cells + 0.25))  # Blom's approximation to the expected least of that many normal scores
-    return np.asarray(given.CELL_SD * np.maximum(_LAG_SCORES - first * cells / max(cells - 1, 1), 0))
+def _density(scores: Floats) -> Floats:
+    """Student's, up to a factor."""
+    return np.asarray((1 + scores**2 / given.TAILS) ** -3.5)
+
+
+class Lagging(NamedTuple):
+    """What may be expected of any cell but the weakest."""
+
+    lags: Floats
+    chances: Floats
+    """Of each lag in each draw, up to a factor."""
+    paths: Floats
+    leads: Floats
+    """What each lag would have given a cell by now, in each draw."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +55,16 @@ class PackOutlook:
     cells: int
 
     @cached_property
-    def lagging(self) -> tuple[Floats, Floats, Floats]:
-        """The lags; each draw's path under each; and the lead that each would have given a cell by now."""
-        lags, draws = lags_among(self.cells), self.futures.draws
-        wear = (1 + draws.earlier) * np.exp(-np.append(0, lags))
-        lost = gradual_loss(draws.shapes, wear) + knee_loss(draws.shapes, wear)
-        return lags, np.array([self.futures.paths(lag) for lag in lags.tolist()]), lost[:, :1] - lost[:, 1:]
+    def lagging(self) -> "Lagging":
+        draws, usual = self.futures.draws, others_behind(self.cells)
+        expected, wear = usual + draws.weakness[:, None] / draws.cohort.cell_sds[1], 1 + draws.earlier
+        furthest = usual + max(_FURTHEST, given.WEAKNESSES.max() / draws.cohort.cell_sds[1])
+        lags = np.append(0, (np.arange(_LAGS) + 0.5) / _LAGS * furthest)
+        lost = np.hstack([gradual_loss(one, wear) + knee_loss(one, wear) for one in map(draws.shapes_behind, lags)])
+        chances = _density((lags - expected) / given.LAG_SD)
+        # The cell that is weakest now need not be the first to end, and any other may be.
+        chances[:, 0] = chances[:, 1:].sum(axis=1) / max(self.cells - 1, 1)
+        return Lagging(lags, chances, np.array([self.futures.paths(lag) for lag in lags.tolist()]), lost[:, :1] - lost)
 
     @cached_property
     def knees_s(self) -> Floats:
@@ -92,9 +108,9 @@ class CellOutlook:
     def of(cls, pack: PackOutlook, place: Place) -> "CellOutlook":
         if place.lead is None or place.is_weakest:
             return cls(pack, pack.futures.paths() + (place.lead or 0), np.zeros(DRAWS))
-        lags, paths, leads = pack.lagging
+        lags, chances, paths, leads = pack.lagging
         lead = place.lead / float(place.record.knee_shown[-1])  # the filter is as slow to show a lead
-        totals = np.cumsum((1 + ((lead - leads) / given.OFFSET_NOISE) ** 2 / given.TAILS) ** -3.5, axis=1)
+        totals = np.cumsum(chances * _density((lead - leads) / given.OFFSET_NOISE), axis=1)
         chosen = (totals < ndtr(PICK)[:, None] * totals[:, -1:]).sum(axis=1)
         return cls(pack, paths[chosen, np.arange(DRAWS)] + lead, lags[chosen])
 
@@ -103,7 +119,8 @@ class CellOutlook:
 
     @property
     def knees_s(self) -> Floats:
-        return np.asarray(self.pack.knees_s * np.exp(self.lags[_KNEE_DRAWS]))
+        _, of_knees = self.pack.futures.draws.cohort.cell_sds
+        return np.asarray(self.pack.knees_s * np.exp(of_knees * self.lags[_KNEE_DRAWS]))
 
     def band(self, age_s: Floats) -> Floats:
         """Rows of the health that a test would show at these ages, and of the two edges of its 90% band."""

@@ -1,5 +1,6 @@
 """From a cell's health to the record that its pack's curve is fitted to, and to the cell's own lead over that."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from kneecast.health.curve import Curve
 from kneecast.health.estimate import Fused
 from kneecast.health.inputs import Observations
 from kneecast.health.pack import PackHealth
-from kneecast.life.curve import Record
+from kneecast.life.curve import Record, others_behind
 from kneecast.life.habits import Habits
 from kneecast.units import YEAR_S
 
@@ -35,15 +36,17 @@ def place_of(seen: Observations, health: Health, learnt: LearntHealth | None) ->
     history, offsets = seen.history, seen.history.log.offsets
     pack = PackHealth.of(seen, learnt, by_shape=True) if health.fused and offsets and offsets.cells else None
     if not pack:
-        return Place(_record(seen, health.curve, health.fused))
+        return Place(replace(_record(seen, health.curve, health.fused), behind=0.0 if offsets else None))
     cells = pack.mates.cells
     is_weakest = history.position not in cells or history.position == cells[int(pack.mates.offset[-1].argmin())]
     if len(seen.checkups) > 1:
-        return Place(_record(seen, health.curve, health.fused), len(cells), None, is_weakest)
+        behind = 0.0 if is_weakest else others_behind(len(cells))
+        return Place(replace(_record(seen, health.curve, health.fused), behind=behind), len(cells), None, is_weakest)
 
     def of_weakest() -> tuple[Record, PackHealth]:
         weakest = pack.health_of(None)
-        return _record(seen, Curve(weakest.age_s, weakest.soh), weakest, own_tests=False), pack
+        record = _record(seen, Curve(weakest.age_s, weakest.soh), weakest, own_tests=False)
+        return replace(record, behind=0.0), pack
 
     record = (of_weakest() if len(seen.checkups) else history.log.once((Record, id(pack)), of_weakest))[0]
     return Place(record, len(cells), float(health.curve.soh[-1] - record.soh[-1]), is_weakest)

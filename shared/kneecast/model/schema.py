@@ -9,6 +9,7 @@ from typing import Any, get_args, get_type_hints
 
 from kneecast.health.cohort import LearntHealth
 from kneecast.life.cohort import Cohort, Prior
+from kneecast.life.throughput import Throughput
 from kneecast.life.wear import Load
 from kneecast.model.fade import FadeModel
 from kneecast.model.field import FieldLife
@@ -61,7 +62,11 @@ _RECORDS: dict[type, str] = {
     Adaptation: "lab level wander_soh size scale scale_error stage misfit early_doubt objection",
     Lab: "reader predictor own_cells",
     FieldLife: "cohort packs longest_s borrowed imported missed",
-    Cohort: "means roots effects noises without_fold new_soh usual lives most_worn use_error extra_error",
+    Cohort: (
+        "means roots effects noises without_fold new_soh usual lives most_worn throughput cell_sds weak_share "
+        "extra_error"
+    ),
+    Throughput: "typical drift pull error",
     Load: "log_terms stresses",
     Prior: "mean sd time_scale_sd between_packs",
     Missed: "columns posterior weight helped",

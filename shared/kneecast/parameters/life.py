@@ -13,6 +13,14 @@ FASTEST_RATE = 3.0
 """A higher C-rate counts as this, since the published laws were not measured beyond it."""
 GENTLE_RATE = 0.1
 """Wear goes with a power of the charge rate plus this, so that ever slower charging gains ever less."""
+SHALLOWEST = 0.1
+"""A narrower window of SOC counts as this."""
+RARE = 0.01
+"""A range that has less than this share of a period's time does not set the ends of its window of SOC."""
+PARKED = 0.25
+"""A period with less than this share of the usual throughput is one in which the pack was parked."""
+IDLE_RATE, BUSIEST = 0.01, 0.9
+"""A pack is idle below this C-rate, and can work for this share of the time."""
 
 
 class Stress(NamedTuple):
@@ -29,17 +37,21 @@ STRESSES = {
     "cycling": Stress(True, Normal(0.0, 1.5), Normal(4.0, 1.5), 0.001),  # the log odds of its share in usual service
     "warmth": Stress(False, Normal(0.65, 0.3), Normal(0.65, 0.3)),  # for each 10 °C
     "fullness": Stress(False, Normal(1.0, 0.8), Normal(1.0, 0.8)),  # from empty to full
-    "heat": Stress(True, Normal(0.45, 0.4), Normal(0.0, 0.3)),  # for each 10 °C above USUAL_C
+    "heat": Stress(True, Normal(0.45, 0.4), Normal(0.0, 0.4)),  # for each 10 °C above USUAL_C
     "cold": Stress(True, Normal(0.3, 0.4), Normal(0.5, 0.4)),  # for each 10 °C below WARM_ENOUGH_C
-    "cycled_full": Stress(True, Normal(0.5, 1.0), Normal(0.3, 0.7)),
-    "depth": Stress(True, Normal(1.0, 1.0), Normal(0.3, 0.6)),  # for its logarithm
+    "cycled_full": Stress(True, Normal(0.5, 1.0), Normal(0.1, 0.7)),
+    "depth": Stress(True, Normal(1.0, 1.0), Normal(0.1, 0.5)),  # for its logarithm
     "emptied": Stress(True, Normal(0.2, 0.6), Normal(0.2, 0.6)),  # from NEARLY_EMPTY to empty
-    "filled": Stress(True, Normal(0.2, 0.5), Normal(0.2, 0.5)),  # from as nearly full to full
+    "filled": Stress(True, Normal(0.2, 0.5), Normal(0.0, 0.4)),  # from as nearly full to full
+    "hot_filled": Stress(True, Normal(0.0, 0.2), Normal(0.0, 0.2), 0.03),  # heat times filled
+    "hot_emptied": Stress(True, Normal(0.0, 0.2), Normal(0.0, 0.2), 0.03),
     "charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.8, 0.4)),  # for its logarithm
     "cold_charge_rate": Stress(True, Normal(0.2, 0.3), Normal(0.3, 0.3)),
     "discharge_rate": Stress(True, Normal(0.1, 0.3), Normal(0.1, 0.3)),
     "unknown_temperature": Stress(True, Normal(0.0, 1.0), Normal(0.0, 1.0)),  # in a log that lacks it
 }
+EFFECT_TAILS = 3
+"""The degrees of freedom of Student's t, which the sampler gives each effect in place of a normal prior."""
 
 LOSS = 0.1
 """The curve's two times are those in which each of its parts takes this much health."""
@@ -56,27 +68,45 @@ BORROWED_SD, BORROWED_TIME_SCALE_SD = np.array([0.1, 0.2, 0.2, 0.1, 0.2]), 2.5
 """These take the place of COHORT_SD and TIME_SCALE_SD around an imported model, whose clock says nothing."""
 LAB_LIFE_YEARS = 6.0
 """The median life of an imported lab model's cells is stretched to this before their curves are fitted."""
-UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.9, Normal(-1.1, 1.2), 1.5
+UNSEEN_KNEE_CHANCE, UNSEEN_KNEE, UNSEEN_KNEE_YEARS = 0.9, Normal(-1.1, 1.0), 1.5
 """While no life has ended, a knee may lie just beyond the wear that the cohort has seen, whatever is usual. This is the
 chance of that, which falls with the square of the lives that have ended; and the logarithm of how far beyond, over
 that wear plus so many years."""
-SLOW_FADE_YEARS = 3.0
-"""That chance is halved where gradual fade takes LOSS in so many years of wear. Faster fade needs no knee."""
-CELL_SD = 0.13
-"""How the logarithms of the lives of one pack's cells differ."""
+MORE_WORN = 0.75
+"""The wear that the cohort has seen is this quantile of its packs'."""
+SOUND_YEARS = 0.75
+"""Any kind of pack that is sold is taken to have shown no knee for so many years of wear, however new the cohort is."""
+SLOW_FADE_YEARS, SLOW_FADE_POWER = 3.0, 4
+"""That chance is halved where gradual fade takes LOSS in so many years of wear, and its odds go with this power of
+them. Faster fade needs no knee."""
+CELL_SDS = Normal(0.13, 0.06), Normal(0.13, 0.06)
+"""How the cells of one pack differ in the logarithms of the times of gradual fade and of the knee."""
+WEAKNESSES, WEAK_PACKS = np.array([0.2, 0.35]), (3, 9)
+"""A pack with a weak cell has its knee sooner by one of these, in the logarithm. The prior counts as so many packs with
+one, and so many without."""
+MIDDLE_SPREAD = 0.7
+"""How the middle cells of packs differ, beside how their first cells do."""
+LAG_SD = 0.8
+"""How far a cell's lag behind the first may be from the usual one, in the spread between cells."""
 SHARED_IN_PACK = 0.95
 """The share of the error that cells have in common with their pack-mates, where each is known only by its own tests."""
+LEAST_COHORT_SHARE, MOST_COHORT_SHARE = 0.1, 0.8
+"""The share that all of a cohort's packs have in common is the first plus 1 / (1 + lives), up to the second."""
 OFFSET_NOISE = 0.02
 """How far a cell's lead over the weakest drifts for other reasons than a later knee."""
 
 NEW_SOH_SD, SEEN_NEW_SD = 0.045, 0.01
 """The spread of health when new: where it has to be assumed, and where a pack's own record shows it."""
+STILL_NEW = 0.1
+"""A record shows a pack's health when new if it begins within this share of its age."""
 EARLIER_YEARS = Normal(np.log(3.0), 0.6)
 """The logarithm of the service before its record, of a pack that was first seen worn and has no start date."""
 TEST_NOISE = Normal(np.log(0.01), 0.7)
 """The logarithm of the scatter of a cohort's readings about its curves."""
 WANDER = 0.018
 """Health strays from any curve by this much for each root of the health that it has lost."""
+LEAST_LOSS = 0.004
+"""It wanders at least as if it had lost this much over its record."""
 LASTING_ERROR, ERROR_MEMORY = 0.8, 0.5
 """The share of the filter's error that lasts, and the share of the record over which it does."""
 FILTER_LAG, UNTESTED_ERROR = 0.25, 0.008
@@ -88,15 +118,18 @@ TEST_TAILS = 2
 
 YEAR_WEIGHT, QUARTER_WEIGHT, LIFE_WEIGHT = 0.65, 0.2, 0.15
 """Coming use is mostly that of the last year, which holds every season. The last quarter shows a change sooner."""
-USE_ERROR, LEAST_BUSY = 0.2, 0.3
-"""The spread of the logarithm of coming throughput, until packs show it. In measuring that, no pack counts as less busy
-than the second share of the cohort's."""
+USE_ERROR, USE_PACKS = 0.2, 8
+"""The spread of the logarithm of coming throughput until packs show it, and for how many packs that belief counts."""
+USE_CHANGE_SDS = 0.08, 0.3
+"""How far a cohort's throughput may drift from what is expected, and how far packs may be pulled to the typical."""
+LEAST_BUSY = 0.15
+"""In measuring those, no pack counts as less busy than this share of the typical."""
 UNLOGGED_USE_ERROR = 0.15
 """The same for all the wear of a pack that has no telemetry, whose curve has taken in its past changes of use."""
 SEASON_ERROR_C = 5.0
 """How far the temperature of a short log may be from that of its whole year."""
-EXTRA_ERRORS, LEAST_HELD = (0.0, 0.1, 0.2, 0.3, 0.5), 0.85
-"""The least of these is added to the logarithm of remaining life with which so many held-out lives are held."""
+EXTRA_ERRORS = 0.0, 0.1, 0.2, 0.3, 0.5
+"""One of these is added to the error of the logarithm of remaining life, as held-out lives decide."""
 UNCHECKED_ERROR = 0.45
 """What is added at the least, over one more than the lives that have ended."""
 
@@ -104,3 +137,12 @@ FEWEST_FOR_PROCESS, PROCESS_WEIGHT = 8, Normal(0.5, 0.3)
 """The paper's process is tried on what the curve misses once so many packs have logs. This is its weight's prior."""
 PROCESS_NOISE, PROCESS_PULL = 0.3, 0.3
 """The least share of those misses' variance that is noise, and the pull of the prior on its length scales."""
+LEAST_LEFT = 0.05
+"""No forecast counts as leaving less than this share of the life, so that one false end does not outweigh the rest."""
+
+FEWEST_LIVES = 5
+"""So many packs must have reached end of life for a date to have the status `ok`."""
+NO_DATE = 30
+"""No date is given if its interval would end at over this many times the age at which it starts."""
+FAR_LONGER = 1.5
+"""A life of over this many times the longest record has the status `uncalibrated`."""

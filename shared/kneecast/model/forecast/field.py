@@ -8,7 +8,7 @@ import numpy as np
 from kneecast.arrays import Floats
 from kneecast.life.futures import FARTHEST_S, Draws, Futures
 from kneecast.life.habits import Change
-from kneecast.life.outlook import CellOutlook, PackOutlook, interval, lags_among
+from kneecast.life.outlook import CellOutlook, PackOutlook, interval
 from kneecast.life.records import Place, place_of
 from kneecast.messages import Event, Forecast, Knee
 from kneecast.messages.outputs import SharedError, Status
@@ -20,18 +20,12 @@ from kneecast.model.forecast.reasons import field_reasons
 from kneecast.model.forecast.status import ASK_FOR_A_CHECKUP, VAGUEST, is_probably_dead, objection_to_readings
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import LIKELY_KNEE
-from kneecast.parameters.life import SHARED_IN_PACK
+from kneecast.parameters import life as given
 from kneecast.units import INTERVAL_LEVEL, Z_90
 
-FEWEST_LIVES = 5
-"""So many packs must have reached end of life for a date to have the status `ok`."""
-_NO_DATE = 30
-"""No date is given if its interval would end at over this many times the age at which it starts."""
-_FAR_LONGER = 1.5
 _POINTS, _POINTS_PAST_END = 40, 10
 _FAR_BELOW, _FAR_AHEAD = 0.3, 4
 """A trajectory goes on until it is the first of these below end of life, or the pack is the second times as old."""
-_LEAST_COHORT_SHARE, _MOST_COHORT_SHARE = 0.1, 0.8
 
 
 def forecast_in_field(
@@ -80,10 +74,9 @@ def _pack_outlook(
 ) -> PackOutlook:
     """The first of a pack's cells draws for them all."""
     settings, log = parts.settings, case.seen.history.log
-    lag = float(lags_among(place.cells).mean()) if place.lead is None and not place.is_weakest else 0.0
 
     def draw() -> Draws:
-        return replace(Draws.of(place.record, life.cohort.without(without_fold), lag), longer=case.longer)
+        return replace(Draws.of(place.record, life.cohort.without(without_fold)), longer=case.longer)
 
     def look_ahead(draws: Draws) -> PackOutlook:
         return PackOutlook(Futures(draws, case.age_s, change), settings.knee_soh or settings.eol_soh, place.cells)
@@ -101,7 +94,7 @@ def _can_be_dated(case: Case, lives_s: Floats, has_precedent: bool) -> bool:
     _, lower_s, upper_s = interval(lives_s)
     curve, error = case.health.curve, max((case.health.upper or 0) - (case.health.soh or 0), case.health.curve.noise)
     has_faded = len(curve) > 1 and curve.smooth[0] - curve.smooth[-1] > error / Z_90
-    return bool(case.health.shows_a_trend and has_faded and upper_s < _NO_DATE * lower_s)
+    return bool(case.health.shows_a_trend and has_faded and upper_s < given.NO_DATE * lower_s)
 
 
 def _end_of_life(case: Case, life_s: Floats, *, extrapolated: bool) -> Event:
@@ -134,9 +127,9 @@ def _knee(case: Case, knees_s: Floats, latest_s: Floats | float, horizon_s: floa
 def _figures_of_life(
     life: FieldLife, case: Case, cell: CellOutlook, place: Place, eol: Event, change: Change
 ) -> dict[str, Any]:
-    cohort_share = min(_LEAST_COHORT_SHARE + 1 / (life.lives + 1), _MOST_COHORT_SHARE)
+    cohort_share = min(given.LEAST_COHORT_SHARE + 1 / (life.lives + 1), given.MOST_COHORT_SHARE)
     # Where the curve is of the weakest cell, it already stands for the first of them all.
-    pack_share = 1.0 if place.cells > 1 or not len(case.seen.checkups) else SHARED_IN_PACK
+    pack_share = 1.0 if place.cells > 1 or not len(case.seen.checkups) else given.SHARED_IN_PACK
     return {
         "cycles": with_remaining(case, eol, change),
         "shared_error": SharedError(pack=pack_share, cohort=round(cohort_share, 3)),
@@ -182,14 +175,14 @@ def _status(parts: Parts, life: FieldLife, case: Case, eol: Event, life_s: Float
     if not life.lives:
         source = "an imported model" if life.borrowed else "published laws of ageing"
         return "uncalibrated", f"no pack of its cohort has reached end of life, so its fade is continued by {source}"
-    if life.lives < FEWEST_LIVES:
+    if life.lives < given.FEWEST_LIVES:
         return (
             "uncalibrated",
-            f"fewer than {FEWEST_LIVES} packs have reached end of life, so the intervals are untested",
+            f"fewer than {given.FEWEST_LIVES} packs have reached end of life, so the intervals are untested",
         )
     if life_s[2] > VAGUEST * life_s[1]:
         return "uncalibrated", "the training packs' lives were too scattered for a date to mean much"
-    if life_s[0] > _FAR_LONGER * life.longest_s:
+    if life_s[0] > given.FAR_LONGER * life.longest_s:
         return "uncalibrated", "no pack has been followed for nearly as long as this one is expected to live"
     if not parts.taught_health and health.fused:
         return "uncalibrated", "the training cells' lives were read from their BMSs, and no check-up has confirmed them"

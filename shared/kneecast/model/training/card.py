@@ -7,13 +7,13 @@ import numpy as np
 
 from kneecast.model.card import ModelCard
 from kneecast.model.fade import FadeModel
-from kneecast.model.forecast.field import FEWEST_LIVES
 from kneecast.model.life.intervals import FEWEST_CELLS, Calibration
 from kneecast.model.life.predictor import Predictor
 from kneecast.model.training.field import FieldFit
 from kneecast.model.training.lifetimes import Lifetimes
 from kneecast.model.training.survey import Survey
 from kneecast.model.young.fleet import YoungFleet
+from kneecast.parameters.life import FEWEST_LIVES
 from kneecast.settings import CohortSettings
 from kneecast.settings.cohort import HORIZON_OF_LIFE
 from kneecast.telemetry import WINDOW_S

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from kneecast.health.inputs import Observations
 from kneecast.health.knees import LIFE
 from kneecast.life.calibration import MOST_CHECKED, TrainingPack, fit_and_calibrate, life_interval
 from kneecast.life.cohort import Cohort, Prior
-from kneecast.life.curve import Record
+from kneecast.life.curve import Record, others_behind
 from kneecast.life.futures import Draws
 from kneecast.life.records import place_of
 from kneecast.model.field import FieldLife
@@ -71,21 +71,31 @@ def _packs(
     groups, packs, usages = list(cells_of.values()), [], []
     for cells in (groups[number] for number in evenly_spaced(len(groups), _MOST_PACKS)):
         cells.sort(key=lambda cell: (cell[1].curve.crossing_s(lowest_level) or np.inf, cell[1].curve.soh[-1]))
-        seen, track = cells[0 if cells[0][0].history.log.offsets else len(cells) // 2]
+        has_first, (middle_seen, _) = bool(cells[0][0].history.log.offsets), cells[len(cells) // 2]
+        seen, track = cells[0 if has_first else len(cells) // 2]
         if record := _record(survey, seen):
             life_s = Curve(record.age_s, record.soh).crossing_s(seen.settings.eol_soh)
-            last = min(int((np.minimum.accumulate(record.soh) > lowest_level - _WELL_PAST).sum()), len(record.soh) - 1)
             is_estimated = life_s and record.error.any() and record.habits
             untested = _record(survey, seen.with_first_test_only()) if is_estimated else None
-            packs.append(TrainingPack(track.fold, record.until(record.age_s[last]), life_s, untested))
+            has_middle = has_first and len(cells) > 2 and len(middle_seen.checkups) > 1
+            if middle := _record(survey, middle_seen) if has_middle else None:
+                middle = replace(_cut(middle, lowest_level), behind=others_behind(len(cells)))
+            packs.append(TrainingPack(track.fold, _cut(record, lowest_level), life_s, untested, middle))
             usages.append(track.usage)
     return packs, usages
+
+
+def _cut(record: Record, lowest_level: float) -> Record:
+    last = min(int((np.minimum.accumulate(record.soh) > lowest_level - _WELL_PAST).sum()), len(record.soh) - 1)
+    return record.until(record.age_s[last])
 
 
 def _record(survey: Survey, seen: Observations) -> Record | None:
     learnt = survey.health.held_out(seen) if survey.health else None
     place = place_of(seen, assess(seen, learnt), learnt)
-    return place.record if place else None
+    if not place:
+        return None
+    return replace(place.record, behind=0.0) if place.record.behind else place.record
 
 
 def _prior_of(lab: Lab, seed: int) -> Prior:
