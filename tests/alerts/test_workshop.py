@@ -16,6 +16,7 @@ from kneecast.messages import Cell
 from kneecast.model import train
 from kneecast_services.corrections import facts, identities
 from kneecast_services.store import schema
+from kneecast_services.store.alerts.tickets import read_tickets
 from kneecast_services.web.app import create_app
 from tests.support.series_packs import DAY_S, START_S, series_pack
 
@@ -216,6 +217,8 @@ def test_a_car_that_falls_silent_is_warned_of_once_it_is_overdue(small_depot):
         connection.execute(schema.cells.update().values(silent=True))
     assert small_depot.news(clock=lambda: until_s + DAY_S) == []
     assert small_depot.listed("pack_id", "cause") == [("car", "overdue")]
+    # More of its past may be on the way, so the ticket waits.
+    assert [len(read_tickets(small_depot.store.database, time.time() + wait_s)) for wait_s in (0, DAY_S)] == [0, 1]
     assert [alert.state for alert in small_depot.news()] == ["end_near"]
     assert small_depot.listed("pack_id", "cause") == [("car", "end_near")]
 

@@ -54,6 +54,13 @@ def test_cooling_gains_what_the_fleet_has_shown_and_a_charge_limit_what_the_prio
     assert both.what_if.gain_s > gain.gain_s
 
 
+def test_a_model_whose_intervals_failed_on_its_own_packs_is_not_trusted(model, fleet):
+    failed = Model(replace(model.parts, card=model.card.model_copy(update={"coverage": 0.5})))
+    [usual], [doubted] = model.forecast(fleet[:1]), failed.forecast(fleet[:1])
+    assert "held only" not in (usual.reason or "")
+    assert (doubted.status, "held only 50%" in doubted.reason) == ("uncalibrated", True)
+
+
 @pytest.mark.parametrize("change", [{"soc_limit": 0.8}, {"warmer_by": 300}, {"charge_rate_limit": float("nan")}])
 def test_a_change_out_of_range_is_refused(model, fleet, change):
     with pytest.raises(BadInput, match="must be from"):

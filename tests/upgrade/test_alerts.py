@@ -42,7 +42,7 @@ def test_open_alerts_and_their_notes_carry_on_and_none_is_raised_again(second, s
     with open_store(store_url) as store:
         Forecaster(Settings(), store).step()
         kneecast("alerts", "list", "--json", "--store", store_url)
-        assert [ticket.pack_id for ticket in read_tickets(store.database)] == ["b"]
+        assert [ticket.pack_id for ticket in read_tickets(store.database, now=0)] == ["b"]
         history = {alert.alert_id for alert in queries.alert_page(store, AlertSearch()).items}
     assert history >= {f"{cell_id}:1" for cell_id in WORN}
     listed = {(row["cell_id"], row["cause"], row["acknowledged_note"]) for row in json.loads(capsys.readouterr().out)}

@@ -63,7 +63,8 @@ def test_time_alone_moves_packs_between_the_lists_of_work(own_depot, monkeypatch
                 view = "acknowledged" if first.acknowledged else "week" if first.is_pressing else "later"
                 expected[view].append(pack_id)
             assert listed == expected
-            assert {one.pack_id for one in read_tickets(pages.store.database)} == {*listed["week"], *listed["later"]}
+            tickets = read_tickets(pages.store.database, time.time() + DAY_S)
+            assert {one.pack_id for one in tickets} == {*listed["week"], *listed["later"]}
             seen.append(listed)
     assert ("autumn" in seen[0]["later"], "sound" in seen[0]["week"], seen[0]["acknowledged"]) == (True, False, [RACK])
     assert {"autumn", "sound"} <= set(seen[-1]["week"])

@@ -34,7 +34,7 @@ def refresh(store: Store, limits: Monitoring, now: float) -> None:
     _set_all(metrics.MODEL_AGE, {(name,): now - model.created_at for name, model in models.items()})
     _set_all(metrics.MODEL_SCORE, {(name,): model.score for name, model in models.items() if model.score is not None})
 
-    _set_tickets(store, limits, list(summary.cohorts))
+    _set_tickets(store, limits, list(summary.cohorts), now)
     # A count that falls to nothing must read 0, or its last value would hide new alerts for a while.
     noted = count_acknowledged(store.database)
     _set_all(
@@ -50,8 +50,8 @@ def refresh(store: Store, limits: Monitoring, now: float) -> None:
     )
 
 
-def _set_tickets(store: Store, limits: Monitoring, cohorts: Sequence[str]) -> None:
-    tickets = read_tickets(store.database)
+def _set_tickets(store: Store, limits: Monitoring, cohorts: Sequence[str], now: float) -> None:
+    tickets = read_tickets(store.database, now)
     counts = Counter((one.first.cohort, "cell" if one.is_of_cell else "pack", one.first.cause) for one in tickets)
     # As with those that are acknowledged, a count that falls to nothing must read 0.
     zeros: dict[tuple[str, ...], float] = {(name, "cell", "end_of_life"): 0 for name in cohorts}

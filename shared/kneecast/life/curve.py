@@ -21,11 +21,13 @@ MOST_POINTS = 16
 
 
 def gradual_loss(shapes: Floats, wear: Floats) -> Floats:
+    """The first loss of (8)."""
     power = np.exp(shapes[..., POWER, None])
     return np.asarray(given.LOSS * np.exp(np.minimum(power * (np.log(wear + 1e-12) - shapes[..., SCALE, None]), 9)))
 
 
 def knee_loss(shapes: Floats, wear: Floats) -> Floats:
+    """The second loss of (8)."""
     scale, fall, power = (np.exp(shapes[..., which, None]) for which in (KNEE_SCALE, FALL, KNEE_POWER))
     onset = scale / (1 + fall)
     return np.asarray(given.LOSS * (np.maximum(wear / onset - 1, 0) / fall).clip(max=50) ** np.minimum(power, 8))

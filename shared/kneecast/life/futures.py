@@ -98,7 +98,7 @@ class Draws:
             past = Load.of(habits, np.ones(1))
         coming = Load.of(habits.changed(change), habits.coming_shares())
         speeds = np.exp(coming.log_rates(self.effects, busier[:, None], warmer_c) - past.log_rates(self.effects))
-        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None] - self.longer)
+        speeds *= np.exp(self.cohort.extra_error * _UNFORESEEN[:, None] - self.longer)  # (11)
         return Pace(speeds, coming.log_power(self.effects) - past.log_power(self.effects))
 
 
@@ -112,7 +112,7 @@ class Pace(NamedTuple):
 
 
 def _expected(record: Record, cohort: Cohort, weakness: Floats, random: np.random.Generator) -> Belief:
-    """What the cohort's draws, taken in turn, expect of a record's shape with each of these weaknesses."""
+    """What the cohort's draws, taken in turn, expect of a record's shape (9) with each of these weaknesses."""
     draws = np.arange(len(weakness)) % len(cohort.means)
     years, load = record.last_s / YEAR_S, past_load(record, cohort.usual)
     oddness = np.sqrt(given.TAILS / random.chisquare(given.TAILS, (len(draws), 1)))
@@ -126,7 +126,7 @@ def _expected(record: Record, cohort: Cohort, weakness: Floats, random: np.rando
 
 
 def _near_knees(cohort: Cohort, worn: Floats, random: np.random.Generator) -> Floats:
-    """The years of wear by which a knee comes that no pack has shown yet; infinite in the draws that have none."""
+    """The years of wear by which a knee comes that no pack has shown yet (13); infinite where there is none."""
     seen = np.maximum(worn, max(cohort.most_worn, given.SOUND_YEARS))
     beyond = (seen + given.UNSEEN_KNEE_YEARS) * random.lognormal(*given.UNSEEN_KNEE, len(worn))
     is_slow = expit(given.SLOW_FADE_POWER * (cohort.means[:, SCALE].mean() - np.log(given.SLOW_FADE_YEARS)))

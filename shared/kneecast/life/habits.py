@@ -172,7 +172,7 @@ class Habits:
         return np.asarray(seconds / seconds.sum())
 
     def coming_shares(self, now_s: float | None = None) -> Floats:
-        """How far each period stands for the use to come. A spell of parking that has ended does not."""
+        """How far each period stands for the use to come (11). A spell of parking that has ended does not."""
         now_s = now_s or self.age_s
         life, year, quarter = (self.shares(now_s - span_s, now_s) for span_s in (now_s, YEAR_S, YEAR_S / 4))
         in_use = (self.cycles_per_year >= given.PARKED * (life @ self.cycles_per_year)) & (life > 0)

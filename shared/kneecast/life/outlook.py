@@ -31,8 +31,8 @@ def interval(draws: Floats) -> Floats:
 
 
 def _density(scores: Floats) -> Floats:
-    """Student's, up to a factor."""
-    return np.asarray((1 + scores**2 / given.TAILS) ** -3.5)
+    """Student's, up to a factor, with heavier tails than a pack's record has."""
+    return np.asarray((1 + scores**2 / given.TAILS) ** -given.LAG_FALL_OFF)
 
 
 class Lagging(NamedTuple):
@@ -112,7 +112,7 @@ class CellOutlook:
         lead = place.lead / float(place.record.knee_shown[-1])  # the filter is as slow to show a lead
         totals = np.cumsum(chances * _density((lead - leads) / given.OFFSET_NOISE), axis=1)
         chosen = (totals < ndtr(PICK)[:, None] * totals[:, -1:]).sum(axis=1)
-        return cls(pack, paths[chosen, np.arange(DRAWS)] + lead, lags[chosen])
+        return cls(pack, paths[chosen, np.arange(DRAWS)] + lead, lags[chosen])  # (12)
 
     def ages_at(self, level: float) -> Floats:
         return self.pack.futures.ages_at(self.paths, level)

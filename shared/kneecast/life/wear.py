@@ -30,7 +30,7 @@ def prior_effects(draws: int) -> Floats:
 
 
 def _terms(habits: Habits, effects: Floats) -> Floats:
-    """The two terms of each rate in each period, up to a factor for each rate."""
+    """The two terms of (7) for each rate in each period, without their common factor 1 − s."""
     amounts = np.column_stack([np.ones(len(habits.edges_s)), habits.cycles_per_year / given.USUAL_CYCLES_PER_YEAR])
     return np.asarray(amounts[:, None] * np.exp((habits.stresses[:, None] * effects[_RATES]) @ _TERMS))
 
@@ -68,7 +68,7 @@ class Load:
 
     def _log_terms(self, effects: Floats) -> Floats:
         moved = ((effects - PRIOR_EFFECTS)[..., _RATES, :] * self.stresses) @ _TERMS
-        return np.asarray(self.log_terms + moved - np.logaddexp(0, effects[..., _RATES, :1]))
+        return np.asarray(self.log_terms + moved - np.logaddexp(0, effects[..., _RATES, :1]))  # times 1 − s
 
     def log_rates(self, effects: Floats, busier: Floats | float = 0.0, warmer_c: Floats | float = 0.0) -> Floats:
         """The logarithms of the two rates, had that of throughput been greater by `busier`, and it a little warmer."""

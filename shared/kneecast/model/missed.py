@@ -75,7 +75,7 @@ class Missed:
 
 
 def _earned(target: Floats, held_out: Floats, packs: Ints) -> float:
-    """The slope of the misses on what was expected of them, from a prior. A pack's misses count as one together."""
+    """The slope of the misses on what was expected of them, from a prior (14). A pack's misses count as one."""
     prior, shares = given.PROCESS_WEIGHT, 1 / np.bincount(packs)[packs] / (target.var() + 1e-9)
     slope = (prior.mean / prior.sd**2 + shares @ (target * held_out)) / (1 / prior.sd**2 + shares @ held_out**2)
     return round(float(np.clip(slope, 0, 1)), 1)

@@ -55,7 +55,7 @@ class Model:
     @property
     def meter(self) -> Meter:
         """What reduces a cell's windows to all that this model needs of them: its time in each of some ranges."""
-        return self.parts.reader.meter
+        return self.parts.state_builder.meter
 
     def forecast(
         self,

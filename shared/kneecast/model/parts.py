@@ -25,7 +25,7 @@ class Parts:
     card: ModelCard
     folds: tuple[int, ...]
     """The fold of each of the card's cells."""
-    reader: StateBuilder
+    state_builder: StateBuilder
     """What builds a cell's state."""
     fade: FadeModel | None
     peers: Peers
@@ -56,7 +56,7 @@ class Parts:
         """What another fleet can borrow from this model: the lives that it was itself adapted from, or else its own."""
         if self.field:
             return self.field.imported
-        return (self.young and self.young.imported) or Lab.among(self.reader, self.predictors)
+        return (self.young and self.young.imported) or Lab.among(self.state_builder, self.predictors)
 
     @property
     def borrows(self) -> bool:
@@ -74,11 +74,11 @@ class Parts:
 
     def check(self) -> None:
         """Run every predictor once, so that a file whose arrays do not fit together fails when it is loaded."""
-        if len(self.folds) != len(self.card.cell_ids) or self.reader.meter.windows_per_step < 1:
+        if len(self.folds) != len(self.card.cell_ids) or self.state_builder.meter.windows_per_step < 1:
             raise ValueError("its parts do not fit together")
         if self.field:
-            self.field.check(len(self.reader.meter.ranges))
-        age_s = np.array([self.reader.youngest_s])
+            self.field.check(len(self.state_builder.meter.ranges))
+        age_s = np.array([self.state_builder.youngest_s])
         shares = np.zeros((1, len(self.fade.columns) if self.fade else 0))
         for predictor in self.predictors:
             states = States(age_s, predictor.centre[None], 1 - 0.01 * PAST[None], age_s, shares)

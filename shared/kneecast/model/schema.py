@@ -34,7 +34,7 @@ from kneecast.paper.gp.posterior import Posterior
 
 _RECORDS: dict[type, str] = {
     Parts: (
-        "settings card folds reader fade peers known_use predictors in_field taught_health young field "
+        "settings card folds reader=state_builder fade peers known_use predictors in_field taught_health young field "
         "only_for_whole_cycles"
     ),
     StateBuilder: "level meter fingerprint_ranges new_soh youngest_s",
@@ -45,7 +45,7 @@ _RECORDS: dict[type, str] = {
     Posterior: "centre length_scales basis weights offset",
     Peers: "oldest_s fades longest_still_s latest_first_s",
     KnownUse: "least most",
-    Predictor: "evidence level centre spread paces donors calibration",
+    Predictor: "evidence level centre spread paces=regressors donors=similar_cells calibration",
     LifeRegressor: "forest smooth sharp sharp_columns",
     Forest: "roots columns thresholds children values",
     SimilarCells: "cell_ids folds states first_states soh shares lives_s",
@@ -60,7 +60,7 @@ _RECORDS: dict[type, str] = {
     Precedents: "first_rows states falls lost weights last_ages_s last_fades",
     OwnLives: "odds longest_s only_shortest",
     Adaptation: "lab level wander_soh size scale scale_error stage misfit early_doubt objection",
-    Lab: "reader predictor own_cells",
+    Lab: "reader=state_builder predictor own_cells",
     FieldLife: "cohort packs longest_s borrowed imported missed",
     Cohort: (
         "means roots effects noises without_fold new_soh usual lives most_worn throughput cell_sds weak_share "

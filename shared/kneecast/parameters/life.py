@@ -88,6 +88,8 @@ MIDDLE_SPREAD = 0.7
 """How the middle cells of packs differ, beside how their first cells do."""
 LAG_SD = 0.8
 """How far a cell's lag behind the first may be from the usual one, in the spread between cells."""
+LAG_FALL_OFF = 3.5
+"""The chance of a lag, and of a lead given the lag, falls with this power of 1 + its score squared over TAILS."""
 SHARED_IN_PACK = 0.95
 """The share of the error that cells have in common with their pack-mates, where each is known only by its own tests."""
 LEAST_COHORT_SHARE, MOST_COHORT_SHARE = 0.1, 0.8
@@ -142,6 +144,8 @@ LEAST_LEFT = 0.05
 
 FEWEST_LIVES = 5
 """So many packs must have reached end of life for a date to have the status `ok`."""
+LEAST_HELD = 2 / 3
+"""Its model's intervals must also have held this share of the lives that it held out."""
 NO_DATE = 30
 """No date is given if its interval would end at over this many times the age at which it starts."""
 FAR_LONGER = 1.5

@@ -9,13 +9,15 @@ from sqlalchemy import func, select
 from kneecast.alerts.workshop import CAUSES
 from kneecast_services.store.alerts.acknowledgements import ACKNOWLEDGED_AT
 from kneecast_services.store.alerts.workshop import OpenAlert, workshop_list
-from kneecast_services.store.engines.database import Database, among
-from kneecast_services.store.schema import forecasts
+from kneecast_services.store.engines.database import Database, among, among_many
+from kneecast_services.store.schema import cells, forecasts
 
 latest = forecasts.c
 _CALLS_FOR_A_TICKET = (latest.weak, ~latest.retired, ACKNOWLEDGED_AT.is_(None))
 _OF_CELLS = ("knee_imminent", "knee_passed", "end_of_life")
 _MOST_REASONS = 4
+_SETTLED_S = 3600
+"""While its past is being replayed or imported, any pack is overdue. So that ticket waits until no more has come."""
 
 
 class Ticket(NamedTuple):
@@ -27,13 +29,17 @@ class Ticket(NamedTuple):
     """It is a lone cell's, and only for its knee or its end of life."""
 
 
-def read_tickets(database: Database) -> list[Ticket]:
+def read_tickets(database: Database, now: float) -> list[Ticket]:
     """One for each pack or lone cell, the most urgent first."""
     with database.reading() as connection:
         packs = workshop_list(connection)
+        overdue = {alert.cell_id for alerts in packs.values() for alert in alerts if alert.cause == "overdue"}
+        lately = select(cells.c.cell_id).where(cells.c.changed_at > now - _SETTLED_S)
+        arriving = set(connection.scalars(lately.where(among_many(connection, cells.c.cell_id, overdue))))
     tickets = []
     for pack_id, alerts in packs.items():
-        if due := [alert for alert in alerts if alert.acknowledged_at is None]:
+        standing = (alert for alert in alerts if alert.cause != "overdue" or alert.cell_id not in arriving)
+        if due := [alert for alert in standing if alert.acknowledged_at is None]:
             # Not by their sizes, which change from day to day: a ticket whose words change is sent again.
             due.sort(key=lambda alert: (CAUSES.index(alert.cause), alert.summary))
             reasons = "; ".join(alert.summary for alert in due[:_MOST_REASONS])

@@ -32,7 +32,7 @@ class Case:
     def of(
         cls, parts: Parts, history: CellHistory, usage: Usage | None, change: Change, without_fold: int | None
     ) -> "Case":
-        seen, meter, learnt = Observations(history, parts.settings), parts.reader.meter, parts.taught_health
+        seen, meter, learnt = Observations(history, parts.settings), parts.state_builder.meter, parts.taught_health
         if not meter.ranges:
             usage = None
         elif usage is None and history.windows:

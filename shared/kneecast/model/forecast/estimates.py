@@ -56,7 +56,7 @@ class Estimate:
 def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: int | None) -> list[Estimate | None]:
     """Forecast each case's fall to `level`. Where two kinds of evidence apply, the narrower interval wins."""
     predictors = {one.evidence: one for one in parts.predictors if one.level == level}
-    builder = replace(parts.reader, level=level)
+    builder = replace(parts.state_builder, level=level)
     fade = parts.fade and (parts.fade if without_fold is None else parts.fade.without(without_fold))
     groups: dict[Evidence, dict[int, Asked]] = defaultdict(dict)
     for index, case in enumerate(cases):
@@ -80,11 +80,11 @@ def estimate(parts: Parts, cases: Sequence[Case], level: float, without_fold: in
 def _options(parts: Parts, predictors: dict[Evidence, Predictor], case: Case) -> list[tuple[Evidence, float]]:
     """The kinds of evidence that a cell offers, each with the age at which its state is known."""
     curve, usage = case.track.curve, case.track.usage
-    youngest_s = parts.reader.youngest_s
+    youngest_s = parts.state_builder.youngest_s
     read_s = float(curve.age_s[-1]) if len(curve) >= 2 else 0.0
     options: list[tuple[Evidence, float]] = []
     if read_s > youngest_s:
-        complete = usage and (usage.ms[-1, -1] or not parts.reader.has_temperature)
+        complete = usage and (usage.ms[-1, -1] or not parts.state_builder.has_temperature)
         recent = usage and usage.ends_s[0] <= read_s < usage.age_s / RECENT_USE_FROM
         if "both" in predictors and complete and recent and not case.objection:
             options.append(("both", read_s))
@@ -108,7 +108,7 @@ def _run(
     points, calibration = predictor.predict(states, fade, without_fold), predictor.calibration
     now_s = np.array([case.age_s for case in cases])
     speeds = np.array([case.clock.speed for case in cases])
-    as_new = points.age_s <= parts.reader.youngest_s
+    as_new = points.age_s <= parts.state_builder.youngest_s
     least_scale = np.maximum(as_new, [_UNFAMILIAR_ERROR_SCALE * bool(case.objection) for case in cases])
     error_scale = np.maximum(calibration.error_scale(points.distance), least_scale)
     life_width, knee_width = calibration.half_widths(points.life_s, points.stage, error_scale)
@@ -129,7 +129,7 @@ def _run(
     drivers: list[list[str]] = [[] for _ in cases]
     if fade and predictor.evidence != "capacity":
         drivers = _drivers(states, fade, calibration.replay_weight)
-    training_ids, training_lives_s = predictor.donors.cell_ids, predictor.donors.lives_s
+    training_ids, training_lives_s = predictor.similar_cells.cell_ids, predictor.similar_cells.lives_s
     return [
         Estimate(
             life_s=life_s[row].tolist(),

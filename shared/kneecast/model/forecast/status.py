@@ -33,7 +33,9 @@ def status_of(
         return "no_model", "no training cell has been followed to end of life, so cells are only ranked by fade"
     if not life or life.as_new:
         needs = "two capacity readings" + (" or telemetry" if parts.fade else "")
-        reason = f"a forecast of its own needs {needs}, up to an age of at least {in_words(parts.reader.youngest_s)}"
+        reason = (
+            f"a forecast of its own needs {needs}, up to an age of at least {in_words(parts.state_builder.youngest_s)}"
+        )
         return "too_little_history", reason + "; the dates are those of any new cell of this capacity" * bool(life)
     return _status_of_estimate(parts, case, life, eol)
 

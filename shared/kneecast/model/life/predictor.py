@@ -74,40 +74,37 @@ class PointForecasts:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """All that forecasts the fall to one level of health from one kind of evidence.
-
-    The names of the fields are part of the stored format, so `paces` and `donors` cannot be given plainer ones.
-    """
+    """All that forecasts the fall to one level of health from one kind of evidence."""
 
     evidence: Evidence
     level: float
     centre: Floats
     spread: Floats
     """With `centre`, the mean and standard deviation of each input over the training states."""
-    paces: tuple[LifeRegressor, ...]
+    regressors: tuple[LifeRegressor, ...]
     """The life regressors. There is one for each fold, fitted without that fold's cells, and a new cell gets their
     mean."""
-    donors: SimilarCells
+    similar_cells: SimilarCells
     """The training cells among which similar cells are sought."""
     calibration: Calibration
 
     def predict(self, states: States, fade: FadeModel | None, without_fold: int | None = None) -> PointForecasts:
         """Forecast every state. With `without_fold`, do so as if that fold's cells had never been seen."""
-        if len(self.paces) == 1:
+        if len(self.regressors) == 1:
             without_fold = None  # there were too few dead cells to hold any out
         x, age_s = standardise(states.inputs, self.centre, self.spread), states.age_s
         life_s, knee_share, has_knee = self._regress(x, age_s, without_fold)
         weights = balanced_weights(x.shape[1], OWN_INPUTS[self.evidence])
-        similar, distance = self.donors.nearest(x * weights, without_fold)
+        similar, distance = self.similar_cells.nearest(x * weights, without_fold)
 
         past_soh = self._steadied_past(states, similar, life_s) if self.evidence == "telemetry" else states.past_soh
         soh = past_soh[:, -1]
         margin_soh = np.maximum(soh - self.level, 1e-4)
 
         # The similar cells give the shape in which the margin above the end of life is used up.
-        shape = _rising_to_one(self.donors.capacity_fade(similar, age_s / life_s))
+        shape = _rising_to_one(self.similar_cells.capacity_fade(similar, age_s / life_s))
         if fade and self.evidence != "capacity" and (replay_weight := self.calibration.replay_weight):
-            lost = self.donors.feature_fade(similar, states, life_s, fade)
+            lost = self.similar_cells.feature_fade(similar, states, life_s, fade)
             life_s = life_s + replay_weight * (share_of_remaining(lost, margin_soh) - 1) * (life_s - age_s)
             shape = (shape + _rising_to_one(lost.mean(axis=1)[:, : len(AHEAD)])) / 2
         future_soh = soh[:, None] - margin_soh[:, None] * shape
@@ -122,7 +119,7 @@ class Predictor:
 
     def _regress(self, x: Floats, age_s: Floats, without_fold: int | None) -> Lives:
         """Average the folds' regressors and then their three learners, of which the smooth one counts double."""
-        regressors = self.paces if without_fold is None else [self.paces[without_fold]]
+        regressors = self.regressors if without_fold is None else [self.regressors[without_fold]]
         learners = np.mean([regressor.predict(x, age_s) for regressor in regressors], axis=0)
         trees, smooth, sharp = learners.swapaxes(0, 1)
         log_life, knee_share, has_knee = (trees + 2 * smooth + sharp).T / 4
@@ -136,7 +133,8 @@ class Predictor:
         """
         age_s = states.age_s[:, None]
         since_s = np.maximum(age_s * PAST, states.read_s[:, None])
-        apart = self.donors.mean_soh(similar, since_s / life_s[:, None]) - sample(states.past_soh, since_s / age_s)
+        expected = self.similar_cells.mean_soh(similar, since_s / life_s[:, None])
+        apart = expected - sample(states.past_soh, since_s / age_s)
         return np.asarray(states.past_soh + (1 - self.calibration.summed_weight) * (apart - apart[:, :1]))
 
 

@@ -112,7 +112,7 @@ def _verdict(new: Floats, old: Floats) -> Verdict:
 
 def _errors(model: Model, history: CellHistory) -> Floats | None:
     """The errors over one cell's life, by the model's own definition of its end; None if it cannot test the model."""
-    if history.cell.cell_id in model.card.cell_ids and any(len(one.paces) == 1 for one in model.parts.predictors):
+    if history.cell.cell_id in model.card.cell_ids and any(len(one.regressors) == 1 for one in model.parts.predictors):
         return None  # with so few dead cells, no part of the model held one out
     measured = history.readings[history.readings["source"] != SOURCES.index("bms")]  # a BMS's figure tests nothing
     end_s, start_s = observe(replace(history, readings=measured), model.settings).eol.time_s, history.start_s

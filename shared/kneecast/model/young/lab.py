@@ -57,17 +57,17 @@ class LabForecast(NamedTuple):
 class Lab:
     """Whole lives on a clock of their own. Only capacity is kept: the use of lab cells says nothing of a fleet's."""
 
-    reader: StateBuilder
+    state_builder: StateBuilder
     predictor: Predictor
     own_cells: bool = False
     """Whether these are the fleet's own cells, followed to a higher level than its end of life."""
 
     @classmethod
-    def among(cls, reader: StateBuilder, predictors: Sequence[Predictor]) -> "Lab | None":
+    def among(cls, state_builder: StateBuilder, predictors: Sequence[Predictor]) -> "Lab | None":
         """The lab in a model's parts, or None if the model has seen no whole life."""
-        usable = (one for one in predictors if one.evidence == "capacity" and one.level == reader.level)
+        usable = (one for one in predictors if one.evidence == "capacity" and one.level == state_builder.level)
         predictor = next(usable, None)
-        return cls(reader, predictor) if predictor else None
+        return cls(state_builder, predictor) if predictor else None
 
     @property
     def level(self) -> float:
@@ -76,17 +76,17 @@ class Lab:
     @property
     def soh(self) -> Floats:
         """Each lab cell's SoH at each share `LIFE` of its life."""
-        return self.predictor.donors.soh
+        return self.predictor.similar_cells.soh
 
     @cached_property
     def lives_s(self) -> Floats:
         """The lab cells' lives. A model of format 1 lacks them, so they are forecast from each cell's last state."""
-        predictor, states = self.predictor, self.predictor.donors.states
-        last = states[np.append(predictor.donors.first_states[1:], len(states)) - 1]
+        predictor, states = self.predictor, self.predictor.similar_cells.states
+        last = states[np.append(predictor.similar_cells.first_states[1:], len(states)) - 1]
         x = last / balanced_weights(last.shape[1], OWN_INPUTS["capacity"])
         age_s = np.exp(x[:, 0] * predictor.spread[0] + predictor.centre[0])
         return np.asarray(
-            np.exp(np.median([regressor.predict(x, age_s)[:, :, 0] for regressor in predictor.paces], axis=(0, 2)))
+            np.exp(np.median([regressor.predict(x, age_s)[:, :, 0] for regressor in predictor.regressors], axis=(0, 2)))
         )
 
     @cached_property
@@ -128,7 +128,7 @@ class Lab:
     def forecast(self, curves: Sequence[Curve]) -> list[LabForecast]:
         """Forecast curves that are already on the lab's clock and of the lab's size."""
         asked = [Asked(Track("", curve), curve.age_s[-1:], None) for curve in curves]
-        points = self.predictor.predict(self.reader.states("capacity", asked), None)
+        points = self.predictor.predict(self.state_builder.states("capacity", asked), None)
         calibration = self.predictor.calibration
         half_width, _ = calibration.half_widths(points.life_s, points.stage, calibration.error_scale(points.distance))
         knee_share, strange = points.knee_s / points.life_s, points.distance / calibration.strange_distance
