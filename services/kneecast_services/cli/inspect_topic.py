@@ -140,9 +140,9 @@ def _read(decoder: TelemetryDecoder, message: Message, digits: int | None) -> di
     if any((abs(samples.current_a) > _MOST_AMPERES).any() for _, samples in logs):
         warnings.append('the current looks like milliamperes: set mapping.current_unit to "mA"')
     rows = (
-        {"cell_id": cell_id} | dict(zip(COLUMNS, map(_finite, row), strict=True))
+        {"cell_id": cell_id} | {name: _finite(getattr(own, name)[row]) for name in COLUMNS}
         for cell_id, own in logs
-        for row in own.table
+        for row in range(len(own))
     )
     shown = list(islice(rows, _MOST_SAMPLES_SHOWN))
     signals = [
