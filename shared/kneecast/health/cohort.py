@@ -19,6 +19,7 @@ from kneecast.parameters import health as given
 from kneecast.units import YEAR_S
 
 _BINS_AS_ONE = 2
+_OF_SLOPES = "slope_sum", "slope_voltage_sum"
 _USUAL_SOC = 70.0
 _RISEN = 0.2
 """Resistance creeps up in every cell. A rise beyond this goes with a knee, and may cost capacity at another rate."""
@@ -59,14 +60,15 @@ def input_table(seen: Observations, age_s: Floats, reach: Reach = (np.inf, np.in
     step_c = blocks.mean("step_temperature_sum", "step_weight")
     resistance = blocks.mean("step_log_resistance_sum", "step_weight") + RESISTANCE_FALL_PER_C * step_c
     resistance -= blocks.at(blocks.age_s[:3], resistance).mean()
-    slope = blocks.mean("slope_sum", "slope_weight")
+    is_charged = np.sqrt(12 * blocks["slope_weight"]) > given.LEAST_SLOPE_CHARGE * blocks.reference_ah
+    slope, at_v = (np.where(is_charged, blocks.mean(name, "slope_weight"), np.nan) for name in _OF_SLOPES)
     measured = [
         resistance,
         np.maximum(resistance - _RISEN, 0),
         step_c,
         blocks.mean("step_soc_sum", "step_weight"),
         np.log(np.where(slope > 0, slope, np.nan)),
-        np.log(np.maximum(blocks.mean("slope_voltage_sum", "slope_weight"), 1e-9)),
+        np.log(np.maximum(at_v, 1e-9)),
     ]
     in_bins = np.zeros((len(age_s), INPUTS["bins"]))
     if blocks.curves:

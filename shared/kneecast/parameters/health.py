@@ -152,6 +152,9 @@ CALENDAR_LAWS = (
 with SOC, and its power of time."""
 BEND = 2.5
 """The power of cycles, and of wear, that stands for a cohort's usual knee."""
+LEAST_SLOPE_CHARGE = 0.1
+"""The slope of the voltage counts where the charges amount to one of this share of the capacity. A parked pack's
+trickle, or its sensor's offset, has no slope to speak of."""
 TAUGHT_NOISE, LOSS_PER_WEAR = 0.004, 0.01
 """The least noise of the regression, and the loss by which its error grows even where it sees none."""
 UNSEEN_WHEN_USED = 2.5
