@@ -70,7 +70,8 @@ def test_a_lone_cell_that_is_near_its_end_still_gets_its_other_alerts():
 
 
 @pytest.mark.parametrize(
-    ("soh", "error", "state"), [(0.803, 0.02, "end_near"), (0.81, 0.1, "healthy"), (0.6, 0.02, "healthy")]
+    ("soh", "error", "state"),
+    [(0.803, 0.02, "end_near"), (0.77, 0.06, "end_near"), (0.81, 0.1, "healthy"), (0.6, 0.02, "healthy")],
 )
 def test_with_no_date_only_a_sure_health_at_the_threshold_warns(soh, error, state):
     assert states(forecast(900, None, None, soh, "no_model", error=error)) == [state]

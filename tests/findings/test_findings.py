@@ -175,6 +175,22 @@ def test_a_new_cell_does_not_inherit_the_finding_of_the_one_it_replaced():
     assert pack_forecast(cells).findings == []
 
 
+def started_on(day, cells):
+    return [replace(one, cell=one.cell.model_copy(update={"started_at_s": START_S + day * DAY_S})) for one in cells]
+
+
+def test_a_leak_from_before_a_pack_entered_service_is_named_if_it_goes_on():
+    assert named(pack_forecast(started_on(45, series_pack(80, leak={3: 0.002})))) == [("self_discharge", "p-03")]
+
+
+def test_a_sound_cell_that_was_fitted_half_charged_never_becomes_a_leak():
+    def fitted_low(voltage_v, random):
+        voltage_v[10 * 288 :, 2] -= 0.04
+
+    cells = started_on(10, series_pack(110, count=8, misread=fitted_low))
+    assert "self_discharge" not in {finding.kind for finding in pack_forecast(cells).findings}
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_periods_stay_few_and_do_not_depend_on_how_windows_arrived(seed):
     sums, random = series_pack(30, 4)[0].log.sums, np.random.default_rng(seed)

@@ -12,10 +12,12 @@ import kneecast
 from kneecast.alerts import AlertMemory, advance
 from kneecast.evidence.periods import MOST_PERIODS, Periods
 from kneecast.evidence.sums import Sums, measure_windows
-from kneecast.history import make_readings
+from kneecast.history import SOURCES, CellHistory, make_readings
+from kneecast.messages import Cell
 from kneecast.model import forecast_without_model
+from kneecast.telemetry import Samples, make_windows
 from kneecast.units import DAY_S
-from tests.health.packs import NOMINAL_AH, START_S, pack
+from tests.health.packs import NOMINAL_AH, START_S, STEP_S, pack, route
 
 
 def judged(history, **settings):
@@ -197,3 +199,24 @@ def test_a_real_cell_on_partial_cycles_is_held_by_its_band_or_unknown(shared_dat
     forecasts = [(judged(history.until(test.time_s)), test.capacity_ah / 2.1) for test in tests[1:].itertuples()]
     assert all(forecast.soh is None or holds(forecast, soh) for forecast, soh in forecasts)
     assert forecasts[0][0].soh is not None
+
+
+def test_a_latest_test_that_fell_too_suddenly_is_named_and_lies_in_the_interval():
+    [history] = pack(400, lambda day: 1 - day / 4000)
+    days, capacity_ah = [0, 90, 180, 270, 360, 385, 395], [100, 97.7, 95.5, 93.2, 91, 90.4, 60]
+    tests = make_readings([START_S + day * DAY_S for day in days], capacity_ah, SOURCES.index("pack_test"))
+    forecast = judged(replace(history, readings=tests))
+    assert (forecast.soh_lower, forecast.soh) == (0.6, pytest.approx(0.9, abs=0.02))
+    assert "latest test, 60%, fell too suddenly" in forecast.health_reason
+
+
+def test_a_pack_that_sends_only_its_extreme_cells_is_not_given_the_energy_of_one():
+    time_s, current_a = route(12)
+    state = 0.97 + np.cumsum(current_a) * STEP_S / 3600 / (0.85 * NOMINAL_AH)
+    voltage_v = 3.45 + 0.7 * state + 0.001 * current_a
+    ends = {"min_cell_voltage_v": voltage_v - 0.005, "max_cell_voltage_v": voltage_v + 0.005}
+    cell, energies = Cell(cell_id="van", nominal_capacity_ah=NOMINAL_AH), []
+    for total_v in (voltage_v, 96 * voltage_v):
+        samples = Samples.of(time_s, current_a, total_v, None, 100 * state, **ends)
+        energies.append(judged(CellHistory(cell, windows=make_windows(samples))).usable_kwh)
+    assert energies == [None, pytest.approx(32, rel=0.08)]

@@ -54,11 +54,12 @@ def test_cooling_gains_what_the_fleet_has_shown_and_a_charge_limit_what_the_prio
     assert both.what_if.gain_s > gain.gain_s
 
 
-def test_a_model_whose_intervals_failed_on_its_own_packs_is_not_trusted(model, fleet):
-    failed = Model(replace(model.parts, card=model.card.model_copy(update={"coverage": 0.5})))
+@pytest.mark.parametrize(("coverage", "said"), [(0.5, "held only 50%"), (None, "to test the intervals")])
+def test_a_model_whose_intervals_failed_or_were_not_tried_is_not_trusted(model, fleet, coverage, said):
+    failed = Model(replace(model.parts, card=model.card.model_copy(update={"coverage": coverage})))
     [usual], [doubted] = model.forecast(fleet[:1]), failed.forecast(fleet[:1])
-    assert "held only" not in (usual.reason or "")
-    assert (doubted.status, "held only 50%" in doubted.reason) == ("uncalibrated", True)
+    assert said not in (usual.reason or "")
+    assert (doubted.status, said in doubted.reason) == ("uncalibrated", True)
 
 
 @pytest.mark.parametrize("change", [{"soc_limit": 0.8}, {"warmer_by": 300}, {"charge_rate_limit": float("nan")}])

@@ -35,8 +35,8 @@ def is_near(forecast: Forecast, today_s: float | None, widened: float = 1) -> bo
         for soh in (forecast.soh, forecast.soh_upper)
     )
     if eol.time_s is None or forecast.status == "too_little_history":
-        # A health far below the threshold that has not ended the life is in doubt, as by a wrong nominal capacity.
-        return abs(spare) <= MARGIN_SOH and most <= _SURE_WITHIN
+        # A health that is surely below the threshold but has not ended the life is in doubt, as by a wrong nameplate.
+        return (abs(spare) <= MARGIN_SOH or spare < 0 < most) and most <= _SURE_WITHIN
     if today_s is not None and eol.time_s <= today_s:
         return True
     left_s, ahead_s = eol.time_s - (forecast.as_of_s or 0), widened * horizon_s(forecast)

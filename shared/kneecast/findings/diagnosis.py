@@ -13,7 +13,7 @@ from kneecast.findings.offsets import Offsets
 from kneecast.findings.sensors import SensorFault
 from kneecast.messages import Cell
 from kneecast.messages.findings import Finding, FindingKind, Unit
-from kneecast.parameters.findings import LEAST_RECOVERABLE
+from kneecast.parameters.findings import LEAST_RECOVERABLE, LEAST_SINKING
 from kneecast.telemetry.positions import cell_id_at, module_of
 from kneecast.units import DAY_S
 
@@ -22,8 +22,8 @@ _LARGEST_ERROR = 0.04
 """What rebalancing would bring back is left unknown if it errs by more than this, and by more than half of itself."""
 _ALONE = 1.5
 """A cell is out of balance by itself if it lies this many times further out than the rest spread."""
-_FORGOTTEN_S = 90 * DAY_S
-"""For this long, the offsets of a position may still show the fault of a cell that has been replaced."""
+_FORGOTTEN_S = {"self_discharge": 14 * DAY_S, "low_capacity": 90 * DAY_S}
+"""For this long, or else a month, a position's offsets may still show the fault of a cell that has been replaced."""
 
 _ACTIONS: dict[FindingKind, str] = {
     "self_discharge": "Inspect it soon, and check its voltage with a meter: it may have an internal short.",
@@ -95,9 +95,8 @@ class Diagnosis:
         if lowest := offsets.lowest_position:
             place = {"cell_id": cell_id_at(cell.pack_id or cell.cell_id, lowest), "module": module_of(lowest)}
         subject = f"Cell {place['cell_id']}" if place else "The lowest cell"
-        is_new = cell.started_at_s is not None and offsets.time_s[-1] - cell.started_at_s < _FORGOTTEN_S
         for fault in self._faults(column):
-            if not (is_new and offsets.time_s[fault.since] < (cell.started_at_s or 0)):
+            if not self._is_inherited(fault, cell, column):
                 if fault.kind == "high_resistance" and not offsets.cells:  # which need not be the lowest at rest
                     yield self._finding(fault, "Some cell")
                 else:
@@ -105,6 +104,17 @@ class Diagnosis:
         if self._general_spread and column == offsets.charge[-1].argmin():
             is_named = self._alone.now[column] or self._leaking.now[column]
             yield self._finding(self._general_spread, "The cells' charges", **({} if is_named else place))
+
+    def _is_inherited(self, fault: _Fault, cell: Cell, column: int) -> bool:
+        """Whether a fault began before the cell did, and the cell has not shown it since."""
+        offsets = self._offsets
+        if cell.started_at_s is None or offsets.time_s[fault.since] >= cell.started_at_s:
+            return False
+        own_from_s = cell.started_at_s + _FORGOTTEN_S.get(fault.kind, _MONTH_S)
+        if fault.kind == "self_discharge":
+            sunk = offsets.at([own_from_s], offsets.charge)[0] - offsets.charge[-1]
+            return bool(sunk[column] < LEAST_SINKING)
+        return bool(offsets.time_s[-1] < own_from_s)
 
     def _finding(self, fault: _Fault, subject: str, **place: Any) -> Finding:
         return Finding(

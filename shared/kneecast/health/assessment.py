@@ -108,17 +108,20 @@ def _from_filter(seen: Observations, pack: PackHealth) -> Health:
     # While nothing but its own check-ups has shown a cell's fade, its dates are forecast from those.
     checked_s = seen.checkups.age_s.max(initial=-1)
     is_estimate = bool(pack.following) or any(series.age_s[-1] > checked_s for series in pack.believed)
-    curve = Curve(fused.age_s, fused.soh, 0.0, seen.reference_ah) if is_estimate else seen.checkups
-    is_unconfirmed = not pack.is_measured and curve.starts_below(seen.settings.eol_soh)
+    unconfirmed, reason = seen.checkups.unconfirmed_soh or seen.pack_tests.unconfirmed_soh, pack.reason
+    if unconfirmed and unconfirmed < lower:  # a slip of the pen, or a cell that has failed
+        lower, reason = unconfirmed, reason + wording.unconfirmed(unconfirmed)
+    curve = Curve(fused.age_s, fused.soh, 0.0, seen.reference_ah, unconfirmed) if is_estimate else seen.checkups
+    is_low_from_the_start = not pack.is_measured and curve.starts_below(seen.settings.eol_soh)
     return Health(
         curve,
-        pack.reason,
+        reason,
         soh,
         lower,
         upper,
         [series.source for series in pack.named],
         fused if is_estimate else None,
-        wording.LOW_FROM_THE_START if is_unconfirmed else None,
+        wording.LOW_FROM_THE_START if is_low_from_the_start else None,
         pack.steps,
         pack.usable,
     )

@@ -59,6 +59,10 @@ def measured(source: Source, since_s: float, outdated: bool) -> str:
     return reason + " It may have faded since, and a new check-up would settle how far." * outdated
 
 
+def unconfirmed(soh: float) -> str:
+    return f" Its latest test, {soh:.0%}, fell too suddenly to count: test it again, or correct that reading."
+
+
 def contradicted(seen: Observations, soh: float) -> str:
     """What is said of a BMS whose figure lies far from a capacity that is measured often."""
     if not len(seen.reported) or abs(seen.reported.soh[-1] - soh) < _FAR_APART:

@@ -180,15 +180,14 @@ def _status(parts: Parts, life: FieldLife, case: Case, eol: Event, life_s: Float
             "uncalibrated",
             f"fewer than {given.FEWEST_LIVES} packs have reached end of life, so the intervals are untested",
         )
-    if (held := parts.card.coverage) is not None and held < given.LEAST_HELD:
+    if (held := parts.card.coverage) is None:
+        return "uncalibrated", "no pack that has ended was seen early enough in its life to test the intervals"
+    if held < given.LEAST_HELD:
         return "uncalibrated", f"the intervals held only {held:.0%} of the cohort's own lives"
     if life_s[2] > VAGUEST * life_s[1]:
         return "uncalibrated", "the training packs' lives were too scattered for a date to mean much"
     if life_s[0] > given.FAR_LONGER * life.longest_s:
         return "uncalibrated", "no pack has been followed for nearly as long as this one is expected to live"
-    if not parts.taught_health and health.fused:
-        return (
-            "uncalibrated",
-            "the training packs' lives were estimated from their logs, and too few tests have confirmed them",
-        )
+    if not parts.taught_health and health.fused and case.seen.blocks:
+        return "uncalibrated", "too few logged packs have been tested to confirm what their logs show of their lives"
     return "ok", None

@@ -19,6 +19,8 @@ from kneecast.life.habits import Habits
 from kneecast.messages import Event, Forecast, Knee, Trajectory
 from kneecast.messages.outputs import Cycles
 from kneecast.settings import CohortSettings
+from kneecast.telemetry.positions import OWN
+from kneecast.telemetry.samples import HIGHEST_CELL_V
 from kneecast.units import DAY_S, YEAR_S, Z_90
 
 E = TypeVar("E", bound=Event)
@@ -68,8 +70,14 @@ def _usable_kwh(seen: Observations, health: Health) -> float | None:
         return None
     if cell.nominal_energy_kwh and cell.nominal_capacity_ah:
         kwh_per_ah = cell.nominal_energy_kwh / cell.nominal_capacity_ah
+    elif offsets and offsets.series_voltage_v:
+        kwh_per_ah = offsets.series_voltage_v / 1000
     elif blocks and (weight := blocks["slope_weight"].sum()):
-        kwh_per_ah = ((offsets and offsets.series_voltage_v) or blocks["slope_voltage_sum"].sum() / weight) / 1000
+        voltage_v = blocks["slope_voltage_sum"].sum() / weight
+        is_logged_apart = seen.history.position == OWN and cell.pack_id not in (None, cell.cell_id)
+        if voltage_v < HIGHEST_CELL_V and (offsets or is_logged_apart):
+            return None  # that is one cell's voltage, and nothing says how many are in series
+        kwh_per_ah = voltage_v / 1000
     else:
         return None
     return float(f"{max(health.usable, 0) * seen.reference_ah * kwh_per_ah:.4g}")
