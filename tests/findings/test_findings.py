@@ -12,7 +12,7 @@ from kneecast.logs import Log
 from kneecast.messages import Cell
 from kneecast.spans import SPAN_WINDOWS, Span
 from kneecast.telemetry import make_windows, pack_samples
-from tests.support.series_packs import DAY_S, START_S, named, pack_forecast, series_pack
+from tests.support.series_packs import CURVES, DAY_S, START_S, named, pack_forecast, series_pack
 
 chemistries = pytest.mark.parametrize("chemistry", ["nmc", "lfp"])
 
@@ -183,11 +183,12 @@ def test_a_leak_from_before_a_pack_entered_service_is_named_if_it_goes_on():
     assert named(pack_forecast(started_on(45, series_pack(80, leak={3: 0.002})))) == [("self_discharge", "p-03")]
 
 
-def test_a_sound_cell_that_was_fitted_half_charged_never_becomes_a_leak():
+def test_a_sound_cell_that_was_fitted_short_of_charge_never_becomes_a_leak():
     def fitted_low(voltage_v, random):
-        voltage_v[10 * 288 :, 2] -= 0.04
+        soc, volts = CURVES["nmc"]
+        voltage_v[10 * 288 :, 2] = np.interp(np.interp(voltage_v[10 * 288 :, 2], volts, soc) - 0.15, soc, volts)
 
-    cells = started_on(10, series_pack(110, count=8, misread=fitted_low))
+    cells = started_on(10, series_pack(102, count=8, misread=fitted_low))
     assert "self_discharge" not in {finding.kind for finding in pack_forecast(cells).findings}
 
 

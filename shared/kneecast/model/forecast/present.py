@@ -74,8 +74,8 @@ def _usable_kwh(seen: Observations, health: Health) -> float | None:
         kwh_per_ah = offsets.series_voltage_v / 1000
     elif blocks and (weight := blocks["slope_weight"].sum()):
         voltage_v = blocks["slope_voltage_sum"].sum() / weight
-        is_logged_apart = seen.history.position == OWN and cell.pack_id not in (None, cell.cell_id)
-        if voltage_v < HIGHEST_CELL_V and (offsets or is_logged_apart):
+        has_mates = offsets or cell.pack_id not in (None, cell.cell_id)
+        if voltage_v < HIGHEST_CELL_V and has_mates and seen.history.position == OWN:
             return None  # that is one cell's voltage, and nothing says how many are in series
         kwh_per_ah = voltage_v / 1000
     else:
