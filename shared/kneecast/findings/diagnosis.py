@@ -112,8 +112,8 @@ class Diagnosis:
             return False
         own_from_s = cell.started_at_s + _FORGOTTEN_S.get(fault.kind, _MONTH_S)
         if fault.kind == "self_discharge":
-            sunk = offsets.at([own_from_s], offsets.charge)[0] - offsets.charge[-1]
-            return bool(sunk[column] < LEAST_SINKING)
+            own = offsets.charge[offsets.time_s > own_from_s, column][1:]  # the first period may be partly earlier
+            return bool(not len(own) or own[0] - own[-1] < LEAST_SINKING)
         return bool(offsets.time_s[-1] < own_from_s)
 
     def _finding(self, fault: _Fault, subject: str, **place: Any) -> Finding:
