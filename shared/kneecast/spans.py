@@ -32,7 +32,6 @@ FORMAT_VERSION = 2
 """Format 1 was of one cell, and kept that cell's sums among the pack's."""
 SPAN_WINDOWS = 64
 """A span lies within one stretch of so many windows. The milliseconds of twice as many would not fit a COUNT record."""
-SPAN_S = SPAN_WINDOWS * WINDOW_S
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -65,8 +65,8 @@ def reset(settings: Settings, store: Store, bus: KafkaBus | StoreBus, topic: str
     in_store, in_redis = StoreCheckpoints(store.database), None
     moved = []
     with ExitStack() as connections:
-        if settings.redis and not settings.is_small_site and source.kind == "telemetry":
-            in_redis = connections.enter_context(closing(RedisCheckpoints(settings.redis, in_store.store_id())))
+        if (redis := settings.checkpoint_redis) and source.kind == "telemetry":
+            in_redis = connections.enter_context(closing(RedisCheckpoints(redis, in_store.store_id())))
         elif any(in_store.newer_in_redis(partition) for partition in targets):
             raise BadInput("the latest open windows are in Redis: give its address with --redis, or they would be lost")
         for partition, offset in sorted(targets.items()):

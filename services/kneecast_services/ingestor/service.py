@@ -83,8 +83,8 @@ class Ingestor:
         with ExitStack() as connections:
             self._in_store, self._redis = StoreCheckpoints(store.database), None
             self._store_id = self._in_store.store_id()
-            if settings.redis and not settings.is_small_site:
-                self._redis = RedisCheckpoints(settings.redis, self._store_id)
+            if settings.checkpoint_redis:
+                self._redis = RedisCheckpoints(settings.checkpoint_redis, self._store_id)
                 connections.enter_context(closing(self._redis)).check_writable()
             if undivided := [topic for topic, source in self._inputs.items() if self._needs_one_partition(source)]:
                 bus.ensure_topics(undivided, partitions=1)

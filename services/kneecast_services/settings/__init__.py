@@ -138,6 +138,11 @@ class Settings(BaseSettings):
         return not self.kafka and any(source.mqtt for source in self.sources.values())
 
     @property
+    def checkpoint_redis(self) -> str | None:
+        """The address of the Redis that holds checkpoints, or None if the store alone does."""
+        return None if self.is_small_site else self.redis
+
+    @property
     def inputs(self) -> list[Input]:
         """Every topic that the ingestors read."""
         inputs = [

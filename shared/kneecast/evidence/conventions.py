@@ -3,8 +3,7 @@
 A file's reader sees all of its rows and puts these right. A stream is counted as it comes, so they show only later.
 """
 
-import numpy as np
-
+from kneecast.evidence.evidence import charge_behind
 from kneecast.evidence.periods import Periods
 
 _FEWEST_WINDOWS = 8
@@ -33,5 +32,5 @@ def _voltage_falls_in_charges(periods: Periods) -> bool:
     windows = periods["windows"][weight > 0].sum()
     if windows < _FEWEST_WINDOWS:
         return False
-    typical_charge_ah = np.sqrt(12 * weight.sum() / windows)  # the weight is the variance of an even spread
+    typical_charge_ah = charge_behind(weight.sum() / windows)
     return bool(-periods["slope_sum"].sum() * typical_charge_ah > _LEAST_FALL * periods["slope_voltage_sum"].sum())

@@ -323,6 +323,11 @@ def _weighted_medians(values: Floats, weights: Floats, groups: Ints, group_count
     return medians
 
 
+def charge_behind(slope_weight: Floats) -> Floats:
+    """The size in Ah of one charge with this weight, which is the variance of an even spread."""
+    return np.sqrt(12 * slope_weight)
+
+
 def _measure_slopes(slots: Slots, resistance_ohm: Floats, evidence: Records) -> None:
     """Volts for each ampere-hour put in, less the drop across the resistance. Lost capacity steepens it."""
     trace = slots.trace

@@ -11,7 +11,7 @@ import numpy as np
 
 from kneecast.arrays import Floats
 from kneecast.evidence.curves import BINS
-from kneecast.evidence.evidence import ROOM_C
+from kneecast.evidence.evidence import ROOM_C, charge_behind
 from kneecast.health.indicators import CALENDAR_DOUBLING_C, RESISTANCE_FALL_PER_C
 from kneecast.health.inputs import Observations
 from kneecast.health.mates import SIGNS, fanned_out
@@ -60,7 +60,7 @@ def input_table(seen: Observations, age_s: Floats, reach: Reach = (np.inf, np.in
     step_c = blocks.mean("step_temperature_sum", "step_weight")
     resistance = blocks.mean("step_log_resistance_sum", "step_weight") + RESISTANCE_FALL_PER_C * step_c
     resistance -= blocks.at(blocks.age_s[:3], resistance).mean()
-    is_charged = np.sqrt(12 * blocks["slope_weight"]) > given.LEAST_SLOPE_CHARGE * blocks.reference_ah
+    is_charged = charge_behind(blocks["slope_weight"]) > given.LEAST_SLOPE_CHARGE * blocks.reference_ah
     slope, at_v = (np.where(is_charged, blocks.mean(name, "slope_weight"), np.nan) for name in _OF_SLOPES)
     measured = [
         resistance,

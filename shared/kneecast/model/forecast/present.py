@@ -166,11 +166,16 @@ def _settled(event: E) -> E:
     return event.model_copy(update=dict.fromkeys(["time_s", "lower_s", "upper_s"], round(event.time_s, 0)))
 
 
+def doubt_of_data(seen: Observations, health: Health) -> str | None:
+    """The first reason not to take the cell's readings at their word, whatever the model."""
+    return health.doubt or seen.misread or sign_of_swap(seen, health)
+
+
 def forecast_without_model(history: CellHistory, settings: CohortSettings, reason: str) -> Forecast:
     """A forecast of status `no_model` that holds only what the cell's own data shows."""
     seen = Observations(history, settings)
     health = assess(seen)
     knee, eol = seen_events(seen, health)
     fields = present_fields(seen, health)
-    reason = health.doubt or seen.misread or sign_of_swap(seen, health) or reason
+    reason = doubt_of_data(seen, health) or reason
     return Forecast(**fields, status="no_model", reason=reason, knee=knee, eol=eol)

@@ -1,10 +1,10 @@
 """How far a forecast can be trusted: its status, and the reason for any status but `ok`."""
 
-from kneecast.health.swaps import sign_of_swap
 from kneecast.messages import Event
 from kneecast.messages.outputs import Status
 from kneecast.model.forecast.cases import Case
 from kneecast.model.forecast.estimates import Estimate
+from kneecast.model.forecast.present import doubt_of_data
 from kneecast.model.life.intervals import FEWEST_CELLS
 from kneecast.model.parts import Parts
 from kneecast.model.young.projection import Projection
@@ -47,7 +47,7 @@ def is_probably_dead(parts: Parts, case: Case) -> bool:
 
 def objection_to_readings(parts: Parts, case: Case, eol: Event) -> str | None:
     curve, eol_soh = case.health.curve, parts.settings.eol_soh
-    if objection := case.health.doubt or case.seen.misread or sign_of_swap(case.seen, case.health):
+    if objection := doubt_of_data(case.seen, case.health):
         return objection
     if curve.starts_below(eol_soh):
         return (
